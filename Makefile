@@ -1,0 +1,31 @@
+# Every target sets up .venv first; that costs nothing once it is current.
+BIN := .venv/bin
+RANKS ?= 2
+CASE ?=
+
+.PHONY: run test lint format setup pins
+
+run: setup
+	$(BIN)/mpirun -n $(RANKS) $(BIN)/python scripts/run.py $(CASE)
+
+test: setup
+	$(BIN)/pytest -n 2
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: setup
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+
+setup:
+	@sh scripts/setup.sh
+
+# Needs uv. Run it after changing the dependencies in pyproject.toml.
+PIN := uv pip compile pyproject.toml --quiet --python-version 3.12 --no-annotate --custom-compile-command "make pins"
+pins:
+	$(PIN) --extra wheels -o requirements/run.txt
+	$(PIN) --extra wheels --extra dev -c requirements/run.txt -o requirements/dev.txt

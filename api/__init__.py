@@ -1,0 +1,50 @@
+"""Finite elements for populations in age and space, on FEniCSx.
+
+The public names are imported when they are first used, so that ``import popfem`` is instant.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from popfem.cases.base import Case
+    from popfem.cases.loading import load
+    from popfem.results.result import Result
+    from popfem.runtime.errors import InputError, PopfemError, SolverError
+    from popfem.tasks import check, converge, mesh, new, run
+
+__all__ = [
+    "Case",
+    "InputError",
+    "PopfemError",
+    "Result",
+    "SolverError",
+    "check",
+    "converge",
+    "load",
+    "mesh",
+    "new",
+    "run",
+]
+
+_HOMES = {
+    "Case": "cases.base",
+    "load": "cases.loading",
+    "Result": "results.result",
+    **dict.fromkeys(("InputError", "PopfemError", "SolverError"), "runtime.errors"),
+    **dict.fromkeys(("check", "converge", "mesh", "new", "run"), "tasks"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("popfem")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'popfem' has no attribute {name!r}")
+    if name == "Result":
+        importlib.import_module("popfem.runtime.stack").load_dolfinx()
+    return getattr(importlib.import_module(f"popfem.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,5 @@
+"""``python -m popfem``."""
+
+from popfem.cli.main import main
+
+main()

@@ -1,0 +1,105 @@
+"""What the commands do, as Python functions. Under MPI, call them on every rank.
+
+Each takes a case as a path, a dict or a Case, and ``set``: dotted keys to change in it. The finite element
+stack is imported only once the case is known to be sound.
+"""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from popfem.cases.dispersal import DispersalCase
+from popfem.cases.loading import CaseSource, load
+from popfem.examples import EXAMPLES
+from popfem.runtime.errors import InputError, suggest
+from popfem.runtime.parallel import from_root, on_root, together
+from popfem.runtime.stack import load_dolfinx
+
+if TYPE_CHECKING:
+    from popfem.results.result import Result
+
+type Settings = Mapping[str, Any] | None
+type Folder = str | os.PathLike[str]
+
+VARY = ("cells", "step", "degree")
+
+
+def _dispersal(source: CaseSource, settings: Settings) -> DispersalCase:
+    case = together(lambda: load(source, settings))
+    assert isinstance(case, DispersalCase)
+    return case
+
+
+def run(case: CaseSource, set: Settings = None) -> "Result":
+    """Solve a case. Nothing is written until ``Result.save``."""
+    loaded = _dispersal(case, set)
+    load_dolfinx()
+    from popfem.problems.dispersal.solve import solve_dispersal
+    from popfem.results.result import Result
+
+    return Result(solve_dispersal(loaded))
+
+
+def converge(case: CaseSource, set: Settings = None, *, levels: int = 4, vary: str = "cells") -> "Result":
+    """Solve ever more finely. The result is the finest, with ``errors`` and ``orders`` in its summary."""
+    loaded = _dispersal(case, set)
+    if vary not in VARY:
+        raise InputError(f"vary cannot be '{vary}'. {suggest(vary, VARY)}")
+    load_dolfinx()
+    from popfem.problems.convergence import study
+    from popfem.results.result import Result
+
+    return Result(study(loaded, levels, vary))
+
+
+def check(case: CaseSource, set: Settings = None) -> dict[str, Any]:
+    """Validate a case against its mesh and describe it, without solving."""
+    loaded = _dispersal(case, set)
+    from popfem.problems.description import describe
+    from popfem.problems.dispersal.checks import checked_landscape
+
+    return from_root(lambda: describe(loaded, checked_landscape(loaded)))
+
+
+def mesh(case: CaseSource, set: Settings = None, *, out: Folder, plots: bool = True) -> dict[str, Any]:
+    """Write ``mesh.msh`` and ``mesh.png`` into the folder ``out``, and describe the case."""
+    loaded = _dispersal(case, set)
+    from popfem.meshes.export import write_mesh
+    from popfem.problems.description import describe
+    from popfem.problems.dispersal.checks import checked_landscape
+    from popfem.results.saving import save_folder
+
+    landscape: Any = on_root(lambda: checked_landscape(loaded))
+
+    def write(folder: Path) -> None:
+        write_mesh(landscape, folder / "mesh.msh")
+        if plots:
+            from popfem.results.maps import draw_mesh
+
+            draw_mesh(loaded, landscape, folder / "mesh.png")
+
+    summary = from_root(lambda: describe(loaded, landscape))
+    save_folder(Path(out), loaded, summary, [lambda folder: on_root(lambda: write(folder))])
+    return summary
+
+
+def new(example: str, out: Folder = ".") -> Path:
+    """Copy an example into the folder ``out``, and return the path of its case file."""
+    if example not in EXAMPLES:
+        raise InputError(f"There is no example '{example}'. {suggest(example, EXAMPLES)}")
+    originals = list(EXAMPLES[example].parent.glob(f"{example}.*"))  # the case, and its tables
+
+    def copy() -> None:
+        for original in originals:
+            target = Path(out, original.name)
+            if target.exists() and target.read_bytes() != original.read_bytes():
+                raise InputError(
+                    f"{target} exists already. Rename it, or copy the example elsewhere with --out."
+                )
+        Path(out).mkdir(parents=True, exist_ok=True)
+        for original in originals:
+            Path(out, original.name).write_bytes(original.read_bytes())
+
+    on_root(copy)
+    return Path(out, EXAMPLES[example].name)

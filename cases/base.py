@@ -1,0 +1,71 @@
+"""What every case has, whatever its model."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import PrivateAttr, field_validator, model_validator
+
+from popfem.cases.fields import Mistake, Number, Table, walk
+from popfem.cases.formulas import Formula, PythonRate
+from popfem.cases.syntax import FUNCTIONS, LOGIC
+from popfem.runtime.errors import suggest
+
+VARIABLES = ("x", "y", "t", "a", "u", "P")
+
+
+class Case(Table):
+    """A validated case. Make one with ``popfem.load``."""
+
+    model: str
+    title: str = ""
+    parameters: dict[str, Number] = {}
+
+    _given: dict[str, Any] = PrivateAttr(default_factory=dict)
+    _path: Path | None = PrivateAttr(default=None)
+
+    @property
+    def path(self) -> Path | None:
+        """The file that it was read from, if any."""
+        return self._path
+
+    @property
+    def name(self) -> str:
+        """The name of its file, without the ending."""
+        return self._path.stem if self._path else "case"
+
+    @property
+    def given(self) -> Mapping[str, Any]:
+        """The tables as they were written, with settings applied and paths made absolute."""
+        return self._given
+
+    def variables_for(self, key: str) -> Iterable[str]:
+        """The variables that a formula at this dotted key may use."""
+        raise NotImplementedError
+
+    @field_validator("parameters")
+    @classmethod
+    def _free_names(cls, parameters: dict[str, float]) -> dict[str, float]:
+        for name in parameters:
+            if name in (*VARIABLES, *LOGIC, *FUNCTIONS, "pi"):
+                raise Mistake(name, "this name already has a meaning in formulas. Choose another.")
+            if not name.isidentifier():
+                raise Mistake(name, "a name starts with a letter and has only letters, digits and _.")
+        return parameters
+
+    @model_validator(mode="after")
+    def _known_names(self) -> Self:
+        for key, value in walk(self):
+            if not isinstance(value, Formula | PythonRate):
+                continue
+            known = [*self.variables_for(key), *self.parameters]
+            for name in sorted(value.names.difference(known)):
+                if name in VARIABLES:
+                    raise Mistake(
+                        key, f"cannot depend on {name} in this case. It may use: {', '.join(known)}."
+                    )
+                raise Mistake(
+                    key,
+                    f"'{name}' is not defined. {suggest(name, [*known, 'pi'])} Or add it to [parameters].",
+                )
+        return self

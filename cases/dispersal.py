@@ -1,0 +1,190 @@
+"""The schema of ``model = "dispersal"``."""
+
+from collections.abc import Iterable, Iterator
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, model_validator
+
+from popfem.cases.base import Case
+from popfem.cases.fields import (
+    Count,
+    FormulaField,
+    Mistake,
+    Point,
+    Polygon,
+    RateField,
+    Table,
+    Test,
+    listed,
+    read_rate,
+    walk,
+)
+from popfem.cases.formulas import Formula, PythonRate, Rate
+from popfem.cases.geometry import MeshTable
+
+MAX_DEGREE = 12
+
+type Tensor = tuple[tuple[Rate, ...], ...]
+
+
+def _read_diffusion(given: object) -> Rate | Tensor:
+    if not isinstance(given, list | tuple):
+        return read_rate(given)
+    if len(given) != 2 or not all(isinstance(row, list | tuple) and len(row) == 2 for row in given):
+        raise ValueError("must be a number, a formula or a tensor [[Dxx, Dxy], [Dyx, Dyy]].")
+    return tuple(tuple(read_rate(entry) for entry in row) for row in given)
+
+
+class LocalRates(Table):
+    """The coefficients of u_t = div(D grad u) − div(V u) + λ u (1 − u/K) − b u + f."""
+
+    diffusion: Annotated[Any, PlainValidator(_read_diffusion)] = None
+    drift: Annotated[tuple[RateField, ...], BeforeValidator(listed)] | None = None
+    growth: RateField | None = None
+    capacity: RateField | None = None
+    mortality: RateField | None = None
+    source: RateField | None = None
+
+
+class Rates(LocalRates):
+    """The rates that hold wherever no habitat has its own."""
+
+    drift_form: Literal["conservative", "advective"] = "conservative"
+
+
+class Habitat(LocalRates):
+    """A part of the domain, and the rates that differ there."""
+
+    where: Test | None = None
+    polygon: Polygon | None = None
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if self.where and self.polygon:
+            raise ValueError("give where or polygon, not both.")
+        return self
+
+
+class Boundary(Table):
+    """An edge with a fixed density ``u``, or with net outflow = loss·u − influx."""
+
+    where: Test | None = None
+    u: RateField | None = None
+    influx: RateField | None = None
+    loss: RateField | None = None
+
+    @model_validator(mode="after")
+    def _one_condition(self) -> Self:
+        if self.u and (self.influx or self.loss):
+            raise ValueError("an edge has either a fixed density (u), or influx and loss. Remove one kind.")
+        return self
+
+
+class PointSource(Table):
+    """Individuals released at one place, per unit time."""
+
+    at: Point
+    rate: FormulaField
+
+
+class LineSource(Table):
+    """Individuals released along a broken line, per unit time and length."""
+
+    points: Annotated[tuple[Point, ...], Field(min_length=2)]
+    rate: FormulaField
+
+
+class Initial(Table):
+    """Where the population starts. A steady solve uses it to choose between stable states."""
+
+    u: RateField
+
+
+class Method(Table):
+    """The elements and the nonlinear solver."""
+
+    degree: Annotated[Count, Field(ge=1, le=MAX_DEGREE)] = 2
+    nonlinear: Literal["newton", "picard", "descent-newton"] = "newton"
+
+
+class Exact(Table):
+    """A known solution to measure errors against."""
+
+    u: RateField
+    manufacture: StrictBool = False
+
+
+class Output(Table):
+    """What is reported besides the standard summary."""
+
+    probes: tuple[Point, ...] = ()
+    fields: StrictBool = True
+    growth_rate: StrictBool | None = None
+
+
+class DispersalCase(Case):
+    """A population that diffuses, drifts and grows over a habitat."""
+
+    mesh: MeshTable
+    rates: Rates = Field(default_factory=Rates)
+    habitat: dict[str, Habitat] = {}
+    boundary: dict[str, Boundary] = {}
+    point_source: tuple[PointSource, ...] = ()
+    line_source: tuple[LineSource, ...] = ()
+    initial: Initial | None = None
+    method: Method = Field(default_factory=Method)
+    exact: Exact | None = None
+    output: Output = Field(default_factory=Output)
+
+    def variables_for(self, key: str) -> Iterable[str]:
+        table, last = key.split(".")[0], key.split(".")[-1]
+        crowded = table in ("rates", "habitat", "boundary") and last not in ("where", "u")
+        return ("x", "y")[: self.mesh.dimension] + (("u",) if crowded else ())
+
+    def values_of(self, rate: str) -> list[Any]:
+        """Each value that the case gives to a rate, by default or in a habitat."""
+        tables: list[LocalRates] = [self.rates, *self.habitat.values()]
+        return [value for table in tables if (value := getattr(table, rate)) is not None]
+
+    def formulas(self) -> Iterator[tuple[str, Rate]]:
+        """Every number, formula and function that stands for a rate, with its key."""
+        return ((key, value) for key, value in walk(self) if isinstance(value, Formula | PythonRate))
+
+    @property
+    def density_dependent(self) -> bool:
+        """Whether a rate itself depends on u, beyond Verhulst's crowding term."""
+        return any("u" in value.names for _, value in self.formulas())
+
+    @property
+    def linear(self) -> bool:
+        """Whether the equation is linear in u."""
+        return not (self.density_dependent or (self.values_of("capacity") and self.values_of("growth")))
+
+    def check_dimension(self, dimension: int) -> None:
+        """Raise a Mistake at the first point, vector or formula that does not fit the mesh."""
+        example = "[x]" if dimension == 1 else "[x, y]"
+        for key, value in walk(self):
+            *parents, last = key.split(".")
+            if isinstance(value, Formula | PythonRate) and "y" in value.names and dimension == 1:
+                raise Mistake(key, "cannot depend on y, as the mesh is one-dimensional.")
+            if not isinstance(value, tuple):
+                continue
+            if dimension == 1 and value and last in ("diffusion", "polygon", "line_source"):
+                raise Mistake(key, "in this form needs a two-dimensional mesh, and this one is an interval.")
+            is_vector = last in ("at", "drift") or parents[-1:] in (["probes"], ["points"])
+            by_function = len(value) == 1 and isinstance(value[0], PythonRate)
+            if is_vector and len(value) != dimension and not by_function:
+                raise Mistake(key, f"needs {dimension} number(s), as {example}, on this mesh.")
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if not self.values_of("diffusion"):
+            raise Mistake(
+                "rates.diffusion", "is missing. Give the diffusion coefficient, in length² per time."
+            )
+        for index, source in enumerate(self.line_source, start=1):
+            if len(set(source.points)) < 2:
+                raise Mistake(f"line_source.{index}.points", "has no length. Give two different points.")
+        if self.mesh.dimension:
+            self.check_dimension(self.mesh.dimension)
+        return self

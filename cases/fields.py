@@ -1,0 +1,112 @@
+"""The kinds of value that case files hold, and the table that refuses keys it does not know."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    AllowInfNan,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    Strict,
+    ValidationInfo,
+    model_validator,
+)
+
+from popfem.cases.formulas import Formula, PythonRate, Rate
+from popfem.cases.syntax import is_test
+from popfem.runtime.errors import suggest
+
+
+class Mistake(ValueError):
+    """A mistake at ``key``, counted from the table being checked."""
+
+    def __init__(self, key: str, message: str) -> None:
+        super().__init__(message)
+        self.key = key
+
+
+class Table(BaseModel):
+    """A table of a case file."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        for key in given if isinstance(given, Mapping) else ():
+            if key not in cls.model_fields:
+                raise Mistake(str(key), f"unknown key. {suggest(str(key), cls.model_fields)}")
+        return given
+
+
+def walk(value: object, key: str = "") -> Iterator[tuple[str, object]]:
+    """Every value inside a table, with its dotted key. Entries of lists count from 1."""
+    yield key, value
+    if isinstance(value, Table | dict):
+        for name, inner in dict(value).items():
+            yield from walk(inner, f"{key}.{name}" if key else name)
+    elif isinstance(value, list | tuple):
+        for index, inner in enumerate(value, start=1):
+            yield from walk(inner, f"{key}.{index}")
+
+
+def read_rate(given: object) -> Rate:
+    """A number, a formula or a Python function."""
+    return PythonRate(given) if callable(given) else Formula.of(given)
+
+
+def _read_test(given: object) -> Formula:
+    if isinstance(given, str) and is_test((formula := Formula.of(given)).tree):
+        return formula
+    raise ValueError(f'must be a test in quotes, such as "x > 20", not {given!r}.')
+
+
+def listed(given: object) -> object:
+    """A lone value stands for a list of one."""
+    return given if isinstance(given, list | tuple) else [given]
+
+
+def _rising(span: tuple[float, ...]) -> tuple[float, ...]:
+    if len(span) != 2 or span[0] >= span[1]:
+        raise ValueError(f"must be [low, high] with low below high, not {list(span)}.")
+    return span
+
+
+def _simple_polygon(corners: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    import shapely
+
+    corners = tuple(corner for i, corner in enumerate(corners) if corner != corners[i - 1])
+    if len(corners) < 3:
+        raise ValueError("needs three or more different corners, as [[x, y], ...].")
+    if not shapely.Polygon(np.array(corners)).is_valid:
+        raise ValueError("crosses itself or has no area. List the corners in order around the outline.")
+    return corners
+
+
+def _existing_file(given: object, info: ValidationInfo) -> Path:
+    if not isinstance(given, str | Path):
+        raise ValueError(f"must be a path in quotes, not {given!r}.")
+    path = Path((info.context or {}).get("folder", "."), Path(given).expanduser())
+    if not path.is_file():
+        raise ValueError(f"there is no file {path}. Paths are relative to the case file.")
+    return path.absolute()
+
+
+Number = Annotated[float, Strict(), AllowInfNan(False)]
+Positive = Annotated[Number, Field(gt=0)]
+Count = Annotated[
+    int, BeforeValidator(lambda n: int(n) if isinstance(n, float) and n.is_integer() else n), Strict()
+]
+Span = Annotated[tuple[Number, ...], AfterValidator(_rising)]
+Point = Annotated[tuple[Number, ...], BeforeValidator(listed)]
+Polygon = Annotated[tuple[tuple[Number, Number], ...], AfterValidator(_simple_polygon)]
+File = Annotated[Path, PlainValidator(_existing_file)]
+FormulaField = Annotated[Formula, PlainValidator(Formula.of)]
+RateField = Annotated[Formula | PythonRate, PlainValidator(read_rate)]
+Test = Annotated[Formula, PlainValidator(_read_test)]

@@ -1,0 +1,135 @@
+"""Formulas, and their values in NumPy or in any other algebra."""
+
+import inspect
+import numbers
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from popfem.cases.syntax import COMPARISONS, Call, Node, as_number, parse
+
+#: What each operator and function means. The entry "number" turns a literal into a value.
+type Algebra = Mapping[str, Callable[..., Any]]
+
+ARITHMETIC: Algebra = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+    "negative": operator.neg,
+    "abs": abs,
+}
+
+
+def _special(name: str) -> Callable[..., Any]:
+    def function(*arguments: Any) -> Any:
+        import scipy.special  # slow to import, and seldom needed
+
+        return getattr(scipy.special, name)(*arguments)
+
+    return function
+
+
+_SAME_IN_NUMPY = "sign sqrt exp log log10 sin cos tan asin acos atan sinh cosh tanh atan2 hypot where"
+NUMPY: Algebra = {
+    **ARITHMETIC,
+    **{name: getattr(np, name) for name in _SAME_IN_NUMPY.split()},
+    **{"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal},
+    **{"==": np.equal, "!=": np.not_equal, "and": np.logical_and, "or": np.logical_or, "not": np.logical_not},
+    **{
+        "erf": _special("erf"),
+        "erfc": _special("erfc"),
+        "besselj": _special("jv"),
+        "bessely": _special("yv"),
+    },
+    **{"min": np.minimum, "max": np.maximum, "number": np.float64},
+}
+
+
+def evaluate(node: Node, values: Mapping[str, Any], algebra: Algebra) -> Any:
+    """The value of a tree, given the values of its names."""
+    if isinstance(node, str):
+        return values[node]
+    if isinstance(node, float):
+        return algebra["number"](node)
+    # Orders and small whole powers decide what kind of function this is, so they stay literal.
+    match node:
+        case Call("besselj" | "bessely", (float(order), argument)):
+            return algebra[node.name](int(order), evaluate(argument, values, algebra))
+        case Call("^", (base, float(power))) if power in (2, 3, 4):
+            return algebra["^"](evaluate(base, values, algebra), int(power))
+    return algebra[node.name](*(evaluate(argument, values, algebra) for argument in node.arguments))
+
+
+def compute(node: Node, values: Mapping[str, Any], algebra: Algebra = NUMPY) -> np.ndarray:
+    """The value of a tree in NumPy, shaped like its inputs; NaN or infinite where it is undefined."""
+    arrays = {name: np.asarray(value, dtype=float) for name, value in values.items()}
+    with np.errstate(all="ignore"):
+        outcome = evaluate(node, arrays, algebra)
+    return np.broadcast_to(outcome, np.broadcast_shapes(*(array.shape for array in arrays.values())))
+
+
+def _walk(node: Node) -> Iterator[Node]:
+    yield node
+    if isinstance(node, Call):
+        for argument in node.arguments:
+            yield from _walk(argument)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A number or a parsed formula."""
+
+    text: str
+    tree: Node
+
+    @classmethod
+    def of(cls, given: object) -> "Formula":
+        """Read a number or a formula; raises ValueError with the reason."""
+        if isinstance(given, str):
+            return cls(given, parse(given))
+        if isinstance(given, bool) or not isinstance(given, numbers.Real):
+            raise ValueError(f"must be a number, or a formula in quotes, not {given!r}.")
+        if not abs(given) < 1e308:  # type: ignore[operator]
+            raise ValueError(f"must be a finite number, not {given}.")
+        return cls(f"{float(given):g}", float(given))
+
+    @property
+    def names(self) -> frozenset[str]:
+        """The variables and parameters that it uses."""
+        return frozenset(node for node in _walk(self.tree) if isinstance(node, str))
+
+    @property
+    def switches(self) -> list[Node]:
+        """Left side minus right side of each comparison: the formula can jump only where one changes sign."""
+        found = (node for node in _walk(self.tree) if isinstance(node, Call) and node.name in COMPARISONS)
+        return list(dict.fromkeys(Call("-", node.arguments) for node in found))
+
+    def __call__(self, values: Mapping[str, Any]) -> np.ndarray:
+        """Its value in NumPy."""
+        return compute(as_number(self.tree), values)
+
+
+@dataclass(frozen=True)
+class PythonRate:
+    """A function that returns UFL. It is passed the variables and parameters that its arguments name."""
+
+    function: Callable[..., Any]
+
+    @property
+    def names(self) -> frozenset[str]:
+        """The arguments that have no default."""
+        arguments = inspect.signature(self.function).parameters.values()
+        return frozenset(argument.name for argument in arguments if argument.default is argument.empty)
+
+
+type Rate = Formula | PythonRate
+
+
+def coordinates(points: np.ndarray) -> dict[str, np.ndarray]:
+    """The values of x (and y) at points whose last axis holds their coordinates."""
+    return {name: points[..., axis] for axis, name in enumerate("xy"[: points.shape[-1]])}

@@ -1,0 +1,133 @@
+"""From a file or a dict to a validated case, or to one message that names the mistake."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from popfem.cases.base import Case
+from popfem.cases.dispersal import DispersalCase
+from popfem.cases.fields import Mistake, walk
+from popfem.cases.settings import apply_setting
+from popfem.cases.text import read_text
+from popfem.runtime.errors import InputError, suggest
+
+type CaseSource = str | os.PathLike[str] | Mapping[str, Any] | Case
+
+MODELS: dict[str, type[Case]] = {"dispersal": DispersalCase}
+_WANTED = {
+    "model_type": "must be a table",
+    "dict_type": "must be a table",
+    "tuple_type": "must be a list",
+    "float_type": "must be a number",
+    "int_type": "must be a whole number",
+    "bool_type": "must be true or false",
+    "string_type": "must be text in quotes",
+}
+
+
+def load(source: CaseSource, set: Mapping[str, Any] | None = None) -> Case:
+    """Validate a case given as a path, a dict or a Case, after changing the dotted keys in ``set``.
+
+    Raises InputError, naming the key and the remedy, if the case has a mistake.
+    """
+    path: Path | None = None
+    if isinstance(source, Case):
+        if not set:
+            return source
+        path, tables = source.path, _plain(source.given)
+    elif isinstance(source, Mapping):
+        tables = _plain(source)
+    else:
+        path = Path(source)
+        tables = _read(path)
+    defined = tables.get("parameters")
+    defined = list(defined) if isinstance(defined, dict) else []
+    for key, value in (set or {}).items():
+        apply_setting(tables, key, _plain(value))
+    try:
+        case = _schema(tables).model_validate(tables, context={"folder": path.parent if path else "."})
+        _refuse_idle_parameters(case, defined, set or {})
+    except ValidationError as error:
+        raise InputError(located(path, *_explain(error))) from None
+    except Mistake as mistake:
+        raise InputError(located(path, mistake.key, str(mistake))) from None
+    for key, value in walk(case):
+        if isinstance(value, Path):
+            apply_setting(tables, key, str(value))
+    case._given, case._path = tables, path
+    return case
+
+
+def located(path: Path | None, key: str, message: str) -> str:
+    """A message headed by the file and the key that it is about."""
+    return ": ".join(str(part) for part in (path, key, message) if part)
+
+
+def _plain(value: Any) -> Any:
+    """A deep copy made of dicts, lists and Python scalars."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(inner) for key, inner in value.items() if inner is not None}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(inner) for inner in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _read(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"There is no case file {path}. Check the path, or start one with `popfem new`.")
+    try:
+        return tomllib.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Put formulas and names in straight quotes, write "
+            "decimals as 0.5, and give each key once."
+        ) from None
+
+
+def _schema(tables: dict[str, Any]) -> type[Case]:
+    model = tables.get("model")
+    if not isinstance(model, str):
+        raise Mistake("model", 'is missing. Start the case with a line such as model = "dispersal".')
+    if model not in MODELS:
+        raise Mistake("model", f"there is no model '{model}'. {suggest(model, MODELS)}")
+    return MODELS[model]
+
+
+def _refuse_idle_parameters(case: Case, defined: list[str], settings: Mapping[str, Any]) -> None:
+    """A setting that makes a new parameter which no formula uses is a slip of the pen."""
+    used = {name for _, value in walk(case) for name in getattr(value, "names", ())}
+    for name in case.parameters.keys() - used - {*defined}:
+        if f"parameters.{name}" in settings:
+            hint = suggest(name, defined) if defined else "Use it in a rate, or leave it out."
+            raise Mistake(f"parameters.{name}", f"no formula uses this parameter. {hint}")
+
+
+def _explain(error: ValidationError) -> tuple[str, str]:
+    """The key of the first mistake, and what is wrong there."""
+    first = error.errors()[0]
+    keys = [str(part + 1) if isinstance(part, int) else part for part in first["loc"]]
+    context, given = first.get("ctx", {}), first["input"]
+    if isinstance(cause := context.get("error"), Mistake):
+        return ".".join([*keys, cause.key]), str(cause)
+    if cause is not None:
+        message = str(cause)
+    elif first["type"] == "missing":
+        message = "is missing. Add it to the case."
+    elif first["type"] == "literal_error":
+        choices = context["expected"].replace(" or ", ", ").replace("'", "").split(", ")
+        message = f"cannot be {given!r}. {suggest(str(given), choices)}"
+    elif first["type"] in ("too_short", "too_long"):
+        bound = f"at least {context['min_length']}" if "min_length" in context else context["max_length"]
+        message = f"must have {bound} entries, not {given!r}."
+    else:
+        message = (
+            f"{_WANTED.get(first['type'], first['msg'].replace('Input should', 'must'))}, not {given!r}."
+        )
+    return ".".join(keys), message

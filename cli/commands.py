@@ -1,0 +1,166 @@
+"""The commands and their options. Imports wait until a command runs, so that ``--help`` is instant."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+
+import popfem
+from popfem.cli.petsc import petsc_options
+from popfem.examples import EXAMPLES
+from popfem.runtime.stack import launched_rank
+
+type Summary = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Invocation:
+    """What the entry point knows and Click does not."""
+
+    petsc: dict[str, str | None]
+    default_case: Path | None
+
+
+@dataclass(frozen=True)
+class Job:
+    """A command's case and shared options."""
+
+    case: "popfem.Case"
+    out: Path
+    plots: bool
+    petsc: dict[str, str | None]
+
+    def solve_and_save(self, solve: Callable[[], "popfem.Result"]) -> Summary:
+        """Solve under the user's PETSc options, and save the result."""
+        warnings: list[str] = []
+        with petsc_options(self.petsc, warnings):
+            result = solve()
+        result.summary["warnings"] += warnings
+        result.save(self.out, self.plots)
+        return result.summary
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="popfem")
+def commands() -> None:
+    """Finite elements for populations in age and space.
+
+    Start with `popfem new invasion`, then `popfem run invasion.toml`.
+    """
+
+
+def case_command(suffix: str | None) -> Callable[[Callable[..., Summary]], click.Command]:
+    """Make a command of a function from a Job to a summary. Its folder is out/CASE + suffix; None for no folder."""
+
+    def decorate(work: Callable[..., Summary]) -> click.Command:
+        @commands.command(epilog="Options with one dash, such as -snes_monitor, go to PETSc.")
+        @click.argument("case", type=click.Path(path_type=Path), required=False, metavar="CASE")
+        @click.option(
+            "--out",
+            type=click.Path(path_type=Path),
+            metavar="DIR",
+            help=f"Folder for the results [out/CASE{suffix}].",
+            hidden=suffix is None,
+        )
+        @click.option(
+            "--set",
+            "settings",
+            multiple=True,
+            metavar="KEY=VALUE",
+            help="Change a value of the case, as in rates.growth=0.5. Repeatable.",
+        )
+        @click.option("--no-plots", is_flag=True, help="Draw no pictures.", hidden=suffix is None)
+        @click.option(
+            "--json", "json_only", is_flag=True, help="Print the summary as JSON, and nothing else."
+        )
+        @click.pass_obj
+        @functools.wraps(work)
+        def command(
+            invocation: Invocation,
+            case: Path | None,
+            out: Path | None,
+            settings: tuple[str, ...],
+            no_plots: bool,
+            json_only: bool,
+            **options: Any,
+        ) -> None:
+            from popfem.cases.settings import parse_setting
+            from popfem.cli.terminal import busy, show
+            from popfem.results.folder import as_json, check_folder
+            from popfem.runtime.parallel import is_root, together
+
+            if not (path := case or invocation.default_case):
+                raise click.UsageError("Name a case file. `popfem new` lists examples to start from.")
+            loaded = together(lambda: popfem.load(path, dict(map(parse_setting, settings))))
+            job = Job(loaded, out or Path("out", f"{loaded.name}{suffix}"), not no_plots, invocation.petsc)
+            if suffix is not None:
+                check_folder(job.out)
+            with busy(keep_stdout_clean=json_only):
+                summary = work(job, **options)
+            if is_root():
+                click.echo(as_json(summary)) if json_only else show(
+                    summary, None if suffix is None else job.out
+                )
+
+        return command
+
+    return decorate
+
+
+@case_command("")
+def run(job: Job) -> Summary:
+    """Solve a case, and save its summary, fields and pictures."""
+    return job.solve_and_save(lambda: popfem.run(job.case))
+
+
+@case_command("-converge")
+@click.option("--levels", default=4, show_default=True, help="How many solves.")
+@click.option(
+    "--vary",
+    type=click.Choice(["cells", "step", "degree"]),
+    default="cells",
+    show_default=True,
+    help="What is refined.",
+)
+def converge(job: Job, levels: int, vary: str) -> Summary:
+    """Refine a case, and report errors and observed orders."""
+    return job.solve_and_save(lambda: popfem.converge(job.case, levels=levels, vary=vary))
+
+
+@case_command(None)
+def check(job: Job) -> Summary:
+    """Validate and describe a case, without solving."""
+    return popfem.check(job.case)
+
+
+@case_command("-mesh")
+def mesh(job: Job) -> Summary:
+    """Write and draw the mesh of a case."""
+    return popfem.mesh(job.case, out=job.out, plots=job.plots)
+
+
+@commands.command()
+@click.argument("example", required=False)
+@click.option(
+    "--out", type=click.Path(path_type=Path), default=".", metavar="DIR", help="Folder to copy it into."
+)
+def new(example: str | None, out: Path) -> None:
+    """List the examples, or copy one here to edit."""
+    if example:
+        import shlex
+
+        path = popfem.new(example, out)
+        lines = [f"Wrote {path}. Edit it, then: popfem run {shlex.quote(str(path))}"]
+    else:
+        import tomllib
+
+        titles = {
+            name: tomllib.loads(path.read_text(encoding="utf-8"))["title"] for name, path in EXAMPLES.items()
+        }
+        lines = [f"  {name:{max(map(len, titles))}}  {title}" for name, title in titles.items()]
+        lines = ["Examples, to copy with `popfem new NAME`:", *lines]
+    if launched_rank() == 0:
+        click.echo("\n".join(lines))

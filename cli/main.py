@@ -1,0 +1,64 @@
+"""The entry point: how the process starts, fails and ends."""
+
+import os
+import signal
+import sys
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import click
+
+from popfem.cli.commands import Invocation, commands
+from popfem.cli.petsc import split_petsc_options
+from popfem.runtime.errors import PopfemError
+from popfem.runtime.stack import launched_rank, launched_ranks
+
+
+def main(arguments: Sequence[str] | None = None, default_case: Path | None = None) -> NoReturn:
+    """Run one command and exit: 0 done, 2 bad input, 3 the solver failed, 130 interrupted."""
+    if launched_ranks() > 1:  # each rank has a core; threads would only fight over them
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
+    signal.signal(signal.SIGINT, _interrupted)
+    ours, petsc = split_petsc_options(sys.argv[1:] if arguments is None else arguments)
+    try:
+        status = commands.main(ours, "popfem", standalone_mode=False, obj=Invocation(petsc, default_case))
+    except click.ClickException as error:
+        if launched_rank() == 0:
+            error.show()
+        status = error.exit_code
+    except PopfemError as error:
+        if launched_rank() == 0:
+            click.echo(f"Error: {error}", err=True)
+        status = error.exit_status
+    except Exception as error:
+        _crash(error)
+    sys.exit(status or 0)
+
+
+def _interrupted(*_: object) -> None:
+    # Leave at once: an exception would have to unwind through PETSc while other ranks wait in a collective.
+    # Results are staged and locks end with the process, so nothing is left to tidy.
+    if launched_rank() == 0:
+        os.write(2, b"\x1b[?25h\nInterrupted.\n" if os.isatty(2) else b"Interrupted.\n")
+    os._exit(130)
+
+
+def _crash(error: Exception) -> NoReturn:
+    """An unforeseen failure, which other ranks may know nothing of."""
+    if os.environ.get("POPFEM_DEBUG"):
+        traceback.print_exception(error)
+    if isinstance(error, MemoryError):
+        message, status = "Out of memory. Use fewer cells or a lower degree.", 3
+    else:
+        message = (
+            f"popfem failed unexpectedly ({type(error).__name__}: {error}). Set POPFEM_DEBUG=1 to see where."
+        )
+        status = 1
+    click.echo(f"Error: {message}", err=True)
+    if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.COMM_WORLD.size > 1:
+        mpi.COMM_WORLD.Abort(status)
+    sys.exit(status)

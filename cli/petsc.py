@@ -1,0 +1,52 @@
+"""Passing options such as ``-snes_monitor`` through to PETSc."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from popfem.runtime.errors import InputError
+from popfem.runtime.stack import load_dolfinx
+
+_OPTION = re.compile(r"-[a-z]\w+")
+
+
+def split_petsc_options(arguments: Sequence[str]) -> tuple[list[str], dict[str, str | None]]:
+    """popfem's arguments, and PETSc's: words with one dash, each with the value that follows it."""
+    ours: list[str] = []
+    petsc: dict[str, str | None] = {}
+    waiting = None
+    for word in arguments:
+        if _OPTION.fullmatch(word):
+            petsc[waiting := word[1:]] = None
+            continue
+        if waiting and not word.startswith("--") and not word.lower().endswith(".toml"):
+            petsc[waiting] = word
+        else:
+            ours.append(word)
+        waiting = None
+    return ours, petsc
+
+
+@contextmanager
+def petsc_options(options: dict[str, str | None], warnings: list[str]) -> Iterator[None]:
+    """Apply the options inside the block, and add a warning for each that nothing read."""
+    if not options:
+        yield
+        return
+    load_dolfinx()
+    from petsc4py import PETSc
+
+    database = PETSc.Options()
+    for name, value in options.items():
+        database[name] = value
+    if "log_view" in options:
+        PETSc.Log.begin()
+    try:
+        yield
+    except PETSc.Error as error:
+        reason = str(error).splitlines()[-1].removeprefix(f"[{PETSc.COMM_WORLD.rank}]").strip()
+        raise InputError(f"PETSc stopped: {reason}. Check the options -{', -'.join(options)}.") from None
+    unread = (
+        name for name in options if not database.used(name) and name not in ("log_view", "options_left")
+    )
+    warnings += [f"PETSc did not use the option -{name}. Check its spelling." for name in unread]

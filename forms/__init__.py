@@ -1,0 +1,1 @@
+"""Weak forms in UFL: one function a physical term."""

@@ -1,0 +1,1 @@
+"""Gmsh scripts: shapes and users' files become a grid with named places."""

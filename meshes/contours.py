@@ -1,0 +1,119 @@
+"""Where a ``where`` test changes from true to false, so that the mesh can follow it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from popfem.cases.formulas import Formula, compute, coordinates
+from popfem.cases.syntax import Node
+
+_SAMPLES = 257
+_EXACT = 1e-9
+
+
+@dataclass(frozen=True)
+class Line:
+    """The straight line through ``point`` along the unit vector ``direction``."""
+
+    point: np.ndarray
+    direction: np.ndarray
+
+
+@dataclass(frozen=True)
+class Circle:
+    """A circle."""
+
+    centre: np.ndarray
+    radius: float
+
+
+def _bisect(level: Callable[[np.ndarray], np.ndarray], starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """A zero of ``level`` between each start and end at which its sign differs by more than rounding."""
+    first, last = level(starts), level(ends)
+    noise = _EXACT * np.abs(first[np.isfinite(first)]).max(initial=0)
+    changes = ((first > 0) != (last > 0)) & (np.abs(first - last) > noise)
+    starts, ends, side = starts[changes], ends[changes], first[changes] > 0
+    for _ in range(52 if len(starts) else 0):
+        middle = (starts + ends) / 2
+        same = ((level(middle) > 0) == side)[:, None]
+        starts, ends = np.where(same, middle, starts), np.where(same, ends, middle)
+    return (starts + ends) / 2
+
+
+def _level(switch: Node, parameters: Mapping[str, float]) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda points: compute(switch, {**parameters, **coordinates(points)})
+
+
+def crossings(
+    tests: list[Formula], parameters: Mapping[str, float], path: Callable[[np.ndarray], np.ndarray]
+) -> list[float]:
+    """The values of s, strictly between 0 and 1, at which a test may change along ``path(s)``."""
+    samples = np.linspace(0, 1, 8 * _SAMPLES)[:, None]
+    points = path(samples[:, 0])
+    nudge = _EXACT * np.ptp(points, axis=0).max() * np.eye(points.shape[1])
+    found: list[float] = []
+    for level in (_level(switch, parameters) for test in tests for switch in test.switches):
+        values = level(points)
+        if np.all(np.abs(values) <= sum(np.abs(level(points + step) - values) for step in nudge)):
+            continue  # the path runs along this contour
+        found += _bisect(lambda s: level(path(s[:, 0])), samples[:-1], samples[1:])[:, 0].tolist()  # noqa: B023
+    return distinct(np.array(found), 0, 1)
+
+
+def distinct(values: np.ndarray, low: float, high: float) -> list[float]:
+    """The values strictly between low and high, in order, without near repeats."""
+    kept = [low]
+    for value in np.sort(values):
+        if min(value - kept[-1], high - value) > _EXACT * (high - low):
+            kept.append(float(value))
+    return kept[1:]
+
+
+def outlines(
+    tests: list[Formula], parameters: Mapping[str, float], low: np.ndarray, high: np.ndarray
+) -> Iterator[Line | Circle]:
+    """The straight lines and circles, in the box from low to high, across which a test may change.
+
+    They are recognised from points on the contour, so it does not matter how the test is written.
+    """
+    fractions = np.linspace(1e-6, 1 - 1e-6, _SAMPLES)
+    lattice = low + np.stack(np.meshgrid(fractions, fractions), axis=-1) * (high - low)
+    starts = np.vstack([lattice[:-1].reshape(-1, 2), lattice[:, :-1].reshape(-1, 2)])
+    ends = np.vstack([lattice[1:].reshape(-1, 2), lattice[:, 1:].reshape(-1, 2)])
+    scale = float((high - low).max())
+    known: list[np.ndarray] = []
+    for switch in dict.fromkeys(switch for test in tests for switch in test.switches):
+        points = (_bisect(_level(switch, parameters), starts, ends) - low) / scale
+        for curve in _generalised_circles(np.unique(points.round(14), axis=0)):
+            if any(min(np.abs(curve - other).max(), np.abs(curve + other).max()) < 1e-7 for other in known):
+                continue
+            known.append(curve)
+            bend, normal, offset = curve[0], curve[1:3], curve[3]
+            if abs(bend) < 1e-7:
+                length = np.linalg.norm(normal)
+                yield Line(
+                    low - scale * offset * normal / length**2, np.array([-normal[1], normal[0]]) / length
+                )
+            else:
+                centre = -normal / (2 * bend)
+                yield Circle(low + scale * centre, scale * float(np.sqrt(centre @ centre - offset / bend)))
+
+
+def _generalised_circles(points: np.ndarray) -> Iterator[np.ndarray]:
+    """Coefficients (a, b, c, d) of each curve a(x² + y²) + bx + cy + d = 0 that many of the points lie on."""
+    rows = np.c_[(points**2).sum(axis=1), points, np.ones(len(points))]
+    random = np.random.default_rng(0)
+    for _ in range(100):
+        if len(rows) < 12:
+            return
+        distances = np.linalg.norm(rows[:, 1:3] - rows[random.integers(len(rows)), 1:3], axis=1)
+        curve = np.linalg.svd(rows[np.argsort(distances)[:8]])[2][-1]
+        for _ in range(2):  # each fit reaches points farther along the curve
+            on_it = np.abs(rows @ curve) < 1e-11
+            if on_it.sum() < 12:
+                break
+            curve = np.linalg.svd(rows[on_it], full_matrices=False)[2][-1]
+        else:
+            yield curve
+            rows = rows[np.abs(rows @ curve) > _EXACT]

@@ -1,0 +1,119 @@
+"""A mesh as plain arrays on one rank: what the Gmsh scripts make, before it is distributed."""
+
+import functools
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from popfem.meshes.reference import CellMap
+
+
+@dataclass
+class Grid:
+    """Nodes, cells and named groups.
+
+    A facet is written as ``cell * facets per cell + local facet``.
+    """
+
+    cell_map: CellMap
+    points: np.ndarray  # (nodes, dimension)
+    cells: np.ndarray  # (cells, nodes per cell)
+    cell_groups: dict[str, np.ndarray] = field(default_factory=dict)  # cells
+    edge_groups: dict[str, np.ndarray] = field(default_factory=dict)  # facets
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def dimension(self) -> int:
+        """1 or 2."""
+        return int(self.points.shape[1])
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """The coordinates of each cell's nodes."""
+        return np.asarray(self.points[self.cells])
+
+    @property
+    def tolerance(self) -> float:
+        """Points closer than this are the same point."""
+        return float(1e-9 * np.ptp(self.points, axis=0).max() + 1e-14 * np.abs(self.points).max())
+
+    def facet_vertices(self, facets: np.ndarray) -> np.ndarray:
+        """The node numbers at the ends of facets: (facets, dimension)."""
+        cell, local = np.divmod(facets, len(self.cell_map.facets))
+        return np.asarray(self.cells[cell[:, None], self.cell_map.facets[local]])
+
+    def along(self, facets: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+        """Points at these fractions of the way along each facet: (facets, fractions, dimension)."""
+        cell, local = np.divmod(facets, len(self.cell_map.facets))
+        found = np.empty((len(facets), len(fractions), self.dimension))
+        for index, ends in enumerate(self.cell_map.corners[self.cell_map.facets]):
+            reference = ends[0] + fractions[:, None] * (ends[-1] - ends[0])
+            found[local == index] = self.cell_map.push_forward(
+                self.points[self.cells[cell[local == index]]], reference
+            )
+        return found
+
+    def _key(self, vertices: np.ndarray) -> np.ndarray:
+        first, last = vertices[..., 0].astype(np.int64), vertices[..., -1].astype(np.int64)
+        return np.asarray(np.minimum(first, last) * len(self.points) + np.maximum(first, last)).ravel()
+
+    @functools.cached_property
+    def _sorted_facets(self) -> tuple[np.ndarray, np.ndarray]:
+        keys = self._key(self.cells[:, self.cell_map.facets])
+        order = np.argsort(keys, kind="stable")
+        return keys[order], order
+
+    @functools.cached_property
+    def boundary(self) -> np.ndarray:
+        """The facets that belong to one cell only, in rising order."""
+        keys, order = self._sorted_facets
+        differs = np.concatenate([[True], keys[1:] != keys[:-1], [True]])
+        return np.sort(order[differs[:-1] & differs[1:]])
+
+    @property
+    def branches(self) -> bool:
+        """Whether more than two cells meet at some facet, as they do where cells overlap."""
+        keys = self._sorted_facets[0]
+        return bool(np.any(keys[2:] == keys[:-2]))
+
+    def find_facets(self, vertices: np.ndarray) -> np.ndarray:
+        """The facets with these end nodes; those that no cell has are left out."""
+        keys, order = self._sorted_facets
+        wanted = self._key(vertices)
+        position = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        return np.unique(order[position[keys[position] == wanted]])
+
+    def facets_between(self, marks: np.ndarray) -> np.ndarray:
+        """The facets whose two cells have different marks."""
+        keys, order = self._sorted_facets
+        sides = marks[order // len(self.cell_map.facets)]
+        return np.asarray(order[1:][(keys[1:] == keys[:-1]) & (sides[1:] != sides[:-1])])
+
+    def pieces(self, vertices: np.ndarray) -> np.ndarray:
+        """For cells or facets given by their vertices: a label that those joined to each other share."""
+        from scipy.sparse import coo_array, csgraph  # slow to import, and seldom needed
+
+        pairs = (vertices[:, :-1].ravel(), vertices[:, 1:].ravel())
+        links = coo_array((np.ones(len(pairs[0])), pairs), shape=(len(self.points),) * 2)
+        return np.asarray(csgraph.connected_components(links, directed=False)[1][vertices[:, 0]])
+
+    def areas(self) -> np.ndarray:
+        """The area (or length) of each cell, by the midpoint rule."""
+        reference_area = 0.5 if self.cell_map.cell == "triangle" else 1.0
+        return reference_area * np.abs(self.cell_map.determinants(self.nodes, self.cell_map.centre)[:, 0])
+
+    def tangled(self) -> np.ndarray:
+        """The cells that are flat or folded over."""
+        cell_map = self.cell_map
+        affine = cell_map.order == 1 and cell_map.cell != "quadrilateral"
+        # Just inside the cell: a quarter-point cell is singular on its boundary, and sound.
+        samples = (
+            cell_map.centre
+            if affine
+            else 0.99 * cell_map.lattice(2 * cell_map.order) + 0.01 * cell_map.centre
+        )
+        nodes = self.nodes
+        determinants = cell_map.determinants(nodes, samples)
+        determinants *= np.sign(determinants.mean(axis=1, keepdims=True))
+        flat = 1e-13 * np.ptp(nodes, axis=1).prod(axis=1)
+        return np.flatnonzero(~(determinants.min(axis=1) > flat))

@@ -1,0 +1,70 @@
+"""From a case to its mesh with habitats, edges and sources, on one rank."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from popfem.cases.dispersal import DispersalCase
+from popfem.cases.fields import Mistake
+from popfem.cases.geometry import MAX_CELLS
+from popfem.meshes.features import Features
+from popfem.meshes.files import MeshFile, read_grid
+from popfem.meshes.grid import Grid
+from popfem.meshes.places import Places, mark_edges, mark_habitats
+from popfem.meshes.regular import regular_grid
+from popfem.meshes.shapes import shape_grid
+from popfem.meshes.sources import Source, require_inside, sources_on
+from popfem.runtime.errors import InputError, at_point
+
+#: Beyond this, equispaced nodes lose more to rounding than they gain on the curve.
+MAX_ORDER = 8
+
+
+@dataclass(frozen=True)
+class Landscape:
+    """A grid with the case's places on it."""
+
+    grid: Grid
+    habitats: Places  # on the cells
+    edges: Places  # on grid.boundary
+    sources: list[Source]
+
+
+def build_landscape(case: DispersalCase, refinements: int = 0) -> Landscape:
+    """Mesh a case, with its cells halved ``refinements`` times, and check that everything in it has a place."""
+    grid = _grid(case, refinements)
+    if len(tangled := grid.tangled()):
+        raise InputError(
+            f"{case.mesh.file or 'mesh'}: {len(tangled)} cell(s) are flat or folded over, the first near "
+            f"{at_point(grid.nodes[tangled[0]].mean(axis=0))}. Use smaller cells there, or triangles."
+        )
+    try:
+        case.check_dimension(grid.dimension)
+    except Mistake as mistake:
+        raise InputError(f"{mistake.key}: {mistake}") from None
+    if case.output.probes:
+        require_inside(grid, "output.probes", np.array(case.output.probes))
+    return Landscape(grid, mark_habitats(grid, case), mark_edges(grid, case), sources_on(grid, case))
+
+
+def _grid(case: DispersalCase, refinements: int) -> Grid:
+    table = case.mesh
+    order = min(max(case.method.degree, 2), MAX_ORDER)
+    if table.file:
+        return read_grid(MeshFile(table.file, table.cell, table.size, order, refinements))
+    if math.prod(count * 2**refinements for count in table.divisions) > MAX_CELLS:
+        raise InputError(
+            f"mesh: halved {refinements} times it has more than {MAX_CELLS:,} cells. Use fewer levels."
+        )
+    features = Features.of(case)
+    slanted = next((key for key, ends in features.segments if (ends[0] != ends[1]).all()), None)
+    if table.shape == "interval" or (table.cells and not slanted):
+        return regular_grid(table, features, refinements)
+    grid = shape_grid(table, features, order, refinements)
+    if table.cells:
+        grid.warnings.append(
+            f"mesh.cells: a regular mesh cannot follow the slanted side of {slanted}, so an unstructured one "
+            f"was made. Write size = {table.spacing:.3g} in place of cells to ask for that."
+        )
+    return grid

@@ -1,0 +1,185 @@
+"""Which cells each habitat has, and which facets each named edge has."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+
+from popfem.cases.dispersal import DispersalCase
+from popfem.cases.formulas import NUMPY, Formula, compute, coordinates
+from popfem.cases.syntax import COMPARISONS
+from popfem.meshes.grid import Grid
+from popfem.meshes.reference import cross
+from popfem.runtime.errors import InputError, suggest
+
+_SIDES = {"left": (0, np.min), "right": (0, np.max), "bottom": (1, np.min), "top": (1, np.max)}
+_ALONG = np.array([0.5, 0.02, 0.98, 0.0, 1.0])  # the middle, near each end, and the ends
+
+
+@dataclass(frozen=True)
+class Places:
+    """Names, and the place that each cell or boundary facet belongs to: 1 for the first name, 0 for none."""
+
+    names: list[str]
+    marks: np.ndarray
+
+
+def mark_habitats(grid: Grid, case: DispersalCase) -> Places:
+    """The case's habitats, then the mesh's other groups where they overlap none. Warnings go to the grid."""
+    masks = {}
+    samples = grid.cell_map.push_forward(grid.nodes, grid.cell_map.inner_points()) if case.habitat else None
+    for name, habitat in case.habitat.items():
+        if samples is not None and (habitat.where or habitat.polygon):
+            if habitat.where:
+                inside = habitat.where({**case.parameters, **coordinates(samples)}) > 0
+            else:
+                inside = shapely.contains_xy(
+                    shapely.Polygon(habitat.polygon), samples[..., 0], samples[..., 1]
+                )
+            masks[name] = _by_middle(grid, f"habitat.{name}", inside, "cell")
+        elif name in grid.cell_groups:
+            masks[name] = np.isin(np.arange(len(grid.cells)), grid.cell_groups[name])
+        else:
+            others = f"{suggest(name, grid.cell_groups)} Or give" if grid.cell_groups else "Give"
+            raise InputError(
+                f"habitat.{name}: the mesh has no group of that name. {others} it where or polygon."
+            )
+    places = _settle(grid, "habitat", masks, len(grid.cells))
+    for name, cells in sorted(
+        grid.cell_groups.items(), key=lambda group: (len(group[1]), group[0].isdigit())
+    ):
+        if name not in places.names and not places.marks[cells].any():
+            places.names.append(name)
+            places.marks[cells] = len(places.names)
+    return places
+
+
+def mark_edges(grid: Grid, case: DispersalCase) -> Places:
+    """The case's edges, marked on ``grid.boundary``. Warnings go to the grid."""
+    masks = {}
+    for name, edge in case.boundary.items():
+        if edge.where:
+            masks[name] = _by_middle(
+                grid, f"boundary.{name}", _on_facets(grid, edge.where, case.parameters), "edge"
+            )
+        elif name != "rest" or name in grid.edge_groups:
+            masks[name] = _named_edge(grid, name)
+    places = _settle(grid, "boundary", masks, len(grid.boundary))
+    if "rest" in case.boundary and "rest" not in masks:
+        places.names.append("rest")
+        places.marks[places.marks == 0] = len(places.names)
+    return places
+
+
+def edge_names(grid: Grid) -> list[str]:
+    """The names that an edge of this mesh can go by."""
+    built_in = [name for name, mask in _built_in(grid).items() if mask().any()]
+    return list(dict.fromkeys([*grid.edge_groups, *built_in, "rest"]))
+
+
+def _named_edge(grid: Grid, name: str) -> np.ndarray:
+    if name in grid.edge_groups:
+        if not np.isin(grid.edge_groups[name], grid.boundary).all():
+            raise InputError(
+                f"boundary.{name}: this group lies inside the mesh, not on its boundary. Cut the domain along it, "
+                "or use a line_source or a habitat."
+            )
+        return np.isin(grid.boundary, grid.edge_groups[name])
+    built_in = _built_in(grid)
+    if name in built_in and (mask := built_in[name]()).any():
+        return mask
+    raise InputError(
+        f"boundary.{name}: the mesh has no edge of that name. {suggest(name, edge_names(grid))} "
+        'Or place it with a test, such as where = "x == 0".'
+    )
+
+
+def _built_in(grid: Grid) -> dict[str, Callable[[], np.ndarray]]:
+    ends = grid.points[grid.facet_vertices(grid.boundary)]
+
+    def side(axis: int, extreme: Callable[..., Any]) -> Callable[[], np.ndarray]:
+        return lambda: (np.abs(ends[..., axis] - extreme(ends[..., axis])) <= grid.tolerance).all(axis=1)
+
+    sides = {name: side(axis, extreme) for name, (axis, extreme) in _SIDES.items() if axis < grid.dimension}
+    return {**sides, "outer": lambda: ~_around_holes(grid), "holes": lambda: _around_holes(grid)}
+
+
+def _around_holes(grid: Grid) -> np.ndarray:
+    """Walked with the domain on the left, the loop round a hole encloses a negative area."""
+    if grid.dimension == 1:
+        return np.zeros(len(grid.boundary), dtype=bool)
+    vertices = grid.facet_vertices(grid.boundary)
+    loop = grid.pieces(vertices)
+    points = grid.points - grid.points[0]
+    start, end = points[vertices[:, 0]], points[vertices[:, 1]]
+    inside = points[grid.cells[grid.boundary // len(grid.cell_map.facets)]].mean(axis=1)
+    return np.asarray(
+        np.bincount(loop, np.sign(cross(end - start, inside - start)) * cross(start, end))[loop] < 0
+    )
+
+
+def _on_facets(grid: Grid, test: Formula, parameters: Mapping[str, float]) -> np.ndarray:
+    """A test at the middle of each boundary facet and near its ends.
+
+    The two sides of a comparison count as equal on a facet when their contour passes through both of its
+    ends, to within rounding. So ``y == 20`` and ``x^2 + y^2 >= 1`` mean what they say in any units, even where
+    straight facets stand for a curve.
+    """
+    points = grid.along(grid.boundary, _ALONG)
+    nudges = 10 * grid.tolerance * np.vstack([np.zeros(grid.dimension), np.eye(grid.dimension)])
+    length = np.linalg.norm(points[:, -1] - points[:, -2], axis=-1)
+    samples = points + nudges[:, None, None]
+
+    def tolerant(comparison: str) -> Callable[..., np.ndarray]:
+        def compare(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+            gap, *nudged = np.broadcast_to(left - right, samples.shape[:-1])
+            slack = np.abs(nudged - gap).sum(axis=0)
+            through_ends = (np.abs(gap) <= slack)[:, -2:].all(axis=1)
+            near_middle = np.abs(gap[:, 0]) <= slack[:, 0] * (1 + 0.2 * length / nudges.max())
+            return np.asarray(NUMPY[comparison](np.where((through_ends & near_middle)[:, None], 0, gap), 0))
+
+        return compare
+
+    algebra = {**NUMPY, **{comparison: tolerant(comparison) for comparison in COMPARISONS}}
+    return compute(test.tree, {**parameters, **coordinates(samples)}, algebra)[0, :, :3]
+
+
+def _by_middle(grid: Grid, key: str, inside: np.ndarray, what: str) -> np.ndarray:
+    """The cells or facets whose first sample is inside; a warning if their other samples disagree."""
+    if not inside[:, 0].any():
+        low, high = grid.points.min(axis=0), grid.points.max(axis=0)
+        box = " and ".join(f"{name} from {a:g} to {b:g}" for name, a, b in zip("xy", low, high, strict=False))
+        raise InputError(
+            f"{key}: no {what} of the mesh lies in this place. The mesh covers {box}; move the place, "
+            "or refine the mesh if it is small."
+        )
+    if cut := np.count_nonzero(inside.any(axis=1) & ~inside.all(axis=1)):
+        grid.warnings.append(
+            f"{key}: its outline cuts through {cut} {what}(s) of the mesh, and each went to the side that holds its "
+            "middle. For an exact outline use mesh.size with a polygon, straight lines or circles, or a mesh group."
+        )
+    return inside[:, 0]
+
+
+def _settle(grid: Grid, table: str, masks: dict[str, np.ndarray], count: int) -> Places:
+    """A place wholly inside another keeps its share; in a partial overlap the later one wins."""
+    places = Places(list(masks), np.zeros(count, dtype=np.int32))
+    for mark, (name, mask) in enumerate(masks.items(), start=1):
+        won = mask.copy()
+        for earlier_mark in np.setdiff1d(places.marks[mask], 0):
+            earlier = places.names[earlier_mark - 1]
+            sticks_out, reaches_further = (masks[earlier] & ~mask).any(), (mask & ~masks[earlier]).any()
+            if reaches_further and not sticks_out:
+                won &= places.marks != earlier_mark
+            elif reaches_further:
+                grid.warnings.append(
+                    f"{table}.{earlier} and {table}.{name} overlap; {name} holds where they do."
+                )
+        places.marks[won] = mark
+    for mark in np.setdiff1d(np.arange(1, len(masks) + 1), places.marks):
+        raise InputError(
+            f"{table}.{places.names[mark - 1]}: other places cover all of it. Remove or merge one."
+        )
+    return places

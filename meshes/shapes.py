@@ -1,0 +1,160 @@
+"""Gmsh script for unstructured meshes of a rectangle, a disc or a sector."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from popfem.cases.formulas import coordinates
+from popfem.cases.geometry import MeshTable
+from popfem.meshes.contours import Line, crossings, outlines
+from popfem.meshes.features import Features
+from popfem.meshes.grid import Grid
+from popfem.meshes.session import curve_cells, extract, generate, gmsh_session
+from popfem.runtime.errors import InputError
+
+_CELLS_PER_TURN = 16
+type Entities = list[tuple[int, int]]
+
+
+@dataclass(frozen=True)
+class _Sketch:
+    """Draws in Gmsh at unit size: its tolerances are absolute, and a case may use any units."""
+
+    gmsh: Any
+    origin: np.ndarray
+    scale: float
+
+    @property
+    def occ(self) -> Any:
+        return self.gmsh.model.occ
+
+    def drawn(self, point: Any) -> tuple[float, ...]:
+        return (*((np.asarray(point) - self.origin) / self.scale), 0.0)
+
+    def point(self, point: Any) -> int:
+        return int(self.occ.addPoint(*self.drawn(point)))
+
+    def segment(self, start: Any, end: Any) -> int:
+        return int(self.occ.addLine(self.point(start), self.point(end)))
+
+    def polygon(self, corners: Any) -> int:
+        points = [self.point(corner) for corner in corners]
+        sides = [self.occ.addLine(points[i - 1], points[i]) for i in range(len(points))]
+        return int(self.occ.addPlaneSurface([self.occ.addCurveLoop(sides)]))
+
+    def circle(self, centre: Any, radius: float, angle: float = 2 * math.pi) -> int:
+        return int(self.occ.addCircle(*self.drawn(centre), radius / self.scale, angle1=0, angle2=angle))
+
+    def disc(self, centre: Any, radius: float) -> int:
+        return int(self.occ.addPlaneSurface([self.occ.addCurveLoop([self.circle(centre, radius)])]))
+
+    def on_curve(self, curve: int, fractions: np.ndarray) -> np.ndarray:
+        (start,), (end,) = self.gmsh.model.getParametrizationBounds(1, curve)
+        found = self.gmsh.model.getValue(1, curve, start + fractions * (end - start))
+        return np.asarray(self.origin + self.scale * found.reshape(-1, 3)[:, :2])
+
+
+def shape_grid(table: MeshTable, features: Features, order: int, refinements: int) -> Grid:
+    """Cells of about ``table.spacing`` that follow the features, with maps of this order on curved edges."""
+    low = np.array([table.x[0], table.y[0]]) if table.shape == "rectangle" else np.full(2, -table.radius)
+    high = low + table.extent
+    quadrilaterals = table.cell == "quadrilateral"
+    with gmsh_session("mesh", "Check that outlines do not almost touch, or try another mesh.size.") as gmsh:
+        sketch = _Sketch(gmsh, (low + high) / 2, max(table.extent))
+        tools = _habitat_outlines(sketch, features, low, high)
+        domain = _domain(sketch, table)
+        tools += _edge_ends(sketch, features, domain)
+        tools += [(1, sketch.segment(*ends)) for _, ends in features.segments]
+        tools += [(0, sketch.point(point)) for point in features.points]
+        if tools:
+            sketch.occ.fragment(domain, tools)
+        sketch.occ.synchronize()
+        coarsening = 2 if quadrilaterals else 1
+        gmsh.option.setNumber("Mesh.MeshSizeMax", coarsening * table.spacing / sketch.scale)
+        gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
+        gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", _CELLS_PER_TURN / coarsening)
+        generate(gmsh, 2, quadrilaterals, refinements)
+        curve_cells(gmsh, order)
+        grid = extract(gmsh, 2)
+    grid.points = sketch.origin + sketch.scale * grid.points
+    if table.shape != "rectangle":
+        _name_round_edges(grid, table)
+    return grid
+
+
+def _domain(sketch: _Sketch, table: MeshTable) -> Entities:
+    occ = sketch.occ
+    if table.shape == "rectangle":
+        surface = sketch.polygon([(table.x[i], table.y[j]) for i, j in ((0, 0), (1, 0), (1, 1), (0, 1))])
+    elif table.shape == "disc":
+        surface = sketch.disc((0, 0), table.radius)
+    else:
+        angles = np.radians([0, table.angle / 2, table.angle])
+        start, middle, end = (sketch.point(table.radius * np.array([np.cos(a), np.sin(a)])) for a in angles)
+        centre = sketch.point((0, 0))
+        rim = occ.addCircleArc(start, middle, end, center=False)
+        surface = occ.addPlaneSurface(
+            [occ.addCurveLoop([occ.addLine(centre, start), rim, occ.addLine(end, centre)])]
+        )
+    domain = [(2, surface)]
+    for index, hole in enumerate(table.holes, start=1):
+        before = sum(occ.getMass(*piece) for piece in domain)
+        cutter = sketch.disc(hole.centre, hole.radius) if hole.radius else sketch.polygon(hole.polygon)
+        domain = occ.cut(domain, [(2, cutter)])[0]
+        if not 0 < sum(occ.getMass(*piece) for piece in domain) < before * (1 - 1e-12):
+            raise InputError(
+                f"mesh.holes.{index}: removes {'none' if domain else 'all'} of the {table.shape}. Move it."
+            )
+    return domain
+
+
+def _habitat_outlines(sketch: _Sketch, features: Features, low: np.ndarray, high: np.ndarray) -> Entities:
+    """Those pieces of lines and circles across which some habitat's test does change."""
+    curves = []
+    for outline in outlines(features.habitat_tests, features.parameters, low, high):
+        if isinstance(outline, Line):
+            nearest = outline.point + outline.direction * (
+                outline.direction @ (sketch.origin - outline.point)
+            )
+            reach = 0.75 * sketch.scale * outline.direction
+            curves.append((1, sketch.segment(nearest - reach, nearest + reach)))
+        else:
+            curves.append((1, sketch.circle(outline.centre, outline.radius)))
+    if len(curves) > 1:
+        curves = sketch.occ.fragment(curves[:1], curves[1:])[0]
+    sketch.occ.synchronize()
+
+    def divides(curve: int) -> bool:
+        points = sketch.on_curve(curve, np.linspace(0.01, 0.99, 200))
+        across = np.gradient(points, axis=0)[:, ::-1] * (1, -1)
+        across *= 1e-7 * sketch.scale / np.linalg.norm(across, axis=1, keepdims=True)
+        sides = {**features.parameters, **coordinates(np.stack([points + across, points - across]))}
+        return any(np.any(np.not_equal(*test(sides))) for test in features.habitat_tests)
+
+    kept = [curve for curve in curves if divides(curve[1])]
+    sketch.occ.remove([curve for curve in curves if curve not in kept], recursive=True)
+    return kept
+
+
+def _edge_ends(sketch: _Sketch, features: Features, domain: Entities) -> Entities:
+    """Points of the outline at which a named edge may begin or end."""
+    sketch.occ.synchronize()
+    points = []
+    for _, curve in sketch.gmsh.model.getBoundary(domain, oriented=False):
+        found = crossings(features.edge_tests, features.parameters, lambda s: sketch.on_curve(curve, s))  # noqa: B023
+        points += (
+            [(0, sketch.point(point)) for point in sketch.on_curve(curve, np.array(found))] if found else []
+        )
+    return points
+
+
+def _name_round_edges(grid: Grid, table: MeshTable) -> None:
+    ends = grid.points[grid.facet_vertices(grid.boundary)] / table.radius
+    places = {"rim": np.abs(np.linalg.norm(ends, axis=-1) - 1)}
+    if table.shape == "sector":
+        for name, angle in (("start", 0.0), ("end", math.radians(table.angle))):
+            ray = np.array([math.cos(angle), math.sin(angle)])
+            places[name] = np.linalg.norm(ends - np.maximum(ends @ ray, 0)[..., None] * ray, axis=-1)
+    grid.edge_groups = {name: grid.boundary[distance.max(axis=1) < 1e-7] for name, distance in places.items()}

@@ -1,0 +1,74 @@
+"""Point and line sources as weighted points of a mesh."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from popfem.cases.dispersal import DispersalCase
+from popfem.cases.formulas import Formula, coordinates
+from popfem.meshes.contours import distinct
+from popfem.meshes.grid import Grid
+from popfem.meshes.locate import locate
+from popfem.meshes.reference import cross
+from popfem.runtime.errors import InputError, at_point
+
+
+@dataclass(frozen=True)
+class Source:
+    """A source whose action on a function v is the sum of weight · rate · v over its points."""
+
+    key: str
+    rate: Formula
+    points: np.ndarray
+    weights: np.ndarray
+
+
+def sources_on(grid: Grid, case: DispersalCase) -> list[Source]:
+    """The case's point and line sources, checked to lie in the domain and to have a finite rate."""
+    sources = [
+        Source(f"point_source.{index}", source.rate, np.array([source.at]), np.ones(1))
+        for index, source in enumerate(case.point_source, start=1)
+    ]
+    for index, line in enumerate(case.line_source, start=1):
+        rules = [
+            _gauss_rule(grid, *ends, case.method.degree) for ends in itertools.pairwise(np.array(line.points))
+        ]
+        sources.append(
+            Source(f"line_source.{index}", line.rate, *map(np.concatenate, zip(*rules, strict=True)))
+        )
+    for source in sources:
+        require_inside(grid, source.key, source.points)
+        if not np.isfinite(source.rate({**case.parameters, **coordinates(source.points)})).all():
+            raise InputError(
+                f"{source.key}.rate: '{source.rate.text}' is not a finite number there. Correct it."
+            )
+    return sources
+
+
+def require_inside(grid: Grid, key: str, points: np.ndarray) -> None:
+    """Raise an InputError about ``key`` unless every point is in the domain."""
+    for point in points[~locate(grid.cell_map, grid.nodes, points).found]:
+        raise InputError(
+            f"{key}: the point {at_point(point)} lies outside the domain, which reaches from "
+            f"{at_point(grid.points.min(axis=0))} to {at_point(grid.points.max(axis=0))}. Move it inside."
+        )
+
+
+def _gauss_rule(grid: Grid, start: np.ndarray, end: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights on a segment, cell by cell, so that the rule is exact whether or not cells follow it."""
+    step = end - start
+    if not step.any():
+        return np.zeros((0, 2)), np.zeros(0)
+    offsets = grid.points - start
+    along, aside = offsets @ step / (step @ step), cross(step, offsets) / np.linalg.norm(step)
+    aside[np.abs(aside) <= grid.tolerance] = 0
+    sides = grid.cells[:, grid.cell_map.facets].reshape(-1, 2)
+    first, second = sides[np.sign(aside[sides[:, 0]]) != np.sign(aside[sides[:, 1]])].T
+    cuts = along[first] + (along[second] - along[first]) * aside[first] / (aside[first] - aside[second])
+    breaks = np.array([0, *distinct(cuts, 0, 1), 1])
+    abscissae, weights = np.polynomial.legendre.leggauss(degree + 2)
+    fractions = breaks[:-1, None] + np.diff(breaks)[:, None] * (abscissae + 1) / 2
+    return start + fractions.reshape(-1, 1) * step, np.outer(
+        np.diff(breaks), weights / 2
+    ).ravel() * np.linalg.norm(step)

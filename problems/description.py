@@ -1,0 +1,65 @@
+"""A case described without solving it."""
+
+from typing import Any
+
+import numpy as np
+
+from popfem.cases.dispersal import DispersalCase, LocalRates
+from popfem.meshes.landscape import Landscape
+from popfem.meshes.places import edge_names
+from popfem.problems.solution import begin_summary
+from popfem.runtime.parallel import world
+
+
+def describe(case: DispersalCase, landscape: Landscape) -> dict[str, Any]:
+    """The mesh, habitats, edges and equation of a case. Areas are by the midpoint rule."""
+    grid, degree = landscape.grid, case.method.degree
+    cell_map, cells = grid.cell_map, len(grid.cells)
+    unknowns = len(np.unique(grid.cells[:, : len(cell_map.corners)]))
+    inner = {
+        "interval": degree - 1,
+        "triangle": (degree - 1) * (degree - 2) // 2,
+        "quadrilateral": (degree - 1) ** 2,
+    }
+    unknowns += cells * inner[cell_map.cell]
+    if grid.dimension == 2:
+        unknowns += (degree - 1) * (cells * len(cell_map.facets) + len(grid.boundary)) // 2
+    areas = np.bincount(landscape.habitats.marks, grid.areas(), len(landscape.habitats.names) + 1)
+    facets = np.bincount(landscape.edges.marks, minlength=len(landscape.edges.names) + 1)
+    return begin_summary(case, unknowns, world().size) | {
+        "cells": cells,
+        "cell": cell_map.cell,
+        "degree": degree,
+        "equation": _equation(case),
+        "area": float(areas.sum()),
+        "habitats": {
+            name: {"area": float(areas[i])} for i, name in enumerate(landscape.habitats.names, start=1)
+        },
+        "edges": {
+            name: {"facets": int(facets[i]), "condition": _condition(case, name)}
+            for i, name in enumerate(landscape.edges.names, start=1)
+        },
+        "edge_names": edge_names(grid),
+        "warnings": list(grid.warnings),
+    }
+
+
+def _equation(case: DispersalCase) -> str:
+    has = {name: bool(case.values_of(name)) for name in LocalRates.model_fields}
+    terms = {
+        "diffusion": "div(D grad u)",
+        "drift": "− V·grad u" if case.rates.drift_form == "advective" else "− div(V u)",
+        "growth": "+ λ u (1 − u/K)" if has["capacity"] else "+ λ u",
+        "mortality": "− b u",
+        "source": "+ f",
+    }
+    has["source"] |= bool(case.point_source or case.line_source or (case.exact and case.exact.manufacture))
+    return "0 = " + " ".join(term for name, term in terms.items() if has[name])
+
+
+def _condition(case: DispersalCase, name: str) -> str:
+    values = {key: getattr(case.boundary[name], key) for key in ("u", "influx", "loss")}
+    return (
+        ", ".join(f"{key} = {getattr(value, 'text', 'a function')}" for key, value in values.items() if value)
+        or "closed"
+    )

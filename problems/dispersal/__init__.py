@@ -1,0 +1,1 @@
+"""The dispersal model: diffusion, drift and growth over habitats."""

@@ -1,0 +1,130 @@
+"""Mistakes that show once a case has its mesh. They are found with NumPy, before anything is compiled."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from popfem.cases.dispersal import DispersalCase, LocalRates
+from popfem.cases.fields import walk
+from popfem.cases.formulas import Formula, coordinates
+from popfem.cases.loading import located
+from popfem.meshes.grid import Grid
+from popfem.meshes.landscape import Landscape, build_landscape
+from popfem.runtime.errors import InputError, at_point
+
+_LIMITS = {
+    "capacity": (np.less_equal, "must be positive. For hostile ground use mortality, and growth = 0"),
+    "diffusion": (np.less, "cannot be negative. Give zero or more"),
+    "loss": (np.less, "cannot be negative. For individuals that come in, use influx"),
+    "mortality": (np.less, "cannot be negative. For a gain, use growth"),
+}
+
+
+def checked_landscape(case: DispersalCase, refinements: int = 0) -> Landscape:
+    """The landscape of a case whose rates make sense on it."""
+    try:
+        landscape = build_landscape(case, refinements)
+        _check_rates(case, landscape)
+    except InputError as error:
+        raise InputError(located(case.path, "", str(error))) from None
+    return landscape
+
+
+def rate_in(case: DispersalCase, habitat: str | None, name: str) -> tuple[str, Any]:
+    """The key and the value (None if there is none) of the rate that holds in a habitat."""
+    if habitat in case.habitat and (value := getattr(case.habitat[habitat], name)) is not None:
+        return f"habitat.{habitat}.{name}", value
+    return f"rates.{name}", getattr(case.rates, name)
+
+
+def least_eigenvalue(tensors: np.ndarray) -> np.ndarray:
+    """Of the symmetric part of each 1×1 or 2×2 tensor: diffusion in its slowest direction."""
+    first, last = tensors[..., 0, 0], tensors[..., -1, -1]
+    if tensors.shape[-1] == 1:
+        return first
+    least = (first + last - np.hypot(first - last, tensors[..., 0, 1] + tensors[..., 1, 0])) / 2
+    return np.where(np.abs(least) < 1e-14 * np.abs(first + last), 0, least)
+
+
+def _check_rates(case: DispersalCase, landscape: Landscape) -> None:
+    grid = landscape.grid
+    samples = grid.cell_map.push_forward(grid.nodes, grid.cell_map.inner_points())
+    regulated = np.zeros(len(grid.cells), dtype=bool)  # where the number present affects the number gained
+    for mark, habitat in enumerate([None, *landscape.habitats.names]):
+        cells = landscape.habitats.marks == mark
+        if not cells.any():
+            continue
+        rates = {name: rate_in(case, habitat, name) for name in LocalRates.model_fields}
+        if rates["diffusion"][1] is None:
+            raise InputError(
+                "rates.diffusion: is missing, and some cells are in no habitat that gives it. Add it."
+            )
+        values = {
+            name: _checked(case, grid, key, value, samples[cells]) for name, (key, value) in rates.items()
+        }
+        crowded = rates["capacity"][1] is not None and values["growth"] != 0
+        feedback = np.isnan(values["source"])
+        regulated[cells] = ((values["growth"] != values["mortality"]) | crowded | feedback).any(axis=1)
+    for mark, name in enumerate(landscape.edges.names, start=1):
+        facets = grid.boundary[landscape.edges.marks == mark]
+        points, edge = grid.along(facets, np.array([0.1, 0.5, 0.9])), case.boundary[name]
+        _, influx, loss = (
+            _checked(case, grid, f"boundary.{name}.{k}", getattr(edge, k), points)
+            for k in ("u", "influx", "loss")
+        )
+        leaks = (edge.u is not None) | ((loss != 0) | np.isnan(influx)).any(axis=1)
+        regulated[facets[leaks] // len(grid.cell_map.facets)] = True
+    for key, table in (("initial.u", case.initial), ("exact.u", case.exact)):
+        _checked(case, grid, key, table.u if table else None, samples)
+    _require_regulation(case, grid, regulated)
+
+
+def _checked(case: DispersalCase, grid: Grid, key: str, rate: Any, points: np.ndarray) -> np.ndarray:
+    """A rate's values at points: zero if it is absent, NaN if they are not known until u is."""
+    entries = list(_entries(case, key, rate, points))
+    if not entries:
+        return np.zeros(points.shape[:-1])
+    name = key.rsplit(".", 1)[1]
+    values = entries[0]
+    if name == "diffusion" and len(entries) == 4:
+        values = least_eigenvalue(np.stack(entries, axis=-1).reshape(*values.shape, 2, 2))
+    if name in _LIMITS and (wrong := _LIMITS[name][0](values, 0)).any():
+        is_number = isinstance(rate, Formula) and isinstance(rate.tree, float)
+        found = f"{values[wrong][0]:g}" + (" in one direction" if len(entries) == 4 else "")
+        place = "" if is_number else f" at {at_point(points[wrong][0])}"
+        if name != "mortality" or is_number:
+            raise InputError(f"{key}: is {found}{place}, and {_LIMITS[name][1]}.")
+        grid.warnings.append(f"{key} is negative{place}, where it adds individuals.")
+    return values
+
+
+def _entries(case: DispersalCase, key: str, rate: Any, points: np.ndarray) -> Iterator[np.ndarray]:
+    for entry_key, entry in walk(rate, key):
+        if isinstance(entry, Formula) and "u" not in entry.names:
+            values = entry({**case.parameters, **coordinates(points)})
+            for point in points[~np.isfinite(values)]:
+                raise InputError(
+                    f"{entry_key}: '{entry.text}' is not a finite number at {at_point(point)}. "
+                    "Look for a division by zero, or the root or logarithm of a negative number."
+                )
+            yield values
+        elif entry is not None and not isinstance(entry, tuple):
+            yield np.full(points.shape[:-1], np.nan)
+
+
+def _require_regulation(case: DispersalCase, grid: Grid, regulated: np.ndarray) -> None:
+    """Each separate piece of the domain needs something that sets the number living on it."""
+    where = ""
+    if regulated.any():
+        if regulated.all() or not (case.mesh.file or case.mesh.holes):
+            return
+        piece = grid.pieces(grid.cells[:, : len(grid.cell_map.corners)])
+        adrift = np.flatnonzero(~np.isin(piece, piece[regulated]))
+        if len(adrift) == 0:
+            return
+        where = f" on the piece of the domain around {at_point(grid.nodes[adrift[0]].mean(axis=0))}"
+    raise InputError(
+        f"There is no single steady state{where}: every edge is closed and there are no net deaths, so whoever "
+        "is there or arrives stays for ever. Add mortality, growth with a capacity, or an edge with u or loss."
+    )

@@ -1,0 +1,96 @@
+"""A dispersal case in, its solution out."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from popfem.cases.dispersal import DispersalCase
+from popfem.meshes.domain import Domain, distribute
+from popfem.problems.dispersal.checks import checked_landscape
+from popfem.problems.dispersal.ledger import Ledger
+from popfem.problems.dispersal.model import Model
+from popfem.problems.dispersal.stability import SPARSE
+from popfem.problems.dispersal.steady import Findings, SteadySearch
+from popfem.problems.dispersal.survey import Surveyor
+from popfem.problems.solution import Solution, begin_summary
+from popfem.runtime.errors import SolverError
+from popfem.runtime.parallel import anywhere, on_root, world
+from popfem.runtime.progress import Stopwatch
+from popfem.solvers.nonlinear import newton
+from popfem.solvers.system import peak
+
+
+@dataclass
+class DispersalSolution(Solution):
+    """A density over a domain."""
+
+    domain: Domain = field(repr=False)
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        return self.domain.evaluate(self.u, points)
+
+
+def solve_dispersal(case: DispersalCase, refinements: int = 0) -> DispersalSolution:
+    """The steady state of a case, on its mesh halved ``refinements`` times. Collective."""
+    clock = Stopwatch()
+    with clock.stage("mesh", "Meshing"):
+        domain = distribute(on_root(lambda: checked_landscape(case, refinements)))
+    with clock.stage("compile", "Compiling the equations (once for each kind of case)"):
+        model = Model(case, domain)
+        surveyor, ledger = Surveyor(model), Ledger(model)
+        model.u.x.array[:] = SPARSE
+        delay = surveyor().delay
+        system = model.system(delay)
+    with system, clock.stage("solve", "Solving"):
+        findings = SteadySearch(model, system, surveyor).run()
+        figures = ledger.summary(system)
+    if case.density_dependent:
+        with clock.stage("solve", "Solving"):
+            figures = _restabilise(model, surveyor, ledger, delay, findings) or figures
+
+    summary = begin_summary(case, model.space.dofmap.index_map.size_global, world().size)
+    summary |= {
+        "cells": domain.mesh.topology.index_map(domain.dimension).size_global,
+        "degree": case.method.degree,
+    }
+    summary |= {"route": findings.route, "iterations": findings.iterations, **figures}
+    if findings.growth_rate is not None and case.output.growth_rate is not False:
+        summary |= {"growth_rate": findings.growth_rate, "persists": findings.growth_rate > 0}
+    summary["warnings"] = [
+        *domain.warnings,
+        *findings.warnings,
+        *surveyor().warnings(),
+        *_doubts(case, figures),
+    ]
+    summary |= {"seconds": sum(clock.seconds.values()), "stages": clock.seconds}
+    return DispersalSolution(case, model.u, summary, domain)
+
+
+def _restabilise(
+    model: Model, surveyor: Surveyor, ledger: Ledger, delay: np.ndarray, findings: Findings
+) -> dict[str, Any] | None:
+    """Solve again while the stabilisation, set for a sparse population, does not suit the density found."""
+    figures = None
+    for _ in range(4):
+        suited = surveyor().delay
+        if peak(suited - delay) <= 0.05 * peak(delay) and anywhere(suited) == anywhere(delay):
+            break
+        delay = suited
+        with model.system(delay) as system:
+            outcome = newton(system)
+            if outcome.failure:
+                raise SolverError(f"The solve with upwinding failed: {outcome.failure}. Use smaller cells.")
+            findings.iterations += outcome.iterations
+            figures = ledger.summary(system)
+    return figures
+
+
+def _doubts(case: DispersalCase, figures: dict[str, Any]) -> list[str]:
+    doubts = []
+    if figures["min"] < -1e-3 * abs(figures["max"]) and not case.exact:
+        doubts.append(
+            f"The density falls below zero, to {figures['min']:.3g}. Either more is removed than is there, "
+            "or the mesh is too coarse."
+        )
+    return doubts

@@ -1,0 +1,261 @@
+"""Finding the stable, non-negative steady state without a starting guess."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import ufl
+
+from popfem.problems.dispersal.model import Model
+from popfem.problems.dispersal.stability import SPARSE, growth_of_changes, smooth_field
+from popfem.problems.dispersal.survey import Surveyor
+from popfem.runtime.errors import SolverError
+from popfem.runtime.parallel import anywhere, largest, smallest, total
+from popfem.runtime.progress import report
+from popfem.solvers.eigenvalues import Eigenvalue, surely_stable
+from popfem.solvers.nonlinear import Outcome, descent_newton, newton, picard
+from popfem.solvers.relaxation import UNBOUNDED, relax
+from popfem.solvers.system import System, peak
+
+_NO_LIMIT = "Add a capacity or more mortality."
+
+
+@dataclass
+class Findings:
+    """What the search learnt besides the density. ``route`` says in words how that was reached."""
+
+    route: str = ""
+    iterations: int = 0
+    growth_rate: float | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+class SteadySearch:
+    """Leaves the steady state in ``system``. Every method is collective."""
+
+    def __init__(self, model: Model, system: System, surveyor: Surveyor) -> None:
+        self.model, self.system, self.survey = model, system, surveyor
+        self.case = model.case
+        self.findings = Findings()
+        self._last_start = 0.0
+
+        system.state = 0.0
+        #: Whether sources or edges bring individuals in, so that u = 0 is no solution.
+        self.fed = anywhere(system.state != 0) or anywhere(np.abs(system.residual()) > 0)
+        system.assign(SPARSE)
+        self.sparse = surveyor()
+        # Where crowding only ever slows growth the problem is convex: it has one stable state, and Newton's
+        # method descends to it from above.
+        self.convex = not self.case.density_dependent and not anywhere(
+            self.sparse.growth * self.sparse.crowding < 0
+        )
+
+    def run(self) -> Findings:
+        """Find the state, or raise a SolverError that says why there is none to be found."""
+        case, system = self.case, self.system
+        invasion = self._invasion() if case.output.growth_rate or not self.fed else None
+        persists = invasion is not None and invasion.value > invasion.noise
+        if case.exact and case.exact.manufacture and self.fed and not case.linear:
+            # A manufactured problem may have several solutions; the one to verify is beside the exact one.
+            system.state = self.model.at_unknowns("exact.u", case.exact.u, np.arange(system.size))
+            self._require(self._solve(), "the exact solution")
+            self._judge_stability(fatal=False)
+        elif case.linear and self.fed:
+            system.state = 0.0
+            outcome = self._count(newton(system, damped=False, most=20))
+            self._judge_stability(fatal=not case.exact)
+            self._require(outcome, "")
+        elif case.linear or (
+            self.convex and invasion and invasion.reliable and not persists and not self.fed
+        ):
+            system.state = 0.0
+            self.findings.route = "the principal eigenvalue"
+            if persists:
+                self.findings.warnings.append(
+                    "With no capacity the population grows exponentially, at growth_rate, and never settles. "
+                    f"The steady state reported, u = 0, is unstable. {_NO_LIMIT}"
+                )
+        else:
+            self._search(zero_is_stable=not self.fed and invasion is not None and not persists)
+        return self.findings
+
+    def _invasion(self) -> Eigenvalue | None:
+        report("Finding the growth rate of a sparse population")
+        self.system.assign(SPARSE)
+        found = growth_of_changes(self.system, self.sparse)
+        if found is None:
+            self.findings.warnings.append(
+                "The growth rate is missing: the eigenvalue solver could not find it."
+            )
+            return None
+        self.findings.growth_rate = found.value if abs(found.value) > found.noise else 0.0
+        if not found.reliable:
+            self.findings.warnings.append(
+                "The growth rate may be wrong: its mode is not resolved on this mesh. Use smaller cells."
+            )
+        elif abs(found.value) <= max(found.noise, 1e-6 * peak(self.sparse.slope)):
+            self.findings.warnings.append(
+                "The growth rate is zero to within the accuracy of the mesh: the population is on the threshold "
+                "of persistence" + (", and the steady state is not unique." if self.case.linear else ".")
+            )
+        return found
+
+    def _count(self, outcome: Outcome) -> Outcome:
+        self.findings.iterations += outcome.iterations
+        return outcome
+
+    def _method(self) -> Outcome:
+        chosen = self.case.method.nonlinear
+        if chosen == "picard":
+            return picard(self.system)
+        return (newton if chosen == "newton" else descent_newton)(self.system, damped=not self.convex)
+
+    def _solve(self) -> Outcome:
+        return self._count(self._method())
+
+    def _require(self, outcome: Outcome, start: str) -> None:
+        self.findings.route = f"{self.case.method.nonlinear} from {start}" if start else "a linear solve"
+        if outcome.failure:
+            raise SolverError(
+                f"The solve ({self.findings.route}) failed: {outcome.failure}. Check that diffusion is positive "
+                "and that every rate is finite."
+            )
+
+    def _instability(self) -> float | None:
+        """The rate at which a change of the current state grows, unless it decays."""
+        report("Checking stability")
+        if surely_stable(self.system):
+            return None
+        found = growth_of_changes(self.system, self.survey())
+        return None if found is None or found.value < -found.noise else max(found.value, 0.0)
+
+    def _judge_stability(self, fatal: bool) -> None:
+        if (rate := self._instability()) is None:
+            return
+        if fatal:
+            raise SolverError(
+                "There is no stable steady state: losses do not outweigh growth, so the population rises "
+                f"without bound (growth rate {rate:.4g}). {_NO_LIMIT}"
+            )
+        self.findings.warnings.append(
+            f"This steady state is unstable: a small change of it grows at the rate {rate:.4g}."
+        )
+
+    def _search(self, zero_is_stable: bool) -> None:
+        """Try each route in turn, until one ends at a state that is stable and not negative."""
+        system, failures = self.system, []
+        negative: tuple[str, np.ndarray] | None = None
+        for route, follow in self._routes():
+            failure = follow().failure
+            size = peak(system.state)
+            extinct = not self.fed and size <= 1e-20 * self._last_start
+            if failure:
+                pass
+            elif extinct:
+                # Newton's method may overshoot to zero past a viable state; relaxation cannot.
+                failure = "" if zero_is_stable and route.startswith("relaxation") else "it ended at u = 0"
+                system.state = 0.0
+            elif smallest(system.state) < -0.05 * size:
+                failure = "it ended at negative densities"
+                if not negative and self._instability() is None:
+                    negative = route, system.state
+                    if self.convex:  # the only stable state
+                        break
+            elif not (
+                self.convex and self.case.method.nonlinear == "newton" and not anywhere(self._uncrowded)
+            ):
+                failure = "" if self._instability() is None else "it ended at an unstable state"
+            if not failure:
+                self._accept(route, zero_is_stable and not extinct)
+                return
+            failures.append((route, failure))
+        if negative:
+            route, system.state = negative
+            self._accept(route, False)
+        elif zero_is_stable and not failures:
+            system.state = 0.0
+            self.findings.route = "the principal eigenvalue"
+        else:
+            tried = "; ".join(f"by {route}, {failure}" for route, failure in failures)
+            remedy = (
+                _NO_LIMIT
+                if failures[-1][1] == UNBOUNDED
+                else (
+                    "Check that removals do not exceed what the population can bear, refine the mesh, or give an "
+                    "[initial] u near the expected state."
+                )
+            )
+            raise SolverError(f"No stable steady state was found: {tried}. {remedy}")
+
+    def _accept(self, route: str, bistable: bool) -> None:
+        self.findings.route = route
+        if bistable:
+            self.findings.warnings.append(
+                "Extinction is stable too: a sparse population dies out, but one as dense as this holds. "
+                "Give an [initial] u to see where a particular start ends."
+            )
+
+    @property
+    def _uncrowded(self) -> np.ndarray:
+        return np.asarray((self.sparse.slope > 0) & (self.sparse.crowding == 0))
+
+    def _routes(self) -> Iterator[tuple[str, Callable[[], Outcome]]]:
+        system, method = self.system, self.case.method.nonlinear
+
+        def route(start: np.ndarray | float, relaxing: bool) -> Callable[[], Outcome]:
+            def follow() -> Outcome:
+                system.state = start
+                self._last_start = peak(system.state)
+                if not relaxing:
+                    return self._solve()
+                here = self.survey()
+                pace = here.pace + peak(here.slope)
+                first_step = 0.1 / pace if 0 < pace < np.inf else 1.0
+                return self._count(relax(system, first_step, lambda: newton(system), not self.fed))
+
+            return follow
+
+        if self.case.initial and not self.convex:
+            initial = self.model.at_unknowns("initial.u", self.case.initial.u, np.arange(system.size))
+            yield "relaxation from [initial]", route(initial, True)
+        crowding = self.sparse.crowding
+        capacity = 1 / smallest(crowding[crowding > 0])
+        if 0 < capacity < np.inf:
+            yield f"{method} from the capacity", route(capacity, False)
+        if self._balanced is not None:
+            yield f"{method} from a balanced uniform density", route(self._balanced, False)
+            yield "relaxation from a balanced uniform density", route(self._balanced, True)
+        if 0 < capacity < np.inf:
+            yield "relaxation from below the capacity", route(0.9 * capacity, True)
+        elif self._balanced is None and (
+            self.fed or self.findings.growth_rate is None or self.findings.growth_rate > 0
+        ):
+            yield "relaxation from a sparse population", route(0.0 if self.fed else 1.0, True)
+
+    @cached_property
+    def _balanced(self) -> float | None:
+        """The lowest uniform density at which net gain turns to net loss: the scale of u, in any units.
+
+        Gains are weighted by a smooth bump that vanishes on fixed edges, so that the jump from the edge to
+        the uniform density counts the same on any mesh.
+        """
+        report("Finding the scale of the density")
+        system, model = self.system, self.model
+        bump = smooth_field(model, ufl.TestFunction(model.space), 1.0, system.conditions)
+
+        def gain(density: float) -> float:
+            system.state = density
+            return -float(total(bump @ system.residual()))
+
+        for decades in (2, 0.2):  # a closer look for a narrow range of growth, as with an Allee effect
+            low = None
+            for high in 10 ** np.arange(-30.3, 31, decades):
+                if (net := gain(high)) > 0:
+                    low = high
+                elif net < 0 and low:
+                    for _ in range(5):
+                        middle = np.sqrt(low * high)
+                        low, high = (middle, high) if gain(middle) > 0 else (low, middle)
+                    return float(1.2 * high)
+        return None

@@ -1,0 +1,139 @@
+"""The rates sampled in every cell, and what they say about whether the mesh resolves them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import ufl
+
+from popfem.forms.dispersal import reactions
+from popfem.problems.dispersal.checks import least_eigenvalue
+from popfem.problems.dispersal.model import Model
+from popfem.runtime.compiler import compile_expression
+from popfem.runtime.errors import at_point
+from popfem.runtime.parallel import anywhere, first_flagged, largest, smallest, total
+
+
+@dataclass
+class Survey:
+    """Values at a few points inside each cell, with the axes (cells, points, ...)."""
+
+    model: Model
+    diffusion: np.ndarray  # as a tensor
+    drift: np.ndarray
+    growth: np.ndarray
+    crowding: np.ndarray
+    slope: np.ndarray  # d(growth − deaths + source)/du
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """The middle of each cell."""
+        return np.asarray(self.model.domain.nodes.mean(axis=1))
+
+    @cached_property
+    def _corners(self) -> np.ndarray:
+        domain = self.model.domain
+        return domain.nodes[:, : len(domain.cell_map.corners)]
+
+    @cached_property
+    def _crossing(self) -> tuple[np.ndarray, np.ndarray]:
+        """The time that drift takes from one node to the next, and the Péclet number |V| h / (2 D p)."""
+        drift, diffusion = self.drift.mean(axis=1), self.diffusion.mean(axis=1)
+        speed = np.linalg.norm(drift, axis=1)
+        moving = speed > 0
+        heading = drift[moving] / speed[moving, None]
+        spacing = (
+            np.ptp(np.einsum("cvd,cd->cv", self._corners[moving], heading), axis=1)
+            / self.model.case.method.degree
+        )
+        along = np.maximum(np.einsum("ci,cij,cj->c", heading, diffusion[moving], heading), 0)
+        time, peclet = np.zeros((2, len(speed)))
+        time[moving] = spacing / speed[moving]
+        with np.errstate(divide="ignore", over="ignore"):
+            peclet[moving] = np.nan_to_num(speed[moving] * spacing / (2 * along), nan=0, posinf=np.inf)
+        return time, peclet
+
+    @property
+    def peclet(self) -> np.ndarray:
+        """Each cell's Péclet number. Above 1, plain Galerkin wiggles."""
+        return self._crossing[1]
+
+    @property
+    def delay(self) -> np.ndarray:
+        """SUPG's τ = h/(2|V|p)·(1 − 1/Pe): the least that stops wiggles, and zero in a resolved cell."""
+        return np.asarray(
+            self._crossing[0] / 2 * (1 - 1 / np.maximum(self.peclet, 1 + 1e-9)) * (self.peclet > 1 + 1e-9)
+        )
+
+    @property
+    def pace(self) -> float:
+        """The rate at which movement mixes the whole domain."""
+        extent = self.model.domain.extent
+        return largest(np.abs(self.diffusion)) / extent**2 + largest(np.abs(self.drift)) / extent
+
+    def tilt(self) -> np.ndarray:
+        """D⁻¹V/2 on each cell, but no steeper than the mesh can show: the logarithmic slope of a mode."""
+        diffusion = self.diffusion.mean(axis=1)
+        usable = (least_eigenvalue(diffusion) > 0) & np.isfinite(self.peclet)
+        slope = np.zeros_like(self.centres)
+        slope[usable] = (
+            np.linalg.solve(diffusion[usable], self.drift.mean(axis=1)[usable, :, None])[..., 0] / 2
+        )
+        return np.asarray(slope / np.maximum(self.peclet, 1)[:, None])
+
+    def warnings(self) -> list[str]:
+        """What the mesh fails to resolve at the current density. Collective."""
+        found = []
+        degree, values = self.model.case.method.degree, self.model.u.x.array[self.model.space.dofmap.list]
+        if anywhere(stabilised := self.delay > 0):
+            count, cells = total([stabilised.sum(), len(stabilised)])
+            worst = largest(self.peclet)
+            remedy = (
+                f"Cells {worst:.2g} times smaller would resolve it."
+                if worst < 1e6
+                else "Diffusion is nil there."
+            )
+            found.append(
+                f"The mesh does not resolve the drift in {count:,.0f} of {cells:,.0f} cells (Péclet number up to "
+                f"{worst:.3g}), so they were stabilised by SUPG. Layers thinner than a cell are smeared, and "
+                f"totals and the growth rate may be off. {remedy}"
+            )
+        least = least_eigenvalue(self.diffusion)
+        spacing = np.ptp(self._corners, axis=1).min(axis=1) / degree
+        thin = np.abs(self.slope).max(axis=1) * spacing**2 > 4 * least.mean(axis=1)
+        steep = np.ptp(values, axis=1) > 0.3 * largest(np.abs(values))
+        if point := first_flagged(thin & steep, self.centres):
+            found.append(
+                f"Near {at_point(point)} the density changes over less than a cell, because growth or mortality "
+                "outruns diffusion. Use smaller cells or a higher degree."
+            )
+        if smallest(least) < -1e-2 * largest(least) and (
+            point := first_flagged((least < 0).any(axis=1), self.centres)
+        ):
+            found.append(
+                f"Diffusion is negative near {at_point(point)} at this density, so the answer means nothing there."
+            )
+        return found
+
+
+class Surveyor:
+    """Samples a model's rates at its current density."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        rates, dimension, zero = model.rates, model.domain.dimension, model.symbols.number(0)
+        diffusion = (
+            rates.diffusion if rates.diffusion.ufl_shape else rates.diffusion * ufl.Identity(dimension)
+        )
+        entries = [diffusion[i, j] for i in range(dimension) for j in range(dimension)]
+        entries += [zero if rates.drift is None else rates.drift[i] for i in range(dimension)]
+        entries += [zero if rate is None else rate for rate in (rates.growth, rates.crowding)]
+        entries.append(ufl.diff(sum(reactions(rates, model.u).values(), zero * model.u), model.u))
+        self._expression = compile_expression(ufl.as_vector(entries), model.domain.cell_map.inner_points())
+
+    def __call__(self) -> Survey:
+        """The survey at the model's current density."""
+        domain = self._model.domain
+        values, n = self._expression.eval(domain.mesh, domain.cells), domain.dimension
+        diffusion = values[..., : n * n].reshape(*values.shape[:2], n, n)
+        return Survey(self._model, diffusion, values[..., n * n : -3], *np.moveaxis(values[..., -3:], -1, 0))

@@ -1,0 +1,34 @@
+"""What every model hands to the results layer."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from popfem.cases.base import Case
+
+FORMAT = 1
+
+
+@dataclass
+class Solution:
+    """A solved case. ``u`` is a DOLFINx function, and ``summary`` is the same on every rank."""
+
+    case: Case
+    u: Any = field(repr=False)
+    summary: dict[str, Any]
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """u at points (points, dimension); NaN outside the domain. Collective."""
+        raise NotImplementedError
+
+
+def begin_summary(case: Case, unknowns: int, ranks: int) -> dict[str, Any]:
+    """The keys that every summary starts with."""
+    return {
+        "format": FORMAT,
+        "model": case.model,
+        "title": case.title or case.name,
+        "unknowns": unknowns,
+        "ranks": ranks,
+    }

@@ -1,0 +1,57 @@
+"""The frame that all pictures share: axes, titles, colour bars and saving."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from popfem.results.raster import Surface, render
+
+
+def literal(text: str) -> str:
+    """A user's words, kept from being read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def new_axes(title: str, x_label: str, y_label: str, height: float = 4.8) -> Axes:
+    """Empty axes in a figure of their own; no window is opened."""
+    axes = Figure(figsize=(8, height), layout="compressed").add_subplot()
+    axes.set_title(literal(title), wrap=True)
+    axes.set(xlabel=x_label, ylabel=y_label)
+    return axes
+
+
+def map_axes(title: str, points: np.ndarray) -> Axes:
+    """Axes for a map of these points: true to scale, unless the domain is too slender to see."""
+    width, height = np.ptp(points, axis=0)
+    axes = new_axes(title, "x", "y", float(np.clip(1.3 + 6 * height / width, 3, 7.5)))
+    axes.set_aspect("equal" if 1 / 12 < height / width < 12 else "auto")
+    return axes
+
+
+def colour_limits(values: np.ndarray) -> tuple[float, float]:
+    """The range of the values, widened if they are uniform, so that rounding does not show as a pattern."""
+    low, high = float(values.min()), float(values.max())
+    if high - low > 1e-8 * max(abs(low), abs(high)):
+        return low, high
+    return (low - 0.1 * abs(low), high + 0.1 * abs(high)) if high else (0.0, 1.0)
+
+
+def paint(axes: Axes, surface: Surface, label: str | None) -> None:
+    """Draw a surface with PyVista into the axes, with a colour bar if it has a label."""
+    axes.imshow(render(surface), extent=surface.box, aspect=axes.get_aspect())
+    if label:
+        scale = ScalarMappable(Normalize(*surface.limits), surface.colours)
+        axes.figure.colorbar(scale, ax=axes, label=label)
+
+
+def save(axes: Axes, path: Path) -> None:
+    """Write the figure in the format that the path's ending names."""
+    figure = axes.get_figure(root=True)
+    assert figure is not None
+    with warnings.catch_warnings(action="ignore"):  # about letters in a title that the font lacks
+        figure.savefig(path, dpi=140, bbox_inches="tight")

@@ -1,0 +1,72 @@
+"""PyVista's part of a picture: a coloured surface seen from above, as pixels.
+
+It runs in a child process, because VTK without an OpenGL library crashes rather than raises.
+"""
+
+import pickle
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from popfem.runtime.errors import RenderingError
+
+_PIXELS = 1400
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Triangles with a value at each point, and the range of values that the colour map spans."""
+
+    points: np.ndarray
+    triangles: np.ndarray
+    values: np.ndarray
+    colours: str
+    limits: tuple[float, float]
+
+    @property
+    def box(self) -> tuple[float, float, float, float]:
+        """Left, right, bottom and top."""
+        (left, bottom), (right, top) = self.points.min(axis=0), self.points.max(axis=0)
+        return left, right, bottom, top
+
+
+def render(surface: Surface) -> np.ndarray:
+    """An RGB image that exactly covers ``surface.box``."""
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, "surface").write_bytes(pickle.dumps(surface))
+        command = [sys.executable, "-c", f"import {__name__} as raster; raster.serve()"]
+        subprocess.run(command, cwd=scratch, stdin=subprocess.DEVNULL, capture_output=True, check=False)
+        if not (image := Path(scratch, "image.npy")).exists():
+            raise RenderingError(
+                "PyVista cannot render here. On Debian or Ubuntu run `sudo apt-get install libosmesa6`."
+            )
+        return np.asarray(np.load(image))
+
+
+def serve() -> None:
+    """The child process: render the surface in the working folder."""
+    import pyvista
+
+    surface: Surface = pickle.loads(Path("surface").read_bytes())
+    extent = np.ptp(surface.points, axis=0)
+    pixels = np.maximum(np.rint(_PIXELS * extent / extent.max()), _PIXELS // 2).astype(int)
+    # VTK draws in single precision, so it is given pixels and values from 0 to 1, not the case's units.
+    points = (surface.points - surface.points.min(axis=0)) / extent * pixels
+    low, high = surface.limits
+    mesh = pyvista.PolyData.from_regular_faces(np.pad(points, ((0, 0), (0, 1))), surface.triangles)
+    plotter = pyvista.Plotter(off_screen=True, window_size=pixels.tolist())
+    plotter.set_background("white")
+    shades = (surface.values - low) / (high - low)
+    plotter.add_mesh(
+        mesh, scalars=shades, cmap=surface.colours, clim=(0, 1), lighting=False, show_scalar_bar=False
+    )
+    plotter.enable_parallel_projection()
+    plotter.view_xy()
+    plotter.camera.parallel_scale = pixels[1] / 2
+    image = plotter.screenshot(return_img=True)
+    if (image < 250).any():
+        np.save("image.npy", image)

@@ -1,0 +1,28 @@
+"""One folder of results: the summary, the case as it was run, and whatever else the command made."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from popfem.cases.base import Case
+from popfem.results.folder import staged
+from popfem.results.provenance import versions, write_case
+from popfem.runtime.errors import RenderingError
+from popfem.runtime.parallel import from_root, on_root
+from popfem.runtime.progress import report
+
+
+def save_folder(
+    folder: Path, case: Case, summary: dict[str, Any], writers: Sequence[Callable[[Path], object]]
+) -> None:
+    """Call each writer with the folder to fill. A picture that cannot be drawn is a warning. Collective."""
+    report("Saving")
+    summary["versions"] = from_root(versions)
+    with staged(folder, summary) as staging:
+        on_root(lambda: write_case(case, staging / "case.toml"))
+        for write in writers:
+            try:
+                write(staging)
+            except RenderingError as error:
+                if (warning := f"A picture is missing: {error}") not in summary["warnings"]:
+                    summary["warnings"].append(warning)

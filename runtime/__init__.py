@@ -1,0 +1,1 @@
+"""Errors, failure that is safe under MPI, progress and the compile cache."""

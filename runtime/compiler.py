@@ -1,0 +1,77 @@
+"""Compiling UFL into a cache that survives interrupted and simultaneous runs."""
+
+import os
+import shlex
+import shutil
+import sysconfig
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from ffcx.naming import compute_signature
+from filelock import FileLock
+
+from popfem.runtime.errors import InputError
+from popfem.runtime.parallel import from_root, world
+
+_FLAGS = ["-O2", "-g0", "-fno-math-errno"]
+
+
+def cache_folder() -> Path:
+    """Where compiled forms are kept: ``POPFEM_CACHE``, or ``popfem`` in the user's cache folder."""
+    if chosen := os.environ.get("POPFEM_CACHE"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "popfem"
+
+
+def compile_form(form: Any) -> fem.Form:
+    """A UFL form, ready to assemble. Collective."""
+    return _compiled(form, lambda options: fem.form(form, jit_options=options))
+
+
+def compile_expression(expression: Any, points: np.ndarray) -> fem.Expression:
+    """A UFL expression, ready to evaluate at these points of the reference cell. Collective."""
+    return _compiled(
+        (expression, points), lambda options: fem.Expression(expression, points, world(), jit_options=options)
+    )
+
+
+def _compiled(source: Any, build: Callable[[dict[str, Any]], Any]) -> Any:
+    with ExitStack() as held:
+        folder = from_root(lambda: _claim(compute_signature([source], "".join(_FLAGS)), held))
+        return build({"cache_dir": folder, "cffi_extra_compile_args": _FLAGS})
+
+
+def _claim(signature: str, held: ExitStack) -> Path:
+    """Lock the folder of one compiled object, and clear what an interrupted compiler left in it.
+
+    FFCx takes a ``.c`` file without a ``.c.cached`` marker for another run's work in progress, and waits.
+    Our lock ends with the process that holds it, so under the lock such a file is always stale.
+    """
+    folder = cache_folder() / signature
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        held.enter_context(FileLock(folder / "lock"))
+    except OSError as error:
+        raise InputError(
+            f"The compile cache {folder.parent} cannot be written ({error.strerror}). "
+            "Set POPFEM_CACHE to a folder that can."
+        ) from None
+    for source in folder.glob("*.c"):
+        if not source.with_suffix(".c.cached").exists():
+            source.unlink()
+    if not any(folder.glob("*.c.cached")):
+        _require_compiler()
+    return folder
+
+
+def _require_compiler() -> None:
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")[0]
+    if shutil.which(compiler) is None or not Path(sysconfig.get_path("include"), "Python.h").exists():
+        raise InputError(
+            f"Weak forms are compiled as they are needed, which takes the C compiler '{compiler}' and "
+            "Python's headers. On Debian or Ubuntu run `sudo apt-get install gcc libc6-dev python3-dev`."
+        )

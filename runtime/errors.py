@@ -1,0 +1,40 @@
+"""The failures that users are told about in one message."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class PopfemError(Exception):
+    """A failure with a message for the user. Under MPI, every rank raises it together."""
+
+    exit_status = 1
+
+
+class InputError(PopfemError):
+    """A case, file, option or installation that cannot be used; the message names it and the remedy."""
+
+    exit_status = 2
+
+
+class SolverError(PopfemError):
+    """A solve that failed; the message says why."""
+
+    exit_status = 3
+
+
+class RenderingError(PopfemError):
+    """PyVista cannot draw on this machine."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the choice nearest to ``word``, or else lists the choices."""
+    by_folded = {choice.casefold(): choice for choice in choices}
+    if nearest := difflib.get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.7):
+        return f"Did you mean '{by_folded[nearest[0]]}'?"
+    listed = list(by_folded.values())
+    return f"Choose from: {', '.join(listed[:40])}{', …' if len(listed) > 40 else ''}."
+
+
+def at_point(point: Iterable[float]) -> str:
+    """Coordinates as they appear in messages."""
+    return "(" + ", ".join(f"{coordinate:.7g}" for coordinate in point) + ")"

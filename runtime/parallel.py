@@ -1,0 +1,76 @@
+"""Collective helpers. An expected failure on one rank is raised on all, so that none is left waiting."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from popfem.runtime.errors import InputError, PopfemError
+from popfem.runtime.stack import load_mpi
+
+
+def world() -> Any:
+    """The communicator of the whole run."""
+    return load_mpi().COMM_WORLD
+
+
+def is_root() -> bool:
+    """Whether this is the rank that reads, writes and prints."""
+    return bool(world().rank == 0)
+
+
+def together[T](work: Callable[[], T]) -> T:
+    """Do ``work``, which must not communicate, on every rank; if it fails on any, fail on all."""
+    failure: PopfemError | None = None
+    try:
+        outcome = work()
+    except PopfemError as error:
+        failure = error
+    except OSError as error:
+        failure = InputError(
+            f"{error.filename or 'A file'} cannot be used: {error.strerror or error}. "
+            "Check the path, its permissions and the free space."
+        )
+    for failed in world().allgather(failure):
+        if failed is not None:
+            raise failed
+    return outcome
+
+
+def on_root[T](work: Callable[[], T]) -> T | None:
+    """Do ``work`` on the first rank alone. The others get None, or share its failure."""
+    return together(work if is_root() else lambda: None)
+
+
+def from_root[T](work: Callable[[], T]) -> T:
+    """Do ``work`` on the first rank alone, and give every rank the outcome."""
+    outcome: T = world().bcast(on_root(work))
+    return outcome
+
+
+def total(values: ArrayLike) -> np.ndarray:
+    """The elementwise sum over ranks, the same to the last bit on each."""
+    return np.sum(world().allgather(np.asarray(values, dtype=float)), axis=0)
+
+
+def largest(values: ArrayLike) -> float:
+    """The largest entry on any rank; NaN if any is NaN."""
+    return float(np.max(world().allgather(np.max(np.asarray(values, dtype=float), initial=-np.inf))))
+
+
+def smallest(values: ArrayLike) -> float:
+    """The smallest entry on any rank; NaN if any is NaN."""
+    return -largest(-np.asarray(values, dtype=float))
+
+
+def anywhere(flags: ArrayLike) -> bool:
+    """Whether any entry on any rank is true."""
+    return any(world().allgather(bool(np.any(flags))))
+
+
+def first_flagged(flags: np.ndarray, points: np.ndarray) -> tuple[float, ...] | None:
+    """The lowest of the flagged points on any rank, for a message; None if none is flagged."""
+    flagged = points[flags]
+    mine = tuple(flagged[np.lexsort(flagged.T[::-1])[0]].tolist()) if len(flagged) else None
+    return min((point for point in world().allgather(mine) if point is not None), default=None)

@@ -1,0 +1,41 @@
+"""What the run is doing now, for whoever is watching, and how long each stage took."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+type Watcher = Callable[[str, float | None], None]
+
+_watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+
+
+@contextmanager
+def watched_by(watcher: Watcher) -> Iterator[None]:
+    """Send every report made inside the block to ``watcher``."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+def report(activity: str, fraction: float | None = None) -> None:
+    """Say what is being done and, if it is known, what fraction is finished."""
+    if watcher := _watcher.get():
+        watcher(activity, fraction)
+
+
+class Stopwatch:
+    """Seconds spent in each stage of a run."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def stage(self, name: str, activity: str) -> Iterator[None]:
+        """Report ``activity``, and add the time that the block takes to the stage ``name``."""
+        report(activity)
+        start = time.perf_counter()
+        yield
+        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start

@@ -1,0 +1,68 @@
+"""Loading MPI and DOLFINx from whichever provider installed them."""
+
+import functools
+import importlib
+import importlib.util
+import os
+from typing import Any
+
+from popfem.runtime.errors import InputError
+
+_LAUNCHER_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
+_LAUNCHER_RANKS = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+_INSTALL = (
+    "Install popfem with its extra, as in `pip install '.[wheels]'`, "
+    "or use an environment that has DOLFINx 0.11 (docs/install.md)."
+)
+
+
+def launched_ranks() -> int:
+    """How many processes ``mpirun`` says it started."""
+    return max(int(os.environ.get(name, "1")) for name in _LAUNCHER_SIZES)
+
+
+def launched_rank() -> int:
+    """This process's number, known even when MPI is not loaded or is not the launcher's."""
+    return max(int(os.environ.get(name, "0")) for name in _LAUNCHER_RANKS)
+
+
+@functools.cache
+def load_mpi() -> Any:
+    """``mpi4py.MPI``. It must be loaded before any library that links to MPI."""
+    try:
+        return importlib.import_module("mpi4py.MPI")
+    except (ImportError, RuntimeError) as error:
+        raise InputError(f"MPI cannot be loaded ({error}). {_INSTALL}") from None
+
+
+@functools.cache
+def load_dolfinx() -> None:
+    """Import DOLFINx, and check that it is a build that popfem can use."""
+    if load_mpi().COMM_WORLD.size == 1 and launched_ranks() > 1:
+        raise InputError(
+            "This mpirun belongs to another MPI library, so it started separate copies of the run. "
+            "Use the mpirun that stands beside this Python."
+        )
+    try:
+        if importlib.util.find_spec("dolfinx_solver"):  # the wheels' own check for a second PETSc
+            importlib.import_module("dolfinx_solver")
+        dolfinx = importlib.import_module("dolfinx")
+    except ImportError as error:
+        raise InputError(f"DOLFINx cannot be loaded ({error}). {_INSTALL}") from None
+    if not dolfinx.__version__.startswith("0.11."):
+        raise InputError(f"This is DOLFINx {dolfinx.__version__}, and popfem needs 0.11. {_INSTALL}")
+    if dolfinx.default_scalar_type.__name__ != "float64":
+        raise InputError(f"popfem needs a build of PETSc with real double precision. {_INSTALL}")
+
+
+def load_gmsh() -> Any:
+    """The ``gmsh`` module."""
+    try:
+        return importlib.import_module("gmsh")
+    except ImportError:
+        raise InputError("Gmsh is not installed. Run `pip install gmsh`.") from None
+    except OSError as error:
+        raise InputError(
+            f"Gmsh lacks a system library ({error}). On Debian or Ubuntu run `sudo apt-get install "
+            "libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxrender1 libgomp1`."
+        ) from None

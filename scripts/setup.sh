@@ -1,0 +1,88 @@
+#!/bin/sh
+# Make .venv ready: system libraries, Python 3.12 or later, pinned packages, and popfem itself.
+# Set PYTHON to choose the interpreter.
+set -eu
+cd "$(dirname "$0")/.."
+
+say() { printf 'setup: %s\n' "$*" >&2; }
+fail() { say "$@"; exit 1; }
+
+suitable() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 12))' >/dev/null 2>&1; }
+
+find_python() {
+    if [ -n "${PYTHON:-}" ]; then
+        suitable "$PYTHON" && echo "$PYTHON"
+        return
+    fi
+    # pyenv's shims fail for versions that are installed but not selected, so look behind them.
+    pyenv_root=$(pyenv root 2>/dev/null || echo "${PYENV_ROOT:-${HOME:-}/.pyenv}")
+    for candidate in python3 python3.12 python3.13 python3.14 "$pyenv_root"/versions/3.*/bin/python3; do
+        if suitable "$candidate"; then
+            echo "$candidate"
+            return
+        fi
+    done
+    return 1
+}
+
+apt_install() {
+    say "installing system packages: $*"
+    if [ "$(id -u)" != 0 ]; then
+        say "that needs root. Run this, then try again:"
+        printf '\n    sudo apt-get update && sudo apt-get install -y %s\n\n' "$*" >&2
+        exit 1
+    fi
+    apt-get update -qq || say "some package lists did not update; trying with those at hand"
+    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >/dev/null
+}
+
+install_system_packages() {
+    if ! command -v apt-get >/dev/null; then
+        say "no apt-get here: see docs/install.md for the system libraries that popfem needs"
+        return
+    fi
+    wanted=$(cat scripts/system-packages.txt)
+    if python=$(find_python); then
+        # Debian packages venv and the headers apart from its own Python.
+        wanted="$wanted $("$python" -c 'import sys
+if sys.base_prefix == "/usr": print("python3.{0}-venv python3.{0}-dev".format(sys.version_info[1]))')"
+    elif ! command -v python3 >/dev/null; then
+        wanted="$wanted python3 python3-venv python3-dev"
+    fi
+    missing=
+    for package in $wanted; do
+        dpkg-query -W -f '${Status}\n' "$package" 2>/dev/null | grep -q 'ok installed' || missing="$missing $package"
+    done
+    # shellcheck disable=SC2086
+    [ -z "$missing" ] || apt_install $missing
+}
+
+current() { [ "$(cat ".venv/$1.stamp" 2>/dev/null)" = "$2" ]; }
+
+# A virtual environment holds absolute paths, so one that was moved is made again.
+packages=$({ pwd -P; cat requirements/dev.txt scripts/system-packages.txt; } | cksum)
+if ! current packages "$packages" || [ ! -x .venv/bin/python ]; then
+    install_system_packages
+    python=$(find_python) || fail "popfem needs Python 3.12 or later. Install one, then: make PYTHON=/path/to/python"
+    say "making .venv with $("$python" --version); this takes a minute or two"
+    base=$("$python" -c 'import os, sys; print(os.path.realpath(sys.executable))')
+    "$base" -m venv --clear .venv
+    if ! .venv/bin/python -m pip install --no-deps -r requirements/dev.txt >.venv/setup.log 2>&1; then
+        tail -n 5 .venv/setup.log >&2
+        fail "pip failed (see .venv/setup.log). Where the wheels do not fit, see docs/install.md"
+    fi
+    echo "$packages" >.venv/packages.stamp
+fi
+
+# A strict editable install links files one by one, so it is repeated when one comes or goes.
+layers=$(sed -n 's/^"popfem[a-z.]*" = "\([a-z]*\)"$/\1/p' pyproject.toml)
+# shellcheck disable=SC2086
+sources=$({ cat pyproject.toml; find $layers -type f ! -name '*.pyc' | sort; } | cksum)
+if ! current sources "$sources" || ! ls -d build/__editable__.popfem-* >/dev/null 2>&1; then
+    if ! .venv/bin/python -m pip install --no-deps --no-build-isolation -e . \
+        --config-settings editable_mode=strict >.venv/setup.log 2>&1; then
+        tail -n 20 .venv/setup.log >&2
+        fail "could not install popfem into .venv"
+    fi
+    echo "$sources" >.venv/sources.stamp
+fi

@@ -1,0 +1,1 @@
+"""Nonlinear, linear and eigenvalue solvers on PETSc and SLEPc. They know no biology."""

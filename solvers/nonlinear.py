@@ -1,0 +1,166 @@
+"""Newton's method, Picard's method and steepest descent.
+
+Convergence is judged on the step relative to the solution, never on an absolute residual, so that it means
+the same in any units.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from popfem.runtime.parallel import total
+from popfem.runtime.progress import report
+from popfem.solvers.system import System
+
+TOLERANCE = 1e-10
+_ROUNDING = 1e-7  # a step this small that no longer shrinks is rounding error
+_REASON = PETSc.SNES.ConvergedReason
+_WHY = {
+    _REASON.DIVERGED_MAX_IT: "it had not converged after {} iterations",
+    _REASON.DIVERGED_LINEAR_SOLVE: "the linear solver failed in iteration {}, as it does on a singular matrix",
+    _REASON.DIVERGED_LINE_SEARCH: "no step reduced the residual after {} iterations",
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How an iteration ended; ``failure`` is empty if it converged."""
+
+    iterations: int
+    failure: str = ""
+
+
+def newton(system: System, damped: bool = True, inertia: float = 0.0, most: int = 100) -> Outcome:
+    """Newton's method from the current state, with a line search if ``damped``.
+
+    With ``inertia`` = 1/Δt it takes one implicit Euler step: F(u) + M (u − u₀)/Δt = 0.
+    """
+    return _iterate(system, "Newton", "bt" if damped else "basic", most, inertia)
+
+
+def picard(system: System) -> Outcome:
+    """Picard's method with Anderson's acceleration, which also calms its oscillation when D grows with u."""
+    states: deque[np.ndarray] = deque(maxlen=6)
+    steps: deque[np.ndarray] = deque(maxlen=6)
+
+    def accelerate(x: Any, step: Any) -> bool:
+        states.append(x.array_r.copy())
+        steps.append(step.array_r.copy())
+        moves, changes = np.diff(states, axis=0), np.diff(steps, axis=0)
+        gram, projection = total(changes @ changes.T), total(changes @ steps[-1])
+        if len(gram) and np.isfinite(gram).all() and gram.diagonal().all():
+            lengths = np.sqrt(gram.diagonal())
+            weights = np.linalg.lstsq(gram / np.outer(lengths, lengths), projection / lengths, rcond=1e-12)[0]
+            step.array[:] += (weights / lengths) @ (moves - changes)
+        return True
+
+    return _iterate(system, "Picard", "basic", 500, 0.0, accelerate)
+
+
+def descent_newton(system: System, damped: bool = True) -> Outcome:
+    """Steepest descent on ‖F‖² for as long as it makes headway, then Newton's method."""
+    steps, residual = 0, system.residual()
+    while steps < 50:
+        report(f"Steepest descent, step {steps + 1}")
+        system.linearise()
+        state, before = system.state, _norm(residual)
+        gradient = system.apply(system.matrix.multTranspose, residual)
+        if not (slope := _norm(system.apply(system.matrix.mult, gradient))) > 0:
+            break
+        for length in (_norm(gradient) / slope) ** 2 / 2.0 ** np.arange(10):  # from the linear model's best
+            system.state = state - length * gradient
+            if _norm(residual := system.residual()) < before:
+                break
+        else:
+            system.state = state
+            break
+        steps += 1
+        if _norm(residual) > 0.95 * before:
+            break
+    finish = newton(system, damped)
+    return Outcome(steps + finish.iterations, finish.failure)
+
+
+def _norm(array: np.ndarray) -> float:
+    return float(np.sqrt(total(array @ array)))
+
+
+class _StepTest:
+    """Converged when the error left, estimated from how fast the steps shrink, is small beside the solution."""
+
+    def __init__(self, name: str, linear: bool) -> None:
+        self._name, self._linear = name, linear
+        self._first_residual = self._largest = self._last_step = 0.0
+
+    def __call__(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> Any:
+        size, step, residual = norms
+        if self._name:
+            report(f"{self._name} iteration {iteration + 1}")
+        self._largest = max(self._largest, size, step)
+        previous, self._last_step = self._last_step, step
+        if iteration == 0:
+            self._first_residual = residual
+        if not np.isfinite(residual):
+            return _REASON.DIVERGED_FUNCTION_DOMAIN
+        if residual == 0 or (self._linear and residual <= 1e-13 * self._first_residual):
+            return _REASON.CONVERGED_FNORM_RELATIVE
+        if iteration > 0:
+            ratio = step / previous if previous else 1.0
+            left = step * ratio / (1 - ratio) if ratio < 1 and self._name != "Picard" else np.inf
+            stalled = ratio >= 0.9 and step <= _ROUNDING * size and self._name != "Picard"
+            vanished = size <= 1e-30 * self._largest
+            if (
+                vanished
+                or stalled
+                or step <= TOLERANCE * size
+                or (left <= 1e-3 * TOLERANCE * size and step < 1e-4 * size)
+            ):
+                return _REASON.CONVERGED_SNORM_RELATIVE
+        return _REASON.DIVERGED_MAX_IT if iteration >= snes.getTolerances()[3] else _REASON.ITERATING
+
+
+def _iterate(
+    system: System,
+    name: str,
+    search: str,
+    most: int,
+    inertia: float,
+    accelerate: Callable[..., bool] | None = None,
+) -> Outcome:
+    start = system.state
+
+    def residual(_: Any, x: Any, into: Any) -> None:
+        system.state = x.array_r
+        into.array[:] = system.residual()
+        if inertia:
+            into.array[:] += inertia * system.apply(system.mass.mult, system.state - start)
+
+    def jacobian(_: Any, x: Any, *__: Any) -> None:
+        system.state = x.array_r
+        system.linearise(frozen=accelerate is not None, inertia=inertia)
+
+    x, work = system.matrix.createVecs()
+    x.array[:] = start
+    snes = PETSc.SNES().create(x.comm)
+    snes.setKSP(system.ksp)
+    snes.setFunction(residual, work)
+    snes.setJacobian(jacobian, system.matrix)
+    snes.getLineSearch().setType(search)
+    if accelerate:
+        snes.setLineSearchPreCheck(accelerate)
+    snes.setTolerances(
+        stol=_ROUNDING, max_it=most
+    )  # the line search reads stol, to tell rounding from failure
+    snes.setConvergenceTest(_StepTest("" if inertia else name, system.forms.linear))
+    snes.setFromOptions()
+    snes.solve(None, x)
+    system.state = x.array_r
+    reason, iterations = snes.getConvergedReason(), snes.getIterationNumber()
+    for made in (snes, x, work):
+        made.destroy()
+    why = _WHY.get(reason, "a rate or the density was not a finite number after {} iterations")
+    return Outcome(iterations, "" if reason > 0 else why.format(iterations))

@@ -1,0 +1,47 @@
+"""Pseudo-time: following M du/dt = −F(u) until it comes to rest, which finds stable states only."""
+
+from collections.abc import Callable
+
+from popfem.runtime.parallel import smallest
+from popfem.runtime.progress import report
+from popfem.solvers.nonlinear import Outcome, newton
+from popfem.solvers.system import System, peak
+
+UNBOUNDED = "the density grew without bound"
+_MOST_STEPS = 400
+
+
+def relax(system: System, first_step: float, finish: Callable[[], Outcome], zero_is_steady: bool) -> Outcome:
+    """Implicit Euler steps from the current state, then ``finish`` once they have almost stopped.
+
+    No step may change the state by more than a third: longer ones could jump to another basin, or settle on
+    an unstable state.
+    """
+    step, iterations, scale = first_step, 0, peak(system.state)
+    for count in range(1, _MOST_STEPS + 1):
+        report(f"Relaxing towards a stable state, step {count}")
+        before = system.state
+        outcome = newton(system, inertia=1 / step, most=12)
+        iterations += outcome.iterations
+        size = peak(before)
+        change = peak(system.state - before) / size if size else 0.2
+        if outcome.failure or not change <= 1 / 3:
+            system.state = before
+            step /= 4
+            if step < 1e-14 * first_step:
+                return Outcome(
+                    iterations, UNBOUNDED if size > 1e3 * scale else outcome.failure or "it stalled"
+                )
+            continue
+        scale = scale or peak(system.state)
+        if size > 1e8 * scale:
+            negative = smallest(before) < -size / 2
+            return Outcome(iterations, "the density fell below zero without bound" if negative else UNBOUNDED)
+        if zero_is_steady and size < 1e-6 * scale:
+            system.state = 0.0
+            return Outcome(iterations)
+        if change < 1e-5 and step > 1e3 * first_step:
+            outcome = finish()
+            return Outcome(iterations + outcome.iterations, outcome.failure)
+        step *= min(0.25 / max(change, 1e-9), 4)
+    return Outcome(iterations, f"it had not come to rest after {_MOST_STEPS} steps")

@@ -34,11 +34,14 @@ def map_axes(title: str, points: np.ndarray) -> Axes:
 
 
 def colour_limits(values: np.ndarray) -> tuple[float, float]:
-    """The range of the values, widened if they are uniform, so that rounding does not show as a pattern."""
-    low, high = float(values.min()), float(values.max())
-    if high - low > 1e-8 * max(abs(low), abs(high)):
-        return low, high
-    return (low - 0.1 * abs(low), high + 0.1 * abs(high)) if high else (0.0, 1.0)
+    """The range of the values, without a narrow peak that would leave all else one colour.
+
+    A uniform field gets a wider range, so that rounding does not show as a pattern.
+    """
+    low, bulk, high = np.quantile(values, [0, 0.98, 1]).tolist()
+    if high - low <= 1e-8 * max(abs(low), abs(high)):
+        return (low - 0.1 * abs(low), high + 0.1 * abs(high)) if high else (0.0, 1.0)
+    return low, bulk if 0.02 < (bulk - low) / (high - low) < 0.4 else high
 
 
 def paint(axes: Axes, surface: Surface, label: str | None) -> None:
@@ -46,7 +49,9 @@ def paint(axes: Axes, surface: Surface, label: str | None) -> None:
     axes.imshow(render(surface), extent=surface.box, aspect=axes.get_aspect())
     if label:
         scale = ScalarMappable(Normalize(*surface.limits), surface.colours)
-        axes.figure.colorbar(scale, ax=axes, label=label)
+        clipped = (top := surface.values.max()) > surface.limits[1]
+        label += f" (peak {top:.3g})" if clipped else ""
+        axes.figure.colorbar(scale, ax=axes, label=label, extend="max" if clipped else "neither")
 
 
 def save(axes: Axes, path: Path) -> None:

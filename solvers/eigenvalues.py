@@ -58,7 +58,7 @@ def principal_eigenvalue(
             if tilt is not None:  # an eigenvalue spoilt by rounding differs from that of the transpose
                 again = _nearest_zero(shifted.transpose(), mass.transpose(), system.free)
                 agrees = again is not None and abs(again[0] - distance) <= 1e-6 * abs(distance)
-            found = Eigenvalue(shift - margin * distance, noise + 1e-11 * abs(shift), one_signed and agrees)
+            found = Eigenvalue(float(shift - margin * distance), float(noise + 1e-11 * abs(shift)), one_signed and agrees)
         shifted.destroy()
         mass.destroy()
         if found and found.reliable:

@@ -160,7 +160,9 @@ def _iterate(
     snes.solve(None, x)
     system.state = x.array_r
     reason, iterations = snes.getConvergedReason(), snes.getIterationNumber()
-    for made in (snes, x, work):
+    spare = PETSc.KSP().create(x.comm)
+    snes.setKSP(spare)  # destroying a SNES resets its KSP, and the system keeps its factors
+    for made in (snes, spare, x, work):
         made.destroy()
     why = _WHY.get(reason, "a rate or the density was not a finite number after {} iterations")
     return Outcome(iterations, "" if reason > 0 else why.format(iterations))

@@ -94,9 +94,7 @@ def new(example: str, out: Folder = ".") -> Path:
         for original in originals:
             target = Path(out, original.name)
             if target.exists() and target.read_bytes() != original.read_bytes():
-                raise InputError(
-                    f"{target} exists already. Rename it, or copy the example elsewhere with --out."
-                )
+                raise InputError(f"{target} exists already. Rename it, or copy the example elsewhere with --out.")
         Path(out).mkdir(parents=True, exist_ok=True)
         for original in originals:
             Path(out, original.name).write_bytes(original.read_bytes())

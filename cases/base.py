@@ -61,9 +61,7 @@ class Case(Table):
             known = [*self.variables_for(key), *self.parameters]
             for name in sorted(value.names.difference(known)):
                 if name in VARIABLES:
-                    raise Mistake(
-                        key, f"cannot depend on {name} in this case. It may use: {', '.join(known)}."
-                    )
+                    raise Mistake(key, f"cannot depend on {name} in this case. It may use: {', '.join(known)}.")
                 raise Mistake(
                     key,
                     f"'{name}' is not defined. {suggest(name, [*known, 'pi'])} Or add it to [parameters].",

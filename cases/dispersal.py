@@ -179,9 +179,7 @@ class DispersalCase(Case):
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if not self.values_of("diffusion"):
-            raise Mistake(
-                "rates.diffusion", "is missing. Give the diffusion coefficient, in length² per time."
-            )
+            raise Mistake("rates.diffusion", "is missing. Give the diffusion coefficient, in length² per time.")
         for index, source in enumerate(self.line_source, start=1):
             if len(set(source.points)) < 2:
                 raise Mistake(f"line_source.{index}.points", "has no length. Give two different points.")

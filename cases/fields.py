@@ -100,9 +100,7 @@ def _existing_file(given: object, info: ValidationInfo) -> Path:
 
 Number = Annotated[float, Strict(), AllowInfNan(False)]
 Positive = Annotated[Number, Field(gt=0)]
-Count = Annotated[
-    int, BeforeValidator(lambda n: int(n) if isinstance(n, float) and n.is_integer() else n), Strict()
-]
+Count = Annotated[int, BeforeValidator(lambda n: int(n) if isinstance(n, float) and n.is_integer() else n), Strict()]
 Span = Annotated[tuple[Number, ...], AfterValidator(_rising)]
 Point = Annotated[tuple[Number, ...], BeforeValidator(listed)]
 Polygon = Annotated[tuple[tuple[Number, Number], ...], AfterValidator(_simple_polygon)]

@@ -63,9 +63,7 @@ class MeshTable(Table):
         """The side of a typical cell of a built-in shape."""
         if self.cells:
             return float((math.prod(self.extent) / math.prod(self.divisions)) ** (1 / len(self.extent)))
-        return self.size or (
-            self.extent[0] / 100 if self.dimension == 1 else math.sqrt(math.prod(self.extent)) / 32
-        )
+        return self.size or (self.extent[0] / 100 if self.dimension == 1 else math.sqrt(math.prod(self.extent)) / 32)
 
     @property
     def divisions(self) -> tuple[int, ...]:

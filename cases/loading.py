@@ -127,7 +127,5 @@ def _explain(error: ValidationError) -> tuple[str, str]:
         bound = f"at least {context['min_length']}" if "min_length" in context else context["max_length"]
         message = f"must have {bound} entries, not {given!r}."
     else:
-        message = (
-            f"{_WANTED.get(first['type'], first['msg'].replace('Input should', 'must'))}, not {given!r}."
-        )
+        message = f"{_WANTED.get(first['type'], first['msg'].replace('Input should', 'must'))}, not {given!r}."
     return ".".join(keys), message

@@ -40,9 +40,7 @@ def apply_setting(tables: dict[str, Any], key: str, value: Any) -> None:
         above = ".".join(parts[:depth])
         if isinstance(place, list):
             if not (part.isdecimal() and len(part) < 9 and 1 <= int(part) <= len(place)):
-                raise InputError(
-                    f"Cannot set {key}: {above} is a list. Choose an entry from 1 to {len(place)}."
-                )
+                raise InputError(f"Cannot set {key}: {above} is a list. Choose an entry from 1 to {len(place)}.")
             index = int(part) - 1
         elif not isinstance(place, dict):
             raise InputError(f"Cannot set {key}: {above} is a value, not a table. Set {above} itself.")

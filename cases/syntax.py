@@ -22,9 +22,7 @@ LOGIC = ("and", "or", "not")
 _COMPARE = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
 COMPARISONS = tuple(_COMPARE.values())
 _ARITHMETIC = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
-_TYPESET = str.maketrans(
-    {"−": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "π": "pi", "²": "^2", "³": "^3"}
-)
+_TYPESET = str.maketrans({"−": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "π": "pi", "²": "^2", "³": "^3"})
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
     r"|(?P<symbol>\*\*|[<>=!]=|[-+*/^()<>,])|(?P<stray>\S)"
@@ -58,9 +56,7 @@ def parse(text: str) -> Node:
     for token in _TOKEN.finditer(text.translate(_TYPESET)):
         word = token.group()
         if token.lastgroup == "stray":
-            hint = (
-                "Write == to compare." if word == "=" else "Use numbers, names, + - * / ^ and round brackets."
-            )
+            hint = "Write == to compare." if word == "=" else "Use numbers, names, + - * / ^ and round brackets."
             raise ValueError(f"'{word}' has no meaning in the formula '{text}'. {hint}")
         if token.lastgroup == "symbol" or word in LOGIC:
             words.append("**" if word == "^" else word)
@@ -99,18 +95,12 @@ def _convert(node: ast.expr, leaves: list[float | str], depth: int) -> Node:
             operand = as_number(inner(node.operand))
             return -operand if isinstance(operand, float) else Call("negative", (operand,))
         case ast.BinOp() if type(node.op) in _ARITHMETIC:
-            return Call(
-                _ARITHMETIC[type(node.op)], (as_number(inner(node.left)), as_number(inner(node.right)))
-            )
+            return Call(_ARITHMETIC[type(node.op)], (as_number(inner(node.left)), as_number(inner(node.right))))
         case ast.BoolOp():
-            return _folded(
-                "and" if isinstance(node.op, ast.And) else "or", [_as_test(inner(v)) for v in node.values]
-            )
+            return _folded("and" if isinstance(node.op, ast.And) else "or", [_as_test(inner(v)) for v in node.values])
         case ast.Compare():
             sides = [as_number(inner(side)) for side in (node.left, *node.comparators)]
-            return _folded(
-                "and", [Call(_COMPARE[type(op)], (sides[i], sides[i + 1])) for i, op in enumerate(node.ops)]
-            )
+            return _folded("and", [Call(_COMPARE[type(op)], (sides[i], sides[i + 1])) for i, op in enumerate(node.ops)])
         case ast.Call(func=ast.Name(id=placeholder), keywords=[]) if isinstance(
             name := leaves[int(placeholder[1:])], str
         ):

@@ -73,9 +73,7 @@ def case_command(suffix: str | None) -> Callable[[Callable[..., Summary]], click
             help="Change a value of the case, as in rates.growth=0.5. Repeatable.",
         )
         @click.option("--no-plots", is_flag=True, help="Draw no pictures.", hidden=suffix is None)
-        @click.option(
-            "--json", "json_only", is_flag=True, help="Print the summary as JSON, and nothing else."
-        )
+        @click.option("--json", "json_only", is_flag=True, help="Print the summary as JSON, and nothing else.")
         @click.pass_obj
         @functools.wraps(work)
         def command(
@@ -101,9 +99,7 @@ def case_command(suffix: str | None) -> Callable[[Callable[..., Summary]], click
             with busy(keep_stdout_clean=json_only):
                 summary = work(job, **options)
             if is_root():
-                click.echo(as_json(summary)) if json_only else show(
-                    summary, None if suffix is None else job.out
-                )
+                click.echo(as_json(summary)) if json_only else show(summary, None if suffix is None else job.out)
 
         return command
 
@@ -144,9 +140,7 @@ def mesh(job: Job) -> Summary:
 
 @commands.command()
 @click.argument("example", required=False)
-@click.option(
-    "--out", type=click.Path(path_type=Path), default=".", metavar="DIR", help="Folder to copy it into."
-)
+@click.option("--out", type=click.Path(path_type=Path), default=".", metavar="DIR", help="Folder to copy it into.")
 def new(example: str | None, out: Path) -> None:
     """List the examples, or copy one here to edit."""
     if example:
@@ -157,9 +151,7 @@ def new(example: str | None, out: Path) -> None:
     else:
         import tomllib
 
-        titles = {
-            name: tomllib.loads(path.read_text(encoding="utf-8"))["title"] for name, path in EXAMPLES.items()
-        }
+        titles = {name: tomllib.loads(path.read_text(encoding="utf-8"))["title"] for name, path in EXAMPLES.items()}
         lines = [f"  {name:{max(map(len, titles))}}  {title}" for name, title in titles.items()]
         lines = ["Examples, to copy with `popfem new NAME`:", *lines]
     if launched_rank() == 0:

@@ -54,9 +54,7 @@ def _crash(error: Exception) -> NoReturn:
     if isinstance(error, MemoryError):
         message, status = "Out of memory. Use fewer cells or a lower degree.", 3
     else:
-        message = (
-            f"popfem failed unexpectedly ({type(error).__name__}: {error}). Set POPFEM_DEBUG=1 to see where."
-        )
+        message = f"popfem failed unexpectedly ({type(error).__name__}: {error}). Set POPFEM_DEBUG=1 to see where."
         status = 1
     click.echo(f"Error: {message}", err=True)
     if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.COMM_WORLD.size > 1:

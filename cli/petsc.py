@@ -46,7 +46,5 @@ def petsc_options(options: dict[str, str | None], warnings: list[str]) -> Iterat
     except PETSc.Error as error:
         reason = str(error).splitlines()[-1].removeprefix(f"[{PETSc.COMM_WORLD.rank}]").strip()
         raise InputError(f"PETSc stopped: {reason}. Check the options -{', -'.join(options)}.") from None
-    unread = (
-        name for name in options if not database.used(name) and name not in ("log_view", "options_left")
-    )
+    unread = (name for name in options if not database.used(name) and name not in ("log_view", "options_left"))
     warnings += [f"PETSc did not use the option -{name}. Check its spelling." for name in unread]

@@ -27,9 +27,7 @@ def busy(keep_stdout_clean: bool) -> Iterator[None]:
         if keep_stdout_clean:
             stack.enter_context(_stdout_diverted())
         if is_root():
-            stack.enter_context(
-                watched_by(stack.enter_context(_live_bar()) if sys.stderr.isatty() else _plain_lines())
-            )
+            stack.enter_context(watched_by(stack.enter_context(_live_bar()) if sys.stderr.isatty() else _plain_lines()))
         yield
 
 
@@ -94,9 +92,7 @@ def show(summary: dict[str, Any], folder: Path | None) -> None:
     if "levels" in summary:
         _show_levels(summary)
     for warning in summary["warnings"]:
-        click.secho(
-            textwrap.fill(_printable(f"Warning: {warning}"), 100, subsequent_indent="  "), fg="yellow"
-        )
+        click.secho(textwrap.fill(_printable(f"Warning: {warning}"), 100, subsequent_indent="  "), fg="yellow")
     click.echo(f"Saved in {folder}" if folder else "The case is valid.")
 
 
@@ -110,8 +106,7 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if "total" in summary:
         yield (
             "Total",
-            f"{summary['total']:.7g}"
-            + (f" on an area of {summary['area']:.7g}" if "area" in summary else ""),
+            f"{summary['total']:.7g}" + (f" on an area of {summary['area']:.7g}" if "area" in summary else ""),
         )
         low = summary["min"] if abs(summary["min"]) > 1e-12 * abs(summary["max"]) else 0
         yield "Density", f"{low:.5g} to {summary['max']:.5g}"
@@ -134,15 +129,12 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if probes := summary.get("probes"):
         yield (
             "Probes",
-            ", ".join(f"{value:.6g}" for value in probes[:_MOST_ROWS])
-            + (", …" if len(probes) > _MOST_ROWS else ""),
+            ", ".join(f"{value:.6g}" for value in probes[:_MOST_ROWS]) + (", …" if len(probes) > _MOST_ROWS else ""),
         )
     if "balance" in summary:
         yield from _balance_rows(summary["balance"])
     if errors := [
-        f"{summary[key]:.3e} ({name})"
-        for key, name in (("error_l2", "L2"), ("error_max", "largest"))
-        if key in summary
+        f"{summary[key]:.3e} ({name})" for key, name in (("error_l2", "L2"), ("error_max", "largest")) if key in summary
     ]:
         yield "Error", ", ".join(errors)
     yield (
@@ -150,9 +142,7 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         f"{summary['cells']:,} cells of degree {summary['degree']}, {summary['unknowns']:,} unknowns",
     )
     if "route" in summary:
-        cost = (
-            f"{summary['iterations']} iteration(s), {summary['seconds']:.1f} s on {summary['ranks']} rank(s)"
-        )
+        cost = f"{summary['iterations']} iteration(s), {summary['seconds']:.1f} s on {summary['ranks']} rank(s)"
         yield "Solved by", f"{summary['route']}: {cost}"
 
 
@@ -166,12 +156,8 @@ def _balance_rows(balance: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 def _show_levels(summary: dict[str, Any]) -> None:
     error_heading = "L2 error" if summary["errors_against"] == "exact" else "to next"
-    click.echo(
-        f"\n  {'cells':>9} {'degree':>6} {'unknowns':>10} {'total':>15} {error_heading:>10} {'order':>6}"
-    )
-    for level, error, order in itertools.zip_longest(
-        summary["levels"], summary["errors"], [None, *summary["orders"]]
-    ):
+    click.echo(f"\n  {'cells':>9} {'degree':>6} {'unknowns':>10} {'total':>15} {error_heading:>10} {'order':>6}")
+    for level, error, order in itertools.zip_longest(summary["levels"], summary["errors"], [None, *summary["orders"]]):
         sizes = f"{level['cells']:9,} {level['degree']:6} {level['unknowns']:10,} {level['total']:15.9g}"
         click.echo(
             f"  {sizes} {'' if error is None else f'{error:.3e}':>10} {'' if order is None else f'{order:.2f}':>6}"

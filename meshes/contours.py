@@ -92,9 +92,7 @@ def outlines(
             bend, normal, offset = curve[0], curve[1:3], curve[3]
             if abs(bend) < 1e-7:
                 length = np.linalg.norm(normal)
-                yield Line(
-                    low - scale * offset * normal / length**2, np.array([-normal[1], normal[0]]) / length
-                )
+                yield Line(low - scale * offset * normal / length**2, np.array([-normal[1], normal[0]]) / length)
             else:
                 centre = -normal / (2 * bend)
                 yield Circle(low + scale * centre, scale * float(np.sqrt(centre @ centre - offset / bend)))

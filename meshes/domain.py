@@ -51,9 +51,7 @@ class Domain:
         """The mark of a named edge."""
         return self.edge_names.index(name) + 1
 
-    def basis_at(
-        self, space: fem.FunctionSpace, points: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def basis_at(self, space: fem.FunctionSpace, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The points that fall to this rank, and the unknowns and basis values of their cells. Collective.
 
         Every rank passes the same points. Each point in the domain falls to exactly one rank.
@@ -75,9 +73,7 @@ class Domain:
     def sample(self, function: fem.Function, reference: np.ndarray) -> np.ndarray:
         """A function at the same reference points in each of this rank's cells: (cells, points)."""
         space = function.function_space
-        return np.asarray(
-            function.x.array[space.dofmap.list] @ basis_values(space.element.basix_element, reference).T
-        )
+        return np.asarray(function.x.array[space.dofmap.list] @ basis_values(space.element.basix_element, reference).T)
 
 
 def distribute(landscape: Landscape | None) -> Domain:
@@ -109,7 +105,5 @@ def distribute(landscape: Landscape | None) -> Domain:
     position = np.minimum(np.searchsorted(boundary, labels), len(boundary) - 1)
     outside = np.flatnonzero(boundary[position] == labels)
     outside = outside[np.argsort(facets_of_cells[outside])]
-    tags = dolfinx_mesh.meshtags(
-        mesh, dimension - 1, facets_of_cells[outside], edges.marks[position[outside]]
-    )
+    tags = dolfinx_mesh.meshtags(mesh, dimension - 1, facets_of_cells[outside], edges.marks[position[outside]])
     return Domain(mesh, cell_map, habitat_names, marks, edges.names, tags, *rest)

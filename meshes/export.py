@@ -13,17 +13,13 @@ def write_mesh(landscape: Landscape, path: Path) -> None:
     grid, cell_map = landscape.grid, landscape.grid.cell_map
     with gmsh_session(str(path), "Check that the folder can be written.") as gmsh:
 
-        def add(
-            dimension: int, names: list[str], marks: np.ndarray, element_type: int, elements: np.ndarray
-        ) -> None:
+        def add(dimension: int, names: list[str], marks: np.ndarray, element_type: int, elements: np.ndarray) -> None:
             for mark in np.unique(marks):
                 entity = gmsh.model.addDiscreteEntity(dimension)
                 if len(gmsh.model.getEntities()) == 1:
                     points = np.pad(grid.points, ((0, 0), (0, 3 - grid.dimension)))
                     gmsh.model.mesh.addNodes(dimension, entity, 1 + np.arange(len(points)), points.ravel())
-                gmsh.model.mesh.addElementsByType(
-                    entity, element_type, [], 1 + elements[marks == mark].ravel()
-                )
+                gmsh.model.mesh.addElementsByType(entity, element_type, [], 1 + elements[marks == mark].ravel())
                 gmsh.model.addPhysicalGroup(dimension, [entity], name=names[mark - 1] if mark else "")
 
         def in_gmsh_order(cell: str, nodes: np.ndarray) -> tuple[int, np.ndarray]:

@@ -30,9 +30,7 @@ class Features:
         placed = [
             (key.split(".")[0], formula)
             for key, formula in case.formulas()
-            if isinstance(formula, Formula)
-            and formula.switches
-            and formula.names <= {"x", "y", *case.parameters}
+            if isinstance(formula, Formula) and formula.switches and formula.names <= {"x", "y", *case.parameters}
         ]
         return cls(
             case.parameters,

@@ -50,9 +50,7 @@ def read_grid(file: MeshFile) -> Grid:
         command = [sys.executable, "-c", f"import {__name__} as files; files.serve()"]
         subprocess.run(command, cwd=scratch, stdin=subprocess.DEVNULL, capture_output=True, check=False)
         if not reply.exists():
-            raise InputError(
-                f"{file.path}: Gmsh stopped while reading it, so it is probably damaged. {_REMEDY}"
-            )
+            raise InputError(f"{file.path}: Gmsh stopped while reading it, so it is probably damaged. {_REMEDY}")
         grid: Grid | InputError = pickle.loads(reply.read_bytes())
     if isinstance(grid, InputError):
         raise grid
@@ -108,9 +106,7 @@ def _mesh_script(gmsh: Any, file: MeshFile) -> None:
 
 def _group_names(gmsh: Any, dimension: int, entity: int, by_element: bool) -> list[str]:
     numbers = [entity] if by_element else gmsh.model.getPhysicalGroupsForEntity(dimension, entity)
-    names = [
-        (original_name(gmsh.model.getPhysicalName(dimension, abs(n))), str(abs(n))) for n in numbers if n
-    ]
+    names = [(original_name(gmsh.model.getPhysicalName(dimension, abs(n))), str(abs(n))) for n in numbers if n]
     return [name for pair in names for name in pair if name]
 
 
@@ -134,9 +130,7 @@ def _collect(gmsh: Any, file: MeshFile, by_element: bool) -> Grid:
     if dimension == 2 and (len(maps) > 1 or file.cell == "triangle"):
         cell_map = CellMap("triangle", cell_map.order)
     if file.cell not in (None, cell_map.cell):
-        raise InputError(
-            f"mesh.cell: {file.path} holds cells that cannot be made {file.cell}s. Leave this key out."
-        )
+        raise InputError(f"mesh.cell: {file.path} holds cells that cannot be made {file.cell}s. Leave this key out.")
     pieces = [cells if kind == cell_map else extraction.triangles(kind, cells) for kind, cells, _ in blocks]
 
     # Format 2 lists a cell once for each group that it is in.
@@ -153,9 +147,7 @@ def _collect(gmsh: Any, file: MeshFile, by_element: bool) -> Grid:
     grid = Grid(cell_map, points[:, :dimension], cells)
 
     members, facets = defaultdict(list), defaultdict(list)
-    for (*_, names), part in zip(
-        blocks, np.split(cell_of, np.cumsum([len(p) for p in pieces])), strict=False
-    ):
+    for (*_, names), part in zip(blocks, np.split(cell_of, np.cumsum([len(p) for p in pieces])), strict=False):
         for name in names:
             members[name].append(part)
     for _, entity in gmsh.model.getEntities(dimension - 1):

@@ -48,9 +48,7 @@ class Grid:
         found = np.empty((len(facets), len(fractions), self.dimension))
         for index, ends in enumerate(self.cell_map.corners[self.cell_map.facets]):
             reference = ends[0] + fractions[:, None] * (ends[-1] - ends[0])
-            found[local == index] = self.cell_map.push_forward(
-                self.points[self.cells[cell[local == index]]], reference
-            )
+            found[local == index] = self.cell_map.push_forward(self.points[self.cells[cell[local == index]]], reference)
         return found
 
     def _key(self, vertices: np.ndarray) -> np.ndarray:
@@ -107,11 +105,7 @@ class Grid:
         cell_map = self.cell_map
         affine = cell_map.order == 1 and cell_map.cell != "quadrilateral"
         # Just inside the cell: a quarter-point cell is singular on its boundary, and sound.
-        samples = (
-            cell_map.centre
-            if affine
-            else 0.99 * cell_map.lattice(2 * cell_map.order) + 0.01 * cell_map.centre
-        )
+        samples = cell_map.centre if affine else 0.99 * cell_map.lattice(2 * cell_map.order) + 0.01 * cell_map.centre
         nodes = self.nodes
         determinants = cell_map.determinants(nodes, samples)
         determinants *= np.sign(determinants.mean(axis=1, keepdims=True))

@@ -19,9 +19,7 @@ _REFUSED = (
 _SKIPPED = "Print Save Exit General"
 _WORDS = re.compile("|".join(f"{_REFUSED} {_SKIPPED}".split()))
 _COMMANDS = re.compile(
-    r"\b(NonBlockingSystemCall|SystemCall|OnelabRun|MergeWithBoundingBox|"
-    + "|".join(_REFUSED.split())
-    + r")\b"
+    r"\b(NonBlockingSystemCall|SystemCall|OnelabRun|MergeWithBoundingBox|" + "|".join(_REFUSED.split()) + r")\b"
 )
 _STRING = r""""[^"]*"|'[^']*'"""
 _SKIPPED_STATEMENT = re.compile(

@@ -34,6 +34,8 @@ class Landscape:
 def build_landscape(case: DispersalCase, refinements: int = 0) -> Landscape:
     """Mesh a case, with its cells halved ``refinements`` times, and check that everything in it has a place."""
     grid = _grid(case, refinements)
+    if grid.cell_map.order > 2:
+        grid.points[grid.cells] = grid.cell_map.blended(grid.nodes)
     if len(tangled := grid.tangled()):
         raise InputError(
             f"{case.mesh.file or 'mesh'}: {len(tangled)} cell(s) are flat or folded over, the first near "
@@ -54,9 +56,7 @@ def _grid(case: DispersalCase, refinements: int) -> Grid:
     if table.file:
         return read_grid(MeshFile(table.file, table.cell, table.size, order, refinements))
     if math.prod(count * 2**refinements for count in table.divisions) > MAX_CELLS:
-        raise InputError(
-            f"mesh: halved {refinements} times it has more than {MAX_CELLS:,} cells. Use fewer levels."
-        )
+        raise InputError(f"mesh: halved {refinements} times it has more than {MAX_CELLS:,} cells. Use fewer levels.")
     features = Features.of(case)
     slanted = next((key for key, ends in features.segments if (ends[0] != ends[1]).all()), None)
     if table.shape == "interval" or (table.cells and not slanted):

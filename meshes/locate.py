@@ -48,9 +48,7 @@ def _candidates(low: np.ndarray, high: np.ndarray, points: np.ndarray) -> tuple[
     # A few probes on a large mesh need a tree over a few cells only.
     near = np.arange(len(low))
     for axis, column in enumerate(np.sort(points, axis=0).T):
-        near = near[
-            np.searchsorted(column, low[near, axis]) < np.searchsorted(column, high[near, axis], "right")
-        ]
+        near = near[np.searchsorted(column, low[near, axis]) < np.searchsorted(column, high[near, axis], "right")]
     to_plane = ((0, 0), (0, 2 - points.shape[1]))
     boxes = shapely.box(
         *np.pad(low[near], to_plane, constant_values=-1).T, *np.pad(high[near], to_plane, constant_values=1).T

@@ -35,21 +35,15 @@ def mark_habitats(grid: Grid, case: DispersalCase) -> Places:
             if habitat.where:
                 inside = habitat.where({**case.parameters, **coordinates(samples)}) > 0
             else:
-                inside = shapely.contains_xy(
-                    shapely.Polygon(habitat.polygon), samples[..., 0], samples[..., 1]
-                )
+                inside = shapely.contains_xy(shapely.Polygon(habitat.polygon), samples[..., 0], samples[..., 1])
             masks[name] = _by_middle(grid, f"habitat.{name}", inside, "cell")
         elif name in grid.cell_groups:
             masks[name] = np.isin(np.arange(len(grid.cells)), grid.cell_groups[name])
         else:
             others = f"{suggest(name, grid.cell_groups)} Or give" if grid.cell_groups else "Give"
-            raise InputError(
-                f"habitat.{name}: the mesh has no group of that name. {others} it where or polygon."
-            )
+            raise InputError(f"habitat.{name}: the mesh has no group of that name. {others} it where or polygon.")
     places = _settle(grid, "habitat", masks, len(grid.cells))
-    for name, cells in sorted(
-        grid.cell_groups.items(), key=lambda group: (len(group[1]), group[0].isdigit())
-    ):
+    for name, cells in sorted(grid.cell_groups.items(), key=lambda group: (len(group[1]), group[0].isdigit())):
         if name not in places.names and not places.marks[cells].any():
             places.names.append(name)
             places.marks[cells] = len(places.names)
@@ -61,9 +55,7 @@ def mark_edges(grid: Grid, case: DispersalCase) -> Places:
     masks = {}
     for name, edge in case.boundary.items():
         if edge.where:
-            masks[name] = _by_middle(
-                grid, f"boundary.{name}", _on_facets(grid, edge.where, case.parameters), "edge"
-            )
+            masks[name] = _by_middle(grid, f"boundary.{name}", _on_facets(grid, edge.where, case.parameters), "edge")
         elif name != "rest" or name in grid.edge_groups:
             masks[name] = _named_edge(grid, name)
     places = _settle(grid, "boundary", masks, len(grid.boundary))
@@ -115,9 +107,7 @@ def _around_holes(grid: Grid) -> np.ndarray:
     points = grid.points - grid.points[0]
     start, end = points[vertices[:, 0]], points[vertices[:, 1]]
     inside = points[grid.cells[grid.boundary // len(grid.cell_map.facets)]].mean(axis=1)
-    return np.asarray(
-        np.bincount(loop, np.sign(cross(end - start, inside - start)) * cross(start, end))[loop] < 0
-    )
+    return np.asarray(np.bincount(loop, np.sign(cross(end - start, inside - start)) * cross(start, end))[loop] < 0)
 
 
 def _on_facets(grid: Grid, test: Formula, parameters: Mapping[str, float]) -> np.ndarray:
@@ -174,12 +164,8 @@ def _settle(grid: Grid, table: str, masks: dict[str, np.ndarray], count: int) ->
             if reaches_further and not sticks_out:
                 won &= places.marks != earlier_mark
             elif reaches_further:
-                grid.warnings.append(
-                    f"{table}.{earlier} and {table}.{name} overlap; {name} holds where they do."
-                )
+                grid.warnings.append(f"{table}.{earlier} and {table}.{name} overlap; {name} holds where they do.")
         places.marks[won] = mark
     for mark in np.setdiff1d(np.arange(1, len(masks) + 1), places.marks):
-        raise InputError(
-            f"{table}.{places.names[mark - 1]}: other places cover all of it. Remove or merge one."
-        )
+        raise InputError(f"{table}.{places.names[mark - 1]}: other places cover all of it. Remove or merge one.")
     return places

@@ -69,12 +69,27 @@ class CellMap:
         """det(dx/dX): (cells, points)."""
         return _determinant(self.jacobians(nodes, reference))
 
+    def blended(self, nodes: np.ndarray) -> np.ndarray:
+        """The nodes, with a curved triangle's inner ones placed so that elements keep their full order.
+
+        A side's departure from its chord, λa λb q(λb − λa) in barycentric coordinates, is carried into the
+        cell by that same polynomial. Gmsh's own placing costs up to one order from degree 4 on.
+        """
+        if self.cell != "triangle" or self.order < 3:
+            return nodes
+        barycentric = np.c_[1 - self.points.sum(axis=1), self.points]
+        straight = barycentric @ nodes[:, :3]
+        placed = straight.copy()
+        for (a, b), on_side in zip(self.facets, self.element.entity_dofs[1], strict=True):
+            first, second = barycentric[:, a], barycentric[:, b]
+            modes = (first * second)[:, None] * np.vander(second - first, self.order - 1)
+            placed += modes @ np.linalg.inv(modes[on_side]) @ (nodes - straight)[:, on_side]
+        return np.where((barycentric > 1e-9).all(axis=1)[:, None], placed, nodes)
+
     def clamp(self, reference: np.ndarray) -> np.ndarray:
         """Reference points moved into the cell."""
         inside = np.clip(reference, 0, 1)
-        return (
-            inside / np.maximum(inside.sum(axis=1, keepdims=True), 1) if self.cell == "triangle" else inside
-        )
+        return inside / np.maximum(inside.sum(axis=1, keepdims=True), 1) if self.cell == "triangle" else inside
 
     def pull_back(self, nodes: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For one point in each cell: its reference coordinates, and its distance outside the cell.
@@ -102,9 +117,7 @@ class CellMap:
 
 @functools.cache
 def _lagrange(cell: str, order: int) -> Any:
-    return basix.create_element(
-        basix.ElementFamily.P, basix.CellType[cell], order, basix.LagrangeVariant.equispaced
-    )
+    return basix.create_element(basix.ElementFamily.P, basix.CellType[cell], order, basix.LagrangeVariant.equispaced)
 
 
 def _determinant(matrices: np.ndarray) -> np.ndarray:

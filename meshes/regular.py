@@ -32,9 +32,7 @@ def tensor_grid(axes: list[np.ndarray], quadrilaterals: bool) -> Grid:
             line = geo.addLine(geo.addPoint(0, 0, 0), geo.addPoint(counts[0], 0, 0))
             geo.mesh.setTransfiniteCurve(line, counts[0] + 1)
         else:
-            corners = [
-                geo.addPoint(i * counts[0], j * counts[1], 0) for i, j in ((0, 0), (1, 0), (1, 1), (0, 1))
-            ]
+            corners = [geo.addPoint(i * counts[0], j * counts[1], 0) for i, j in ((0, 0), (1, 0), (1, 1), (0, 1))]
             sides = [geo.addLine(*ends) for ends in itertools.pairwise([*corners, corners[0]])]
             surface = geo.addPlaneSurface([geo.addCurveLoop(sides)])
             for side, count in zip(sides, counts * 2, strict=True):
@@ -63,9 +61,7 @@ def _marks(spans: np.ndarray, features: Features) -> list[list[float]]:
     if len(spans) == 1:
         return [along(0, low, features.habitat_tests) + [point[0] for point in features.points]]
     lines = [
-        line
-        for line in outlines(features.habitat_tests, features.parameters, low, high)
-        if isinstance(line, Line)
+        line for line in outlines(features.habitat_tests, features.parameters, low, high) if isinstance(line, Line)
     ]
     return [
         along(axis, low, features.edge_tests)
@@ -78,7 +74,7 @@ def _marks(spans: np.ndarray, features: Features) -> list[list[float]]:
 
 def _divide(span: np.ndarray, count: int, marks: list[float]) -> np.ndarray:
     """``count`` cells over the span with a line at each mark; more only if marks share their nearest line."""
-    even = np.linspace(*span, count + 1)
+    even = np.linspace(span[0], span[1], count + 1)
     indices, places = [0], [span[0]]
     for mark in marks:
         nearest = round(count * (mark - span[0]) / (span[1] - span[0]))

@@ -21,9 +21,7 @@ def gmsh_session(subject: str, remedy: str) -> Iterator[Any]:
     """Gmsh with an empty model. Its errors become an InputError about ``subject``."""
     gmsh = load_gmsh()
     if gmsh.isInitialized():
-        raise InputError(
-            "Gmsh is in use elsewhere in this program. Call gmsh.finalize() before running popfem."
-        )
+        raise InputError("Gmsh is in use elsewhere in this program. Call gmsh.finalize() before running popfem.")
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
         gmsh.option.setNumber("General.Terminal", 0)
@@ -77,9 +75,7 @@ class Extraction:
 
     def elements(self, dimension: int, entity: int) -> Iterator[tuple[int, np.ndarray]]:
         """Each element type on a model entity, with the nodes of its elements."""
-        for element_type, tags, nodes in zip(
-            *self._gmsh.model.mesh.getElements(dimension, entity), strict=True
-        ):
+        for element_type, tags, nodes in zip(*self._gmsh.model.mesh.getElements(dimension, entity), strict=True):
             yield element_type, np.searchsorted(self._tags, nodes).reshape(len(tags), -1)
 
     def cells(self, dimension: int, entity: int) -> Iterator[tuple[CellMap, np.ndarray]]:
@@ -102,9 +98,9 @@ class Extraction:
         )
         local = np.abs(wanted[..., None, :] - cell_map.points).sum(axis=-1).argmin(axis=-1)
         cuts = quadrilaterals[:, local]  # (cells, diagonals, halves, nodes)
-        areas = triangle.determinants(
-            self.points[cuts.reshape(-1, cuts.shape[-1]), :2], triangle.centre
-        ).reshape(-1, 2, 2)
+        areas = triangle.determinants(self.points[cuts.reshape(-1, cuts.shape[-1]), :2], triangle.centre).reshape(
+            -1, 2, 2
+        )
         areas *= np.sign(areas.sum(axis=2, keepdims=True))
         second = areas[:, 1].min(axis=1) > (1 + 1e-6) * areas[:, 0].min(axis=1)
         return np.asarray(cuts[np.arange(len(cuts)), second.astype(int)].reshape(-1, cuts.shape[-1]))

@@ -95,9 +95,7 @@ def _domain(sketch: _Sketch, table: MeshTable) -> Entities:
         start, middle, end = (sketch.point(table.radius * np.array([np.cos(a), np.sin(a)])) for a in angles)
         centre = sketch.point((0, 0))
         rim = occ.addCircleArc(start, middle, end, center=False)
-        surface = occ.addPlaneSurface(
-            [occ.addCurveLoop([occ.addLine(centre, start), rim, occ.addLine(end, centre)])]
-        )
+        surface = occ.addPlaneSurface([occ.addCurveLoop([occ.addLine(centre, start), rim, occ.addLine(end, centre)])])
     domain = [(2, surface)]
     for index, hole in enumerate(table.holes, start=1):
         before = sum(occ.getMass(*piece) for piece in domain)
@@ -115,9 +113,7 @@ def _habitat_outlines(sketch: _Sketch, features: Features, low: np.ndarray, high
     curves = []
     for outline in outlines(features.habitat_tests, features.parameters, low, high):
         if isinstance(outline, Line):
-            nearest = outline.point + outline.direction * (
-                outline.direction @ (sketch.origin - outline.point)
-            )
+            nearest = outline.point + outline.direction * (outline.direction @ (sketch.origin - outline.point))
             reach = 0.75 * sketch.scale * outline.direction
             curves.append((1, sketch.segment(nearest - reach, nearest + reach)))
         else:
@@ -144,9 +140,7 @@ def _edge_ends(sketch: _Sketch, features: Features, domain: Entities) -> Entitie
     points = []
     for _, curve in sketch.gmsh.model.getBoundary(domain, oriented=False):
         found = crossings(features.edge_tests, features.parameters, lambda s: sketch.on_curve(curve, s))  # noqa: B023
-        points += (
-            [(0, sketch.point(point)) for point in sketch.on_curve(curve, np.array(found))] if found else []
-        )
+        points += [(0, sketch.point(point)) for point in sketch.on_curve(curve, np.array(found))] if found else []
     return points
 
 

@@ -31,18 +31,12 @@ def sources_on(grid: Grid, case: DispersalCase) -> list[Source]:
         for index, source in enumerate(case.point_source, start=1)
     ]
     for index, line in enumerate(case.line_source, start=1):
-        rules = [
-            _gauss_rule(grid, *ends, case.method.degree) for ends in itertools.pairwise(np.array(line.points))
-        ]
-        sources.append(
-            Source(f"line_source.{index}", line.rate, *map(np.concatenate, zip(*rules, strict=True)))
-        )
+        rules = [_gauss_rule(grid, *ends, case.method.degree) for ends in itertools.pairwise(np.array(line.points))]
+        sources.append(Source(f"line_source.{index}", line.rate, *map(np.concatenate, zip(*rules, strict=True))))
     for source in sources:
         require_inside(grid, source.key, source.points)
         if not np.isfinite(source.rate({**case.parameters, **coordinates(source.points)})).all():
-            raise InputError(
-                f"{source.key}.rate: '{source.rate.text}' is not a finite number there. Correct it."
-            )
+            raise InputError(f"{source.key}.rate: '{source.rate.text}' is not a finite number there. Correct it.")
     return sources
 
 
@@ -69,6 +63,6 @@ def _gauss_rule(grid: Grid, start: np.ndarray, end: np.ndarray, degree: int) -> 
     breaks = np.array([0, *distinct(cuts, 0, 1), 1])
     abscissae, weights = np.polynomial.legendre.leggauss(degree + 2)
     fractions = breaks[:-1, None] + np.diff(breaks)[:, None] * (abscissae + 1) / 2
-    return start + fractions.reshape(-1, 1) * step, np.outer(
-        np.diff(breaks), weights / 2
-    ).ravel() * np.linalg.norm(step)
+    return start + fractions.reshape(-1, 1) * step, np.outer(np.diff(breaks), weights / 2).ravel() * np.linalg.norm(
+        step
+    )

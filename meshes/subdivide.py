@@ -26,9 +26,7 @@ def subdivide(grid: Grid) -> Grid:
     weights = np.rint(full * basis_values(straight.element, reference)).astype(np.int64)
     vertices = grid.cells[:, None, : len(straight.corners)].astype(np.int64)
     keys = np.sort(np.where(weights > 0, vertices * (full + 1) + weights, -1), axis=-1)
-    _, first, cells = np.unique(
-        keys.reshape(-1, keys.shape[-1]), axis=0, return_index=True, return_inverse=True
-    )
+    _, first, cells = np.unique(keys.reshape(-1, keys.shape[-1]), axis=0, return_index=True, return_inverse=True)
     points = cell_map.push_forward(grid.nodes, reference).reshape(-1, grid.dimension)[first]
 
     def inherit(parents: np.ndarray, which: np.ndarray) -> np.ndarray:
@@ -37,9 +35,7 @@ def subdivide(grid: Grid) -> Grid:
     def halves(facets: np.ndarray) -> np.ndarray:
         # The child at a corner is the parent shrunk toward it, so their facets have the same local numbers.
         cell, local = np.divmod(facets, len(cell_map.facets))
-        return np.sort(
-            (inherit(cell, cell_map.facets[local]) * len(cell_map.facets) + local[:, None]).ravel()
-        )
+        return np.sort((inherit(cell, cell_map.facets[local]) * len(cell_map.facets) + local[:, None]).ravel())
 
     return Grid(
         cell_map,

@@ -47,11 +47,7 @@ def study(case: DispersalCase, levels: int, vary: str) -> Solution:
     elif orders and (orders[-1] or 0) < 0.25:
         summary["warnings"].append(
             "The error has stopped falling."
-            + (
-                " Check that [exact] satisfies the equation and the condition on every edge."
-                if case.exact
-                else ""
-            )
+            + (" Check that [exact] satisfies the equation and the condition on every edge." if case.exact else "")
         )
     return solution
 
@@ -60,9 +56,7 @@ def _solutions(case: DispersalCase, levels: int, vary: str) -> Iterator[Dispersa
     if vary == "step":
         raise InputError("--vary step: a steady case has no time step. Vary cells or degree.")
     if vary == "degree" and case.method.degree + levels - 1 > MAX_DEGREE:
-        raise InputError(
-            f"--levels {levels}: the degree would pass {MAX_DEGREE}. Use fewer levels, or start lower."
-        )
+        raise InputError(f"--levels {levels}: the degree would pass {MAX_DEGREE}. Use fewer levels, or start lower.")
     for level in range(levels):
         if vary == "cells":
             yield solve_dispersal(case, level)

@@ -32,9 +32,7 @@ def describe(case: DispersalCase, landscape: Landscape) -> dict[str, Any]:
         "degree": degree,
         "equation": _equation(case),
         "area": float(areas.sum()),
-        "habitats": {
-            name: {"area": float(areas[i])} for i, name in enumerate(landscape.habitats.names, start=1)
-        },
+        "habitats": {name: {"area": float(areas[i])} for i, name in enumerate(landscape.habitats.names, start=1)},
         "edges": {
             name: {"facets": int(facets[i]), "condition": _condition(case, name)}
             for i, name in enumerate(landscape.edges.names, start=1)

@@ -45,7 +45,5 @@ class Symbols:
                 "use ufl.exp and ufl.conditional, not math, NumPy or if."
             ) from error
         if expression.ufl_shape not in shapes:
-            raise InputError(
-                f"{key}: the function must return the shape {shapes[-1]}, not {expression.ufl_shape}."
-            )
+            raise InputError(f"{key}: the function must return the shape {shapes[-1]}, not {expression.ufl_shape}.")
         return expression

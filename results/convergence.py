@@ -18,7 +18,5 @@ def draw_convergence(summary: dict[str, Any], path: Path) -> None:
     axes.grid(alpha=0.3)
     for size, error, order in zip(sizes[1:], errors[1:], summary["orders"], strict=False):
         if order is not None and across != "degree":
-            axes.annotate(
-                f"order {order:.2f}", (size, error), xytext=(-8, -4), textcoords="offset points", ha="right"
-            )
+            axes.annotate(f"order {order:.2f}", (size, error), xytext=(-8, -4), textcoords="offset points", ha="right")
     save(axes, path)

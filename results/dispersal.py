@@ -17,9 +17,7 @@ def write_data(solution: DispersalSolution, folder: Path) -> None:
     assert isinstance(case, DispersalCase)
     if case.output.fields:
         write_fields(solution, folder)
-    if rows := [
-        (*point, value) for point, value in zip(case.output.probes, solution.summary["probes"], strict=True)
-    ]:
+    if rows := [(*point, value) for point, value in zip(case.output.probes, solution.summary["probes"], strict=True)]:
         on_root(lambda: write_csv(folder / "probes.csv", [*"xy"[: solution.domain.dimension], "u"], rows))
 
 

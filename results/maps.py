@@ -77,9 +77,7 @@ def draw_mesh(case: DispersalCase, landscape: Landscape, path: Path) -> None:
     if grid.dimension == 1:
         axes = new_axes(title, "x", "", 2)
         spans = np.pad(grid.nodes[:, :2], ((0, 0), (0, 0), (0, 1)))
-        axes.add_collection(
-            LineCollection(list(spans), colors=tints(habitats.marks % tints.N), linewidths=14)
-        )
+        axes.add_collection(LineCollection(list(spans), colors=tints(habitats.marks % tints.N), linewidths=14))
         axes.plot(spans[..., 0].ravel(), spans[..., 1].ravel(), "k|", markersize=14, markeredgewidth=0.6)
         axes.set_yticks([])
     else:

@@ -61,9 +61,7 @@ def serve() -> None:
     plotter = pyvista.Plotter(off_screen=True, window_size=pixels.tolist())
     plotter.set_background("white")
     shades = (surface.values - low) / (high - low)
-    plotter.add_mesh(
-        mesh, scalars=shades, cmap=surface.colours, clim=(0, 1), lighting=False, show_scalar_bar=False
-    )
+    plotter.add_mesh(mesh, scalars=shades, cmap=surface.colours, clim=(0, 1), lighting=False, show_scalar_bar=False)
     plotter.enable_parallel_projection()
     plotter.view_xy()
     plotter.camera.parallel_scale = pixels[1] / 2

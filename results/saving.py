@@ -12,9 +12,7 @@ from popfem.runtime.parallel import from_root, on_root
 from popfem.runtime.progress import report
 
 
-def save_folder(
-    folder: Path, case: Case, summary: dict[str, Any], writers: Sequence[Callable[[Path], object]]
-) -> None:
+def save_folder(folder: Path, case: Case, summary: dict[str, Any], writers: Sequence[Callable[[Path], object]]) -> None:
     """Call each writer with the folder to fill. A picture that cannot be drawn is a warning. Collective."""
     report("Saving")
     summary["versions"] = from_root(versions)

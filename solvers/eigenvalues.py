@@ -29,9 +29,7 @@ def surely_stable(system: System) -> bool:
     return smallest(response[system.free]) > 0 and lifetime * _rounding(system) < 1
 
 
-def principal_eigenvalue(
-    system: System, ceiling: float, scale: float, tilt: np.ndarray | None
-) -> Eigenvalue | None:
+def principal_eigenvalue(system: System, ceiling: float, scale: float, tilt: np.ndarray | None) -> Eigenvalue | None:
     """σ at the current state, or None if SLEPc cannot find it.
 
     The eigenvalue nearest to a real shift on the right of the spectrum is the rightmost. ``ceiling`` is an
@@ -58,7 +56,9 @@ def principal_eigenvalue(
             if tilt is not None:  # an eigenvalue spoilt by rounding differs from that of the transpose
                 again = _nearest_zero(shifted.transpose(), mass.transpose(), system.free)
                 agrees = again is not None and abs(again[0] - distance) <= 1e-6 * abs(distance)
-            found = Eigenvalue(float(shift - margin * distance), float(noise + 1e-11 * abs(shift)), one_signed and agrees)
+            found = Eigenvalue(
+                float(shift - margin * distance), float(noise + 1e-11 * abs(shift)), one_signed and agrees
+            )
         shifted.destroy()
         mass.destroy()
         if found and found.reliable:

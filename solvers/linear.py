@@ -22,9 +22,7 @@ def use_factorisation(ksp: Any) -> None:
             break
     else:
         if ksp.comm.size > 1:
-            raise InputError(
-                "This PETSc has neither MUMPS nor SuperLU_DIST. Run on one rank, or add one of them."
-            )
+            raise InputError("This PETSc has neither MUMPS nor SuperLU_DIST. Run on one rank, or add one of them.")
 
 
 def direct_solver(matrix: Any, prefix: str | None = None) -> Any:

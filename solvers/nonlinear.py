@@ -152,9 +152,7 @@ def _iterate(
     snes.getLineSearch().setType(search)
     if accelerate:
         snes.setLineSearchPreCheck(accelerate)
-    snes.setTolerances(
-        stol=_ROUNDING, max_it=most
-    )  # the line search reads stol, to tell rounding from failure
+    snes.setTolerances(stol=_ROUNDING, max_it=most)  # the line search reads stol, to tell rounding from failure
     snes.setConvergenceTest(_StepTest("" if inertia else name, system.forms.linear))
     snes.setFromOptions()
     snes.solve(None, x)

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from popfem.runtime.parallel import smallest
 from popfem.runtime.progress import report
 from popfem.solvers.nonlinear import Outcome, newton
@@ -24,20 +26,20 @@ def relax(system: System, first_step: float, finish: Callable[[], Outcome], zero
         outcome = newton(system, inertia=1 / step, most=12)
         iterations += outcome.iterations
         size = peak(before)
-        change = peak(system.state - before) / size if size else 0.2
+        # A state that is being emptied may pass through zero, so it is measured against its earlier size.
+        yardstick = size if zero_is_steady else max(size, 1e-3 * scale)
+        change = peak(system.state - before) / yardstick if yardstick else 0.2
         if outcome.failure or not change <= 1 / 3:
             system.state = before
             step /= 4
             if step < 1e-14 * first_step:
-                return Outcome(
-                    iterations, UNBOUNDED if size > 1e3 * scale else outcome.failure or "it stalled"
-                )
+                running = size > 2 * scale or smallest(before) < 0
+                return Outcome(iterations, _runaway(before) if running else "it stalled")
             continue
         scale = scale or peak(system.state)
         if size > 1e8 * scale:
-            negative = smallest(before) < -size / 2
-            return Outcome(iterations, "the density fell below zero without bound" if negative else UNBOUNDED)
-        if zero_is_steady and size < 1e-6 * scale:
+            return Outcome(iterations, _runaway(before))
+        if zero_is_steady and size <= 1e-6 * scale:
             system.state = 0.0
             return Outcome(iterations)
         if change < 1e-5 and step > 1e3 * first_step:
@@ -45,3 +47,7 @@ def relax(system: System, first_step: float, finish: Callable[[], Outcome], zero
             return Outcome(iterations + outcome.iterations, outcome.failure)
         step *= min(0.25 / max(change, 1e-9), 4)
     return Outcome(iterations, f"it had not come to rest after {_MOST_STEPS} steps")
+
+
+def _runaway(state: np.ndarray) -> str:
+    return "the density fell below zero without bound" if smallest(state) < -peak(state) / 2 else UNBOUNDED

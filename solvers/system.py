@@ -31,9 +31,7 @@ class System:
     its PETSc objects on all ranks at once.
     """
 
-    def __init__(
-        self, u: fem.Function, forms: Forms, fixed: np.ndarray, values: np.ndarray, load: np.ndarray
-    ) -> None:
+    def __init__(self, u: fem.Function, forms: Forms, fixed: np.ndarray, values: np.ndarray, load: np.ndarray) -> None:
         """``fixed`` lists unknowns, ghosts included; ``values`` and ``load`` have an entry for each own unknown."""
         self.u, self.forms, self.load = u, forms, load
         self.size = u.function_space.dofmap.index_map.size_local
@@ -50,9 +48,15 @@ class System:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for made in (self.ksp, self.matrix, self.__dict__.get("mass")):
-            if made is not None:
-                made.destroy()
+        self.forget_matrices()
+        self.ksp.destroy()
+        self.matrix.destroy()
+
+    def forget_matrices(self) -> None:
+        """Call this after changing a coefficient that the kept matrices depend on."""
+        self._holds_constant_jacobian = False
+        if mass := self.__dict__.pop("mass", None):
+            mass.destroy()
 
     @property
     def state(self) -> np.ndarray:

@@ -57,12 +57,8 @@ def _check_rates(case: DispersalCase, landscape: Landscape) -> None:
             continue
         rates = {name: rate_in(case, habitat, name) for name in LocalRates.model_fields}
         if rates["diffusion"][1] is None:
-            raise InputError(
-                "rates.diffusion: is missing, and some cells are in no habitat that gives it. Add it."
-            )
-        values = {
-            name: _checked(case, grid, key, value, samples[cells]) for name, (key, value) in rates.items()
-        }
+            raise InputError("rates.diffusion: is missing, and some cells are in no habitat that gives it. Add it.")
+        values = {name: _checked(case, grid, key, value, samples[cells]) for name, (key, value) in rates.items()}
         crowded = rates["capacity"][1] is not None and values["growth"] != 0
         feedback = np.isnan(values["source"])
         regulated[cells] = ((values["growth"] != values["mortality"]) | crowded | feedback).any(axis=1)
@@ -70,8 +66,7 @@ def _check_rates(case: DispersalCase, landscape: Landscape) -> None:
         facets = grid.boundary[landscape.edges.marks == mark]
         points, edge = grid.along(facets, np.array([0.1, 0.5, 0.9])), case.boundary[name]
         _, influx, loss = (
-            _checked(case, grid, f"boundary.{name}.{k}", getattr(edge, k), points)
-            for k in ("u", "influx", "loss")
+            _checked(case, grid, f"boundary.{name}.{k}", getattr(edge, k), points) for k in ("u", "influx", "loss")
         )
         leaks = (edge.u is not None) | ((loss != 0) | np.isnan(influx)).any(axis=1)
         regulated[facets[leaks] // len(grid.cell_map.facets)] = True

@@ -34,9 +34,7 @@ class Ledger:
         self._names = list(entries)
         self._space = fem.functionspace(domain.mesh, ("DG", 0, (len(entries),)))
         each = ufl.TestFunction(self._space)
-        self._form = compile_form(
-            sum(value * each[i] * measure for i, (value, measure) in enumerate(entries.values()))
-        )
+        self._form = compile_form(sum(value * each[i] * measure for i, (value, measure) in enumerate(entries.values())))
 
     def summary(self, system: System) -> dict[str, Any]:
         """The summary's figures at the current density. Collective."""
@@ -80,9 +78,7 @@ class Ledger:
         model = self._model
         balance: dict[str, Any] = {name: sums.get(name, 0.0) for name in ("growth", "deaths", "source")}
         for kind in ("point_source", "line_source"):
-            balance[kind] = float(
-                total(sum(load.sum() for key, load in model.loads.items() if key.startswith(kind)))
-            )
+            balance[kind] = float(total(sum(load.sum() for key, load in model.loads.items() if key.startswith(kind))))
         if "drift" in sums:
             balance["drift"] = sums["drift"]
         fixed = self._fixed_inflows(system)

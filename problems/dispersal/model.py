@@ -55,6 +55,11 @@ class Model:
             if edge.influx or edge.loss
         }
         self.fixed_edges = {name: self._unknowns_on(name) for name, edge in edges if edge.u}
+        self.delay = np.zeros(len(domain.cells))  # SUPG's τ in each cell
+        self._tau = cellwise(domain, self.delay)
+        self.upwinding_varies = self.rates.drift is not None and any(
+            self.u in ufl.algorithms.extract_coefficients(rate) for rate in (self.rates.diffusion, self.rates.drift)
+        )
         self.loads = {source.key: self._load(source) for source in domain.sources}
 
     def _edge_rate(self, name: str, key: str) -> Expr:
@@ -85,9 +90,7 @@ class Model:
             function.x.scatter_forward()
             values = function.x.array[unknowns]
         if point := first_flagged(~np.isfinite(values), points):
-            message = (
-                f"is not a finite number at {at_point(point)}. Guard it there with abs(), max() or where()."
-            )
+            message = f"is not a finite number at {at_point(point)}. Guard it there with abs(), max() or where()."
             raise InputError(located(self.case.path, key, message))
         return values
 
@@ -98,28 +101,30 @@ class Model:
             values[unknowns] = self.at_unknowns(f"boundary.{name}.u", self.case.boundary[name].u, unknowns)  # type: ignore[arg-type]
         fixed = np.unique(np.concatenate([np.zeros(0, dtype=np.int32), *self.fixed_edges.values()]))
         load = sum(self.loads.values(), np.zeros(self.size))
-        return System(self.u, self._forms(delay), fixed, values[: self.size], load)
+        system = System(self.u, self._forms(self.upwinding_varies | (delay > 0)), fixed, values[: self.size], load)
+        self.stabilise(system, delay)
+        return system
 
-    def _forms(self, delay: np.ndarray) -> Forms:
+    def stabilise(self, system: System, delay: np.ndarray) -> None:
+        """Change τ. Unless ``upwinding_varies``, it stays zero in the cells where it was at first."""
+        self.delay = delay
+        self._tau.x.array[self._tau.function_space.dofmap.list[:, 0]] = delay
+        system.forget_matrices()
+
+    def _forms(self, upwinded: np.ndarray) -> Forms:
         u, v, trial = self.u, ufl.TestFunction(self.space), ufl.TrialFunction(self.space)
-        tau = cellwise(self.domain, delay)
+        tau = self._tau
         # Compiled even when no cell needs it, so that a faster drift is only a changed number.
-        unresolved = self.dx(1, subdomain_data=[(1, self.domain.cells[delay > 0])])
+        unresolved = self.dx(1, subdomain_data=[(1, self.domain.cells[upwinded])])
 
         def residual(frozen: Expr | None) -> Any:
             rates = self.rates if frozen is None else self.rates.substituted(u, frozen)
             form = terms.weak_loss(rates, u, v, frozen) * self.dx
             for name, edge_rates in self.open_edges.items():
-                influx, loss = (
-                    rate if frozen is None else ufl.replace(rate, {u: frozen}) for rate in edge_rates
-                )
+                influx, loss = (rate if frozen is None else ufl.replace(rate, {u: frozen}) for rate in edge_rates)
                 form += terms.edge_outflow(influx, loss, u) * v * self.ds(self.domain.edge_mark(name))
             if rates.drift is not None:
-                form -= (
-                    terms.rate_of_change(rates, u, frozen)
-                    * terms.upwind_weight(rates.drift, tau, v)
-                    * unresolved
-                )
+                form -= terms.rate_of_change(rates, u, frozen) * terms.upwind_weight(rates.drift, tau, v) * unresolved
             return form
 
         mass = trial * v * self.dx

@@ -26,8 +26,7 @@ def cellwise(domain: Domain, values: np.ndarray) -> fem.Function:
 def coefficients(case: DispersalCase, domain: Domain, symbols: Symbols) -> Coefficients:
     """The rates of the case, as functions of the ``u`` in ``symbols``."""
     rates = {
-        name: _rate(case, domain, symbols, name)
-        for name in ("diffusion", "drift", "growth", "mortality", "source")
+        name: _rate(case, domain, symbols, name) for name in ("diffusion", "drift", "growth", "mortality", "source")
     }
     crowding = _rate(case, domain, symbols, "capacity")
     return Coefficients(**rates, crowding=crowding, advective=case.rates.drift_form == "advective")
@@ -59,9 +58,7 @@ def _rate(case: DispersalCase, domain: Domain, symbols: Symbols, name: str) -> E
     numbers = [_plain_numbers(value) for _, value in given]
     formulas = dict(pair for pair, number in zip(given, numbers, strict=True) if number is None)
     expressions = [translated(key, value) for key, value in formulas.items()]
-    shape = max(
-        [e.ufl_shape for e in expressions] + [number.shape for number in numbers if number is not None]
-    )
+    shape = max([e.ufl_shape for e in expressions] + [number.shape for number in numbers if number is not None])
     unit = np.eye(shape[0]) if len(shape) == 2 else np.ones(shape)
     table = np.array([0 * unit if n is None else n if n.shape else n * unit for n in numbers])
     if name == "capacity":

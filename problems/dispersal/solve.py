@@ -11,14 +11,11 @@ from popfem.problems.dispersal.checks import checked_landscape
 from popfem.problems.dispersal.ledger import Ledger
 from popfem.problems.dispersal.model import Model
 from popfem.problems.dispersal.stability import SPARSE
-from popfem.problems.dispersal.steady import Findings, SteadySearch
+from popfem.problems.dispersal.steady import SteadySearch
 from popfem.problems.dispersal.survey import Surveyor
 from popfem.problems.solution import Solution, begin_summary
-from popfem.runtime.errors import SolverError
-from popfem.runtime.parallel import anywhere, on_root, world
+from popfem.runtime.parallel import on_root, world
 from popfem.runtime.progress import Stopwatch
-from popfem.solvers.nonlinear import newton
-from popfem.solvers.system import peak
 
 
 @dataclass
@@ -40,14 +37,10 @@ def solve_dispersal(case: DispersalCase, refinements: int = 0) -> DispersalSolut
         model = Model(case, domain)
         surveyor, ledger = Surveyor(model), Ledger(model)
         model.u.x.array[:] = SPARSE
-        delay = surveyor().delay
-        system = model.system(delay)
+        system = model.system(surveyor().delay)
     with system, clock.stage("solve", "Solving"):
         findings = SteadySearch(model, system, surveyor).run()
         figures = ledger.summary(system)
-    if case.density_dependent:
-        with clock.stage("solve", "Solving"):
-            figures = _restabilise(model, surveyor, ledger, delay, findings) or figures
 
     summary = begin_summary(case, model.space.dofmap.index_map.size_global, world().size)
     summary |= {
@@ -65,25 +58,6 @@ def solve_dispersal(case: DispersalCase, refinements: int = 0) -> DispersalSolut
     ]
     summary |= {"seconds": sum(clock.seconds.values()), "stages": clock.seconds}
     return DispersalSolution(case, model.u, summary, domain)
-
-
-def _restabilise(
-    model: Model, surveyor: Surveyor, ledger: Ledger, delay: np.ndarray, findings: Findings
-) -> dict[str, Any] | None:
-    """Solve again while the stabilisation, set for a sparse population, does not suit the density found."""
-    figures = None
-    for _ in range(4):
-        suited = surveyor().delay
-        if peak(suited - delay) <= 0.05 * peak(delay) and anywhere(suited) == anywhere(delay):
-            break
-        delay = suited
-        with model.system(delay) as system:
-            outcome = newton(system)
-            if outcome.failure:
-                raise SolverError(f"The solve with upwinding failed: {outcome.failure}. Use smaller cells.")
-            findings.iterations += outcome.iterations
-            figures = ledger.summary(system)
-    return figures
 
 
 def _doubts(case: DispersalCase, figures: dict[str, Any]) -> list[str]:

@@ -10,8 +10,8 @@ import ufl
 from popfem.problems.dispersal.model import Model
 from popfem.problems.dispersal.stability import SPARSE, growth_of_changes, smooth_field
 from popfem.problems.dispersal.survey import Surveyor
-from popfem.runtime.errors import SolverError
-from popfem.runtime.parallel import anywhere, largest, smallest, total
+from popfem.runtime.errors import InputError, SolverError
+from popfem.runtime.parallel import anywhere, smallest, total
 from popfem.runtime.progress import report
 from popfem.solvers.eigenvalues import Eigenvalue, surely_stable
 from popfem.solvers.nonlinear import Outcome, descent_newton, newton, picard
@@ -43,13 +43,13 @@ class SteadySearch:
         system.state = 0.0
         #: Whether sources or edges bring individuals in, so that u = 0 is no solution.
         self.fed = anywhere(system.state != 0) or anywhere(np.abs(system.residual()) > 0)
+        if not anywhere(system.free) and not self.fed:
+            raise InputError("mesh: every node lies on an edge where u = 0. Use more cells or a higher degree.")
         system.assign(SPARSE)
         self.sparse = surveyor()
         # Where crowding only ever slows growth the problem is convex: it has one stable state, and Newton's
         # method descends to it from above.
-        self.convex = not self.case.density_dependent and not anywhere(
-            self.sparse.growth * self.sparse.crowding < 0
-        )
+        self.convex = not self.case.density_dependent and not anywhere(self.sparse.growth * self.sparse.crowding < 0)
 
     def run(self) -> Findings:
         """Find the state, or raise a SolverError that says why there is none to be found."""
@@ -66,9 +66,7 @@ class SteadySearch:
             outcome = self._count(newton(system, damped=False, most=20))
             self._judge_stability(fatal=not case.exact)
             self._require(outcome, "")
-        elif case.linear or (
-            self.convex and invasion and invasion.reliable and not persists and not self.fed
-        ):
+        elif case.linear or (self.convex and invasion and invasion.reliable and not persists and not self.fed):
             system.state = 0.0
             self.findings.route = "the principal eigenvalue"
             if persists:
@@ -85,12 +83,15 @@ class SteadySearch:
         self.system.assign(SPARSE)
         found = growth_of_changes(self.system, self.sparse)
         if found is None:
-            self.findings.warnings.append(
-                "The growth rate is missing: the eigenvalue solver could not find it."
-            )
+            self.findings.warnings.append("The growth rate is missing: the eigenvalue solver could not find it.")
             return None
         self.findings.growth_rate = found.value if abs(found.value) > found.noise else 0.0
-        if not found.reliable:
+        self.system.assign(np.sqrt(SPARSE))
+        if peak(self.survey().slope - self.sparse.slope) > 1e-3 * peak(self.sparse.slope) > 1e-40:
+            self.findings.warnings.append(
+                "Growth per head has no limit as u falls to zero, so only the sign of growth_rate means anything."
+            )
+        elif not found.reliable:
             self.findings.warnings.append(
                 "The growth rate may be wrong: its mode is not resolved on this mesh. Use smaller cells."
             )
@@ -111,8 +112,25 @@ class SteadySearch:
             return picard(self.system)
         return (newton if chosen == "newton" else descent_newton)(self.system, damped=not self.convex)
 
-    def _solve(self) -> Outcome:
-        return self._count(self._method())
+    def _solve(self, iterate: Callable[[], Outcome] | None = None) -> Outcome:
+        """Iterate from the current state, and again while the density found calls for other upwinding."""
+        self._upwind()
+        outcome = self._count((iterate or self._method)())
+        for _ in range(5):
+            if outcome.failure or not self._upwind():
+                break
+            outcome = self._count(newton(self.system))
+        return outcome
+
+    def _upwind(self) -> bool:
+        """Suit the stabilisation to the current density, if it depends on it, and say whether it changed."""
+        if not self.model.upwinding_varies:
+            return False
+        old, new = self.model.delay, self.survey().delay
+        if peak(new - old) <= 0.05 * peak(old) and anywhere(new) == anywhere(old):
+            return False
+        self.model.stabilise(self.system, new)
+        return True
 
     def _require(self, outcome: Outcome, start: str) -> None:
         self.findings.route = f"{self.case.method.nonlinear} from {start}" if start else "a linear solve"
@@ -162,9 +180,7 @@ class SteadySearch:
                     negative = route, system.state
                     if self.convex:  # the only stable state
                         break
-            elif not (
-                self.convex and self.case.method.nonlinear == "newton" and not anywhere(self._uncrowded)
-            ):
+            elif not (self.convex and self.case.method.nonlinear == "newton" and not anywhere(self._uncrowded)):
                 failure = "" if self._instability() is None else "it ended at an unstable state"
             if not failure:
                 self._accept(route, zero_is_stable and not extinct)
@@ -212,7 +228,7 @@ class SteadySearch:
                 here = self.survey()
                 pace = here.pace + peak(here.slope)
                 first_step = 0.1 / pace if 0 < pace < np.inf else 1.0
-                return self._count(relax(system, first_step, lambda: newton(system), not self.fed))
+                return self._solve(lambda: relax(system, first_step, lambda: newton(system), not self.fed))
 
             return follow
 
@@ -231,7 +247,10 @@ class SteadySearch:
         elif self._balanced is None and (
             self.fed or self.findings.growth_rate is None or self.findings.growth_rate > 0
         ):
-            yield "relaxation from a sparse population", route(0.0 if self.fed else 1.0, True)
+            yield (
+                "relaxation from " + ("an empty domain" if self.fed else "u = 1"),
+                route(0.0 if self.fed else 1.0, True),
+            )
 
     @cached_property
     def _balanced(self) -> float | None:
@@ -242,6 +261,8 @@ class SteadySearch:
         """
         report("Finding the scale of the density")
         system, model = self.system, self.model
+        if model.upwinding_varies:
+            model.stabilise(system, 0 * model.delay)
         bump = smooth_field(model, ufl.TestFunction(model.space), 1.0, system.conditions)
 
         def gain(density: float) -> float:

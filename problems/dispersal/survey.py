@@ -43,8 +43,7 @@ class Survey:
         moving = speed > 0
         heading = drift[moving] / speed[moving, None]
         spacing = (
-            np.ptp(np.einsum("cvd,cd->cv", self._corners[moving], heading), axis=1)
-            / self.model.case.method.degree
+            np.ptp(np.einsum("cvd,cd->cv", self._corners[moving], heading), axis=1) / self.model.case.method.degree
         )
         along = np.maximum(np.einsum("ci,cij,cj->c", heading, diffusion[moving], heading), 0)
         time, peclet = np.zeros((2, len(speed)))
@@ -76,9 +75,7 @@ class Survey:
         diffusion = self.diffusion.mean(axis=1)
         usable = (least_eigenvalue(diffusion) > 0) & np.isfinite(self.peclet)
         slope = np.zeros_like(self.centres)
-        slope[usable] = (
-            np.linalg.solve(diffusion[usable], self.drift.mean(axis=1)[usable, :, None])[..., 0] / 2
-        )
+        slope[usable] = np.linalg.solve(diffusion[usable], self.drift.mean(axis=1)[usable, :, None])[..., 0] / 2
         return np.asarray(slope / np.maximum(self.peclet, 1)[:, None])
 
     def warnings(self) -> list[str]:
@@ -86,13 +83,9 @@ class Survey:
         found = []
         degree, values = self.model.case.method.degree, self.model.u.x.array[self.model.space.dofmap.list]
         if anywhere(stabilised := self.delay > 0):
-            count, cells = total([stabilised.sum(), len(stabilised)])
+            count, cells = total([int(stabilised.sum()), len(stabilised)])
             worst = largest(self.peclet)
-            remedy = (
-                f"Cells {worst:.2g} times smaller would resolve it."
-                if worst < 1e6
-                else "Diffusion is nil there."
-            )
+            remedy = f"Cells {worst:.2g} times smaller would resolve it." if worst < 1e6 else "Diffusion is nil there."
             found.append(
                 f"The mesh does not resolve the drift in {count:,.0f} of {cells:,.0f} cells (Péclet number up to "
                 f"{worst:.3g}), so they were stabilised by SUPG. Layers thinner than a cell are smeared, and "
@@ -107,9 +100,7 @@ class Survey:
                 f"Near {at_point(point)} the density changes over less than a cell, because growth or mortality "
                 "outruns diffusion. Use smaller cells or a higher degree."
             )
-        if smallest(least) < -1e-2 * largest(least) and (
-            point := first_flagged((least < 0).any(axis=1), self.centres)
-        ):
+        if smallest(least) < -1e-2 * largest(least) and (point := first_flagged((least < 0).any(axis=1), self.centres)):
             found.append(
                 f"Diffusion is negative near {at_point(point)} at this density, so the answer means nothing there."
             )
@@ -122,9 +113,7 @@ class Surveyor:
     def __init__(self, model: Model) -> None:
         self._model = model
         rates, dimension, zero = model.rates, model.domain.dimension, model.symbols.number(0)
-        diffusion = (
-            rates.diffusion if rates.diffusion.ufl_shape else rates.diffusion * ufl.Identity(dimension)
-        )
+        diffusion = rates.diffusion if rates.diffusion.ufl_shape else rates.diffusion * ufl.Identity(dimension)
         entries = [diffusion[i, j] for i in range(dimension) for j in range(dimension)]
         entries += [zero if rates.drift is None else rates.drift[i] for i in range(dimension)]
         entries += [zero if rate is None else rate for rate in (rates.growth, rates.crowding)]

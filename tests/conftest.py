@@ -1,0 +1,43 @@
+"""The suite runs twice: on one rank, and under mpirun on two, where every rank runs every test."""
+
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from popfem.runtime.parallel import from_root, on_root, world
+from popfem.runtime.stack import load_dolfinx
+
+load_dolfinx()
+settings.register_profile("seeded", derandomize=True, max_examples=150, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if world().rank > 0:
+        silence = Path(os.devnull).open("w")  # noqa: SIM115
+        config.pluginmanager.get_plugin("terminalreporter")._tw._file = silence
+
+
+def pytest_runtest_logreport(report):
+    if report.failed and world().size > 1:  # the other rank may be waiting in a collective
+        print(
+            f"\nFAILED on rank {world().rank}: {report.nodeid}\n{report.longreprtext}",
+            file=sys.__stderr__,
+            flush=True,
+        )
+        world().Abort(1)
+
+
+@pytest.fixture
+def folder():
+    """A scratch folder that all ranks share."""
+    path = Path(from_root(tempfile.mkdtemp))
+    yield path
+    world().barrier()
+    on_root(lambda: shutil.rmtree(path))

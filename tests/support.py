@@ -1,0 +1,71 @@
+"""Short ways to write cases, files and commands."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import popfem
+from popfem.runtime.parallel import on_root
+
+ROOT = Path(__file__).resolve().parents[1]
+LETHAL = {"rest": {"u": 0}}
+
+
+def interval(length=1.0, cells=40):
+    return {"shape": "interval", "x": [0, length], "cells": cells}
+
+
+def rectangle(**keys):
+    return {"shape": "rectangle", "x": [0, 2], "y": [0, 1], **keys}
+
+
+def disc(radius=1.0, **keys):
+    return {"shape": "disc", "radius": radius, "size": radius / 8, **keys}
+
+
+def dispersal(mesh, rates=None, **tables):
+    return {
+        "model": "dispersal",
+        "mesh": mesh,
+        "rates": rates or {"diffusion": 2, "mortality": 3, "source": 6},
+        **tables,
+    }
+
+
+def solve(mesh, rates=None, **tables):
+    """The summary of a dispersal case. With the default rates and closed edges, u = 2."""
+    return popfem.run(dispersal(mesh, rates, **tables)).summary
+
+
+def warned(summary, words):
+    return any(words in warning for warning in summary["warnings"])
+
+
+def write(path, contents):
+    on_root(lambda: path.write_bytes(contents if isinstance(contents, bytes) else contents.encode()))
+    return path
+
+
+def program(name):
+    return shutil.which(name, path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
+
+
+def launch(arguments, ranks):
+    return [*([program("mpirun"), "-n", str(ranks)] if ranks > 1 else []), *map(str, arguments)]
+
+
+def command(*arguments, cwd, ranks=1, env=None):
+    """Run popfem as a user does."""
+    done = subprocess.run(
+        launch([sys.executable, "-m", "popfem", *arguments], ranks),
+        cwd=cwd,
+        env={**os.environ, **(env or {})},
+        capture_output=True,
+        text=True,
+        timeout=300,
+        stdin=subprocess.DEVNULL,
+    )
+    assert "Traceback" not in done.stderr
+    return done

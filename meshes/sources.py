@@ -7,6 +7,7 @@ import numpy as np
 
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.formulas import Formula, coordinates
+from popfem.elements.rules import quadrature
 from popfem.meshes.contours import distinct
 from popfem.meshes.grid import Grid
 from popfem.meshes.locate import locate
@@ -61,7 +62,7 @@ def _gauss_rule(grid: Grid, start: np.ndarray, end: np.ndarray, degree: int) -> 
     first, second = sides[np.sign(aside[sides[:, 0]]) != np.sign(aside[sides[:, 1]])].T
     cuts = along[first] + (along[second] - along[first]) * aside[first] / (aside[first] - aside[second])
     breaks = np.array([0, *distinct(cuts, 0, 1), 1])
-    abscissae, weights = np.polynomial.legendre.leggauss(degree + 2)
+    abscissae, weights = quadrature("gauss", degree + 2)
     fractions = breaks[:-1, None] + np.diff(breaks)[:, None] * (abscissae + 1) / 2
     return start + fractions.reshape(-1, 1) * step, np.outer(np.diff(breaks), weights / 2).ravel() * np.linalg.norm(
         step

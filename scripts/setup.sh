@@ -64,9 +64,13 @@ packages=$({ pwd -P; cat requirements/dev.txt scripts/system-packages.txt; } | c
 if ! current packages "$packages" || [ ! -x .venv/bin/python ]; then
     install_system_packages
     python=$(find_python) || fail "popfem needs Python 3.12 or later. Install one, then: make PYTHON=/path/to/python"
-    say "making .venv with $("$python" --version); this takes a minute or two"
-    base=$("$python" -c 'import os, sys; print(os.path.realpath(sys.executable))')
-    "$base" -m venv --clear .venv
+    if ! current place "$(pwd -P)" || ! suitable .venv/bin/python; then
+        say "making .venv with $("$python" --version)"
+        base=$("$python" -c 'import os, sys; print(os.path.realpath(sys.executable))')
+        "$base" -m venv --clear .venv
+        pwd -P >.venv/place.stamp
+    fi
+    say "installing the pinned packages; the first time takes a minute or two"
     if ! .venv/bin/python -m pip install --no-deps -r requirements/dev.txt >.venv/setup.log 2>&1; then
         tail -n 5 .venv/setup.log >&2
         fail "pip failed (see .venv/setup.log). Where the wheels do not fit, see docs/install.md"

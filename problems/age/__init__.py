@@ -1,0 +1,1 @@
+"""The age model: Lotka-McKendrick by upwind discontinuous Galerkin."""

@@ -39,6 +39,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("popfem")
+    if name == "elements":
+        return importlib.import_module("popfem.elements")
     if name not in _HOMES:
         raise AttributeError(f"module 'popfem' has no attribute {name!r}")
     if name == "Result":

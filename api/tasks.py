@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from popfem.cases.dispersal import DispersalCase
+from popfem.cases.base import Case
 from popfem.cases.loading import CaseSource, load
 from popfem.examples import EXAMPLES
 from popfem.runtime.errors import InputError, suggest
@@ -25,25 +25,23 @@ type Folder = str | os.PathLike[str]
 VARY = ("cells", "step", "degree")
 
 
-def _dispersal(source: CaseSource, settings: Settings) -> DispersalCase:
-    case = together(lambda: load(source, settings))
-    assert isinstance(case, DispersalCase)
-    return case
+def _loaded(source: CaseSource, settings: Settings) -> Case:
+    return together(lambda: load(source, settings))
 
 
 def run(case: CaseSource, set: Settings = None) -> "Result":
     """Solve a case. Nothing is written until ``Result.save``."""
-    loaded = _dispersal(case, set)
+    loaded = _loaded(case, set)
     load_dolfinx()
-    from popfem.problems.dispersal.solve import solve_dispersal
+    from popfem.problems.models import solve
     from popfem.results.result import Result
 
-    return Result(solve_dispersal(loaded))
+    return Result(solve(loaded))
 
 
 def converge(case: CaseSource, set: Settings = None, *, levels: int = 4, vary: str = "cells") -> "Result":
     """Solve ever more finely. The result is the finest, with ``errors`` and ``orders`` in its summary."""
-    loaded = _dispersal(case, set)
+    loaded = _loaded(case, set)
     if vary not in VARY:
         raise InputError(f"vary cannot be '{vary}'. {suggest(vary, VARY)}")
     load_dolfinx()
@@ -55,33 +53,18 @@ def converge(case: CaseSource, set: Settings = None, *, levels: int = 4, vary: s
 
 def check(case: CaseSource, set: Settings = None) -> dict[str, Any]:
     """Validate a case against its mesh and describe it, without solving."""
-    loaded = _dispersal(case, set)
-    from popfem.problems.description import describe
-    from popfem.problems.dispersal.checks import checked_landscape
+    loaded = _loaded(case, set)
+    from popfem.problems.models import describe
 
-    return from_root(lambda: describe(loaded, checked_landscape(loaded)))
+    return from_root(lambda: describe(loaded)[0])
 
 
 def mesh(case: CaseSource, set: Settings = None, *, out: Folder, plots: bool = True) -> dict[str, Any]:
     """Write ``mesh.msh`` and ``mesh.png`` into the folder ``out``, and describe the case."""
-    loaded = _dispersal(case, set)
-    from popfem.meshes.export import write_mesh
-    from popfem.problems.description import describe
-    from popfem.problems.dispersal.checks import checked_landscape
-    from popfem.results.saving import save_folder
+    loaded = _loaded(case, set)
+    from popfem.results.meshes import save_mesh
 
-    landscape: Any = on_root(lambda: checked_landscape(loaded))
-
-    def write(folder: Path) -> None:
-        write_mesh(landscape, folder / "mesh.msh")
-        if plots:
-            from popfem.results.maps import draw_mesh
-
-            draw_mesh(loaded, landscape, folder / "mesh.png")
-
-    summary = from_root(lambda: describe(loaded, landscape))
-    save_folder(Path(out), loaded, summary, [lambda folder: on_root(lambda: write(folder))])
-    return summary
+    return save_mesh(loaded, Path(out), plots)
 
 
 def new(example: str, out: Folder = ".") -> Path:

@@ -2,16 +2,26 @@
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import PrivateAttr, field_validator, model_validator
+from pydantic import Field, PrivateAttr, StrictBool, field_validator, model_validator
 
-from popfem.cases.fields import Mistake, Number, Table, walk
+from popfem.cases.fields import Count, Mistake, Number, RateField, Table, walk
 from popfem.cases.formulas import Formula, PythonRate
 from popfem.cases.syntax import FUNCTIONS, LOGIC
 from popfem.runtime.errors import suggest
 
 VARIABLES = ("x", "y", "t", "a", "u", "P")
+MAX_DEGREE = 12
+
+Degree = Annotated[Count, Field(le=MAX_DEGREE)]
+
+
+class Exact(Table):
+    """A known solution to measure errors against."""
+
+    u: RateField
+    manufacture: StrictBool = False
 
 
 class Case(Table):

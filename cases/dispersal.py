@@ -5,9 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, model_validator
 
-from popfem.cases.base import Case
+from popfem.cases.base import Case, Degree, Exact
 from popfem.cases.fields import (
-    Count,
     FormulaField,
     Mistake,
     Point,
@@ -21,8 +20,6 @@ from popfem.cases.fields import (
 )
 from popfem.cases.formulas import Formula, PythonRate, Rate
 from popfem.cases.geometry import MeshTable
-
-MAX_DEGREE = 12
 
 type Tensor = tuple[tuple[Rate, ...], ...]
 
@@ -103,15 +100,8 @@ class Initial(Table):
 class Method(Table):
     """The elements and the nonlinear solver."""
 
-    degree: Annotated[Count, Field(ge=1, le=MAX_DEGREE)] = 2
+    degree: Annotated[Degree, Field(ge=1)] = 2
     nonlinear: Literal["newton", "picard", "descent-newton"] = "newton"
-
-
-class Exact(Table):
-    """A known solution to measure errors against."""
-
-    u: RateField
-    manufacture: StrictBool = False
 
 
 class Output(Table):

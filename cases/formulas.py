@@ -130,6 +130,6 @@ class PythonRate:
 type Rate = Formula | PythonRate
 
 
-def coordinates(points: np.ndarray) -> dict[str, np.ndarray]:
+def coordinates(points: np.ndarray, axes: str = "xy") -> dict[str, np.ndarray]:
     """The values of x (and y) at points whose last axis holds their coordinates."""
-    return {name: points[..., axis] for axis, name in enumerate("xy"[: points.shape[-1]])}
+    return {name: points[..., axis] for axis, name in enumerate(axes[: points.shape[-1]])}

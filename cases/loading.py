@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from popfem.cases.age import AgeCase
 from popfem.cases.base import Case
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.fields import Mistake, walk
@@ -18,7 +19,7 @@ from popfem.runtime.errors import InputError, suggest
 
 type CaseSource = str | os.PathLike[str] | Mapping[str, Any] | Case
 
-MODELS: dict[str, type[Case]] = {"dispersal": DispersalCase}
+MODELS: dict[str, type[Case]] = {"dispersal": DispersalCase, "age": AgeCase}
 _WANTED = {
     "model_type": "must be a table",
     "dict_type": "must be a table",

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from popfem.runtime.errors import InputError
 
+MAX_BYTES = 4 * 10**9
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -16,6 +17,8 @@ _MARKS = (
 def read_bytes(path: Path) -> bytes:
     """The contents of a user's file."""
     try:
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"{path} is larger than {MAX_BYTES // 10**9} GB. Keep only the part that the case needs.")
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None

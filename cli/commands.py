@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 import popfem
+from popfem.cli.elements import elements
 from popfem.cli.petsc import petsc_options
 from popfem.examples import EXAMPLES
 from popfem.runtime.stack import launched_rank
@@ -50,6 +51,9 @@ def commands() -> None:
 
     Start with `popfem new invasion`, then `popfem run invasion.toml`.
     """
+
+
+commands.add_command(elements)
 
 
 def case_command(suffix: str | None) -> Callable[[Callable[..., Summary]], click.Command]:

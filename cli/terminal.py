@@ -18,6 +18,15 @@ from popfem.runtime.progress import Watcher, watched_by
 
 _PATIENCE = 3.0  # seconds between progress lines when standard error is no terminal, as under mpirun
 _MOST_ROWS = 12
+_ERRORS = {"error_l2": "L2", "error_max": "largest", "error_l2_spacetime": "L2 over age and time"}
+_PLAIN_FIGURES = {
+    "initial_total": "Total at the start",
+    "open_class": "In the open class",
+    "birth_rate": "Births per time",
+    "life_expectancy": "Life expectancy",
+    "net_reproduction": "Net reproduction",
+    "generation_time": "Generation time",
+}
 
 
 @contextmanager
@@ -106,17 +115,20 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if "total" in summary:
         yield (
             "Total",
-            f"{summary['total']:.7g}" + (f" on an area of {summary['area']:.7g}" if "area" in summary else ""),
+            f"{summary['total']:.7g}"
+            + (f" at t = {summary['time']:g}" if "time" in summary else "")
+            + (f" on an area of {summary['area']:.7g}" if "area" in summary else ""),
         )
         low = summary["min"] if abs(summary["min"]) > 1e-12 * abs(summary["max"]) else 0
         yield "Density", f"{low:.5g} to {summary['max']:.5g}"
     elif "area" in summary:
         yield "Area", f"{summary['area']:.5g}"
-    if "growth_rate" in summary:
-        yield (
-            "Growth rate",
-            f"{summary['growth_rate']:.7g}: a sparse population {'grows' if summary['persists'] else 'does not grow'}",
-        )
+    for key, label in _PLAIN_FIGURES.items():
+        if summary.get(key) is not None:
+            yield label, f"{summary[key]:.7g}"
+    if summary.get("growth_rate") is not None:
+        fate = "grows" if summary["persists"] else "does not grow"
+        yield "Growth rate", f"{summary['growth_rate']:.7g}: a sparse population {fate}"
     habitats = summary.get("habitats", {})
     for name, figures in itertools.islice(habitats.items(), _MOST_ROWS):
         yield f"Habitat {name}", ", ".join(f"{key} {value:.6g}" for key, value in reversed(figures.items()))
@@ -133,9 +145,7 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         )
     if "balance" in summary:
         yield from _balance_rows(summary["balance"])
-    if errors := [
-        f"{summary[key]:.3e} ({name})" for key, name in (("error_l2", "L2"), ("error_max", "largest")) if key in summary
-    ]:
+    if errors := [f"{summary[key]:.3e} ({name})" for key, name in _ERRORS.items() if key in summary]:
         yield "Error", ", ".join(errors)
     yield (
         "Mesh",
@@ -147,7 +157,7 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def _balance_rows(balance: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    flows = {name.replace("_", " "): flow for name, flow in balance.items() if name not in ("edges", "net")}
+    flows = {name.replace("_", " "): flow for name, flow in balance.items() if name not in ("edges", "change", "net")}
     flows |= {f"edge {name}": flow for name, flow in balance.get("edges", {}).items()}
     for label, sign in (("Gains", 1), ("Losses", -1)):
         if listed := [f"{name} {abs(flow):.6g}" for name, flow in flows.items() if sign * flow > 0]:

@@ -12,6 +12,11 @@ from popfem.cases.syntax import as_number
 
 type Expr = Any
 
+FUNCTION_FAILED = (
+    "the function failed ({}). It is passed UFL and must return UFL: "
+    "use ufl.exp and ufl.conditional, not math, NumPy or if."
+)
+
 _SAME_IN_UFL = "sign sqrt exp sin cos tan asin acos atan sinh cosh tanh atan2 erf"
 _UFL: Algebra = {
     **ARITHMETIC,

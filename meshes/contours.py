@@ -41,19 +41,19 @@ def _bisect(level: Callable[[np.ndarray], np.ndarray], starts: np.ndarray, ends:
     return (starts + ends) / 2
 
 
-def _level(switch: Node, parameters: Mapping[str, float]) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda points: compute(switch, {**parameters, **coordinates(points)})
+def _level(switch: Node, parameters: Mapping[str, float], axes: str = "xy") -> Callable[[np.ndarray], np.ndarray]:
+    return lambda points: compute(switch, {**parameters, **coordinates(points, axes)})
 
 
 def crossings(
-    tests: list[Formula], parameters: Mapping[str, float], path: Callable[[np.ndarray], np.ndarray]
+    tests: list[Formula], parameters: Mapping[str, float], path: Callable[[np.ndarray], np.ndarray], axes: str = "xy"
 ) -> list[float]:
     """The values of s, strictly between 0 and 1, at which a test may change along ``path(s)``."""
     samples = np.linspace(0, 1, 8 * _SAMPLES)[:, None]
     points = path(samples[:, 0])
     nudge = _EXACT * np.ptp(points, axis=0).max() * np.eye(points.shape[1])
     found: list[float] = []
-    for level in (_level(switch, parameters) for test in tests for switch in test.switches):
+    for level in (_level(switch, parameters, axes) for test in tests for switch in test.switches):
         values = level(points)
         if np.all(np.abs(values) <= sum(np.abs(level(points + step) - values) for step in nudge)):
             continue  # the path runs along this contour

@@ -5,76 +5,68 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import basix
 import numpy as np
 
-from popfem.cases.dispersal import MAX_DEGREE, DispersalCase
+from popfem.cases.age import AgedCase
+from popfem.cases.base import MAX_DEGREE
 from popfem.cases.loading import load
-from popfem.problems.dispersal.solve import DispersalSolution, solve_dispersal
+from popfem.problems.models import solve
 from popfem.problems.solution import Solution
 from popfem.runtime.errors import InputError
-from popfem.runtime.parallel import world
+
+MAX_LEVELS = 12
 
 
-def study(case: DispersalCase, levels: int, vary: str) -> Solution:
+def study(case: Any, levels: int, vary: str) -> Solution:
     """The finest solution, with ``levels``, ``errors`` and ``orders`` added to its summary. Collective.
 
     Without an exact solution, the error of a level is its distance from the next, so the last has none.
     """
-    if levels < 2:
-        raise InputError(f"--levels {levels}: an order needs at least 2 levels.")
+    if not 2 <= levels <= MAX_LEVELS:
+        raise InputError(f"--levels {levels}: choose from 2 to {MAX_LEVELS} levels.")
     rows: list[dict[str, Any]] = []
     errors: list[float] = []
     previous = None
     for solution in _solutions(case, levels, vary):
         summary = solution.summary
-        rows.append({key: summary[key] for key in ("cells", "degree", "unknowns", "total", "seconds")})
+        rows.append(
+            {
+                key: summary[key]
+                for key in ("cells", "degree", "steps", "unknowns", "total", "seconds")
+                if key in summary
+            }
+        )
         if case.exact:
-            errors.append(summary["error_l2"])
+            errors.append(summary.get("error_l2_spacetime", summary["error_l2"]))
         elif previous:
-            errors.append(_distance(previous, solution))
+            errors.append(previous.distance(solution))
         previous = solution
-    base = 2 if vary == "cells" else math.e
+    base = math.e if vary == "degree" else 2
     orders = [math.log(a / b, base) if a > 0 and b > 0 else None for a, b in itertools.pairwise(errors)]
     summary |= {"vary": vary, "levels": rows, "errors": errors, "orders": orders}
     summary |= {
         "errors_against": "exact" if case.exact else "next level",
         "seconds": sum(row["seconds"] for row in rows),
     }
-    rounding = 1e-11 * max(abs(summary["max"]), abs(summary["min"])) * math.sqrt(summary["area"])
-    if errors[-1] <= rounding:
+    measure = summary.get("area") or case.age.max
+    if errors[-1] <= 1e-13 * max(abs(summary["max"]), abs(summary["min"])) * math.sqrt(measure * summary["unknowns"]):
         summary["warnings"].append("The error has reached rounding level, so the last order means nothing.")
     elif orders and (orders[-1] or 0) < 0.25:
-        summary["warnings"].append(
-            "The error has stopped falling."
-            + (" Check that [exact] satisfies the equation and the condition on every edge." if case.exact else "")
-        )
+        hint = " Check that [exact] satisfies the equation and the condition on every edge." if case.exact else ""
+        summary["warnings"].append(f"The error has stopped falling.{hint}")
+    columns = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+    for name, values in (("error", errors), ("order", [None, *orders])):
+        columns[name] = np.array([*values, None][:levels], dtype=float)
+    solution.tables["convergence"] = columns
     return solution
 
 
-def _solutions(case: DispersalCase, levels: int, vary: str) -> Iterator[DispersalSolution]:
-    if vary == "step":
+def _solutions(case: Any, levels: int, vary: str) -> Iterator[Solution]:
+    if vary == "step" and not isinstance(case, AgedCase):
         raise InputError("--vary step: a steady case has no time step. Vary cells or degree.")
     if vary == "degree" and case.method.degree + levels - 1 > MAX_DEGREE:
         raise InputError(f"--levels {levels}: the degree would pass {MAX_DEGREE}. Use fewer levels, or start lower.")
     for level in range(levels):
-        if vary == "cells":
-            yield solve_dispersal(case, level)
-        else:
-            raised = load(case, {"method.degree": case.method.degree + level})
-            assert isinstance(raised, DispersalCase)
-            yield solve_dispersal(raised)
-
-
-def _distance(coarse: DispersalSolution, fine: DispersalSolution) -> float:
-    """The L2 norm of the difference, by quadrature on the coarse mesh."""
-    domain, comm = coarse.domain, world()
-    reference, weights = basix.make_quadrature(domain.cell_map.kind, 2 * fine.summary["degree"] + 4)
-    points = domain.cell_map.push_forward(domain.nodes, reference).reshape(-1, domain.dimension)
-    areas = (np.abs(domain.cell_map.determinants(domain.nodes, reference)) * weights).ravel()
-    table = np.column_stack([areas, domain.sample(coarse.u, reference).ravel(), points])
-    squared = 0.0
-    for rank in range(comm.size):
-        share = comm.bcast(table, root=rank)
-        squared += np.nansum(share[:, 0] * (share[:, 1] - fine.at(share[:, 2:])) ** 2)
-    return math.sqrt(squared)
+        yield (
+            solve(load(case, {"method.degree": case.method.degree + level})) if vary == "degree" else solve(case, level)
+        )

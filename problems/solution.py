@@ -17,9 +17,14 @@ class Solution:
     case: Case
     u: Any = field(repr=False)
     summary: dict[str, Any]
+    tables: dict[str, dict[str, np.ndarray]] = field(repr=False)  # each becomes a CSV file
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """u at points (points, dimension); NaN outside the domain. Collective."""
+        raise NotImplementedError
+
+    def distance(self, finer: "Solution") -> float:
+        """The L2 norm of the difference from another solution of the same case. Collective."""
         raise NotImplementedError
 
 

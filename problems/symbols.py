@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from popfem.cases.formulas import PythonRate, Rate
-from popfem.forms.formulas import Expr, to_ufl
+from popfem.forms.formulas import FUNCTION_FAILED, Expr, to_ufl
 from popfem.runtime.errors import InputError
 
 _POOL = 64
@@ -40,10 +40,7 @@ class Symbols:
         except Exception as error:
             if not isinstance(rate, PythonRate):
                 raise
-            raise InputError(
-                f"{key}: the function failed ({error}). It is passed UFL and must return UFL: "
-                "use ufl.exp and ufl.conditional, not math, NumPy or if."
-            ) from error
+            raise InputError(f"{key}: {FUNCTION_FAILED.format(error)}") from error
         if expression.ufl_shape not in shapes:
             raise InputError(f"{key}: the function must return the shape {shapes[-1]}, not {expression.ufl_shape}.")
         return expression

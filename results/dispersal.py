@@ -1,5 +1,6 @@
-"""The files and the picture of a dispersal solution."""
+"""The pictures of a dispersal solution."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -7,22 +8,17 @@ import numpy as np
 from popfem.cases.dispersal import DispersalCase
 from popfem.problems.dispersal.solve import DispersalSolution
 from popfem.results.fields import write_fields
-from popfem.results.tables import write_csv
 from popfem.runtime.parallel import on_root, world
 
-
-def write_data(solution: DispersalSolution, folder: Path) -> None:
-    """The fields, and the probes as a table. Collective."""
-    case = solution.case
-    assert isinstance(case, DispersalCase)
-    if case.output.fields:
-        write_fields(solution, folder)
-    if rows := [(*point, value) for point, value in zip(case.output.probes, solution.summary["probes"], strict=True)]:
-        on_root(lambda: write_csv(folder / "probes.csv", [*"xy"[: solution.domain.dimension], "u"], rows))
+__all__ = ["pictures", "write_fields"]
 
 
-def draw(solution: DispersalSolution, path: Path) -> None:
-    """The picture of the density. Collective."""
+def pictures(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]:
+    """Each picture's name, and the collective function that draws it into a file. The main one is first."""
+    return {"density": lambda path: _draw(solution, path)}
+
+
+def _draw(solution: DispersalSolution, path: Path) -> None:
     from popfem.results.maps import draw_density, drawing_lattice  # Matplotlib is slow to import
 
     case, domain, summary = solution.case, solution.domain, solution.summary

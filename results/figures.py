@@ -25,6 +25,20 @@ def new_axes(title: str, x_label: str, y_label: str, height: float = 4.8) -> Axe
     return axes
 
 
+def new_panels(title: str, x_label: str, y_labels: list[str], columns: int = 1) -> list[Axes]:
+    """Axes that share their horizontal scale, one for each label."""
+    rows = -(-len(y_labels) // columns)
+    figure = Figure(figsize=(8, 1.2 + 2.1 * rows), layout="constrained")
+    figure.suptitle(literal(title), wrap=True)
+    panels = list(figure.subplots(rows, columns, sharex=True, squeeze=False).flat)
+    for axes, label in zip(panels, y_labels, strict=False):
+        axes.set_ylabel(literal(label))
+        axes.grid(alpha=0.3)
+    for axes in panels[-columns:]:
+        axes.set_xlabel(literal(x_label))
+    return panels
+
+
 def map_axes(title: str, points: np.ndarray) -> Axes:
     """Axes for a map of these points: true to scale, unless the domain is too slender to see."""
     width, height = np.ptp(points, axis=0)

@@ -1,6 +1,7 @@
 """What ``popfem.run`` returns."""
 
-import itertools
+import functools
+import importlib
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -10,15 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from popfem.cases.base import Case
-from popfem.problems.dispersal.solve import DispersalSolution
 from popfem.problems.solution import Solution
-from popfem.results import dispersal
 from popfem.results.saving import save_folder
 from popfem.results.tables import write_csv
-from popfem.runtime.errors import InputError, at_point
+from popfem.runtime.errors import InputError, at_point, suggest
 from popfem.runtime.parallel import on_root
 from popfem.runtime.progress import report
 
+#: For each model, the module with its ``write_fields`` and ``pictures``.
+_PRESENTERS = {"dispersal": "dispersal", "age": "ages"}
 _PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 
@@ -26,8 +27,8 @@ class Result:
     """A solved case. Under MPI, call its methods on every rank."""
 
     def __init__(self, solution: Solution) -> None:
-        assert isinstance(solution, DispersalSolution)
         self._solution = solution
+        self._presenter = importlib.import_module(f"popfem.results.{_PRESENTERS[solution.case.model]}")
 
     def __repr__(self) -> str:
         summary = self.summary
@@ -42,6 +43,11 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """The figures that ``summary.json`` holds."""
         return self._solution.summary
+
+    @property
+    def tables(self) -> dict[str, dict[str, np.ndarray]]:
+        """What the CSV files hold: for each name, its columns by heading."""
+        return self._solution.tables
 
     @property
     def u(self) -> Any:
@@ -64,31 +70,39 @@ class Result:
             raise InputError(f"The point {at_point(point)} lies outside the domain. Move it inside.")
         return values
 
-    def plot(self, file: str | os.PathLike[str] = "density.png") -> Path:
-        """Draw the density into a picture file, and return its path. No display is needed."""
-        path = Path(file)
+    def plot(self, file: str | os.PathLike[str] | None = None, which: str | None = None) -> Path:
+        """Draw the main picture, or the one named ``which``, into a file, and return its path."""
+        pictures = self._pictures()
+        name = which or next(iter(pictures))
+        if name not in pictures:
+            raise InputError(f"This result has no picture '{name}'. {suggest(name, pictures)}")
+        path = Path(file or f"{name}.png")
         if path.suffix.lower() not in _PICTURES:
             raise InputError(f"{path}: a picture's name must end in one of {', '.join(_PICTURES)}.")
         report("Drawing")
-        dispersal.draw(self._solution, path)
+        pictures[name](path)
         return path
 
     def save(self, folder: str | os.PathLike[str], plots: bool = True) -> Path:
         """Write the summary, the case, fields, tables and pictures into a folder, and return its path."""
-        writers: list[Callable[[Path], object]] = [lambda into: dispersal.write_data(self._solution, into)]
-        if "levels" in self.summary:
-            writers.append(lambda into: on_root(lambda: self._write_study(into, plots)))
-        if plots:
-            writers.append(lambda into: self.plot(into / "density.png"))
+        writers: list[Callable[[Path], object]] = [lambda into: on_root(lambda: self._write_tables(into))]
+        if self.case.given.get("output", {}).get("fields", True):
+            writers.append(functools.partial(self._presenter.write_fields, self._solution))
+        writers += [functools.partial(self._plot_into, name) for name in (self._pictures() if plots else ())]
         save_folder(Path(folder), self.case, self.summary, writers)
         return Path(folder)
 
-    def _write_study(self, folder: Path, plots: bool) -> None:
-        levels = self.summary["levels"]
-        columns = itertools.zip_longest(levels, self.summary["errors"], [None, *self.summary["orders"]])
-        rows = [[*level.values(), error, order] for level, error, order in columns]
-        write_csv(folder / "convergence.csv", [*levels[0], "error", "order"], rows)
-        if plots:
-            from popfem.results.convergence import draw_convergence
+    def _plot_into(self, name: str, folder: Path) -> None:
+        self.plot(folder / f"{name}.png", name)
 
-            draw_convergence(self.summary, folder / "convergence.png")
+    def _pictures(self) -> dict[str, Callable[[Path], object]]:
+        from popfem.results.convergence import draw_convergence  # Matplotlib is slow to import
+
+        pictures: dict[str, Callable[[Path], object]] = self._presenter.pictures(self._solution)
+        if "levels" in self.summary:
+            pictures["convergence"] = lambda path: on_root(lambda: draw_convergence(self.summary, path))
+        return pictures
+
+    def _write_tables(self, folder: Path) -> None:
+        for name, columns in self.tables.items():
+            write_csv(folder / f"{name}.csv", list(columns), zip(*(c.tolist() for c in columns.values()), strict=True))

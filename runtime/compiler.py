@@ -29,7 +29,7 @@ def cache_folder() -> Path:
 
 def compile_form(form: Any) -> fem.Form:
     """A UFL form, ready to assemble. Collective."""
-    return _compiled(form, lambda options: fem.form(form, jit_options=options))
+    return _compiled(form, lambda options: fem.form(form, jit_options=options, jit_comm=world()))
 
 
 def compile_expression(expression: Any, points: np.ndarray) -> fem.Expression:

@@ -39,6 +39,11 @@ def solve(mesh, rates=None, **tables):
     return popfem.run(dispersal(mesh, rates, **tables)).summary
 
 
+def aged(last_age, cells, rates, initial, end, **tables):
+    case = {"model": "age", "age": {"max": last_age, "cells": cells}, "rates": rates, "time": {"end": end}}
+    return {**case, "initial": None if initial is None else {"u": initial}, **tables}
+
+
 def warned(summary, words):
     return any(words in warning for warning in summary["warnings"])
 

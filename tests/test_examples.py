@@ -21,6 +21,11 @@ CLAIMS = {
     "habitats-slow": lambda s: mirror_images(s) > 1,  # the wind washes out a population that diffuses slowly
     "habitats-windy": lambda s: mirror_images(s) > 1,
     "disc": lambda s: s["growth_rate"] == pytest.approx(20 - 5.783186, abs=1e-5),
+    "steep-mortality": lambda s: s["growth_rate"] == pytest.approx(2.7857693965) and s["error_l2_spacetime"] < 1e-2,
+    "unbounded-mortality": lambda s: s["total"] == pytest.approx(1, abs=1e-4),
+    "medfly": lambda s: s["growth_rate"] == pytest.approx(0.41905662, abs=5e-9),
+    "crowded": lambda s: s["total"] == pytest.approx(s["growth_rate"] / 2e-4, rel=1e-5),
+    "life-table": lambda s: s["total"] - s["balance"]["change"] == pytest.approx(396) and s["open_class"] > 0,
     "sector": lambda s: s["error_l2"] < 1e-3 * s["max"],
 }
 

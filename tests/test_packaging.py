@@ -31,3 +31,9 @@ def test_the_wheel_runs_an_example(tmp_path):
     assert subprocess.check_output(where, cwd=tmp_path, env={**os.environ, **env}, text=True).startswith(str(site))
     command("new", "disc", cwd=tmp_path, env=env)
     assert json.loads(command("run", "disc.toml", "--json", "--no-plots", cwd=tmp_path, env=env).stdout)["persists"]
+
+
+@pytest.mark.serial
+def test_the_community_wheel_s_own_module_is_not_needed(tmp_path):
+    code = "import sys; sys.modules['dolfinx_solver'] = None; import popfem; print(popfem.run(popfem.new('disc')))"
+    assert "total 74.95" in subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)

@@ -60,7 +60,7 @@ def test_a_failed_save_leaves_the_earlier_result(folder, monkeypatch):
         raise OSError(28, "No space left on device")
 
     popfem.run(dispersal(interval())).save(folder, plots=False)
-    monkeypatch.setattr("popfem.results.dispersal.write_csv", full_disk)
+    monkeypatch.setattr("popfem.results.result.write_csv", full_disk)
     with pytest.raises(popfem.InputError, match="No space"):
         popfem.run(dispersal(interval(3), output={"probes": [1]})).save(folder, plots=False)
     assert saved(folder)["total"] == pytest.approx(2)

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import basix
 import numpy as np
 
 from popfem.cases.dispersal import DispersalCase
+from popfem.cases.formulas import coordinates
 from popfem.meshes.domain import Domain, distribute
 from popfem.problems.dispersal.checks import checked_landscape
 from popfem.problems.dispersal.ledger import Ledger
@@ -26,6 +28,18 @@ class DispersalSolution(Solution):
 
     def at(self, points: np.ndarray) -> np.ndarray:
         return self.domain.evaluate(self.u, points)
+
+    def distance(self, finer: Solution) -> float:
+        domain, comm = self.domain, world()
+        reference, weights = basix.make_quadrature(domain.cell_map.kind, 2 * finer.summary["degree"] + 4)
+        points = domain.cell_map.push_forward(domain.nodes, reference).reshape(-1, domain.dimension)
+        areas = (np.abs(domain.cell_map.determinants(domain.nodes, reference)) * weights).ravel()
+        table = np.column_stack([areas, domain.sample(self.u, reference).ravel(), points])
+        squared = 0.0
+        for rank in range(comm.size):
+            share = comm.bcast(table, root=rank)
+            squared += np.nansum(share[:, 0] * (share[:, 1] - finer.at(share[:, 2:])) ** 2)
+        return float(np.sqrt(squared))
 
 
 def solve_dispersal(case: DispersalCase, refinements: int = 0) -> DispersalSolution:
@@ -57,7 +71,10 @@ def solve_dispersal(case: DispersalCase, refinements: int = 0) -> DispersalSolut
         *_doubts(case, figures),
     ]
     summary |= {"seconds": sum(clock.seconds.values()), "stages": clock.seconds}
-    return DispersalSolution(case, model.u, summary, domain)
+    tables = {}
+    if case.output.probes:
+        tables["probes"] = {**coordinates(np.array(case.output.probes)), "u": np.array(summary["probes"])}
+    return DispersalSolution(case, model.u, summary, tables, domain)
 
 
 def _doubts(case: DispersalCase, figures: dict[str, Any]) -> list[str]:

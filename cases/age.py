@@ -1,0 +1,138 @@
+"""The schema of ``model = "age"``."""
+
+import math
+from collections.abc import Iterable
+from fractions import Fraction
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PrivateAttr, StrictBool, model_validator
+
+from popfem.cases.base import Case, Degree, Exact
+from popfem.cases.fields import Count, Mistake, Point, Positive, Table, walk
+from popfem.cases.schedules import LifeTable, Role, Schedule, ScheduleField, read_schedule
+from popfem.cases.timing import MAX_STEPS, Interval
+from popfem.runtime.errors import InputError
+
+MAX_AGE_CELLS = 100_000
+
+
+class Ages(Table):
+    """The ages from 0 to ``max``. With ``open``, those who pass it stay on in one open class."""
+
+    max: Positive
+    cells: Annotated[Count, Field(ge=1, le=MAX_AGE_CELLS)] | None = None
+    open: StrictBool = False
+
+
+def _refuse_step(given: Any) -> Any:
+    for key in {"step", "theta", "tolerance"}.intersection(given if isinstance(given, dict) else ()):
+        raise Mistake(key, "does not apply: with ages, the time step is the age step. Change age.cells.")
+    return given
+
+
+def cells_to_fit(span: float, breaks: Iterable[float], at_least: int) -> int | None:
+    """The fewest equal cells, no fewer than ``at_least``, with a node at every break; None if that is very many."""
+    fractions = [(Fraction(point / span).limit_denominator(10_000), point / span) for point in breaks]
+    unit = math.lcm(*(fraction.denominator for fraction, _ in fractions))
+    if unit > 10_000 or any(abs(fraction - exact) > 1e-10 for fraction, exact in fractions):
+        return None
+    return unit * math.ceil(at_least / unit)
+
+
+class AgedCase(Case):
+    """What the models with ages share: the age mesh, and life tables."""
+
+    age: Ages
+    time: Annotated[Interval, BeforeValidator(_refuse_step)] | None = None
+
+    _schedules: dict[str, Schedule] = PrivateAttr(default_factory=dict)
+
+    @property
+    def start(self) -> float:
+        """The time at which the run starts."""
+        return self.time.start if self.time else 0.0
+
+    @property
+    def end(self) -> float:
+        """The time at which it ends."""
+        return self.time.end if self.time else 0.0
+
+    @property
+    def schedules(self) -> dict[str, Schedule]:
+        """The life tables that were read, by dotted key."""
+        return self._schedules
+
+    @property
+    def age_cells(self) -> int:
+        """As given; else about 100, chosen so that the tables' groups and periods begin at nodes."""
+        breaks = [age for schedule in self._schedules.values() for age in schedule.ages if age < self.age.max]
+        breaks += [time - self.start for schedule in self._schedules.values() for time in schedule.times[1:]]
+        return self.age.cells or cells_to_fit(self.age.max, breaks, 100) or 100
+
+    @model_validator(mode="after")
+    def _read_tables(self) -> Self:
+        for key, table in walk(self):
+            if isinstance(table, LifeTable):
+                role: Role = "initial" if key == "initial.u" else key.rsplit(".", 1)[1]  # type: ignore[assignment]
+                try:
+                    self._schedules[key] = read_schedule(table, role, self.start, self.end)
+                except InputError as error:
+                    raise Mistake(key, str(error)) from None
+        if (self.end - self.start) * self.age_cells / self.age.max > MAX_STEPS:
+            raise Mistake("time.end", f"takes more than {MAX_STEPS:,} steps. Shorten the run, or use fewer age.cells.")
+        return self
+
+
+class VitalRates(Table):
+    """The coefficients of u_t + u_a + μ u = f, u(0, t) = ∫ β u da."""
+
+    mortality: ScheduleField | None = None
+    fertility: ScheduleField | None = None
+    source: ScheduleField | None = None
+
+
+class InitialAges(Table):
+    """Individuals per unit age at the start."""
+
+    u: ScheduleField
+
+
+class AgeMethod(Table):
+    """The degree in age and time together, and the rule for births."""
+
+    degree: Annotated[Degree, Field(ge=0)] = 2
+    births: Literal["galerkin", "simpson"] = "galerkin"
+
+
+class AgeOutput(Table):
+    """What is reported besides the standard summary. The growth rate always is."""
+
+    probes: tuple[Point, ...] = ()
+    fields: StrictBool = True
+    growth_rate: StrictBool = True
+
+
+class AgeCase(AgedCase):
+    """A population structured by age alone."""
+
+    rates: VitalRates = Field(default_factory=VitalRates)
+    initial: InitialAges | None = None
+    method: AgeMethod = Field(default_factory=AgeMethod)
+    exact: Exact | None = None
+    output: AgeOutput = Field(default_factory=AgeOutput)
+
+    def variables_for(self, key: str) -> Iterable[str]:
+        return ("a", "t", "P") if key.startswith("rates") else ("a", "t")
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.time and not (self.initial or self.exact or self.rates.source):
+            raise Mistake("initial.u", "is missing. Give the number per unit age at the start, or a table of counts.")
+        if self.method.births == "simpson" and self.age_cells < 2:
+            raise Mistake("age.cells", "Simpson's rule needs at least 2 cells.")
+        for probe in self.output.probes:
+            if len(probe) != 1 or not 0 <= probe[0] <= self.age.max:
+                raise Mistake(
+                    "output.probes", f"{list(probe)} is outside the ages. Give ages from 0 to {self.age.max:g}."
+                )
+        return self

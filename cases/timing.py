@@ -1,0 +1,34 @@
+"""The ``[time]`` table."""
+
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, model_validator
+
+from popfem.cases.fields import Mistake, Number, Table, listed
+
+MAX_STEPS = 10_000_000
+MAX_SAVES = 10_000
+
+
+class Interval(Table):
+    """From when to when a model runs, and the times at which its state is kept."""
+
+    start: Number = 0.0
+    end: Number
+    save: Annotated[tuple[Number, ...], BeforeValidator(listed)] | None = None
+
+    @property
+    def saved_times(self) -> list[float]:
+        """The start, the times asked for, and the end."""
+        return sorted({self.start, *(self.save or ()), self.end})
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.end <= self.start:
+            raise Mistake("end", f"must come after the start, {self.start:g}.")
+        for time in self.save or ():
+            if not self.start <= time <= self.end:
+                raise Mistake("save", f"{time:g} is outside the run. Choose times from {self.start:g} to {self.end:g}.")
+        if len(self.save or ()) > MAX_SAVES:
+            raise Mistake("save", f"may list at most {MAX_SAVES:,} times.")
+        return self

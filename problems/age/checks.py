@@ -1,0 +1,94 @@
+"""The start of an age case, and what is wrong or doubtful about it. No DOLFINx is needed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from popfem.cases.age import AgeCase, AgedCase, cells_to_fit
+from popfem.cases.schedules import Schedule
+from popfem.problems.age.demography import Demography, OpenClass
+from popfem.problems.age.profile import Profile, gauss_on
+from popfem.problems.age.rates import AgeRate
+
+
+def age_nodes(case: AgedCase, cells: int) -> np.ndarray:
+    """The ages at which demography is reported: the nodes, and enough between them to draw a curve."""
+    return np.linspace(0, case.age.max, cells * -(-200 // cells) + 1)
+
+
+def demography_of(case: AgeCase, cells: int) -> Demography:
+    """For a sparse population, with the rates at the start."""
+    mortality, fertility = rates = [AgeRate.at(case, f"rates.{name}") for name in ("mortality", "fertility")]
+    oldest = None
+    if case.age.open:
+        if not mortality(case.age.max, case.start) < 1e10 / case.age.max:
+            raise mortality.fault("is not finite at age.max, so nobody could live in an open class. Remove age.open.")
+        oldest = OpenClass(*(float(rate.checked(case.age.max, case.start)) for rate in rates))
+    nodes = age_nodes(case, cells)
+    breaks = [
+        age for rate in rates for age in rate.age_breaks(case.start) if np.abs(nodes - age).min() > 1e-13 * nodes[-1]
+    ]
+    return Demography(
+        lambda ages: mortality.checked(ages, case.start),
+        lambda ages: fertility.checked(ages, case.start),
+        np.union1d(nodes, breaks),
+        oldest,
+    )
+
+
+def initial_rate(case: AgeCase) -> AgeRate:
+    """The density at the start: [initial], or else the exact solution."""
+    return AgeRate.at(case, "exact.u" if case.exact and not case.initial else "initial.u")
+
+
+def initial_profile(case: AgeCase, cells: int, warnings: list[str]) -> Profile:
+    """The population at the start. Those whom a table counts past the last age join the open class."""
+    density, edges = initial_rate(case), np.linspace(0, case.age.max, cells + 1)
+    breaks = density.age_breaks(case.start)
+    profile = Profile.projected(lambda ages: density.checked(ages, case.start), edges, case.method.degree, breaks)
+    samples = density(gauss_on(edges, 3)[0], case.start)
+    if samples.min() < -1e-9 * np.abs(samples).max() and not case.exact:
+        raise density.fault(f"falls to {samples.min():.4g}, and cannot be negative. Correct it, or write max(0, …).")
+    beyond = 0.0
+    if isinstance(table := density.given, Schedule):
+        beyond = float(table.values[0, :-1] @ np.diff(np.maximum(table.ages, case.age.max)))
+    if beyond and not case.age.open:
+        warnings.append(
+            f"initial.u counts {beyond:.6g} individuals older than age.max, who are left out. "
+            "Raise age.max, or set age.open = true."
+        )
+    return replace(profile, oldest=beyond if case.age.open else 0.0)
+
+
+def mesh_warnings(case: AgedCase, rates: list[AgeRate], cells: int) -> list[str]:
+    """The life tables' own warnings, and one for jumps that fall inside cells or steps."""
+    found = [f"{key}: {warning}" for key, schedule in case.schedules.items() for warning in schedule.warnings]
+    step, all_breaks, inside = case.age.max / cells, [], []
+    for rate in rates if case.time else ():
+        ages = rate.age_breaks(case.start)
+        for name, origin, breaks in (("age", 0, ages), ("time", case.start, rate.time_breaks() * (rate.key[0] != "i"))):
+            all_breaks += [point - origin for point in breaks]
+            off = [point for point in breaks if abs((point - origin) / step - round((point - origin) / step)) > 1e-6]
+            inside += [f"{rate.key} may jump at {name} {off[0]:.6g}"] if off else []
+    if inside:
+        fitting = cells_to_fit(case.age.max, all_breaks, cells)
+        remedy = f"age.cells = {fitting} puts every jump on a node" if fitting else "Check with `popfem converge`"
+        found.append(
+            f"{'; '.join(inside)}: inside a cell, where a higher degree does not help. The projection is less "
+            f"accurate for it; life expectancy and the growth rate are not. {remedy}."
+        )
+    return found
+
+
+def case_warnings(case: AgeCase, cells: int, demography: Demography) -> list[str]:
+    """What can be foreseen to spoil the answer."""
+    rates = [AgeRate.at(case, f"rates.{name}") for name in ("mortality", "fertility", "source")]
+    rates[2].checked(gauss_on(age_nodes(case, cells), 2)[0], case.start)
+    found = mesh_warnings(case, [*rates, initial_rate(case)], cells)
+    if not demography.resolved:
+        found.append("The rates are too rough to integrate fully, so the demographic figures may be off.")
+    if case.age.open and demography.figures()["life_expectancy"] is None:
+        found.append("Nobody dies in the open class, so life expectancy is infinite. Check the last death rate.")
+    if case.method.births == "simpson" and case.method.degree > 1:
+        found.append("Simpson's births hold the order at 2, whatever the degree. Use degree 1, or Galerkin births.")
+    return found

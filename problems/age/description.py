@@ -1,0 +1,25 @@
+"""An age case described without projecting it."""
+
+import math
+from typing import Any
+
+from popfem.cases.age import AgeCase
+from popfem.problems.age.checks import case_warnings, demography_of, initial_profile
+from popfem.problems.solution import begin_summary
+from popfem.runtime.parallel import world
+
+
+def describe(case: AgeCase) -> dict[str, Any]:
+    """The equation, the size of the run, the population at the start, and the demography."""
+    cells, degree = case.age_cells, case.method.degree
+    demography = demography_of(case, cells)
+    warnings = case_warnings(case, cells, demography)
+    return begin_summary(case, cells * (degree + 1) * (degree + 2), world().size) | {
+        "cells": cells,
+        "degree": degree,
+        "steps": math.ceil((case.end - case.start) * cells / case.age.max * (1 - 1e-12)),
+        "equation": f"u_t + u_a + μ u = {'f' if case.rates.source else '0'}, u(0, t) = ∫ β u da",
+        "initial_total": initial_profile(case, cells, warnings).total,
+        **demography.figures(),
+        "warnings": warnings,
+    }

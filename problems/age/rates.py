@@ -1,0 +1,112 @@
+"""A formula, function or life table as one kind of thing: a value at each age, time and total."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from popfem.cases.age import AgedCase
+from popfem.cases.formulas import Formula, PythonRate
+from popfem.cases.loading import located
+from popfem.cases.schedules import Schedule
+from popfem.meshes.contours import crossings
+from popfem.runtime.errors import InputError
+
+
+@dataclass(frozen=True)
+class AgeRate:
+    """The value at one key of a case; zero if the case gives none."""
+
+    case: AgedCase
+    key: str
+    given: Formula | PythonRate | Schedule
+
+    @classmethod
+    def at(cls, case: AgedCase, key: str) -> "AgeRate":
+        """The rate at a key such as ``rates.mortality``."""
+        table, name = key.split(".")
+        given = getattr(getattr(case, table), name, None)
+        return cls(case, key, case.schedules.get(key) or given or Formula.of(0))
+
+    @property
+    def names(self) -> frozenset[str]:
+        """What it depends on."""
+        if isinstance(self.given, Schedule):
+            return frozenset("at" if len(self.given.times) > 1 else "a")
+        return self.given.names
+
+    def __call__(self, age: Any, time: Any, total: Any = 0.0) -> np.ndarray:
+        """Its values; NaN or infinite where it is undefined."""
+        age, time, total = np.broadcast_arrays(age, time, total)
+        if isinstance(self.given, Schedule):
+            return self.given(age, time)
+        if isinstance(self.given, Formula):
+            return self.given({**self.case.parameters, "a": age, "t": time, "P": total})
+        return _by_ufl(self.given, self.case.parameters, age, time, total, self.fault)
+
+    def checked(self, age: Any, time: Any, total: Any = 0.0) -> np.ndarray:
+        """Its values, which must be finite and, for mortality and fertility, not negative."""
+        values = self(age, time, total)
+        signed = not self.key.endswith(("mortality", "fertility"))
+        if (wrong := ~np.isfinite(values) | ((values < 0) & (not signed))).any():
+            first = np.flatnonzero(wrong)[0]
+            point = zip("atP", np.broadcast_arrays(age, time, total), strict=True)
+            place = ", ".join(f"{name} = {array.flat[first]:.6g}" for name, array in point if name in self.names)
+            value = values.flat[first]
+            problem = (
+                "cannot be negative. Correct it, or write max(0, …)"
+                if np.isfinite(value)
+                else "must be a finite number"
+            )
+            raise self.fault(f"is {value:.4g}{place and ' at '}{place}, and {problem}.")
+        return values
+
+    def fault(self, message: str) -> InputError:
+        """An error about this rate."""
+        return InputError(located(self.case.path, self.key, message))
+
+    def age_breaks(self, time: float) -> list[float]:
+        """The ages inside the domain at which it may jump, at this time."""
+        last = self.case.age.max
+        if isinstance(self.given, Schedule):
+            return [float(age) for age in self.given.ages if 0 < age < last]
+        return [last * s for s in self._crossings("a", 0, last, {"t": time})]
+
+    def time_breaks(self) -> list[float]:
+        """The times inside the run at which it may jump at all ages at once."""
+        start, end = self.case.start, self.case.end
+        if isinstance(self.given, Schedule):
+            return self.given.times[1:].tolist()
+        at_two_ages = [self._crossings("t", start, end, {"a": share * self.case.age.max}) for share in (0.3, 0.7)]
+        return [start + s * (end - start) for s in at_two_ages[0] if s in at_two_ages[1]]
+
+    def _crossings(self, name: str, low: float, high: float, others: dict[str, float]) -> list[float]:
+        if not isinstance(self.given, Formula) or name not in self.names or not self.given.switches or low == high:
+            return []
+        values = {**self.case.parameters, **others, "P": 0.0}
+        return crossings([self.given], values, lambda s: low + (high - low) * s[:, None], axes=name)
+
+
+def _by_ufl(
+    rate: PythonRate, parameters: Mapping[str, float], age: Any, time: Any, total: Any, fault: Any
+) -> np.ndarray:
+    """A function that returns UFL, evaluated point by point by UFL itself."""
+    import basix.ufl
+    import ufl
+
+    from popfem.forms.formulas import FUNCTION_FAILED, to_ufl
+
+    point = ufl.SpatialCoordinate(ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,))))
+    try:
+        expression = to_ufl(rate, {**parameters, **dict(zip("atP", point, strict=True))}, ufl.as_ufl)
+    except Exception as error:
+        raise fault(FUNCTION_FAILED.format(error)) from error
+
+    def value(*coordinates: float) -> float:
+        try:
+            return float(expression.evaluate(coordinates, {}, (), {}))
+        except (ArithmeticError, TypeError, ValueError):
+            return np.nan
+
+    return np.asarray(np.vectorize(value, otypes=[float])(age, time, total))

@@ -1,0 +1,163 @@
+"""An age case in, its solution out."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx import mesh as dolfinx_mesh
+
+from popfem.cases.age import AgeCase
+from popfem.cases.loading import located
+from popfem.elements.polynomials import legendre
+from popfem.problems.age.checks import age_nodes, case_warnings, demography_of, initial_profile
+from popfem.problems.age.demography import Demography
+from popfem.problems.age.history import History
+from popfem.problems.age.profile import Profile, gauss_on
+from popfem.problems.age.rates import AgeRate
+from popfem.problems.age.step import Stepper
+from popfem.problems.age.strip import Strip
+from popfem.problems.solution import Solution, begin_summary
+from popfem.runtime.errors import InputError, SolverError
+from popfem.runtime.parallel import world
+from popfem.runtime.progress import Stopwatch, report
+from popfem.runtime.stack import load_mpi
+
+_WHOLE = 1e-7  # a fraction of a step that is only rounding
+
+
+@dataclass
+class AgeSolution(Solution):
+    """A density over age, and its history unless the case has no time."""
+
+    profile: Profile = field(repr=False)
+    history: History | None = field(repr=False)
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        ages = points[:, 0]
+        return np.where((ages >= 0) & (ages <= self.profile.edges[-1] * (1 + 1e-12)), self.profile(ages), np.nan)
+
+    def distance(self, finer: Solution) -> float:
+        assert isinstance(finer, AgeSolution)
+        return self.profile.distance(finer.profile, finer.profile.edges)
+
+
+def solve_age(case: AgeCase, refinements: int = 0) -> AgeSolution:
+    """Project a case to its end, with its cells halved ``refinements`` times. Every rank does the same work."""
+    clock, cells, degree = Stopwatch(), case.age_cells * 2**refinements, case.method.degree
+    with clock.stage("demography", "Integrating the life table"):
+        demography = demography_of(case, cells)
+        warnings = case_warnings(case, cells, demography)
+        profile = initial_profile(case, cells, warnings)
+    summary = begin_summary(case, cells * (degree + 1) * (degree + 2), world().size) | {
+        "cells": cells,
+        "degree": degree,
+    }
+    tables = {"demography": demography.by_age(age_nodes(case, cells))}
+    history = None
+    if case.time:
+        history, figures = _march(case, cells, profile, clock)
+        profile, tables = history.profiles[case.end], tables | history.tables()
+        warnings += _doubts(case, history, demography, cells)
+    else:
+        profile, figures = _stable(case, demography, profile), {"route": "the Euler-Lotka equation", "iterations": 0}
+
+    ages, samples = profile.within_cells(np.linspace(-1, 1, 2 * degree + 2))
+    summary |= {"total": profile.total, "min": float(samples.min()), "max": float(samples.max())}
+    summary |= {"probes": profile(np.array(case.output.probes).reshape(-1)).tolist(), **figures, **demography.figures()}
+    if case.age.open:
+        summary["open_class"] = profile.oldest
+    if case.exact:
+        exact = AgeRate.at(case, "exact.u")
+        # Just inside each cell, since the exact solution may jump between them.
+        ages, samples = profile.within_cells((1 - 1e-9) * np.linspace(-1, 1, 2 * degree + 2))
+        summary["error_l2"] = profile.distance(lambda ages: exact.checked(ages, case.end))
+        summary["error_max"] = float(np.nanmax(np.abs(samples - exact(ages, case.end))))
+    summary |= {"warnings": warnings, "seconds": sum(clock.seconds.values()), "stages": clock.seconds}
+    if case.output.probes:
+        tables["probes"] = {"age": np.ravel(case.output.probes), "u": np.array(summary["probes"])}
+    return AgeSolution(case, _as_function(profile), summary, tables, profile, history)
+
+
+def _stable(case: AgeCase, demography: Demography, initial: Profile) -> Profile:
+    """The stable age distribution, with the initial total or else 1."""
+    stable = demography.stable_profile(initial.edges, initial.degree)
+    rates = [AgeRate.at(case, f"rates.{name}") for name in ("mortality", "fertility")]
+    if stable is None or case.rates.source or any("P" in rate.names for rate in rates):
+        message = "is missing. A stable age distribution needs fertility, no source, and no rate that depends on P."
+        raise InputError(located(case.path, "time.end", message))
+    size = initial.total or 1.0
+    return replace(stable, coefficients=size * stable.coefficients, oldest=size * stable.oldest)
+
+
+def _march(case: AgeCase, cells: int, profile: Profile, clock: Stopwatch) -> tuple[History, dict[str, Any]]:
+    assert case.time
+    step = case.age.max / cells
+    length = (case.end - case.start) / step
+    whole = math.floor(length + _WHOLE)
+    parts = [(1.0, whole)] * (whole > 0) + [(length - whole, 1)] * (length - whole > _WHOLE or whole == 0)
+    with clock.stage("compile", "Compiling the equations (once for each kind of case)"):
+        steppers = [Stepper(Strip(case, cells, height)) for height, _ in parts]
+    count = sum(steps for _, steps in parts)
+
+    def each_step() -> Iterator[tuple[Stepper, Any]]:
+        for stepper, (height, steps) in zip(steppers, parts, strict=True):
+            yield from itertools.repeat((stepper, stepper.strip.section(height)), steps)
+
+    birth_rate = _first_birth_rate(steppers[0], profile)
+    history = History(case.start, profile, birth_rate, count)
+    waiting, squared_error = case.time.saved_times[1:], 0.0
+    with clock.stage("solve", "Projecting"), np.errstate(over="ignore", invalid="ignore"):
+        for index, (stepper, at_end) in enumerate(each_step()):
+            report("Projecting", index / count)
+            strip, start = stepper.strip, case.start + index * step
+            end = case.end if index == count - 1 else start + step
+            try:
+                solved = stepper(start, profile, birth_rate)
+            except np.linalg.LinAlgError:
+                raise SolverError("The newborn reproduce too fast for this step. Use more age.cells.") from None
+            profile, birth_rate = at_end(solved.u, float(solved.oldest.sum())), float(solved.births.sum())
+            history.add(end, profile, birth_rate, solved.flows)
+            while waiting and (level := (waiting[0] - start) / step) < strip.height + _WHOLE:
+                oldest = float(solved.oldest @ legendre(strip.degree, 2 * level / strip.height - 1))
+                inside = level < strip.height - _WHOLE
+                history.profiles[waiting.pop(0)] = strip.section(level)(solved.u, oldest) if inside else profile
+            squared_error += strip.squared_error(solved.u) if case.exact else 0
+    history.profiles[case.end] = profile
+    figures = {"time": case.end, "steps": count, "birth_rate": birth_rate, "balance": history.balance()}
+    figures |= {"route": f"{count:,} steps of upwind DG", "iterations": sum(s.iterations for s in steppers)}
+    return history, figures | ({"error_l2_spacetime": math.sqrt(squared_error)} if case.exact else {})
+
+
+def _first_birth_rate(stepper: Stepper, profile: Profile) -> float:
+    case, fertility = stepper.strip.case, stepper.fertility
+    from_oldest = profile.oldest * fertility(case.age.max, case.start, profile.total) if profile.oldest else 0
+    if case.method.births == "simpson":
+        return float(stepper.simpson_row(case.start, profile.total) @ profile.coefficients.sum(axis=1) + from_oldest)
+    ages, weights = gauss_on(np.union1d(profile.edges, fertility.age_breaks(case.start)), profile.degree + 4)
+    return float(np.sum(weights * fertility(ages, case.start, profile.total) * profile(ages)) + from_oldest)
+
+
+def _doubts(case: AgeCase, history: History, demography: Demography, cells: int) -> list[str]:
+    found = []
+    if history.undershoot > 1e-2 and not case.exact:
+        found.append(
+            f"The density falls below zero, by up to {history.undershoot:.0%} of its peak. Either more is removed "
+            "than is there, or the cells are too wide: use more age.cells."
+        )
+    if (growth := (demography.growth_rate or 0) * case.age.max / cells) > 0.3 + case.method.degree / 2:
+        found.append(f"The population can grow by a factor of e^{growth:.2g} in one step. Use more age.cells.")
+    return found
+
+
+def _as_function(profile: Profile) -> fem.Function:
+    mesh = dolfinx_mesh.create_interval(load_mpi().COMM_SELF, len(profile.edges) - 1, (0, len(profile.edges) - 1))
+    function = fem.Function(fem.functionspace(mesh, ("DG", profile.degree)), name="u")
+    space, nodes = function.function_space, np.rint(mesh.geometry.x[:, 0]).astype(int)
+    mesh.geometry.x[:, 0] = profile.edges[nodes]
+    values = profile.within_cells(2 * space.element.interpolation_points[:, 0] - 1)[1]
+    function.x.array[space.dofmap.list] = values[nodes[mesh.geometry.dofmaps[0][:, 0]]]
+    return function

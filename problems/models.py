@@ -1,0 +1,37 @@
+"""Solving or describing a case of any model. Each model is imported only when it is needed."""
+
+from typing import TYPE_CHECKING, Any
+
+from popfem.cases.age import AgeCase
+from popfem.cases.base import Case
+from popfem.cases.dispersal import DispersalCase
+from popfem.problems.solution import Solution
+
+if TYPE_CHECKING:
+    from popfem.meshes.landscape import Landscape
+
+
+def solve(case: Case, refinements: int = 0) -> Solution:
+    """Solve a case with its cells halved ``refinements`` times. Collective."""
+    if isinstance(case, AgeCase):
+        from popfem.problems.age.solve import solve_age
+
+        return solve_age(case, refinements)
+    from popfem.problems.dispersal.solve import solve_dispersal
+
+    assert isinstance(case, DispersalCase)
+    return solve_dispersal(case, refinements)
+
+
+def describe(case: Case) -> tuple[dict[str, Any], "Landscape | None"]:
+    """A case's description, and its landscape if it has one. For one rank; it needs no DOLFINx."""
+    if isinstance(case, AgeCase):
+        from popfem.problems.age.description import describe as describe_ages
+
+        return describe_ages(case), None
+    from popfem.problems.dispersal.checks import checked_landscape
+    from popfem.problems.dispersal.description import describe as describe_landscape
+
+    assert isinstance(case, DispersalCase)
+    landscape = checked_landscape(case)
+    return describe_landscape(case, landscape), landscape

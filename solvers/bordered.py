@@ -1,0 +1,110 @@
+"""Small problems on one rank: a sparse matrix with a low-rank coupling, and a few nonlinear equations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from popfem.solvers.linear import assemble_matrix
+
+
+class Operator:
+    """The matrix of a form on a mesh that one rank holds whole."""
+
+    def __init__(self, form: fem.Form) -> None:
+        self._form = form
+        self._matrix = petsc.create_matrix(form)
+        self._given, self._outcome = self._matrix.createVecs()
+        self._ksp = PETSc.KSP().create(self._matrix.comm)
+        self._ksp.setOperators(self._matrix)
+        self._ksp.setType("preonly")
+        self._ksp.getPC().setType("lu")
+        self._ksp.getPC().setFactorOrdering("natural")  # the blocks are independent, so nothing fills in
+        self._ksp.getPC().setFactorPivot(zeropivot=1e-300)
+        self._ksp.setFromOptions()
+
+    def assemble(self) -> "Operator":
+        """Take up the current values of the form's coefficients."""
+        assemble_matrix(self._form, [], into=self._matrix)
+        return self
+
+    def times(self, array: np.ndarray) -> np.ndarray:
+        """A x."""
+        return self._apply(self._matrix.mult, array)
+
+    def solve(self, array: np.ndarray) -> np.ndarray:
+        """A⁻¹ b. The factors are kept until the next assembly."""
+        return self._apply(self._ksp.solve, array)
+
+    def _apply(self, operation: Any, array: np.ndarray) -> np.ndarray:
+        self._given.array[:] = array
+        operation(self._given, self._outcome)
+        return np.array(self._outcome.array_r)
+
+
+class Bordered:
+    """Solves A u = load + G b, where b = C u + offset has few entries, by Woodbury's identity."""
+
+    def __init__(self, operator: Operator, feeds: np.ndarray) -> None:
+        """``feeds`` has a row for each column of G."""
+        self._operator = operator
+        self._responses = np.array([operator.solve(feed) for feed in feeds])
+
+    def solve(self, load: np.ndarray, coupling: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """u and b, for the matrix C = ``coupling``."""
+        unfed = self._operator.solve(load)
+        fed = np.linalg.solve(np.eye(len(offset)) - coupling @ self._responses.T, coupling @ unfed + offset)
+        return unfed + fed @ self._responses, fed
+
+
+class FewEquations:
+    """SNES for a sequence of like systems G(q) = 0 in a few unknowns, where each G costs a sparse solve.
+
+    The Jacobian, by differences, is kept from one system to the next for as long as it converges fast.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.iterations = 0
+        self._matrix = PETSc.Mat().createDense((size, size), comm=PETSc.COMM_SELF)
+        self._matrix.setUp()
+        self._x, self._work = self._matrix.createVecs()
+        self._jacobian: np.ndarray | None = None
+        self._snes = PETSc.SNES().create(PETSc.COMM_SELF)
+        self._snes.getKSP().setType("preonly")
+        self._snes.getKSP().getPC().setType("lu")
+        self._snes.setTolerances(rtol=0, atol=1e-13, stol=1e-13, max_it=60)
+        self._snes.setFromOptions()
+
+    def solve(self, equations: Callable[[np.ndarray], np.ndarray], guess: np.ndarray) -> np.ndarray | None:
+        """The root near ``guess``, or None. Unknowns and equations must be scaled to order one."""
+        last = np.inf
+
+        def residual(_: Any, x: Any, into: Any) -> None:
+            into.array[:] = equations(x.array_r.copy())
+
+        def jacobian(snes: Any, x: Any, *_: Any) -> None:
+            nonlocal last
+            now = snes.getFunctionNorm()
+            if self._jacobian is None or now > 0.02 * last:
+                here, value = x.array_r.copy(), self._work.array_r.copy()
+                self._jacobian = np.array(
+                    [(equations(here + step) - value) / 1e-7 for step in 1e-7 * np.eye(len(here))]
+                ).T
+            last = now
+            self._matrix.getDenseArray()[:] = self._jacobian
+            self._matrix.assemble()
+            self._matrix.stateIncrease()
+
+        self._snes.setFunction(residual, self._work)
+        self._snes.setJacobian(jacobian, self._matrix)
+        for _ in range(2):  # the kept Jacobian may be what failed
+            self._x.array[:] = guess
+            self._snes.solve(None, self._x)
+            self.iterations += self._snes.getIterationNumber()
+            if self._snes.getConvergedReason() > 0 or self._snes.getFunctionNorm() < 1e-11:
+                return np.array(self._x.array_r)
+            self._jacobian = None
+        return None

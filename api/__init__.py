@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from popfem.cases.loading import load
     from popfem.results.result import Result
     from popfem.runtime.errors import InputError, PopfemError, SolverError
-    from popfem.tasks import check, converge, mesh, new, run
+    from popfem.tasks import check, compare, converge, mesh, new, run
 
 __all__ = [
     "Case",
@@ -20,6 +20,7 @@ __all__ = [
     "Result",
     "SolverError",
     "check",
+    "compare",
     "converge",
     "load",
     "mesh",
@@ -32,7 +33,7 @@ _HOMES = {
     "load": "cases.loading",
     "Result": "results.result",
     **dict.fromkeys(("InputError", "PopfemError", "SolverError"), "runtime.errors"),
-    **dict.fromkeys(("check", "converge", "mesh", "new", "run"), "tasks"),
+    **dict.fromkeys(("check", "compare", "converge", "mesh", "new", "run"), "tasks"),
 }
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from popfem.cases.base import Case
 from popfem.cases.loading import CaseSource, load
-from popfem.examples import EXAMPLES
+from popfem.examples import CATALOGUE, EXAMPLES
 from popfem.runtime.errors import InputError, suggest
 from popfem.runtime.parallel import from_root, on_root, together
 from popfem.runtime.stack import load_dolfinx
@@ -29,14 +29,36 @@ def _loaded(source: CaseSource, settings: Settings) -> Case:
     return together(lambda: load(source, settings))
 
 
-def run(case: CaseSource, set: Settings = None) -> "Result":
-    """Solve a case. Nothing is written until ``Result.save``."""
+def run(case: CaseSource, set: Settings = None, *, checkpoint: Folder | None = None, resume: bool = False) -> "Result":
+    """Solve a case. Nothing is written until ``Result.save``, except in the folder ``checkpoint``.
+
+    A run in time keeps its state there every few seconds, and ``resume`` carries on from it.
+    """
     loaded = _loaded(case, set)
+    if resume and checkpoint is None:
+        raise InputError("To resume, name the folder to resume from with checkpoint=.")
     load_dolfinx()
+    from popfem.problems.checkpoints import Checkpoints
     from popfem.problems.models import solve
     from popfem.results.result import Result
 
-    return Result(solve(loaded))
+    if checkpoint is None or not loaded.time:
+        return Result(solve(loaded))
+    seconds = loaded.given.get("output", {}).get("checkpoint_seconds")
+    return Result(solve(loaded, 0, Checkpoints(Path(checkpoint), loaded, resume, seconds)), Path(checkpoint))
+
+
+def compare(case: CaseSource, set: Settings = None, *, levels: int = 3, out: Folder | None = None, plots: bool = True) -> dict[str, Any]:
+    """Errors and times under each treatment of a square-root layer; also saved, if there is a folder ``out``."""
+    loaded = _loaded(case, set)
+    load_dolfinx()
+    from popfem.problems.comparison import compare_treatments
+    from popfem.results.comparison import save_comparison
+
+    summary = compare_treatments(loaded, levels)
+    if out is not None:
+        save_comparison(loaded, summary, Path(out), plots)
+    return summary
 
 
 def converge(case: CaseSource, set: Settings = None, *, levels: int = 4, vary: str = "cells") -> "Result":
@@ -69,9 +91,10 @@ def mesh(case: CaseSource, set: Settings = None, *, out: Folder, plots: bool = T
 
 def new(example: str, out: Folder = ".") -> Path:
     """Copy an example into the folder ``out``, and return the path of its case file."""
-    if example not in EXAMPLES:
-        raise InputError(f"There is no example '{example}'. {suggest(example, EXAMPLES)}")
-    originals = list(EXAMPLES[example].parent.glob(f"{example}.*"))  # the case, and its tables
+    cases = EXAMPLES | CATALOGUE
+    if example not in cases:
+        raise InputError(f"There is no example '{example}'. {suggest(example, cases)}")
+    originals = list(cases[example].parent.glob(f"{example}.*"))  # the case, and its tables
 
     def copy() -> None:
         for original in originals:
@@ -83,4 +106,4 @@ def new(example: str, out: Folder = ".") -> Path:
             Path(out, original.name).write_bytes(original.read_bytes())
 
     on_root(copy)
-    return Path(out, EXAMPLES[example].name)
+    return Path(out, cases[example].name)

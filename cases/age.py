@@ -48,16 +48,6 @@ class AgedCase(Case):
     _schedules: dict[str, Schedule] = PrivateAttr(default_factory=dict)
 
     @property
-    def start(self) -> float:
-        """The time at which the run starts."""
-        return self.time.start if self.time else 0.0
-
-    @property
-    def end(self) -> float:
-        """The time at which it ends."""
-        return self.time.end if self.time else 0.0
-
-    @property
     def schedules(self) -> dict[str, Schedule]:
         """The life tables that were read, by dotted key."""
         return self._schedules

@@ -9,6 +9,7 @@ from pydantic import Field, PrivateAttr, StrictBool, field_validator, model_vali
 from popfem.cases.fields import Count, Mistake, Number, RateField, Table, walk
 from popfem.cases.formulas import Formula, PythonRate
 from popfem.cases.syntax import FUNCTIONS, LOGIC
+from popfem.cases.timing import Interval
 from popfem.runtime.errors import suggest
 
 VARIABLES = ("x", "y", "t", "a", "u", "P")
@@ -30,6 +31,7 @@ class Case(Table):
     model: str
     title: str = ""
     parameters: dict[str, Number] = {}
+    time: Interval | None = None
 
     _given: dict[str, Any] = PrivateAttr(default_factory=dict)
     _path: Path | None = PrivateAttr(default=None)
@@ -48,6 +50,16 @@ class Case(Table):
     def given(self) -> Mapping[str, Any]:
         """The tables as they were written, with settings applied and paths made absolute."""
         return self._given
+
+    @property
+    def start(self) -> float:
+        """The time at which the run starts."""
+        return self.time.start if self.time else 0.0
+
+    @property
+    def end(self) -> float:
+        """The time at which it ends."""
+        return self.time.end if self.time else 0.0
 
     def variables_for(self, key: str) -> Iterable[str]:
         """The variables that a formula at this dotted key may use."""
@@ -70,6 +82,8 @@ class Case(Table):
                 continue
             known = [*self.variables_for(key), *self.parameters]
             for name in sorted(value.names.difference(known)):
+                if name == "t" and not self.time and not key.endswith("where"):
+                    raise Mistake(key, "cannot depend on t in a steady case. Add a [time] table.")
                 if name in VARIABLES:
                     raise Mistake(key, f"cannot depend on {name} in this case. It may use: {', '.join(known)}.")
                 raise Mistake(

@@ -3,12 +3,13 @@
 from collections.abc import Iterable, Iterator
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, WrapValidator, model_validator
 
 from popfem.cases.base import Case, Degree, Exact
 from popfem.cases.fields import (
     FormulaField,
     Mistake,
+    Number,
     Point,
     Polygon,
     RateField,
@@ -20,6 +21,7 @@ from popfem.cases.fields import (
 )
 from popfem.cases.formulas import Formula, PythonRate, Rate
 from popfem.cases.geometry import MeshTable
+from popfem.cases.timing import Stepping
 
 type Tensor = tuple[tuple[Rate, ...], ...]
 
@@ -91,10 +93,26 @@ class LineSource(Table):
     rate: FormulaField
 
 
+class Release(Table):
+    """Individuals set free at one place, at the start."""
+
+    at: Point
+    count: FormulaField
+
+
 class Initial(Table):
     """Where the population starts. A steady solve uses it to choose between stable states."""
 
     u: RateField
+
+
+def _name_or_point(given: Any, as_point: Any) -> Any:
+    return str(given) if isinstance(given, str | int) else as_point(given)
+
+
+def _places(given: Any) -> Any:
+    """A lone name, or a lone point with a decimal in it, stands for a list of one."""
+    return [given] if not isinstance(given, list) or any(isinstance(entry, float) for entry in given) else given
 
 
 class Method(Table):
@@ -102,6 +120,14 @@ class Method(Table):
 
     degree: Annotated[Degree, Field(ge=1)] = 2
     nonlinear: Literal["newton", "picard", "descent-newton"] = "newton"
+    layer: Literal["auto", "none", "quarter-point", "refined", "graded", "mapped", "special-basis"] = "auto"
+    layer_at: Annotated[tuple[Annotated[Point, WrapValidator(_name_or_point)], ...], BeforeValidator(_places)] | None = None
+    positive: StrictBool = False
+
+    @property
+    def layer_points(self) -> list[tuple[float, ...]]:
+        """The singular points in ``layer_at``."""
+        return [place for place in self.layer_at or () if not isinstance(place, str)]
 
 
 class Output(Table):
@@ -110,6 +136,7 @@ class Output(Table):
     probes: tuple[Point, ...] = ()
     fields: StrictBool = True
     growth_rate: StrictBool | None = None
+    checkpoint_seconds: Annotated[Number, Field(ge=0)] | None = None
 
 
 class DispersalCase(Case):
@@ -121,7 +148,9 @@ class DispersalCase(Case):
     boundary: dict[str, Boundary] = {}
     point_source: tuple[PointSource, ...] = ()
     line_source: tuple[LineSource, ...] = ()
+    release: tuple[Release, ...] = ()
     initial: Initial | None = None
+    time: Stepping | None = None
     method: Method = Field(default_factory=Method)
     exact: Exact | None = None
     output: Output = Field(default_factory=Output)
@@ -129,12 +158,18 @@ class DispersalCase(Case):
     def variables_for(self, key: str) -> Iterable[str]:
         table, last = key.split(".")[0], key.split(".")[-1]
         crowded = table in ("rates", "habitat", "boundary") and last not in ("where", "u")
-        return ("x", "y")[: self.mesh.dimension] + (("u",) if crowded else ())
+        return ("x", "y")[: self.mesh.dimension] + ("t",) * (self.time is not None and last != "where") + ("u",) * crowded
 
     def values_of(self, rate: str) -> list[Any]:
         """Each value that the case gives to a rate, by default or in a habitat."""
         tables: list[LocalRates] = [self.rates, *self.habitat.values()]
         return [value for table in tables if (value := getattr(table, rate)) is not None]
+
+    def rate_in(self, habitat: str | None, name: str) -> tuple[str, Any]:
+        """The key and the value (None if there is none) of the rate that holds in a habitat."""
+        if habitat in self.habitat and (value := getattr(self.habitat[habitat], name)) is not None:
+            return f"habitat.{habitat}.{name}", value
+        return f"rates.{name}", getattr(self.rates, name)
 
     def formulas(self) -> Iterator[tuple[str, Rate]]:
         """Every number, formula and function that stands for a rate, with its key."""
@@ -144,6 +179,10 @@ class DispersalCase(Case):
     def density_dependent(self) -> bool:
         """Whether a rate itself depends on u, beyond Verhulst's crowding term."""
         return any("u" in value.names for _, value in self.formulas())
+
+    def depends_on(self, variable: str, *keys: str) -> bool:
+        """Whether a formula uses this variable, under a dotted key that has one of these parts."""
+        return any(variable in value.names and {*keys} & {*key.split(".")} for key, value in self.formulas())
 
     @property
     def linear(self) -> bool:
@@ -161,7 +200,7 @@ class DispersalCase(Case):
                 continue
             if dimension == 1 and value and last in ("diffusion", "polygon", "line_source"):
                 raise Mistake(key, "in this form needs a two-dimensional mesh, and this one is an interval.")
-            is_vector = last in ("at", "drift") or parents[-1:] in (["probes"], ["points"])
+            is_vector = last in ("at", "drift") or parents[-1:] in (["probes"], ["points"], ["layer_at"])
             by_function = len(value) == 1 and isinstance(value[0], PythonRate)
             if is_vector and len(value) != dimension and not by_function:
                 raise Mistake(key, f"needs {dimension} number(s), as {example}, on this mesh.")
@@ -173,6 +212,8 @@ class DispersalCase(Case):
         for index, source in enumerate(self.line_source, start=1):
             if len(set(source.points)) < 2:
                 raise Mistake(f"line_source.{index}.points", "has no length. Give two different points.")
+        if self.release and not self.time:
+            raise Mistake("release", "happens once, so it needs a [time] table. For a steady flow use point_source.")
         if self.mesh.dimension:
             self.check_dimension(self.mesh.dimension)
         return self

@@ -104,10 +104,14 @@ class Formula:
         return frozenset(node for node in _walk(self.tree) if isinstance(node, str))
 
     @property
+    def comparisons(self) -> list[Call]:
+        """Each comparison in it."""
+        return list(dict.fromkeys(node for node in _walk(self.tree) if isinstance(node, Call) and node.name in COMPARISONS))
+
+    @property
     def switches(self) -> list[Node]:
         """Left side minus right side of each comparison: the formula can jump only where one changes sign."""
-        found = (node for node in _walk(self.tree) if isinstance(node, Call) and node.name in COMPARISONS)
-        return list(dict.fromkeys(Call("-", node.arguments) for node in found))
+        return list(dict.fromkeys(Call("-", node.arguments) for node in self.comparisons))
 
     def __call__(self, values: Mapping[str, Any]) -> np.ndarray:
         """Its value in NumPy."""

@@ -9,7 +9,7 @@ from popfem.runtime.errors import InputError
 _PART = r"""(?:"[^"]*"|'[^']*'|[^."'=]+)"""
 _SETTING = re.compile(rf"({_PART}(?:\.{_PART})*)=(.*)", re.DOTALL)
 # Setting one of these keys drops the other, which could not stand beside it.
-_RIVALS = {("mesh", "cells"): "size", ("mesh", "size"): "cells"}
+_RIVALS = {("mesh", "cells"): "size", ("mesh", "size"): "cells", ("time", "step"): "tolerance"}
 
 
 def parse_setting(text: str) -> tuple[str, Any]:

@@ -2,9 +2,9 @@
 
 from typing import Annotated, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from popfem.cases.fields import Mistake, Number, Table, listed
+from popfem.cases.fields import Mistake, Number, Positive, Table, listed
 
 MAX_STEPS = 10_000_000
 MAX_SAVES = 10_000
@@ -31,4 +31,22 @@ class Interval(Table):
                 raise Mistake("save", f"{time:g} is outside the run. Choose times from {self.start:g} to {self.end:g}.")
         if len(self.save or ()) > MAX_SAVES:
             raise Mistake("save", f"may list at most {MAX_SAVES:,} times.")
+        return self
+
+
+class Stepping(Interval):
+    """A fixed ``step``, by the θ-method if ``theta`` is given; or adaptive steps, to ``tolerance``."""
+
+    step: Positive | None = None
+    theta: Annotated[Number, Field(ge=0, le=1)] | None = None
+    tolerance: Annotated[Number, Field(ge=1e-12, le=0.1)] = 1e-5
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if self.step is None and self.theta is not None:
+            raise Mistake("theta", "is for fixed steps. Give time.step too, or remove theta for adaptive steps.")
+        if self.step and "tolerance" in self.model_fields_set:
+            raise Mistake("tolerance", "is for adaptive steps. Remove it, or remove time.step.")
+        if self.step and (self.end - self.start) / self.step > MAX_STEPS:
+            raise Mistake("step", f"makes more than {MAX_STEPS:,} steps. Use a longer one, or leave it out.")
         return self

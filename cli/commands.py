@@ -11,7 +11,7 @@ import click
 import popfem
 from popfem.cli.elements import elements
 from popfem.cli.petsc import petsc_options
-from popfem.examples import EXAMPLES
+from popfem.examples import CATALOGUE, EXAMPLES
 from popfem.runtime.stack import launched_rank
 
 type Summary = dict[str, Any]
@@ -111,9 +111,18 @@ def case_command(suffix: str | None) -> Callable[[Callable[..., Summary]], click
 
 
 @case_command("")
-def run(job: Job) -> Summary:
+@click.option("--resume", is_flag=True, help="Carry on an interrupted run in time from its checkpoint in the folder.")
+def run(job: Job, resume: bool) -> Summary:
     """Solve a case, and save its summary, fields and pictures."""
-    return job.solve_and_save(lambda: popfem.run(job.case))
+    return job.solve_and_save(lambda: popfem.run(job.case, checkpoint=job.out / "checkpoint", resume=resume))
+
+
+@case_command("-compare")
+@click.option("--levels", default=3, show_default=True, help="How many meshes for each treatment.")
+def compare(job: Job, levels: int) -> Summary:
+    """Compare the treatments of a square-root layer: error against cells and time."""
+    with petsc_options(job.petsc, []):
+        return popfem.compare(job.case, levels=levels, out=job.out, plots=job.plots)
 
 
 @case_command("-converge")
@@ -157,6 +166,7 @@ def new(example: str | None, out: Path) -> None:
 
         titles = {name: tomllib.loads(path.read_text(encoding="utf-8"))["title"] for name, path in EXAMPLES.items()}
         lines = [f"  {name:{max(map(len, titles))}}  {title}" for name, title in titles.items()]
-        lines = ["Examples, to copy with `popfem new NAME`:", *lines]
+        lines = ["Examples, to copy with `popfem new NAME`:", *lines, "", "Test problems with exact solutions:"]
+        lines += [f"  {' '.join(name for name in CATALOGUE if kind in name)}" for kind in ("1d", "2d")]
     if launched_rank() == 0:
         click.echo("\n".join(lines))

@@ -94,12 +94,11 @@ def _plain_lines() -> Watcher:
 def show(summary: dict[str, Any], folder: Path | None) -> None:
     """Print a summary for a person."""
     click.secho(_printable(summary["title"]), bold=True)
-    rows = list(_rows(summary))
-    width = max(len(label) for label, _ in rows)
+    rows = [] if "treatments" in summary else list(_rows(summary))
     for label, text in rows:
-        click.echo(_printable(f"  {label:{width}}  {text}"))
-    if "levels" in summary:
-        _show_levels(summary)
+        click.echo(_printable(f"  {label:{max(len(label) for label, _ in rows)}}  {text}"))
+    for name, study in summary.get("treatments", {"": summary} if "levels" in summary else {}).items():
+        _show_levels(name, study, "L2 error" if summary["errors_against"] == "exact" else "to next")
     for warning in summary["warnings"]:
         click.secho(textwrap.fill(_printable(f"Warning: {warning}"), 100, subsequent_indent="  "), fg="yellow")
     click.echo(f"Saved in {folder}" if folder else "The case is valid.")
@@ -151,6 +150,8 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         "Mesh",
         f"{summary['cells']:,} cells of degree {summary['degree']}, {summary['unknowns']:,} unknowns",
     )
+    if summary.get("layer", "none") != "none":
+        yield "Layers", f"{summary['layer']}, at {', '.join(summary['layer_at']) or 'the given points'}"
     if "route" in summary:
         cost = f"{summary['iterations']} iteration(s), {summary['seconds']:.1f} s on {summary['ranks']} rank(s)"
         yield "Solved by", f"{summary['route']}: {cost}"
@@ -164,11 +165,11 @@ def _balance_rows(balance: dict[str, Any]) -> Iterator[tuple[str, str]]:
             yield label, ", ".join(listed)
 
 
-def _show_levels(summary: dict[str, Any]) -> None:
-    error_heading = "L2 error" if summary["errors_against"] == "exact" else "to next"
-    click.echo(f"\n  {'cells':>9} {'degree':>6} {'unknowns':>10} {'total':>15} {error_heading:>10} {'order':>6}")
-    for level, error, order in itertools.zip_longest(summary["levels"], summary["errors"], [None, *summary["orders"]]):
-        sizes = f"{level['cells']:9,} {level['degree']:6} {level['unknowns']:10,} {level['total']:15.9g}"
-        click.echo(
-            f"  {sizes} {'' if error is None else f'{error:.3e}':>10} {'' if order is None else f'{order:.2f}':>6}"
-        )
+def _show_levels(name: str, study: dict[str, Any], error_heading: str) -> None:
+    formats = {"cells": "9,", "degree": "6", "steps": "7,", "unknowns": "10,", "seconds": "7.2f", "total": "15.9g"}
+    formats = {key: form for key, form in formats.items() if key in study["levels"][0]}
+    headings = " ".join(f"{key:>{len(format(0, form))}}" for key, form in formats.items())
+    click.echo(f"\n{name}\n"[: None if name else 1] + f"  {headings} {error_heading:>10} {'order':>6}")
+    for level, error, order in itertools.zip_longest(study["levels"], study["errors"], [None, *study["orders"]]):
+        sizes = " ".join(format(level[key], form) for key, form in formats.items())
+        click.echo(f"  {sizes} {'' if error is None else f'{error:.3e}':>10} {'' if order is None else f'{order:.2f}':>6}")

@@ -5,7 +5,7 @@
 The weak form, the stabilisation, manufactured sources and the balance sheet are all built from these.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 
 import ufl
 
@@ -23,13 +23,6 @@ class Coefficients:
     mortality: Expr | None = None
     source: Expr | None = None
     advective: bool = False
-
-    def substituted(self, u: Expr, other: Expr) -> "Coefficients":
-        """The rates at the density ``other`` in place of ``u``."""
-        rates = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "advective"}
-        return replace(
-            self, **{name: ufl.replace(rate, {u: other}) for name, rate in rates.items() if rate is not None}
-        )
 
 
 def diffusive_flux(diffusion: Expr, u: Expr) -> Expr:
@@ -109,9 +102,9 @@ def weak_loss(rates: Coefficients, u: Expr, v: Expr, frozen: Expr | None = None)
     return -ufl.dot(flux(rates, u), ufl.grad(v)) - sum(gains(rates, u, frozen).values()) * v
 
 
-def upwind_weight(drift: Expr, delay: Expr, v: Expr) -> Expr:
-    """τ V·grad v: what SUPG adds to the test function. It multiplies the whole strong residual."""
-    return delay * ufl.dot(drift, ufl.grad(v))
+def upwind_weight(offset: Expr, v: Expr) -> Expr:
+    """τV·grad v, given τV: what SUPG adds to the test function. It multiplies the whole strong residual."""
+    return ufl.dot(offset, ufl.grad(v))
 
 
 def screened_laplacian(screening: Expr, u: Expr, v: Expr) -> Expr:

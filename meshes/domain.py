@@ -1,19 +1,29 @@
 """A landscape distributed over the ranks as a DOLFINx mesh."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
 from dolfinx import mesh as dolfinx_mesh
 
-from popfem.meshes.landscape import Landscape
+from popfem.meshes.landscape import Landscape, Layer
 from popfem.meshes.locate import locate
-from popfem.meshes.reference import CellMap, basis_values
+from popfem.meshes.reference import CellMap
 from popfem.meshes.sources import Source
-from popfem.runtime.parallel import total, world
+from popfem.runtime.parallel import world
+
+
+@dataclass(frozen=True)
+class Placed:
+    """The points that fall to this rank, with their cells and reference coordinates; and which any rank found."""
+
+    mine: np.ndarray
+    cells: np.ndarray
+    reference: np.ndarray
+    found: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -26,6 +36,7 @@ class Domain:
     habitat_marks: np.ndarray  # of each cell
     edge_names: list[str]
     edge_tags: dolfinx_mesh.MeshTags  # of each boundary facet
+    layer: Layer
     sources: list[Source]
     borders: np.ndarray  # between habitats, for pictures: (facets, points, dimension)
     extent: float  # the longer side of the bounding box
@@ -41,39 +52,36 @@ class Domain:
         """The numbers of this rank's cells."""
         return np.arange(len(self.habitat_marks), dtype=np.int32)
 
-    @property
+    @cached_property
     def nodes(self) -> np.ndarray:
         """The coordinates of each cell's nodes."""
         geometry = self.mesh.geometry
         return np.asarray(geometry.x[:, : self.dimension][geometry.dofmaps[0]])
 
+    @property
+    def original_cells(self) -> np.ndarray:
+        """Each cell's number in the whole mesh, which does not depend on the number of ranks."""
+        return np.asarray(self.mesh.topology.original_cell_index)
+
     def edge_mark(self, name: str) -> int:
         """The mark of a named edge."""
         return self.edge_names.index(name) + 1
 
-    def basis_at(self, space: fem.FunctionSpace, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The points that fall to this rank, and the unknowns and basis values of their cells. Collective.
+    def tags_of(self, name: str) -> dolfinx_mesh.MeshTags:
+        """The facets of one edge, marked 1."""
+        return dolfinx_mesh.meshtags(self.mesh, self.dimension - 1, self.edge_tags.find(self.edge_mark(name)), 1)
 
-        Every rank passes the same points. Each point in the domain falls to exactly one rank.
-        """
+    def areas(self) -> np.ndarray:
+        """The area (or length) of each cell."""
+        points, weights = basix.make_quadrature(self.cell_map.kind, 2 * self.cell_map.order - 1)
+        return np.asarray(np.abs(self.cell_map.determinants(self.nodes, points)) @ weights)
+
+    def locate(self, points: np.ndarray) -> Placed:
+        """Share out points that every rank passes alike: each in the domain falls to exactly one. Collective."""
         location = locate(self.cell_map, self.nodes, points)
-        nearest_rank = np.argmin(world().allgather(location.distance), axis=0)
-        mine = np.flatnonzero(location.found & (nearest_rank == world().rank))
-        values = basis_values(space.element.basix_element, location.reference[mine])
-        return mine, space.dofmap.list[location.cells[mine]], values
-
-    def evaluate(self, function: fem.Function, points: np.ndarray) -> np.ndarray:
-        """A function at points that every rank passes alike; NaN outside the domain. Collective."""
-        mine, unknowns, basis = self.basis_at(function.function_space, points)
-        found = np.zeros((2, len(points)))
-        found[0, mine], found[1, mine] = (function.x.array[unknowns] * basis).sum(axis=1), 1
-        values, count = total(found)
-        return np.where(count > 0, values, np.nan)
-
-    def sample(self, function: fem.Function, reference: np.ndarray) -> np.ndarray:
-        """A function at the same reference points in each of this rank's cells: (cells, points)."""
-        space = function.function_space
-        return np.asarray(function.x.array[space.dofmap.list] @ basis_values(space.element.basix_element, reference).T)
+        distances = np.array(world().allgather(location.distance))
+        mine = np.flatnonzero(location.found & (distances.argmin(axis=0) == world().rank))
+        return Placed(mine, location.cells[mine], location.reference[mine], np.isfinite(distances).any(axis=0))
 
 
 def distribute(landscape: Landscape | None) -> Domain:
@@ -85,7 +93,7 @@ def distribute(landscape: Landscape | None) -> Domain:
         borders = grid.along(grid.facets_between(landscape.habitats.marks), np.linspace(0, 1, 4))
         outline = (
             (grid.cell_map, grid.dimension, grid.boundary, edges, landscape.habitats.names),
-            (landscape.sources, borders, float(np.ptp(grid.points, axis=0).max()), grid.warnings),
+            (landscape.layer, landscape.sources, borders, float(np.ptp(grid.points, axis=0).max()), grid.warnings),
         )
     (cell_map, dimension, boundary, edges, habitat_names), rest = comm.bcast(outline)
     cells = landscape.grid.cells if landscape else np.zeros((0, len(cell_map.points)))

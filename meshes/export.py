@@ -28,8 +28,7 @@ def write_mesh(landscape: Landscape, path: Path) -> None:
 
         habitats, edges = landscape.habitats, landscape.edges
         add(grid.dimension, habitats.names, habitats.marks, *in_gmsh_order(cell_map.cell, grid.cells))
-        cell, local = np.divmod(grid.boundary[edges.marks > 0], len(cell_map.facets))
-        facets = grid.cells[cell[:, None], np.array(cell_map.element.entity_closure_dofs[-2])[local]]
+        facets = grid.facet_nodes(grid.boundary[edges.marks > 0])
         point_type = gmsh.model.mesh.getElementType("Point", 1)
         elements = in_gmsh_order("interval", facets) if grid.dimension == 2 else (point_type, facets)
         add(grid.dimension - 1, edges.names, edges.marks[edges.marks > 0], *elements)

@@ -18,7 +18,8 @@ class Features:
     habitat_tests: list[Formula]
     edge_tests: list[Formula]
     segments: list[tuple[str, np.ndarray]]  # a key of the case, and the two ends
-    points: list[np.ndarray]
+    points: list[np.ndarray]  # worth a vertex
+    singular_points: list[np.ndarray]  # in need of one
 
     @classmethod
     def of(cls, case: DispersalCase) -> "Features":
@@ -34,7 +35,7 @@ class Features:
         ]
         return cls(
             case.parameters,
-            [formula for table, formula in placed if table in ("habitat", "rates")],
+            [formula for table, formula in placed if table in ("habitat", "rates", "initial")],
             [formula for table, formula in placed if table == "boundary"],
             [
                 (key, np.array(ends))
@@ -42,5 +43,6 @@ class Features:
                 for ends in itertools.pairwise(line)
                 if ends[0] != ends[1]
             ],
-            [np.array(source.at) for source in case.point_source],
+            [np.array(at) for at in (*(s.at for s in (*case.point_source, *case.release)), *case.method.layer_points)],
+[np.array(point) for point in case.method.layer_points],
         )

@@ -42,6 +42,16 @@ class Grid:
         cell, local = np.divmod(facets, len(self.cell_map.facets))
         return np.asarray(self.cells[cell[:, None], self.cell_map.facets[local]])
 
+    def facet_nodes(self, facets: np.ndarray) -> np.ndarray:
+        """The numbers of all nodes on each facet: the ends, then those between them in order."""
+        cell, local = np.divmod(facets, len(self.cell_map.facets))
+        return np.asarray(self.cells[cell[:, None], np.array(self.cell_map.element.entity_closure_dofs[-2])[local]])
+
+    def nearest_vertex(self, point: np.ndarray) -> int:
+        """The number of the vertex nearest to a point."""
+        vertices = self.cells[:, : len(self.cell_map.corners)].ravel()
+        return int(vertices[np.linalg.norm(self.points[vertices] - point, axis=1).argmin()])
+
     def along(self, facets: np.ndarray, fractions: np.ndarray) -> np.ndarray:
         """Points at these fractions of the way along each facet: (facets, fractions, dimension)."""
         cell, local = np.divmod(facets, len(self.cell_map.facets))

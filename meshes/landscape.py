@@ -1,7 +1,7 @@
 """From a case to its mesh with habitats, edges and sources, on one rank."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,11 +14,20 @@ from popfem.meshes.grid import Grid
 from popfem.meshes.places import Places, mark_edges, mark_habitats
 from popfem.meshes.regular import regular_grid
 from popfem.meshes.shapes import shape_grid
-from popfem.meshes.sources import Source, require_inside, sources_on
+from popfem.meshes.sources import Source, require_inside
 from popfem.runtime.errors import InputError, at_point
 
 #: Beyond this, equispaced nodes lose more to rounding than they gain on the curve.
 MAX_ORDER = 8
+
+
+@dataclass(frozen=True)
+class Layer:
+    """The treatment of the singular edges, near which u behaves like distance to the power ``exponent``."""
+
+    treatment: str = "none"
+    edges: tuple[str, ...] = ()
+    exponent: float = 0.5
 
 
 @dataclass(frozen=True)
@@ -28,7 +37,8 @@ class Landscape:
     grid: Grid
     habitats: Places  # on the cells
     edges: Places  # on grid.boundary
-    sources: list[Source]
+    layer: Layer = field(default_factory=Layer)
+    sources: list[Source] = field(default_factory=list)
 
 
 def build_landscape(case: DispersalCase, refinements: int = 0) -> Landscape:
@@ -47,12 +57,17 @@ def build_landscape(case: DispersalCase, refinements: int = 0) -> Landscape:
         raise InputError(f"{mistake.key}: {mistake}") from None
     if case.output.probes:
         require_inside(grid, "output.probes", np.array(case.output.probes))
-    return Landscape(grid, mark_habitats(grid, case), mark_edges(grid, case), sources_on(grid, case))
+    return Landscape(grid, mark_habitats(grid, case), mark_edges(grid, case))
+
+
+def curved_order(case: DispersalCase) -> int:
+    """The order of the maps of cells that are not straight."""
+    return min(max(case.method.degree, 2), MAX_ORDER)
 
 
 def _grid(case: DispersalCase, refinements: int) -> Grid:
     table = case.mesh
-    order = min(max(case.method.degree, 2), MAX_ORDER)
+    order = curved_order(case)
     if table.file:
         return read_grid(MeshFile(table.file, table.cell, table.size, order, refinements))
     if math.prod(count * 2**refinements for count in table.divisions) > MAX_CELLS:

@@ -68,6 +68,7 @@ def _marks(spans: np.ndarray, features: Features) -> list[list[float]]:
         + along(axis, np.where(np.arange(2) == axis, low, high), features.edge_tests)
         + [line.point[axis] for line in lines if abs(line.direction[axis]) < 1e-9]
         + [end[axis] for _, ends in features.segments for end in ends]
+        + [point[axis] for point in features.singular_points]
         for axis in range(2)
     ]
 

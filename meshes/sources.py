@@ -1,6 +1,7 @@
 """Point and line sources as weighted points of a mesh."""
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,20 +25,28 @@ class Source:
     points: np.ndarray
     weights: np.ndarray
 
+    def strengths(self, values: Mapping[str, float]) -> np.ndarray:
+        """weight · rate at each point, given the parameters and the time."""
+        return np.asarray(self.weights * self.rate({**values, **coordinates(self.points)}))
+
 
 def sources_on(grid: Grid, case: DispersalCase) -> list[Source]:
-    """The case's point and line sources, checked to lie in the domain and to have a finite rate."""
+    """The case's sources and releases, checked to lie in the domain and to have a finite rate."""
     sources = [
         Source(f"point_source.{index}", source.rate, np.array([source.at]), np.ones(1))
         for index, source in enumerate(case.point_source, start=1)
+    ]
+    sources += [
+        Source(f"release.{index}", release.count, np.array([release.at]), np.ones(1))
+        for index, release in enumerate(case.release, start=1)
     ]
     for index, line in enumerate(case.line_source, start=1):
         rules = [_gauss_rule(grid, *ends, case.method.degree) for ends in itertools.pairwise(np.array(line.points))]
         sources.append(Source(f"line_source.{index}", line.rate, *map(np.concatenate, zip(*rules, strict=True))))
     for source in sources:
         require_inside(grid, source.key, source.points)
-        if not np.isfinite(source.rate({**case.parameters, **coordinates(source.points)})).all():
-            raise InputError(f"{source.key}.rate: '{source.rate.text}' is not a finite number there. Correct it.")
+        if not np.isfinite(source.strengths({**case.parameters, "t": case.start})).all():
+            raise InputError(f"{source.key}: '{source.rate.text}' is not a finite number there. Correct it.")
     return sources
 
 

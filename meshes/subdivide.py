@@ -1,47 +1,62 @@
-"""Halving the cells of a mesh that has no geometry behind it, keeping their curved shape."""
+"""Cutting cells into smaller ones, or raising their order, while keeping their curved shape."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from popfem.meshes.grid import Grid
 from popfem.meshes.reference import CellMap, basis_values
 
+_FINEST_CUT = 16  # children's vertices lie on multiples of 1/16 of the parent
 
-def _children(cell_map: CellMap) -> np.ndarray:
-    """The reference vertices of each child: one at each corner, then the triangle's middle one."""
-    corners = cell_map.corners
-    children = [(corner + corners) / 2 for corner in corners]
-    if cell_map.cell == "triangle":
-        children.append((1 - corners) / 2)
-    return np.array(children)
+
+@dataclass(frozen=True)
+class Split:
+    """A new grid, the parent of each cell, and the parent's facet that each facet lies on (−1 for none)."""
+
+    grid: Grid
+    parent_cells: np.ndarray
+    parent_facets: np.ndarray
+
+
+def split(grid: Grid, kinds: np.ndarray, patterns: Mapping[int, np.ndarray], order: int) -> Split:
+    """Replace each cell by the children in the pattern of its kind: their vertices, in reference coordinates."""
+    old, new, straight = grid.cell_map, CellMap(grid.cell_map.cell, order), CellMap(grid.cell_map.cell, 1)
+    full = (_FINEST_CUT * order**2) ** 2
+    keys, points, parents, facets = [], [], [], []
+    for kind, children in patterns.items():
+        cells = np.flatnonzero(kinds == kind)
+        reference = straight.push_forward(children, new.points).reshape(-1, grid.dimension)
+        # A new node is known, from whichever cell, by its whole-number weights on the old vertices.
+        weights = np.rint(full * basis_values(straight.element, reference)).astype(np.int64)
+        vertices = grid.cells[cells, None, : len(old.corners)].astype(np.int64)
+        keys.append(np.sort(np.where(weights > 0, vertices * (full + 1) + weights, -1)).reshape(-1, len(old.corners)))
+        points.append(old.push_forward(grid.points[grid.cells[cells]], reference).reshape(-1, grid.dimension))
+        parents.append(np.repeat(cells, len(children)))
+        middles = basis_values(straight.element, children[:, old.facets].mean(axis=2).reshape(-1, grid.dimension))
+        lies_on = middles[:, old.facets].sum(axis=2) > 1 - 1e-12
+        facets.append(np.where(lies_on.any(axis=1), cells[:, None] * len(old.facets) + lies_on.argmax(axis=1), -1).ravel())
+    _, first, nodes = np.unique(np.vstack(keys), axis=0, return_index=True, return_inverse=True)
+    parent_cells, parent_facets = np.concatenate(parents), np.concatenate(facets)
+    children_grid = Grid(
+        new,
+        np.vstack(points)[first],
+        nodes.reshape(-1, len(new.points)),
+        {name: np.flatnonzero(np.isin(parent_cells, group)) for name, group in grid.cell_groups.items()},
+        {name: np.flatnonzero(np.isin(parent_facets, group)) for name, group in grid.edge_groups.items()},
+        grid.warnings,
+    )
+    return Split(children_grid, parent_cells, parent_facets)
 
 
 def subdivide(grid: Grid) -> Grid:
     """The same domain and groups, with every cell halved in each direction."""
-    cell_map, straight = grid.cell_map, CellMap(grid.cell_map.cell, 1)
-    children = _children(cell_map)
-    reference = straight.push_forward(children, cell_map.points).reshape(-1, grid.dimension)
+    corners = grid.cell_map.corners
+    children = [(corner + corners) / 2 for corner in corners] + [(1 - corners) / 2] * (grid.cell_map.cell == "triangle")
+    return split(grid, np.zeros(len(grid.cells)), {0: np.array(children)}, grid.cell_map.order).grid
 
-    # A new node is known, from whichever cell, by its whole-number weights on the old vertices.
-    full = (2 * cell_map.order) ** 2
-    weights = np.rint(full * basis_values(straight.element, reference)).astype(np.int64)
-    vertices = grid.cells[:, None, : len(straight.corners)].astype(np.int64)
-    keys = np.sort(np.where(weights > 0, vertices * (full + 1) + weights, -1), axis=-1)
-    _, first, cells = np.unique(keys.reshape(-1, keys.shape[-1]), axis=0, return_index=True, return_inverse=True)
-    points = cell_map.push_forward(grid.nodes, reference).reshape(-1, grid.dimension)[first]
 
-    def inherit(parents: np.ndarray, which: np.ndarray) -> np.ndarray:
-        return np.asarray(parents[:, None] * len(children) + which)
-
-    def halves(facets: np.ndarray) -> np.ndarray:
-        # The child at a corner is the parent shrunk toward it, so their facets have the same local numbers.
-        cell, local = np.divmod(facets, len(cell_map.facets))
-        return np.sort((inherit(cell, cell_map.facets[local]) * len(cell_map.facets) + local[:, None]).ravel())
-
-    return Grid(
-        cell_map,
-        points,
-        cells.reshape(-1, len(cell_map.points)),
-        {name: inherit(group, np.arange(len(children))).ravel() for name, group in grid.cell_groups.items()},
-        {name: halves(group) for name, group in grid.edge_groups.items()},
-        grid.warnings,
-    )
+def with_order(grid: Grid, order: int) -> Grid:
+    """A copy with the same cells, whose maps have at least this order."""
+    return split(grid, np.zeros(len(grid.cells)), {0: grid.cell_map.corners[None]}, max(order, grid.cell_map.order)).grid

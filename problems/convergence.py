@@ -53,6 +53,8 @@ def study(case: Any, levels: int, vary: str) -> Solution:
         summary["warnings"].append("The error has reached rounding level, so the last order means nothing.")
     elif orders and (orders[-1] or 0) < 0.25:
         hint = " Check that [exact] satisfies the equation and the condition on every edge." if case.exact else ""
+        if case.time and not isinstance(case, AgedCase):
+            hint = f" That of the {'mesh' if vary == 'step' else 'time steps'} may be all that is left.{hint}"
         summary["warnings"].append(f"The error has stopped falling.{hint}")
     columns = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     for name, values in (("error", errors), ("order", [None, *orders])):
@@ -62,11 +64,15 @@ def study(case: Any, levels: int, vary: str) -> Solution:
 
 
 def _solutions(case: Any, levels: int, vary: str) -> Iterator[Solution]:
-    if vary == "step" and not isinstance(case, AgedCase):
-        raise InputError("--vary step: a steady case has no time step. Vary cells or degree.")
+    aged = isinstance(case, AgedCase)  # its time step is its age step
+    if vary == "step" and not aged and not (case.time and case.time.step):
+        raise InputError("--vary step: the case has no fixed time step. Give time.step, or vary cells or degree.")
     if vary == "degree" and case.method.degree + levels - 1 > MAX_DEGREE:
         raise InputError(f"--levels {levels}: the degree would pass {MAX_DEGREE}. Use fewer levels, or start lower.")
     for level in range(levels):
-        yield (
-            solve(load(case, {"method.degree": case.method.degree + level})) if vary == "degree" else solve(case, level)
-        )
+        if vary == "degree":
+            yield solve(load(case, {"method.degree": case.method.degree + level}))
+        elif vary == "step" and not aged:
+            yield solve(load(case, {"time.step": case.time.step / 2**level}))
+        else:
+            yield solve(case, level)

@@ -9,9 +9,10 @@ from popfem.problems.solution import Solution
 
 if TYPE_CHECKING:
     from popfem.meshes.landscape import Landscape
+    from popfem.problems.checkpoints import Checkpoints
 
 
-def solve(case: Case, refinements: int = 0) -> Solution:
+def solve(case: Case, refinements: int = 0, checkpoints: "Checkpoints | None" = None) -> Solution:
     """Solve a case with its cells halved ``refinements`` times. Collective."""
     if isinstance(case, AgeCase):
         from popfem.problems.age.solve import solve_age
@@ -20,7 +21,7 @@ def solve(case: Case, refinements: int = 0) -> Solution:
     from popfem.problems.dispersal.solve import solve_dispersal
 
     assert isinstance(case, DispersalCase)
-    return solve_dispersal(case, refinements)
+    return solve_dispersal(case, refinements, checkpoints)
 
 
 def describe(case: Case) -> tuple[dict[str, Any], "Landscape | None"]:

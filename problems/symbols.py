@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from popfem.cases.formulas import PythonRate, Rate
@@ -20,7 +21,16 @@ class Symbols:
         self._mesh = mesh
         self._pools: list[fem.Constant] = []
         self._used = 0
-        self.values = {**{name: self.number(value) for name, value in parameters.items()}, **variables}
+        self._slots: dict[str, int] = {}
+        self.values = dict(variables)
+        for name, value in parameters.items():
+            self._slots[name] = self._used
+            self.values[name] = ufl.variable(self.number(value))  # so that forms can be differentiated by it
+
+    def set(self, name: str, value: float) -> None:
+        """Change a parameter in every form that uses it."""
+        pool, index = divmod(self._slots[name], _POOL)
+        self._pools[pool].value[index] = value
 
     def number(self, value: float) -> Expr:
         """A constant with this value."""

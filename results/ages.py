@@ -35,14 +35,14 @@ def write_fields(solution: AgeSolution, folder: Path) -> None:
 
 
 def pictures(solution: AgeSolution) -> dict[str, Callable[[Path], object]]:
-    """Each picture's name, and the collective function that draws it into a file. The main one is first."""
+    """Each picture's file name, and the collective function that draws it. The main one is first."""
     from popfem.results import age_charts as charts  # Matplotlib is slow to import
 
     title, history, tables = solution.summary["title"], solution.history, solution.tables
     drawings: dict[str, Callable[[Path], None]] = {}
     if history:
-        drawings["surface"] = lambda path: charts.draw_surface(title, history, path)
-        drawings["profiles"] = lambda path: charts.draw_profiles(title, history.profiles, path)
-        drawings["totals"] = lambda path: charts.draw_totals(title, tables["series"], path)
-    drawings["demography"] = lambda path: charts.draw_demography(title, tables["demography"], path)
+        drawings["surface.png"] = lambda path: charts.draw_surface(title, history, path)
+        drawings["profiles.png"] = lambda path: charts.draw_profiles(title, history.profiles, path)
+        drawings["totals.png"] = lambda path: charts.draw_totals(title, tables["series"], path)
+    drawings["demography.png"] = lambda path: charts.draw_demography(title, tables["demography"], path)
     return {name: lambda path, draw=draw: on_root(lambda: draw(path)) for name, draw in drawings.items()}  # type: ignore[misc]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,26 +11,40 @@ from popfem.problems.dispersal.solve import DispersalSolution
 from popfem.results.fields import write_fields
 from popfem.runtime.parallel import on_root, world
 
+if TYPE_CHECKING:
+    from popfem.results.maps import Scene
+
 __all__ = ["pictures", "write_fields"]
 
 
 def pictures(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]:
-    """Each picture's name, and the collective function that draws it into a file. The main one is first."""
-    return {"density": lambda path: _draw(solution, path)}
+    """Each picture's file name, and the collective function that draws it. The main one is first."""
+    from popfem.results import maps, motion  # Matplotlib is slow to import
+
+    def drawing(draw: Callable[["Scene", Path], None], most: int) -> Callable[[Path], object]:
+        def collective(path: Path) -> None:
+            scene = gathered(solution, most)
+            on_root(lambda: draw(scene, path))
+
+        return collective
+
+    found = {"density.png": drawing(maps.draw_density, 1)}
+    if series := solution.tables.get("series"):
+        found |= {"snapshots.png": drawing(motion.draw_snapshots, 6), "animation.gif": drawing(motion.draw_animation, 60)}
+        found["totals.png"] = lambda path: on_root(lambda: motion.draw_series(solution.summary["title"], series, path))
+    return found
 
 
-def _draw(solution: DispersalSolution, path: Path) -> None:
-    from popfem.results.maps import draw_density, drawing_lattice  # Matplotlib is slow to import
+def gathered(solution: DispersalSolution, most: int) -> "Scene":
+    """The density at up to ``most`` saved times, the last among them, sampled for drawing on the first rank."""
+    from popfem.results.maps import Scene, drawing_lattice
 
-    case, domain, summary = solution.case, solution.domain, solution.summary
+    case, basis, domain = solution.case, solution.basis, solution.basis.domain
     assert isinstance(case, DispersalCase)
-    reference = drawing_lattice(domain.cell_map, summary["degree"], summary["cells"])
-    shares = world().gather(
-        (domain.cell_map.push_forward(domain.nodes, reference), domain.sample(solution.u, reference))
-    )
-
-    def on_paper() -> None:
-        points, values = (np.concatenate(parts) for parts in zip(*shares, strict=True))
-        draw_density(case, reference, points, values, domain.borders, path)
-
-    on_root(on_paper)
+    saved = list(solution.frames)
+    times = [saved[i] for i in np.unique(np.linspace(len(saved) - 1, 0, most).round().astype(int))]
+    reference = drawing_lattice(domain.cell_map, basis.degree, solution.summary["cells"] * len(times) ** 0.5)
+    values = np.stack([basis.sample(solution.unknowns(time), reference) for time in times], axis=1)
+    shares = world().gather((domain.cell_map.push_forward(domain.nodes, reference), values)) or [(values, values)]
+    points, values = (np.concatenate(parts) for parts in zip(*shares, strict=True))
+    return Scene(case, reference, points, times, values.swapaxes(0, 1), domain.borders)

@@ -11,17 +11,17 @@ from popfem.runtime.parallel import on_root
 
 
 def write_fields(solution: DispersalSolution, folder: Path) -> None:
-    """``fields/u.pvd``: the density at full degree, and each cell's habitat number. Collective."""
-    domain, degree = solution.domain, solution.summary["degree"]
+    """``fields/u.pvd``: at each saved time, the density at full degree and each cell's habitat. Collective."""
+    basis, domain = solution.basis, solution.basis.domain
     # VTK's Lagrange cells have equispaced nodes, and take their shape from them.
-    element = basix.ufl.element(
-        "Lagrange", domain.cell_map.cell, max(degree, domain.cell_map.order), basix.LagrangeVariant.equispaced
-    )
+    degree = max(basis.degree, domain.cell_map.order)
+    element = basix.ufl.element("Lagrange", domain.cell_map.cell, degree, basix.LagrangeVariant.equispaced)
     density = fem.Function(fem.functionspace(domain.mesh, element), name="u")
-    density.interpolate(solution.u)
-    density.x.scatter_forward()
+    space = density.function_space
     habitat = cellwise(domain, domain.habitat_marks)
     habitat.name = "habitat"
     on_root((folder / "fields").mkdir)
     with io.VTKFile(domain.mesh.comm, folder / "fields" / "u.pvd", "w") as file:
-        file.write_function([density, habitat], 0.0)
+        for time in solution.frames:
+            density.x.array[space.dofmap.list] = basis.sample(solution.unknowns(time), space.element.interpolation_points)
+            file.write_function([density, habitat], time)

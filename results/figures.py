@@ -60,12 +60,22 @@ def colour_limits(values: np.ndarray) -> tuple[float, float]:
 
 def paint(axes: Axes, surface: Surface, label: str | None) -> None:
     """Draw a surface with PyVista into the axes, with a colour bar if it has a label."""
-    axes.imshow(render(surface), extent=surface.box, aspect=axes.get_aspect())
+    show_image(axes, surface, render(surface)[0])
     if label:
-        scale = ScalarMappable(Normalize(*surface.limits), surface.colours)
-        clipped = (top := surface.values.max()) > surface.limits[1]
-        label += f" (peak {top:.3g})" if clipped else ""
-        axes.figure.colorbar(scale, ax=axes, label=label, extend="max" if clipped else "neither")
+        add_colour_bar([axes], surface, label)
+
+
+def show_image(axes: Axes, surface: Surface, image: np.ndarray) -> None:
+    """Put a rendered frame of a surface into the axes."""
+    axes.imshow(image, extent=surface.box, aspect=axes.get_aspect())
+
+
+def add_colour_bar(panels: list[Axes], surface: Surface, label: str) -> None:
+    """One bar beside these axes. If the colours leave out a peak, it gives the peak's height."""
+    scale = ScalarMappable(Normalize(*surface.limits), surface.colours)
+    clipped = (top := surface.values.max()) > surface.limits[1]
+    label += f" (peak {top:.3g})" if clipped else ""
+    panels[0].figure.colorbar(scale, ax=panels, label=label, extend="max" if clipped else "neither")
 
 
 def save(axes: Axes, path: Path) -> None:

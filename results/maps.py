@@ -1,5 +1,6 @@
 """Pictures of a density over space, and of a mesh."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,7 @@ _EDGE_COLOURS = [
 ]
 
 
-def drawing_lattice(cell_map: CellMap, degree: int, cells: int) -> np.ndarray:
+def drawing_lattice(cell_map: CellMap, degree: int, cells: float) -> np.ndarray:
     """Reference points enough to show a polynomial of this degree, but not many more than a picture has pixels."""
     return cell_map.lattice(int(np.clip(np.sqrt(4e5 / cells), 1, 4 * max(degree, cell_map.order))))
 
@@ -37,36 +38,63 @@ def lattice_surface(
 ) -> Surface:
     """The surface through values (cells, lattice points) at the same reference points of every cell."""
     triangles = Triangulation(*reference.T).triangles + len(reference) * np.arange(len(points))[:, None, None]
-    return Surface(points.reshape(-1, 2), triangles.reshape(-1, 3), values.ravel(), colours, limits)
+    return Surface(points.reshape(-1, 2), triangles.reshape(-1, 3), values.reshape(-1, points[..., 0].size), colours, limits)
 
 
-def draw_density(
-    case: DispersalCase,
-    reference: np.ndarray,
-    points: np.ndarray,
-    values: np.ndarray,
-    borders: np.ndarray,
-    path: Path,
-) -> None:
+@dataclass(frozen=True)
+class Scene:
+    """A density at the same reference points of every cell, at one or more times."""
+
+    case: DispersalCase
+    reference: np.ndarray
+    points: np.ndarray  # (cells, lattice points, dimension)
+    times: list[float]
+    values: np.ndarray  # (times, cells, lattice points)
+    borders: np.ndarray
+
+    @property
+    def title(self) -> str:
+        """The case's."""
+        return self.case.title or self.case.name
+
+    def graph(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """In one dimension: x in rising order, and u there at one of the times."""
+        order = np.argsort(self.points.ravel())
+        return self.points.ravel()[order], self.values[index].ravel()[order]
+
+    def surface(self, limits: tuple[float, float]) -> Surface:
+        """In two: a frame for each time."""
+        return lattice_surface(self.reference, self.points, self.values, "viridis", limits)
+
+    def outline(self, axes: Axes) -> None:
+        """Draw the habitats' borders on a map."""
+        axes.add_collection(LineCollection(list(self.borders), colors="white", linewidths=0.8), autolim=False)
+
+
+def density_axes(scene: Scene) -> Axes:
     """A map of u with habitat borders, sources and probes; in one dimension, a graph."""
-    title = case.title or case.name
-    if points.shape[-1] == 1:
+    title = scene.title + (f": t = {scene.times[-1]:.6g}" if scene.case.time else "")
+    if scene.points.shape[-1] == 1:
         axes = new_axes(title, "x", "density u")
-        order = np.argsort(points.ravel())
-        axes.plot(points.ravel()[order], values.ravel()[order])
+        axes.plot(*scene.graph(-1))
         axes.axhline(0, color="0.7", linewidth=0.8)
-        for border in borders.ravel():
+        for border in np.unique(scene.borders):
             axes.axvline(border, color="0.5", linewidth=0.8, linestyle="--")
-        for index, (probe,) in enumerate(case.output.probes, start=1):
-            height = np.interp(probe, points.ravel()[order], values.ravel()[order])
+        for index, (probe,) in enumerate(scene.case.output.probes, start=1):
+            height = np.interp(probe, *scene.graph(-1))
             axes.plot(probe, height, "ko", markersize=4)
             axes.annotate(str(index), (probe, height), xytext=(4, 4), textcoords="offset points")
     else:
-        axes = map_axes(title, points.reshape(-1, 2))
-        paint(axes, lattice_surface(reference, points, values, "viridis", colour_limits(values)), "density u")
-        axes.add_collection(LineCollection(list(borders), colors="white", linewidths=0.8), autolim=False)
-        _mark_places(axes, case)
-    save(axes, path)
+        axes = map_axes(title, scene.points.reshape(-1, 2))
+        paint(axes, scene.surface(colour_limits(scene.values)), "density u")
+        scene.outline(axes)
+        _mark_places(axes, scene.case)
+    return axes
+
+
+def draw_density(scene: Scene, path: Path) -> None:
+    """The density at the end."""
+    save(density_axes(scene), path)
 
 
 def draw_mesh(case: DispersalCase, landscape: Landscape, path: Path) -> None:
@@ -79,6 +107,7 @@ def draw_mesh(case: DispersalCase, landscape: Landscape, path: Path) -> None:
         spans = np.pad(grid.nodes[:, :2], ((0, 0), (0, 0), (0, 1)))
         axes.add_collection(LineCollection(list(spans), colors=tints(habitats.marks % tints.N), linewidths=14))
         axes.plot(spans[..., 0].ravel(), spans[..., 1].ravel(), "k|", markersize=14, markeredgewidth=0.6)
+        axes.plot(grid.nodes[:, 2:].ravel(), 0 * grid.nodes[:, 2:].ravel(), "k.", markersize=3)
         axes.set_yticks([])
     else:
         axes = map_axes(title, grid.points)
@@ -93,6 +122,8 @@ def draw_mesh(case: DispersalCase, landscape: Landscape, path: Path) -> None:
             )
             width = float(np.clip(10 / np.sqrt(len(grid.cells)), 0.05, 0.5))
             axes.add_collection(LineCollection(list(sides), colors="0.2", linewidths=width))
+        if landscape.layer.treatment in ("quarter-point", "mapped") and len(grid.points) < 5000:
+            axes.plot(*grid.points.T, ".", color="0.1", markersize=2)  # the treatment shows in the nodes alone
         _mark_places(axes, case)
     for mark, name in enumerate(edges.names, start=1):
         outline = grid.along(grid.boundary[edges.marks == mark], np.linspace(0, 1, 5))
@@ -128,7 +159,7 @@ def draw_mesh(case: DispersalCase, landscape: Landscape, path: Path) -> None:
 def _mark_places(axes: Axes, case: DispersalCase) -> None:
     for line in case.line_source:
         axes.plot(*np.transpose(line.points), color="tab:red", linewidth=1.2, scalex=False, scaley=False)
-    for source in case.point_source:
+    for source in (*case.point_source, *case.release):
         axes.plot(*source.at, "*", color="tab:red", markersize=9, scalex=False, scaley=False)
     for index, (x, y) in enumerate(case.output.probes, start=1):
         label = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "linewidth": 0.5}

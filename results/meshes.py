@@ -43,4 +43,4 @@ def _write_strip(case: AgeCase, folder: Path, plots: bool) -> None:
         draw_strip(case.title or case.name, grid, step, folder / "mesh.png")
     grid.points *= step
     unnamed = (Places([], np.zeros(len(items), dtype=int)) for items in (grid.cells, grid.boundary))
-    write_mesh(Landscape(grid, next(unnamed), next(unnamed), []), folder / "mesh.msh")
+    write_mesh(Landscape(grid, next(unnamed), next(unnamed)), folder / "mesh.msh")

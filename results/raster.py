@@ -14,12 +14,10 @@ import numpy as np
 
 from popfem.runtime.errors import RenderingError
 
-_PIXELS = 1400
-
 
 @dataclass(frozen=True)
 class Surface:
-    """Triangles with a value at each point, and the range of values that the colour map spans."""
+    """Triangles with a value at each point (or a row of them for each frame), and the range of values that the colour map spans."""
 
     points: np.ndarray
     triangles: np.ndarray
@@ -34,10 +32,10 @@ class Surface:
         return left, right, bottom, top
 
 
-def render(surface: Surface) -> np.ndarray:
-    """An RGB image that exactly covers ``surface.box``."""
+def render(surface: Surface, pixels: int = 1400) -> np.ndarray:
+    """For each frame, an RGB image that exactly covers ``surface.box`` and has this many pixels on its longer side."""
     with tempfile.TemporaryDirectory() as scratch:
-        Path(scratch, "surface").write_bytes(pickle.dumps(surface))
+        Path(scratch, "surface").write_bytes(pickle.dumps((surface, pixels)))
         command = [sys.executable, "-c", f"import {__name__} as raster; raster.serve()"]
         subprocess.run(command, cwd=scratch, stdin=subprocess.DEVNULL, capture_output=True, check=False)
         if not (image := Path(scratch, "image.npy")).exists():
@@ -51,20 +49,25 @@ def serve() -> None:
     """The child process: render the surface in the working folder."""
     import pyvista
 
-    surface: Surface = pickle.loads(Path("surface").read_bytes())
+    surface, longer = pickle.loads(Path("surface").read_bytes())
     extent = np.ptp(surface.points, axis=0)
-    pixels = np.maximum(np.rint(_PIXELS * extent / extent.max()), _PIXELS // 2).astype(int)
+    pixels = np.maximum(np.rint(longer * extent / extent.max()), longer // 2).astype(int)
     # VTK draws in single precision, so it is given pixels and values from 0 to 1, not the case's units.
     points = (surface.points - surface.points.min(axis=0)) / extent * pixels
     low, high = surface.limits
     mesh = pyvista.PolyData.from_regular_faces(np.pad(points, ((0, 0), (0, 1))), surface.triangles)
     plotter = pyvista.Plotter(off_screen=True, window_size=pixels.tolist())
     plotter.set_background("white")
-    shades = (surface.values - low) / (high - low)
-    plotter.add_mesh(mesh, scalars=shades, cmap=surface.colours, clim=(0, 1), lighting=False, show_scalar_bar=False)
+    frames = (np.atleast_2d(surface.values) - low) / (high - low)
+    mesh["shade"] = frames[0].copy()
+    plotter.add_mesh(mesh, scalars="shade", cmap=surface.colours, clim=(0, 1), lighting=False, show_scalar_bar=False)
     plotter.enable_parallel_projection()
     plotter.view_xy()
     plotter.camera.parallel_scale = pixels[1] / 2
-    image = plotter.screenshot(return_img=True)
-    if (image < 250).any():
-        np.save("image.npy", image)
+    images = []
+    for frame in frames:
+        mesh["shade"][:] = frame
+        plotter.render()
+        images.append(plotter.screenshot(return_img=True))
+    if (images[0] < 250).any():
+        np.save("image.npy", images)

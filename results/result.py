@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from popfem.cases.base import Case
+from popfem.problems.checkpoints import discard
 from popfem.problems.solution import Solution
 from popfem.results.saving import save_folder
 from popfem.results.tables import write_csv
@@ -26,8 +27,8 @@ _PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 class Result:
     """A solved case. Under MPI, call its methods on every rank."""
 
-    def __init__(self, solution: Solution) -> None:
-        self._solution = solution
+    def __init__(self, solution: Solution, checkpoint: Path | None = None) -> None:
+        self._solution, self._checkpoint = solution, checkpoint
         self._presenter = importlib.import_module(f"popfem.results.{_PRESENTERS[solution.case.model]}")
 
     def __repr__(self) -> str:
@@ -73,12 +74,13 @@ class Result:
     def plot(self, file: str | os.PathLike[str] | None = None, which: str | None = None) -> Path:
         """Draw the main picture, or the one named ``which``, into a file, and return its path."""
         pictures = self._pictures()
-        name = which or next(iter(pictures))
-        if name not in pictures:
-            raise InputError(f"This result has no picture '{name}'. {suggest(name, pictures)}")
-        path = Path(file or f"{name}.png")
-        if path.suffix.lower() not in _PICTURES:
-            raise InputError(f"{path}: a picture's name must end in one of {', '.join(_PICTURES)}.")
+        names = {Path(name).stem: name for name in pictures}
+        if which and which not in names:
+            raise InputError(f"This result has no picture '{which}'. {suggest(which, names)}")
+        name = names[which] if which else next(iter(pictures))
+        path, endings = Path(file or name), (".gif",) if name.endswith(".gif") else _PICTURES
+        if path.suffix.lower() not in endings:
+            raise InputError(f"{path}: the name of this picture must end in {' or '.join(endings)}.")
         report("Drawing")
         pictures[name](path)
         return path
@@ -90,17 +92,19 @@ class Result:
             writers.append(functools.partial(self._presenter.write_fields, self._solution))
         writers += [functools.partial(self._plot_into, name) for name in (self._pictures() if plots else ())]
         save_folder(Path(folder), self.case, self.summary, writers)
+        if self._checkpoint:
+            discard(self._checkpoint)
         return Path(folder)
 
     def _plot_into(self, name: str, folder: Path) -> None:
-        self.plot(folder / f"{name}.png", name)
+        self.plot(folder / name, Path(name).stem)
 
     def _pictures(self) -> dict[str, Callable[[Path], object]]:
         from popfem.results.convergence import draw_convergence  # Matplotlib is slow to import
 
         pictures: dict[str, Callable[[Path], object]] = self._presenter.pictures(self._solution)
         if "levels" in self.summary:
-            pictures["convergence"] = lambda path: on_root(lambda: draw_convergence(self.summary, path))
+            pictures["convergence.png"] = lambda path: on_root(lambda: draw_convergence(self.summary, path))
         return pictures
 
     def _write_tables(self, folder: Path) -> None:

@@ -9,7 +9,7 @@ from slepc4py import SLEPc
 
 from popfem.runtime.parallel import anywhere, largest, smallest, total
 from popfem.solvers.linear import use_factorisation
-from popfem.solvers.system import System, peak
+from popfem.solvers.system import Stage, System, peak
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Eigenvalue:
 def surely_stable(system: System) -> bool:
     """A quick test that σ < 0: an operator with a maximum principle is stable if J z = M 1 has z > 0."""
     system.linearise()
-    response = system.apply(system.ksp.solve, system.apply(system.mass.mult, np.ones(system.size)))
+    response = system.solve(system.apply(system.mass.mult, np.ones(system.size)))
     lifetime = largest(response[system.free])
     return smallest(response[system.free]) > 0 and lifetime * _rounding(system) < 1
 
@@ -44,7 +44,7 @@ def principal_eigenvalue(system: System, ceiling: float, scale: float, tilt: np.
     found, noise = None, _rounding(system)
     for margin in max(scale, 1e-2 * abs(ceiling), 1e3 * noise) * np.array([1, 1e2, 1e4]):
         shift = ceiling + margin
-        system.linearise(inertia=shift)
+        system.linearise(Stage(inertia=shift))
         shifted, mass = system.matrix.copy(), system.mass.copy()
         mass.scale(margin)
         for matrix in (shifted, mass) if tilt is not None else ():
@@ -66,6 +66,13 @@ def principal_eigenvalue(system: System, ceiling: float, scale: float, tilt: np.
     return found
 
 
+def slowest_rate(system: System) -> float:
+    """The size of the eigenvalue nearest to zero; if it is zero, the state is one of a family."""
+    system.linearise()
+    nearest = _nearest_zero(system.matrix, system.mass, np.random.default_rng(0).normal(size=system.size) * system.free)
+    return abs(nearest[0]) if nearest else 0.0
+
+
 def _rounding(system: System) -> float:
     """The size of the error that rounding in J causes in an eigenvalue."""
     system.linearise()
@@ -76,7 +83,7 @@ def _rounding(system: System) -> float:
     return float(1e-15 * stiffness / mass) if mass else 0.0
 
 
-def _nearest_zero(matrix: Any, mass: Any, free: np.ndarray) -> tuple[float, bool] | None:
+def _nearest_zero(matrix: Any, mass: Any, guess: np.ndarray) -> tuple[float, bool] | None:
     """The eigenvalue of the pencil nearest to zero, and whether it is real with a mode of one sign."""
     if not np.isfinite(matrix.norm()):
         return None
@@ -90,7 +97,7 @@ def _nearest_zero(matrix: Any, mass: Any, free: np.ndarray) -> tuple[float, bool
     solver.setDimensions(1, min(30, matrix.getSize()[0]))
     solver.setTolerances(1e-12, 100)
     mode = matrix.createVecRight()
-    mode.array[:] = free
+    mode.array[:] = guess
     solver.setInitialSpace([mode])
     solver.setFromOptions()
     try:

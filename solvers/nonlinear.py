@@ -14,10 +14,11 @@ from petsc4py import PETSc
 
 from popfem.runtime.parallel import total
 from popfem.runtime.progress import report
-from popfem.solvers.system import System
+from popfem.solvers.system import STEADY, Stage, System, Tangent, norm
 
 TOLERANCE = 1e-10
 _ROUNDING = 1e-7  # a step this small that no longer shrinks is rounding error
+_SLOW = 0.15  # steps that shrink by less call for a new Jacobian
 _REASON = PETSc.SNES.ConvergedReason
 _WHY = {
     _REASON.DIVERGED_MAX_IT: "it had not converged after {} iterations",
@@ -34,15 +35,45 @@ class Outcome:
     failure: str = ""
 
 
-def newton(system: System, damped: bool = True, inertia: float = 0.0, most: int = 100) -> Outcome:
+def newton(
+    system: System,
+    damped: bool = True,
+    stage: Stage = STEADY,
+    most: int = 100,
+    lagged: bool = False,
+    tolerance: float = TOLERANCE,
+) -> Outcome:
     """Newton's method from the current state, with a line search if ``damped``.
 
-    With ``inertia`` = 1/Δt it takes one implicit Euler step: F(u) + M (u − u₀)/Δt = 0.
+    If ``lagged``, the matrix and its factors are kept from earlier calls for as long as they converge fast.
     """
-    return _iterate(system, "Newton", "bt" if damped else "basic", most, inertia)
+    test = _StepTest("Newton" if stage is STEADY else "", system.forms.linear, tolerance, not lagged)
+
+    def linearise() -> None:
+        if not (lagged and system.holds(stage)) or test.slow:
+            system.linearise(stage)
+
+    return _iterate(system, stage, "bt" if damped else "basic", most, test, linearise)
 
 
-def picard(system: System) -> Outcome:
+def tangent_solve(system: System, tangent: Tangent, stage: Stage, tolerance: float = TOLERANCE) -> None:
+    """Solve a tangent's linear equation at the system's state, with the system's factors, renewed if need be."""
+    tangent.state, last = tangent.state, np.inf
+    for iteration in range(30):
+        if not system.holds(stage):
+            system.linearise(stage)
+        step = system.solve(system.residual(stage, tangent))
+        tangent.state = tangent.state - step
+        length = norm(step)
+        exact = system.forms.linear and system.is_current
+        if exact or not length > tolerance * norm(tangent.state) or (iteration > 3 and length > 0.5 * last):
+            return
+        if length > _SLOW * last:
+            system.linearise(stage)
+        last = length
+
+
+def picard(system: System, stage: Stage = STEADY) -> Outcome:
     """Picard's method with Anderson's acceleration, which also calms its oscillation when D grows with u."""
     states: deque[np.ndarray] = deque(maxlen=6)
     steps: deque[np.ndarray] = deque(maxlen=6)
@@ -58,7 +89,8 @@ def picard(system: System) -> Outcome:
             step.array[:] += (weights / lengths) @ (moves - changes)
         return True
 
-    return _iterate(system, "Picard", "basic", 500, 0.0, accelerate)
+    test = _StepTest("Picard" if stage is STEADY else "", False, TOLERANCE, False, erratic=True)
+    return _iterate(system, stage, "basic", 500, test, lambda: system.linearise(stage, frozen=True), accelerate)
 
 
 def descent_newton(system: System, damped: bool = True) -> Outcome:
@@ -67,34 +99,33 @@ def descent_newton(system: System, damped: bool = True) -> Outcome:
     while steps < 50:
         report(f"Steepest descent, step {steps + 1}")
         system.linearise()
-        state, before = system.state, _norm(residual)
+        state, before = system.state, norm(residual)
         gradient = system.apply(system.matrix.multTranspose, residual)
-        if not (slope := _norm(system.apply(system.matrix.mult, gradient))) > 0:
+        if not (slope := norm(system.apply(system.matrix.mult, gradient))) > 0:
             break
-        for length in (_norm(gradient) / slope) ** 2 / 2.0 ** np.arange(10):  # from the linear model's best
+        for length in (norm(gradient) / slope) ** 2 / 2.0 ** np.arange(10):  # from the linear model's best
             system.state = state - length * gradient
-            if _norm(residual := system.residual()) < before:
+            if norm(residual := system.residual()) < before:
                 break
         else:
             system.state = state
             break
         steps += 1
-        if _norm(residual) > 0.95 * before:
+        if norm(residual) > 0.95 * before:
             break
     finish = newton(system, damped)
     return Outcome(steps + finish.iterations, finish.failure)
 
 
-def _norm(array: np.ndarray) -> float:
-    return float(np.sqrt(total(array @ array)))
-
-
 class _StepTest:
     """Converged when the error left, estimated from how fast the steps shrink, is small beside the solution."""
 
-    def __init__(self, name: str, linear: bool) -> None:
-        self._name, self._linear = name, linear
+    def __init__(self, name: str, linear: bool, tolerance: float, exact: bool, erratic: bool = False) -> None:
+        """An ``exact`` Jacobian makes the next step nearly free of error; ``erratic`` steps predict nothing."""
+        self._name, self._linear, self._tolerance, self._erratic = name, linear, tolerance, erratic
+        self._caution = 1e-3 if exact else 1.0
         self._first_residual = self._largest = self._last_step = 0.0
+        self.slow = False
 
     def __call__(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> Any:
         size, step, residual = norms
@@ -106,45 +137,37 @@ class _StepTest:
             self._first_residual = residual
         if not np.isfinite(residual):
             return _REASON.DIVERGED_FUNCTION_DOMAIN
-        if residual == 0 or (self._linear and residual <= 1e-13 * self._first_residual):
+        if residual == 0 or (self._linear and residual <= 1e-12 * self._first_residual):
             return _REASON.CONVERGED_FNORM_RELATIVE
         if iteration > 0:
-            ratio = step / previous if previous else 1.0
-            left = step * ratio / (1 - ratio) if ratio < 1 and self._name != "Picard" else np.inf
-            stalled = ratio >= 0.9 and step <= _ROUNDING * size and self._name != "Picard"
-            vanished = size <= 1e-30 * self._largest
-            if (
-                vanished
-                or stalled
-                or step <= TOLERANCE * size
-                or (left <= 1e-3 * TOLERANCE * size and step < 1e-4 * size)
-            ):
+            ratio = step / previous if previous and not self._erratic else np.nan
+            self.slow = ratio > _SLOW or iteration % 6 == 0
+            predicted = ratio < 1 and step < 1e-3 * size and step * ratio / (1 - ratio) <= self._caution * self._tolerance * size
+            stalled = ratio >= 0.9 and step <= _ROUNDING * size
+            if predicted or stalled or step <= self._tolerance * size or size <= 1e-30 * self._largest:
                 return _REASON.CONVERGED_SNORM_RELATIVE
         return _REASON.DIVERGED_MAX_IT if iteration >= snes.getTolerances()[3] else _REASON.ITERATING
 
 
 def _iterate(
     system: System,
-    name: str,
+    stage: Stage,
     search: str,
     most: int,
-    inertia: float,
+    test: _StepTest,
+    linearise: Callable[[], None],
     accelerate: Callable[..., bool] | None = None,
 ) -> Outcome:
-    start = system.state
-
     def residual(_: Any, x: Any, into: Any) -> None:
         system.state = x.array_r
-        into.array[:] = system.residual()
-        if inertia:
-            into.array[:] += inertia * system.apply(system.mass.mult, system.state - start)
+        into.array[:] = system.residual(stage)
 
     def jacobian(_: Any, x: Any, *__: Any) -> None:
         system.state = x.array_r
-        system.linearise(frozen=accelerate is not None, inertia=inertia)
+        linearise()
 
     x, work = system.matrix.createVecs()
-    x.array[:] = start
+    x.array[:] = system.state
     snes = PETSc.SNES().create(x.comm)
     snes.setKSP(system.ksp)
     snes.setFunction(residual, work)
@@ -153,7 +176,7 @@ def _iterate(
     if accelerate:
         snes.setLineSearchPreCheck(accelerate)
     snes.setTolerances(stol=_ROUNDING, max_it=most)  # the line search reads stol, to tell rounding from failure
-    snes.setConvergenceTest(_StepTest("" if inertia else name, system.forms.linear))
+    snes.setConvergenceTest(test)
     snes.setFromOptions()
     snes.solve(None, x)
     system.state = x.array_r

@@ -7,7 +7,7 @@ import numpy as np
 from popfem.runtime.parallel import smallest
 from popfem.runtime.progress import report
 from popfem.solvers.nonlinear import Outcome, newton
-from popfem.solvers.system import System, peak
+from popfem.solvers.system import Stage, System, peak
 
 UNBOUNDED = "the density grew without bound"
 _MOST_STEPS = 400
@@ -23,7 +23,7 @@ def relax(system: System, first_step: float, finish: Callable[[], Outcome], zero
     for count in range(1, _MOST_STEPS + 1):
         report(f"Relaxing towards a stable state, step {count}")
         before = system.state
-        outcome = newton(system, inertia=1 / step, most=12)
+        outcome = newton(system, stage=Stage(1.0, 1 / step, system.weigh(before) / step), most=12)
         iterations += outcome.iterations
         size = peak(before)
         # A state that is being emptied may pass through zero, so it is measured against its earlier size.

@@ -77,7 +77,7 @@ def test_results_are_saved_when_rendering_is_not_available(folder, monkeypatch):
 @pytest.mark.serial
 def test_the_rendered_surface_fills_its_box_the_right_way_up():
     points = 5e6 + np.array([[0, 0], [40, 0], [0, 30]])
-    image = raster.render(raster.Surface(points, np.array([[0, 1, 2]]), np.array([0, 0, 1e-10]), "gray", (0, 2e-10)))
+    image = raster.render(raster.Surface(points, np.array([[0, 1, 2]]), np.array([0, 0, 1e-10]), "gray", (0, 2e-10)))[0]
     height, width = image.shape[:2]
     assert width / height == pytest.approx(4 / 3)
     shades = [

@@ -1,6 +1,5 @@
 """A formula, function or life table as one kind of thing: a value at each age, time and total."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +10,7 @@ from popfem.cases.formulas import Formula, PythonRate
 from popfem.cases.loading import located
 from popfem.cases.schedules import Schedule
 from popfem.meshes.contours import crossings
+from popfem.problems.values import values_of
 from popfem.runtime.errors import InputError
 
 
@@ -41,9 +41,7 @@ class AgeRate:
         age, time, total = np.broadcast_arrays(age, time, total)
         if isinstance(self.given, Schedule):
             return self.given(age, time)
-        if isinstance(self.given, Formula):
-            return self.given({**self.case.parameters, "a": age, "t": time, "P": total})
-        return _by_ufl(self.given, self.case.parameters, age, time, total, self.fault)
+        return values_of(self.key, self.given, {**self.case.parameters, "a": age, "t": time, "P": total})
 
     def checked(self, age: Any, time: Any, total: Any = 0.0) -> np.ndarray:
         """Its values, which must be finite and, for mortality and fertility, not negative."""
@@ -86,27 +84,3 @@ class AgeRate:
             return []
         values = {**self.case.parameters, **others, "P": 0.0}
         return crossings([self.given], values, lambda s: low + (high - low) * s[:, None], axes=name)
-
-
-def _by_ufl(
-    rate: PythonRate, parameters: Mapping[str, float], age: Any, time: Any, total: Any, fault: Any
-) -> np.ndarray:
-    """A function that returns UFL, evaluated point by point by UFL itself."""
-    import basix.ufl
-    import ufl
-
-    from popfem.forms.formulas import FUNCTION_FAILED, to_ufl
-
-    point = ufl.SpatialCoordinate(ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,))))
-    try:
-        expression = to_ufl(rate, {**parameters, **dict(zip("atP", point, strict=True))}, ufl.as_ufl)
-    except Exception as error:
-        raise fault(FUNCTION_FAILED.format(error)) from error
-
-    def value(*coordinates: float) -> float:
-        try:
-            return float(expression.evaluate(coordinates, {}, (), {}))
-        except (ArithmeticError, TypeError, ValueError):
-            return np.nan
-
-    return np.asarray(np.vectorize(value, otypes=[float])(age, time, total))

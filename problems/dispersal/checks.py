@@ -1,6 +1,7 @@
 """Mistakes that show once a case has its mesh. They are found with NumPy, before anything is compiled."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from popfem.cases.formulas import Formula, coordinates
 from popfem.cases.loading import located
 from popfem.meshes.grid import Grid
 from popfem.meshes.landscape import Landscape, build_landscape
+from popfem.meshes.sources import sources_on
+from popfem.problems.dispersal.layers import treat_layers
 from popfem.runtime.errors import InputError, at_point
 
 _LIMITS = {
@@ -26,16 +29,11 @@ def checked_landscape(case: DispersalCase, refinements: int = 0) -> Landscape:
     try:
         landscape = build_landscape(case, refinements)
         _check_rates(case, landscape)
+        landscape = treat_layers(case, landscape)
+        landscape = replace(landscape, sources=sources_on(landscape.grid, case))
     except InputError as error:
         raise InputError(located(case.path, "", str(error))) from None
     return landscape
-
-
-def rate_in(case: DispersalCase, habitat: str | None, name: str) -> tuple[str, Any]:
-    """The key and the value (None if there is none) of the rate that holds in a habitat."""
-    if habitat in case.habitat and (value := getattr(case.habitat[habitat], name)) is not None:
-        return f"habitat.{habitat}.{name}", value
-    return f"rates.{name}", getattr(case.rates, name)
 
 
 def least_eigenvalue(tensors: np.ndarray) -> np.ndarray:
@@ -55,7 +53,7 @@ def _check_rates(case: DispersalCase, landscape: Landscape) -> None:
         cells = landscape.habitats.marks == mark
         if not cells.any():
             continue
-        rates = {name: rate_in(case, habitat, name) for name in LocalRates.model_fields}
+        rates = {name: case.rate_in(habitat, name) for name in LocalRates.model_fields}
         if rates["diffusion"][1] is None:
             raise InputError("rates.diffusion: is missing, and some cells are in no habitat that gives it. Add it.")
         values = {name: _checked(case, grid, key, value, samples[cells]) for name, (key, value) in rates.items()}
@@ -72,12 +70,21 @@ def _check_rates(case: DispersalCase, landscape: Landscape) -> None:
         regulated[facets[leaks] // len(grid.cell_map.facets)] = True
     for key, table in (("initial.u", case.initial), ("exact.u", case.exact)):
         _checked(case, grid, key, table.u if table else None, samples)
-    _require_regulation(case, grid, regulated)
+    if not case.time:
+        _require_regulation(case, grid, regulated)
 
 
 def _checked(case: DispersalCase, grid: Grid, key: str, rate: Any, points: np.ndarray) -> np.ndarray:
-    """A rate's values at points: zero if it is absent, NaN if they are not known until u is."""
-    entries = list(_entries(case, key, rate, points))
+    """A rate's values at points at the start: zero if it is absent, NaN if they are not known until u is."""
+    if case.time and key != "initial.u" and any("t" in getattr(entry, "names", ()) for _, entry in walk(rate)):
+        for time in np.linspace(case.start, case.end, 41)[1:]:
+            _checked_at(case, [], key, rate, points[:: 1 + len(points) // 2000], time)
+    singular_start = case.time and key.startswith(("exact", "rates.source"))  # such as 1/√t after a release
+    return _checked_at(case, grid.warnings, key, rate, points, case.end if singular_start else case.start)
+
+
+def _checked_at(case: DispersalCase, warnings: list[str], key: str, rate: Any, points: np.ndarray, time: float) -> np.ndarray:
+    entries = list(_entries(case, key, rate, points, time))
     if not entries:
         return np.zeros(points.shape[:-1])
     name = key.rsplit(".", 1)[1]
@@ -87,20 +94,24 @@ def _checked(case: DispersalCase, grid: Grid, key: str, rate: Any, points: np.nd
     if name in _LIMITS and (wrong := _LIMITS[name][0](values, 0)).any():
         is_number = isinstance(rate, Formula) and isinstance(rate.tree, float)
         found = f"{values[wrong][0]:g}" + (" in one direction" if len(entries) == 4 else "")
-        place = "" if is_number else f" at {at_point(points[wrong][0])}"
+        place = "" if is_number else f" at {_place(case, points[wrong][0], time)}"
         if name != "mortality" or is_number:
             raise InputError(f"{key}: is {found}{place}, and {_LIMITS[name][1]}.")
-        grid.warnings.append(f"{key} is negative{place}, where it adds individuals.")
+        warnings.append(f"{key} is negative{place}, where it adds individuals.")
     return values
 
 
-def _entries(case: DispersalCase, key: str, rate: Any, points: np.ndarray) -> Iterator[np.ndarray]:
+def _place(case: DispersalCase, point: np.ndarray, time: float) -> str:
+    return at_point(point) + (f" and t = {time:.6g}" if case.time else "")
+
+
+def _entries(case: DispersalCase, key: str, rate: Any, points: np.ndarray, time: float) -> Iterator[np.ndarray]:
     for entry_key, entry in walk(rate, key):
         if isinstance(entry, Formula) and "u" not in entry.names:
-            values = entry({**case.parameters, **coordinates(points)})
+            values = entry({**case.parameters, **coordinates(points), "t": time})
             for point in points[~np.isfinite(values)]:
                 raise InputError(
-                    f"{entry_key}: '{entry.text}' is not a finite number at {at_point(point)}. "
+                    f"{entry_key}: '{entry.text}' is not a finite number at {_place(case, point, time)}. "
                     "Look for a division by zero, or the root or logarithm of a negative number."
                 )
             yield values

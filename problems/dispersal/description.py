@@ -30,6 +30,8 @@ def describe(case: DispersalCase, landscape: Landscape) -> dict[str, Any]:
         "cells": cells,
         "cell": cell_map.cell,
         "degree": degree,
+        "layer": landscape.layer.treatment,
+        "layer_at": list(landscape.layer.edges),
         "equation": _equation(case),
         "area": float(areas.sum()),
         "habitats": {name: {"area": float(areas[i])} for i, name in enumerate(landscape.habitats.names, start=1)},
@@ -52,7 +54,7 @@ def _equation(case: DispersalCase) -> str:
         "source": "+ f",
     }
     has["source"] |= bool(case.point_source or case.line_source or (case.exact and case.exact.manufacture))
-    return "0 = " + " ".join(term for name, term in terms.items() if has[name])
+    return ("u_t = " if case.time else "0 = ") + " ".join(term for name, term in terms.items() if has[name])
 
 
 def _condition(case: DispersalCase, name: str) -> str:

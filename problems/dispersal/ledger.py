@@ -1,5 +1,6 @@
 """Totals, errors and the balance sheet of a solved model."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,97 +13,131 @@ from popfem.problems.dispersal.model import Model
 from popfem.runtime.compiler import compile_expression, compile_form
 from popfem.runtime.parallel import anywhere, largest, smallest, total
 from popfem.solvers.linear import assemble_vector
-from popfem.solvers.system import System
 
 
 class Ledger:
-    """Integrates everything that a summary reports in one form, cell by cell."""
+    """Measures a model at its current density and time. Every method is collective."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        u, domain = model.u, model.domain
         # Gains use the quadrature of the residual, so that the balance closes to the solver's tolerance.
-        entries = {"area": (1, model.dx), "total": (u, model.dx)}
-        entries |= {name: (gain, model.dx) for name, gain in terms.gains(model.rates, u).items()}
+        entries = {name: (gain, model.dx) for name, gain in terms.gains(model.rates, model.u).items()}
         for name, (influx, loss) in model.open_edges.items():
-            entries[f"edge {name}"] = (-terms.edge_outflow(influx, loss, u), model.ds(domain.edge_mark(name)))
-        if model.exact is not None:
-            entries["squared error"] = (
-                (u - model.exact) ** 2,
-                model.dx(degree=2 * model.case.method.degree + 6),
-            )
-        self._names = list(entries)
-        self._space = fem.functionspace(domain.mesh, ("DG", 0, (len(entries),)))
-        each = ufl.TestFunction(self._space)
-        self._form = compile_form(sum(value * each[i] * measure for i, (value, measure) in enumerate(entries.values())))
+            entries[f"edge {name}"] = (-terms.edge_outflow(influx, loss, model.u), model.ds(model.domain.edge_mark(name)))
+        kinds = ["growth", "deaths", "source", "point_source", "line_source", *["drift"] * ("drift" in entries)]
+        #: The ways in which individuals are gained: the entries of ``flows``.
+        self.names = [*kinds, *(f"edge {name}" for name in model.case.boundary)]
+        self._integrated = [self.names.index(name) for name in entries]
+        if entries:
+            each = ufl.TestFunction(fem.functionspace(model.domain.mesh, ("DG", 0, (len(entries),))))
+            self._form = compile_form(sum(value * each[i] * measure for i, (value, measure) in enumerate(entries.values())))
+        self._fixed = [self.names.index(f"edge {name}") for name in model.fixed_edges]
+        self._rows = np.array([np.isin(np.arange(model.size), unknowns) for unknowns in model.fixed_edges.values()])
+        self._sharing = self._rows.sum(axis=0)
+        self._edges_meet = anywhere(self._sharing > 1)
+        probes = model.case.output.probes
+        self._probes = model.basis.gauge(np.array(probes)) if probes else None
 
-    def summary(self, system: System) -> dict[str, Any]:
-        """The summary's figures at the current density. Collective."""
-        model, domain = self._model, self._model.domain
-        by_cell = assemble_vector(self._form).reshape(-1, len(self._names))[self._space.dofmap.list[:, 0]]
-        count = len(domain.habitat_names) + 1
-        by_habitat = total([np.bincount(domain.habitat_marks, column, count) for column in by_cell.T])
-        sums = dict(zip(self._names, by_habitat.sum(axis=1).tolist(), strict=True))
-
-        lattice = domain.cell_map.lattice(2 * model.case.method.degree)
-        samples = domain.sample(model.u, lattice)
-        probes = np.array(model.case.output.probes).reshape(-1, domain.dimension)
-        summary = {
-            "total": sums["total"],
-            "min": smallest(samples),
-            "max": largest(samples),
-            "area": sums["area"],
-            "probes": domain.evaluate(model.u, probes).tolist() if len(probes) else [],
-            "habitats": {
-                name: {"area": float(by_habitat[0, mark]), "total": float(by_habitat[1, mark])}
-                for mark, name in enumerate(domain.habitat_names, start=1)
-            },
-            "balance": self._balance(system, sums),
-        }
-        if model.exact is not None:
-            errors = np.abs(samples - self._exact_at(lattice))
-            summary["error_l2"] = float(np.sqrt(abs(sums["squared error"])))
-            summary["error_max"] = largest(errors[np.isfinite(errors)])
-        return summary
-
-    def _exact_at(self, reference: np.ndarray) -> np.ndarray:
-        case, domain = self._model.case, self._model.domain
-        if case.exact and isinstance(case.exact.u, Formula):
-            return case.exact.u(
-                {**case.parameters, **coordinates(domain.cell_map.push_forward(domain.nodes, reference))}
-            )
-        return np.asarray(compile_expression(self._model.exact, reference).eval(domain.mesh, domain.cells))
-
-    def _balance(self, system: System, sums: dict[str, float]) -> dict[str, Any]:
-        """Individuals gained per unit time in each way; losses are negative, and ``net`` is the sum."""
+    def cell_totals(self) -> np.ndarray:
+        """The number of individuals in each of this rank's cells."""
         model = self._model
-        balance: dict[str, Any] = {name: sums.get(name, 0.0) for name in ("growth", "deaths", "source")}
-        for kind in ("point_source", "line_source"):
-            balance[kind] = float(total(sum(load.sum() for key, load in model.loads.items() if key.startswith(kind))))
-        if "drift" in sums:
-            balance["drift"] = sums["drift"]
-        fixed = self._fixed_inflows(system)
-        edges = {name: fixed.get(name, sums.get(f"edge {name}", 0.0)) for name in model.case.boundary}
-        return {**balance, "edges": edges, "net": sum(balance.values()) + sum(edges.values())}
+        return np.asarray(np.einsum("cn,cn->c", model.basis.cell_integrals, model.unknowns.x.array[model.space.dofmap.list]))
 
-    def _fixed_inflows(self, system: System) -> dict[str, float]:
-        """The inflow through each fixed edge: the residual in its rows, which conserves individuals exactly.
+    def probes(self) -> list[float]:
+        """The density at the probes."""
+        values = self._probes(self._model.unknowns) if self._probes else np.zeros(0)
+        return list(np.maximum(values, 0).tolist() if self._model.case.method.positive else values.tolist())
 
-        At a node where two such edges meet, each takes its own computed flux and they share the remainder.
+    def extremes(self) -> tuple[float, float]:
+        """The least and the greatest density, at and between the nodes."""
+        model = self._model
+        samples = model.basis.sample(model.unknowns, self._lattice)
+        return max(smallest(samples), 0.0) if model.case.method.positive else smallest(samples), largest(samples)
+
+    @property
+    def _lattice(self) -> np.ndarray:
+        return self._model.domain.cell_map.lattice(2 * self._model.case.method.degree)
+
+    def figures(self) -> dict[str, Any]:
+        """The summary's figures, but for the balance."""
+        model, domain = self._model, self._model.domain
+        count = len(domain.habitat_names) + 1
+        areas, totals = total([np.bincount(domain.habitat_marks, by_cell, count) for by_cell in (domain.areas(), self.cell_totals())])
+        figures = {"total": float(totals.sum()), **dict(zip(("min", "max"), self.extremes(), strict=True))}
+        habitats = {name: {"area": float(areas[i]), "total": float(totals[i])} for i, name in enumerate(domain.habitat_names, start=1)}
+        return figures | {"area": float(areas.sum()), "probes": self.probes(), "habitats": habitats} | self._errors()
+
+    def _errors(self) -> dict[str, float]:
+        model, domain, exact = self._model, self._model.domain, self._model.case.exact
+        if exact is None:
+            return {}
+        squared = compile_form((model.u - model.exact) ** 2 * model.dx(degree=2 * model.case.method.degree + 6))
+        if isinstance(exact.u, Formula):
+            known = exact.u({**model.values, **coordinates(domain.cell_map.push_forward(domain.nodes, self._lattice))})
+        else:
+            known = compile_expression(model.exact, self._lattice).eval(domain.mesh, domain.cells)
+        errors = np.abs(model.basis.sample(model.unknowns, self._lattice) - known)
+        return {
+            "error_l2": float(np.sqrt(abs(total(fem.assemble_scalar(squared))))),
+            "error_max": largest(errors[np.isfinite(errors)]),
+        }
+
+    def flows(self, imbalance: np.ndarray) -> np.ndarray:
+        """Individuals gained per unit time in each way, given F in every row.
+
+        The inflow through a fixed edge is F in its rows, which conserves individuals exactly. At a node where
+        two such edges meet, each takes its own computed flux and they share the remainder.
+        """
+        model, flows = self._model, np.zeros(len(self.names))
+        if self._integrated:
+            flows[self._integrated] = assemble_vector(self._form).reshape(-1, len(self._integrated)).sum(axis=0)
+        if self._edges_meet:
+            own = np.array([np.nan_to_num(assemble_vector(form), posinf=0, neginf=0) for form in self._edge_fluxes]) * self._rows
+            flows[self._fixed], imbalance = own.sum(axis=1), imbalance - own.sum(axis=0)
+        flows = total(flows) + self.through_fixed_edges(imbalance)
+        for source in model.domain.sources:
+            if (kind := source.key.split(".")[0]) != "release":
+                flows[self.names.index(kind)] += source.strengths(model.values).sum()
+        return flows
+
+    def through_fixed_edges(self, rows: np.ndarray | float) -> np.ndarray:
+        """The sum of an array over the rows of each fixed edge, placed as in ``flows``."""
+        flows = np.zeros(len(self.names))
+        if self._fixed:
+            flows[self._fixed] = total(self._rows @ (rows / np.maximum(self._sharing, 1)))
+        return flows
+
+    @cached_property
+    def _edge_fluxes(self) -> list[fem.Form]:
+        model = self._model
+        inflow = -ufl.dot(terms.flux(model.rates, model.u), ufl.FacetNormal(model.domain.mesh)) * model.test
+        alone = (model.domain.tags_of(name) for name in model.fixed_edges)  # all are mark 1, so one form is compiled
+        return [compile_form(inflow * model.ds(1, subdomain_data=one)) for one in alone]
+
+    def closed(self, flows: np.ndarray, change: float) -> np.ndarray:
+        """With the special basis: the flows, with what they leave of ``change`` given to the singular edges.
+
+        Its test functions do not add up to 1, so it has no conservation law of its own to check. The edges
+        share in proportion to the residual that ordinary test functions leave on them.
         """
         model = self._model
-        rows = np.array([np.isin(np.arange(model.size), unknowns) for unknowns in model.fixed_edges.values()])
-        if len(rows) == 0:
-            return {}
-        sharing, own = rows.sum(axis=0), np.zeros(rows.shape)
-        if anywhere(sharing > 1):
-            inflow = -ufl.dot(terms.flux(model.rates, model.u), ufl.FacetNormal(model.domain.mesh))
-            facets = [model.ds(model.domain.edge_mark(name)) for name in model.fixed_edges]
-            switches = fem.Constant(model.domain.mesh, np.zeros(len(facets)))
-            v = ufl.TestFunction(model.space)
-            form = compile_form(sum(switches[i] * inflow * v * measure for i, measure in enumerate(facets)))
-            for i, switch in enumerate(np.eye(len(facets))):
-                switches.value = switch
-                own[i] = np.nan_to_num(assemble_vector(form), nan=0, posinf=0, neginf=0) * rows[i]
-        shares = own + rows * (system.imbalance() - own.sum(axis=0)) / np.maximum(sharing, 1)
-        return dict(zip(model.fixed_edges, total(shares.sum(axis=1)).tolist(), strict=True))
+        if model.basis.distance is None:
+            return flows
+        edges, rows = model.domain.layer.edges, assemble_vector(self._plain_residual)
+        on_edges = [np.isin(np.arange(model.size), model.basis.unknowns_on([name])) for name in edges]
+        shares = np.abs(total([rows[on_edge].sum() for on_edge in on_edges])) + 1e-300
+        closed = flows.copy()
+        closed[[self.names.index(f"edge {name}") for name in edges]] += (change - flows.sum()) * shares / shares.sum()
+        return closed
+
+    @cached_property
+    def _plain_residual(self) -> fem.Form:
+        model = self._model
+        return compile_form(model.residual(ufl.TestFunction(model.space), np.zeros(len(model.domain.cells), dtype=bool)))
+
+    def balance(self, flows: np.ndarray, change: float | None = None) -> dict[str, Any]:
+        """The flows by name. ``net`` is their sum, less the change of the total over a run in time."""
+        named = dict(zip(self.names, flows.tolist(), strict=True))
+        edges = {name: named.pop(f"edge {name}") for name in self._model.case.boundary}
+        over_time = {} if change is None else {"change": change}
+        return {**named, "edges": edges, **over_time, "net": float(flows.sum() - (change or 0))}

@@ -1,6 +1,8 @@
 """The discrete dispersal problem: a case's space, forms, fixed densities and loads on one domain."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,130 +10,185 @@ import ufl
 from dolfinx import fem, la
 
 from popfem.cases.dispersal import DispersalCase
-from popfem.cases.formulas import Formula, Rate, coordinates
+from popfem.cases.formulas import Formula, coordinates
 from popfem.cases.loading import located
 from popfem.forms import dispersal as terms
 from popfem.forms.formulas import Expr
 from popfem.meshes.domain import Domain
-from popfem.problems.dispersal.rates import cellwise, coefficients
+from popfem.problems.dispersal.density import Basis
+from popfem.problems.dispersal.rates import cellwise, coefficients, density_for, set_cellwise
 from popfem.problems.symbols import Symbols
-from popfem.runtime.compiler import compile_expression
+from popfem.problems.values import values_of
+from popfem.runtime.compiler import compile_form
 from popfem.runtime.errors import InputError, at_point
-from popfem.runtime.parallel import first_flagged
-from popfem.solvers.system import Forms, System
+from popfem.runtime.parallel import anywhere, first_flagged, together
+from popfem.solvers.linear import assemble_vector
+from popfem.solvers.system import Forms, Stage, System, Unknowns, peak
 
 
 class Model:
-    """Continuous Lagrange elements for one case. Making it is collective."""
+    """Continuous elements for one case. Making it, and every method, is collective.
+
+    ``unknowns`` is the finite element function, and ``u`` the density that it stands for, in UFL.
+    """
 
     def __init__(self, case: DispersalCase, domain: Domain) -> None:
         self.case, self.domain = case, domain
-        self.space = fem.functionspace(domain.mesh, ("Lagrange", case.method.degree))
+        self.basis = Basis(domain, case.method.degree)
+        self.space = self.basis.space
         self.size: int = self.space.dofmap.index_map.size_local
-        self.u = fem.Function(self.space, name="u")
-        position = dict(zip("xy", ufl.SpatialCoordinate(domain.mesh), strict=False))
-        self.symbols = Symbols(domain.mesh, case.parameters, {**position, "u": self.u})
+        self.unknowns = fem.Function(self.space, name="u")
+        #: The parameters and the time, as the forms now have them.
+        self.values = {**case.parameters, "t": case.start}
+        self.symbols = Symbols(domain.mesh, self.values, dict(zip("xy", ufl.SpatialCoordinate(domain.mesh), strict=False)))
+        distance = self.basis.distance
+        self._weight = 1 if distance is None else abs(distance) ** self.symbols.number(self.basis.exponent)
+        self.u = self._weight * self.unknowns
+        self.test = ufl.TestFunction(self.space) * (1 if distance is None else distance)
 
         # Exact for Verhulst's u²v on straight cells, with two degrees to spare for rates that vary.
         degree = case.method.degree
-        self.quadrature = max(2 * degree + 2, 0 if case.linear else 3 * degree) + (
-            2 if domain.cell_map.order > 1 else 0
-        )
+        self.quadrature = max(2 * degree + 2, 0 if case.linear else 3 * degree)
+        self.quadrature += 2 * (domain.cell_map.order > 1) + 4 * (distance is not None)
         self.dx = ufl.Measure("dx", domain.mesh, metadata={"quadrature_degree": self.quadrature})
         self.ds = ufl.Measure("ds", domain.mesh, subdomain_data=domain.edge_tags, metadata=self.dx.metadata())
 
-        self.rates = coefficients(case, domain, self.symbols)
         self.exact = self.symbols.translate("exact.u", case.exact.u) if case.exact else None
+        self.initial = self.symbols.translate("initial.u", case.initial.u) if case.initial else self.exact
+        self._manufactured = None
         if case.exact and case.exact.manufacture:
-            missing = -terms.rate_of_change(self.rates.substituted(self.u, self.exact), self.exact)
-            self.rates = replace(
-                self.rates, source=missing if self.rates.source is None else self.rates.source + missing
-            )
-
+            change = ufl.diff(self.exact, self.symbols.values["t"])
+            self._manufactured = change - terms.rate_of_change(self.rates_at(self.exact), self.exact)
+        self.rates = self.rates_at(self.u)
         edges = case.boundary.items()
-        self.open_edges = {
-            name: tuple(self._edge_rate(name, key) for key in ("influx", "loss"))
-            for name, edge in edges
-            if edge.influx or edge.loss
-        }
-        self.fixed_edges = {name: self._unknowns_on(name) for name, edge in edges if edge.u}
-        self.delay = np.zeros(len(domain.cells))  # SUPG's τ in each cell
-        self._tau = cellwise(domain, self.delay)
-        self.upwinding_varies = self.rates.drift is not None and any(
-            self.u in ufl.algorithms.extract_coefficients(rate) for rate in (self.rates.diffusion, self.rates.drift)
-        )
-        self.loads = {source.key: self._load(source) for source in domain.sources}
+        self.open_edges = {name: self._edge_rates(name, self.u) for name, edge in edges if edge.influx or edge.loss}
+        singular = domain.layer.edges if distance is not None else ()  # there the basis itself vanishes
+        self.fixed_edges = {name: self.basis.unknowns_on([name]) for name, edge in edges if edge.u and name not in singular}
+        self.fixed_edges = {name: found[self.basis.weight_at_nodes[found] > 0] for name, found in self.fixed_edges.items()}
+        self.fixed = np.unique(np.concatenate([np.zeros(0, dtype=np.int32), *self.fixed_edges.values()]))
+        self._gauges = {source.key: self.basis.gauge(source.points, testing=True) for source in domain.sources}
 
-    def _edge_rate(self, name: str, key: str) -> Expr:
-        rate = getattr(self.case.boundary[name], key)
-        return self.symbols.translate(f"boundary.{name}.{key}", rate or Formula.of(0))
+        self.offset = np.zeros((len(domain.cells), domain.dimension))  # SUPG's τV in each cell
+        self._offset = cellwise(domain, self.offset)
+        self.upwinding_varies = self.rates.drift is not None and any(case.depends_on(v, "diffusion", "drift") for v in "ut")
 
-    def _unknowns_on(self, edge: str) -> np.ndarray:
-        facets = self.domain.edge_tags.find(self.domain.edge_mark(edge))
-        return np.asarray(fem.locate_dofs_topological(self.space, self.domain.dimension - 1, facets))
+    def rates_at(self, u: Expr) -> terms.Coefficients:
+        """The rates at some density."""
+        rates = coefficients(self.case, self.domain, self.symbols, u)
+        if self._manufactured is None:
+            return rates
+        return replace(rates, source=self._manufactured + (0 if rates.source is None else rates.source))
 
-    def _load(self, source: Any) -> np.ndarray:
-        mine, unknowns, basis = self.domain.basis_at(self.space, source.points)
-        strength = source.weights * source.rate({**self.case.parameters, **coordinates(source.points)})
+    def _edge_rates(self, name: str, u: Expr) -> list[Expr]:
+        """The influx and the loss."""
+        found = []
+        for key in ("influx", "loss"):
+            rate = getattr(self.case.boundary[name], key) or Formula.of(0)
+            self.symbols.values["u"] = density_for(self.case, self.domain, key, rate, u)
+            found.append(self.symbols.translate(f"boundary.{name}.{key}", rate))
+        return found
+
+    @cached_property
+    def _edge_points(self) -> dict[str, np.ndarray]:
+        nodes = self.space.tabulate_dof_coordinates()[:, : self.domain.dimension] if self.fixed_edges else np.zeros(0)
+        return {name: nodes[unknowns] for name, unknowns in self.fixed_edges.items()}
+
+    def fixed_values(self, values: Mapping[str, float]) -> np.ndarray:
+        """This rank's unknowns as the fixed edges give them, for these parameters and this time."""
+        found = np.zeros(len(self.unknowns.x.array))
+        for name, unknowns in self.fixed_edges.items():  # where two meet, the later one holds
+            key, rate, points = f"boundary.{name}.u", self.case.boundary[name].u, self._edge_points[name]
+            densities = together(lambda: values_of(key, rate, {**values, **coordinates(points)}))  # type: ignore[arg-type]  # noqa: B023
+            if point := first_flagged(~np.isfinite(densities), points):
+                when = f" and t = {values['t']:.6g}" if self.case.time else ""
+                message = f"is not a finite number at {at_point(point)}{when}. Guard it there with abs(), max() or where()."
+                raise InputError(located(self.case.path, key, message))
+            found[unknowns] = densities / self.basis.weight_at_nodes[unknowns]
+        return found[: self.size]
+
+    def load(self, values: Mapping[str, float], releases: bool = False) -> np.ndarray:
+        """The load of the point and line sources, or else of the releases."""
         load = la.vector(self.space.dofmap.index_map)
-        np.add.at(load.array, unknowns, strength[mine, None] * basis)
+        for source in self.domain.sources:
+            if source.key.startswith("release") == releases:
+                gauge = self._gauges[source.key]
+                np.add.at(load.array, gauge.unknowns, source.strengths(values)[gauge.placed.mine, None] * gauge.weights)
         load.scatter_reverse(la.InsertMode.add)
         return np.array(load.array[: self.size])
 
-    def at_unknowns(self, key: str, rate: Rate, unknowns: np.ndarray) -> np.ndarray:
-        """A function of place at the nodes of some unknowns. Collective."""
-        points = self.space.tabulate_dof_coordinates()[unknowns, : self.domain.dimension]
-        if isinstance(rate, Formula):
-            values = np.array(rate({**self.case.parameters, **coordinates(points)}))
-        else:
-            function = fem.Function(self.space)
-            nodes = self.space.element.interpolation_points
-            function.interpolate(compile_expression(self.symbols.translate(key, rate), nodes))
-            function.x.scatter_forward()
-            values = function.x.array[unknowns]
-        if point := first_flagged(~np.isfinite(values), points):
-            message = f"is not a finite number at {at_point(point)}. Guard it there with abs(), max() or where()."
-            raise InputError(located(self.case.path, key, message))
-        return values
+    def update(self, system: System, changes: Mapping[str, float]) -> None:
+        """Give the time or some parameters new values. The state is left as it is."""
+        self.values |= changes
+        for name, value in changes.items():
+            self.symbols.set(name, value)
+        users = {table for name in changes for table in self._tables_using.get(name, ())}
+        if "boundary" in users:
+            system.values = self.fixed_values(self.values)
+        if users & {"point_source", "line_source"}:
+            system.load = self.load(self.values)
+        if users - {"initial", "release"} - (set() if self._manufactured is not None else {"exact"}):
+            system.changed()
 
-    def system(self, delay: np.ndarray) -> System:
-        """The equations, stabilised by SUPG in the cells where ``delay`` (its τ) is not zero."""
-        values = np.zeros(len(self.u.x.array))
-        for name, unknowns in self.fixed_edges.items():  # where two meet, the later one holds
-            values[unknowns] = self.at_unknowns(f"boundary.{name}.u", self.case.boundary[name].u, unknowns)  # type: ignore[arg-type]
-        fixed = np.unique(np.concatenate([np.zeros(0, dtype=np.int32), *self.fixed_edges.values()]))
-        load = sum(self.loads.values(), np.zeros(self.size))
-        system = System(self.u, self._forms(self.upwinding_varies | (delay > 0)), fixed, values[: self.size], load)
-        self.stabilise(system, delay)
+    @cached_property
+    def _tables_using(self) -> dict[str, set[str]]:
+        formulas = list(self.case.formulas())
+        return {name: {key.split(".")[0] for key, rate in formulas if name in rate.names} for name in self.values}
+
+    def project(self, system: System, density: Expr | None, load: np.ndarray | float = 0.0, into: Unknowns | None = None) -> None:
+        """Set the unknowns to the L2 projection of a density plus a load, which keeps the number of individuals."""
+        if density is not None:
+            test = self.test if self.rates.drift is None else self.test + terms.upwind_weight(self._offset, self.test)
+            load = load + assemble_vector(compile_form(density * test * self.dx(degree=self.quadrature + 4)))
+        into, stage = into or system, Stage(0.0, 1.0, load)
+        into.state = 0.0
+        into.state = -system.solve_mass(system.residual(stage, into))
+
+    def system(self, offset: np.ndarray) -> System:
+        """The equations, stabilised by SUPG in the cells where ``offset`` is not zero."""
+        system = System(self.unknowns, self._forms(self.upwinding_varies | offset.any(axis=1)), self.fixed)
+        system.values, system.load = self.fixed_values(self.values), self.load(self.values)
+        self.stabilise(system, offset)
         return system
 
-    def stabilise(self, system: System, delay: np.ndarray) -> None:
-        """Change τ. Unless ``upwinding_varies``, it stays zero in the cells where it was at first."""
-        self.delay = delay
-        self._tau.x.array[self._tau.function_space.dofmap.list[:, 0]] = delay
-        system.forget_matrices()
+    def stabilise(self, system: System, offset: np.ndarray) -> None:
+        """Change τV. Unless ``upwinding_varies``, it must stay zero in the cells where it was at first."""
+        self.offset = offset
+        set_cellwise(self._offset, offset)
+        system.forget_mass()
+
+    def follow_density(self, system: System, survey: Callable[[], Any]) -> bool:
+        """Suit the stabilisation to the current density and time, if it varies, and say whether it changed."""
+        if not self.upwinding_varies:
+            return False
+        old, new = self.offset, np.nan_to_num(survey().offset)
+        if peak(new - old) <= 0.05 * peak(old) and anywhere(new) == anywhere(old):
+            return False
+        self.stabilise(system, new)
+        return True
+
+    def residual(self, v: Expr, upwinded: np.ndarray, frozen: Expr | None = None) -> Any:
+        """F tested with v; for Picard's method, with the rates at a frozen density."""
+        u, rates = self.u, self.rates if frozen is None else self.rates_at(frozen)
+        form = terms.weak_loss(rates, u, v, frozen) * self.dx
+        for name, edge_rates in self.open_edges.items():
+            influx, loss = edge_rates if frozen is None else self._edge_rates(name, frozen)
+            form += terms.edge_outflow(influx, loss, u) * v * self.ds(self.domain.edge_mark(name))
+        if rates.drift is not None:
+            # Compiled even when no cell needs it, so that a faster drift is only a changed number.
+            form -= terms.rate_of_change(rates, u, frozen) * terms.upwind_weight(self._offset, v) * self._over(upwinded)
+        return form
+
+    def _over(self, cells: np.ndarray) -> ufl.Measure:
+        return self.dx(1, subdomain_data=[(1, self.domain.cells[cells])])
 
     def _forms(self, upwinded: np.ndarray) -> Forms:
-        u, v, trial = self.u, ufl.TestFunction(self.space), ufl.TrialFunction(self.space)
-        tau = self._tau
-        # Compiled even when no cell needs it, so that a faster drift is only a changed number.
-        unresolved = self.dx(1, subdomain_data=[(1, self.domain.cells[upwinded])])
-
-        def residual(frozen: Expr | None) -> Any:
-            rates = self.rates if frozen is None else self.rates.substituted(u, frozen)
-            form = terms.weak_loss(rates, u, v, frozen) * self.dx
-            for name, edge_rates in self.open_edges.items():
-                influx, loss = (rate if frozen is None else ufl.replace(rate, {u: frozen}) for rate in edge_rates)
-                form += terms.edge_outflow(influx, loss, u) * v * self.ds(self.domain.edge_mark(name))
-            if rates.drift is not None:
-                form -= terms.rate_of_change(rates, u, frozen) * terms.upwind_weight(rates.drift, tau, v) * unresolved
-            return form
-
-        mass = trial * v * self.dx
+        trial = self._weight * ufl.TrialFunction(self.space)
+        mass = trial * self.test * self.dx
         if self.rates.drift is not None:
-            mass += trial * terms.upwind_weight(self.rates.drift, tau, v) * unresolved
+            mass += trial * terms.upwind_weight(self._offset, self.test) * self._over(upwinded)
         frozen = None
         if self.case.method.nonlinear == "picard":
             last = ufl.Coefficient(self.space)
-            frozen = ufl.replace(ufl.derivative(residual(last), u), {last: u})
-        return Forms(residual(None), mass, frozen, self.case.linear)
+            linearised = ufl.derivative(self.residual(self.test, upwinded, self._weight * last), self.unknowns)
+            frozen = ufl.replace(linearised, {last: self.unknowns})
+        return Forms(self.residual(self.test, upwinded), mass, frozen, self.case.linear)

@@ -6,43 +6,67 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from popfem.cases.dispersal import DispersalCase
-from popfem.cases.formulas import Formula
+from popfem.cases.dispersal import DispersalCase, LocalRates
+from popfem.cases.fields import walk
+from popfem.cases.formulas import Formula, coordinates
 from popfem.forms.dispersal import Coefficients
 from popfem.forms.formulas import Expr
 from popfem.meshes.domain import Domain
-from popfem.problems.dispersal.checks import rate_in
+from popfem.problems.dispersal.checks import least_eigenvalue
+from popfem.problems.dispersal.layers import diffusion_tensors
 from popfem.problems.symbols import Symbols
+from popfem.problems.values import values_of
+from popfem.runtime.parallel import anywhere, together
 
 
 def cellwise(domain: Domain, values: np.ndarray) -> fem.Function:
     """The function that has one value, of any shape, on each cell."""
     space = fem.functionspace(domain.mesh, ("DG", 0, values.shape[1:]))
     function = fem.Function(space)
-    function.x.array.reshape(-1, *values.shape[1:])[space.dofmap.list[:, 0]] = values
+    set_cellwise(function, values)
     return function
 
 
-def coefficients(case: DispersalCase, domain: Domain, symbols: Symbols) -> Coefficients:
-    """The rates of the case, as functions of the ``u`` in ``symbols``."""
-    rates = {
-        name: _rate(case, domain, symbols, name) for name in ("diffusion", "drift", "growth", "mortality", "source")
-    }
-    crowding = _rate(case, domain, symbols, "capacity")
+def set_cellwise(function: fem.Function, values: np.ndarray) -> None:
+    """Give such a function new values."""
+    function.x.array.reshape(-1, *values.shape[1:])[function.function_space.dofmap.list[:, 0]] = values
+
+
+def coefficients(case: DispersalCase, domain: Domain, symbols: Symbols, u: Expr) -> Coefficients:
+    """The rates of the case at the density ``u``."""
+    rates = {name: _rate(case, domain, symbols, name, u) for name in LocalRates.model_fields}
+    crowding = rates.pop("capacity")
     return Coefficients(**rates, crowding=crowding, advective=case.rates.drift_form == "advective")
 
 
-def _rate(case: DispersalCase, domain: Domain, symbols: Symbols, name: str) -> Expr | None:
+def density_for(case: DispersalCase, domain: Domain, key: str, value: Any, u: Expr) -> Expr:
+    """u; or |u| for a rate such as √u, or a diffusion such as u, that an undershoot would leave meaningless."""
+    if not any("u" in getattr(entry, "names", ()) for _, entry in walk(value)):
+        return u
+    points = domain.nodes[:: 1 + len(domain.cells) // 8].mean(axis=1)
+    given = {**case.parameters, **coordinates(points), "t": case.start}
+
+    def sound(density: float) -> np.ndarray:
+        if key.endswith("diffusion"):
+            return np.asarray(least_eigenvalue(diffusion_tensors(key, value, {**given, "u": density}, domain.dimension)) >= 0)
+        entries = [entry for _, entry in walk(value) if not isinstance(entry, tuple)]
+        return np.concatenate([np.isfinite(values_of(key, entry, {**given, "u": density})).ravel() for entry in entries])
+
+    return abs(u) if anywhere(together(lambda: sound(1e-40) & ~sound(-1e-40))) else u
+
+
+def _rate(case: DispersalCase, domain: Domain, symbols: Symbols, name: str, u: Expr) -> Expr | None:
     """One rate; for the capacity, its reciprocal, which is zero where there is none.
 
     Plain numbers go into one cellwise function, so that a thousand habitats compile like two.
     """
     if not case.values_of(name):
         return None
-    given = [rate_in(case, habitat, name) for habitat in (None, *domain.habitat_names)]
+    given = [case.rate_in(habitat, name) for habitat in (None, *domain.habitat_names)]
     shapes = {"drift": ((domain.dimension,),), "diffusion": ((), (domain.dimension,) * 2)}.get(name, ((),))
 
     def translated(key: str, value: Any) -> Expr:
+        symbols.values["u"] = density_for(case, domain, key, value, u)
         if not isinstance(value, tuple):
             expression = symbols.translate(key, value, shapes)
             return 1 / expression if name == "capacity" else expression

@@ -5,36 +5,51 @@ from typing import Any
 
 import basix
 import numpy as np
+from dolfinx import fem
 
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.formulas import coordinates
-from popfem.meshes.domain import Domain, distribute
+from popfem.meshes.domain import distribute
+from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.dispersal.checks import checked_landscape
+from popfem.problems.dispersal.density import Basis
+from popfem.problems.dispersal.history import History
 from popfem.problems.dispersal.ledger import Ledger
 from popfem.problems.dispersal.model import Model
-from popfem.problems.dispersal.stability import SPARSE
+from popfem.problems.dispersal.positivity import Limiter
+from popfem.problems.dispersal.stability import SPARSE, Findings, invasion, is_fed
 from popfem.problems.dispersal.steady import SteadySearch
 from popfem.problems.dispersal.survey import Surveyor
+from popfem.problems.dispersal.transient import March
 from popfem.problems.solution import Solution, begin_summary
 from popfem.runtime.parallel import on_root, world
 from popfem.runtime.progress import Stopwatch
+from popfem.solvers.system import System
 
 
 @dataclass
 class DispersalSolution(Solution):
-    """A density over a domain."""
+    """A density over a domain. ``frames`` holds the unknowns at each saved time; a steady state has one."""
 
-    domain: Domain = field(repr=False)
+    basis: Basis = field(repr=False)
+    frames: dict[float, np.ndarray] = field(repr=False)
+
+    def unknowns(self, time: float | None = None) -> fem.Function:
+        """The function of the basis at a saved time, or at the end."""
+        function = fem.Function(self.basis.space)
+        function.x.array[:] = self.frames[max(self.frames) if time is None else time]
+        return function
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        return self.domain.evaluate(self.u, points)
+        values = self.basis.gauge(points)(self.unknowns())
+        return np.maximum(values, 0) if self.summary["min"] >= 0 else values
 
     def distance(self, finer: Solution) -> float:
-        domain, comm = self.domain, world()
+        domain, comm = self.basis.domain, world()
         reference, weights = basix.make_quadrature(domain.cell_map.kind, 2 * finer.summary["degree"] + 4)
         points = domain.cell_map.push_forward(domain.nodes, reference).reshape(-1, domain.dimension)
         areas = (np.abs(domain.cell_map.determinants(domain.nodes, reference)) * weights).ravel()
-        table = np.column_stack([areas, domain.sample(self.u, reference).ravel(), points])
+        table = np.column_stack([areas, self.basis.sample(self.unknowns(), reference).ravel(), points])
         squared = 0.0
         for rank in range(comm.size):
             share = comm.bcast(table, root=rank)
@@ -42,46 +57,79 @@ class DispersalSolution(Solution):
         return float(np.sqrt(squared))
 
 
-def solve_dispersal(case: DispersalCase, refinements: int = 0) -> DispersalSolution:
-    """The steady state of a case, on its mesh halved ``refinements`` times. Collective."""
+def solve_dispersal(case: DispersalCase, refinements: int = 0, checkpoints: Checkpoints | None = None) -> DispersalSolution:
+    """Solve a case on its mesh halved ``refinements`` times. Collective."""
     clock = Stopwatch()
     with clock.stage("mesh", "Meshing"):
         domain = distribute(on_root(lambda: checked_landscape(case, refinements)))
     with clock.stage("compile", "Compiling the equations (once for each kind of case)"):
         model = Model(case, domain)
         surveyor, ledger = Surveyor(model), Ledger(model)
-        model.u.x.array[:] = SPARSE
-        system = model.system(surveyor().delay)
+        model.unknowns.x.array[:] = SPARSE
+        system = model.system(surveyor().offset)
+    tables: dict[str, dict[str, np.ndarray]] = {}
     with system, clock.stage("solve", "Solving"):
-        findings = SteadySearch(model, system, surveyor).run()
-        figures = ledger.summary(system)
+        if case.time:
+            findings, figures, history = _in_time(model, system, surveyor, ledger, checkpoints)
+            frames, tables["series"] = dict(zip(history.times, history.frames, strict=True)), history.series()
+        else:
+            findings, figures = _steady(model, system, surveyor, ledger)
+            frames = {0.0: model.unknowns.x.array.copy()}
 
     summary = begin_summary(case, model.space.dofmap.index_map.size_global, world().size)
-    summary |= {
-        "cells": domain.mesh.topology.index_map(domain.dimension).size_global,
-        "degree": case.method.degree,
-    }
+    summary |= {"cells": domain.mesh.topology.index_map(domain.dimension).size_global, "degree": case.method.degree}
+    summary |= {"layer": domain.layer.treatment, "layer_at": list(domain.layer.edges)}
     summary |= {"route": findings.route, "iterations": findings.iterations, **figures}
     if findings.growth_rate is not None and case.output.growth_rate is not False:
         summary |= {"growth_rate": findings.growth_rate, "persists": findings.growth_rate > 0}
-    summary["warnings"] = [
-        *domain.warnings,
-        *findings.warnings,
-        *surveyor().warnings(),
-        *_doubts(case, figures),
-    ]
+    summary["warnings"] = [*domain.warnings, *findings.warnings, *surveyor().warnings()]
     summary |= {"seconds": sum(clock.seconds.values()), "stages": clock.seconds}
-    tables = {}
     if case.output.probes:
         tables["probes"] = {**coordinates(np.array(case.output.probes)), "u": np.array(summary["probes"])}
-    return DispersalSolution(case, model.u, summary, tables, domain)
+    model.unknowns.x.array[:] *= model.basis.weight_at_nodes
+    return DispersalSolution(case, model.unknowns, summary, tables, model.basis, frames)
 
 
-def _doubts(case: DispersalCase, figures: dict[str, Any]) -> list[str]:
-    doubts = []
-    if figures["min"] < -1e-3 * abs(figures["max"]) and not case.exact:
-        doubts.append(
-            f"The density falls below zero, to {figures['min']:.3g}. Either more is removed than is there, "
-            "or the mesh is too coarse."
-        )
-    return doubts
+def _steady(model: Model, system: System, surveyor: Surveyor, ledger: Ledger) -> tuple[Findings, dict[str, Any]]:
+    findings = SteadySearch(model, system, surveyor).run()
+    balance = ledger.balance(ledger.closed(ledger.flows(system.imbalance()), 0.0))
+    moved = Limiter(model.basis, model.fixed)(model.unknowns) if model.case.method.positive else 0.0
+    figures = ledger.figures() | {"balance": balance}
+    undershoot = -figures["min"] / max(figures["max"], -figures["min"], 1e-300)
+    findings.warnings += _about_sign(model.case, undershoot, moved / max(figures["total"], moved, 1e-300))
+    return findings, figures
+
+
+def _in_time(
+    model: Model, system: System, surveyor: Surveyor, ledger: Ledger, checkpoints: Checkpoints | None
+) -> tuple[Findings, dict[str, Any], History]:
+    case, findings = model.case, Findings()
+    varies = case.depends_on("t", "rates", "habitat", "boundary", "point_source", "line_source")
+    if case.output.growth_rate or (case.output.growth_rate is None and not varies and not is_fed(system)):
+        invasion(system, surveyor, findings)
+    march = March(model, system, surveyor, ledger)
+    history = History(march, ledger, checkpoints)
+    history.run()
+
+    at, totals = march.position, history.series()["total"]
+    figures = {"time": case.end, "steps": at.steps, "factorisations": system.factorisations, **ledger.figures()}
+    figures["balance"] = ledger.balance(np.array(at.flows), float(totals[-1] - totals[0]))
+    findings.route = f"{at.steps:,} {'fixed' if march.time.step else 'adaptive'} steps of {march.stepper.scheme.name}"
+    findings.iterations = march.stepper.iterations
+    findings.warnings += [*(checkpoints.warnings if checkpoints else ()), *at.warnings]
+    findings.warnings += _about_sign(case, history.undershoot, at.moved / max(at.steps, 1) ** 0.5)
+    if at.halved:
+        findings.warnings.append(f"The step was too long to solve, and was halved {at.halved} time(s). Use a shorter one.")
+    return findings, figures, history
+
+
+def _about_sign(case: DispersalCase, undershoot: float, moved: float) -> list[str]:
+    """Both are fractions: of the peak, and of the total."""
+    cause = "Either more is removed than is there, or the mesh is too coarse"
+    if case.time and case.time.theta is not None and case.time.theta < 1:
+        cause += ", or the θ-method rings after a rough start (leave theta out)"
+    if moved > 1e-2:
+        return [f"To keep u from falling below zero, a noticeable share of the population was moved. {cause}."]
+    if undershoot > 1e-3 and not (case.exact and undershoot > 0.2):  # an exact solution may change sign by design
+        return [f"The density falls below zero, by {undershoot:.2%} of its peak. {cause}. method.positive = true prevents it."]
+    return []

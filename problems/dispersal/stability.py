@@ -1,5 +1,7 @@
 """How fast a small change of the population grows."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -8,15 +10,56 @@ from popfem.forms.dispersal import screened_laplacian
 from popfem.forms.formulas import Expr
 from popfem.problems.dispersal.model import Model
 from popfem.problems.dispersal.rates import cellwise
-from popfem.problems.dispersal.survey import Survey
+from popfem.problems.dispersal.survey import Survey, Surveyor
 from popfem.runtime.compiler import compile_form
-from popfem.runtime.parallel import largest
+from popfem.runtime.parallel import anywhere, largest
+from popfem.runtime.progress import report
 from popfem.solvers.eigenvalues import Eigenvalue, principal_eigenvalue
 from popfem.solvers.linear import solve_homogeneous
-from popfem.solvers.system import System
+from popfem.solvers.system import System, peak
 
 #: Stands for u = 0, where the derivative of a rate such as √u is 0·∞.
 SPARSE = 1e-100
+_NIL = 1e-40  # a rate this small is left over from that
+
+
+@dataclass
+class Findings:
+    """What a solve learnt besides the density. ``route`` says in words how that was reached."""
+
+    route: str = ""
+    iterations: int = 0
+    growth_rate: float | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+def is_fed(system: System) -> bool:
+    """Whether sources or edges bring individuals in, so that u = 0 is no solution."""
+    system.state = 0.0
+    return anywhere(system.state != 0) or anywhere(np.abs(system.residual()) > 0)
+
+
+def invasion(system: System, surveyor: Surveyor, findings: Findings) -> Eigenvalue | None:
+    """The growth rate of a sparse population. It goes into the findings, with any doubt about it."""
+    report("Finding the growth rate of a sparse population")
+    system.assign(np.sqrt(SPARSE))
+    denser = surveyor().slope
+    system.assign(SPARSE)
+    survey = surveyor()
+    found: Eigenvalue | None
+    if survey.pace < _NIL:  # nothing moves when sparse, so the best place sets the rate
+        found = Eigenvalue(largest(survey.slope), _NIL, True)
+    else:
+        found = growth_of_changes(system, survey)
+    if found is None or not np.isfinite(found.value):
+        findings.warnings.append("The growth rate is missing: the eigenvalue solver could not find it.")
+        return None
+    findings.growth_rate = found.value if abs(found.value) > found.noise else 0.0
+    if peak(denser - survey.slope) > 1e-3 * peak(survey.slope) > _NIL:
+        findings.warnings.append("Growth per head has no limit as u falls to zero, so only the sign of growth_rate means anything.")
+    elif not found.reliable:
+        findings.warnings.append("The growth rate may be wrong: its mode is not resolved on this mesh. Use smaller cells.")
+    return found
 
 
 def growth_of_changes(system: System, survey: Survey) -> Eigenvalue | None:
@@ -40,6 +83,6 @@ def smooth_field(model: Model, load: Expr, screening: float, fixed: list) -> np.
     """This rank's unknowns of w, where −Δw + screening·w/L² = load and L is the extent of the domain."""
     trial, v = ufl.TrialFunction(model.space), ufl.TestFunction(model.space)
     bilinear = screened_laplacian(model.symbols.number(screening / model.domain.extent**2), trial, v)
-    field = fem.Function(model.space)
-    solve_homogeneous(compile_form(bilinear * model.dx), compile_form(load * model.dx), fixed, field)
-    return np.array(field.x.array[: model.size])
+    smooth = fem.Function(model.space)
+    solve_homogeneous(compile_form(bilinear * model.dx), compile_form(load * model.dx), fixed, smooth)
+    return np.array(smooth.x.array[: model.size])

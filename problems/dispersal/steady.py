@@ -1,34 +1,23 @@
 """Finding the stable, non-negative steady state without a starting guess."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import ufl
 
 from popfem.problems.dispersal.model import Model
-from popfem.problems.dispersal.stability import SPARSE, growth_of_changes, smooth_field
+from popfem.problems.dispersal.stability import SPARSE, Findings, growth_of_changes, invasion, is_fed, smooth_field
 from popfem.problems.dispersal.survey import Surveyor
 from popfem.runtime.errors import InputError, SolverError
 from popfem.runtime.parallel import anywhere, smallest, total
 from popfem.runtime.progress import report
-from popfem.solvers.eigenvalues import Eigenvalue, surely_stable
+from popfem.solvers.eigenvalues import Eigenvalue, slowest_rate, surely_stable
 from popfem.solvers.nonlinear import Outcome, descent_newton, newton, picard
 from popfem.solvers.relaxation import UNBOUNDED, relax
 from popfem.solvers.system import System, peak
 
 _NO_LIMIT = "Add a capacity or more mortality."
-
-
-@dataclass
-class Findings:
-    """What the search learnt besides the density. ``route`` says in words how that was reached."""
-
-    route: str = ""
-    iterations: int = 0
-    growth_rate: float | None = None
-    warnings: list[str] = field(default_factory=list)
 
 
 class SteadySearch:
@@ -40,9 +29,7 @@ class SteadySearch:
         self.findings = Findings()
         self._last_start = 0.0
 
-        system.state = 0.0
-        #: Whether sources or edges bring individuals in, so that u = 0 is no solution.
-        self.fed = anywhere(system.state != 0) or anywhere(np.abs(system.residual()) > 0)
+        self.fed = is_fed(system)
         if not anywhere(system.free) and not self.fed:
             raise InputError("mesh: every node lies on an edge where u = 0. Use more cells or a higher degree.")
         system.assign(SPARSE)
@@ -54,11 +41,11 @@ class SteadySearch:
     def run(self) -> Findings:
         """Find the state, or raise a SolverError that says why there is none to be found."""
         case, system = self.case, self.system
-        invasion = self._invasion() if case.output.growth_rate or not self.fed else None
-        persists = invasion is not None and invasion.value > invasion.noise
+        sparse = self._invasion() if case.output.growth_rate or not self.fed else None
+        persists = sparse is not None and sparse.value > sparse.noise
         if case.exact and case.exact.manufacture and self.fed and not case.linear:
             # A manufactured problem may have several solutions; the one to verify is beside the exact one.
-            system.state = self.model.at_unknowns("exact.u", case.exact.u, np.arange(system.size))
+            self.model.project(system, self.model.exact)
             self._require(self._solve(), "the exact solution")
             self._judge_stability(fatal=False)
         elif case.linear and self.fed:
@@ -66,7 +53,7 @@ class SteadySearch:
             outcome = self._count(newton(system, damped=False, most=20))
             self._judge_stability(fatal=not case.exact)
             self._require(outcome, "")
-        elif case.linear or (self.convex and invasion and invasion.reliable and not persists and not self.fed):
+        elif case.linear or (self.convex and sparse and sparse.reliable and not persists and not self.fed):
             system.state = 0.0
             self.findings.route = "the principal eigenvalue"
             if persists:
@@ -74,31 +61,17 @@ class SteadySearch:
                     "With no capacity the population grows exponentially, at growth_rate, and never settles. "
                     f"The steady state reported, u = 0, is unstable. {_NO_LIMIT}"
                 )
+                self._judge_uniqueness()
         else:
-            self._search(zero_is_stable=not self.fed and invasion is not None and not persists)
+            self._search(zero_is_stable=not self.fed and sparse is not None and not persists)
         return self.findings
 
     def _invasion(self) -> Eigenvalue | None:
-        report("Finding the growth rate of a sparse population")
-        self.system.assign(SPARSE)
-        found = growth_of_changes(self.system, self.sparse)
-        if found is None:
-            self.findings.warnings.append("The growth rate is missing: the eigenvalue solver could not find it.")
-            return None
-        self.findings.growth_rate = found.value if abs(found.value) > found.noise else 0.0
-        self.system.assign(np.sqrt(SPARSE))
-        if peak(self.survey().slope - self.sparse.slope) > 1e-3 * peak(self.sparse.slope) > 1e-40:
-            self.findings.warnings.append(
-                "Growth per head has no limit as u falls to zero, so only the sign of growth_rate means anything."
-            )
-        elif not found.reliable:
-            self.findings.warnings.append(
-                "The growth rate may be wrong: its mode is not resolved on this mesh. Use smaller cells."
-            )
-        elif abs(found.value) <= max(found.noise, 1e-6 * peak(self.sparse.slope)):
+        found = invasion(self.system, self.survey, self.findings)
+        if found and found.reliable and abs(found.value) <= max(found.noise, 1e-6 * peak(self.sparse.slope)):
             self.findings.warnings.append(
                 "The growth rate is zero to within the accuracy of the mesh: the population is on the threshold "
-                "of persistence" + (", and the steady state is not unique." if self.case.linear else ".")
+                "of persistence, where the steady state is not unique or is barely held."
             )
         return found
 
@@ -114,23 +87,13 @@ class SteadySearch:
 
     def _solve(self, iterate: Callable[[], Outcome] | None = None) -> Outcome:
         """Iterate from the current state, and again while the density found calls for other upwinding."""
-        self._upwind()
+        self.model.follow_density(self.system, self.survey)
         outcome = self._count((iterate or self._method)())
         for _ in range(5):
-            if outcome.failure or not self._upwind():
+            if outcome.failure or not self.model.follow_density(self.system, self.survey):
                 break
             outcome = self._count(newton(self.system))
         return outcome
-
-    def _upwind(self) -> bool:
-        """Suit the stabilisation to the current density, if it depends on it, and say whether it changed."""
-        if not self.model.upwinding_varies:
-            return False
-        old, new = self.model.delay, self.survey().delay
-        if peak(new - old) <= 0.05 * peak(old) and anywhere(new) == anywhere(old):
-            return False
-        self.model.stabilise(self.system, new)
-        return True
 
     def _require(self, outcome: Outcome, start: str) -> None:
         self.findings.route = f"{self.case.method.nonlinear} from {start}" if start else "a linear solve"
@@ -148,7 +111,17 @@ class SteadySearch:
         found = growth_of_changes(self.system, self.survey())
         return None if found is None or found.value < -found.noise else max(found.value, 0.0)
 
+    def _judge_uniqueness(self) -> None:
+        growth = largest(self.survey().slope)
+        if growth > 0 and slowest_rate(self.system) < 1e-3 * growth:
+            self.findings.warnings.append(
+                "The steady state is not unique: a pattern can be added to it that neither grows nor decays, to "
+                "within the accuracy of the mesh. Add [initial] and [time] to follow one particular state."
+            )
+
     def _judge_stability(self, fatal: bool) -> None:
+        if not fatal:
+            self._judge_uniqueness()
         if (rate := self._instability()) is None:
             return
         if fatal:
@@ -233,8 +206,8 @@ class SteadySearch:
             return follow
 
         if self.case.initial and not self.convex:
-            initial = self.model.at_unknowns("initial.u", self.case.initial.u, np.arange(system.size))
-            yield "relaxation from [initial]", route(initial, True)
+            self.model.project(system, self.model.initial)
+            yield "relaxation from [initial]", route(system.state, True)
         crowding = self.sparse.crowding
         capacity = 1 / smallest(crowding[crowding > 0])
         if 0 < capacity < np.inf:
@@ -262,7 +235,7 @@ class SteadySearch:
         report("Finding the scale of the density")
         system, model = self.system, self.model
         if model.upwinding_varies:
-            model.stabilise(system, 0 * model.delay)
+            model.stabilise(system, 0 * model.offset)
         bump = smooth_field(model, ufl.TestFunction(model.space), 1.0, system.conditions)
 
         def gain(density: float) -> float:

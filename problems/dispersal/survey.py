@@ -65,6 +65,11 @@ class Survey:
         )
 
     @property
+    def offset(self) -> np.ndarray:
+        """τV on each cell."""
+        return np.asarray(self.delay[:, None] * self.drift.mean(axis=1))
+
+    @property
     def pace(self) -> float:
         """The rate at which movement mixes the whole domain."""
         extent = self.model.domain.extent
@@ -81,7 +86,7 @@ class Survey:
     def warnings(self) -> list[str]:
         """What the mesh fails to resolve at the current density. Collective."""
         found = []
-        degree, values = self.model.case.method.degree, self.model.u.x.array[self.model.space.dofmap.list]
+        degree, values = self.model.case.method.degree, self.model.basis.sample(self.model.unknowns, self.model.space.element.interpolation_points)
         if anywhere(stabilised := self.delay > 0):
             count, cells = total([int(stabilised.sum()), len(stabilised)])
             worst = largest(self.peclet)
@@ -112,12 +117,13 @@ class Surveyor:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        rates, dimension, zero = model.rates, model.domain.dimension, model.symbols.number(0)
+        u = ufl.variable(model.u)
+        rates, dimension, zero = model.rates_at(u), model.domain.dimension, model.symbols.number(0)
         diffusion = rates.diffusion if rates.diffusion.ufl_shape else rates.diffusion * ufl.Identity(dimension)
         entries = [diffusion[i, j] for i in range(dimension) for j in range(dimension)]
         entries += [zero if rates.drift is None else rates.drift[i] for i in range(dimension)]
         entries += [zero if rate is None else rate for rate in (rates.growth, rates.crowding)]
-        entries.append(ufl.diff(sum(reactions(rates, model.u).values(), zero * model.u), model.u))
+        entries.append(ufl.diff(sum(reactions(rates, u).values(), zero * u), u))
         self._expression = compile_expression(ufl.as_vector(entries), model.domain.cell_map.inner_points())
 
     def __call__(self) -> Survey:

@@ -1,0 +1,137 @@
+"""Checkpoints: a run's state on disk, to be carried on from on any number of ranks.
+
+A folder holds ``checkpoint.json`` and one ``.npz`` file for each rank and array. An array has a row for each
+cell, under the cell's number in the whole mesh. The JSON file names the arrays and is replaced last, so a kill
+leaves the earlier checkpoint whole.
+"""
+
+import hashlib
+import json
+import shutil
+import time
+import uuid
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from popfem.cases.base import Case
+from popfem.cases.fields import walk
+from popfem.cases.text import read_bytes
+from popfem.problems.solution import FORMAT
+from popfem.runtime.errors import InputError
+from popfem.runtime.parallel import from_root, on_root, together, world
+
+_INDEX = "checkpoint.json"
+_SECONDS = 5.0
+
+
+def write_cellwise(folder: Path, name: str, cells: np.ndarray, rows: np.ndarray) -> list[str]:
+    """Write this rank's rows of an array, and return the names of all ranks' files. Collective."""
+    files = [f"{name}-{rank}.npz" for rank in range(world().size)]
+    together(lambda: np.savez(folder / files[world().rank], cells=cells, rows=rows))
+    return files
+
+
+def read_cellwise(folder: Path, files: list[str], cells: np.ndarray | None = None) -> np.ndarray:
+    """The rows of these cells, or of all in order. One file at a time is in memory."""
+    numbers, rows = [], []
+    try:
+        for file in files:
+            with np.load(folder / Path(file).name) as part:
+                wanted = slice(None) if cells is None else np.isin(part["cells"], cells)
+                numbers.append(part["cells"][wanted])
+                rows.append(part["rows"][wanted])
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{folder} is damaged ({error}). Run the case again from its start.") from None
+    found = np.concatenate(numbers)
+    order = np.argsort(found)
+    if cells is not None and len(found) != len(cells):
+        raise InputError(f"{folder} was made on another mesh. Run the case again from its start.")
+    return np.asarray(np.concatenate(rows)[order if cells is None else order[np.searchsorted(found[order], cells)]])
+
+
+def _fingerprint(case: Case) -> dict[str, str]:
+    """Every value that bears on the answer, by dotted key; a file stands as the hash of its contents."""
+    files = {key: hashlib.sha256(read_bytes(path)).hexdigest() for key, path in walk(case) if isinstance(path, Path)}
+    plain = {
+        key: getattr(value, "__name__", repr(float(value) if isinstance(value, int) else value))
+        for key, value in walk(dict(case.given))
+        if not isinstance(value, dict | list) and key not in ("title", "output.fields", "output.checkpoint_seconds")
+    }
+    return plain | files
+
+
+class Checkpoints:
+    """Writes and reads the checkpoint in one folder. Every method is collective."""
+
+    def __init__(self, folder: Path, case: Case, resume: bool, seconds: float | None = None) -> None:
+        """Without ``seconds``, the interval is 5 s, or longer if writing would take over 5% of the run."""
+        self._folder, self._resume, self._seconds = folder, resume, seconds
+        self._case = from_root(lambda: _fingerprint(case))
+        self._next = time.monotonic() + (_SECONDS if seconds is None else seconds)
+        self._lasting: dict[str, list[str]] = {}
+        self.warnings: list[str] = []
+        on_root(self._refuse_strangers)
+
+    def _refuse_strangers(self) -> None:
+        if self._folder.exists() and not (self._folder / ".popfem").exists():
+            raise InputError(f"{self._folder} was not written by popfem and would be overwritten. Choose another --out.")
+
+    def due(self) -> bool:
+        """Whether it is time for one."""
+        return bool(world().bcast(time.monotonic() >= self._next))
+
+    def write(self, cells: np.ndarray, record: Mapping[str, Any], changing: Mapping[str, np.ndarray], lasting: Mapping[str, np.ndarray]) -> None:
+        """Store a JSON record and cellwise arrays; the ``lasting`` ones are written only once."""
+        began, stamp = time.monotonic(), from_root(self._prepare)
+        for name in sorted(lasting.keys() - self._lasting.keys()):
+            self._lasting[name] = write_cellwise(self._folder, f"{stamp}-{name}", cells, lasting[name])
+        arrays = self._lasting | {name: write_cellwise(self._folder, f"{stamp}-{name}", cells, rows) for name, rows in changing.items()}
+
+        def publish() -> None:
+            draft = self._folder / f"{stamp}.json"
+            draft.write_text(json.dumps({"format": FORMAT, "case": self._case, "record": record, "arrays": arrays}))
+            draft.replace(self._folder / _INDEX)
+            for path in set(self._folder.glob("*.npz")) - {self._folder / file for files in arrays.values() for file in files}:
+                path.unlink()
+
+        on_root(publish)
+        now = time.monotonic()
+        self._next = now + (max(_SECONDS, 20 * (now - began)) if self._seconds is None else self._seconds)
+
+    def _prepare(self) -> str:
+        self._folder.mkdir(parents=True, exist_ok=True)
+        (self._folder / ".popfem").touch()
+        return uuid.uuid4().hex[:8]
+
+    def read(self, cells: np.ndarray) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
+        """The record and this rank's rows of each array; None unless resuming from a checkpoint."""
+        index = from_root(self._index) if self._resume else None
+        if index is None:
+            if self._resume:
+                self.warnings.append(f"There was no checkpoint in {self._folder}, so the run began at its start.")
+            return None
+        return index["record"], together(lambda: {name: read_cellwise(self._folder, files, cells) for name, files in index["arrays"].items()})
+
+    def _index(self) -> dict[str, Any] | None:
+        if not (self._folder / _INDEX).exists():
+            return None
+        try:
+            index: dict[str, Any] = json.loads((self._folder / _INDEX).read_text())
+            version, stored = index["format"], dict(index["case"])
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{self._folder / _INDEX} is damaged. Run without --resume.") from None
+        if version != FORMAT:
+            raise InputError(f"{self._folder} has format {version}, from a later popfem. Upgrade, or run without --resume.")
+        for key in sorted(stored.keys() | self._case.keys()):
+            if stored.get(key) != self._case.get(key):
+                raise InputError(f"{key} differs from the run in {self._folder}. Change it back, or run without --resume.")
+        return index
+
+
+def discard(folder: Path) -> None:
+    """Remove a checkpoint whose run has been saved. Collective."""
+    on_root(lambda: (folder / ".popfem").exists() and shutil.rmtree(folder))  # type: ignore[func-returns-value]

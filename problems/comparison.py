@@ -1,0 +1,33 @@
+"""The treatments of a square-root layer, side by side on one case."""
+
+from typing import Any
+
+from popfem.cases.base import Case
+from popfem.cases.dispersal import DispersalCase
+from popfem.cases.loading import load
+from popfem.problems.convergence import study
+from popfem.problems.dispersal.layers import TREATMENTS
+from popfem.problems.models import solve
+from popfem.problems.solution import begin_summary
+from popfem.runtime.errors import InputError, PopfemError
+from popfem.runtime.parallel import world
+
+
+def compare_treatments(case: Case, levels: int) -> dict[str, Any]:
+    """A convergence study under each treatment; one that cannot be used is a warning. Collective."""
+    if not isinstance(case, DispersalCase):
+        raise InputError("There are treatments to compare for dispersal only. Use `popfem converge`.")
+    studies, warnings = {}, []
+    for treatment in TREATMENTS:
+        treated = load(case, {"method.layer": treatment})
+        try:
+            solve(treated)  # so that no time below includes compiling
+            summary = study(treated, levels, "cells").summary
+        except PopfemError as error:
+            if treatment == "none" or "nothing to treat" in str(error):
+                raise
+            warnings.append(f"{treatment} is left out: {error}")
+            continue
+        studies[treatment] = {key: summary[key] for key in ("levels", "errors", "orders")}
+    figures = {"errors_against": summary["errors_against"], "treatments": studies, "warnings": warnings}
+    return begin_summary(case, summary["unknowns"], world().size) | figures

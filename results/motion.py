@@ -1,0 +1,99 @@
+"""Pictures of a run in time: snapshots, an animation, and the total and probes."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from popfem.results.figures import (
+    add_colour_bar,
+    colour_limits,
+    literal,
+    map_axes,
+    new_axes,
+    new_panels,
+    save,
+    show_image,
+)
+from popfem.results.maps import Scene
+from popfem.results.raster import render
+
+
+def _limits(scene: Scene) -> tuple[float, float]:
+    """One range for all times, which the spike of a release at the start does not set."""
+    later = scene.values[1:] if len(scene.times) > 1 and scene.values[0].max() > 3 * scene.values[1:].max() else scene.values
+    ranges = np.array([colour_limits(frame) for frame in later])
+    return float(ranges[:, 0].min()), float(ranges[:, 1].max())
+
+
+def _heights(scene: Scene) -> tuple[float, float]:
+    low, high = _limits(scene)
+    high = max(high, scene.values[1:].max())
+    return min(low, 0) - 0.03 * (high - low), high + 0.05 * (high - low)
+
+
+def draw_snapshots(scene: Scene, path: Path) -> None:
+    """The density at a few saved times, on one scale."""
+    if scene.points.shape[-1] == 1:
+        axes = new_axes(scene.title, "x", "density u")
+        for index, time in enumerate(scene.times):
+            axes.plot(*scene.graph(index), color=colormaps["viridis"](0.9 * index / len(scene.times)), label=f"t = {time:.6g}")
+        axes.set_ylim(_heights(scene))
+        axes.legend(frameon=False)
+        save(axes, path)
+        return
+    width, height = np.ptp(scene.points.reshape(-1, 2), axis=0)
+    columns = min(len(scene.times), 2 if width > 1.4 * height else 3)
+    rows = -(-len(scene.times) // columns)
+    figure = Figure(figsize=(10, 0.8 + rows * (0.5 + 8.4 / columns * np.clip(height / width, 0.2, 1.5))), layout="compressed")
+    figure.suptitle(literal(scene.title))
+    panels = list(figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).flat)
+    surface = scene.surface(_limits(scene))
+    for axes, time, image in zip(panels, scene.times, render(surface, 600), strict=False):
+        axes.set(title=f"t = {time:.6g}", aspect="equal" if 1 / 12 < height / width < 12 else "auto")
+        show_image(axes, surface, image)
+        scene.outline(axes)
+    for axes in panels[len(scene.times) :]:
+        axes.set_visible(False)
+    add_colour_bar(panels, surface, "density u")
+    save(panels[0], path)
+
+
+def draw_animation(scene: Scene, path: Path) -> None:
+    """Every saved time in turn, as a GIF."""
+    flat = scene.points.shape[-1] == 1
+    if flat:
+        axes = new_axes(scene.title, "x", "density u")
+        (line,) = axes.plot(*scene.graph(0))
+        axes.set_ylim(_heights(scene))
+    else:
+        axes, surface = map_axes(scene.title, scene.points.reshape(-1, 2)), scene.surface(_limits(scene))
+        images = render(surface, 700)
+        show_image(axes, surface, images[0])
+        add_colour_bar([axes], surface, "density u")
+        scene.outline(axes)
+    canvas, frames = FigureCanvasAgg(axes.get_figure(root=True)), []
+    for index, time in enumerate(scene.times):
+        line.set_data(*scene.graph(index)) if flat else axes.images[0].set_data(images[index])
+        axes.set_title(f"{literal(scene.title)}: t = {time:.4g}")
+        canvas.draw()
+        canvas.figure.set_layout_engine("none")  # or the frame would shift with the title
+        frames.append(Image.fromarray(np.array(canvas.buffer_rgba())[..., :3]))
+    frames[0].save(path, "GIF", save_all=True, append_images=frames[1:], duration=[150] * (len(frames) - 1) + [1200], loop=0)
+
+
+def draw_series(title: str, series: Mapping[str, np.ndarray], path: Path) -> None:
+    """The total, and the density at each probe, against time."""
+    probes = [name for name in series if name.startswith("probe")]
+    panels = new_panels(title, "time", ["total", *["density u"] * bool(probes)])
+    panels[0].plot(series["t"], series["total"], color="black")
+    panels[0].update_datalim([(series["t"][0], 0)])
+    for name in probes:
+        panels[1].plot(series["t"], series[name], label=name)
+    if 0 < len(probes) <= 12:
+        panels[1].legend(frameon=False, ncols=2)
+    save(panels[0], path)

@@ -1,0 +1,48 @@
+"""Time schemes as data: Runge-Kutta tableaux whose first stage is explicit and whose last is the new state."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """``rows`` is Butcher's matrix. ``embedded`` holds weights of one order less, for estimating the error."""
+
+    name: str
+    order: int
+    rows: np.ndarray
+    embedded: np.ndarray | None = None
+
+    @property
+    def times(self) -> np.ndarray:
+        """The fraction of the step at which each stage stands."""
+        return np.asarray(self.rows.sum(axis=1).round(15))
+
+
+def theta_method(theta: float) -> Scheme:
+    """M (u₁ − u₀)/Δt = −θ F(u₁) − (1 − θ) F(u₀)."""
+    return Scheme(f"the θ-method (θ = {theta:.4g})", 2 if theta == 0.5 else 1, np.array([[0, 0], [1 - theta, theta]]))
+
+
+_GAMMA = 1 - math.sqrt(0.5)
+#: The trapezoid rule, then BDF2. Second order like θ = 1/2, but L-stable, so it does not ring.
+TR_BDF2 = Scheme("TR-BDF2", 2, np.array([[0, 0, 0], [_GAMMA, _GAMMA, 0], [(1 - _GAMMA) / 2, (1 - _GAMMA) / 2, _GAMMA]]))
+
+#: The L-stable implicit half of Kennedy and Carpenter's ARK4(3)6L[2]SA. All its stages share one matrix.
+ESDIRK4 = Scheme(
+    "ESDIRK4",
+    4,
+    np.array(
+        [
+            [0, 0, 0, 0, 0, 0],
+            [1 / 4, 1 / 4, 0, 0, 0, 0],
+            [8611 / 62500, -1743 / 31250, 1 / 4, 0, 0, 0],
+            [5012029 / 34652500, -654441 / 2922500, 174375 / 388108, 1 / 4, 0, 0],
+            [15267082809 / 155376265600, -71443401 / 120774400, 730878875 / 902184768, 2285395 / 8070912, 1 / 4, 0],
+            [82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211, 1 / 4],
+        ]
+    ),
+    np.array([4586570599 / 29645900160, 0, 178811875 / 945068544, 814220225 / 1159782912, -3700637 / 11593932, 61727 / 225920]),
+)

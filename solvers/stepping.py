@@ -1,0 +1,121 @@
+"""One step of M du/dt = −F(u, t) by any scheme, and the choice of its length."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from popfem.solvers.nonlinear import Outcome, newton, picard, tangent_solve
+from popfem.solvers.schemes import Scheme
+from popfem.solvers.system import Stage, System, Tangent, norm
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A step that was tried. ``gauged`` is the time integral of the stepper's gauge over it."""
+
+    failure: str = ""
+    error: float = 0.0  # in norm, if the scheme can estimate it
+    gauged: np.ndarray | float = 0.0
+    stored: np.ndarray | float = 0.0  # M (u₁ − u₀), in every row
+
+
+class Stepper:
+    """Advances a system, and any tangents of it. Every method is collective."""
+
+    def __init__(
+        self,
+        system: System,
+        scheme: Scheme,
+        set_time: Callable[[float], None],
+        gauge: Callable[[np.ndarray], np.ndarray] | None = None,
+        frozen: bool = False,
+        tolerance: float = 1e-10,
+        tangents: Sequence[Tangent] = (),
+    ) -> None:
+        """``gauge`` measures rates at a stage, given F there. ``frozen`` asks for Picard's method."""
+        self.system, self.scheme, self.tangents = system, scheme, tangents
+        self._set_time, self._gauge, self._frozen, self._tolerance = set_time, gauge, frozen, tolerance
+        self._velocity: np.ndarray | float = 0.0
+        self.iterations = 0
+
+    def attempt(self, time: float, step: float, accept: Callable[[Attempt], bool], margin: float = 0.0) -> Attempt | None:
+        """Take a step and return it, or undo it and return None if ``accept`` refuses it.
+
+        Stages keep ``margin`` inside the step, for rates that jump at its ends.
+        """
+        system, rows = self.system, self.scheme.rows
+        tracks = [system, *self.tangents]
+        starts = [track.state for track in tracks]
+        held = [system.weigh(start) for start in starts]
+        slopes = np.zeros((len(tracks), len(rows), system.size))
+        gauged, velocity, failure = 0.0, self._velocity, ""
+        for index, fraction in enumerate(self.scheme.times):
+            needed = rows[:, index].any()  # F there: θ = 0 and θ = 1 each do without one
+            if not (index or needed):
+                continue
+            self._set_time(time + np.clip(fraction * step, margin, step - margin))
+            stages = [Stage(rows[index, index], 1 / step, mass / step - rows[index] @ f) for mass, f in zip(held, slopes, strict=True)]
+            if index:
+                if failure := self._solve(stages[0], starts[0], fraction * step * velocity).failure:
+                    break
+                velocity = (system.state - starts[0]) / (fraction * step)
+                for tangent, stage in zip(self.tangents, stages[1:], strict=True):
+                    tangent_solve(system, tangent, stage, self._tolerance)
+            if needed:
+                slopes[:, index] = [track.imbalance() for track in tracks]
+            if self._gauge and rows[-1, index]:
+                gauged = gauged + step * rows[-1, index] * self._gauge(slopes[0, index])
+        attempt = Attempt(failure) if failure else Attempt("", self._error(slopes[0]), gauged, system.weigh(system.state) - held[0])
+        if accept(attempt):
+            self._velocity = velocity
+            return attempt
+        for track, start in zip(tracks, starts, strict=True):
+            track.assign(start)
+        return None
+
+    def _solve(self, stage: Stage, start: np.ndarray, predicted_change: np.ndarray | float) -> Outcome:
+        """First with the factors that are at hand; if that fails, carefully, from the old state."""
+        system = self.system
+        system.state = start + predicted_change
+        if self._frozen:
+            outcome = picard(system, stage)
+        else:
+            outcome = newton(system, damped=False, stage=stage, most=25, lagged=True, tolerance=self._tolerance)
+            if outcome.failure:
+                self.iterations += outcome.iterations
+                system.state = start
+                outcome = newton(system, stage=stage, most=40)
+        self.iterations += outcome.iterations
+        return outcome
+
+    def _error(self, slopes: np.ndarray) -> float:
+        """The difference from the embedded scheme, passed through the stage's matrix so that stiff parts do not count."""
+        if self.scheme.embedded is None:
+            return 0.0
+        difference = (self.scheme.rows[-1] - self.scheme.embedded) @ slopes
+        return norm(self.system.solve(np.where(self.system.free, difference, 0)))
+
+
+def next_step(step: float, error_ratio: float, order: int) -> float:
+    """The step that would meet the tolerance; the same one unless the gain pays for new factors."""
+    factor = 0.85 * error_ratio ** (-1 / order) if error_ratio > 0 else math.inf
+    if error_ratio <= 1 and 0.85 < factor < 1.6:
+        return step
+    return step * float(np.clip(factor, 0.1, 4))
+
+
+def fastest_decay(system: System) -> float:
+    """The largest eigenvalue of M⁻¹J, by power iteration: what limits the step of an explicit scheme."""
+    system.linearise()
+    jacobian = system.matrix.copy()
+    system.linearise(Stage(0.0, 1.0, 0.0))
+    mode, rate = np.random.default_rng(0).normal(size=system.size) * system.free, 0.0
+    for _ in range(60):
+        if not (size := norm(mode)) > 0:
+            break
+        mode = system.solve(system.apply(jacobian.mult, mode / size))
+        rate = norm(mode)
+    jacobian.destroy()
+    return rate

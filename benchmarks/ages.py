@@ -4,10 +4,9 @@ Run it with ``.venv/bin/python benchmarks/ages.py``. Both are timed warm, withou
 """
 
 import itertools
-import time
-from collections.abc import Callable
 
 import numpy as np
+from timing import best_time
 
 import popfem
 from popfem.examples import EXAMPLES
@@ -35,16 +34,6 @@ def characteristics(cells: int, measure: bool = False) -> float:
         if measure and index % 50 == 25:
             squared += 50 * step * np.trapezoid((u - exact(ages, index * step)) ** 2, dx=step)
     return float(np.sqrt(squared))
-
-
-def best_time(work: Callable[[], object], repeats: int) -> float:
-    """The shortest of several timings."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
 
 
 def popfem_time(**settings: float) -> float:

@@ -29,6 +29,17 @@ class Curve:
         """One vertex."""
         return cls(np.array([node]), np.array([[node]]), grid.points[[[node]]])
 
+    @property
+    def is_kinked(self) -> bool:
+        """Whether it turns by more than two degrees where two arcs meet."""
+        if self.nodes.shape[1] == 1:
+            return False
+        headings = _inward(self.points)
+        sums = np.zeros((len(self.vertices), 2))
+        position = np.searchsorted(self.vertices, self.nodes[:, :2].ravel())
+        np.add.at(sums, position, headings)
+        return bool(np.any(np.linalg.norm(sums, axis=1)[np.bincount(position) == 2] > np.radians(2)))
+
     def feet(self, points: np.ndarray) -> np.ndarray:
         """The nearest point of the curve to each point."""
         from scipy.spatial import KDTree  # slow to import, and seldom needed
@@ -47,15 +58,20 @@ class Curve:
         return np.asarray(at.reshape(-1, 3, 2)[np.arange(len(points)), best])
 
 
+def _inward(arcs: np.ndarray) -> np.ndarray:
+    """At each end of each arc, the unit vector along it."""
+    near = CellMap("interval", arcs.shape[1] - 1).push_forward(arcs - arcs[:, :1], np.array([[0], [1], [1e-3], [1 - 1e-3]]))
+    inward = (near[:, 2:] - near[:, :2]).reshape(-1, 2)
+    return np.asarray(inward / np.linalg.norm(inward, axis=1, keepdims=True))
+
+
 def smooth_pieces(grid: Grid, facets: np.ndarray) -> list[np.ndarray]:
     """These facets, in runs that neither turn a corner nor branch."""
     if grid.dimension == 1 or len(facets) == 0:
         return list(facets[:, None])
     from scipy.sparse import coo_array, csgraph
 
-    near = grid.along(facets, np.array([0, 1, 1e-3, 1 - 1e-3]))
-    inward = (near[:, 2:] - near[:, :2]).reshape(-1, 2)
-    inward /= np.linalg.norm(inward, axis=1, keepdims=True)
+    inward = _inward(grid.points[grid.facet_nodes(facets)])
     ends = grid.facet_vertices(facets).ravel()
     order = np.argsort(ends, kind="stable")
     first, second = order[:-1], order[1:]

@@ -6,7 +6,9 @@ directions. A piece may also be a single point.
 
 import itertools
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -20,6 +22,9 @@ from popfem.meshes.subdivide import split, with_order
 _CUTS = np.array([0, 1, 2, 3, 4, 8, 12, 16]) / 16  # in four, then the end part in four again
 _MOST_PIECES = 32
 type Profile = Callable[[np.ndarray], np.ndarray]  # new depth against old, as fractions of the band
+#: Which nodes follow a profile: the vertices alone; all; or all but the first cells' mid-side nodes, which go
+#: to the exact quarter point, so that the space holds √d itself.
+type Following = Literal["vertices", "nodes", "quarter points"]
 
 
 class UnsuitableError(Exception):
@@ -50,6 +55,11 @@ def _interpolated(grid: Grid, at_nodes: np.ndarray) -> np.ndarray:
     return found
 
 
+def _away(grid: Grid, curve: Curve) -> np.ndarray:
+    """At every node: 0 on the curve, 1 at all other vertices, and linear between."""
+    return _interpolated(grid, 1.0 * ~np.isin(np.arange(len(grid.points)), curve.vertices))
+
+
 def _outlines(landscape: Landscape) -> Iterator[Curve]:
     """Every smooth piece of a named edge, of the rest of the boundary, and of a border between habitats."""
     grid, marks = landscape.grid, landscape.edges.marks
@@ -62,15 +72,17 @@ def quarter_point(landscape: Landscape, places: Singularities, order: int) -> La
     """Square the depth within each cell that touches a singularity; a mid-side node goes to a quarter of it.
 
     Nodes move along the normal, which is more accurate than sliding them along slanted sides. Those on the
-    boundary or on a border do slide, and all do if cells would otherwise fold.
+    boundary or on a border do slide, and all do if cells would otherwise fold. Where an edge bulges into
+    its cells they fold even so, and the nodes stop a little short.
     """
     landscape = replace(landscape, grid=with_order(landscape.grid, order))
     grid = landscape.grid
     outline = np.concatenate([grid.boundary, grid.facets_between(landscape.habitats.marks)])
-    for sliding in (outline, np.arange(len(grid.cells) * len(grid.cell_map.facets))):
+    every_side = np.arange(len(grid.cells) * len(grid.cell_map.facets))
+    for share, sliding in itertools.product((1, 0.97, 0.9, 0.8), (outline, every_side)):
         moved = grid.points.copy()
         for curve in places.curves(landscape):
-            away = _interpolated(grid, 1.0 * ~np.isin(np.arange(len(moved)), curve.vertices))
+            away = _away(grid, curve)
             near = (away > 1e-9) & (away < 1 - 1e-9)
             shift = np.zeros_like(moved)
             shift[near] = (1 - away[near, None]) * (curve.feet(grid.points[near]) - grid.points[near])
@@ -80,7 +92,7 @@ def quarter_point(landscape: Landscape, places: Singularities, order: int) -> La
                 fractions = np.abs(end - (end - CellMap("interval", grid.cell_map.order).points[:, 0]) ** 2)
                 nodes = grid.facet_nodes(facets)
                 shift[nodes] = grid.along(facets, fractions) - grid.points[nodes]
-            moved += shift
+            moved += share * shift
         if len((treated := replace(grid, points=moved)).tangled()) == 0:
             return replace(landscape, grid=treated)
     raise UnsuitableError("it folds over some cells at the edge")
@@ -138,23 +150,28 @@ def _layered(cell_map: CellMap, kind: int) -> np.ndarray:
 def mapped(landscape: Landscape, places: Singularities, order: int) -> Landscape:
     """Move every node so that depth grows as a square: quarter-point, carried through the mesh."""
     landscape = replace(landscape, grid=with_order(landscape.grid, order))
-    return _stretched(landscape, places, lambda t: 1 - np.cos(np.pi * t / 2), lambda t: t * (1 - (1 - t) ** 4), False)
+    profiles = (lambda t: 1 - np.cos(np.pi * t / 2), lambda t: t * (1 - (1 - t) ** 4))
+    with suppress(UnsuitableError):  # where an edge bulges into its cells, exact quarter points fold them
+        if landscape.grid.cell_map.order == 2:
+            return _stretched(landscape, places, *profiles, "quarter points")
+    return _stretched(landscape, places, *profiles, "nodes")
 
 
 def graded(landscape: Landscape, places: Singularities, order: int) -> Landscape:
     """Move the vertices so that depth grows as a fourth power; as a lower one, if cells would fold."""
     if landscape.grid.cell_map.order > 1:
         landscape = replace(landscape, grid=with_order(landscape.grid, order))
-    for power in (4, 3, 2):
-        try:
-            return _stretched(landscape, places, lambda t: t**power, lambda t: t**power * (power - (power - 1) * t), True)  # noqa: B023
-        except UnsuitableError:
-            if power == 2:
-                raise
-    raise AssertionError
+
+    def with_power(power: int) -> Landscape:
+        return _stretched(landscape, places, lambda t: t**power, lambda t: t**power * (power - (power - 1) * t), "vertices")
+
+    for power in (4, 3):
+        with suppress(UnsuitableError):
+            return with_power(power)
+    return with_power(2)
 
 
-def _stretched(landscape: Landscape, places: Singularities, whole: Profile, banded: Profile, by_vertex: bool) -> Landscape:
+def _stretched(landscape: Landscape, places: Singularities, whole: Profile, banded: Profile, following: Following) -> Landscape:
     """Move nodes towards their nearest point on each singularity, so that all outlines stay where they are.
 
     ``whole`` is tried over the full depth of the domain, or half of it between two facing edges. Then
@@ -163,31 +180,38 @@ def _stretched(landscape: Landscape, places: Singularities, whole: Profile, band
     grid, curves = landscape.grid, places.curves(landscape)
     if len(curves) > _MOST_PIECES:
         raise UnsuitableError(f"the edge has more than {_MOST_PIECES} corners")
-    offsets = [grid.points - curve.feet(grid.points) for curve in curves]
-    depths = [np.linalg.norm(offset, axis=1) for offset in offsets]
-    reaches, even = [], True
-    for depth in depths:
-        gaps = [depth[other.vertices].min() for other in curves]
-        facing = [gap for gap in gaps if gap > grid.tolerance]
-        reaches.append(min(facing) / 2 if facing else depth.max())
-        even &= all(np.ptp(depth[other.vertices]) < 1e-3 * gap for other, gap in zip(curves, gaps, strict=True) if gap > grid.tolerance)
-    first_layer = [depth[grid.cells[np.isin(grid.cells, curve.vertices).any(axis=1)]].max() for depth, curve in zip(depths, curves, strict=True)]
-    outlines = list(_outlines(landscape))
-    for profile, share in [(whole, 1.0)] * even + [(banded, 0.8**k) for k in range(12)]:
-        if any(share * reach < 1.5 * layer for reach, layer in zip(reaches, first_layer, strict=True)) and profile is banded:
-            break
-        moved = grid.points.copy()
-        for offset, depth, reach in zip(offsets, depths, reaches, strict=True):
-            band = share * reach
-            wanted = np.where(depth < band, band * profile(np.minimum(depth / band, 1)), depth)
-            if by_vertex:
-                wanted = depth * _interpolated(grid, wanted) / np.maximum(_interpolated(grid, depth), 1e-300)
-            off = depth > grid.tolerance
-            moved[off] += offset[off] * (wanted[off] / depth[off] - 1)[:, None]
-        treated = replace(grid, points=moved)
-        if all(_stays(curve, moved, 100 * grid.tolerance) for curve in outlines) and len(treated.tangled()) == 0:
+    if any(curve.is_kinked for curve in curves):
+        raise UnsuitableError("the edge is a chain of straight sides, not a smooth curve")
+    pulls, outlines = [_Pull(grid, curve, curves) for curve in curves], list(_outlines(landscape))
+    shares = [share for share in 0.8 ** np.arange(12) if all(share * pull.reach > 1.5 * pull.first_layer for pull in pulls)]
+    for profile, share in [(whole, 1.0)] * all(pull.parallel for pull in pulls) + [(banded, share) for share in shares]:
+        treated = replace(grid, points=grid.points + sum(pull.shift(profile, share, following) for pull in pulls))
+        if all(_stays(curve, treated.points, 100 * grid.tolerance) for curve in outlines) and len(treated.tangled()) == 0:
             return replace(landscape, grid=treated)
     raise UnsuitableError("it would move a slanted boundary or a habitat's border, or fold cells over")
+
+
+class _Pull:
+    """The depth of every node from one piece of a singularity, and how far that piece may reach."""
+
+    def __init__(self, grid: Grid, curve: Curve, curves: list[Curve]) -> None:
+        self._grid, self._offset = grid, grid.points - curve.feet(grid.points)
+        self._depth = np.linalg.norm(self._offset, axis=1)
+        self._near = _away(grid, curve) < 1 - 1e-9
+        facing = [depths for other in curves if (depths := self._depth[other.vertices]).min() > grid.tolerance]
+        self.reach = min((depths.min() / 2 for depths in facing), default=self._depth.max())
+        self.parallel = all(np.ptp(depths) < 1e-3 * depths.min() for depths in facing)
+        self.first_layer = 2 * self._depth[self._near].max()
+
+    def shift(self, profile: Profile, share: float, following: Following) -> np.ndarray:
+        grid, depth, band = self._grid, self._depth, share * self.reach
+        wanted = np.where(depth < band, band * profile(np.minimum(depth / band, 1)), depth)
+        bulge = np.minimum(depth / np.maximum(_interpolated(grid, depth), grid.tolerance), 2)  # 1 on a straight edge
+        if following == "vertices":
+            wanted = bulge * _interpolated(grid, wanted)
+        elif following == "quarter points":
+            wanted = np.where(self._near, (bulge * _interpolated(grid, np.sqrt(wanted))) ** 2, wanted)
+        return np.asarray(self._offset * np.where(depth > grid.tolerance, wanted / np.maximum(depth, grid.tolerance) - 1, 0)[:, None])
 
 
 def _stays(curve: Curve, moved: np.ndarray, tolerance: float) -> bool:

@@ -11,7 +11,7 @@ from popfem.cases.formulas import PythonRate, Rate
 from popfem.forms.formulas import FUNCTION_FAILED, Expr, to_ufl
 from popfem.runtime.errors import InputError
 
-_POOL = 64
+_POOL = 256
 
 
 class Symbols:

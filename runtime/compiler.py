@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from ffcx.naming import compute_signature
 from filelock import FileLock
@@ -34,6 +35,8 @@ def compile_form(form: Any) -> fem.Form:
 
 def compile_expression(expression: Any, points: np.ndarray) -> fem.Expression:
     """A UFL expression, ready to evaluate at these points of the reference cell. Collective."""
+    # An expression's signature holds the serial numbers of its variables, which differ from run to run.
+    expression = ufl.algorithms.strip_variables(ufl.algorithms.expand_derivatives(expression))
     return _compiled(
         (expression, points), lambda options: fem.Expression(expression, points, world(), jit_options=options)
     )

@@ -185,5 +185,7 @@ def _iterate(
     snes.setKSP(spare)  # destroying a SNES resets its KSP, and the system keeps its factors
     for made in (snes, spare, x, work):
         made.destroy()
+    if reason < 0:
+        system.forget_factors()
     why = _WHY.get(reason, "a rate or the density was not a finite number after {} iterations")
     return Outcome(iterations, "" if reason > 0 else why.format(iterations))

@@ -67,7 +67,7 @@ class Stepper:
                 slopes[:, index] = [track.imbalance() for track in tracks]
             if self._gauge and rows[-1, index]:
                 gauged = gauged + step * rows[-1, index] * self._gauge(slopes[0, index])
-        attempt = Attempt(failure) if failure else Attempt("", self._error(slopes[0]), gauged, system.weigh(system.state) - held[0])
+        attempt = Attempt(failure) if failure else Attempt("", self._error(slopes[0], stages[0]), gauged, system.weigh(system.state) - held[0])
         if accept(attempt):
             self._velocity = velocity
             return attempt
@@ -90,10 +90,12 @@ class Stepper:
         self.iterations += outcome.iterations
         return outcome
 
-    def _error(self, slopes: np.ndarray) -> float:
+    def _error(self, slopes: np.ndarray, stage: Stage) -> float:
         """The difference from the embedded scheme, passed through the stage's matrix so that stiff parts do not count."""
         if self.scheme.embedded is None:
             return 0.0
+        if not self.system.holds(stage, self._frozen):
+            self.system.linearise(stage, self._frozen)
         difference = (self.scheme.rows[-1] - self.scheme.embedded) @ slopes
         return norm(self.system.solve(np.where(self.system.free, difference, 0)))
 

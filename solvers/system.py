@@ -1,5 +1,6 @@
 """A system of nonlinear equations F(u) = 0, as the solvers see it."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -111,6 +112,10 @@ class System(Unknowns):
         super().changed()
         self.is_current = False
 
+    def forget_factors(self) -> None:
+        """Call this after a failed solve: the factors may not exist, or may be what made it fail."""
+        self._holds = None
+
     def forget_mass(self) -> None:
         """Call this after changing a coefficient of the mass matrix."""
         self.changed()
@@ -126,7 +131,7 @@ class System(Unknowns):
 
     def holds(self, stage: Stage, frozen: bool = False) -> bool:
         """Whether ``matrix`` is that of such a stage, though perhaps at an earlier state and time."""
-        return bool(self._holds and np.allclose(self._holds, (stage.weight, stage.inertia, frozen), rtol=1e-9, atol=0))
+        return self._holds is not None and all(map(math.isclose, self._holds, (stage.weight, stage.inertia, frozen)))
 
     def linearise(self, stage: Stage = STEADY, frozen: bool = False) -> None:
         """Put the Jacobian of a stage, or Picard's matrix, into ``matrix``."""

@@ -26,6 +26,8 @@ CLAIMS = {
     "medfly": lambda s: s["growth_rate"] == pytest.approx(0.41905662, abs=5e-9),
     "crowded": lambda s: s["total"] == pytest.approx(s["growth_rate"] / 2e-4, rel=1e-5),
     "life-table": lambda s: s["total"] - s["balance"]["change"] == pytest.approx(396) and s["open_class"] > 0,
+    "fisher": lambda s: s["probes"][0] < 25 < 45 < s["probes"][1] and abs(s["balance"]["net"]) < 1e-6 * s["total"],
+    "plasma": lambda s: s["layer"] == "mapped" and s["balance"]["edges"]["rim"] == pytest.approx(-np.pi / 2, rel=2e-3),
     "sector": lambda s: s["error_l2"] < 1e-3 * s["max"],
 }
 

@@ -48,6 +48,8 @@ def treat_layers(case: DispersalCase, landscape: Landscape) -> Landscape:
     exponent = 1 / (1 + max((powers.get(name, 1) for name in edges), default=1))
     # A mapped mesh suits √d and smooth solutions alike; only the special basis has other exponents built in.
     preferred = ["mapped", "special-basis", "quarter-point"] if exponent == 0.5 else ["special-basis", "graded"]
+    if case.time:  # the special basis does not conserve individuals exactly
+        preferred = ["mapped" if exponent == 0.5 else "graded", "quarter-point"]
     preferred = ["graded", "quarter-point"] if places.points else preferred
     objection = ""
     for treatment in dict.fromkeys([*[method.layer] * (method.layer != "auto"), *preferred, "refined", "none"]):

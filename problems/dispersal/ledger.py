@@ -60,7 +60,7 @@ class Ledger:
 
     def figures(self) -> dict[str, Any]:
         """The summary's figures, but for the balance."""
-        model, domain = self._model, self._model.domain
+        domain = self._model.domain
         count = len(domain.habitat_names) + 1
         areas, totals = total([np.bincount(domain.habitat_marks, by_cell, count) for by_cell in (domain.areas(), self.cell_totals())])
         figures = {"total": float(totals.sum()), **dict(zip(("min", "max"), self.extremes(), strict=True))}

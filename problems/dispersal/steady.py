@@ -10,7 +10,7 @@ from popfem.problems.dispersal.model import Model
 from popfem.problems.dispersal.stability import SPARSE, Findings, growth_of_changes, invasion, is_fed, smooth_field
 from popfem.problems.dispersal.survey import Surveyor
 from popfem.runtime.errors import InputError, SolverError
-from popfem.runtime.parallel import anywhere, smallest, total
+from popfem.runtime.parallel import anywhere, largest, smallest, total
 from popfem.runtime.progress import report
 from popfem.solvers.eigenvalues import Eigenvalue, slowest_rate, surely_stable
 from popfem.solvers.nonlinear import Outcome, descent_newton, newton, picard

@@ -28,5 +28,5 @@ setup:
 # Needs uv. Run it after changing the dependencies in pyproject.toml.
 PIN := uv pip compile pyproject.toml --quiet --python-version 3.12 --no-annotate --custom-compile-command "make pins"
 pins:
-	$(PIN) --extra wheels -o requirements/run.txt
-	$(PIN) --extra wheels --extra dev -c requirements/run.txt -o requirements/dev.txt
+	$(PIN) --extra wheels --extra maps -o requirements/run.txt
+	$(PIN) --extra wheels --extra maps --extra dev -c requirements/run.txt -o requirements/dev.txt

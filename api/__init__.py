@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from popfem.cases.loading import load
     from popfem.results.result import Result
     from popfem.runtime.errors import InputError, PopfemError, SolverError
-    from popfem.tasks import check, compare, converge, mesh, new, run
+    from popfem.tasks import check, compare, converge, fit, mesh, new, run, scan
 
 __all__ = [
     "Case",
@@ -22,10 +22,12 @@ __all__ = [
     "check",
     "compare",
     "converge",
+    "fit",
     "load",
     "mesh",
     "new",
     "run",
+    "scan",
 ]
 
 _HOMES = {
@@ -33,7 +35,7 @@ _HOMES = {
     "load": "cases.loading",
     "Result": "results.result",
     **dict.fromkeys(("InputError", "PopfemError", "SolverError"), "runtime.errors"),
-    **dict.fromkeys(("check", "compare", "converge", "mesh", "new", "run"), "tasks"),
+    **dict.fromkeys(("check", "compare", "converge", "fit", "mesh", "new", "run", "scan"), "tasks"),
 }
 
 

@@ -5,7 +5,7 @@ stack is imported only once the case is known to be sound.
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -48,7 +48,9 @@ def run(case: CaseSource, set: Settings = None, *, checkpoint: Folder | None = N
     return Result(solve(loaded, 0, Checkpoints(Path(checkpoint), loaded, resume, seconds)), Path(checkpoint))
 
 
-def compare(case: CaseSource, set: Settings = None, *, levels: int = 3, out: Folder | None = None, plots: bool = True) -> dict[str, Any]:
+def compare(
+    case: CaseSource, set: Settings = None, *, levels: int = 3, out: Folder | None = None, plots: bool = True
+) -> dict[str, Any]:
     """Errors and times under each treatment of a square-root layer; also saved, if there is a folder ``out``."""
     loaded = _loaded(case, set)
     load_dolfinx()
@@ -71,6 +73,34 @@ def converge(case: CaseSource, set: Settings = None, *, levels: int = 4, vary: s
     from popfem.results.result import Result
 
     return Result(study(loaded, levels, vary))
+
+
+def fit(case: CaseSource, set: Settings = None, *, profiles: bool = True) -> "Result":
+    """Estimate the parameters in [fit] from its samples. The result is the case solved with the estimates.
+
+    ``profiles`` costs six more solves for each parameter.
+    """
+    loaded = _loaded(case, set)
+    load_dolfinx()
+    from popfem.problems.fitting.estimate import estimate
+    from popfem.results.result import Result
+
+    return Result(estimate(loaded, profiles))
+
+
+def scan(
+    case: CaseSource, parameter: str, values: Iterable[float], set: Settings = None, *, out: Folder | None = None, plots: bool = True
+) -> dict[str, Any]:
+    """The deviation from the samples at each value of one parameter; also saved, if there is a folder ``out``."""
+    loaded = _loaded(case, set)
+    load_dolfinx()
+    from popfem.problems.fitting.estimate import scan as scan_values
+    from popfem.results.comparison import save_scan
+
+    summary = scan_values(loaded, parameter, [float(value) for value in values])
+    if out is not None:
+        save_scan(loaded, summary, Path(out), plots)
+    return summary
 
 
 def check(case: CaseSource, set: Settings = None) -> dict[str, Any]:

@@ -105,7 +105,10 @@ def main() -> None:
                 break
         seconds = best_time(solve, 3 if name == "popfem" else 1)
         ours = ours or seconds
-        print(f"{name}: {cells}² cells, error {error:.2e}, {seconds:.2f} s, {seconds / ours:.1f} times popfem's", flush=True)
+        print(
+            f"{name}: {cells}² cells, error {error:.2e}, {seconds:.2f} s, {seconds / ours:.1f} times popfem's",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -111,7 +111,12 @@ class AgeCase(AgedCase):
     exact: Exact | None = None
     output: AgeOutput = Field(default_factory=AgeOutput)
 
+    def equations(self) -> list[str]:
+        return [f"∂u/∂t + ∂u/∂a = −μ u{' + f' if self.rates.source else ''}", "u(0, t) = ∫ β u da"]
+
     def variables_for(self, key: str) -> Iterable[str]:
+        if key.startswith("fit"):
+            return ("t",)
         return ("a", "t", "P") if key.startswith("rates") else ("a", "t")
 
     @model_validator(mode="after")

@@ -1,13 +1,14 @@
 """What every case has, whatever its model."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import Field, PrivateAttr, StrictBool, field_validator, model_validator
 
 from popfem.cases.fields import Count, Mistake, Number, RateField, Table, walk
-from popfem.cases.formulas import Formula, PythonRate
+from popfem.cases.fitting import Fit
+from popfem.cases.formulas import Formula, PythonRate, Rate
 from popfem.cases.syntax import FUNCTIONS, LOGIC
 from popfem.cases.timing import Interval
 from popfem.runtime.errors import suggest
@@ -32,6 +33,7 @@ class Case(Table):
     title: str = ""
     parameters: dict[str, Number] = {}
     time: Interval | None = None
+    fit: Fit | None = None
 
     _given: dict[str, Any] = PrivateAttr(default_factory=dict)
     _path: Path | None = PrivateAttr(default=None)
@@ -61,6 +63,22 @@ class Case(Table):
         """The time at which it ends."""
         return self.time.end if self.time else 0.0
 
+    def formulas(self) -> Iterator[tuple[str, Rate]]:
+        """Every number, formula and function that stands for a rate, with its key."""
+        return ((key, value) for key, value in walk(self) if isinstance(value, Formula | PythonRate))
+
+    def with_parameters(self, changes: Mapping[str, float]) -> Self:
+        """A quick copy with other parameter values; nothing is read or checked again."""
+        return self.model_copy(update={"parameters": {**self.parameters, **changes}})
+
+    def projected(self) -> Self:
+        """The case with its points in the coordinates that it is solved in."""
+        return self
+
+    def equations(self) -> list[str]:
+        """The model's equations, with the terms that this case has."""
+        raise NotImplementedError
+
     def variables_for(self, key: str) -> Iterable[str]:
         """The variables that a formula at this dotted key may use."""
         raise NotImplementedError
@@ -77,9 +95,15 @@ class Case(Table):
 
     @model_validator(mode="after")
     def _known_names(self) -> Self:
-        for key, value in walk(self):
-            if not isinstance(value, Formula | PythonRate):
-                continue
+        for name, (low, high) in self.fit.parameters.items() if self.fit else ():
+            users = [key for key, rate in self.formulas() if name in rate.names]
+            if not users or name in VARIABLES:
+                hint = suggest(name, self.parameters) if self.parameters.keys() - {name} else ""
+                raise Mistake(f"fit.parameters.{name}", f"no formula uses this parameter. Write it in a rate. {hint}".strip())
+            for key in (key for key in users if key.endswith("where")):
+                raise Mistake(f"fit.parameters.{name}", f"cannot be fitted, as {key} shapes the mesh with it. Fix it.")
+            self.parameters.setdefault(name, (low * high) ** 0.5 if low > 0 else (low + high) / 2)
+        for key, value in self.formulas():
             known = [*self.variables_for(key), *self.parameters]
             for name in sorted(value.names.difference(known)):
                 if name == "t" and not self.time and not key.endswith("where"):

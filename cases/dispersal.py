@@ -1,9 +1,9 @@
 """The schema of ``model = "dispersal"``."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, WrapValidator, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, ValidationInfo, WrapValidator, model_validator
 
 from popfem.cases.base import Case, Degree, Exact
 from popfem.cases.fields import (
@@ -12,9 +12,11 @@ from popfem.cases.fields import (
     Number,
     Point,
     Polygon,
+    Positive,
     RateField,
     Table,
     Test,
+    existing_file,
     listed,
     read_rate,
     walk,
@@ -64,16 +66,24 @@ class Habitat(LocalRates):
         return self
 
 
+def _points_or_file(given: Any, as_points: Any, info: ValidationInfo) -> Any:
+    return existing_file(given, info) if isinstance(given, str) else as_points(given)
+
+
 class Boundary(Table):
     """An edge with a fixed density ``u``, or with net outflow = loss·u − influx."""
 
     where: Test | None = None
+    line: Annotated[tuple[Point, ...], Field(min_length=2), WrapValidator(_points_or_file)] | None = None
+    within: Positive | None = None
     u: RateField | None = None
     influx: RateField | None = None
     loss: RateField | None = None
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
+        if (self.where and self.line) or (self.within and not self.line):
+            raise ValueError("place an edge by where, or by line (and within), but not by both.")
         if self.u and (self.influx or self.loss):
             raise ValueError("an edge has either a fixed density (u), or influx and loss. Remove one kind.")
         return self
@@ -121,7 +131,9 @@ class Method(Table):
     degree: Annotated[Degree, Field(ge=1)] = 2
     nonlinear: Literal["newton", "picard", "descent-newton"] = "newton"
     layer: Literal["auto", "none", "quarter-point", "refined", "graded", "mapped", "special-basis"] = "auto"
-    layer_at: Annotated[tuple[Annotated[Point, WrapValidator(_name_or_point)], ...], BeforeValidator(_places)] | None = None
+    layer_at: (
+        Annotated[tuple[Annotated[Point, WrapValidator(_name_or_point)], ...], BeforeValidator(_places)] | None
+    ) = None
     positive: StrictBool = False
 
     @property
@@ -157,8 +169,14 @@ class DispersalCase(Case):
 
     def variables_for(self, key: str) -> Iterable[str]:
         table, last = key.split(".")[0], key.split(".")[-1]
+        if table == "fit":
+            return ("t",)
+        if last == "where" and self.mesh.has_longitudes:
+            return ("x", "y", "lon", "lat")
         crowded = table in ("rates", "habitat", "boundary") and last not in ("where", "u")
-        return ("x", "y")[: self.mesh.dimension] + ("t",) * (self.time is not None and last != "where") + ("u",) * crowded
+        return (
+            ("x", "y")[: self.mesh.dimension] + ("t",) * (self.time is not None and last != "where") + ("u",) * crowded
+        )
 
     def values_of(self, rate: str) -> list[Any]:
         """Each value that the case gives to a rate, by default or in a habitat."""
@@ -171,9 +189,37 @@ class DispersalCase(Case):
             return f"habitat.{habitat}.{name}", value
         return f"rates.{name}", getattr(self.rates, name)
 
-    def formulas(self) -> Iterator[tuple[str, Rate]]:
-        """Every number, formula and function that stands for a rate, with its key."""
-        return ((key, value) for key, value in walk(self) if isinstance(value, Formula | PythonRate))
+    def equations(self) -> list[str]:
+        has = {name: bool(self.values_of(name)) for name in LocalRates.model_fields}
+        has["source"] |= bool(self.point_source or self.line_source or (self.exact and self.exact.manufacture))
+        terms = {
+            "diffusion": "div(D grad u)",
+            "drift": "− V·grad u" if self.rates.drift_form == "advective" else "− div(V u)",
+            "growth": "+ λ u (1 − u/K)" if has["capacity"] else "+ λ u",
+            "mortality": "− b u",
+            "source": "+ f",
+        }
+        return [f"{'∂u/∂t' if self.time else 0} = " + " ".join(term for name, term in terms.items() if has[name])]
+
+    def projected(self) -> Self:
+        """On a map: a copy whose points are all in the plane of the mesh."""
+        if self.mesh.land is None:
+            return self
+
+        def moved(value: Any, key: str = "") -> Any:
+            if key == "layer_at" and value:
+                return tuple(place if isinstance(place, str) else moved(place, "at") for place in value)
+            if key in ("at", "points", "polygon", "probes", "line") and isinstance(value, tuple) and value:
+                points = self.mesh.to_plane(value).tolist()
+                return tuple(points) if key == "at" else tuple(map(tuple, points))
+            if isinstance(value, Table) and key not in ("mesh", "fit"):
+                return value.model_copy(update={name: moved(inner, name) for name, inner in value})
+            if isinstance(value, dict):
+                return {name: moved(inner) for name, inner in value.items()}
+            return tuple(map(moved, value)) if isinstance(value, tuple) else value
+
+        projected: Self = moved(self)
+        return projected
 
     @property
     def density_dependent(self) -> bool:
@@ -200,7 +246,7 @@ class DispersalCase(Case):
                 continue
             if dimension == 1 and value and last in ("diffusion", "polygon", "line_source"):
                 raise Mistake(key, "in this form needs a two-dimensional mesh, and this one is an interval.")
-            is_vector = last in ("at", "drift") or parents[-1:] in (["probes"], ["points"], ["layer_at"])
+            is_vector = last in ("at", "drift") or parents[-1:] in (["probes"], ["points"], ["layer_at"], ["line"])
             by_function = len(value) == 1 and isinstance(value[0], PythonRate)
             if is_vector and len(value) != dimension and not by_function:
                 raise Mistake(key, f"needs {dimension} number(s), as {example}, on this mesh.")

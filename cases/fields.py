@@ -89,7 +89,8 @@ def _simple_polygon(corners: tuple[tuple[float, float], ...]) -> tuple[tuple[flo
     return corners
 
 
-def _existing_file(given: object, info: ValidationInfo) -> Path:
+def existing_file(given: object, info: ValidationInfo) -> Path:
+    """The absolute path of a file named relative to the case file."""
     if not isinstance(given, str | Path):
         raise ValueError(f"must be a path in quotes, not {given!r}.")
     path = Path((info.context or {}).get("folder", "."), Path(given).expanduser())
@@ -104,7 +105,7 @@ Count = Annotated[int, BeforeValidator(lambda n: int(n) if isinstance(n, float) 
 Span = Annotated[tuple[Number, ...], AfterValidator(_rising)]
 Point = Annotated[tuple[Number, ...], BeforeValidator(listed)]
 Polygon = Annotated[tuple[tuple[Number, Number], ...], AfterValidator(_simple_polygon)]
-File = Annotated[Path, PlainValidator(_existing_file)]
+File = Annotated[Path, PlainValidator(existing_file)]
 FormulaField = Annotated[Formula, PlainValidator(Formula.of)]
 RateField = Annotated[Formula | PythonRate, PlainValidator(read_rate)]
 Test = Annotated[Formula, PlainValidator(_read_test)]

@@ -3,7 +3,7 @@
 import inspect
 import numbers
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -106,7 +106,9 @@ class Formula:
     @property
     def comparisons(self) -> list[Call]:
         """Each comparison in it."""
-        return list(dict.fromkeys(node for node in _walk(self.tree) if isinstance(node, Call) and node.name in COMPARISONS))
+        return list(
+            dict.fromkeys(node for node in _walk(self.tree) if isinstance(node, Call) and node.name in COMPARISONS)
+        )
 
     @property
     def switches(self) -> list[Node]:
@@ -134,6 +136,6 @@ class PythonRate:
 type Rate = Formula | PythonRate
 
 
-def coordinates(points: np.ndarray, axes: str = "xy") -> dict[str, np.ndarray]:
+def coordinates(points: np.ndarray, axes: Sequence[str] = "xy") -> dict[str, np.ndarray]:
     """The values of x (and y) at points whose last axis holds their coordinates."""
     return {name: points[..., axis] for axis, name in enumerate(axes[: points.shape[-1]])}

@@ -1,13 +1,21 @@
 """The ``[mesh]`` table."""
 
 import math
-from typing import Annotated, Literal, Self
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, cast
 
-from pydantic import BeforeValidator, Field, model_validator
+import numpy as np
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from popfem.cases.fields import Count, File, Mistake, Number, Polygon, Positive, Span, Table, listed
+from popfem.cases.formulas import coordinates
+from popfem.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from popfem.cases.maps import Map
 
 MAX_CELLS = 50_000_000
+_MAPS = (".geojson", ".json", ".gpkg", ".shp")
 
 _NEEDS = {"interval": ("x",), "rectangle": ("x", "y"), "disc": ("radius",), "sector": ("radius", "angle")}
 _ALLOWS = {
@@ -45,15 +53,50 @@ class MeshTable(Table):
     cells: Annotated[tuple[Annotated[Count, Field(ge=1)], ...], BeforeValidator(listed)] | None = None
     size: Positive | None = None
     cell: Literal["triangle", "quadrilateral"] | None = None
+    habitat_by: str | None = None
+    map_layer: str | None = None
+    units: Literal["m", "km"] = "m"
+    crs: str | None = None
+    points: Literal["map", "lonlat", "plane"] = "map"
+
+    _land: Any = PrivateAttr(default=None)
+
+    @property
+    def land(self) -> "Map | None":
+        """The map, if the file is one."""
+        return cast("Map | None", self._land)
+
+    @property
+    def has_longitudes(self) -> bool:
+        """Whether it is a map whose place on the Earth is known."""
+        return bool(self.land and self.land.projection.source)
+
+    def to_plane(self, points: Any) -> np.ndarray:
+        """Points as the user writes them, in the coordinates of the mesh; far outside it if they have none."""
+        if self.land is None:
+            return np.asarray(points, dtype=float)
+        return np.nan_to_num(self.land.projection.to_plane(points, self.points), nan=1e15, posinf=1e15, neginf=1e15)
+
+    def as_given(self, points: Any) -> np.ndarray:
+        """The inverse of ``to_plane``."""
+        return self.land.projection.from_plane(points, self.points) if self.land else np.asarray(points, dtype=float)
+
+    def variables(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """What a test may use at points of the mesh: x and y, and on a map lon and lat."""
+        if self.land and self.has_longitudes:
+            return coordinates(points) | coordinates(self.land.projection.from_plane(points, "lonlat"), ("lon", "lat"))
+        return coordinates(points)
 
     @property
     def dimension(self) -> int | None:
-        """1 or 2; None for a file, whose dimension is known once it is read."""
-        return None if self.file else 1 if self.shape == "interval" else 2
+        """1 or 2; None for a Gmsh file, whose dimension is known once it is read."""
+        return None if self.file and not self.land else 1 if self.shape == "interval" else 2
 
     @property
     def extent(self) -> tuple[float, ...]:
-        """The width (and height) of a built-in shape; of the whole disc, for a sector."""
+        """The width (and height) of a built-in shape; of the whole disc for a sector; of an equal square for a map."""
+        if self.land:
+            return (math.sqrt(sum(polygon.area for polygon in self.land.polygons)),) * 2
         if self.shape in ("disc", "sector"):
             return (2 * self.radius,) * 2
         return tuple(high - low for low, high in (self.x, self.y)[: self.dimension])
@@ -82,8 +125,11 @@ class MeshTable(Table):
             kind, needs, allows = "a .geo script", (), ("size", "cell")
         elif self.file and self.file.suffix.lower() == ".msh":
             kind, needs, allows = "a .msh file, which is meshed already", (), ("cell",)
+        elif self.file and self.file.suffix.lower() in _MAPS:
+            kind, needs, allows = "a map", (), ("size", "cell", "holes", "habitat_by", "map_layer", "units", "crs", "points")
+            self._read_map(self.file)
         else:
-            raise Mistake("file", f"{self.file} is not a Gmsh file. Give a .msh or a .geo file.")
+            raise Mistake("file", f"{self.file} is no mesh or map. Give a .msh or a .geo file, or one of {', '.join(_MAPS)}.")
         for key in sorted(self.model_fields_set - {"shape", "file", *needs, *allows}):
             raise Mistake(key, f"does not apply to {kind}. Its keys are: {', '.join((*needs, *allows))}.")
         for key in sorted(set(needs) - self.model_fields_set):
@@ -94,9 +140,19 @@ class MeshTable(Table):
             raise Mistake("cells", f"needs one number, or one for each axis of the {self.shape}.")
         if self.cells and self.holes:
             raise Mistake("holes", "a regular mesh cannot have holes. Give size in place of cells.")
-        if self.shape and math.prod(self.divisions) > MAX_CELLS:
+        if (self.shape or self.land) and math.prod(self.divisions) > MAX_CELLS:
             raise Mistake(
                 "cells" if self.cells else "size",
                 f"this makes more than {MAX_CELLS:,} cells. Use a coarser mesh, and check the units.",
             )
         return self
+
+    def _read_map(self, path: Path) -> None:
+        from popfem.cases.maps import read_map  # Shapely is slow to import
+
+        try:
+            self._land = read_map(path, self.map_layer, self.habitat_by, self.units, self.crs)
+        except InputError as error:
+            raise Mistake("file", str(error)) from None
+        if self.points == "lonlat" and not self.has_longitudes:
+            raise Mistake("points", "cannot be lonlat, as the map has no coordinate system. Give mesh.crs.")

@@ -61,7 +61,7 @@ def load(source: CaseSource, set: Mapping[str, Any] | None = None) -> Case:
         if isinstance(value, Path):
             apply_setting(tables, key, str(value))
     case._given, case._path = tables, path
-    return case
+    return case.projected()
 
 
 def located(path: Path | None, key: str, message: str) -> str:

@@ -117,6 +117,31 @@ def run(job: Job, resume: bool) -> Summary:
     return job.solve_and_save(lambda: popfem.run(job.case, checkpoint=job.out / "checkpoint", resume=resume))
 
 
+@case_command("-fit")
+def fit(job: Job) -> Summary:
+    """Estimate parameters from samples."""
+    return job.solve_and_save(lambda: popfem.fit(job.case, profiles=job.plots))
+
+
+def _scanned(_: click.Context, __: click.Parameter, text: str) -> tuple[str, list[float]]:
+    name, _equals, values = text.partition("=")
+    try:
+        if ":" not in values:
+            return name.strip(), [float(value) for value in values.strip("[]").split(",")]
+        low, high, count = (*map(float, values.split(":")), 11)[:3]
+        return name.strip(), [low + (high - low) * index / (int(count) - 1) for index in range(min(int(count), 1001))]
+    except (ValueError, ArithmeticError):
+        raise click.BadParameter("write a list such as D=1,2,4, or a range such as D=1:10:19.") from None
+
+
+@case_command("-scan")
+@click.option("--values", required=True, callback=_scanned, metavar="NAME=VALUES", help="A list, D=1,2,4, or a range, D=FROM:TO:COUNT.")
+def scan(job: Job, values: tuple[str, list[float]]) -> Summary:
+    """Tabulate and plot the deviation from the samples over values of one parameter."""
+    with petsc_options(job.petsc, []):
+        return popfem.scan(job.case, *values, out=job.out, plots=job.plots)
+
+
 @case_command("-compare")
 @click.option("--levels", default=3, show_default=True, help="How many meshes for each treatment.")
 def compare(job: Job, levels: int) -> Summary:

@@ -60,7 +60,9 @@ class Curve:
 
 def _inward(arcs: np.ndarray) -> np.ndarray:
     """At each end of each arc, the unit vector along it."""
-    near = CellMap("interval", arcs.shape[1] - 1).push_forward(arcs - arcs[:, :1], np.array([[0], [1], [1e-3], [1 - 1e-3]]))
+    near = CellMap("interval", arcs.shape[1] - 1).push_forward(
+        arcs - arcs[:, :1], np.array([[0], [1], [1e-3], [1 - 1e-3]])
+    )
     inward = (near[:, 2:] - near[:, :2]).reshape(-1, 2)
     return np.asarray(inward / np.linalg.norm(inward, axis=1, keepdims=True))
 

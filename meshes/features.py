@@ -3,11 +3,15 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from popfem.cases.dispersal import DispersalCase
+from popfem.cases.fields import Mistake
 from popfem.cases.formulas import Formula
+from popfem.cases.maps import read_lines
+from popfem.runtime.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,7 @@ class Features:
     parameters: Mapping[str, float]
     habitat_tests: list[Formula]
     edge_tests: list[Formula]
+    edge_lines: list[np.ndarray]  # drawn along edges to name them
     segments: list[tuple[str, np.ndarray]]  # a key of the case, and the two ends
     points: list[np.ndarray]  # worth a vertex
     singular_points: list[np.ndarray]  # in need of one
@@ -31,12 +36,13 @@ class Features:
         placed = [
             (key.split(".")[0], formula)
             for key, formula in case.formulas()
-            if isinstance(formula, Formula) and formula.switches and formula.names <= {"x", "y", *case.parameters}
+            if isinstance(formula, Formula) and formula.switches and formula.names <= {"x", "y", "lon", "lat", *case.parameters}
         ]
         return cls(
             case.parameters,
-            [formula for table, formula in placed if table in ("habitat", "rates", "initial")],
+            [formula for table, formula in placed if table in ("habitat", "rates", "initial") and formula.names <= {"x", "y", *case.parameters}],
             [formula for table, formula in placed if table == "boundary"],
+            [line for name in case.boundary for line in lines_along(case, name)],
             [
                 (key, np.array(ends))
                 for key, line in lines.items()
@@ -44,5 +50,16 @@ class Features:
                 if ends[0] != ends[1]
             ],
             [np.array(at) for at in (*(s.at for s in (*case.point_source, *case.release)), *case.method.layer_points)],
-[np.array(point) for point in case.method.layer_points],
+            [np.array(point) for point in case.method.layer_points],
         )
+
+
+def lines_along(case: DispersalCase, name: str) -> list[np.ndarray]:
+    """The lines that place an edge, if it has any."""
+    line = case.boundary[name].line
+    if not isinstance(line, Path):
+        return [np.array(line)] if line else []
+    try:
+        return read_lines(line, case.mesh.land.projection if case.mesh.land else None)
+    except (InputError, Mistake) as error:
+        raise InputError(f"boundary.{name}.line: {error}") from None

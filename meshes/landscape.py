@@ -56,7 +56,7 @@ def build_landscape(case: DispersalCase, refinements: int = 0) -> Landscape:
     except Mistake as mistake:
         raise InputError(f"{mistake.key}: {mistake}") from None
     if case.output.probes:
-        require_inside(grid, "output.probes", np.array(case.output.probes))
+        require_inside(grid, case, "output.probes", np.array(case.output.probes))
     return Landscape(grid, mark_habitats(grid, case), mark_edges(grid, case))
 
 
@@ -68,7 +68,7 @@ def curved_order(case: DispersalCase) -> int:
 def _grid(case: DispersalCase, refinements: int) -> Grid:
     table = case.mesh
     order = curved_order(case)
-    if table.file:
+    if table.file and not table.land:
         return read_grid(MeshFile(table.file, table.cell, table.size, order, refinements))
     if math.prod(count * 2**refinements for count in table.divisions) > MAX_CELLS:
         raise InputError(f"mesh: halved {refinements} times it has more than {MAX_CELLS:,} cells. Use fewer levels.")

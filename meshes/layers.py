@@ -51,7 +51,9 @@ def _interpolated(grid: Grid, at_nodes: np.ndarray) -> np.ndarray:
     """At every node, the linear (or bilinear) interpolant of the values at the vertices."""
     straight = CellMap(grid.cell_map.cell, 1)
     found = np.empty(len(grid.points))
-    found[grid.cells] = at_nodes[grid.cells[:, : len(straight.corners)]] @ basis_values(straight.element, grid.cell_map.points).T
+    found[grid.cells] = (
+        at_nodes[grid.cells[:, : len(straight.corners)]] @ basis_values(straight.element, grid.cell_map.points).T
+    )
     return found
 
 
@@ -109,7 +111,9 @@ def refined(landscape: Landscape, places: Singularities) -> Landscape:
         candidates = np.unique(grid.facet_vertices(grid.boundary) if curve.nodes.shape[1] > 1 else corners)
         distance = np.linalg.norm(curve.feet(grid.points[candidates]) - grid.points[candidates], axis=1)
         kinds = np.isin(corners, candidates[distance <= grid.tolerance]) @ 2 ** np.arange(corners.shape[1])
-        cut = split(grid, kinds, {kind: _layered(grid.cell_map, kind) for kind in np.unique(kinds)}, grid.cell_map.order)
+        cut = split(
+            grid, kinds, {kind: _layered(grid.cell_map, kind) for kind in np.unique(kinds)}, grid.cell_map.order
+        )
         habitats = Places(landscape.habitats.names, landscape.habitats.marks[cut.parent_cells])
         parents = np.searchsorted(grid.boundary, cut.parent_facets[cut.grid.boundary])
         edges = Places(landscape.edges.names, landscape.edges.marks[parents])
@@ -163,7 +167,9 @@ def graded(landscape: Landscape, places: Singularities, order: int) -> Landscape
         landscape = replace(landscape, grid=with_order(landscape.grid, order))
 
     def with_power(power: int) -> Landscape:
-        return _stretched(landscape, places, lambda t: t**power, lambda t: t**power * (power - (power - 1) * t), "vertices")
+        return _stretched(
+            landscape, places, lambda t: t**power, lambda t: t**power * (power - (power - 1) * t), "vertices"
+        )
 
     for power in (4, 3):
         with suppress(UnsuitableError):
@@ -171,7 +177,9 @@ def graded(landscape: Landscape, places: Singularities, order: int) -> Landscape
     return with_power(2)
 
 
-def _stretched(landscape: Landscape, places: Singularities, whole: Profile, banded: Profile, following: Following) -> Landscape:
+def _stretched(
+    landscape: Landscape, places: Singularities, whole: Profile, banded: Profile, following: Following
+) -> Landscape:
     """Move nodes towards their nearest point on each singularity, so that all outlines stay where they are.
 
     ``whole`` is tried over the full depth of the domain, or half of it between two facing edges. Then
@@ -183,10 +191,15 @@ def _stretched(landscape: Landscape, places: Singularities, whole: Profile, band
     if any(curve.is_kinked for curve in curves):
         raise UnsuitableError("the edge is a chain of straight sides, not a smooth curve")
     pulls, outlines = [_Pull(grid, curve, curves) for curve in curves], list(_outlines(landscape))
-    shares = [share for share in 0.8 ** np.arange(12) if all(share * pull.reach > 1.5 * pull.first_layer for pull in pulls)]
+    shares = [
+        share for share in 0.8 ** np.arange(12) if all(share * pull.reach > 1.5 * pull.first_layer for pull in pulls)
+    ]
     for profile, share in [(whole, 1.0)] * all(pull.parallel for pull in pulls) + [(banded, share) for share in shares]:
         treated = replace(grid, points=grid.points + sum(pull.shift(profile, share, following) for pull in pulls))
-        if all(_stays(curve, treated.points, 100 * grid.tolerance) for curve in outlines) and len(treated.tangled()) == 0:
+        if (
+            all(_stays(curve, treated.points, 100 * grid.tolerance) for curve in outlines)
+            and len(treated.tangled()) == 0
+        ):
             return replace(landscape, grid=treated)
     raise UnsuitableError("it would move a slanted boundary or a habitat's border, or fold cells over")
 
@@ -211,7 +224,9 @@ class _Pull:
             wanted = bulge * _interpolated(grid, wanted)
         elif following == "quarter points":
             wanted = np.where(self._near, (bulge * _interpolated(grid, np.sqrt(wanted))) ** 2, wanted)
-        return np.asarray(self._offset * np.where(depth > grid.tolerance, wanted / np.maximum(depth, grid.tolerance) - 1, 0)[:, None])
+        return np.asarray(
+            self._offset * np.where(depth > grid.tolerance, wanted / np.maximum(depth, grid.tolerance) - 1, 0)[:, None]
+        )
 
 
 def _stays(curve: Curve, moved: np.ndarray, tolerance: float) -> bool:

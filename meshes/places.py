@@ -1,6 +1,6 @@
 """Which cells each habitat has, and which facets each named edge has."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +8,9 @@ import numpy as np
 import shapely
 
 from popfem.cases.dispersal import DispersalCase
-from popfem.cases.formulas import NUMPY, Formula, compute, coordinates
+from popfem.cases.formulas import NUMPY, Formula, compute
 from popfem.cases.syntax import COMPARISONS
+from popfem.meshes.features import lines_along
 from popfem.meshes.grid import Grid
 from popfem.meshes.reference import cross
 from popfem.runtime.errors import InputError, suggest
@@ -33,7 +34,7 @@ def mark_habitats(grid: Grid, case: DispersalCase) -> Places:
     for name, habitat in case.habitat.items():
         if samples is not None and (habitat.where or habitat.polygon):
             if habitat.where:
-                inside = habitat.where({**case.parameters, **coordinates(samples)}) > 0
+                inside = habitat.where({**case.parameters, **case.mesh.variables(samples)}) > 0
             else:
                 inside = shapely.contains_xy(shapely.Polygon(habitat.polygon), samples[..., 0], samples[..., 1])
             masks[name] = _by_middle(grid, f"habitat.{name}", inside, "cell")
@@ -55,7 +56,9 @@ def mark_edges(grid: Grid, case: DispersalCase) -> Places:
     masks = {}
     for name, edge in case.boundary.items():
         if edge.where:
-            masks[name] = _by_middle(grid, f"boundary.{name}", _on_facets(grid, edge.where, case.parameters), "edge")
+            masks[name] = _by_middle(grid, f"boundary.{name}", _on_facets(grid, edge.where, case), "edge")
+        elif edge.line:
+            masks[name] = _by_middle(grid, f"boundary.{name}", _beside(grid, lines_along(case, name), edge.within), "edge")
         elif name != "rest" or name in grid.edge_groups:
             masks[name] = _named_edge(grid, name)
     places = _settle(grid, "boundary", masks, len(grid.boundary))
@@ -110,7 +113,7 @@ def _around_holes(grid: Grid) -> np.ndarray:
     return np.asarray(np.bincount(loop, np.sign(cross(end - start, inside - start)) * cross(start, end))[loop] < 0)
 
 
-def _on_facets(grid: Grid, test: Formula, parameters: Mapping[str, float]) -> np.ndarray:
+def _on_facets(grid: Grid, test: Formula, case: DispersalCase) -> np.ndarray:
     """A test at the middle of each boundary facet and near its ends.
 
     The two sides of a comparison count as equal on a facet when their contour passes through both of its
@@ -133,7 +136,15 @@ def _on_facets(grid: Grid, test: Formula, parameters: Mapping[str, float]) -> np
         return compare
 
     algebra = {**NUMPY, **{comparison: tolerant(comparison) for comparison in COMPARISONS}}
-    return compute(test.tree, {**parameters, **coordinates(samples)}, algebra)[0, :, :3]
+    return compute(test.tree, {**case.parameters, **case.mesh.variables(samples)}, algebra)[0, :, :3]
+
+
+def _beside(grid: Grid, lines: list[np.ndarray], within: float | None) -> np.ndarray:
+    """The boundary facets whose middles are near a line and not past its ends; by default, within a cell of it."""
+    points = grid.along(grid.boundary, np.array([0.5, 0, 1]))
+    reach = within or np.quantile(np.linalg.norm(points[:, 1] - points[:, 2], axis=1), 0.9)
+    band = shapely.union_all([shapely.LineString(line).buffer(reach, cap_style="flat") for line in lines])
+    return np.asarray(shapely.contains_xy(band, *points[:, 0].T)[:, None])
 
 
 def _by_middle(grid: Grid, key: str, inside: np.ndarray, what: str) -> np.ndarray:

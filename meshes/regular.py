@@ -69,6 +69,7 @@ def _marks(spans: np.ndarray, features: Features) -> list[list[float]]:
         + [line.point[axis] for line in lines if abs(line.direction[axis]) < 1e-9]
         + [end[axis] for _, ends in features.segments for end in ends]
         + [point[axis] for point in features.singular_points]
+        + [end[axis] for line in features.edge_lines for end in line[[0, -1]]]
         for axis in range(2)
     ]
 

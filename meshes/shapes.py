@@ -1,16 +1,20 @@
-"""Gmsh script for unstructured meshes of a rectangle, a disc or a sector."""
+"""Gmsh script for unstructured meshes of a rectangle, a disc, a sector or a map."""
 
+import functools
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import shapely
 
 from popfem.cases.formulas import coordinates
 from popfem.cases.geometry import MeshTable
 from popfem.meshes.contours import Line, crossings, outlines
 from popfem.meshes.features import Features
 from popfem.meshes.grid import Grid
+from popfem.meshes.outlines import Outlines, simplified
 from popfem.meshes.session import curve_cells, extract, generate, gmsh_session
 from popfem.runtime.errors import InputError
 
@@ -44,6 +48,18 @@ class _Sketch:
         sides = [self.occ.addLine(points[i - 1], points[i]) for i in range(len(points))]
         return int(self.occ.addPlaneSurface([self.occ.addCurveLoop(sides)]))
 
+    def coverage(self, land: Outlines) -> Entities:
+        """Polygons whose common sides are drawn once, so that their cells join."""
+        vertex = functools.cache(self.point)
+        side = functools.cache(lambda ends: self.occ.addLine(*ends))
+
+        def loop(ring: Any) -> int:
+            corners = [vertex(corner) for corner in ring.coords]
+            return int(self.occ.addCurveLoop([side(tuple(sorted(ends))) for ends in itertools.pairwise(corners) if ends[0] != ends[1]]))
+
+        parts = shapely.get_parts(list(land.areas.values()))
+        return [(2, self.occ.addPlaneSurface([loop(ring) for ring in shapely.get_rings(part)])) for part in parts]
+
     def circle(self, centre: Any, radius: float, angle: float = 2 * math.pi) -> int:
         return int(self.occ.addCircle(*self.drawn(centre), radius / self.scale, angle1=0, angle2=angle))
 
@@ -60,15 +76,18 @@ def shape_grid(table: MeshTable, features: Features, order: int, refinements: in
     """Cells of about ``table.spacing`` that follow the features, with maps of this order on curved edges."""
     low = np.array([table.x[0], table.y[0]]) if table.shape == "rectangle" else np.full(2, -table.radius)
     high = low + table.extent
+    land = simplified(table.land, table.spacing) if table.land else None
+    if land:
+        low, high = land.bounds
     quadrilaterals = table.cell == "quadrilateral"
     with gmsh_session("mesh", "Check that outlines do not almost touch, or try another mesh.size.") as gmsh:
-        sketch = _Sketch(gmsh, (low + high) / 2, max(table.extent))
+        sketch = _Sketch(gmsh, (low + high) / 2, float((high - low).max()))
         tools = _habitat_outlines(sketch, features, low, high)
-        domain = _domain(sketch, table)
-        tools += _edge_ends(sketch, features, domain)
+        domain = _without_holes(sketch, table, sketch.coverage(land) if land else [(2, _shape(sketch, table))])
+        tools += _edge_ends(sketch, table, features, domain)
         tools += [(1, sketch.segment(*ends)) for _, ends in features.segments]
         tools += [(0, sketch.point(point)) for point in features.points]
-        if tools:
+        if tools or table.holes:
             sketch.occ.fragment(domain, tools)
         sketch.occ.synchronize()
         coarsening = 2 if quadrilaterals else 1
@@ -79,12 +98,16 @@ def shape_grid(table: MeshTable, features: Features, order: int, refinements: in
         curve_cells(gmsh, order)
         grid = extract(gmsh, 2)
     grid.points = sketch.origin + sketch.scale * grid.points
-    if table.shape != "rectangle":
+    if land:
+        centres = grid.nodes.mean(axis=1).T
+        grid.cell_groups = {name: np.flatnonzero(shapely.contains_xy(area, *centres)) for name, area in land.areas.items() if name}
+        grid.warnings += land.warnings
+    elif table.shape != "rectangle":
         _name_round_edges(grid, table)
     return grid
 
 
-def _domain(sketch: _Sketch, table: MeshTable) -> Entities:
+def _shape(sketch: _Sketch, table: MeshTable) -> int:
     occ = sketch.occ
     if table.shape == "rectangle":
         surface = sketch.polygon([(table.x[i], table.y[j]) for i, j in ((0, 0), (1, 0), (1, 1), (0, 1))])
@@ -96,14 +119,18 @@ def _domain(sketch: _Sketch, table: MeshTable) -> Entities:
         centre = sketch.point((0, 0))
         rim = occ.addCircleArc(start, middle, end, center=False)
         surface = occ.addPlaneSurface([occ.addCurveLoop([occ.addLine(centre, start), rim, occ.addLine(end, centre)])])
-    domain = [(2, surface)]
+    return surface
+
+
+def _without_holes(sketch: _Sketch, table: MeshTable, domain: Entities) -> Entities:
+    occ = sketch.occ
     for index, hole in enumerate(table.holes, start=1):
         before = sum(occ.getMass(*piece) for piece in domain)
-        cutter = sketch.disc(hole.centre, hole.radius) if hole.radius else sketch.polygon(hole.polygon)
+        cutter = sketch.disc(table.to_plane(hole.centre), hole.radius) if hole.radius else sketch.polygon(table.to_plane(hole.polygon))
         domain = occ.cut(domain, [(2, cutter)])[0]
         if not 0 < sum(occ.getMass(*piece) for piece in domain) < before * (1 - 1e-12):
             raise InputError(
-                f"mesh.holes.{index}: removes {'none' if domain else 'all'} of the {table.shape}. Move it."
+                f"mesh.holes.{index}: removes {'none' if domain else 'all'} of the domain. Move it."
             )
     return domain
 
@@ -134,14 +161,24 @@ def _habitat_outlines(sketch: _Sketch, features: Features, low: np.ndarray, high
     return kept
 
 
-def _edge_ends(sketch: _Sketch, features: Features, domain: Entities) -> Entities:
+def _edge_ends(sketch: _Sketch, table: MeshTable, features: Features, domain: Entities) -> Entities:
     """Points of the outline at which a named edge may begin or end."""
+    if not (features.edge_tests or features.edge_lines):
+        return []
     sketch.occ.synchronize()
-    points = []
-    for _, curve in sketch.gmsh.model.getBoundary(domain, oriented=False):
-        found = crossings(features.edge_tests, features.parameters, lambda s: sketch.on_curve(curve, s))  # noqa: B023
-        points += [(0, sketch.point(point)) for point in sketch.on_curve(curve, np.array(found))] if found else []
-    return points
+    curves = [curve for _, curve in sketch.gmsh.model.getBoundary(domain, oriented=False)]
+    axes, found = list(table.variables(sketch.origin)), []
+    for curve in curves if features.edge_tests else ():
+
+        def path(fractions: np.ndarray, curve: int = curve) -> np.ndarray:
+            return np.column_stack(list(table.variables(sketch.on_curve(curve, fractions)).values()))
+
+        fractions = crossings(features.edge_tests, features.parameters, path, axes, max(8, 8000 // len(curves)))
+        found += list(sketch.on_curve(curve, np.array(fractions))) if fractions else []
+    for end in (end for line in features.edge_lines for end in line[[0, -1]]):
+        feet = np.array([sketch.gmsh.model.getClosestPoint(1, curve, sketch.drawn(end))[0][:2] for curve in curves])
+        found.append(sketch.origin + sketch.scale * feet[np.linalg.norm(feet - sketch.drawn(end)[:2], axis=1).argmin()])
+    return [(0, sketch.point(point)) for point in found]
 
 
 def _name_round_edges(grid: Grid, table: MeshTable) -> None:

@@ -44,18 +44,22 @@ def sources_on(grid: Grid, case: DispersalCase) -> list[Source]:
         rules = [_gauss_rule(grid, *ends, case.method.degree) for ends in itertools.pairwise(np.array(line.points))]
         sources.append(Source(f"line_source.{index}", line.rate, *map(np.concatenate, zip(*rules, strict=True))))
     for source in sources:
-        require_inside(grid, source.key, source.points)
+        require_inside(grid, case, source.key, source.points)
         if not np.isfinite(source.strengths({**case.parameters, "t": case.start})).all():
             raise InputError(f"{source.key}: '{source.rate.text}' is not a finite number there. Correct it.")
     return sources
 
 
-def require_inside(grid: Grid, key: str, points: np.ndarray) -> None:
+def require_inside(grid: Grid, case: DispersalCase, key: str, points: np.ndarray) -> None:
     """Raise an InputError about ``key`` unless every point is in the domain."""
-    for point in points[~locate(grid.cell_map, grid.nodes, points).found]:
+    for point in case.mesh.as_given(points[~locate(grid.cell_map, grid.nodes, points).found][:1]):
+        outline = case.mesh.as_given(grid.points[grid.facet_vertices(grid.boundary)[:, 0]])
+        swapped = grid.dimension == 2 and locate(grid.cell_map, grid.nodes, case.mesh.to_plane([point[::-1]])).found[0]
+        remedy = "Its coordinates look swapped: x, or longitude, comes first." if swapped else "Move it inside."
+        named = f"the point {at_point(point)}" if np.isfinite(point).all() else "a point with an impossible latitude"
         raise InputError(
-            f"{key}: the point {at_point(point)} lies outside the domain, which reaches from "
-            f"{at_point(grid.points.min(axis=0))} to {at_point(grid.points.max(axis=0))}. Move it inside."
+            f"{key}: {named} lies outside the domain, which reaches from {at_point(outline.min(axis=0))} to "
+            f"{at_point(outline.max(axis=0))}. {remedy if np.isfinite(point).all() else 'Are its coordinates swapped?'}"
         )
 
 

@@ -36,7 +36,9 @@ def split(grid: Grid, kinds: np.ndarray, patterns: Mapping[int, np.ndarray], ord
         parents.append(np.repeat(cells, len(children)))
         middles = basis_values(straight.element, children[:, old.facets].mean(axis=2).reshape(-1, grid.dimension))
         lies_on = middles[:, old.facets].sum(axis=2) > 1 - 1e-12
-        facets.append(np.where(lies_on.any(axis=1), cells[:, None] * len(old.facets) + lies_on.argmax(axis=1), -1).ravel())
+        facets.append(
+            np.where(lies_on.any(axis=1), cells[:, None] * len(old.facets) + lies_on.argmax(axis=1), -1).ravel()
+        )
     _, first, nodes = np.unique(np.vstack(keys), axis=0, return_index=True, return_inverse=True)
     parent_cells, parent_facets = np.concatenate(parents), np.concatenate(facets)
     children_grid = Grid(
@@ -59,4 +61,6 @@ def subdivide(grid: Grid) -> Grid:
 
 def with_order(grid: Grid, order: int) -> Grid:
     """A copy with the same cells, whose maps have at least this order."""
-    return split(grid, np.zeros(len(grid.cells)), {0: grid.cell_map.corners[None]}, max(order, grid.cell_map.order)).grid
+    return split(
+        grid, np.zeros(len(grid.cells)), {0: grid.cell_map.corners[None]}, max(order, grid.cell_map.order)
+    ).grid

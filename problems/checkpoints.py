@@ -78,24 +78,36 @@ class Checkpoints:
 
     def _refuse_strangers(self) -> None:
         if self._folder.exists() and not (self._folder / ".popfem").exists():
-            raise InputError(f"{self._folder} was not written by popfem and would be overwritten. Choose another --out.")
+            raise InputError(
+                f"{self._folder} was not written by popfem and would be overwritten. Choose another --out."
+            )
 
     def due(self) -> bool:
         """Whether it is time for one."""
         return bool(world().bcast(time.monotonic() >= self._next))
 
-    def write(self, cells: np.ndarray, record: Mapping[str, Any], changing: Mapping[str, np.ndarray], lasting: Mapping[str, np.ndarray]) -> None:
+    def write(
+        self,
+        cells: np.ndarray,
+        record: Mapping[str, Any],
+        changing: Mapping[str, np.ndarray],
+        lasting: Mapping[str, np.ndarray],
+    ) -> None:
         """Store a JSON record and cellwise arrays; the ``lasting`` ones are written only once."""
         began, stamp = time.monotonic(), from_root(self._prepare)
         for name in sorted(lasting.keys() - self._lasting.keys()):
             self._lasting[name] = write_cellwise(self._folder, f"{stamp}-{name}", cells, lasting[name])
-        arrays = self._lasting | {name: write_cellwise(self._folder, f"{stamp}-{name}", cells, rows) for name, rows in changing.items()}
+        arrays = self._lasting | {
+            name: write_cellwise(self._folder, f"{stamp}-{name}", cells, rows) for name, rows in changing.items()
+        }
 
         def publish() -> None:
             draft = self._folder / f"{stamp}.json"
             draft.write_text(json.dumps({"format": FORMAT, "case": self._case, "record": record, "arrays": arrays}))
             draft.replace(self._folder / _INDEX)
-            for path in set(self._folder.glob("*.npz")) - {self._folder / file for files in arrays.values() for file in files}:
+            for path in set(self._folder.glob("*.npz")) - {
+                self._folder / file for files in arrays.values() for file in files
+            }:
                 path.unlink()
 
         on_root(publish)
@@ -114,7 +126,9 @@ class Checkpoints:
             if self._resume:
                 self.warnings.append(f"There was no checkpoint in {self._folder}, so the run began at its start.")
             return None
-        return index["record"], together(lambda: {name: read_cellwise(self._folder, files, cells) for name, files in index["arrays"].items()})
+        return index["record"], together(
+            lambda: {name: read_cellwise(self._folder, files, cells) for name, files in index["arrays"].items()}
+        )
 
     def _index(self) -> dict[str, Any] | None:
         if not (self._folder / _INDEX).exists():
@@ -125,10 +139,14 @@ class Checkpoints:
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{self._folder / _INDEX} is damaged. Run without --resume.") from None
         if version != FORMAT:
-            raise InputError(f"{self._folder} has format {version}, from a later popfem. Upgrade, or run without --resume.")
+            raise InputError(
+                f"{self._folder} has format {version}, from a later popfem. Upgrade, or run without --resume."
+            )
         for key in sorted(stored.keys() | self._case.keys()):
             if stored.get(key) != self._case.get(key):
-                raise InputError(f"{key} differs from the run in {self._folder}. Change it back, or run without --resume.")
+                raise InputError(
+                    f"{key} differs from the run in {self._folder}. Change it back, or run without --resume."
+                )
         return index
 
 

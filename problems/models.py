@@ -1,5 +1,7 @@
 """Solving or describing a case of any model. Each model is imported only when it is needed."""
 
+import importlib
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 from popfem.cases.age import AgeCase
@@ -36,3 +38,10 @@ def describe(case: Case) -> tuple[dict[str, Any], "Landscape | None"]:
     assert isinstance(case, DispersalCase)
     landscape = checked_landscape(case)
     return describe_landscape(case, landscape), landscape
+
+
+def open_predictor(case: Any, names: list[str], refinements: int, derivatives: bool) -> AbstractContextManager[Any]:
+    """A case made ready for repeated solves as these parameters change, and its samples. Collective."""
+    module = importlib.import_module(f"popfem.problems.{case.model.replace('-', '_')}.prediction")
+    predictor: AbstractContextManager[Any] = module.open_predictor(case, names, refinements, derivatives)
+    return predictor

@@ -32,7 +32,9 @@ def values_of(key: str, rate: Rate, given: Mapping[str, Any]) -> np.ndarray:
     found = np.full(shape + expression.ufl_shape, np.nan)
     for index in np.ndindex(found.shape):
         try:
-            found[index] = expression.evaluate(tuple(points[index[: len(shape)]].tolist()), {}, index[len(shape) :], ufl.utils.stacks.StackDict())
+            found[index] = expression.evaluate(
+                tuple(points[index[: len(shape)]].tolist()), {}, index[len(shape) :], ufl.utils.stacks.StackDict()
+            )
         except (ArithmeticError, TypeError, ValueError):
             continue
     return found

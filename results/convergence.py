@@ -32,7 +32,9 @@ def draw_comparison(summary: dict[str, Any], path: Path) -> None:
     panels = figure.subplots(1, 2, sharey=True)
     for axes, across in zip(panels, ("cells", "seconds"), strict=True):
         for name, study in summary["treatments"].items():
-            axes.loglog([level[across] for level in study["levels"]][: len(study["errors"])], study["errors"], "o-", label=name)
+            axes.loglog(
+                [level[across] for level in study["levels"]][: len(study["errors"])], study["errors"], "o-", label=name
+            )
         axes.set_xlabel(across)
         axes.grid(alpha=0.3)
     panels[0].set_ylabel(_ERRORS[summary["errors_against"]])

@@ -14,7 +14,7 @@ from popfem.runtime.parallel import on_root, world
 if TYPE_CHECKING:
     from popfem.results.maps import Scene
 
-__all__ = ["pictures", "write_fields"]
+__all__ = ["draw_residual_map", "pictures", "write_fields"]
 
 
 def pictures(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]:
@@ -30,9 +30,22 @@ def pictures(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]
 
     found = {"density.png": drawing(maps.draw_density, 1)}
     if series := solution.tables.get("series"):
-        found |= {"snapshots.png": drawing(motion.draw_snapshots, 6), "animation.gif": drawing(motion.draw_animation, 60)}
+        found |= {
+            "snapshots.png": drawing(motion.draw_snapshots, 6),
+            "animation.gif": drawing(motion.draw_animation, 60),
+        }
         found["totals.png"] = lambda path: on_root(lambda: motion.draw_series(solution.summary["title"], series, path))
     return found
+
+
+def draw_residual_map(solution: DispersalSolution, path: Path) -> None:
+    """A fit's residuals over the fitted density. Collective."""
+    from popfem.results.fit_charts import draw_residuals_on
+    from popfem.results.maps import density_axes
+
+    scene, samples = gathered(solution, 1), solution.tables["samples"]
+    points = scene.case.mesh.to_plane(np.c_[samples["x"], samples["y"]])
+    on_root(lambda: draw_residuals_on(density_axes(scene), points, samples, path))
 
 
 def gathered(solution: DispersalSolution, most: int) -> "Scene":

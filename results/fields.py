@@ -23,5 +23,7 @@ def write_fields(solution: DispersalSolution, folder: Path) -> None:
     on_root((folder / "fields").mkdir)
     with io.VTKFile(domain.mesh.comm, folder / "fields" / "u.pvd", "w") as file:
         for time in solution.frames:
-            density.x.array[space.dofmap.list] = basis.sample(solution.unknowns(time), space.element.interpolation_points)
+            density.x.array[space.dofmap.list] = basis.sample(
+                solution.unknowns(time), space.element.interpolation_points
+            )
             file.write_function([density, habitat], time)

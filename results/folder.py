@@ -21,7 +21,7 @@ def check_folder(folder: Path) -> None:
     """Refuse at once, before any solving, a folder that results could not go into. Collective."""
 
     def check() -> None:
-        _refuse_strangers(folder, [SUMMARY, "case.toml"])
+        _refuse_strangers(folder, [SUMMARY, "case.toml", "report.html"])
         existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
         if not existing.is_dir():
             raise InputError(f"--out {folder}: {existing} is a file. Name a folder.")

@@ -38,7 +38,9 @@ def lattice_surface(
 ) -> Surface:
     """The surface through values (cells, lattice points) at the same reference points of every cell."""
     triangles = Triangulation(*reference.T).triangles + len(reference) * np.arange(len(points))[:, None, None]
-    return Surface(points.reshape(-1, 2), triangles.reshape(-1, 3), values.reshape(-1, points[..., 0].size), colours, limits)
+    return Surface(
+        points.reshape(-1, 2), triangles.reshape(-1, 3), values.reshape(-1, points[..., 0].size), colours, limits
+    )
 
 
 @dataclass(frozen=True)
@@ -157,6 +159,8 @@ def draw_mesh(case: DispersalCase, landscape: Landscape, path: Path) -> None:
 
 
 def _mark_places(axes: Axes, case: DispersalCase) -> None:
+    if case.mesh.land:
+        axes.set(xlabel=f"x ({case.mesh.units})", ylabel=f"y ({case.mesh.units})")
     for line in case.line_source:
         axes.plot(*np.transpose(line.points), color="tab:red", linewidth=1.2, scalex=False, scaley=False)
     for source in (*case.point_source, *case.release):

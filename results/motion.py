@@ -25,7 +25,11 @@ from popfem.results.raster import render
 
 def _limits(scene: Scene) -> tuple[float, float]:
     """One range for all times, which the spike of a release at the start does not set."""
-    later = scene.values[1:] if len(scene.times) > 1 and scene.values[0].max() > 3 * scene.values[1:].max() else scene.values
+    later = (
+        scene.values[1:]
+        if len(scene.times) > 1 and scene.values[0].max() > 3 * scene.values[1:].max()
+        else scene.values
+    )
     ranges = np.array([colour_limits(frame) for frame in later])
     return float(ranges[:, 0].min()), float(ranges[:, 1].max())
 
@@ -41,7 +45,9 @@ def draw_snapshots(scene: Scene, path: Path) -> None:
     if scene.points.shape[-1] == 1:
         axes = new_axes(scene.title, "x", "density u")
         for index, time in enumerate(scene.times):
-            axes.plot(*scene.graph(index), color=colormaps["viridis"](0.9 * index / len(scene.times)), label=f"t = {time:.6g}")
+            axes.plot(
+                *scene.graph(index), color=colormaps["viridis"](0.9 * index / len(scene.times)), label=f"t = {time:.6g}"
+            )
         axes.set_ylim(_heights(scene))
         axes.legend(frameon=False)
         save(axes, path)
@@ -49,7 +55,9 @@ def draw_snapshots(scene: Scene, path: Path) -> None:
     width, height = np.ptp(scene.points.reshape(-1, 2), axis=0)
     columns = min(len(scene.times), 2 if width > 1.4 * height else 3)
     rows = -(-len(scene.times) // columns)
-    figure = Figure(figsize=(10, 0.8 + rows * (0.5 + 8.4 / columns * np.clip(height / width, 0.2, 1.5))), layout="compressed")
+    figure = Figure(
+        figsize=(10, 0.8 + rows * (0.5 + 8.4 / columns * np.clip(height / width, 0.2, 1.5))), layout="compressed"
+    )
     figure.suptitle(literal(scene.title))
     panels = list(figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).flat)
     surface = scene.surface(_limits(scene))
@@ -83,7 +91,9 @@ def draw_animation(scene: Scene, path: Path) -> None:
         canvas.draw()
         canvas.figure.set_layout_engine("none")  # or the frame would shift with the title
         frames.append(Image.fromarray(np.array(canvas.buffer_rgba())[..., :3]))
-    frames[0].save(path, "GIF", save_all=True, append_images=frames[1:], duration=[150] * (len(frames) - 1) + [1200], loop=0)
+    frames[0].save(
+        path, "GIF", save_all=True, append_images=frames[1:], duration=[150] * (len(frames) - 1) + [1200], loop=0
+    )
 
 
 def draw_series(title: str, series: Mapping[str, np.ndarray], path: Path) -> None:

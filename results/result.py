@@ -66,7 +66,8 @@ class Result:
         if not (fits and np.isfinite(given).all()):
             raise InputError(f"Points must be a list of finite coordinates, {dimension} for each point.")
         given = given.reshape(-1, dimension)
-        values = self._solution.at(given)
+        mesh = getattr(self.case, "mesh", None)
+        values = self._solution.at(mesh.to_plane(given) if mesh else given)
         for point in given[np.isnan(values)]:
             raise InputError(f"The point {at_point(point)} lies outside the domain. Move it inside.")
         return values
@@ -105,6 +106,22 @@ class Result:
         pictures: dict[str, Callable[[Path], object]] = self._presenter.pictures(self._solution)
         if "levels" in self.summary:
             pictures["convergence.png"] = lambda path: on_root(lambda: draw_convergence(self.summary, path))
+        if "fit" in self.summary:
+            pictures |= self._fit_pictures()
+        return pictures
+
+    def _fit_pictures(self) -> dict[str, Callable[[Path], object]]:
+        from popfem.results import fit_charts
+
+        title, samples, estimates = self.summary["title"], self.tables["samples"], self.summary["fit"]
+        pictures: dict[str, Callable[[Path], object]] = {
+            "agreement.png": lambda path: on_root(lambda: fit_charts.draw_agreement(title, samples, path)),
+            "residuals.png": lambda path: on_root(lambda: fit_charts.draw_residuals(title, samples, path)),
+        }
+        if "y" in samples:
+            pictures["residuals.png"] = functools.partial(self._presenter.draw_residual_map, self._solution)
+        if all("profile" in estimate for estimate in estimates.values()):
+            pictures["parameters.png"] = lambda path: on_root(lambda: fit_charts.draw_profiles(title, estimates, path))
         return pictures
 
     def _write_tables(self, folder: Path) -> None:

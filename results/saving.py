@@ -7,6 +7,7 @@ from typing import Any
 from popfem.cases.base import Case
 from popfem.results.folder import staged
 from popfem.results.provenance import versions, write_case
+from popfem.results.report import write_report
 from popfem.runtime.errors import RenderingError
 from popfem.runtime.parallel import from_root, on_root
 from popfem.runtime.progress import report
@@ -24,3 +25,4 @@ def save_folder(folder: Path, case: Case, summary: dict[str, Any], writers: Sequ
             except RenderingError as error:
                 if (warning := f"A picture is missing: {error}") not in summary["warnings"]:
                     summary["warnings"].append(warning)
+        on_root(lambda: write_report(case, summary, staging))

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 type Watcher = Callable[[str, float | None], None]
@@ -18,6 +18,11 @@ def watched_by(watcher: Watcher) -> Iterator[None]:
         yield
     finally:
         _watcher.reset(token)
+
+
+def quietly() -> AbstractContextManager[None]:
+    """Drop the reports made inside the block, which is a small part of larger work."""
+    return watched_by(lambda *_: None)
 
 
 def report(activity: str, fraction: float | None = None) -> None:

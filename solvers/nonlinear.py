@@ -142,7 +142,11 @@ class _StepTest:
         if iteration > 0:
             ratio = step / previous if previous and not self._erratic else np.nan
             self.slow = ratio > _SLOW or iteration % 6 == 0
-            predicted = ratio < 1 and step < 1e-3 * size and step * ratio / (1 - ratio) <= self._caution * self._tolerance * size
+            predicted = (
+                ratio < 1
+                and step < 1e-3 * size
+                and step * ratio / (1 - ratio) <= self._caution * self._tolerance * size
+            )
             stalled = ratio >= 0.9 and step <= _ROUNDING * size
             if predicted or stalled or step <= self._tolerance * size or size <= 1e-30 * self._largest:
                 return _REASON.CONVERGED_SNORM_RELATIVE

@@ -40,7 +40,9 @@ class Stepper:
         self._velocity: np.ndarray | float = 0.0
         self.iterations = 0
 
-    def attempt(self, time: float, step: float, accept: Callable[[Attempt], bool], margin: float = 0.0) -> Attempt | None:
+    def attempt(
+        self, time: float, step: float, accept: Callable[[Attempt], bool], margin: float = 0.0
+    ) -> Attempt | None:
         """Take a step and return it, or undo it and return None if ``accept`` refuses it.
 
         Stages keep ``margin`` inside the step, for rates that jump at its ends.
@@ -56,7 +58,10 @@ class Stepper:
             if not (index or needed):
                 continue
             self._set_time(time + np.clip(fraction * step, margin, step - margin))
-            stages = [Stage(rows[index, index], 1 / step, mass / step - rows[index] @ f) for mass, f in zip(held, slopes, strict=True)]
+            stages = [
+                Stage(rows[index, index], 1 / step, mass / step - rows[index] @ f)
+                for mass, f in zip(held, slopes, strict=True)
+            ]
             if index:
                 if failure := self._solve(stages[0], starts[0], fraction * step * velocity).failure:
                     break
@@ -67,7 +72,11 @@ class Stepper:
                 slopes[:, index] = [track.imbalance() for track in tracks]
             if self._gauge and rows[-1, index]:
                 gauged = gauged + step * rows[-1, index] * self._gauge(slopes[0, index])
-        attempt = Attempt(failure) if failure else Attempt("", self._error(slopes[0], stages[0]), gauged, system.weigh(system.state) - held[0])
+        attempt = (
+            Attempt(failure)
+            if failure
+            else Attempt("", self._error(slopes[0], stages[0]), gauged, system.weigh(system.state) - held[0])
+        )
         if accept(attempt):
             self._velocity = velocity
             return attempt

@@ -114,6 +114,9 @@ class System(Unknowns):
 
     def forget_factors(self) -> None:
         """Call this after a failed solve: the factors may not exist, or may be what made it fail."""
+        if anywhere(self.ksp.getPC().getFailedReason()):  # MUMPS does not recover from every failure
+            self.ksp.destroy()
+            self.ksp = direct_solver(self.matrix)
         self._holds = None
 
     def forget_mass(self) -> None:

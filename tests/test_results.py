@@ -44,7 +44,7 @@ def test_a_new_result_replaces_the_old_and_nothing_else(folder):
     popfem.run(dispersal(interval(), output={"probes": [0.5]})).save(folder, plots=False)
     assert float((folder / "probes.csv").read_text().split()[1].split(",")[1]) == pytest.approx(2)
     popfem.run(dispersal(interval(3), output={"fields": False})).save(folder, plots=False)
-    assert {path.name for path in folder.glob("[!.]*")} == {"notes.txt", "summary.json", "case.toml"}
+    assert {path.name for path in folder.glob("[!.]*")} == {"notes.txt", "summary.json", "case.toml", "report.html"}
     assert saved(folder)["total"] == pytest.approx(6)
 
 

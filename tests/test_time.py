@@ -18,7 +18,9 @@ FRONT = "max(1 - x^2 / (9 * t^(2/3)), 0) * t^(-1/3)"  # Barenblatt's solution fo
 
 def wave(**time):
     mesh = {"shape": "interval", "x": [-10, 20], "cells": 30}
-    return dispersal(mesh, FISHER, boundary={"rest": {"u": WAVE}}, exact={"u": WAVE}, time={"end": 2, **time}, method={"degree": 6})
+    return dispersal(
+        mesh, FISHER, boundary={"rest": {"u": WAVE}}, exact={"u": WAVE}, time={"end": 2, **time}, method={"degree": 6}
+    )
 
 
 def front(**method):
@@ -31,15 +33,30 @@ def closes(summary, tolerance=1e-8):
     return abs(summary["balance"]["net"]) < tolerance * summary["total"]
 
 
-@pytest.mark.parametrize(("scheme", "weights", "order"), [(TR_BDF2, TR_BDF2.rows[-1], 2), (ESDIRK4, ESDIRK4.rows[-1], 4), (ESDIRK4, ESDIRK4.embedded, 3)])
+@pytest.mark.parametrize(
+    ("scheme", "weights", "order"),
+    [(TR_BDF2, TR_BDF2.rows[-1], 2), (ESDIRK4, ESDIRK4.rows[-1], 4), (ESDIRK4, ESDIRK4.embedded, 3)],
+)
 def test_tableaux_meet_the_order_conditions(scheme, weights, order):
     rows, c = scheme.rows, scheme.rows.sum(axis=1)
-    trees = [(1, c**0, 1), (2, c, 2), (3, c**2, 3), (3, rows @ c, 6), (4, c**3, 4), (4, c * (rows @ c), 8), (4, rows @ c**2, 12), (4, rows @ rows @ c, 24)]
-    assert [abs(weights @ tree * density - 1) < 1e-13 for _, tree, density in trees] == [size <= order for size, *_ in trees]
+    trees = [
+        (1, c**0, 1),
+        (2, c, 2),
+        (3, c**2, 3),
+        (3, rows @ c, 6),
+        (4, c**3, 4),
+        (4, c * (rows @ c), 8),
+        (4, rows @ c**2, 12),
+        (4, rows @ rows @ c, 24),
+    ]
+    assert [abs(weights @ tree * density - 1) < 1e-13 for _, tree, density in trees] == [
+        size <= order for size, *_ in trees
+    ]
 
 
 @pytest.mark.parametrize(
-    ("theta", "step", "order", "largest_error"), [(0.5, 0.1, 2, 2e-3), (None, 0.1, 2, 1e-3), (2 / 3, 0.03125, 1, 3e-2), (1, 0.03125, 1, 8e-2)]
+    ("theta", "step", "order", "largest_error"),
+    [(0.5, 0.1, 2, 2e-3), (None, 0.1, 2, 1e-3), (2 / 3, 0.03125, 1, 3e-2), (1, 0.03125, 1, 8e-2)],
 )
 def test_order_in_time(theta, step, order, largest_error):
     summary = popfem.converge(wave(step=step, theta=theta), levels=3, vary="step").summary
@@ -63,7 +80,9 @@ def test_adaptive_steps_meet_their_tolerance():
 def test_the_explicit_method_is_first_order_until_it_is_unstable():
     """Linear elements damp their fastest mode at the rate 12 D/h² + b = 2403."""
     rates, exact = {"diffusion": 2, "mortality": 3}, {"u": "exp(-3*t)"}
-    case = dispersal(interval(cells=10), rates, exact=exact, method={"degree": 1}, time={"end": 0.02, "step": 8e-4, "theta": 0})
+    case = dispersal(
+        interval(cells=10), rates, exact=exact, method={"degree": 1}, time={"end": 0.02, "step": 8e-4, "theta": 0}
+    )
     summary = popfem.run(case).summary
     assert (summary["total"], summary["warnings"]) == (pytest.approx((1 - 24e-4) ** 25, rel=1e-12), [])
     assert warned(popfem.run(case, {"time.step": 9e-4}).summary, "below 0.00083")
@@ -72,8 +91,12 @@ def test_the_explicit_method_is_first_order_until_it_is_unstable():
 def test_a_release_spreads_into_a_gaussian_without_ringing():
     probes = np.array([[0.5, 0.3], [2, 1], [-1.5, -2]])
     summary = solve(
-        disc(12, size=1), {"diffusion": 1.5, "mortality": 0.2}, release=[{"at": [0.5, 0.3], "count": 300}],
-        time={"end": 1.5}, method={"degree": 4}, output={"probes": probes},
+        disc(12, size=1),
+        {"diffusion": 1.5, "mortality": 0.2},
+        release=[{"at": [0.5, 0.3], "count": 300}],
+        time={"end": 1.5},
+        method={"degree": 4},
+        output={"probes": probes},
     )
     expected = 300 / (9 * np.pi) * np.exp(-((probes - (0.5, 0.3)) ** 2).sum(axis=1) / 9 - 0.3)
     assert summary["probes"] == pytest.approx(expected, rel=1e-4)
@@ -82,7 +105,9 @@ def test_a_release_spreads_into_a_gaussian_without_ringing():
 
 
 def test_ringing_is_a_warning_and_the_default_scheme_has_none():
-    case = dispersal(interval(10, 100), {"diffusion": 2}, release=[{"at": 5, "count": 7}], time={"end": 1, "step": 0.1, "save": []})
+    case = dispersal(
+        interval(10, 100), {"diffusion": 2}, release=[{"at": 5, "count": 7}], time={"end": 1, "step": 0.1, "save": []}
+    )
     assert popfem.run(case).summary["warnings"] == []
     assert warned(popfem.run(case, {"time.theta": 0.5}).summary, "rings")
 
@@ -93,12 +118,16 @@ def test_the_balance_closes_with_everything_varying(time):
         rectangle(cells=[6, 3]),
         {"diffusion": "0.02 + u/50", "drift": ["2*cos(3*t)", 0.3], "growth": "1 + t", "capacity": 5, "mortality": 0.3},
         boundary={"left": {"influx": "3*t"}, "right": {"u": "1 + t"}, "top": {"u": "1 + t"}, "bottom": {"loss": 0.4}},
-        point_source=[{"at": [0.3, 0.3], "rate": "2*t"}], initial={"u": 1}, time={"end": 0.5, "save": [0.123], **time},
+        point_source=[{"at": [0.3, 0.3], "rate": "2*t"}],
+        initial={"u": 1},
+        time={"end": 0.5, "save": [0.123], **time},
     )
     assert closes(summary)
     assert warned(summary, "SUPG")
     if "theta" not in time:
-        assert (summary["balance"]["point_source"], summary["balance"]["edges"]["left"]) == pytest.approx((0.25, 0.375), rel=1e-12)
+        assert (summary["balance"]["point_source"], summary["balance"]["edges"]["left"]) == pytest.approx(
+            (0.25, 0.375), rel=1e-12
+        )
 
 
 def test_adaptive_steps_miss_no_pulse():
@@ -108,7 +137,9 @@ def test_adaptive_steps_miss_no_pulse():
 
 @pytest.mark.parametrize("time", [{"step": 0.3}, {}], ids=str)
 def test_saved_times_are_hit(folder, time):
-    case = dispersal(interval(2, 2), {"diffusion": 2, "source": "6*t"}, time={"start": 1, "end": 2, "save": [1.234, 1.6], **time})
+    case = dispersal(
+        interval(2, 2), {"diffusion": 2, "source": "6*t"}, time={"start": 1, "end": 2, "save": [1.234, 1.6], **time}
+    )
     result = popfem.run(case)
     result.save(folder, plots=False)
     reader = pyvista.get_reader(folder / "fields" / "u.pvd")
@@ -136,8 +167,11 @@ def test_positive_holds_between_the_nodes_too():
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_positive_after_a_release_in_a_wind(cell):
     case = dispersal(
-        rectangle(cells=[8, 4], cell=cell), {"diffusion": 1e-3, "drift": [1, 0]}, release=[{"at": [0.4, 0.45], "count": 9}],
-        time={"end": 0.5, "step": 0.05}, method={"degree": 3},
+        rectangle(cells=[8, 4], cell=cell),
+        {"diffusion": 1e-3, "drift": [1, 0]},
+        release=[{"at": [0.4, 0.45], "count": 9}],
+        time={"end": 0.5, "step": 0.05},
+        method={"degree": 3},
     )
     assert warned(popfem.run(case).summary, "below zero")
     result = popfem.run(case, {"method.positive": True})
@@ -147,7 +181,9 @@ def test_positive_after_a_release_in_a_wind(cell):
 
 def test_a_step_that_cannot_be_solved_is_cut():
     """u' = u² has no implicit Euler step longer than 1/(4u)."""
-    summary = solve(interval(2, 2), {"diffusion": 2, "source": "u^2"}, initial={"u": 1}, time={"end": 0.3, "step": 0.3, "theta": 1})
+    summary = solve(
+        interval(2, 2), {"diffusion": 2, "source": "u^2"}, initial={"u": 1}, time={"end": 0.3, "step": 0.3, "theta": 1}
+    )
     halves = 1.0
     for _ in range(2):
         halves = (1 - np.sqrt(1 - 0.6 * halves)) / 0.3
@@ -163,12 +199,20 @@ def test_logistic_growth_from_next_to_nothing():
 
 @pytest.mark.parametrize(
     ("rates", "words"),
-    [({"source": "u^2"}, r"step from t = (1|1\.000\d+|0\.999\d+) failed"), ({"source": "2 + sqrt(2 - u)"}, r"rates\.source.*not a finite number at \(.*t = 0\.3")],
+    [
+        ({"source": "u^2"}, r"step from t = (1|1\.000\d+|0\.999\d+) failed"),
+        ({"source": "2 + sqrt(2 - u)"}, r"rates\.source.*not a finite number at \(.*t = 0\.3"),
+    ],
     ids=["blow-up", "nan"],
 )
 def test_a_run_that_cannot_go_on_says_why(rates, words):
     with pytest.raises(popfem.SolverError, match=words):
-        solve(interval(2, 2), {"diffusion": 2, **rates}, initial={"u": 1}, time={"end": 2, "tolerance": 1e-3 if "^" not in rates["source"] else 1e-6})
+        solve(
+            interval(2, 2),
+            {"diffusion": 2, **rates},
+            initial={"u": 1},
+            time={"end": 2, "tolerance": 1e-3 if "^" not in rates["source"] else 1e-6},
+        )
 
 
 @pytest.mark.parametrize(
@@ -179,7 +223,10 @@ def test_a_run_that_cannot_go_on_says_why(rates, words):
         ({"time.end": -1}, "time.end: must come after"),
         ({"rates.diffusion": "1 - t"}, r"rates.diffusion: .* t = 1\.05"),
         ({"rates.source": "log(1.5 - t)"}, r"rates.source: .* t = 1\.5"),
-        ({"time": None, "exact": None, "boundary": LETHAL, "release": [{"at": 0, "count": 1}]}, "release: .* point_source"),
+        (
+            {"time": None, "exact": None, "boundary": LETHAL, "release": [{"at": 0, "count": 1}]},
+            "release: .* point_source",
+        ),
     ],
 )
 def test_mistakes(settings, words):

@@ -41,13 +41,13 @@ def initial_rate(case: AgeCase) -> AgeRate:
     return AgeRate.at(case, "exact.u" if case.exact and not case.initial else "initial.u")
 
 
-def initial_profile(case: AgeCase, cells: int, warnings: list[str]) -> Profile:
+def initial_profile(case: AgeCase, cells: int, warnings: list[str], checked: bool = True) -> Profile:
     """The population at the start. Those whom a table counts past the last age join the open class."""
     density, edges = initial_rate(case), np.linspace(0, case.age.max, cells + 1)
     breaks = density.age_breaks(case.start)
     profile = Profile.projected(lambda ages: density.checked(ages, case.start), edges, case.method.degree, breaks)
     samples = density(gauss_on(edges, 3)[0], case.start)
-    if samples.min() < -1e-9 * np.abs(samples).max() and not case.exact:
+    if samples.min() < -1e-9 * np.abs(samples).max() and checked and not case.exact:
         raise density.fault(f"falls to {samples.min():.4g}, and cannot be negative. Correct it, or write max(0, …).")
     beyond = 0.0
     if isinstance(table := density.given, Schedule):

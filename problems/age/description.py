@@ -18,7 +18,7 @@ def describe(case: AgeCase) -> dict[str, Any]:
         "cells": cells,
         "degree": degree,
         "steps": math.ceil((case.end - case.start) * cells / case.age.max * (1 - 1e-12)),
-        "equation": f"u_t + u_a + μ u = {'f' if case.rates.source else '0'}, u(0, t) = ∫ β u da",
+        "equation": ", ".join(case.equations()),
         "initial_total": initial_profile(case, cells, warnings).total,
         **demography.figures(),
         "warnings": warnings,

@@ -67,6 +67,13 @@ class Profile:
         cell, polynomials = self.basis_at(ages)
         return np.asarray((self.coefficients[cell] * polynomials).sum(axis=-1))
 
+    def between(self, youngest: float, oldest: float) -> float:
+        """The number of individuals between two ages; if the two are one, the density there."""
+        if youngest == oldest:
+            return float(self(np.array(youngest)))
+        ages, weights = gauss_on(np.unique(np.clip(self.edges, youngest, oldest)), self.degree + 1)
+        return float(np.sum(weights * self(ages)) + self.oldest * (oldest > self.edges[-1]))
+
     def distance(self, other: Callable[[np.ndarray], np.ndarray], edges: np.ndarray | None = None) -> float:
         """The L2 norm of the difference from a density that is smooth between these edges and ours."""
         ages, weights = gauss_on(self.edges if edges is None else np.union1d(self.edges, edges), self.degree + 8)

@@ -1,8 +1,6 @@
 """An age case in, its solution out."""
 
-import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,21 +10,17 @@ from dolfinx import mesh as dolfinx_mesh
 
 from popfem.cases.age import AgeCase
 from popfem.cases.loading import located
-from popfem.elements.polynomials import legendre
 from popfem.problems.age.checks import age_nodes, case_warnings, demography_of, initial_profile
 from popfem.problems.age.demography import Demography
 from popfem.problems.age.history import History
-from popfem.problems.age.profile import Profile, gauss_on
+from popfem.problems.age.march import Projection
+from popfem.problems.age.profile import Profile
 from popfem.problems.age.rates import AgeRate
-from popfem.problems.age.step import Stepper
-from popfem.problems.age.strip import Strip
 from popfem.problems.solution import Solution, begin_summary
-from popfem.runtime.errors import InputError, SolverError
+from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import world
-from popfem.runtime.progress import Stopwatch, report
+from popfem.runtime.progress import Stopwatch
 from popfem.runtime.stack import load_mpi
-
-_WHOLE = 1e-7  # a fraction of a step that is only rounding
 
 
 @dataclass
@@ -95,50 +89,21 @@ def _stable(case: AgeCase, demography: Demography, initial: Profile) -> Profile:
 
 def _march(case: AgeCase, cells: int, profile: Profile, clock: Stopwatch) -> tuple[History, dict[str, Any]]:
     assert case.time
-    step = case.age.max / cells
-    length = (case.end - case.start) / step
-    whole = math.floor(length + _WHOLE)
-    parts = [(1.0, whole)] * (whole > 0) + [(length - whole, 1)] * (length - whole > _WHOLE or whole == 0)
     with clock.stage("compile", "Compiling the equations (once for each kind of case)"):
-        steppers = [Stepper(Strip(case, cells, height)) for height, _ in parts]
-    count = sum(steps for _, steps in parts)
-
-    def each_step() -> Iterator[tuple[Stepper, Any]]:
-        for stepper, (height, steps) in zip(steppers, parts, strict=True):
-            yield from itertools.repeat((stepper, stepper.strip.section(height)), steps)
-
-    birth_rate = _first_birth_rate(steppers[0], profile)
-    history = History(case.start, profile, birth_rate, count)
+        projection = Projection(case, cells)
+    history = History(case.start, profile, projection.birth_rate(profile), projection.count)
     waiting, squared_error = case.time.saved_times[1:], 0.0
-    with clock.stage("solve", "Projecting"), np.errstate(over="ignore", invalid="ignore"):
-        for index, (stepper, at_end) in enumerate(each_step()):
-            report("Projecting", index / count)
-            strip, start = stepper.strip, case.start + index * step
-            end = case.end if index == count - 1 else start + step
-            try:
-                solved = stepper(start, profile, birth_rate)
-            except np.linalg.LinAlgError:
-                raise SolverError("The newborn reproduce too fast for this step. Use more age.cells.") from None
-            profile, birth_rate = at_end(solved.u, float(solved.oldest.sum())), float(solved.births.sum())
-            history.add(end, profile, birth_rate, solved.flows)
-            while waiting and (level := (waiting[0] - start) / step) < strip.height + _WHOLE:
-                oldest = float(solved.oldest @ legendre(strip.degree, 2 * level / strip.height - 1))
-                inside = level < strip.height - _WHOLE
-                history.profiles[waiting.pop(0)] = strip.section(level)(solved.u, oldest) if inside else profile
-            squared_error += strip.squared_error(solved.u) if case.exact else 0
-    history.profiles[case.end] = profile
-    figures = {"time": case.end, "steps": count, "birth_rate": birth_rate, "balance": history.balance()}
-    figures |= {"route": f"{count:,} steps of upwind DG", "iterations": sum(s.iterations for s in steppers)}
+    with clock.stage("solve", "Projecting"):
+        for taken in projection.steps(profile):
+            birth_rate = float(taken.solved.births.sum())
+            history.add(taken.end, taken.profile, birth_rate, taken.solved.flows)
+            while waiting and taken.reaches(time := waiting[0]):
+                history.profiles[waiting.pop(0)] = taken.profile_at(time)
+            squared_error += taken.stepper.strip.squared_error(taken.solved.u) if case.exact else 0
+    figures = {"time": case.end, "steps": projection.count, "birth_rate": birth_rate, "balance": history.balance()}
+    iterations = sum(stepper.iterations for stepper in projection.steppers)
+    figures |= {"route": f"{projection.count:,} steps of upwind DG", "iterations": iterations}
     return history, figures | ({"error_l2_spacetime": math.sqrt(squared_error)} if case.exact else {})
-
-
-def _first_birth_rate(stepper: Stepper, profile: Profile) -> float:
-    case, fertility = stepper.strip.case, stepper.fertility
-    from_oldest = profile.oldest * fertility(case.age.max, case.start, profile.total) if profile.oldest else 0
-    if case.method.births == "simpson":
-        return float(stepper.simpson_row(case.start, profile.total) @ profile.coefficients.sum(axis=1) + from_oldest)
-    ages, weights = gauss_on(np.union1d(profile.edges, fertility.age_breaks(case.start)), profile.degree + 4)
-    return float(np.sum(weights * fertility(ages, case.start, profile.total) * profile(ages)) + from_oldest)
 
 
 def _doubts(case: AgeCase, history: History, demography: Demography, cells: int) -> list[str]:

@@ -79,6 +79,10 @@ class Strip:
         self._births = compile_form(terms.births(fertility, v) * self._weight * dx)
         self._deaths = compile_form(deaths(mortality, v) * dx)
         self._source = compile_form(source * v * dx)
+        # The term in P is there so that no derivative of these is an empty form.
+        nothing = self._symbols.number(0) * self._total * sum(self._symbols.values[name] for name in ("a", *self.case.parameters))
+        self._gains = [(gain + nothing) * v * dx for gain in (deaths(mortality, self.u) + source, terms.births(fertility, self.u))]
+        self._changes: dict[str, list[fem.Form]] = {}
         self._numbers = compile_form(v * self._weight * dx)
 
     def _sides(self) -> Any:
@@ -98,6 +102,23 @@ class Strip:
         element = basix.ufl.quadrature_element("triangle", degree=self._quadrature)
         self._tables.append((given, fem.Function(fem.functionspace(self.mesh, element))))
         return self._tables[-1][1]
+
+    def use(self, case: AgeCase) -> None:
+        """Take the parameters of a case that differs in nothing else."""
+        self.case = case
+        for name, value in case.parameters.items():
+            self._symbols.set(name, value)
+
+    def changes(self, u: np.ndarray, by: str | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With u held: the derivatives of the load and of the births' coefficients by a parameter, or along a change of P."""
+        key = by if isinstance(by, str) else ""
+        if key not in self._changes:
+            change = (lambda gain: ufl.diff(gain, self._symbols.values[key])) if key else (lambda gain: ufl.derivative(gain, self._total, self._weight))
+            self._changes[key] = [compile_form(change(gain)) for gain in self._gains]
+        self.u.x.array[:] = u
+        self._weight.x.array[:] = 0 if key else by @ self.in_time
+        load, births = (self.step * fem.assemble_vector(form).array for form in self._changes[key])
+        return load, (2 * np.arange(self.degree + 1) + 1) / self.height * (self.in_time @ births)
 
     def move_to(self, start: float) -> bool:
         """Begin the step at this time, and say whether a life table has changed."""
@@ -194,6 +215,13 @@ class Strip:
 
     def section(self, level: float) -> Callable[[np.ndarray, float], Profile]:
         """A function from u, and the number in the open class, to the profile this far into the step."""
+        return self._last_section if level == self.height else self._section(level)
+
+    @cached_property
+    def _last_section(self) -> Callable[[np.ndarray, float], Profile]:
+        return self._section(self.height)
+
+    def _section(self, level: float) -> Callable[[np.ndarray, float], Profile]:
         if level == self.height:
             cells, edges = self._along(1, level)
         else:

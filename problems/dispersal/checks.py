@@ -83,7 +83,9 @@ def _checked(case: DispersalCase, grid: Grid, key: str, rate: Any, points: np.nd
     return _checked_at(case, grid.warnings, key, rate, points, case.end if singular_start else case.start)
 
 
-def _checked_at(case: DispersalCase, warnings: list[str], key: str, rate: Any, points: np.ndarray, time: float) -> np.ndarray:
+def _checked_at(
+    case: DispersalCase, warnings: list[str], key: str, rate: Any, points: np.ndarray, time: float
+) -> np.ndarray:
     entries = list(_entries(case, key, rate, points, time))
     if not entries:
         return np.zeros(points.shape[:-1])

@@ -35,7 +35,9 @@ class Gauge:
 
 def _in_cells(function: fem.Function, reference: np.ndarray, cells: Any = slice(None)) -> np.ndarray:
     space = function.function_space
-    return np.asarray(function.x.array[space.dofmap.list[cells]] @ basis_values(space.element.basix_element, reference).T)
+    return np.asarray(
+        function.x.array[space.dofmap.list[cells]] @ basis_values(space.element.basix_element, reference).T
+    )
 
 
 class Basis:
@@ -64,7 +66,9 @@ class Basis:
         # The slightest screening keeps a piece of the domain with no singular edge from being singular.
         screening = fem.Constant(self.domain.mesh, 1e-9 / self.domain.extent**2)
         zero = fem.dirichletbc(0.0, self.unknowns_on(list(self.domain.layer.edges), space), space)
-        solve_homogeneous(compile_form(screened_laplacian(screening, trial, v) * dx), compile_form(v * dx), [zero], distance)
+        solve_homogeneous(
+            compile_form(screened_laplacian(screening, trial, v) * dx), compile_form(v * dx), [zero], distance
+        )
         piece_without = distance.x.array > 1e6 * self.domain.extent**2
         distance.x.array[:] = np.where(piece_without, 1, distance.x.array / largest(distance.x.array[~piece_without]))
         return distance
@@ -114,8 +118,14 @@ class Basis:
             if self.distance is None:
                 points, weights = basix.make_quadrature(cell_map.kind, self.degree + 2 * cell_map.order - 1)
             else:
-                points, weights = _singular_rule(cell_map, (kind >> np.arange(corners)) % 2 == 1, self.exponent, self.degree + 8)
-            measure = weights * np.abs(cell_map.determinants(domain.nodes[cells], points)) * self.weight_in_cells(points, cells)
+                points, weights = _singular_rule(
+                    cell_map, (kind >> np.arange(corners)) % 2 == 1, self.exponent, self.degree + 8
+                )
+            measure = (
+                weights
+                * np.abs(cell_map.determinants(domain.nodes[cells], points))
+                * self.weight_in_cells(points, cells)
+            )
             integrals[cells] = measure @ basis_values(self.space.element.basix_element, points)
         return integrals
 
@@ -133,7 +143,9 @@ def _singular_rule(cell_map: CellMap, on_edge: np.ndarray, power: float, count: 
         return points[:, None], weights
     if cell_map.cell == "quadrilateral":
         (x, x_weights), (y, y_weights) = line(sides[1], sides[2]), line(sides[0], sides[3])
-        return np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2), np.outer(x_weights, y_weights).ravel()
+        return np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2), np.outer(
+            x_weights, y_weights
+        ).ravel()
     # Collapse the square onto the vertex that is alone on the edge, or else alone off it.
     tip = int(on_edge.argmax() if on_edge.sum() == 1 else on_edge.argmin())
     (t, t_weights), (r, r_weights) = line(sides[tip], 1 + power * on_edge[tip]), line(0, 0)

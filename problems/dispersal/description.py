@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from popfem.cases.dispersal import DispersalCase, LocalRates
+from popfem.cases.dispersal import DispersalCase
 from popfem.meshes.landscape import Landscape
 from popfem.meshes.places import edge_names
 from popfem.problems.solution import begin_summary
@@ -32,7 +32,7 @@ def describe(case: DispersalCase, landscape: Landscape) -> dict[str, Any]:
         "degree": degree,
         "layer": landscape.layer.treatment,
         "layer_at": list(landscape.layer.edges),
-        "equation": _equation(case),
+        "equation": case.equations()[0],
         "area": float(areas.sum()),
         "habitats": {name: {"area": float(areas[i])} for i, name in enumerate(landscape.habitats.names, start=1)},
         "edges": {
@@ -42,19 +42,6 @@ def describe(case: DispersalCase, landscape: Landscape) -> dict[str, Any]:
         "edge_names": edge_names(grid),
         "warnings": list(grid.warnings),
     }
-
-
-def _equation(case: DispersalCase) -> str:
-    has = {name: bool(case.values_of(name)) for name in LocalRates.model_fields}
-    terms = {
-        "diffusion": "div(D grad u)",
-        "drift": "− V·grad u" if case.rates.drift_form == "advective" else "− div(V u)",
-        "growth": "+ λ u (1 − u/K)" if has["capacity"] else "+ λ u",
-        "mortality": "− b u",
-        "source": "+ f",
-    }
-    has["source"] |= bool(case.point_source or case.line_source or (case.exact and case.exact.manufacture))
-    return ("u_t = " if case.time else "0 = ") + " ".join(term for name, term in terms.items() if has[name])
 
 
 def _condition(case: DispersalCase, name: str) -> str:

@@ -78,7 +78,9 @@ class History:
             return False
         record, arrays = stored
         nodes = arrays["nodes"]
-        if anywhere(nodes.shape != model.domain.nodes.shape or np.abs(nodes - model.domain.nodes) > 1e-9 * model.domain.extent):
+        if anywhere(
+            nodes.shape != model.domain.nodes.shape or np.abs(nodes - model.domain.nodes) > 1e-9 * model.domain.extent
+        ):
             raise InputError("The checkpoint was made on another mesh, perhaps by another Gmsh. Run without --resume.")
         for name in [*(f"frame{index}" for index in range(len(arrays) - 3)), "unknowns"]:
             model.unknowns.x.array[model.space.dofmap.list] = arrays[name]

@@ -37,7 +37,9 @@ def treat_layers(case: DispersalCase, landscape: Landscape) -> Landscape:
     places = Singularities(edges, [np.array(point) for point in method.layer_points])
     for point in places.points:
         if np.abs((vertex := grid.points[grid.nearest_vertex(point)]) - point).max() > 1e3 * grid.tolerance:
-            raise InputError(f"method.layer_at: {at_point(point)} is no vertex of the mesh. The nearest is {at_point(vertex)}.")
+            raise InputError(
+                f"method.layer_at: {at_point(point)} is no vertex of the mesh. The nearest is {at_point(vertex)}."
+            )
     if method.layer == "none" or not (edges or places.points):
         if method.layer not in ("auto", "none"):
             raise InputError(
@@ -54,14 +56,18 @@ def treat_layers(case: DispersalCase, landscape: Landscape) -> Landscape:
     objection = ""
     for treatment in dict.fromkeys([*[method.layer] * (method.layer != "auto"), *preferred, "refined", "none"]):
         try:
-            treated = replace(_treated(case, landscape, places, treatment), layer=Layer(treatment, tuple(edges), exponent))
+            treated = replace(
+                _treated(case, landscape, places, treatment), layer=Layer(treatment, tuple(edges), exponent)
+            )
         except UnsuitableError as error:
             objection = objection or str(error)
             continue
         if method.layer not in ("auto", treatment):
             raise InputError(f"method.layer: '{method.layer}' cannot be used here, as {objection}. '{treatment}' can.")
         if treatment == "none":
-            grid.warnings.append(f"No treatment suits the singular edges, as {objection}. Errors fall at first order only.")
+            grid.warnings.append(
+                f"No treatment suits the singular edges, as {objection}. Errors fall at first order only."
+            )
         break
     return treated
 
@@ -93,7 +99,9 @@ def _is_lethal(case: DispersalCase, landscape: Landscape, name: str) -> bool:
     facets, given = _samples(case, landscape, name)
     inside = landscape.grid.points[landscape.grid.cells[facets // len(landscape.grid.cell_map.facets)]].mean(axis=1)
     given["t"] = np.linspace(case.start, case.end, 7)[:, None]
-    on_edge, beside = (np.abs(values_of(f"boundary.{name}.u", density, {**given, **at})) for at in ({}, coordinates(inside)))
+    on_edge, beside = (
+        np.abs(values_of(f"boundary.{name}.u", density, {**given, **at})) for at in ({}, coordinates(inside))
+    )
     return bool(np.all(on_edge <= 1e-5 * np.nan_to_num(beside)))
 
 
@@ -109,7 +117,9 @@ def _vanishing_power(case: DispersalCase, landscape: Landscape, name: str) -> fl
     for mark in np.unique(marks):
         key, diffusion = case.rate_in([None, *landscape.habitats.names][mark], "diffusion")
         sparse, sparser = (
-            np.einsum("pi,pij,pj->p", normals, diffusion_tensors(key, diffusion, {**given, "u": u}, grid.dimension), normals)
+            np.einsum(
+                "pi,pij,pj->p", normals, diffusion_tensors(key, diffusion, {**given, "u": u}, grid.dimension), normals
+            )
             for u in (_TINY, _TINY / 10)
         )
         usable = (marks == mark) & (sparser > 0)

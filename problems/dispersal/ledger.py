@@ -23,14 +23,19 @@ class Ledger:
         # Gains use the quadrature of the residual, so that the balance closes to the solver's tolerance.
         entries = {name: (gain, model.dx) for name, gain in terms.gains(model.rates, model.u).items()}
         for name, (influx, loss) in model.open_edges.items():
-            entries[f"edge {name}"] = (-terms.edge_outflow(influx, loss, model.u), model.ds(model.domain.edge_mark(name)))
+            entries[f"edge {name}"] = (
+                -terms.edge_outflow(influx, loss, model.u),
+                model.ds(model.domain.edge_mark(name)),
+            )
         kinds = ["growth", "deaths", "source", "point_source", "line_source", *["drift"] * ("drift" in entries)]
         #: The ways in which individuals are gained: the entries of ``flows``.
         self.names = [*kinds, *(f"edge {name}" for name in model.case.boundary)]
         self._integrated = [self.names.index(name) for name in entries]
         if entries:
             each = ufl.TestFunction(fem.functionspace(model.domain.mesh, ("DG", 0, (len(entries),))))
-            self._form = compile_form(sum(value * each[i] * measure for i, (value, measure) in enumerate(entries.values())))
+            self._form = compile_form(
+                sum(value * each[i] * measure for i, (value, measure) in enumerate(entries.values()))
+            )
         self._fixed = [self.names.index(f"edge {name}") for name in model.fixed_edges]
         self._rows = np.array([np.isin(np.arange(model.size), unknowns) for unknowns in model.fixed_edges.values()])
         self._sharing = self._rows.sum(axis=0)
@@ -41,7 +46,9 @@ class Ledger:
     def cell_totals(self) -> np.ndarray:
         """The number of individuals in each of this rank's cells."""
         model = self._model
-        return np.asarray(np.einsum("cn,cn->c", model.basis.cell_integrals, model.unknowns.x.array[model.space.dofmap.list]))
+        return np.asarray(
+            np.einsum("cn,cn->c", model.basis.cell_integrals, model.unknowns.x.array[model.space.dofmap.list])
+        )
 
     def probes(self) -> list[float]:
         """The density at the probes."""
@@ -62,9 +69,14 @@ class Ledger:
         """The summary's figures, but for the balance."""
         domain = self._model.domain
         count = len(domain.habitat_names) + 1
-        areas, totals = total([np.bincount(domain.habitat_marks, by_cell, count) for by_cell in (domain.areas(), self.cell_totals())])
+        areas, totals = total(
+            [np.bincount(domain.habitat_marks, by_cell, count) for by_cell in (domain.areas(), self.cell_totals())]
+        )
         figures = {"total": float(totals.sum()), **dict(zip(("min", "max"), self.extremes(), strict=True))}
-        habitats = {name: {"area": float(areas[i]), "total": float(totals[i])} for i, name in enumerate(domain.habitat_names, start=1)}
+        habitats = {
+            name: {"area": float(areas[i]), "total": float(totals[i])}
+            for i, name in enumerate(domain.habitat_names, start=1)
+        }
         return figures | {"area": float(areas.sum()), "probes": self.probes(), "habitats": habitats} | self._errors()
 
     def _errors(self) -> dict[str, float]:
@@ -92,7 +104,10 @@ class Ledger:
         if self._integrated:
             flows[self._integrated] = assemble_vector(self._form).reshape(-1, len(self._integrated)).sum(axis=0)
         if self._edges_meet:
-            own = np.array([np.nan_to_num(assemble_vector(form), posinf=0, neginf=0) for form in self._edge_fluxes]) * self._rows
+            own = (
+                np.array([np.nan_to_num(assemble_vector(form), posinf=0, neginf=0) for form in self._edge_fluxes])
+                * self._rows
+            )
             flows[self._fixed], imbalance = own.sum(axis=1), imbalance - own.sum(axis=0)
         flows = total(flows) + self.through_fixed_edges(imbalance)
         for source in model.domain.sources:
@@ -133,7 +148,9 @@ class Ledger:
     @cached_property
     def _plain_residual(self) -> fem.Form:
         model = self._model
-        return compile_form(model.residual(ufl.TestFunction(model.space), np.zeros(len(model.domain.cells), dtype=bool)))
+        return compile_form(
+            model.residual(ufl.TestFunction(model.space), np.zeros(len(model.domain.cells), dtype=bool))
+        )
 
     def balance(self, flows: np.ndarray, change: float | None = None) -> dict[str, Any]:
         """The flows by name. ``net`` is their sum, less the change of the total over a run in time."""

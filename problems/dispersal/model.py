@@ -1,6 +1,6 @@
 """The discrete dispersal problem: a case's space, forms, fixed densities and loads on one domain."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -32,7 +32,8 @@ class Model:
     ``unknowns`` is the finite element function, and ``u`` the density that it stands for, in UFL.
     """
 
-    def __init__(self, case: DispersalCase, domain: Domain) -> None:
+    def __init__(self, case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> None:
+        """``varying`` names the parameters that ``update`` will change."""
         self.case, self.domain = case, domain
         self.basis = Basis(domain, case.method.degree)
         self.space = self.basis.space
@@ -40,7 +41,9 @@ class Model:
         self.unknowns = fem.Function(self.space, name="u")
         #: The parameters and the time, as the forms now have them.
         self.values = {**case.parameters, "t": case.start}
-        self.symbols = Symbols(domain.mesh, self.values, dict(zip("xy", ufl.SpatialCoordinate(domain.mesh), strict=False)))
+        self.symbols = Symbols(
+            domain.mesh, self.values, dict(zip("xy", ufl.SpatialCoordinate(domain.mesh), strict=False))
+        )
         distance = self.basis.distance
         self._weight = 1 if distance is None else abs(distance) ** self.symbols.number(self.basis.exponent)
         self.u = self._weight * self.unknowns
@@ -63,14 +66,19 @@ class Model:
         edges = case.boundary.items()
         self.open_edges = {name: self._edge_rates(name, self.u) for name, edge in edges if edge.influx or edge.loss}
         singular = domain.layer.edges if distance is not None else ()  # there the basis itself vanishes
-        self.fixed_edges = {name: self.basis.unknowns_on([name]) for name, edge in edges if edge.u and name not in singular}
-        self.fixed_edges = {name: found[self.basis.weight_at_nodes[found] > 0] for name, found in self.fixed_edges.items()}
+        self.fixed_edges = {
+            name: self.basis.unknowns_on([name]) for name, edge in edges if edge.u and name not in singular
+        }
+        self.fixed_edges = {
+            name: found[self.basis.weight_at_nodes[found] > 0] for name, found in self.fixed_edges.items()
+        }
         self.fixed = np.unique(np.concatenate([np.zeros(0, dtype=np.int32), *self.fixed_edges.values()]))
         self._gauges = {source.key: self.basis.gauge(source.points, testing=True) for source in domain.sources}
 
         self.offset = np.zeros((len(domain.cells), domain.dimension))  # SUPG's τV in each cell
         self._offset = cellwise(domain, self.offset)
-        self.upwinding_varies = self.rates.drift is not None and any(case.depends_on(v, "diffusion", "drift") for v in "ut")
+        self.upwinding_varies = self.rates.drift is not None and any(
+            case.depends_on(v, "diffusion", "drift") for v in ("u", "t", *varying))
 
     def rates_at(self, u: Expr) -> terms.Coefficients:
         """The rates at some density."""
@@ -101,7 +109,9 @@ class Model:
             densities = together(lambda: values_of(key, rate, {**values, **coordinates(points)}))  # type: ignore[arg-type]  # noqa: B023
             if point := first_flagged(~np.isfinite(densities), points):
                 when = f" and t = {values['t']:.6g}" if self.case.time else ""
-                message = f"is not a finite number at {at_point(point)}{when}. Guard it there with abs(), max() or where()."
+                message = (
+                    f"is not a finite number at {at_point(point)}{when}. Guard it there with abs(), max() or where()."
+                )
                 raise InputError(located(self.case.path, key, message))
             found[unknowns] = densities / self.basis.weight_at_nodes[unknowns]
         return found[: self.size]
@@ -126,15 +136,21 @@ class Model:
             system.values = self.fixed_values(self.values)
         if users & {"point_source", "line_source"}:
             system.load = self.load(self.values)
-        if users - {"initial", "release"} - (set() if self._manufactured is not None else {"exact"}):
+        if users - {"initial", "release", "fit"} - (set() if self._manufactured is not None else {"exact"}):
             system.changed()
+
+    def uses(self, name: str, *tables: str) -> bool:
+        """Whether a formula in one of these tables of the case uses a parameter, or t."""
+        return not self._tables_using[name].isdisjoint(tables)
 
     @cached_property
     def _tables_using(self) -> dict[str, set[str]]:
         formulas = list(self.case.formulas())
         return {name: {key.split(".")[0] for key, rate in formulas if name in rate.names} for name in self.values}
 
-    def project(self, system: System, density: Expr | None, load: np.ndarray | float = 0.0, into: Unknowns | None = None) -> None:
+    def project(
+        self, system: System, density: Expr | None, load: np.ndarray | float = 0.0, into: Unknowns | None = None
+    ) -> None:
         """Set the unknowns to the L2 projection of a density plus a load, which keeps the number of individuals."""
         if density is not None:
             test = self.test if self.rates.drift is None else self.test + terms.upwind_weight(self._offset, self.test)

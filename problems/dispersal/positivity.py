@@ -41,7 +41,9 @@ class Limiter:
 
     def _summed(self, by_cell: np.ndarray) -> np.ndarray:
         """For each unknown, ghosts too, the sum of the cells' entries over all ranks."""
-        self._work.array[:] = np.bincount(self._cells.ravel(), np.broadcast_to(by_cell, self._cells.shape).ravel(), len(self._work.array))
+        self._work.array[:] = np.bincount(
+            self._cells.ravel(), np.broadcast_to(by_cell, self._cells.shape).ravel(), len(self._work.array)
+        )
         self._work.scatter_reverse(la.InsertMode.add)
         self._work.scatter_forward()
         return np.array(self._work.array)
@@ -52,7 +54,9 @@ class Limiter:
     def __call__(self, function: fem.Function) -> float:
         """Limit the function, and return the number of individuals that were moved. Collective."""
         sharing = self._summed(np.ones((len(self._cells), 1)))
-        numbers = self._sizes * self._summed(function.x.array[self._cells] @ self._from_nodes.T) / np.maximum(sharing, 1)
+        numbers = (
+            self._sizes * self._summed(function.x.array[self._cells] @ self._from_nodes.T) / np.maximum(sharing, 1)
+        )
         if not anywhere(numbers < 0):
             return 0.0
         moved = -float(total(np.minimum(numbers[: self._owned], 0).sum()))

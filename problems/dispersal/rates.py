@@ -48,9 +48,13 @@ def density_for(case: DispersalCase, domain: Domain, key: str, value: Any, u: Ex
 
     def sound(density: float) -> np.ndarray:
         if key.endswith("diffusion"):
-            return np.asarray(least_eigenvalue(diffusion_tensors(key, value, {**given, "u": density}, domain.dimension)) >= 0)
+            return np.asarray(
+                least_eigenvalue(diffusion_tensors(key, value, {**given, "u": density}, domain.dimension)) >= 0
+            )
         entries = [entry for _, entry in walk(value) if not isinstance(entry, tuple)]
-        return np.concatenate([np.isfinite(values_of(key, entry, {**given, "u": density})).ravel() for entry in entries])
+        return np.concatenate(
+            [np.isfinite(values_of(key, entry, {**given, "u": density})).ravel() for entry in entries]
+        )
 
     return abs(u) if anywhere(together(lambda: sound(1e-40) & ~sound(-1e-40))) else u
 

@@ -57,7 +57,9 @@ class DispersalSolution(Solution):
         return float(np.sqrt(squared))
 
 
-def solve_dispersal(case: DispersalCase, refinements: int = 0, checkpoints: Checkpoints | None = None) -> DispersalSolution:
+def solve_dispersal(
+    case: DispersalCase, refinements: int = 0, checkpoints: Checkpoints | None = None
+) -> DispersalSolution:
     """Solve a case on its mesh halved ``refinements`` times. Collective."""
     clock = Stopwatch()
     with clock.stage("mesh", "Meshing"):
@@ -85,7 +87,7 @@ def solve_dispersal(case: DispersalCase, refinements: int = 0, checkpoints: Chec
     summary["warnings"] = [*domain.warnings, *findings.warnings, *surveyor().warnings()]
     summary |= {"seconds": sum(clock.seconds.values()), "stages": clock.seconds}
     if case.output.probes:
-        tables["probes"] = {**coordinates(np.array(case.output.probes)), "u": np.array(summary["probes"])}
+        tables["probes"] = {**coordinates(case.mesh.as_given(case.output.probes)), "u": np.array(summary["probes"])}
     model.unknowns.x.array[:] *= model.basis.weight_at_nodes
     return DispersalSolution(case, model.unknowns, summary, tables, model.basis, frames)
 
@@ -119,7 +121,9 @@ def _in_time(
     findings.warnings += [*(checkpoints.warnings if checkpoints else ()), *at.warnings]
     findings.warnings += _about_sign(case, history.undershoot, at.moved / max(at.steps, 1) ** 0.5)
     if at.halved:
-        findings.warnings.append(f"The step was too long to solve, and was halved {at.halved} time(s). Use a shorter one.")
+        findings.warnings.append(
+            f"The step was too long to solve, and was halved {at.halved} time(s). Use a shorter one."
+        )
     return findings, figures, history
 
 
@@ -131,5 +135,7 @@ def _about_sign(case: DispersalCase, undershoot: float, moved: float) -> list[st
     if moved > 1e-2:
         return [f"To keep u from falling below zero, a noticeable share of the population was moved. {cause}."]
     if undershoot > 1e-3 and not (case.exact and undershoot > 0.2):  # an exact solution may change sign by design
-        return [f"The density falls below zero, by {undershoot:.2%} of its peak. {cause}. method.positive = true prevents it."]
+        return [
+            f"The density falls below zero, by {undershoot:.2%} of its peak. {cause}. method.positive = true prevents it."
+        ]
     return []

@@ -56,9 +56,13 @@ def invasion(system: System, surveyor: Surveyor, findings: Findings) -> Eigenval
         return None
     findings.growth_rate = found.value if abs(found.value) > found.noise else 0.0
     if peak(denser - survey.slope) > 1e-3 * peak(survey.slope) > _NIL:
-        findings.warnings.append("Growth per head has no limit as u falls to zero, so only the sign of growth_rate means anything.")
+        findings.warnings.append(
+            "Growth per head has no limit as u falls to zero, so only the sign of growth_rate means anything."
+        )
     elif not found.reliable:
-        findings.warnings.append("The growth rate may be wrong: its mode is not resolved on this mesh. Use smaller cells.")
+        findings.warnings.append(
+            "The growth rate may be wrong: its mode is not resolved on this mesh. Use smaller cells."
+        )
     return found
 
 

@@ -86,7 +86,10 @@ class Survey:
     def warnings(self) -> list[str]:
         """What the mesh fails to resolve at the current density. Collective."""
         found = []
-        degree, values = self.model.case.method.degree, self.model.basis.sample(self.model.unknowns, self.model.space.element.interpolation_points)
+        degree, values = (
+            self.model.case.method.degree,
+            self.model.basis.sample(self.model.unknowns, self.model.space.element.interpolation_points),
+        )
         if anywhere(stabilised := self.delay > 0):
             count, cells = total([int(stabilised.sum()), len(stabilised)])
             worst = largest(self.peclet)

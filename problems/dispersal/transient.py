@@ -1,7 +1,7 @@
 """Marching a dispersal model from its start to its end."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -40,13 +40,15 @@ class March:
     """Steps that are fixed or adaptive, as the case says. Every method is collective."""
 
     def __init__(
-        self, model: Model, system: System, surveyor: Surveyor, ledger: Ledger | None, tangents: Sequence[Tangent] = ()
-    ) -> None:
-        """Flows are counted if there is a ledger."""
+        self, model: Model, system: System, surveyor: Surveyor, ledger: Ledger | None, tangents: Sequence[Tangent] = (), on_time: Callable[[], None] = lambda: None) -> None:
+        """Flows are counted if there is a ledger. ``on_time`` is called whenever the time is set."""
+        self._on_time = on_time
         case = model.case
         assert case.time
         self.model, self.system, self._surveyor, self._ledger, self.time = model, system, surveyor, ledger, case.time
-        scheme = ESDIRK4 if case.time.step is None else TR_BDF2 if case.time.theta is None else theta_method(case.time.theta)
+        scheme = (
+            ESDIRK4 if case.time.step is None else TR_BDF2 if case.time.theta is None else theta_method(case.time.theta)
+        )
         self.stepper = Stepper(
             system,
             scheme,
@@ -59,16 +61,21 @@ class March:
         self._limiter = Limiter(model.basis, model.fixed) if case.method.positive or not case.linear else None
         self._varying = [rate for key, rate in case.formulas() if "t" in rate.names and key != "initial.u"]
         self._jumps = self._find_jumps()
-        self.position = Position(case.start, case.time.step or 1e-3 * (case.end - case.start), [0.0] * len(ledger.names if ledger else ()))
+        self.position = Position(
+            case.start, case.time.step or 1e-3 * (case.end - case.start), [0.0] * len(ledger.names if ledger else ())
+        )
 
     def set_time(self, time: float) -> None:
         """Bring the rates, loads and edge values to this time."""
         self.model.update(self.system, {"t": time})
+        self._on_time()
 
     def _find_jumps(self) -> list[float]:
         """The times at which a test on t alone changes; adaptive steps stop there, so no pulse is missed."""
         known, span = {"t", *self.model.case.parameters}, self.time.end - self.time.start
-        tests = [Formula("", switch) for rate in self._varying if isinstance(rate, Formula) for switch in rate.comparisons]
+        tests = [
+            Formula("", switch) for rate in self._varying if isinstance(rate, Formula) for switch in rate.comparisons
+        ]
         tests = [test for test in tests if "t" in test.names and test.names <= known and not self.time.step]
         found = crossings(tests, self.model.values, lambda s: self.time.start + span * s[:, None], axes="t")
         return [self.time.start + span * fraction for fraction in found]
@@ -120,7 +127,9 @@ class March:
         end = goal if end > goal - 1e-7 * step else end
         length, failures = end - at.time, []
         while end - at.time > 1e-9 * length:
-            if not self._try(min(length, end - at.time), lambda attempt: failures.append(attempt.failure) or not attempt.failure):  # type: ignore[func-returns-value]
+            if not self._try(
+                min(length, end - at.time), lambda attempt: failures.append(attempt.failure) or not attempt.failure
+            ):  # type: ignore[func-returns-value]
                 if at.warnings or (length := length / 2) < 1e-6 * step:
                     self._fail(failures[-1], length)
                 at.halved += 1
@@ -147,10 +156,10 @@ class March:
             if at.step < 1e-14 * max(span, abs(at.time)) or at.steps > MAX_STEPS:
                 self._fail(failures[-1] or "the steps became too short, as they do when the density blows up", length)
 
-    def _try(self, length: float, accept: object, margin: float = 0.0) -> bool:
+    def _try(self, length: float, accept: Callable[[Attempt], bool], margin: float = 0.0) -> bool:
         model, ledger, at = self.model, self._ledger, self.position
         before = float(total(ledger.cell_totals().sum())) if ledger and model.basis.distance is not None else 0.0
-        attempt = self.stepper.attempt(at.time, length, accept, margin)  # type: ignore[arg-type]
+        attempt = self.stepper.attempt(at.time, length, accept, margin)
         if attempt is None:
             return False
         at.time, at.steps, at.largest = at.time + length, at.steps + 1, max(at.largest, norm(self.system.state))
@@ -172,7 +181,11 @@ class March:
         model, time = self.model, self.position.time
         inner = model.domain.cell_map.inner_points()
         points = model.domain.cell_map.push_forward(model.domain.nodes, inner)
-        given = {**model.values, **coordinates(points), "u": np.abs(model.basis.sample(model.unknowns, inner)) * (1 + 1e-6)}
+        given = {
+            **model.values,
+            **coordinates(points),
+            "u": np.abs(model.basis.sample(model.unknowns, inner)) * (1 + 1e-6),
+        }
         for key, rate in model.case.formulas():
             if isinstance(rate, Formula) and key.split(".")[0] == "rates" and not rate.names.isdisjoint("tu"):
                 if point := first_flagged(~np.isfinite(rate({**given, "t": time + 4 * length})), points):

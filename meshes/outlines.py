@@ -1,0 +1,53 @@
+"""A map's polygons made fit to mesh: neighbours share their edges, and no detail is much finer than a cell."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from popfem.cases.maps import Map
+
+
+@dataclass(frozen=True)
+class Outlines:
+    """The area of each class, as polygons that neither overlap nor leave slivers between them."""
+
+    areas: dict[str, shapely.Geometry]
+    warnings: list[str]
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The lower left and upper right corners."""
+        return np.asarray(shapely.total_bounds(list(self.areas.values()))).reshape(2, 2)
+
+
+def simplified(land: Map, size: float) -> Outlines:
+    """Where polygons overlap, the smaller holds. Shared edges are simplified once, so no gap opens."""
+    warnings, classes = list(land.warnings), np.array(land.classes)
+    # A gap is a sliver only if it lies between features: a narrow hole in one was drawn on purpose.
+    holes = [shapely.Polygon(ring) for part in shapely.get_parts(land.polygons) for ring in part.interiors]
+    whole = shapely.union_all(land.polygons)
+    drawn = [hole for hole in holes if not hole.representative_point().within(whole)]
+    cleaned = shapely.coverage_clean(
+        [*land.polygons, *drawn], gap_width=size / 20, snapping_distance=size / 500, merge_strategy="min_area"
+    )
+    pieces = cleaned[: len(classes)]
+    names = list(dict.fromkeys(land.classes))
+    exact = np.array([shapely.coverage_union_all(pieces[classes == name]) for name in names])
+    if repeats := len(classes) - len(set(zip(land.classes, shapely.to_wkb(land.polygons), strict=True))):
+        warnings.append(f"{repeats} polygon(s) of the map are listed twice. Each piece of land counts once.")
+    if sum(shapely.union_all(land.polygons[classes == name]).area for name in names) > 1.005 * whole.area:
+        warnings.append("Polygons of different classes overlap on the map; the smaller one holds where they do.")
+    present = ~shapely.is_empty(exact)
+    names, exact = [name for name, kept in zip(names, present, strict=True) if kept], exact[present]
+    for tolerance in size * np.array([0.3, 0.15, 0.07]):  # finer, if a small class would lose its shape
+        coarse = shapely.coverage_simplify(exact, tolerance)
+        changes = np.abs(shapely.area(coarse) / shapely.area(exact) - 1)
+        if changes.max() < 0.005 and abs(shapely.area(coarse).sum() / shapely.area(exact).sum() - 1) < 0.002:
+            break
+    if changes.max() > 0.02:
+        name = names[int(changes.argmax())] or "the map"
+        warnings.append(
+            f"Simplifying to the mesh size changed the area of {name} by {changes.max():.0%}. Use a smaller mesh.size."
+        )
+    return Outlines(dict(zip(names, coarse, strict=True)), warnings)

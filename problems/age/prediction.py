@@ -1,0 +1,93 @@
+"""Counts by age at sample times, and their exact derivatives by parameters."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+
+from popfem.cases.age import AgeCase
+from popfem.cases.fitting import Samples, read_samples
+from popfem.cases.loading import located
+from popfem.problems.age.checks import initial_profile
+from popfem.problems.age.march import Projection
+from popfem.problems.age.profile import Profile
+from popfem.problems.differences import slope
+from popfem.runtime.errors import InputError
+from popfem.runtime.parallel import from_root
+
+
+def check_ages(samples: Samples, last_age: float) -> None:
+    """Raise an InputError at the first sample that is older than the model's ages."""
+    for line in samples.lines[samples.ages[:, 0] > last_age]:
+        raise samples.sheet.fault(line, f"this age lies outside the ages 0 to {last_age:g}. Raise age.max.")
+
+
+@contextmanager
+def open_predictor(
+    case: AgeCase, names: list[str], refinements: int, derivatives: bool
+) -> Iterator[tuple["AgePredictor", Samples]]:
+    """Compile a case for repeated projections. Collective."""
+    assert case.fit
+    fit = case.fit
+    if not case.time:
+        raise InputError(
+            located(case.path, "time.end", "is missing. A fit with ages compares a projection with the samples.")
+        )
+    try:
+        samples = from_root(lambda: read_samples(fit, 0, True, (case.start, case.end)))
+        check_ages(samples, case.age.max)
+    except InputError as error:
+        raise InputError(located(case.path, "fit.samples", str(error))) from None
+    yield AgePredictor(case, case.age_cells * 2**refinements, samples, names, derivatives), samples
+
+
+class AgePredictor:
+    """Carries the derivative by each parameter through the steps, beside the projection."""
+
+    def __init__(self, case: AgeCase, cells: int, samples: Samples, names: list[str], derivatives: bool) -> None:
+        self.names, self._cells, self._samples = names, cells, samples
+        self._differentiated = names if derivatives else []
+        self._projection = Projection(case, cells)
+
+    def __call__(self, parameters: Mapping[str, float], scales: Mapping[str, float]) -> np.ndarray:
+        """The samples' expected values, then their derivatives by each parameter."""
+        projection, samples = self._projection, self._samples
+        case = projection.case.with_parameters(parameters)
+        changes = [self._at_start(case, name, scales[name]) for name in self._differentiated]
+        projection.use(case)
+        initial = initial_profile(case, self._cells, [])
+        found = np.zeros((1 + len(self.names), len(samples.times)))
+
+        def record(time: float, profiles: list[Profile]) -> None:
+            chosen = samples.times == time
+            found[: len(profiles), chosen] = [
+                [profile.between(*ages) for ages in samples.ages[chosen]] for profile in profiles
+            ]
+
+        record(case.start, [initial, *(profile for profile, _ in changes)])
+        waiting = np.unique(samples.times[samples.times > case.start]).tolist()
+        for taken in projection.steps(initial):
+            tangents = [
+                taken.stepper.tangent(taken.start, taken.solved, *change, name, scales[name])
+                for name, change in zip(self._differentiated, changes, strict=True)
+            ]
+            changes = [(taken.profile_at(taken.end, tangent), float(tangent.births.sum())) for tangent in tangents]
+            while waiting and taken.reaches(waiting[0]):
+                record(waiting[0], [taken.profile_at(waiting[0], step) for step in (taken.solved, *tangents)])
+                waiting.pop(0)
+            if not waiting:
+                break
+        return found
+
+    def _at_start(self, case: AgeCase, name: str, scale: float) -> tuple[Profile, float]:
+        """The derivatives of the initial profile and of its birth rate."""
+
+        def start(change: float) -> np.ndarray:
+            self._projection.use(shifted := case.with_parameters({name: case.parameters[name] + change}))
+            profile = initial_profile(shifted, self._cells, [], checked=False)
+            return np.r_[profile.coefficients.ravel(), self._projection.birth_rate(profile)]
+
+        changes = slope(start, scale)
+        return Profile(np.linspace(0, case.age.max, self._cells + 1), changes[:-1].reshape(self._cells, -1)), float(
+            changes[-1]
+        )

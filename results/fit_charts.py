@@ -1,0 +1,81 @@
+"""Pictures of a fit and of a scan."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from popfem.results.figures import literal, new_axes, save
+
+type Columns = Mapping[str, np.ndarray]
+
+
+def draw_agreement(title: str, samples: Columns, path: Path) -> None:
+    """Observed against fitted, with the line on which they would be equal."""
+    axes = new_axes(title, "fitted", "observed")
+    axes.plot(samples["fitted"], samples["observed"], "o", alpha=0.7)
+    axes.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
+    both = np.r_[samples["fitted"], samples["observed"]]
+    if both.min() >= 0 and both.max() > 20 * np.median(both):  # a few large samples would hide the rest
+        root = (lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: np.sign(x) * x**2)
+        axes.lines[1].remove()
+        axes.plot(*[np.linspace(0, both.max(), 2)] * 2, color="0.5", linewidth=0.8)
+        axes.set_xscale("function", functions=root)
+        axes.set_yscale("function", functions=root)
+        axes.set_xlabel("fitted (square-root scales)")
+    axes.grid(alpha=0.3)
+    save(axes, path)
+
+
+def draw_residuals_on(axes: Axes, points: np.ndarray, samples: Columns, path: Path) -> None:
+    """Residuals on a map: red where more was found than the model expects."""
+    reach = max(np.abs(samples["residual"]).max(), 2)
+    dots = axes.scatter(
+        *points.T, c=samples["residual"], cmap="RdBu_r", vmin=-reach, vmax=reach, s=70, edgecolors="black", zorder=5
+    )
+    axes.figure.colorbar(
+        dots,
+        ax=axes,
+        location="bottom",
+        shrink=0.6,
+        label="residual in standard deviations; red: more found than fitted",
+    )
+    save(axes, path)
+
+
+def draw_residuals(title: str, samples: Columns, path: Path) -> None:
+    """Residuals against whichever of place, time and age varies most often."""
+    across = max((name for name in ("x", "t", "from_age") if name in samples), key=lambda name: len(set(samples[name])))
+    axes = new_axes(title, across.removeprefix("from_"), "residual in standard deviations")
+    axes.plot(samples[across], samples["residual"], "o", alpha=0.7)
+    axes.axhline(0, color="0.5", linewidth=0.8)
+    save(axes, path)
+
+
+def draw_profiles(title: str, estimates: Mapping[str, Any], path: Path) -> None:
+    """Each parameter's profile. It should cross the dashed line near the ends of the shaded interval."""
+    columns = min(len(estimates), 3)
+    rows = -(-len(estimates) // columns)
+    figure = Figure(figsize=(max(6, 3.4 * columns), 0.6 + 3.2 * rows), layout="constrained")
+    figure.suptitle(literal(title))
+    for index, (name, estimate) in enumerate(estimates.items(), start=1):
+        axes, profile = figure.add_subplot(rows, columns, index), estimate["profile"]
+        axes.plot(profile["values"], profile["rises"], "o-")
+        axes.axvspan(*estimate["ci95"], color="tab:blue", alpha=0.12)
+        if np.isfinite(profile["threshold"]):
+            axes.axhline(profile["threshold"], color="0.4", linestyle="--", linewidth=0.8)
+        axes.set(xlabel=name, ylabel="rise of the scaled deviance")
+    save(axes, path)
+
+
+def draw_scan(summary: Mapping[str, Any], path: Path) -> None:
+    """The relative deviation against the parameter."""
+    values = np.array([row["value"] for row in summary["scan"]])
+    axes = new_axes(summary["title"], summary["parameter"], "relative deviation from the samples")
+    axes.plot(values, [row["relative_deviation"] for row in summary["scan"]], "o-")
+    axes.set(xscale="log" if 0 < 30 * values[0] < values[-1] else "linear", ylim=(0, None))
+    axes.grid(alpha=0.3)
+    save(axes, path)

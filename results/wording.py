@@ -1,0 +1,145 @@
+"""A summary and a case in words, for the terminal and the report."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+from popfem.cases.base import Case
+from popfem.cases.fields import walk
+
+_MOST_ROWS = 12
+_ERRORS = {"error_l2": "L2", "error_max": "largest", "error_l2_spacetime": "L2 over age and time"}
+_PLAIN_FIGURES = {
+    "overdispersion": "Overdispersion",
+    "initial_total": "Total at the start",
+    "open_class": "In the open class",
+    "birth_rate": "Births per time",
+    "life_expectancy": "Life expectancy",
+    "net_reproduction": "Net reproduction",
+    "generation_time": "Generation time",
+}
+_SYMBOLS = {"diffusion": "D", "drift": "V", "growth": "λ", "capacity": "K", "source": "f", "fertility": "β"}
+_TABLES = {
+    "parameters": "Parameters", "mesh": "Domain", "age": "Ages", "rates": "Rates", "habitat": "Habitat", "boundary": "Edge",
+    "point_source": "Point source", "line_source": "Line source", "release": "Release", "initial": "At the start",
+    "time": "Time", "method": "Method", "exact": "Exact solution", "fit": "Fit",
+}  # fmt: skip
+
+
+def summary_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """The key figures, each with its label."""
+    for name, estimate in summary.get("fit", {}).items():
+        low, high = estimate["ci95"]
+        yield f"Fitted {name}", f"{estimate['value']:.6g} (95% interval {low:.6g} to {high:.6g})"
+    if "fit" in summary:
+        sides = f"the model is above {summary['above']} and below {summary['below']} of {summary['samples']} samples"
+        yield "Deviation", f"{100 * summary['relative_deviation']:.3g}%; {sides}"
+        yield "Search", f"{summary['solves']} solves, with {summary['noise'].title()} noise"
+    if "best" in summary:
+        yield f"Best {summary['parameter']}", f"{summary['best']:.6g}, of the values tried"
+    if "equation" in summary:
+        yield "Equation", summary["equation"]
+    if "total" in summary:
+        yield (
+            "Total",
+            f"{summary['total']:.7g}"
+            + (f" at t = {summary['time']:g}" if "time" in summary else "")
+            + (f" on an area of {summary['area']:.7g}" if "area" in summary else ""),
+        )
+        low = summary["min"] if abs(summary["min"]) > 1e-12 * abs(summary["max"]) else 0
+        yield "Density", f"{low:.5g} to {summary['max']:.5g}"
+    elif "area" in summary:
+        yield "Area", f"{summary['area']:.5g}"
+    for key, label in _PLAIN_FIGURES.items():
+        if summary.get(key) is not None:
+            yield label, f"{summary[key]:.7g}"
+    if summary.get("growth_rate") is not None:
+        fate = "grows" if summary["persists"] else "does not grow"
+        yield "Growth rate", f"{summary['growth_rate']:.7g}: a sparse population {fate}"
+    habitats = summary.get("habitats", {})
+    for name, figures in itertools.islice(habitats.items(), _MOST_ROWS):
+        yield f"Habitat {name}", ", ".join(f"{key} {value:.6g}" for key, value in reversed(figures.items()))
+    if len(habitats) > _MOST_ROWS:
+        yield "", f"and {len(habitats) - _MOST_ROWS} more habitats"
+    for name, edge in summary.get("edges", {}).items():
+        yield f"Edge {name}", f"{edge['condition']} ({edge['facets']} facets)"
+    if "edge_names" in summary:
+        yield "Edge names", ", ".join(summary["edge_names"])
+    if probes := summary.get("probes"):
+        yield (
+            "Probes",
+            ", ".join(f"{value:.6g}" for value in probes[:_MOST_ROWS]) + (", …" if len(probes) > _MOST_ROWS else ""),
+        )
+    if "balance" in summary:
+        yield from _balance_rows(summary["balance"])
+    if errors := [f"{summary[key]:.3e} ({name})" for key, name in _ERRORS.items() if key in summary]:
+        yield "Error", ", ".join(errors)
+    yield (
+        "Mesh",
+        f"{summary['cells']:,} cells of degree {summary['degree']}, {summary['unknowns']:,} unknowns",
+    )
+    if summary.get("layer", "none") != "none":
+        yield "Layers", f"{summary['layer']}, at {', '.join(summary['layer_at']) or 'the given points'}"
+    if "route" in summary:
+        cost = f"{summary['iterations']} iteration(s), {summary['seconds']:.1f} s on {summary['ranks']} rank(s)"
+        yield "Solved by", f"{summary['route']}: {cost}"
+
+
+def _balance_rows(balance: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    flows = {name.replace("_", " "): flow for name, flow in balance.items() if name not in ("edges", "change", "net")}
+    flows |= {f"edge {name}": flow for name, flow in balance.get("edges", {}).items()}
+    for label, sign in (("Gains", 1), ("Losses", -1)):
+        if listed := [f"{name} {abs(flow):.6g}" for name, flow in flows.items() if sign * flow > 0]:
+            yield label, ", ".join(listed)
+
+
+def summary_tables(summary: dict[str, Any]) -> Iterator[tuple[str, list[list[str]]]]:
+    """Each table of a summary: its title, and its rows with the headings first."""
+    formats = {"cells": ",", "degree": "d", "steps": ",", "unknowns": ",", "seconds": ".2f", "total": ".9g"}
+    for name, study in summary.get("treatments", {"Convergence": summary} if "levels" in summary else {}).items():
+        keys = [key for key in formats if key in study["levels"][0]]
+        rows = [[*keys, "L2 error" if summary["errors_against"] == "exact" else "L2 to next", "order"]]
+        for level, error, order in itertools.zip_longest(study["levels"], study["errors"], [None, *study["orders"]]):
+            measured = ["" if value is None else format(value, form) for value, form in ((error, ".3e"), (order, ".2f"))]
+            rows.append([*(format(level[key], formats[key]) for key in keys), *measured])
+        yield name, rows
+    if len(correlations := summary.get("correlations", {})) > 1:
+        rows = [[name, *(f"{value:.3f}" for value in row.values())] for name, row in correlations.items()]
+        yield "Correlations", [["", *correlations], *rows]
+    if "scan" in summary:
+        rows = [[f"{row['value']:.6g}", f"{row['relative_deviation']:.4g}", str(row["above"]), str(row["below"])] for row in summary["scan"]]
+        yield "Scan", [[summary["parameter"], "relative deviation", "above", "below"], *rows]
+
+
+def equations(case: Case) -> tuple[str, list[str]]:
+    """A sentence on the model, and its equations."""
+    given = {part for key, _ in walk(dict(case.given)) if key.startswith(("rates", "habitat")) for part in key.split(".")}
+    given &= {*_SYMBOLS, "mortality"}
+    span = f"from t = {case.start:g} to {case.end:g}" if case.time else "in its stable state"
+    words = f"The population, {span}, has these rates: {', '.join(sorted(given)) or 'none'}."
+    if case.model != "age":
+        words += " Edges that are not listed are closed; on the others, outflow = loss·u − influx, or u is fixed."
+    return words, case.equations()
+
+
+def case_rows(case: Case) -> Iterator[tuple[str, str]]:
+    """Each table of the case as it was written, in a line."""
+    symbols = {**_SYMBOLS, "mortality": "b" if case.model == "dispersal" else "μ"}
+
+    def text(value: Any) -> str:
+        if isinstance(value, dict):
+            return "(" + line(value, {}) + ")"
+        if isinstance(value, list):
+            return "[" + ", ".join(map(text, value)) + "]"
+        return f"{value:.7g}" if isinstance(value, float) else "a Python function" if callable(value) else str(value)
+
+    def line(table: dict[str, Any], named: dict[str, str]) -> str:
+        return "; ".join(f"{key} {named.get(key, '')}".rstrip() + f"{':' if key == 'where' else ' ='} {text(value)}" for key, value in table.items())
+
+    for name, label in _TABLES.items():
+        tables = case.given.get(name)
+        if name in ("habitat", "boundary") or isinstance(tables, list):
+            for key, table in enumerate(tables, start=1) if isinstance(tables, list) else (tables or {}).items():
+                yield f"{label} {key}", line(table, symbols) or ("closed" if name == "boundary" else "as elsewhere")
+        elif tables:
+            yield label, line(tables, symbols if name == "rates" else {})

@@ -89,7 +89,13 @@ def fit(case: CaseSource, set: Settings = None, *, profiles: bool = True) -> "Re
 
 
 def scan(
-    case: CaseSource, parameter: str, values: Iterable[float], set: Settings = None, *, out: Folder | None = None, plots: bool = True
+    case: CaseSource,
+    parameter: str,
+    values: Iterable[float],
+    set: Settings = None,
+    *,
+    out: Folder | None = None,
+    plots: bool = True,
 ) -> dict[str, Any]:
     """The deviation from the samples at each value of one parameter; also saved, if there is a folder ``out``."""
     loaded = _loaded(case, set)

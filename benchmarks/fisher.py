@@ -5,7 +5,7 @@ refines until it meets the error, and is then timed warm on one core.
 """
 
 import importlib.util
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -39,21 +39,21 @@ def with_popfem(cells: int) -> Solve:
 
 
 def with_py_pde(cells: int, reuse: bool = False) -> Solve:
-    """Finite differences with Adams-Bashforth steps at their stability limit. ``reuse`` compiles only once."""
+    """Finite differences with Runge-Kutta steps at their stability limit. ``reuse`` compiles only once."""
     import pde
 
     grid = pde.CartesianGrid([[0, SIDE]] * 2, cells)
     x, y = np.moveaxis(grid.cell_coords, -1, 0)
     equation = pde.PDE({"u": "laplace(u) + u * (1 - u)"}, bc={"value_expression": WAVE})
-    step = END / np.ceil(END / (0.12 * (SIDE / cells) ** 2))
+    step = END / np.ceil(END / (0.33 * (SIDE / cells) ** 2))
     state = pde.ScalarField(grid, exact(x, y, 0))
 
     def error(field: Any) -> float:
         return float(np.linalg.norm(field.data - exact(x, y, END)) * SIDE / cells)
 
     if not reuse:
-        return lambda: error(equation.solve(state, END, step, solver="adams-bashforth", tracker=None))
-    stepper = pde.solvers.AdamsBashforthSolver(equation).make_stepper(state, step)
+        return lambda: error(equation.solve(state, END, step, solver="runge-kutta", tracker=None))
+    stepper = pde.solvers.RungeKuttaSolver(equation).make_stepper(state, step)
 
     def solve() -> float:
         stepper(field := state.copy(), 0.0, END)
@@ -85,30 +85,28 @@ def with_fipy(cells: int) -> Solve:
     return solve
 
 
-def second_order(make: Callable[[int], Solve]) -> Iterable[int]:
-    """Meshes from the one that a second-order error predicts."""
-    cells = 90 * np.sqrt(make(90)() / TARGET)
-    return (int(np.ceil(cells * 1.03**attempt)) for attempt in range(10))
+def report(name: str, cells: int, error: float, seconds: float, ours: float, note: str = "") -> None:
+    """Print one program's line."""
+    print(
+        f"{name}: {cells}² cells, error {error:.2e}, {seconds:.3g} s{note}, {seconds / ours:.3g} times popfem's",
+        flush=True,
+    )
 
 
 def main() -> None:
-    """Print a line for each program."""
-    programs: dict[str, Callable[[int], Solve]] = {"popfem": with_popfem}
+    """Time each program that is installed."""
+    cells, error = next((cells, error) for cells in range(3, 20) if (error := with_popfem(cells)()) <= TARGET)
+    ours = best_time(with_popfem(cells), 3)
+    report("popfem", cells, error, ours, ours)
     if importlib.util.find_spec("pde"):
-        programs |= {"py-pde": with_py_pde, "py-pde, stepping alone": lambda cells: with_py_pde(cells, reuse=True)}
+        cells = int(1.01 * 120 * np.sqrt(with_py_pde(120)() / TARGET))  # it is of second order
+        stepping = with_py_pde(cells, reuse=True)
+        report("py-pde, stepping alone", cells, error := stepping(), best_time(stepping, 2), ours)
+        report("py-pde, with its compiling", cells, error, best_time(with_py_pde(cells), 1), ours)
     if importlib.util.find_spec("fipy"):
-        programs["FiPy"] = with_fipy
-    ours = 0.0
-    for name, make in programs.items():
-        for cells in range(3, 20) if name == "popfem" else second_order(make):
-            if (error := (solve := make(cells))()) <= TARGET:
-                break
-        seconds = best_time(solve, 3 if name == "popfem" else 1)
-        ours = ours or seconds
-        print(
-            f"{name}: {cells}² cells, error {error:.2e}, {seconds:.2f} s, {seconds / ours:.1f} times popfem's",
-            flush=True,
-        )
+        # It would take hours. Its work is at least cells² × steps, so scaling from a small run favours it.
+        finer = np.sqrt(with_fipy(240)() / TARGET)
+        report("FiPy", int(240 * finer), TARGET, best_time(with_fipy(240), 1) * finer**3, ours, " (scaled from 240²)")
 
 
 if __name__ == "__main__":

@@ -99,7 +99,9 @@ class Case(Table):
             users = [key for key, rate in self.formulas() if name in rate.names]
             if not users or name in VARIABLES:
                 hint = suggest(name, self.parameters) if self.parameters.keys() - {name} else ""
-                raise Mistake(f"fit.parameters.{name}", f"no formula uses this parameter. Write it in a rate. {hint}".strip())
+                raise Mistake(
+                    f"fit.parameters.{name}", f"no formula uses this parameter. Write it in a rate. {hint}".strip()
+                )
             for key in (key for key in users if key.endswith("where")):
                 raise Mistake(f"fit.parameters.{name}", f"cannot be fitted, as {key} shapes the mesh with it. Fix it.")
             self.parameters.setdefault(name, (low * high) ** 0.5 if low > 0 else (low + high) / 2)

@@ -126,10 +126,16 @@ class MeshTable(Table):
         elif self.file and self.file.suffix.lower() == ".msh":
             kind, needs, allows = "a .msh file, which is meshed already", (), ("cell",)
         elif self.file and self.file.suffix.lower() in _MAPS:
-            kind, needs, allows = "a map", (), ("size", "cell", "holes", "habitat_by", "map_layer", "units", "crs", "points")
+            kind, needs, allows = (
+                "a map",
+                (),
+                ("size", "cell", "holes", "habitat_by", "map_layer", "units", "crs", "points"),
+            )
             self._read_map(self.file)
         else:
-            raise Mistake("file", f"{self.file} is no mesh or map. Give a .msh or a .geo file, or one of {', '.join(_MAPS)}.")
+            raise Mistake(
+                "file", f"{self.file} is no mesh or map. Give a .msh or a .geo file, or one of {', '.join(_MAPS)}."
+            )
         for key in sorted(self.model_fields_set - {"shape", "file", *needs, *allows}):
             raise Mistake(key, f"does not apply to {kind}. Its keys are: {', '.join((*needs, *allows))}.")
         for key in sorted(set(needs) - self.model_fields_set):

@@ -135,7 +135,13 @@ def _scanned(_: click.Context, __: click.Parameter, text: str) -> tuple[str, lis
 
 
 @case_command("-scan")
-@click.option("--values", required=True, callback=_scanned, metavar="NAME=VALUES", help="A list, D=1,2,4, or a range, D=FROM:TO:COUNT.")
+@click.option(
+    "--values",
+    required=True,
+    callback=_scanned,
+    metavar="NAME=VALUES",
+    help="A list, D=1,2,4, or a range, D=FROM:TO:COUNT.",
+)
 def scan(job: Job, values: tuple[str, list[float]]) -> Summary:
     """Tabulate and plot the deviation from the samples over values of one parameter."""
     with petsc_options(job.petsc, []):

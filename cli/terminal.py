@@ -96,7 +96,11 @@ def show(summary: dict[str, Any], folder: Path | None) -> None:
 def _show_rows(rows: Sequence[Sequence[str]], alignment: str) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
-        click.echo(_printable("".join(f"  {cell:{alignment}{width}}" for cell, width in zip(row, widths, strict=True))).rstrip())
+        click.echo(
+            _printable(
+                "".join(f"  {cell:{alignment}{width}}" for cell, width in zip(row, widths, strict=True))
+            ).rstrip()
+        )
 
 
 def _printable(text: str) -> str:

@@ -41,12 +41,19 @@ def _bisect(level: Callable[[np.ndarray], np.ndarray], starts: np.ndarray, ends:
     return (starts + ends) / 2
 
 
-def _level(switch: Node, parameters: Mapping[str, float], axes: Sequence[str] = "xy") -> Callable[[np.ndarray], np.ndarray]:
+def _level(
+    switch: Node, parameters: Mapping[str, float], axes: Sequence[str] = "xy"
+) -> Callable[[np.ndarray], np.ndarray]:
     return lambda points: compute(switch, {**parameters, **coordinates(points, axes)})
 
 
 def crossings(
-    tests: list[Formula], parameters: Mapping[str, float], path: Callable[[np.ndarray], np.ndarray], axes: Sequence[str] = "xy", count: int = 8 * _SAMPLES) -> list[float]:
+    tests: list[Formula],
+    parameters: Mapping[str, float],
+    path: Callable[[np.ndarray], np.ndarray],
+    axes: Sequence[str] = "xy",
+    count: int = 8 * _SAMPLES,
+) -> list[float]:
     """The values of s, strictly between 0 and 1, at which a test may change along ``path(s)``."""
     samples = np.linspace(0, 1, count)[:, None]
     points = path(samples[:, 0])

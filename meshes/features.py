@@ -36,11 +36,17 @@ class Features:
         placed = [
             (key.split(".")[0], formula)
             for key, formula in case.formulas()
-            if isinstance(formula, Formula) and formula.switches and formula.names <= {"x", "y", "lon", "lat", *case.parameters}
+            if isinstance(formula, Formula)
+            and formula.switches
+            and formula.names <= {"x", "y", "lon", "lat", *case.parameters}
         ]
         return cls(
             case.parameters,
-            [formula for table, formula in placed if table in ("habitat", "rates", "initial") and formula.names <= {"x", "y", *case.parameters}],
+            [
+                formula
+                for table, formula in placed
+                if table in ("habitat", "rates", "initial") and formula.names <= {"x", "y", *case.parameters}
+            ],
             [formula for table, formula in placed if table == "boundary"],
             [line for name in case.boundary for line in lines_along(case, name)],
             [

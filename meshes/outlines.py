@@ -41,7 +41,7 @@ def simplified(land: Map, size: float) -> Outlines:
     present = ~shapely.is_empty(exact)
     names, exact = [name for name, kept in zip(names, present, strict=True) if kept], exact[present]
     for tolerance in size * np.array([0.3, 0.15, 0.07]):  # finer, if a small class would lose its shape
-        coarse = shapely.coverage_simplify(exact, tolerance)
+        coarse = shapely.remove_repeated_points(shapely.coverage_simplify(exact, tolerance))
         changes = np.abs(shapely.area(coarse) / shapely.area(exact) - 1)
         if changes.max() < 0.005 and abs(shapely.area(coarse).sum() / shapely.area(exact).sum() - 1) < 0.002:
             break

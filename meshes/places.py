@@ -58,7 +58,9 @@ def mark_edges(grid: Grid, case: DispersalCase) -> Places:
         if edge.where:
             masks[name] = _by_middle(grid, f"boundary.{name}", _on_facets(grid, edge.where, case), "edge")
         elif edge.line:
-            masks[name] = _by_middle(grid, f"boundary.{name}", _beside(grid, lines_along(case, name), edge.within), "edge")
+            masks[name] = _by_middle(
+                grid, f"boundary.{name}", _beside(grid, lines_along(case, name), edge.within), "edge"
+            )
         elif name != "rest" or name in grid.edge_groups:
             masks[name] = _named_edge(grid, name)
     places = _settle(grid, "boundary", masks, len(grid.boundary))

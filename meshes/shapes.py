@@ -1,7 +1,5 @@
 """Gmsh script for unstructured meshes of a rectangle, a disc, a sector or a map."""
 
-import functools
-import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -49,16 +47,13 @@ class _Sketch:
         return int(self.occ.addPlaneSurface([self.occ.addCurveLoop(sides)]))
 
     def coverage(self, land: Outlines) -> Entities:
-        """Polygons whose common sides are drawn once, so that their cells join."""
-        vertex = functools.cache(self.point)
-        side = functools.cache(lambda ends: self.occ.addLine(*ends))
-
-        def loop(ring: Any) -> int:
-            corners = [vertex(corner) for corner in ring.coords]
-            return int(self.occ.addCurveLoop([side(tuple(sorted(ends))) for ends in itertools.pairwise(corners) if ends[0] != ends[1]]))
-
-        parts = shapely.get_parts(list(land.areas.values()))
-        return [(2, self.occ.addPlaneSurface([loop(ring) for ring in shapely.get_rings(part)])) for part in parts]
+        """Polygons with their common sides merged, so that their cells join."""
+        faces = []
+        for part in shapely.get_parts(list(land.areas.values())):
+            # Holes are cut out: one given as an inner loop of the wrong sense would be filled again later.
+            outer, *holes = [(2, self.polygon(ring.coords[:-1])) for ring in shapely.get_rings(part)]
+            faces += self.occ.cut([outer], holes)[0] if holes else [outer]
+        return list(self.occ.fragment(faces[:1], faces[1:])[0]) if len(faces) > 1 else faces
 
     def circle(self, centre: Any, radius: float, angle: float = 2 * math.pi) -> int:
         return int(self.occ.addCircle(*self.drawn(centre), radius / self.scale, angle1=0, angle2=angle))
@@ -87,7 +82,7 @@ def shape_grid(table: MeshTable, features: Features, order: int, refinements: in
         tools += _edge_ends(sketch, table, features, domain)
         tools += [(1, sketch.segment(*ends)) for _, ends in features.segments]
         tools += [(0, sketch.point(point)) for point in features.points]
-        if tools or table.holes:
+        if tools:
             sketch.occ.fragment(domain, tools)
         sketch.occ.synchronize()
         coarsening = 2 if quadrilaterals else 1
@@ -100,7 +95,9 @@ def shape_grid(table: MeshTable, features: Features, order: int, refinements: in
     grid.points = sketch.origin + sketch.scale * grid.points
     if land:
         centres = grid.nodes.mean(axis=1).T
-        grid.cell_groups = {name: np.flatnonzero(shapely.contains_xy(area, *centres)) for name, area in land.areas.items() if name}
+        grid.cell_groups = {
+            name: np.flatnonzero(shapely.contains_xy(area, *centres)) for name, area in land.areas.items() if name
+        }
         grid.warnings += land.warnings
     elif table.shape != "rectangle":
         _name_round_edges(grid, table)
@@ -126,12 +123,14 @@ def _without_holes(sketch: _Sketch, table: MeshTable, domain: Entities) -> Entit
     occ = sketch.occ
     for index, hole in enumerate(table.holes, start=1):
         before = sum(occ.getMass(*piece) for piece in domain)
-        cutter = sketch.disc(table.to_plane(hole.centre), hole.radius) if hole.radius else sketch.polygon(table.to_plane(hole.polygon))
+        cutter = (
+            sketch.disc(table.to_plane(hole.centre), hole.radius)
+            if hole.radius
+            else sketch.polygon(table.to_plane(hole.polygon))
+        )
         domain = occ.cut(domain, [(2, cutter)])[0]
         if not 0 < sum(occ.getMass(*piece) for piece in domain) < before * (1 - 1e-12):
-            raise InputError(
-                f"mesh.holes.{index}: removes {'none' if domain else 'all'} of the domain. Move it."
-            )
+            raise InputError(f"mesh.holes.{index}: removes {'none' if domain else 'all'} of the domain. Move it.")
     return domain
 
 

@@ -74,10 +74,8 @@ def summary_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield from _balance_rows(summary["balance"])
     if errors := [f"{summary[key]:.3e} ({name})" for key, name in _ERRORS.items() if key in summary]:
         yield "Error", ", ".join(errors)
-    yield (
-        "Mesh",
-        f"{summary['cells']:,} cells of degree {summary['degree']}, {summary['unknowns']:,} unknowns",
-    )
+    if "cells" in summary:
+        yield "Mesh", f"{summary['cells']:,} cells of degree {summary['degree']}, {summary['unknowns']:,} unknowns"
     if summary.get("layer", "none") != "none":
         yield "Layers", f"{summary['layer']}, at {', '.join(summary['layer_at']) or 'the given points'}"
     if "route" in summary:
@@ -100,20 +98,27 @@ def summary_tables(summary: dict[str, Any]) -> Iterator[tuple[str, list[list[str
         keys = [key for key in formats if key in study["levels"][0]]
         rows = [[*keys, "L2 error" if summary["errors_against"] == "exact" else "L2 to next", "order"]]
         for level, error, order in itertools.zip_longest(study["levels"], study["errors"], [None, *study["orders"]]):
-            measured = ["" if value is None else format(value, form) for value, form in ((error, ".3e"), (order, ".2f"))]
+            measured = [
+                "" if value is None else format(value, form) for value, form in ((error, ".3e"), (order, ".2f"))
+            ]
             rows.append([*(format(level[key], formats[key]) for key in keys), *measured])
         yield name, rows
     if len(correlations := summary.get("correlations", {})) > 1:
         rows = [[name, *(f"{value:.3f}" for value in row.values())] for name, row in correlations.items()]
         yield "Correlations", [["", *correlations], *rows]
     if "scan" in summary:
-        rows = [[f"{row['value']:.6g}", f"{row['relative_deviation']:.4g}", str(row["above"]), str(row["below"])] for row in summary["scan"]]
+        rows = [
+            [f"{row['value']:.6g}", f"{row['relative_deviation']:.4g}", str(row["above"]), str(row["below"])]
+            for row in summary["scan"]
+        ]
         yield "Scan", [[summary["parameter"], "relative deviation", "above", "below"], *rows]
 
 
 def equations(case: Case) -> tuple[str, list[str]]:
     """A sentence on the model, and its equations."""
-    given = {part for key, _ in walk(dict(case.given)) if key.startswith(("rates", "habitat")) for part in key.split(".")}
+    given = {
+        part for key, _ in walk(dict(case.given)) if key.startswith(("rates", "habitat")) for part in key.split(".")
+    }
     given &= {*_SYMBOLS, "mortality"}
     span = f"from t = {case.start:g} to {case.end:g}" if case.time else "in its stable state"
     words = f"The population, {span}, has these rates: {', '.join(sorted(given)) or 'none'}."
@@ -134,7 +139,10 @@ def case_rows(case: Case) -> Iterator[tuple[str, str]]:
         return f"{value:.7g}" if isinstance(value, float) else "a Python function" if callable(value) else str(value)
 
     def line(table: dict[str, Any], named: dict[str, str]) -> str:
-        return "; ".join(f"{key} {named.get(key, '')}".rstrip() + f"{':' if key == 'where' else ' ='} {text(value)}" for key, value in table.items())
+        return "; ".join(
+            f"{key} {named.get(key, '')}".rstrip() + f"{':' if key == 'where' else ' ='} {text(value)}"
+            for key, value in table.items()
+        )
 
     for name, label in _TABLES.items():
         tables = case.given.get(name)

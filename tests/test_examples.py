@@ -28,6 +28,7 @@ CLAIMS = {
     "life-table": lambda s: s["total"] - s["balance"]["change"] == pytest.approx(396) and s["open_class"] > 0,
     "fisher": lambda s: s["probes"][0] < 25 < 45 < s["probes"][1] and abs(s["balance"]["net"]) < 1e-6 * s["total"],
     "plasma": lambda s: s["layer"] == "mapped" and s["balance"]["edges"]["rim"] == pytest.approx(-np.pi / 2, rel=2e-3),
+    "traps": lambda s: s["balance"]["edges"]["forest"] == pytest.approx(50),
     "sector": lambda s: s["error_l2"] < 1e-3 * s["max"],
 }
 

@@ -144,7 +144,11 @@ class Stepper:
                 return np.r_[by_rule + bearing @ solved.oldest, -dying @ solved.oldest]
 
             load, births = self.strip.changes(solved.u, by)
-            others = slope(outside_the_strip, scale if isinstance(by, str) else 1) if case.age.open or self._by_simpson else 0
+            others = (
+                slope(outside_the_strip, scale if isinstance(by, str) else 1)
+                if case.age.open or self._by_simpson
+                else 0
+            )
             return np.r_[load, np.r_[births * (not self._by_simpson), np.zeros(size)] + others]
 
         def respond(joined: np.ndarray) -> Step:
@@ -179,7 +183,9 @@ class Stepper:
         degree, place = self.strip.degree, (self.strip.case.age.max, self._times(start), self._polynomials @ total)
         norms = (np.arange(degree + 1) + 0.5)[:, None]
         project = norms * self._polynomials.T * self._weights
-        dying, bearing = (project * replace(rate, case=case)(*place) @ self._polynomials for rate in (self.mortality, self.fertility))
+        dying, bearing = (
+            project * replace(rate, case=case)(*place) @ self._polynomials for rate in (self.mortality, self.fertility)
+        )
         slopes = legendre(degree, self._points, derivative=True)
         change = 2 / self._length * (project @ slopes + norms * np.outer(self._at_start, self._at_start))
         return np.linalg.inv(change + dying), dying, bearing

@@ -80,8 +80,14 @@ class Strip:
         self._deaths = compile_form(deaths(mortality, v) * dx)
         self._source = compile_form(source * v * dx)
         # The term in P is there so that no derivative of these is an empty form.
-        nothing = self._symbols.number(0) * self._total * sum(self._symbols.values[name] for name in ("a", *self.case.parameters))
-        self._gains = [(gain + nothing) * v * dx for gain in (deaths(mortality, self.u) + source, terms.births(fertility, self.u))]
+        nothing = (
+            self._symbols.number(0)
+            * self._total
+            * sum(self._symbols.values[name] for name in ("a", *self.case.parameters))
+        )
+        self._gains = [
+            (gain + nothing) * v * dx for gain in (deaths(mortality, self.u) + source, terms.births(fertility, self.u))
+        ]
         self._changes: dict[str, list[fem.Form]] = {}
         self._numbers = compile_form(v * self._weight * dx)
 
@@ -113,7 +119,11 @@ class Strip:
         """With u held: the derivatives of the load and of the births' coefficients by a parameter, or along a change of P."""
         key = by if isinstance(by, str) else ""
         if key not in self._changes:
-            change = (lambda gain: ufl.diff(gain, self._symbols.values[key])) if key else (lambda gain: ufl.derivative(gain, self._total, self._weight))
+            change = (
+                (lambda gain: ufl.diff(gain, self._symbols.values[key]))
+                if key
+                else (lambda gain: ufl.derivative(gain, self._total, self._weight))
+            )
             self._changes[key] = [compile_form(change(gain)) for gain in self._gains]
         self.u.x.array[:] = u
         self._weight.x.array[:] = 0 if key else by @ self.in_time

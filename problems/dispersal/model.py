@@ -78,7 +78,8 @@ class Model:
         self.offset = np.zeros((len(domain.cells), domain.dimension))  # SUPG's τV in each cell
         self._offset = cellwise(domain, self.offset)
         self.upwinding_varies = self.rates.drift is not None and any(
-            case.depends_on(v, "diffusion", "drift") for v in ("u", "t", *varying))
+            case.depends_on(v, "diffusion", "drift") for v in ("u", "t", *varying)
+        )
 
     def rates_at(self, u: Expr) -> terms.Coefficients:
         """The rates at some density."""

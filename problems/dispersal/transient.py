@@ -40,7 +40,14 @@ class March:
     """Steps that are fixed or adaptive, as the case says. Every method is collective."""
 
     def __init__(
-        self, model: Model, system: System, surveyor: Surveyor, ledger: Ledger | None, tangents: Sequence[Tangent] = (), on_time: Callable[[], None] = lambda: None) -> None:
+        self,
+        model: Model,
+        system: System,
+        surveyor: Surveyor,
+        ledger: Ledger | None,
+        tangents: Sequence[Tangent] = (),
+        on_time: Callable[[], None] = lambda: None,
+    ) -> None:
         """Flows are counted if there is a ledger. ``on_time`` is called whenever the time is set."""
         self._on_time = on_time
         case = model.case
@@ -137,7 +144,7 @@ class March:
 
     def _adaptive_step(self, goal: float, span: float) -> None:
         at, before = self.position, norm(self.system.state)
-        longest = span / 50 if self._varying else span  # rates may do much that a long step would not see
+        longest = span / 20 if self._varying else span  # rates may do much that a long step would not see
         while True:
             length = (goal - at.time) / math.ceil((goal - at.time) / min(at.step, longest) - 1e-9)
             failures = []

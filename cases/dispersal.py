@@ -135,6 +135,8 @@ class Method(Table):
         Annotated[tuple[Annotated[Point, WrapValidator(_name_or_point)], ...], BeforeValidator(_places)] | None
     ) = None
     positive: StrictBool = False
+    spectral: StrictBool = False
+    tolerance: Annotated[Number, Field(ge=1e-10, le=0.1)] | None = None
 
     @property
     def layer_points(self) -> list[tuple[float, ...]]:
@@ -258,6 +260,8 @@ class DispersalCase(Case):
         for index, source in enumerate(self.line_source, start=1):
             if len(set(source.points)) < 2:
                 raise Mistake(f"line_source.{index}.points", "has no length. Give two different points.")
+        if self.method.tolerance and self.time:
+            raise Mistake("method.tolerance", "refines the mesh of a steady case. In time, use time.tolerance and `popfem converge`.")
         if self.release and not self.time:
             raise Mistake("release", "happens once, so it needs a [time] table. For a steady flow use point_source.")
         if self.mesh.dimension:

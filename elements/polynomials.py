@@ -50,3 +50,12 @@ def _barycentric(nodes: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     powers = exponents.sum(axis=1)
     weights = np.ldexp(1 / fractions.prod(axis=1), powers.min() - powers)
     return gaps, weights / np.abs(weights).max()
+
+
+def bernstein(degree: int, powers: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Bernstein's polynomials on the unit interval or triangle: (points, polynomials).
+
+    Each row of ``powers`` gives the powers of the coordinates; one minus their sum has the rest of the degree.
+    """
+    shares, powers = np.c_[points, 1 - points.sum(axis=1)], np.c_[powers, degree - powers.sum(axis=1)]
+    return np.asarray(special.factorial(degree) * np.prod(shares[:, None] ** powers / special.factorial(powers), axis=2))

@@ -1,7 +1,7 @@
 """From a case to its mesh with habitats, edges and sources, on one rank."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from popfem.meshes.places import Places, mark_edges, mark_habitats
 from popfem.meshes.regular import regular_grid
 from popfem.meshes.shapes import shape_grid
 from popfem.meshes.sources import Source, require_inside
+from popfem.meshes.subdivide import Split
 from popfem.runtime.errors import InputError, at_point
 
 #: Beyond this, equispaced nodes lose more to rounding than they gain on the curve.
@@ -40,6 +41,12 @@ class Landscape:
     layer: Layer = field(default_factory=Layer)
     sources: list[Source] = field(default_factory=list)
 
+    def after(self, cut: Split) -> "Landscape":
+        """The same places on the children of its cells."""
+        parents = np.searchsorted(self.grid.boundary, cut.parent_facets[cut.grid.boundary])
+        habitats = Places(self.habitats.names, self.habitats.marks[cut.parent_cells])
+        return replace(self, grid=cut.grid, habitats=habitats, edges=Places(self.edges.names, self.edges.marks[parents]))
+
 
 def build_landscape(case: DispersalCase, refinements: int = 0) -> Landscape:
     """Mesh a case, with its cells halved ``refinements`` times, and check that everything in it has a place."""
@@ -62,7 +69,8 @@ def build_landscape(case: DispersalCase, refinements: int = 0) -> Landscape:
 
 def curved_order(case: DispersalCase) -> int:
     """The order of the maps of cells that are not straight."""
-    return min(max(case.method.degree, 2), MAX_ORDER)
+    # Adaptive refinement keeps the shape of the first cells, so that has to be good enough for any tolerance.
+    return min(max(case.method.degree, 5 if case.method.tolerance else 2), MAX_ORDER)
 
 
 def _grid(case: DispersalCase, refinements: int) -> Grid:

@@ -15,7 +15,6 @@ import numpy as np
 from popfem.meshes.curves import Curve, smooth_pieces
 from popfem.meshes.grid import Grid
 from popfem.meshes.landscape import Landscape
-from popfem.meshes.places import Places
 from popfem.meshes.reference import CellMap, basis_values
 from popfem.meshes.subdivide import split, with_order
 
@@ -114,10 +113,7 @@ def refined(landscape: Landscape, places: Singularities) -> Landscape:
         cut = split(
             grid, kinds, {kind: _layered(grid.cell_map, kind) for kind in np.unique(kinds)}, grid.cell_map.order
         )
-        habitats = Places(landscape.habitats.names, landscape.habitats.marks[cut.parent_cells])
-        parents = np.searchsorted(grid.boundary, cut.parent_facets[cut.grid.boundary])
-        edges = Places(landscape.edges.names, landscape.edges.marks[parents])
-        landscape = replace(landscape, grid=cut.grid, habitats=habitats, edges=edges)
+        landscape = landscape.after(cut)
     return landscape
 
 

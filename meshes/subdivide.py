@@ -52,11 +52,15 @@ def split(grid: Grid, kinds: np.ndarray, patterns: Mapping[int, np.ndarray], ord
     return Split(children_grid, parent_cells, parent_facets)
 
 
+def halves(cell_map: CellMap) -> np.ndarray:
+    """The pattern that halves a cell in each direction."""
+    corners = cell_map.corners
+    return np.array([(corner + corners) / 2 for corner in corners] + [(1 - corners) / 2] * (cell_map.cell == "triangle"))
+
+
 def subdivide(grid: Grid) -> Grid:
-    """The same domain and groups, with every cell halved in each direction."""
-    corners = grid.cell_map.corners
-    children = [(corner + corners) / 2 for corner in corners] + [(1 - corners) / 2] * (grid.cell_map.cell == "triangle")
-    return split(grid, np.zeros(len(grid.cells)), {0: np.array(children)}, grid.cell_map.order).grid
+    """The same domain and groups, with every cell halved."""
+    return split(grid, np.zeros(len(grid.cells)), {0: halves(grid.cell_map)}, grid.cell_map.order).grid
 
 
 def with_order(grid: Grid, order: int) -> Grid:

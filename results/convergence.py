@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from popfem.results.figures import literal, new_axes, save
 
@@ -36,6 +37,9 @@ def draw_comparison(summary: dict[str, Any], path: Path) -> None:
                 [level[across] for level in study["levels"]][: len(study["errors"])], study["errors"], "o-", label=name
             )
         axes.set_xlabel(across)
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
         axes.grid(alpha=0.3)
     panels[0].set_ylabel(_ERRORS[summary["errors_against"]])
     panels[1].legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

@@ -52,10 +52,10 @@ def colour_limits(values: np.ndarray) -> tuple[float, float]:
 
     A uniform field gets a wider range, so that rounding does not show as a pattern.
     """
-    low, bulk, high = np.quantile(values, [0, 0.98, 1]).tolist()
+    low, middle, bulk, high = np.quantile(values, [0, 0.5, 0.98, 1]).tolist()
     if high - low <= 1e-8 * max(abs(low), abs(high)):
         return (low - 0.1 * abs(low), high + 0.1 * abs(high)) if high else (0.0, 1.0)
-    return low, bulk if 0.02 < (bulk - low) / (high - low) < 0.4 else high
+    return low, bulk if 0.02 * (high - low) < bulk - low < min(0.4 * (high - low), 10 * (middle - low)) else high
 
 
 def paint(axes: Axes, surface: Surface, label: str | None) -> None:

@@ -9,6 +9,7 @@ from slepc4py import SLEPc
 
 from popfem.runtime.parallel import anywhere, largest, smallest, total
 from popfem.solvers.linear import use_factorisation
+from popfem.solvers.multigrid import LinearSolver
 from popfem.solvers.system import Stage, System, peak
 
 
@@ -49,12 +50,12 @@ def principal_eigenvalue(system: System, ceiling: float, scale: float, tilt: np.
         mass.scale(margin)
         for matrix in (shifted, mass) if tilt is not None else ():
             _tilt(matrix, tilt)
-        nearest = _nearest_zero(shifted, mass, system.free)
+        nearest = _nearest_zero(system, shifted, mass, system.free)
         if nearest is not None:
             distance, one_signed = nearest
             agrees = True
             if tilt is not None:  # an eigenvalue spoilt by rounding differs from that of the transpose
-                again = _nearest_zero(shifted.transpose(), mass.transpose(), system.free)
+                again = _nearest_zero(system, shifted.transpose(), mass.transpose(), system.free)
                 agrees = again is not None and abs(again[0] - distance) <= 1e-6 * abs(distance)
             found = Eigenvalue(
                 float(shift - margin * distance), float(noise + 1e-11 * abs(shift)), one_signed and agrees
@@ -69,7 +70,7 @@ def principal_eigenvalue(system: System, ceiling: float, scale: float, tilt: np.
 def slowest_rate(system: System) -> float:
     """The size of the eigenvalue nearest to zero; if it is zero, the state is one of a family."""
     system.linearise()
-    nearest = _nearest_zero(system.matrix, system.mass, np.random.default_rng(0).normal(size=system.size) * system.free)
+    nearest = _nearest_zero(system, system.matrix, system.mass, np.random.default_rng(0).normal(size=system.size) * system.free)
     return abs(nearest[0]) if nearest else 0.0
 
 
@@ -83,7 +84,7 @@ def _rounding(system: System) -> float:
     return float(1e-15 * stiffness / mass) if mass else 0.0
 
 
-def _nearest_zero(matrix: Any, mass: Any, guess: np.ndarray) -> tuple[float, bool] | None:
+def _nearest_zero(system: System, matrix: Any, mass: Any, guess: np.ndarray) -> tuple[float, bool] | None:
     """The eigenvalue of the pencil nearest to zero, and whether it is real with a mode of one sign."""
     if not np.isfinite(matrix.norm()):
         return None
@@ -91,11 +92,16 @@ def _nearest_zero(matrix: Any, mass: Any, guess: np.ndarray) -> tuple[float, boo
     solver.setOperators(matrix, mass)
     solver.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
     solver.getST().setType("sinvert")
-    use_factorisation(solver.getST().getKSP())
+    inner = LinearSolver(matrix, system.function.function_space, system.free, prefix="st_", direct=not system.solver.iterative)
+    if inner.iterative:
+        inner.prepare()
+        solver.getST().setKSP(inner.ksp)
+    else:
+        use_factorisation(solver.getST().getKSP())
     solver.setTarget(0.0)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-    solver.setDimensions(1, min(30, matrix.getSize()[0]))
-    solver.setTolerances(1e-12, 100)
+    solver.setDimensions(1, 8 if inner.iterative else min(30, matrix.getSize()[0]))
+    solver.setTolerances(1e-8 if inner.iterative else 1e-12, 100)
     mode = matrix.createVecRight()
     mode.array[:] = guess
     solver.setInitialSpace([mode])
@@ -108,10 +114,14 @@ def _nearest_zero(matrix: Any, mass: Any, guess: np.ndarray) -> tuple[float, boo
         shape = mode.array_r / peak(mode.array_r)
         one_signed = abs(total(shape.sum())) > 0.5 * total(np.abs(shape).sum())
         return value.real, bool(one_signed and value.real > 0 and abs(value.imag) <= 1e-8 * value.real)
-    except PETSc.Error:  # the shifted matrix is singular
-        return None
+    except PETSc.Error:  # the shifted matrix is singular, or too much for multigrid
+        if not inner.iterative:
+            return None
+        system.solver.fall_back()
+        return _nearest_zero(system, matrix, mass, guess)
     finally:
         solver.destroy()
+        inner.destroy()
         mode.destroy()
 
 

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from popfem.runtime.parallel import total
 from popfem.runtime.progress import report
+from popfem.solvers.multigrid import ACCURATE
 from popfem.solvers.system import STEADY, Stage, System, Tangent, norm
 
 TOLERANCE = 1e-10
@@ -47,7 +48,7 @@ def newton(
 
     If ``lagged``, the matrix and its factors are kept from earlier calls for as long as they converge fast.
     """
-    test = _StepTest("Newton" if stage is STEADY else "", system.forms.linear, tolerance, not lagged)
+    test = _StepTest(system, "Newton" if stage is STEADY else "", tolerance, lagged)
 
     def linearise() -> None:
         if not (lagged and system.holds(stage)) or test.slow:
@@ -89,7 +90,7 @@ def picard(system: System, stage: Stage = STEADY) -> Outcome:
             step.array[:] += (weights / lengths) @ (moves - changes)
         return True
 
-    test = _StepTest("Picard" if stage is STEADY else "", False, TOLERANCE, False, erratic=True)
+    test = _StepTest(system, "Picard" if stage is STEADY else "", TOLERANCE, erratic=True)
     return _iterate(system, stage, "basic", 500, test, lambda: system.linearise(stage, frozen=True), accelerate)
 
 
@@ -120,37 +121,52 @@ def descent_newton(system: System, damped: bool = True) -> Outcome:
 class _StepTest:
     """Converged when the error left, estimated from how fast the steps shrink, is small beside the solution."""
 
-    def __init__(self, name: str, linear: bool, tolerance: float, exact: bool, erratic: bool = False) -> None:
-        """An ``exact`` Jacobian makes the next step nearly free of error; ``erratic`` steps predict nothing."""
-        self._name, self._linear, self._tolerance, self._erratic = name, linear, tolerance, erratic
-        self._caution = 1e-3 if exact else 1.0
-        self._first_residual = self._largest = self._last_step = 0.0
+    def __init__(self, system: System, name: str, tolerance: float, lagged: bool = False, erratic: bool = False) -> None:
+        """Unless the Jacobian is ``lagged``, the next step is nearly free of error. ``erratic`` steps predict nothing."""
+        self._system, self._name, self._tolerance, self._lagged, self._erratic = system, name, tolerance, lagged, erratic
+        self._first_residual = self._last_residual = self._largest = self._last_step = 0.0
         self.slow = False
 
     def __call__(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> Any:
-        size, step, residual = norms
+        (size, step, residual), system = norms, self._system
         if self._name:
             report(f"{self._name} iteration {iteration + 1}")
-        self._largest = max(self._largest, size, step)
-        previous, self._last_step = self._last_step, step
-        if iteration == 0:
-            self._first_residual = residual
         if not np.isfinite(residual):
             return _REASON.DIVERGED_FUNCTION_DOMAIN
-        if residual == 0 or (self._linear and residual <= 1e-12 * self._first_residual):
+        if iteration == 0:
+            self._first_residual = self._last_residual = residual
+            self._last_step = 0.0
+        if residual == 0 or (system.forms.linear and residual <= 1e-12 * self._first_residual):
             return _REASON.CONVERGED_FNORM_RELATIVE
+        self._largest = max(self._largest, size, step)
+        shrinking = step / self._last_step if self._last_step else np.nan
+        falling, self._last_step, self._last_residual = residual / self._last_residual, step, residual
         if iteration > 0:
-            ratio = step / previous if previous and not self._erratic else np.nan
-            self.slow = ratio > _SLOW or iteration % 6 == 0
-            predicted = (
-                ratio < 1
-                and step < 1e-3 * size
-                and step * ratio / (1 - ratio) <= self._caution * self._tolerance * size
-            )
-            stalled = ratio >= 0.9 and step <= _ROUNDING * size
-            if predicted or stalled or step <= self._tolerance * size or size <= 1e-30 * self._largest:
+            system.solver.note_solve()
+            self.slow = shrinking > _SLOW or iteration % 6 == 0
+            if self._settled(size, step, shrinking, falling):
                 return _REASON.CONVERGED_SNORM_RELATIVE
+        if system.solver.iterative:
+            # Solve no closer than Newton's own error will be, nor than the tolerance asks.
+            next_step = step * falling / size if iteration and size else 1.0
+            needed = 0.3 * self._tolerance / max(next_step, 1e-300)
+            forcing = max(needed, 0 if system.forms.linear else min(next_step, 0.02))
+            snes.getKSP().setTolerances(rtol=float(np.clip(forcing, ACCURATE, 0.05)))
         return _REASON.DIVERGED_MAX_IT if iteration >= snes.getTolerances()[3] else _REASON.ITERATING
+
+    def _settled(self, size: float, step: float, shrinking: float, falling: float) -> bool:
+        system, allowed = self._system, self._tolerance * size
+        if step <= allowed or size <= 1e-30 * self._largest:
+            return True
+        if self._erratic:
+            return False
+        if system.solver.iterative and step < 1e-4 * size and 3 * step * falling <= 10 * allowed:
+            return True
+        if self._lagged and system.forms.linear and system.is_current and falling < 1e-6:
+            return True  # one solve with the true matrix
+        if shrinking >= 0.9:
+            return step <= _ROUNDING * size
+        return step < 1e-3 * size and step * shrinking / (1 - shrinking) <= (1 if self._lagged else 1e-3) * allowed
 
 
 def _iterate(
@@ -169,11 +185,12 @@ def _iterate(
     def jacobian(_: Any, x: Any, *__: Any) -> None:
         system.state = x.array_r
         linearise()
+        system.solver.prepare()
 
     x, work = system.matrix.createVecs()
     x.array[:] = system.state
     snes = PETSc.SNES().create(x.comm)
-    snes.setKSP(system.ksp)
+    snes.setKSP(system.solver.ksp)
     snes.setFunction(residual, work)
     snes.setJacobian(jacobian, system.matrix)
     snes.getLineSearch().setType(search)
@@ -191,5 +208,8 @@ def _iterate(
         made.destroy()
     if reason < 0:
         system.forget_factors()
+        if system.solver.recover():
+            again = _iterate(system, stage, search, most, test, linearise, accelerate)
+            return Outcome(iterations + again.iterations, again.failure)
     why = _WHY.get(reason, "a rate or the density was not a finite number after {} iterations")
     return Outcome(iterations, "" if reason > 0 else why.format(iterations))

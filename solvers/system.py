@@ -12,17 +12,23 @@ from dolfinx.fem import petsc
 
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import anywhere, largest, total
+from popfem.solvers.affine import Affine, unless_empty
 from popfem.solvers.linear import assemble_matrix, assemble_vector, direct_solver
+from popfem.solvers.multigrid import ACCURATE, LinearSolver
 
 
 @dataclass(frozen=True)
 class Forms:
-    """The UFL of M du/dt = −F(u). ``frozen`` is the matrix of Picard's method; ``linear`` says F is."""
+    """The UFL of M du/dt = −F(u), with F = affine + rest; either may be None.
 
-    residual: Any
+    ``affine`` is linear in u and does not vary in time. ``frozen`` is the matrix of Picard's method.
+    """
+
+    affine: Any
+    rest: Any
     mass: Any
     frozen: Any
-    linear: bool
+    linear: bool  # whether all of F is
 
 
 @dataclass(frozen=True)
@@ -38,22 +44,24 @@ STEADY = Stage()
 
 
 class Unknowns:
-    """A function, and F = residual − load at it. Arrays hold this rank's own entries; methods are collective.
+    """A function, and F = affine + rest − load at it. Arrays hold this rank's own entries; methods are collective.
 
     Fixed unknowns take ``values``. After changing those, the load or a coefficient, call ``changed``.
     """
 
-    def __init__(self, function: fem.Function, residual: Any, fixed: np.ndarray) -> None:
+    def __init__(self, function: fem.Function, affine: Affine | None, rest: Any, fixed: np.ndarray) -> None:
         self.function = function
         self.size: int = function.function_space.dofmap.index_map.size_local
         self.free = ~np.isin(np.arange(self.size), fixed)
         self.values, self.load = np.zeros((2, self.size))
-        self._residual = compile_form(residual)
+        self.affine, self._rest = affine, unless_empty(rest)
         self._last: tuple[np.ndarray, np.ndarray] | None = None
 
-    def changed(self) -> None:
-        """Forget what was computed from the old coefficients."""
+    def changed(self, only_time: bool = False) -> None:
+        """Forget what was computed from the old coefficients; the affine part does not depend on the time."""
         self._last = None
+        if self.affine and not only_time:
+            self.affine.forget()
 
     @property
     def state(self) -> np.ndarray:
@@ -72,30 +80,42 @@ class Unknowns:
     def imbalance(self) -> np.ndarray:
         """F in every row. In a fixed row it is the inflow that holds the unknown at its value."""
         if self._last is None or anywhere(self._last[0] != self.function.x.array[: self.size]):
-            self._last = self.state, assemble_vector(self._residual) - self.load
+            self._last = self.state, self._evaluate()
         return self._last[1]
+
+    def _evaluate(self) -> np.ndarray:
+        return (self.affine.value() if self.affine else 0) + (assemble_vector(self._rest) if self._rest else 0) - self.load
 
 
 class Tangent(Unknowns):
     """The derivative of a system's unknowns with respect to a parameter. Its F is the derivative of the system's."""
 
+    def __init__(self, system: "System", parameter: Any, fixed: np.ndarray) -> None:
+        change, forms = fem.Function(system.function.function_space), system.forms
+        affine = forms.affine and Affine(ufl.diff(forms.affine, parameter), system.function)
+        rest = forms.rest and ufl.derivative(forms.rest, system.function, change) + ufl.diff(forms.rest, parameter)
+        super().__init__(change, affine, rest, fixed)
+        self._system = system
+
     def imbalance(self) -> np.ndarray:
-        self.changed()  # it depends on the system's state as well as its own
-        return super().imbalance()
+        carried = self._system.affine.times(self.function) if self._system.affine else 0
+        return self._evaluate() + carried
 
 
 class System(Unknowns):
     """Unknowns with their matrices. Use it in a ``with`` block, which frees those on all ranks at once."""
 
-    def __init__(self, function: fem.Function, forms: Forms, fixed: np.ndarray) -> None:
-        """``fixed`` lists unknowns, ghosts included."""
-        super().__init__(function, forms.residual, fixed)
+    def __init__(self, function: fem.Function, forms: Forms, fixed: np.ndarray, marching: bool = False) -> None:
+        """``fixed`` lists unknowns, ghosts included. ``marching`` says that each matrix will serve many solves."""
+        super().__init__(function, forms.affine and Affine(forms.affine, function), forms.rest, fixed)
         self.forms = forms
         self.conditions = [fem.dirichletbc(function, fixed.astype(np.int32))]
-        self._jacobian = compile_form(ufl.derivative(forms.residual, function))
-        self.matrix = petsc.create_matrix(self._jacobian)
-        self.ksp = direct_solver(self.matrix)
+        self._jacobian = unless_empty(forms.rest and ufl.derivative(forms.rest, function))
+        self.matrix = self.affine.matrix.duplicate() if self.affine else petsc.create_matrix(self._jacobian)
+        self.matrix.setOption(self.matrix.Option.KEEP_NONZERO_PATTERN, True)
+        self.solver = LinearSolver(self.matrix, function.function_space, self.free, marching)
         self._vectors = self.matrix.createVecs()
+        self._fixed_rows = np.flatnonzero(~self.free).astype(np.int32)
         self._holds: tuple[float, float, bool] | None = None
         self.is_current = False  # whether no coefficient has changed since the matrix was assembled
         self.factorisations = 0
@@ -105,18 +125,15 @@ class System(Unknowns):
 
     def __exit__(self, *_: object) -> None:
         self.forget_mass()
-        for made in (self.ksp, self.matrix, *self._vectors):
+        for made in (self.solver, self.matrix, *self._vectors):
             made.destroy()
 
-    def changed(self) -> None:
-        super().changed()
-        self.is_current = False
+    def changed(self, only_time: bool = False) -> None:
+        super().changed(only_time)
+        self.is_current &= only_time and self._jacobian is None
 
     def forget_factors(self) -> None:
-        """Call this after a failed solve: the factors may not exist, or may be what made it fail."""
-        if anywhere(self.ksp.getPC().getFailedReason()):  # MUMPS does not recover from every failure
-            self.ksp.destroy()
-            self.ksp = direct_solver(self.matrix)
+        """Have the next solve assemble and factorise, even if it is allowed to lag."""
         self._holds = None
 
     def forget_mass(self) -> None:
@@ -140,11 +157,20 @@ class System(Unknowns):
         """Put the Jacobian of a stage, or Picard's matrix, into ``matrix``."""
         if self.is_current and self.forms.linear and self.holds(stage, frozen):
             return
-        weight = stage.weight or 1e-100 * stage.inertia  # not zero, which would empty the fixed rows
-        assemble_matrix(self._frozen if frozen else self._jacobian, self.conditions, 1 / weight, into=self.matrix)
-        self.matrix.scale(weight)
+        if not self.holds(stage, frozen):
+            self.solver.outdate()
+        if self.affine and not frozen:
+            self.affine.matrix.copy(self.matrix, self.matrix.Structure.SAME_NONZERO_PATTERN)
+        else:
+            self.matrix.zeroEntries()
+        if form := self._frozen if frozen else self._jacobian:
+            petsc.assemble_matrix(self.matrix, form)
+        self.matrix.assemble()
+        if stage.weight != 1:
+            self.matrix.scale(stage.weight)
         if stage.inertia:
-            self.matrix.axpy(stage.inertia, self.mass, self.matrix.Structure.SUBSET_NONZERO_PATTERN)
+            self.matrix.axpy(stage.inertia, self._whole_mass, self.matrix.Structure.SAME_NONZERO_PATTERN)
+        self.matrix.zeroRowsColumnsLocal(self._fixed_rows, 1.0)
         self._holds, self.is_current = (stage.weight, stage.inertia, frozen), True
         self.factorisations += 1
 
@@ -171,12 +197,29 @@ class System(Unknowns):
 
     def solve(self, array: np.ndarray) -> np.ndarray:
         """The inverse of ``matrix`` times an array."""
-        return self.apply(self.ksp.solve, array)
+        self.solver.prepare()
+        self.solver.ksp.setTolerances(rtol=ACCURATE)
+        outcome = self.apply(self.solver.ksp.solve, array)
+        self.solver.note_solve()
+        return self.solve(array) if self.solver.recover() else outcome
+
+    def solve_transposed(self, array: np.ndarray) -> np.ndarray:
+        """The same for its transpose."""
+        self.matrix.transpose()
+        self.solver.outdate()
+        outcome = self.solve(array)
+        self.matrix.transpose()
+        self.solver.outdate()
+        return outcome
 
     def solve_mass(self, array: np.ndarray) -> np.ndarray:
         """The inverse of the mass matrix, on the free unknowns, times an array."""
         matrix = assemble_matrix(self._mass_form, self.conditions)
         ksp = direct_solver(matrix, "mass_")
+        if self.solver.iterative:  # its diagonal preconditions a mass matrix on any mesh
+            ksp.setType("bcgs")
+            ksp.getPC().setType("jacobi")
+            ksp.setTolerances(rtol=1e-13)
         outcome = self.apply(ksp.solve, array)
         ksp.destroy()
         matrix.destroy()

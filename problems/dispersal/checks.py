@@ -30,10 +30,21 @@ def checked_landscape(case: DispersalCase, refinements: int = 0) -> Landscape:
         landscape = build_landscape(case, refinements)
         _check_rates(case, landscape)
         landscape = treat_layers(case, landscape)
+        _check_spectral(case, landscape)
         landscape = replace(landscape, sources=sources_on(landscape.grid, case))
     except InputError as error:
         raise InputError(located(case.path, "", str(error))) from None
     return landscape
+
+
+def _check_spectral(case: DispersalCase, landscape: Landscape) -> None:
+    if case.method.spectral and landscape.grid.cell_map.cell == "triangle":
+        raise InputError('method.spectral: needs intervals or quadrilaterals. Set mesh.cell = "quadrilateral".')
+    if case.method.spectral and landscape.layer.treatment in ("quarter-point", "mapped", "special-basis"):
+        raise InputError(
+            f"method.spectral: has nodes on the edge, where '{landscape.layer.treatment}' is singular. "
+            'Set method.layer = "graded", or remove method.spectral.'
+        )
 
 
 def least_eigenvalue(tensors: np.ndarray) -> np.ndarray:

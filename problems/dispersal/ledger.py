@@ -83,7 +83,7 @@ class Ledger:
         model, domain, exact = self._model, self._model.domain, self._model.case.exact
         if exact is None:
             return {}
-        squared = compile_form((model.u - model.exact) ** 2 * model.dx(degree=2 * model.case.method.degree + 6))
+        squared = compile_form((model.u - model.exact) ** 2 * ufl.dx(degree=2 * model.case.method.degree + 6))
         if isinstance(exact.u, Formula):
             known = exact.u({**model.values, **coordinates(domain.cell_map.push_forward(domain.nodes, self._lattice))})
         else:

@@ -1,5 +1,6 @@
 """The discrete dispersal problem: a case's space, forms, fixed densities and loads on one domain."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -12,6 +13,7 @@ from dolfinx import fem, la
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.formulas import Formula, coordinates
 from popfem.cases.loading import located
+from popfem.elements.rules import quadrature
 from popfem.forms import dispersal as terms
 from popfem.forms.formulas import Expr
 from popfem.meshes.domain import Domain
@@ -24,6 +26,16 @@ from popfem.runtime.errors import InputError, at_point
 from popfem.runtime.parallel import anywhere, first_flagged, together
 from popfem.solvers.linear import assemble_vector
 from popfem.solvers.system import Forms, Stage, System, Unknowns, peak
+
+
+def _collocated(degree: int, dimension: int) -> dict[str, Any]:
+    """Lobatto's rule at the elements' own nodes, under which the mass matrix is diagonal."""
+    points, weights = quadrature("lobatto", degree + 1)
+    return {
+        "quadrature_rule": "custom",
+        "quadrature_points": np.array(list(itertools.product((points + 1) / 2, repeat=dimension))),
+        "quadrature_weights": np.prod(list(itertools.product(weights / 2, repeat=dimension)), axis=1),
+    }
 
 
 class Model:
@@ -55,6 +67,8 @@ class Model:
         self.quadrature += 2 * (domain.cell_map.order > 1) + 4 * (distance is not None)
         self.dx = ufl.Measure("dx", domain.mesh, metadata={"quadrature_degree": self.quadrature})
         self.ds = ufl.Measure("ds", domain.mesh, subdomain_data=domain.edge_tags, metadata=self.dx.metadata())
+        if case.method.spectral:
+            self.dx = ufl.Measure("dx", domain.mesh, metadata=_collocated(degree, domain.dimension))
 
         self.exact = self.symbols.translate("exact.u", case.exact.u) if case.exact else None
         self.initial = self.symbols.translate("initial.u", case.initial.u) if case.initial else self.exact
@@ -138,7 +152,7 @@ class Model:
         if users & {"point_source", "line_source"}:
             system.load = self.load(self.values)
         if users - {"initial", "release", "fit"} - (set() if self._manufactured is not None else {"exact"}):
-            system.changed()
+            system.changed(only_time=changes.keys() == {"t"})
 
     def uses(self, name: str, *tables: str) -> bool:
         """Whether a formula in one of these tables of the case uses a parameter, or t."""
@@ -155,14 +169,15 @@ class Model:
         """Set the unknowns to the L2 projection of a density plus a load, which keeps the number of individuals."""
         if density is not None:
             test = self.test if self.rates.drift is None else self.test + terms.upwind_weight(self._offset, self.test)
-            load = load + assemble_vector(compile_form(density * test * self.dx(degree=self.quadrature + 4)))
+            dx = self.dx if self.case.method.spectral else self.dx(degree=self.quadrature + 4)
+            load = load + assemble_vector(compile_form(density * test * dx))
         into, stage = into or system, Stage(0.0, 1.0, load)
         into.state = 0.0
         into.state = -system.solve_mass(system.residual(stage, into))
 
     def system(self, offset: np.ndarray) -> System:
         """The equations, stabilised by SUPG in the cells where ``offset`` is not zero."""
-        system = System(self.unknowns, self._forms(self.upwinding_varies | offset.any(axis=1)), self.fixed)
+        system = System(self.unknowns, self._forms(self.upwinding_varies | offset.any(axis=1)), self.fixed, bool(self.case.time))
         system.values, system.load = self.fixed_values(self.values), self.load(self.values)
         self.stabilise(system, offset)
         return system
@@ -183,29 +198,49 @@ class Model:
         self.stabilise(system, new)
         return True
 
-    def residual(self, v: Expr, upwinded: np.ndarray, frozen: Expr | None = None) -> Any:
-        """F tested with v; for Picard's method, with the rates at a frozen density."""
+    def residual(self, v: Expr, upwinded: np.ndarray, frozen: Expr | None = None, without: Sequence[str] = ()) -> Any:
+        """F tested with v, ``without`` some rates; for Picard's method, with the rates at a frozen density."""
         u, rates = self.u, self.rates if frozen is None else self.rates_at(frozen)
+        rates = replace(rates, **dict.fromkeys(without))  # type: ignore[arg-type]
         form = terms.weak_loss(rates, u, v, frozen) * self.dx
         for name, edge_rates in self.open_edges.items():
             influx, loss = edge_rates if frozen is None else self._edge_rates(name, frozen)
             form += terms.edge_outflow(influx, loss, u) * v * self.ds(self.domain.edge_mark(name))
-        if rates.drift is not None:
-            # Compiled even when no cell needs it, so that a faster drift is only a changed number.
-            form -= terms.rate_of_change(rates, u, frozen) * terms.upwind_weight(self._offset, v) * self._over(upwinded)
-        return form
+        return form - self._upwinded(terms.rate_of_change(rates, u, frozen), v, upwinded)
+
+    def _upwinded(self, strong: Expr, v: Expr, cells: np.ndarray) -> Any:
+        # Compiled even when no cell needs it, so that a faster drift is only a changed number.
+        return 0 if self.rates.drift is None else strong * terms.upwind_weight(self._offset, v) * self._over(cells)
+
+    def _split(self, upwinded: np.ndarray) -> tuple[Any, Any]:
+        """F in two parts: what can be assembled once, and what must be again as u and t change."""
+        case = self.case
+
+        def varies(*keys: str) -> bool:
+            return any(case.depends_on(variable, *keys) for variable in "ut")
+
+        if varies("diffusion", "drift", "influx", "loss"):
+            return None, self.residual(self.test, upwinded)
+        changing = {
+            "growth": self.rates.crowding is not None or varies("growth"),
+            "mortality": varies("mortality"),
+            "source": varies("source") or self._manufactured is not None,
+        }
+        names = [name for name, changes in changing.items() if changes and getattr(self.rates, name) is not None]
+        lasting = dict.fromkeys(changing.keys() - names)
+        gain = sum(terms.reactions(replace(self.rates, **lasting), self.u).values())  # type: ignore[arg-type]
+        rest = -gain * self.test * self.dx - self._upwinded(gain, self.test, upwinded) if names else None
+        return self.residual(self.test, upwinded, without=names), rest
 
     def _over(self, cells: np.ndarray) -> ufl.Measure:
         return self.dx(1, subdomain_data=[(1, self.domain.cells[cells])])
 
     def _forms(self, upwinded: np.ndarray) -> Forms:
         trial = self._weight * ufl.TrialFunction(self.space)
-        mass = trial * self.test * self.dx
-        if self.rates.drift is not None:
-            mass += trial * terms.upwind_weight(self._offset, self.test) * self._over(upwinded)
+        mass = trial * self.test * self.dx + self._upwinded(trial, self.test, upwinded)
         frozen = None
         if self.case.method.nonlinear == "picard":
             last = ufl.Coefficient(self.space)
             linearised = ufl.derivative(self.residual(self.test, upwinded, self._weight * last), self.unknowns)
             frozen = ufl.replace(linearised, {last: self.unknowns})
-        return Forms(self.residual(self.test, upwinded), mass, frozen, self.case.linear)
+        return Forms(*self._split(upwinded), mass, frozen, self.case.linear)

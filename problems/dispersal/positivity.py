@@ -2,8 +2,8 @@
 
 import numpy as np
 from dolfinx import fem, la
-from scipy.special import factorial
 
+from popfem.elements.polynomials import bernstein
 from popfem.meshes.reference import CellMap
 from popfem.problems.dispersal.density import Basis
 from popfem.runtime.parallel import anywhere, total
@@ -14,13 +14,8 @@ _SWEEPS = 8
 def _bernstein(cell: str, degree: int, points: np.ndarray) -> np.ndarray:
     """Bernstein's polynomials at points, numbered like the Lagrange nodes at which they peak."""
     peaks = np.rint(degree * CellMap(cell, degree).points)
-    axes = [[0, 1]] if cell == "triangle" else [[axis] for axis in range(points.shape[1])]
-    values = np.ones((len(points), len(peaks)))
-    for chosen in axes:
-        shares = np.c_[points[:, chosen], 1 - points[:, chosen].sum(axis=1)]
-        powers = np.c_[peaks[:, chosen], degree - peaks[:, chosen].sum(axis=1)]
-        values *= factorial(degree) * np.prod(shares[:, None] ** powers / factorial(powers), axis=2)
-    return values
+    simplices = [[0, 1]] if cell == "triangle" else [[axis] for axis in range(points.shape[1])]
+    return np.asarray(np.prod([bernstein(degree, peaks[:, axes], points[:, axes]) for axes in simplices], axis=0))
 
 
 class Limiter:

@@ -4,8 +4,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.fitting import Samples, read_samples
@@ -66,7 +64,9 @@ def open_predictor(
     surveyor = Surveyor(model)
     model.unknowns.x.array[:] = SPARSE
     with model.system(surveyor().offset) as system:
-        yield DispersalPredictor(model, system, surveyor, samples, names, derivatives), samples
+        predictor = DispersalPredictor(model, system, surveyor, samples, names, derivatives)
+        yield predictor, samples
+        predictor.release()
 
 
 class DispersalPredictor:
@@ -77,23 +77,25 @@ class DispersalPredictor:
     ) -> None:
         self.names, self._model, self._system, self._surveyor, self._samples = names, model, system, surveyor, samples
         self._gauge = sample_gauge(model.case, model.basis, samples)
-        self._tangents: dict[str, Tangent] = {}
-        for name in names if derivatives else ():
-            change, residual = fem.Function(model.space), system.forms.residual
-            form = ufl.derivative(residual, model.unknowns, change) + ufl.diff(residual, model.symbols.values[name])
-            self._tangents[name] = Tangent(change, form, model.fixed)
+        self._tangents = {name: Tangent(system, model.symbols.values[name], model.fixed) for name in names if derivatives}
         self._scales: Mapping[str, float] = {}
-        self._warm = False
+        self._warm, self._offset = False, model.offset
 
     def __call__(self, parameters: Mapping[str, float], scales: Mapping[str, float]) -> np.ndarray:
         """u at the samples, then its derivative by each parameter."""
         self._scales = scales
         self._model.update(self._system, {name: parameters[name] for name in self.names})
         self._system.forget_factors()
+        self.release()
         found = self._in_time() if self._model.case.time else self._steady()
         if not np.isfinite(found).all():
             raise SolverError("The density or its derivative is not finite at these parameters. Narrow the bounds.")
         return found
+
+    def release(self) -> None:
+        """Free the tangents' matrices, which hold for one set of parameters only."""
+        for tangent in self._tangents.values():
+            tangent.changed()
 
     def _measure(self) -> np.ndarray:
         found = np.zeros((1 + len(self.names), len(self._samples.values)))
@@ -105,6 +107,9 @@ class DispersalPredictor:
     def _feed_tangents(self) -> None:
         """Differentiate the edge densities and the point and line rates."""
         model = self._model
+        if model.offset is not self._offset:
+            self._offset = model.offset
+            self.release()
         for name, tangent in self._tangents.items():
 
             def shifted(change: float, name: str = name) -> dict[str, float]:

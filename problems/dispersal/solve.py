@@ -1,6 +1,8 @@
 """A dispersal case in, its solution out."""
 
-from dataclasses import dataclass, field
+import itertools
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import basix
@@ -9,8 +11,12 @@ from dolfinx import fem
 
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.formulas import coordinates
+from popfem.meshes.adapt import refine_where
 from popfem.meshes.domain import distribute
+from popfem.meshes.landscape import Landscape
+from popfem.meshes.sources import sources_on
 from popfem.problems.checkpoints import Checkpoints
+from popfem.problems.dispersal.accuracy import error_of_total, halvings_for
 from popfem.problems.dispersal.checks import checked_landscape
 from popfem.problems.dispersal.density import Basis
 from popfem.problems.dispersal.history import History
@@ -25,6 +31,8 @@ from popfem.problems.solution import Solution, begin_summary
 from popfem.runtime.parallel import on_root, world
 from popfem.runtime.progress import Stopwatch
 from popfem.solvers.system import System
+
+_MOST_ROUNDS, _MOST_UNKNOWNS = 30, 1_000_000  # of adaptive refinement
 
 
 @dataclass
@@ -57,14 +65,45 @@ class DispersalSolution(Solution):
         return float(np.sqrt(squared))
 
 
-def solve_dispersal(
-    case: DispersalCase, refinements: int = 0, checkpoints: Checkpoints | None = None
-) -> DispersalSolution:
-    """Solve a case on its mesh halved ``refinements`` times. Collective."""
+def solve_dispersal(case: DispersalCase, refinements: int = 0, checkpoints: Checkpoints | None = None) -> DispersalSolution:
+    """Solve a case on its mesh halved ``refinements`` times; then refine until it meets any tolerance. Collective."""
     clock = Stopwatch()
     with clock.stage("mesh", "Meshing"):
-        domain = distribute(on_root(lambda: checked_landscape(case, refinements)))
-    with clock.stage("compile", "Compiling the equations (once for each kind of case)"):
+        landscape = on_root(lambda: checked_landscape(case, refinements))
+    for rounds in itertools.count():
+        solution, model = _solve_on(case, landscape, clock, checkpoints)
+        summary, tolerance = solution.summary, case.method.tolerance
+        if tolerance is None:
+            break
+        with clock.stage("refine", f"Refining, round {rounds + 1}"):
+            model.unknowns.x.array[:] = solution.frames[0.0]
+            error, shares = error_of_total(model) if summary["total"] else (0.0, np.zeros(0))
+            summary |= {"total_error": (error := error / (abs(summary["total"]) or 1)), "refinements": rounds}
+            model.unknowns.x.array[:] *= model.basis.weight_at_nodes
+            if not error > tolerance:
+                break
+            if rounds == _MOST_ROUNDS or summary["unknowns"] > _MOST_UNKNOWNS:
+                summary["warnings"].append(
+                    f"Refining stopped with the total's error at about {error:.1e}, above method.tolerance. "
+                    "Use a higher degree, and triangles, which can be refined locally."
+                )
+                break
+            landscape = on_root(partial(_refined, case, landscape, halvings_for(model, shares, error / tolerance)))
+    summary |= {"seconds": sum(clock.seconds.values()), "stages": clock.seconds}
+    return solution
+
+
+def _refined(case: DispersalCase, landscape: Any, halvings: Any) -> Landscape:
+    finer = refine_where(landscape, halvings)
+    return replace(finer, sources=sources_on(finer.grid, case))
+
+
+def _solve_on(
+    case: DispersalCase, landscape: Landscape | None, clock: Stopwatch, checkpoints: Checkpoints | None
+) -> tuple[DispersalSolution, Model]:
+    with clock.stage("distribute", "Sharing out the mesh"):
+        domain = distribute(landscape)
+    with clock.stage("compile", "Compiling and assembling the equations"):
         model = Model(case, domain)
         surveyor, ledger = Surveyor(model), Ledger(model)
         model.unknowns.x.array[:] = SPARSE
@@ -85,11 +124,13 @@ def solve_dispersal(
     if findings.growth_rate is not None and case.output.growth_rate is not False:
         summary |= {"growth_rate": findings.growth_rate, "persists": findings.growth_rate > 0}
     summary["warnings"] = [*domain.warnings, *findings.warnings, *surveyor().warnings()]
-    summary |= {"seconds": sum(clock.seconds.values()), "stages": clock.seconds}
+    summary |= {"linear_solver": system.solver.method, "linear_iterations": system.solver.iterations}
+    if system.solver.fell_back:
+        summary["warnings"].append("Multigrid did not converge, so LU took over. The answer is as good, but took longer.")
     if case.output.probes:
         tables["probes"] = {**coordinates(case.mesh.as_given(case.output.probes)), "u": np.array(summary["probes"])}
     model.unknowns.x.array[:] *= model.basis.weight_at_nodes
-    return DispersalSolution(case, model.unknowns, summary, tables, model.basis, frames)
+    return DispersalSolution(case, model.unknowns, summary, tables, model.basis, frames), model
 
 
 def _steady(model: Model, system: System, surveyor: Surveyor, ledger: Ledger) -> tuple[Findings, dict[str, Any]]:

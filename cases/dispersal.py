@@ -261,7 +261,10 @@ class DispersalCase(Case):
             if len(set(source.points)) < 2:
                 raise Mistake(f"line_source.{index}.points", "has no length. Give two different points.")
         if self.method.tolerance and self.time:
-            raise Mistake("method.tolerance", "refines the mesh of a steady case. In time, use time.tolerance and `popfem converge`.")
+            raise Mistake(
+                "method.tolerance",
+                "refines the mesh of a steady case. In time, use time.tolerance and `popfem converge`.",
+            )
         if self.release and not self.time:
             raise Mistake("release", "happens once, so it needs a [time] table. For a steady flow use point_source.")
         if self.mesh.dimension:

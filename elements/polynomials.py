@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+import scipy  # its submodules load when they are first used
 
 from popfem.elements.errors import ElementError, require_count
 
@@ -12,8 +12,8 @@ def jacobi(degree: int, alpha: float, beta: float, x: ArrayLike, derivative: boo
     orders = np.arange(require_count(degree, 0, "The degree of a polynomial") + 1)
     points = np.asarray(x, dtype=float)[..., None]
     if not derivative:
-        return np.asarray(special.eval_jacobi(orders, alpha, beta, points))
-    lowered = special.eval_jacobi(np.maximum(orders - 1, 0), alpha + 1, beta + 1, points)
+        return np.asarray(scipy.special.eval_jacobi(orders, alpha, beta, points))
+    lowered = scipy.special.eval_jacobi(np.maximum(orders - 1, 0), alpha + 1, beta + 1, points)
     return np.where(orders > 0, (orders + alpha + beta + 1) / 2 * lowered, 0)
 
 
@@ -58,4 +58,6 @@ def bernstein(degree: int, powers: np.ndarray, points: np.ndarray) -> np.ndarray
     Each row of ``powers`` gives the powers of the coordinates; one minus their sum has the rest of the degree.
     """
     shares, powers = np.c_[points, 1 - points.sum(axis=1)], np.c_[powers, degree - powers.sum(axis=1)]
-    return np.asarray(special.factorial(degree) * np.prod(shares[:, None] ** powers / special.factorial(powers), axis=2))
+    return np.asarray(
+        scipy.special.factorial(degree) * np.prod(shares[:, None] ** powers / scipy.special.factorial(powers), axis=2)
+    )

@@ -5,7 +5,7 @@ import math
 from numbers import Real
 
 import numpy as np
-from scipy import special
+import scipy  # its submodules load when they are first used
 
 from popfem.elements.errors import ElementError, require_choice, require_count
 
@@ -42,7 +42,7 @@ def _rule(kind: str, n: int, alpha: float, beta: float) -> tuple[np.ndarray, np.
     squares = _orthonormal(n - 1, a, b, points)[0] ** 2
     if kind == "lobatto":
         squares[-1] /= 2 + (a + b + 1) / (n - 1)
-    total = np.exp((a + b + 1) * np.log(np.longdouble(2)) + special.betaln(alpha + 1, beta + 1))
+    total = np.exp((a + b + 1) * np.log(np.longdouble(2)) + scipy.special.betaln(alpha + 1, beta + 1))
     return points.astype(float), (total / squares.sum(axis=0)).astype(float)
 
 
@@ -50,7 +50,7 @@ def _roots(n: int, a: np.longdouble, b: np.longdouble) -> np.ndarray:
     """SciPy's roots, polished in extended precision: near an end, a weight magnifies its point's rounding by n²."""
     if n == 0:
         return np.empty(0, dtype=np.longdouble)
-    roots = special.roots_jacobi(n, float(a), float(b))[0].astype(np.longdouble)
+    roots = scipy.special.roots_jacobi(n, float(a), float(b))[0].astype(np.longdouble)
     for _ in range(2):
         values, slopes = _orthonormal(n, a, b, roots)
         roots -= values[-1] / slopes[-1]

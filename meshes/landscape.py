@@ -45,7 +45,9 @@ class Landscape:
         """The same places on the children of its cells."""
         parents = np.searchsorted(self.grid.boundary, cut.parent_facets[cut.grid.boundary])
         habitats = Places(self.habitats.names, self.habitats.marks[cut.parent_cells])
-        return replace(self, grid=cut.grid, habitats=habitats, edges=Places(self.edges.names, self.edges.marks[parents]))
+        return replace(
+            self, grid=cut.grid, habitats=habitats, edges=Places(self.edges.names, self.edges.marks[parents])
+        )
 
 
 def build_landscape(case: DispersalCase, refinements: int = 0) -> Landscape:

@@ -55,7 +55,9 @@ def split(grid: Grid, kinds: np.ndarray, patterns: Mapping[int, np.ndarray], ord
 def halves(cell_map: CellMap) -> np.ndarray:
     """The pattern that halves a cell in each direction."""
     corners = cell_map.corners
-    return np.array([(corner + corners) / 2 for corner in corners] + [(1 - corners) / 2] * (cell_map.cell == "triangle"))
+    return np.array(
+        [(corner + corners) / 2 for corner in corners] + [(1 - corners) / 2] * (cell_map.cell == "triangle")
+    )
 
 
 def subdivide(grid: Grid) -> Grid:

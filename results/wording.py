@@ -77,7 +77,10 @@ def summary_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if "cells" in summary:
         yield "Mesh", f"{summary['cells']:,} cells of degree {summary['degree']}, {summary['unknowns']:,} unknowns"
     if "total_error" in summary:
-        yield "Refined", f"{summary['refinements']} time(s), to an estimated relative error of {summary['total_error']:.1e} in the total"
+        yield (
+            "Refined",
+            f"{summary['refinements']} time(s), to an estimated relative error of {summary['total_error']:.1e} in the total",
+        )
     if summary.get("layer", "none") != "none":
         yield "Layers", f"{summary['layer']}, at {', '.join(summary['layer_at']) or 'the given points'}"
     if "route" in summary:

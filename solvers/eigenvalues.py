@@ -70,7 +70,9 @@ def principal_eigenvalue(system: System, ceiling: float, scale: float, tilt: np.
 def slowest_rate(system: System) -> float:
     """The size of the eigenvalue nearest to zero; if it is zero, the state is one of a family."""
     system.linearise()
-    nearest = _nearest_zero(system, system.matrix, system.mass, np.random.default_rng(0).normal(size=system.size) * system.free)
+    nearest = _nearest_zero(
+        system, system.matrix, system.mass, np.random.default_rng(0).normal(size=system.size) * system.free
+    )
     return abs(nearest[0]) if nearest else 0.0
 
 
@@ -92,7 +94,9 @@ def _nearest_zero(system: System, matrix: Any, mass: Any, guess: np.ndarray) -> 
     solver.setOperators(matrix, mass)
     solver.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
     solver.getST().setType("sinvert")
-    inner = LinearSolver(matrix, system.function.function_space, system.free, prefix="st_", direct=not system.solver.iterative)
+    inner = LinearSolver(
+        matrix, system.function.function_space, system.free, prefix="st_", direct=not system.solver.iterative
+    )
     if inner.iterative:
         inner.prepare()
         solver.getST().setKSP(inner.ksp)

@@ -24,7 +24,15 @@ class LinearSolver:
     Galerkin operator to algebraic multigrid. That hierarchy is kept while it works, as the matrix changes.
     """
 
-    def __init__(self, matrix: Any, space: fem.FunctionSpace, free: np.ndarray, reused: bool = False, prefix: str | None = None, direct: bool = False) -> None:
+    def __init__(
+        self,
+        matrix: Any,
+        space: fem.FunctionSpace,
+        free: np.ndarray,
+        reused: bool = False,
+        prefix: str | None = None,
+        direct: bool = False,
+    ) -> None:
         """``reused`` says that the factors of one matrix will serve many solves."""
         self._matrix, self._space, self._free, self._prefix = matrix, space, free, prefix
         size = matrix.getSize()[0]
@@ -64,8 +72,7 @@ class LinearSolver:
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
         ksp.setTolerances(rtol=ACCURATE, atol=0.0, max_it=_MOST_ITERATIONS)
         linear = fem.functionspace(mesh, ("Lagrange", 1))
-        self._prolong = petsc.interpolation_matrix(linear, self._space)
-        self._prolong.assemble()
+        self._prolong = _without_zeros(petsc.interpolation_matrix(linear, self._space))
         coarse_free, fine_free = self._prolong.createVecs()
         fine_free.array[:] = self._free
         corners = linear.dofmap.list.shape[1]
@@ -76,7 +83,9 @@ class LinearSolver:
         flags[linear.dofmap.list] = whole.x.array[self._space.dofmap.list[:, :corners]] > 0
         coarse_free.array[:] = flags[: coarse_free.getLocalSize()]
         self._prolong.diagonalScale(fine_free, coarse_free)
-        self._coarse_fixed = (np.flatnonzero(coarse_free.array_r == 0) + coarse_free.getOwnershipRange()[0]).astype(PETSc.IntType)
+        self._coarse_fixed = (np.flatnonzero(coarse_free.array_r == 0) + coarse_free.getOwnershipRange()[0]).astype(
+            PETSc.IntType
+        )
         self._owned += [self._prolong, coarse_free, fine_free]
 
         pc.setType("mg")
@@ -89,7 +98,13 @@ class LinearSolver:
         pc.getMGCoarseSolve().setType("preonly")
         pc.getMGCoarseSolve().getPC().setType("gamg")
         options = PETSc.Options(f"{self._prefix or ''}mg_coarse_")
-        for name, value in (("mg_levels_ksp_type", "richardson"), ("mg_levels_pc_type", "sor"), ("mg_levels_ksp_max_it", 1), ("pc_gamg_coarse_eq_limit", 500), ("pc_gamg_reuse_interpolation", True)):
+        for name, value in (
+            ("mg_levels_ksp_type", "richardson"),
+            ("mg_levels_pc_type", "sor"),
+            ("mg_levels_ksp_max_it", 1),
+            ("pc_gamg_coarse_eq_limit", 500),
+            ("pc_gamg_reuse_interpolation", True),
+        ):
             if not options.hasName(name):
                 options[name] = value
 
@@ -144,3 +159,14 @@ class LinearSolver:
         """Free its PETSc objects."""
         while self._owned:
             self._owned.pop().destroy()
+
+
+def _without_zeros(matrix: Any) -> Any:
+    """A copy without the stored zeros, which would make the coarse operator denser. The original is destroyed."""
+    matrix.assemble()
+    starts, columns, entries = matrix.getValuesCSR()
+    kept = np.abs(entries) > 1e-12
+    starts = np.r_[0, np.cumsum(kept)][starts].astype(PETSc.IntType)
+    sparser = PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns[kept], entries[kept]), comm=matrix.comm)
+    matrix.destroy()
+    return sparser

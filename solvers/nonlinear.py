@@ -121,9 +121,17 @@ def descent_newton(system: System, damped: bool = True) -> Outcome:
 class _StepTest:
     """Converged when the error left, estimated from how fast the steps shrink, is small beside the solution."""
 
-    def __init__(self, system: System, name: str, tolerance: float, lagged: bool = False, erratic: bool = False) -> None:
+    def __init__(
+        self, system: System, name: str, tolerance: float, lagged: bool = False, erratic: bool = False
+    ) -> None:
         """Unless the Jacobian is ``lagged``, the next step is nearly free of error. ``erratic`` steps predict nothing."""
-        self._system, self._name, self._tolerance, self._lagged, self._erratic = system, name, tolerance, lagged, erratic
+        self._system, self._name, self._tolerance, self._lagged, self._erratic = (
+            system,
+            name,
+            tolerance,
+            lagged,
+            erratic,
+        )
         self._first_residual = self._last_residual = self._largest = self._last_step = 0.0
         self.slow = False
 

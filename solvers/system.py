@@ -84,7 +84,9 @@ class Unknowns:
         return self._last[1]
 
     def _evaluate(self) -> np.ndarray:
-        return (self.affine.value() if self.affine else 0) + (assemble_vector(self._rest) if self._rest else 0) - self.load
+        return (
+            (self.affine.value() if self.affine else 0) + (assemble_vector(self._rest) if self._rest else 0) - self.load
+        )
 
 
 class Tangent(Unknowns):

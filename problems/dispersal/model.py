@@ -177,9 +177,12 @@ class Model:
 
     def system(self, offset: np.ndarray) -> System:
         """The equations, stabilised by SUPG in the cells where ``offset`` is not zero."""
-        system = System(self.unknowns, self._forms(self.upwinding_varies | offset.any(axis=1)), self.fixed, bool(self.case.time))
+        self.offset = offset
+        set_cellwise(self._offset, offset)
+        system = System(
+            self.unknowns, self._forms(self.upwinding_varies | offset.any(axis=1)), self.fixed, bool(self.case.time)
+        )
         system.values, system.load = self.fixed_values(self.values), self.load(self.values)
-        self.stabilise(system, offset)
         return system
 
     def stabilise(self, system: System, offset: np.ndarray) -> None:

@@ -77,7 +77,9 @@ class DispersalPredictor:
     ) -> None:
         self.names, self._model, self._system, self._surveyor, self._samples = names, model, system, surveyor, samples
         self._gauge = sample_gauge(model.case, model.basis, samples)
-        self._tangents = {name: Tangent(system, model.symbols.values[name], model.fixed) for name in names if derivatives}
+        self._tangents = {
+            name: Tangent(system, model.symbols.values[name], model.fixed) for name in names if derivatives
+        }
         self._scales: Mapping[str, float] = {}
         self._warm, self._offset = False, model.offset
 

@@ -65,7 +65,9 @@ class DispersalSolution(Solution):
         return float(np.sqrt(squared))
 
 
-def solve_dispersal(case: DispersalCase, refinements: int = 0, checkpoints: Checkpoints | None = None) -> DispersalSolution:
+def solve_dispersal(
+    case: DispersalCase, refinements: int = 0, checkpoints: Checkpoints | None = None
+) -> DispersalSolution:
     """Solve a case on its mesh halved ``refinements`` times; then refine until it meets any tolerance. Collective."""
     clock = Stopwatch()
     with clock.stage("mesh", "Meshing"):
@@ -126,7 +128,9 @@ def _solve_on(
     summary["warnings"] = [*domain.warnings, *findings.warnings, *surveyor().warnings()]
     summary |= {"linear_solver": system.solver.method, "linear_iterations": system.solver.iterations}
     if system.solver.fell_back:
-        summary["warnings"].append("Multigrid did not converge, so LU took over. The answer is as good, but took longer.")
+        summary["warnings"].append(
+            "Multigrid did not converge, so LU took over. The answer is as good, but took longer."
+        )
     if case.output.probes:
         tables["probes"] = {**coordinates(case.mesh.as_given(case.output.probes)), "u": np.array(summary["probes"])}
     model.unknowns.x.array[:] *= model.basis.weight_at_nodes

@@ -40,10 +40,12 @@ def main() -> None:
         small, adaptive = popfem(1, 64), popfem(1, 64, "method.tolerance=1e-5")
         measure(2, HERE / "plain_dolfinx.py", 16 << warm_up)
     print(
-        f"--help {measure(1, '-m', 'popfem', '--help')['wall']:.2f} s, check {popfem(1, 64, verb='check')['wall']:.2f} s, small run {small['wall']:.2f} s"
+        f"--help {measure(1, '-m', 'popfem', '--help')['wall']:.2f} s, check "
+        f"{popfem(1, 64, verb='check')['wall']:.2f} s, small run {small['wall']:.2f} s"
     )
     print(
-        f"tolerance 1e-5: {adaptive['seconds']:.1f} s, {adaptive['unknowns']:,} unknowns, estimate {adaptive['total_error']:.1e}, true {abs(adaptive['total'] / 26835.394 - 1):.1e}"
+        f"tolerance 1e-5: {adaptive['seconds']:.1f} s, {adaptive['unknowns']:,} unknowns, estimate "
+        f"{adaptive['total_error']:.1e}, true {abs(adaptive['total'] / 26835.394 - 1):.1e}"
     )
     theirs, ours = measure(2, HERE / "plain_dolfinx.py", 704), popfem(2, 704)
     if not math.isclose(theirs["total"], ours["total"], rel_tol=1e-7):
@@ -60,7 +62,8 @@ def main() -> None:
         run = popfem(2, cells)
         millions = run["unknowns"] / 1e6
         print(
-            f"{run['unknowns']:,} unknowns: {run['wall'] / millions:.1f} s and {run['GB'] / millions:.2f} GB a million, {run['linear_iterations']} iterations"
+            f"{run['unknowns']:,} unknowns: {run['wall'] / millions:.1f} s and {run['GB'] / millions:.2f} "
+            f"GB a million, {run['linear_iterations']} iterations"
         )
 
 

@@ -24,7 +24,8 @@ class Ages(Table):
     open: StrictBool = False
 
 
-def _refuse_step(given: Any) -> Any:
+def refuse_step(given: Any) -> Any:
+    """Keep the keys of a free time step out of [time]."""
     for key in {"step", "theta", "tolerance"}.intersection(given if isinstance(given, dict) else ()):
         raise Mistake(key, "does not apply: with ages, the time step is the age step. Change age.cells.")
     return given
@@ -43,7 +44,7 @@ class AgedCase(Case):
     """What the models with ages share: the age mesh, and life tables."""
 
     age: Ages
-    time: Annotated[Interval, BeforeValidator(_refuse_step)] | None = None
+    time: Annotated[Interval, BeforeValidator(refuse_step)] | None = None
 
     _schedules: dict[str, Schedule] = PrivateAttr(default_factory=dict)
 

@@ -185,6 +185,11 @@ class DispersalCase(Case):
         tables: list[LocalRates] = [self.rates, *self.habitat.values()]
         return [value for table in tables if (value := getattr(table, rate)) is not None]
 
+    @property
+    def spots(self) -> list[tuple[float, ...]]:
+        """The places of the point sources and the releases."""
+        return [source.at for source in self.point_source] + [release.at for release in self.release]
+
     def rate_in(self, habitat: str | None, name: str) -> tuple[str, Any]:
         """The key and the value (None if there is none) of the rate that holds in a habitat."""
         if habitat in self.habitat and (value := getattr(self.habitat[habitat], name)) is not None:

@@ -79,7 +79,8 @@ def read_samples(fit: Fit, dimension: int, aged: bool, span: tuple[float, float]
     warnings = []
     if not used.all():
         warnings.append(
-            f"{sheet.path.name}: {np.sum(~used)} row(s) have no value and are left out, the first on line {lines[~used][0]}."
+            f"{sheet.path.name}: {np.sum(~used)} row(s) have no value and are left out, the "
+            f"first on line {lines[~used][0]}."
         )
     lines, values = lines[used], values[used]
     for line in lines[effort <= 0]:

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from popfem.cases.age import AgeCase
+from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.base import Case
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.fields import Mistake, walk
@@ -19,7 +20,7 @@ from popfem.runtime.errors import InputError, suggest
 
 type CaseSource = str | os.PathLike[str] | Mapping[str, Any] | Case
 
-MODELS: dict[str, type[Case]] = {"dispersal": DispersalCase, "age": AgeCase}
+MODELS: dict[str, type[Case]] = {"dispersal": DispersalCase, "age": AgeCase, "age-dispersal": AgeDispersalCase}
 _WANTED = {
     "model_type": "must be a table",
     "dict_type": "must be a table",

@@ -176,11 +176,13 @@ def _class_name(value: Any) -> str:
 
 def read_map(path: Path, layer: str | None, habitat_by: str | None, units: str, crs_name: str | None) -> Map:
     """The polygons of a map. Raises InputError, or a Mistake about a key of [mesh]."""
-    features, warnings = _read(path, layer), []
+    features = _read(path, layer)
+    warnings: list[str] = []
     if habitat_by is not None and habitat_by not in features.columns:
         hint = suggest(habitat_by, features.columns) if features.columns else "It has none; leave this key out."
         raise Mistake("habitat_by", f"{path.name} has no property '{habitat_by}'. {hint}")
-    polygons, classes = [], []
+    polygons: list[Any] = []
+    classes: list[str] = []
     for index, shape in enumerate(features.shapes):
         name = _class_name(features.columns[habitat_by][index]) if habitat_by else ""
         for part in shapely.get_parts(shapely.get_parts(shapely.force_2d(shape or None))):
@@ -191,7 +193,8 @@ def read_map(path: Path, layer: str | None, habitat_by: str | None, units: str, 
             if not abs(mended.area - part.area) <= 1e-3 * part.area:
                 label = f"feature {index + 1}" + (f" ({name})" if name else "")
                 raise InputError(
-                    f"{path.name}, {label}: the polygon is invalid: {shapely.is_valid_reason(part)}. Mend it in your GIS."
+                    f"{path.name}, {label}: the polygon is invalid: "
+                    f"{shapely.is_valid_reason(part)}. Mend it in your GIS."
                 )
             polygons += [piece for piece in shapely.get_parts(mended) if not piece.is_empty]
             classes += [name] * (len(polygons) - len(classes))

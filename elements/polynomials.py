@@ -1,8 +1,8 @@
 """Jacobi, Legendre and Lagrange polynomials, and collocation derivatives."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 import scipy  # its submodules load when they are first used
+from numpy.typing import ArrayLike
 
 from popfem.elements.errors import ElementError, require_count
 

@@ -55,7 +55,7 @@ class Features:
                 for ends in itertools.pairwise(line)
                 if ends[0] != ends[1]
             ],
-            [np.array(at) for at in (*(s.at for s in (*case.point_source, *case.release)), *case.method.layer_points)],
+            [np.array(at) for at in (*case.spots, *case.method.layer_points)],
             [np.array(point) for point in case.method.layer_points],
         )
 

@@ -48,7 +48,7 @@ class _Sketch:
 
     def coverage(self, land: Outlines) -> Entities:
         """Polygons with their common sides merged, so that their cells join."""
-        faces = []
+        faces: Entities = []
         for part in shapely.get_parts(list(land.areas.values())):
             # Holes are cut out: one given as an inner loop of the wrong sense would be filled again later.
             outer, *holes = [(2, self.polygon(ring.coords[:-1])) for ring in shapely.get_rings(part)]

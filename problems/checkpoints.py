@@ -20,9 +20,10 @@ import numpy as np
 from popfem.cases.base import Case
 from popfem.cases.fields import walk
 from popfem.cases.text import read_bytes
+from popfem.meshes.domain import Domain
 from popfem.problems.solution import FORMAT
 from popfem.runtime.errors import InputError
-from popfem.runtime.parallel import from_root, on_root, together, world
+from popfem.runtime.parallel import anywhere, from_root, on_root, together, world
 
 _INDEX = "checkpoint.json"
 _SECONDS = 5.0
@@ -88,12 +89,13 @@ class Checkpoints:
 
     def write(
         self,
-        cells: np.ndarray,
+        domain: Domain,
         record: Mapping[str, Any],
         changing: Mapping[str, np.ndarray],
         lasting: Mapping[str, np.ndarray],
     ) -> None:
         """Store a JSON record and cellwise arrays; the ``lasting`` ones are written only once."""
+        cells, lasting = domain.original_cells, {**lasting, "nodes": domain.nodes}
         began, stamp = time.monotonic(), from_root(self._prepare)
         for name in sorted(lasting.keys() - self._lasting.keys()):
             self._lasting[name] = write_cellwise(self._folder, f"{stamp}-{name}", cells, lasting[name])
@@ -119,16 +121,21 @@ class Checkpoints:
         (self._folder / ".popfem").touch()
         return uuid.uuid4().hex[:8]
 
-    def read(self, cells: np.ndarray) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
+    def read(self, domain: Domain) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
         """The record and this rank's rows of each array; None unless resuming from a checkpoint."""
         index = from_root(self._index) if self._resume else None
         if index is None:
             if self._resume:
                 self.warnings.append(f"There was no checkpoint in {self._folder}, so the run began at its start.")
             return None
-        return index["record"], together(
+        cells = domain.original_cells
+        arrays = together(
             lambda: {name: read_cellwise(self._folder, files, cells) for name, files in index["arrays"].items()}
         )
+        nodes = arrays.pop("nodes")
+        if anywhere(nodes.shape != domain.nodes.shape or np.abs(nodes - domain.nodes) > 1e-9 * domain.extent):
+            raise InputError(f"{self._folder} was made on another mesh, perhaps by another Gmsh. Run without --resume.")
+        return index["record"], arrays
 
     def _index(self) -> dict[str, Any] | None:
         if not (self._folder / _INDEX).exists():
@@ -152,4 +159,4 @@ class Checkpoints:
 
 def discard(folder: Path) -> None:
     """Remove a checkpoint whose run has been saved. Collective."""
-    on_root(lambda: (folder / ".popfem").exists() and shutil.rmtree(folder))  # type: ignore[func-returns-value]
+    on_root(lambda: shutil.rmtree(folder) if (folder / ".popfem").exists() else None)

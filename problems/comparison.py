@@ -3,7 +3,6 @@
 from typing import Any
 
 from popfem.cases.base import Case
-from popfem.cases.dispersal import DispersalCase
 from popfem.cases.loading import load
 from popfem.problems.convergence import study
 from popfem.problems.dispersal.layers import TREATMENTS
@@ -15,7 +14,7 @@ from popfem.runtime.parallel import world
 
 def compare_treatments(case: Case, levels: int) -> dict[str, Any]:
     """A convergence study under each treatment; one that cannot be used is a warning. Collective."""
-    if not isinstance(case, DispersalCase):
+    if case.model != "dispersal":
         raise InputError("There are treatments to compare for dispersal only. Use `popfem converge`.")
     studies, warnings = {}, []
     for treatment in TREATMENTS:

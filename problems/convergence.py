@@ -72,7 +72,9 @@ def _solutions(case: Any, levels: int, vary: str) -> Iterator[Solution]:
     for level in range(levels):
         if vary == "degree":
             yield solve(load(case, {"method.degree": case.method.degree + level}))
-        elif vary == "step" and not aged:
+        elif vary == "step" and aged:
+            yield solve(load(case, {"age.cells": case.age_cells * 2**level}))
+        elif vary == "step":
             yield solve(load(case, {"time.step": case.time.step / 2**level}))
         else:
             yield solve(case, level)

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 from popfem.cases.age import AgeCase
+from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.base import Case
 from popfem.cases.dispersal import DispersalCase
 from popfem.problems.solution import Solution
@@ -20,6 +21,10 @@ def solve(case: Case, refinements: int = 0, checkpoints: "Checkpoints | None" = 
         from popfem.problems.age.solve import solve_age
 
         return solve_age(case, refinements)
+    if isinstance(case, AgeDispersalCase):
+        from popfem.problems.age_dispersal.solve import solve_age_dispersal
+
+        return solve_age_dispersal(case, refinements, checkpoints)
     from popfem.problems.dispersal.solve import solve_dispersal
 
     assert isinstance(case, DispersalCase)
@@ -32,11 +37,12 @@ def describe(case: Case) -> tuple[dict[str, Any], "Landscape | None"]:
         from popfem.problems.age.description import describe as describe_ages
 
         return describe_ages(case), None
+    from popfem.problems.age_dispersal.checks import aged_landscape
     from popfem.problems.dispersal.checks import checked_landscape
     from popfem.problems.dispersal.description import describe as describe_landscape
 
     assert isinstance(case, DispersalCase)
-    landscape = checked_landscape(case)
+    landscape = aged_landscape(case)[0] if isinstance(case, AgeDispersalCase) else checked_landscape(case)
     return describe_landscape(case, landscape), landscape
 
 

@@ -34,7 +34,15 @@ def draw_residuals_on(axes: Axes, points: np.ndarray, samples: Columns, path: Pa
     """Residuals on a map: red where more was found than the model expects."""
     reach = max(np.abs(samples["residual"]).max(), 2)
     dots = axes.scatter(
-        *points.T, c=samples["residual"], cmap="RdBu_r", vmin=-reach, vmax=reach, s=70, edgecolors="black", zorder=5
+        points[:, 0],
+        points[:, 1],
+        c=samples["residual"],
+        cmap="RdBu_r",
+        vmin=-reach,
+        vmax=reach,
+        s=70,
+        edgecolors="black",
+        zorder=5,
     )
     axes.figure.colorbar(
         dots,

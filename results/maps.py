@@ -59,6 +59,11 @@ class Scene:
         """The case's."""
         return self.case.title or self.case.name
 
+    @property
+    def label(self) -> str:
+        """What the values are."""
+        return "density u" if self.case.model == "dispersal" else "density P of all ages"
+
     def graph(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """In one dimension: x in rising order, and u there at one of the times."""
         order = np.argsort(self.points.ravel())
@@ -77,7 +82,7 @@ def density_axes(scene: Scene) -> Axes:
     """A map of u with habitat borders, sources and probes; in one dimension, a graph."""
     title = scene.title + (f": t = {scene.times[-1]:.6g}" if scene.case.time else "")
     if scene.points.shape[-1] == 1:
-        axes = new_axes(title, "x", "density u")
+        axes = new_axes(title, "x", scene.label)
         axes.plot(*scene.graph(-1))
         axes.axhline(0, color="0.7", linewidth=0.8)
         for border in np.unique(scene.borders):
@@ -88,7 +93,7 @@ def density_axes(scene: Scene) -> Axes:
             axes.annotate(str(index), (probe, height), xytext=(4, 4), textcoords="offset points")
     else:
         axes = map_axes(title, scene.points.reshape(-1, 2))
-        paint(axes, scene.surface(colour_limits(scene.values)), "density u")
+        paint(axes, scene.surface(colour_limits(scene.values)), scene.label)
         scene.outline(axes)
         _mark_places(axes, scene.case)
     return axes
@@ -163,8 +168,8 @@ def _mark_places(axes: Axes, case: DispersalCase) -> None:
         axes.set(xlabel=f"x ({case.mesh.units})", ylabel=f"y ({case.mesh.units})")
     for line in case.line_source:
         axes.plot(*np.transpose(line.points), color="tab:red", linewidth=1.2, scalex=False, scaley=False)
-    for source in (*case.point_source, *case.release):
-        axes.plot(*source.at, "*", color="tab:red", markersize=9, scalex=False, scaley=False)
+    for spot in case.spots:
+        axes.plot(*spot, "*", color="tab:red", markersize=9, scalex=False, scaley=False)
     for index, (x, y) in enumerate(case.output.probes, start=1):
         label = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "linewidth": 0.5}
         axes.text(x, y, str(index), fontsize=7, ha="center", va="center", bbox=label)

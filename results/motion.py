@@ -34,21 +34,23 @@ def _limits(scene: Scene) -> tuple[float, float]:
     return float(ranges[:, 0].min()), float(ranges[:, 1].max())
 
 
-def _heights(scene: Scene) -> tuple[float, float]:
-    low, high = _limits(scene)
-    high = max(high, scene.values[1:].max())
+def _heights(scene: Scene, limits: tuple[float, float]) -> tuple[float, float]:
+    low, high = limits[0], scene.values[1:].max(initial=limits[1])
     return min(low, 0) - 0.03 * (high - low), high + 0.05 * (high - low)
 
 
 def draw_snapshots(scene: Scene, path: Path) -> None:
     """The density at a few saved times, on one scale."""
+    draw_panels(scene, [f"t = {time:.6g}" for time in scene.times], scene.label, _limits(scene), path)
+
+
+def draw_panels(scene: Scene, names: list[str], label: str, limits: tuple[float, float], path: Path) -> None:
+    """A map for each frame of a scene, on one scale; in one dimension, a curve."""
     if scene.points.shape[-1] == 1:
-        axes = new_axes(scene.title, "x", "density u")
-        for index, time in enumerate(scene.times):
-            axes.plot(
-                *scene.graph(index), color=colormaps["viridis"](0.9 * index / len(scene.times)), label=f"t = {time:.6g}"
-            )
-        axes.set_ylim(_heights(scene))
+        axes = new_axes(scene.title, "x", label)
+        for index, name in enumerate(names):
+            axes.plot(*scene.graph(index), color=colormaps["viridis"](0.9 * index / len(names)), label=name)
+        axes.set_ylim(_heights(scene, limits))
         axes.legend(frameon=False)
         save(axes, path)
         return
@@ -60,14 +62,14 @@ def draw_snapshots(scene: Scene, path: Path) -> None:
     )
     figure.suptitle(literal(scene.title))
     panels = list(figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).flat)
-    surface = scene.surface(_limits(scene))
-    for axes, time, image in zip(panels, scene.times, render(surface, 600), strict=False):
-        axes.set(title=f"t = {time:.6g}", aspect="equal" if 1 / 12 < height / width < 12 else "auto")
+    surface = scene.surface(limits)
+    for axes, name, image in zip(panels, names, render(surface, 600), strict=False):
+        axes.set(title=name, aspect="equal" if 1 / 12 < height / width < 12 else "auto")
         show_image(axes, surface, image)
         scene.outline(axes)
     for axes in panels[len(scene.times) :]:
         axes.set_visible(False)
-    add_colour_bar(panels, surface, "density u")
+    add_colour_bar(panels, surface, label)
     save(panels[0], path)
 
 
@@ -75,14 +77,14 @@ def draw_animation(scene: Scene, path: Path) -> None:
     """Every saved time in turn, as a GIF."""
     flat = scene.points.shape[-1] == 1
     if flat:
-        axes = new_axes(scene.title, "x", "density u")
+        axes = new_axes(scene.title, "x", scene.label)
         (line,) = axes.plot(*scene.graph(0))
-        axes.set_ylim(_heights(scene))
+        axes.set_ylim(_heights(scene, _limits(scene)))
     else:
         axes, surface = map_axes(scene.title, scene.points.reshape(-1, 2)), scene.surface(_limits(scene))
         images = render(surface, 700)
         show_image(axes, surface, images[0])
-        add_colour_bar([axes], surface, "density u")
+        add_colour_bar([axes], surface, scene.label)
         scene.outline(axes)
     canvas, frames = FigureCanvasAgg(axes.get_figure(root=True)), []
     for index, time in enumerate(scene.times):
@@ -99,7 +101,7 @@ def draw_animation(scene: Scene, path: Path) -> None:
 def draw_series(title: str, series: Mapping[str, np.ndarray], path: Path) -> None:
     """The total, and the density at each probe, against time."""
     probes = [name for name in series if name.startswith("probe")]
-    panels = new_panels(title, "time", ["total", *["density u"] * bool(probes)])
+    panels = new_panels(title, "time", ["total", *["density"] * bool(probes)])
     panels[0].plot(series["t"], series["total"], color="black")
     panels[0].update_datalim([(series["t"][0], 0)])
     for name in probes:

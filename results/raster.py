@@ -17,7 +17,9 @@ from popfem.runtime.errors import RenderingError
 
 @dataclass(frozen=True)
 class Surface:
-    """Triangles with a value at each point (or a row of them for each frame), and the range of values that the colour map spans."""
+    """Triangles with a value at each point (or a row of them for each frame), and the range of values that the
+    colour map spans.
+    """
 
     points: np.ndarray
     triangles: np.ndarray

@@ -28,11 +28,14 @@ _CAPTIONS = {
     "mesh": "The mesh, with its habitats and named edges.",
 }
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1d2327; background: #fff; max-width: 56rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1d2327; background: #fff }
+body { max-width: 56rem; margin: 2rem auto; padding: 0 1rem }
 h1 { line-height: 1.2 } h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5d9dc }
 table { border-collapse: collapse; margin: .8rem 0; font-variant-numeric: tabular-nums }
-th, td { text-align: left; vertical-align: top; padding: .25rem 1.2rem .25rem 0; border-bottom: 1px solid #eceef0; overflow-wrap: break-word }
-th { font-weight: 600 } img { max-width: 100% } figure { margin: 1.5rem 0 } figcaption, footer { color: #59636a; font-size: .9rem }
+th, td { text-align: left; vertical-align: top; padding: .25rem 1.2rem .25rem 0 }
+th, td { border-bottom: 1px solid #eceef0; overflow-wrap: break-word }
+th { font-weight: 600 } img { max-width: 100% } figure { margin: 1.5rem 0 }
+figcaption, footer { color: #59636a; font-size: .9rem }
 .warning { background: #fff6e0; border-left: 4px solid #d98e00; padding: .5rem .9rem }
 .equation { font: 1.2rem/1.6 "STIX Two Math", "Cambria Math", Georgia, serif; text-align: center }
 pre { background: #f4f5f6; padding: .8rem; overflow-x: auto } footer { margin-top: 2rem }
@@ -78,7 +81,8 @@ def write_report(case: Case, summary: dict[str, Any], folder: Path) -> None:
     )
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
+        '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src '
+        "data:; style-src 'unsafe-inline'\">"
         f"<title>{title}</title><style>{_STYLE}</style>"
     )
     page = f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(parts) + "\n</body></html>\n"

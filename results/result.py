@@ -20,7 +20,7 @@ from popfem.runtime.parallel import on_root
 from popfem.runtime.progress import report
 
 #: For each model, the module with its ``write_fields`` and ``pictures``.
-_PRESENTERS = {"dispersal": "dispersal", "age": "ages"}
+_PRESENTERS = {"dispersal": "dispersal", "age": "ages", "age-dispersal": "age_dispersal"}
 _PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 

@@ -20,10 +20,21 @@ _PLAIN_FIGURES = {
 }
 _SYMBOLS = {"diffusion": "D", "drift": "V", "growth": "λ", "capacity": "K", "source": "f", "fertility": "β"}
 _TABLES = {
-    "parameters": "Parameters", "mesh": "Domain", "age": "Ages", "rates": "Rates", "habitat": "Habitat", "boundary": "Edge",
-    "point_source": "Point source", "line_source": "Line source", "release": "Release", "initial": "At the start",
-    "time": "Time", "method": "Method", "exact": "Exact solution", "fit": "Fit",
-}  # fmt: skip
+    "parameters": "Parameters",
+    "mesh": "Domain",
+    "age": "Ages",
+    "rates": "Rates",
+    "habitat": "Habitat",
+    "boundary": "Edge",
+    "point_source": "Point source",
+    "line_source": "Line source",
+    "release": "Release",
+    "initial": "At the start",
+    "time": "Time",
+    "method": "Method",
+    "exact": "Exact solution",
+    "fit": "Fit",
+}
 
 
 def summary_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -79,7 +90,8 @@ def summary_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if "total_error" in summary:
         yield (
             "Refined",
-            f"{summary['refinements']} time(s), to an estimated relative error of {summary['total_error']:.1e} in the total",
+            f"{summary['refinements']} time(s), to an estimated relative error of "
+            f"{summary['total_error']:.1e} in the total",
         )
     if summary.get("layer", "none") != "none":
         yield "Layers", f"{summary['layer']}, at {', '.join(summary['layer_at']) or 'the given points'}"

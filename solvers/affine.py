@@ -32,7 +32,8 @@ class Affine:
         return assemble_matrix(self._bilinear, [])
 
     @cached_property
-    def _constant(self) -> np.ndarray | float:
+    def constant(self) -> np.ndarray | float:
+        """c."""
         return assemble_vector(self._linear) if self._linear else 0.0
 
     def times(self, function: fem.Function) -> np.ndarray | float:
@@ -47,10 +48,10 @@ class Affine:
 
     def value(self) -> np.ndarray | float:
         """A u + c."""
-        return self.times(self._function) + self._constant
+        return self.times(self._function) + self.constant
 
     def forget(self) -> None:
         """Call this when a coefficient has changed, and at the end."""
-        self.__dict__.pop("_constant", None)
+        self.__dict__.pop("constant", None)
         if matrix := self.__dict__.pop("matrix", None):
             matrix.destroy()

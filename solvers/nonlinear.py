@@ -124,7 +124,10 @@ class _StepTest:
     def __init__(
         self, system: System, name: str, tolerance: float, lagged: bool = False, erratic: bool = False
     ) -> None:
-        """Unless the Jacobian is ``lagged``, the next step is nearly free of error. ``erratic`` steps predict nothing."""
+        """Unless the Jacobian is ``lagged``, the next step is nearly free of error.
+
+        ``erratic`` steps predict nothing.
+        """
         self._system, self._name, self._tolerance, self._lagged, self._erratic = (
             system,
             name,

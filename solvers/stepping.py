@@ -39,6 +39,7 @@ class Stepper:
         self._set_time, self._gauge, self._frozen, self._tolerance = set_time, gauge, frozen, tolerance
         self._velocity: np.ndarray | float = 0.0
         self.iterations = 0
+        self.failure = ""  # of the last attempt
 
     def attempt(
         self, time: float, step: float, accept: Callable[[Attempt], bool], margin: float = 0.0
@@ -77,6 +78,7 @@ class Stepper:
             if failure
             else Attempt("", self._error(slopes[0], stages[0]), gauged, system.weigh(system.state) - held[0])
         )
+        self.failure = failure
         if accept(attempt):
             self._velocity = velocity
             return attempt
@@ -100,7 +102,9 @@ class Stepper:
         return outcome
 
     def _error(self, slopes: np.ndarray, stage: Stage) -> float:
-        """The difference from the embedded scheme, passed through the stage's matrix so that stiff parts do not count."""
+        """The difference from the embedded scheme, passed through the stage's matrix so that stiff parts do not
+        count.
+        """
         if self.scheme.embedded is None:
             return 0.0
         if not self.system.holds(stage, self._frozen):

@@ -29,6 +29,7 @@ CLAIMS = {
     "fisher": lambda s: s["probes"][0] < 25 < 45 < s["probes"][1] and abs(s["balance"]["net"]) < 1e-6 * s["total"],
     "plasma": lambda s: s["layer"] == "mapped" and s["balance"]["edges"]["rim"] == pytest.approx(-np.pi / 2, rel=2e-3),
     "traps": lambda s: s["balance"]["edges"]["forest"] == pytest.approx(50),
+    "reserve": lambda s: s["persists"] and s["probes"][0] > 3 * s["probes"][1] > 0,
     "sector": lambda s: s["error_l2"] < 1e-3 * s["max"],
 }
 

@@ -64,17 +64,26 @@ KNOWN_TOTALS = {
     # u = √r sin(θ/2), whose integral over the half disc is 4/5.
     "corner": (
         dispersal(
-            {"shape": "sector", "radius": 1, "angle": 180, "size": 0.3}, {"diffusion": 2},
+            {"shape": "sector", "radius": 1, "angle": 180, "size": 0.3},
+            {"diffusion": 2},
             boundary={"start": {"u": 0}, "rim": {"u": "sin(atan2(abs(y), x) / 2)"}},
         ),
         0.8,
     ),
     "point source": (
-        dispersal(disc(8, size=3), {"diffusion": 2.5, "mortality": 0.4}, boundary=LETHAL, point_source=[{"at": [0, 0], "rate": 70}]),
+        dispersal(
+            disc(8, size=3),
+            {"diffusion": 2.5, "mortality": 0.4},
+            boundary=LETHAL,
+            point_source=[{"at": [0, 0], "rate": 70}],
+        ),
         70 / 0.4 * (1 - 1 / special.i0(8 * K)),
     ),
-    "thin layer": (dispersal(interval(1, 5), {"diffusion": 3e-4, "mortality": 3, "source": 6}, boundary=LETHAL), 2 * (1 - 0.02 * np.tanh(50))),
-}  # fmt: skip
+    "thin layer": (
+        dispersal(interval(1, 5), {"diffusion": 3e-4, "mortality": 3, "source": 6}, boundary=LETHAL),
+        2 * (1 - 0.02 * np.tanh(50)),
+    ),
+}
 
 
 @pytest.mark.parametrize("name", KNOWN_TOTALS)
@@ -113,7 +122,7 @@ def test_spectral_elements_have_a_diagonal_mass_matrix_and_full_order(mesh):
 
 
 def test_the_error_falls_exponentially_up_to_degree_twelve():
-    errors = popfem.converge(spectral(interval(2, 1), degree=9), levels=4, vary="degree").summary["errors"]
+    errors = popfem.converge(spectral(interval(2, 2), degree=8), levels=4, vary="degree").summary["errors"]
     assert max(errors[2] / errors[0], errors[3] / errors[1]) < 0.02
     assert errors[3] < 1e-9
     square = popfem.run(spectral(rectangle(cells=[2, 1], cell="quadrilateral"), degree=12)).summary

@@ -116,7 +116,9 @@ class Strip:
             self._symbols.set(name, value)
 
     def changes(self, u: np.ndarray, by: str | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With u held: the derivatives of the load and of the births' coefficients by a parameter, or along a change of P."""
+        """With u held: the derivatives of the load and of the births' coefficients by a parameter, or along a
+        change of P.
+        """
         key = by if isinstance(by, str) else ""
         if key not in self._changes:
             change = (

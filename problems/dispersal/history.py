@@ -8,8 +8,7 @@ from popfem.cases.timing import Stepping
 from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.dispersal.ledger import Ledger
 from popfem.problems.dispersal.transient import March, Position
-from popfem.runtime.errors import InputError
-from popfem.runtime.parallel import anywhere, total
+from popfem.runtime.parallel import total
 
 _FRAMES = 20
 
@@ -69,20 +68,15 @@ class History:
         record["iterations"] = self._march.stepper.iterations
         frames = {f"frame{index}": frame[cells] for index, frame in enumerate(self.frames)}
         state = {"unknowns": model.unknowns.x.array[cells], "upwinding": model.offset}
-        checkpoints.write(model.domain.original_cells, record, state, {"nodes": model.domain.nodes, **frames})
+        checkpoints.write(model.domain, record, state, frames)
 
     def _restore(self) -> bool:
         march, model = self._march, self._march.model
-        stored = self._checkpoints.read(model.domain.original_cells) if self._checkpoints else None
+        stored = self._checkpoints.read(model.domain) if self._checkpoints else None
         if stored is None:
             return False
         record, arrays = stored
-        nodes = arrays["nodes"]
-        if anywhere(
-            nodes.shape != model.domain.nodes.shape or np.abs(nodes - model.domain.nodes) > 1e-9 * model.domain.extent
-        ):
-            raise InputError("The checkpoint was made on another mesh, perhaps by another Gmsh. Run without --resume.")
-        for name in [*(f"frame{index}" for index in range(len(arrays) - 3)), "unknowns"]:
+        for name in [*(f"frame{index}" for index in range(len(arrays) - 2)), "unknowns"]:
             model.unknowns.x.array[model.space.dofmap.list] = arrays[name]
             self.frames.append(model.unknowns.x.array.copy())
         self.frames.pop()

@@ -29,7 +29,8 @@ def treat_layers(case: DispersalCase, landscape: Landscape) -> Landscape:
     """The landscape with the treatment that the case asks for; for ``auto``, the best that applies."""
     method, grid = case.method, landscape.grid
     powers = {name: power for name in landscape.edges.names if (power := _vanishing_power(case, landscape, name))}
-    edges = list(powers) if method.layer_at is None else [place for place in method.layer_at if isinstance(place, str)]
+    places_given: Any = powers if method.layer_at is None else method.layer_at
+    edges = [place for place in places_given if isinstance(place, str)]
     for name in edges:
         if name not in landscape.edges.names:
             hint = suggest(name, case.boundary) if case.boundary else "Add one."

@@ -65,7 +65,7 @@ class Ledger:
     def _lattice(self) -> np.ndarray:
         return self._model.domain.cell_map.lattice(2 * self._model.case.method.degree)
 
-    def figures(self) -> dict[str, Any]:
+    def figures(self, errors: bool = True) -> dict[str, Any]:
         """The summary's figures, but for the balance."""
         domain = self._model.domain
         count = len(domain.habitat_names) + 1
@@ -77,7 +77,11 @@ class Ledger:
             name: {"area": float(areas[i]), "total": float(totals[i])}
             for i, name in enumerate(domain.habitat_names, start=1)
         }
-        return figures | {"area": float(areas.sum()), "probes": self.probes(), "habitats": habitats} | self._errors()
+        return (
+            figures
+            | {"area": float(areas.sum()), "probes": self.probes(), "habitats": habitats}
+            | (self._errors() if errors else {})
+        )
 
     def _errors(self) -> dict[str, float]:
         model, domain, exact = self._model, self._model.domain, self._model.case.exact

@@ -44,8 +44,18 @@ class Model:
     ``unknowns`` is the finite element function, and ``u`` the density that it stands for, in UFL.
     """
 
-    def __init__(self, case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> None:
-        """``varying`` names the parameters that ``update`` will change."""
+    def __init__(
+        self,
+        case: DispersalCase,
+        domain: Domain,
+        varying: Sequence[str] = (),
+        clocks: Sequence[str] = ("t",),
+        fields: Sequence[str] = (),
+    ) -> None:
+        """``varying`` names the parameters that ``update`` will change.
+
+        ``clocks`` are the variables that advance with time, and ``fields`` parameters that become functions of place.
+        """
         self.case, self.domain = case, domain
         self.basis = Basis(domain, case.method.degree)
         self.space = self.basis.space
@@ -56,6 +66,7 @@ class Model:
         self.symbols = Symbols(
             domain.mesh, self.values, dict(zip("xy", ufl.SpatialCoordinate(domain.mesh), strict=False))
         )
+        self.symbols.values |= {name: fem.Function(self.space) for name in fields}
         distance = self.basis.distance
         self._weight = 1 if distance is None else abs(distance) ** self.symbols.number(self.basis.exponent)
         self.u = self._weight * self.unknowns
@@ -74,7 +85,7 @@ class Model:
         self.initial = self.symbols.translate("initial.u", case.initial.u) if case.initial else self.exact
         self._manufactured = None
         if case.exact and case.exact.manufacture:
-            change = ufl.diff(self.exact, self.symbols.values["t"])
+            change = sum(ufl.diff(self.exact, self.symbols.values[clock]) for clock in clocks)
             self._manufactured = change - terms.rate_of_change(self.rates_at(self.exact), self.exact)
         self.rates = self.rates_at(self.u)
         edges = case.boundary.items()
@@ -90,7 +101,7 @@ class Model:
         self._gauges = {source.key: self.basis.gauge(source.points, testing=True) for source in domain.sources}
 
         self.offset = np.zeros((len(domain.cells), domain.dimension))  # SUPG's τV in each cell
-        self._offset = cellwise(domain, self.offset)
+        self.offset_function = cellwise(domain, self.offset)
         self.upwinding_varies = self.rates.drift is not None and any(
             case.depends_on(v, "diffusion", "drift") for v in ("u", "t", *varying)
         )
@@ -131,21 +142,25 @@ class Model:
             found[unknowns] = densities / self.basis.weight_at_nodes[unknowns]
         return found[: self.size]
 
-    def load(self, values: Mapping[str, float], releases: bool = False) -> np.ndarray:
-        """The load of the point and line sources, or else of the releases."""
+    def load(self, values: Mapping[str, float], *keys: str) -> np.ndarray:
+        """The load of the sources under these keys, such as ``release``; by default, of the point and line sources."""
         load = la.vector(self.space.dofmap.index_map)
         for source in self.domain.sources:
-            if source.key.startswith("release") == releases:
+            if {source.key, source.key.split(".")[0]} & {*(keys or ("point_source", "line_source"))}:
                 gauge = self._gauges[source.key]
                 np.add.at(load.array, gauge.unknowns, source.strengths(values)[gauge.placed.mine, None] * gauge.weights)
         load.scatter_reverse(la.InsertMode.add)
         return np.array(load.array[: self.size])
 
-    def update(self, system: System, changes: Mapping[str, float]) -> None:
-        """Give the time or some parameters new values. The state is left as it is."""
+    def set_values(self, changes: Mapping[str, float]) -> None:
+        """Change the time or some parameters in the forms."""
         self.values |= changes
         for name, value in changes.items():
             self.symbols.set(name, value)
+
+    def update(self, system: System, changes: Mapping[str, float]) -> None:
+        """Give the time or some parameters new values. The state is left as it is."""
+        self.set_values(changes)
         users = {table for name in changes for table in self._tables_using.get(name, ())}
         if "boundary" in users:
             system.values = self.fixed_values(self.values)
@@ -168,7 +183,11 @@ class Model:
     ) -> None:
         """Set the unknowns to the L2 projection of a density plus a load, which keeps the number of individuals."""
         if density is not None:
-            test = self.test if self.rates.drift is None else self.test + terms.upwind_weight(self._offset, self.test)
+            test = (
+                self.test
+                if self.rates.drift is None
+                else self.test + terms.upwind_weight(self.offset_function, self.test)
+            )
             dx = self.dx if self.case.method.spectral else self.dx(degree=self.quadrature + 4)
             load = load + assemble_vector(compile_form(density * test * dx))
         into, stage = into or system, Stage(0.0, 1.0, load)
@@ -178,7 +197,7 @@ class Model:
     def system(self, offset: np.ndarray) -> System:
         """The equations, stabilised by SUPG in the cells where ``offset`` is not zero."""
         self.offset = offset
-        set_cellwise(self._offset, offset)
+        set_cellwise(self.offset_function, offset)
         system = System(
             self.unknowns, self._forms(self.upwinding_varies | offset.any(axis=1)), self.fixed, bool(self.case.time)
         )
@@ -188,7 +207,7 @@ class Model:
     def stabilise(self, system: System, offset: np.ndarray) -> None:
         """Change τV. Unless ``upwinding_varies``, it must stay zero in the cells where it was at first."""
         self.offset = offset
-        set_cellwise(self._offset, offset)
+        set_cellwise(self.offset_function, offset)
         system.forget_mass()
 
     def follow_density(self, system: System, survey: Callable[[], Any]) -> bool:
@@ -213,7 +232,9 @@ class Model:
 
     def _upwinded(self, strong: Expr, v: Expr, cells: np.ndarray) -> Any:
         # Compiled even when no cell needs it, so that a faster drift is only a changed number.
-        return 0 if self.rates.drift is None else strong * terms.upwind_weight(self._offset, v) * self._over(cells)
+        return (
+            0 if self.rates.drift is None else strong * terms.upwind_weight(self.offset_function, v) * self._over(cells)
+        )
 
     def _split(self, upwinded: np.ndarray) -> tuple[Any, Any]:
         """F in two parts: what can be assembled once, and what must be again as u and t change."""
@@ -238,12 +259,15 @@ class Model:
     def _over(self, cells: np.ndarray) -> ufl.Measure:
         return self.dx(1, subdomain_data=[(1, self.domain.cells[cells])])
 
-    def _forms(self, upwinded: np.ndarray) -> Forms:
+    def mass(self, upwinded: np.ndarray) -> Any:
+        """The form of the time derivative."""
         trial = self._weight * ufl.TrialFunction(self.space)
-        mass = trial * self.test * self.dx + self._upwinded(trial, self.test, upwinded)
+        return trial * self.test * self.dx + self._upwinded(trial, self.test, upwinded)
+
+    def _forms(self, upwinded: np.ndarray) -> Forms:
         frozen = None
         if self.case.method.nonlinear == "picard":
             last = ufl.Coefficient(self.space)
             linearised = ufl.derivative(self.residual(self.test, upwinded, self._weight * last), self.unknowns)
             frozen = ufl.replace(linearised, {last: self.unknowns})
-        return Forms(*self._split(upwinded), mass, frozen, self.case.linear)
+        return Forms(*self._split(upwinded), self.mass(upwinded), frozen, self.case.linear)

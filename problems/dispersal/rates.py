@@ -34,7 +34,7 @@ def set_cellwise(function: fem.Function, values: np.ndarray) -> None:
 
 def coefficients(case: DispersalCase, domain: Domain, symbols: Symbols, u: Expr) -> Coefficients:
     """The rates of the case at the density ``u``."""
-    rates = {name: _rate(case, domain, symbols, name, u) for name in LocalRates.model_fields}
+    rates = {name: local_rate(case, domain, symbols, name, u) for name in LocalRates.model_fields}
     crowding = rates.pop("capacity")
     return Coefficients(**rates, crowding=crowding, advective=case.rates.drift_form == "advective")
 
@@ -51,7 +51,7 @@ def density_for(case: DispersalCase, domain: Domain, key: str, value: Any, u: Ex
             return np.asarray(
                 least_eigenvalue(diffusion_tensors(key, value, {**given, "u": density}, domain.dimension)) >= 0
             )
-        entries = [entry for _, entry in walk(value) if not isinstance(entry, tuple)]
+        entries: list[Any] = [entry for _, entry in walk(value) if not isinstance(entry, tuple)]
         return np.concatenate(
             [np.isfinite(values_of(key, entry, {**given, "u": density})).ravel() for entry in entries]
         )
@@ -59,7 +59,7 @@ def density_for(case: DispersalCase, domain: Domain, key: str, value: Any, u: Ex
     return abs(u) if anywhere(together(lambda: sound(1e-40) & ~sound(-1e-40))) else u
 
 
-def _rate(case: DispersalCase, domain: Domain, symbols: Symbols, name: str, u: Expr) -> Expr | None:
+def local_rate(case: DispersalCase, domain: Domain, symbols: Symbols, name: str, u: Expr) -> Expr | None:
     """One rate; for the capacity, its reciprocal, which is zero where there is none.
 
     Plain numbers go into one cellwise function, so that a thousand habitats compile like two.

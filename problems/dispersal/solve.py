@@ -141,7 +141,7 @@ def _steady(model: Model, system: System, surveyor: Surveyor, ledger: Ledger) ->
     findings = SteadySearch(model, system, surveyor).run()
     balance = ledger.balance(ledger.closed(ledger.flows(system.imbalance()), 0.0))
     moved = Limiter(model.basis, model.fixed)(model.unknowns) if model.case.method.positive else 0.0
-    figures = ledger.figures() | {"balance": balance}
+    figures: dict[str, Any] = {**ledger.figures(), "balance": balance}
     undershoot = -figures["min"] / max(figures["max"], -figures["min"], 1e-300)
     findings.warnings += _about_sign(model.case, undershoot, moved / max(figures["total"], moved, 1e-300))
     return findings, figures
@@ -181,6 +181,7 @@ def _about_sign(case: DispersalCase, undershoot: float, moved: float) -> list[st
         return [f"To keep u from falling below zero, a noticeable share of the population was moved. {cause}."]
     if undershoot > 1e-3 and not (case.exact and undershoot > 0.2):  # an exact solution may change sign by design
         return [
-            f"The density falls below zero, by {undershoot:.2%} of its peak. {cause}. method.positive = true prevents it."
+            f"The density falls below zero, by {undershoot:.2%} of its peak. {cause}. "
+            "method.positive = true prevents it."
         ]
     return []

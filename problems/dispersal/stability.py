@@ -46,11 +46,8 @@ def invasion(system: System, surveyor: Surveyor, findings: Findings) -> Eigenval
     denser = surveyor().slope
     system.assign(SPARSE)
     survey = surveyor()
-    found: Eigenvalue | None
-    if survey.pace < _NIL:  # nothing moves when sparse, so the best place sets the rate
-        found = Eigenvalue(largest(survey.slope), _NIL, True)
-    else:
-        found = growth_of_changes(system, survey)
+    # If nothing moves when sparse, the best place sets the rate.
+    found = Eigenvalue(largest(survey.slope), _NIL, True) if survey.pace < _NIL else growth_of_changes(system, survey)
     if found is None or not np.isfinite(found.value):
         findings.warnings.append("The growth rate is missing: the eigenvalue solver could not find it.")
         return None

@@ -91,7 +91,7 @@ class March:
         """Put the initial density and the releases into the system."""
         model, system = self.model, self.system
         self.set_time(self.time.start)
-        model.project(system, model.initial, model.load(model.values, releases=True))
+        model.project(system, model.initial, model.load(model.values, "release"))
         if anywhere(~np.isfinite(system.state)):
             raise InputError(located(model.case.path, "initial.u", "is missing or not finite everywhere. Correct it."))
         # A projection undershoots beside a jump, and growth or diffusion that depend on u would feed on that.
@@ -132,36 +132,32 @@ class March:
         passed = math.floor((at.time - self.time.start) / step + 1e-7)
         end = self.time.start + (passed + 1) * step
         end = goal if end > goal - 1e-7 * step else end
-        length, failures = end - at.time, []
+        length = end - at.time
         while end - at.time > 1e-9 * length:
-            if not self._try(
-                min(length, end - at.time), lambda attempt: failures.append(attempt.failure) or not attempt.failure
-            ):  # type: ignore[func-returns-value]
+            if not self._try(min(length, end - at.time), lambda attempt: not attempt.failure):
                 if at.warnings or (length := length / 2) < 1e-6 * step:
-                    self._fail(failures[-1], length)
+                    self._fail(self.stepper.failure, length)
                 at.halved += 1
         at.time = end
 
     def _adaptive_step(self, goal: float, span: float) -> None:
         at, before = self.position, norm(self.system.state)
         longest = span / 20 if self._varying else span  # rates may do much that a long step would not see
+
+        def accept(attempt: Attempt) -> bool:
+            size = max(before, norm(self.system.state), 1e-12 * at.largest, 1e-300)
+            ratio = math.inf if attempt.failure else attempt.error / (self.time.tolerance * size)
+            proposed = next_step(length, ratio, ESDIRK4.order)
+            at.step = max(proposed, at.step) if proposed >= length else proposed
+            # From nothing, the relative error does not fall with the step.
+            return ratio <= 1 or (length < 1e-9 * span and ratio < math.inf and before <= 1e-3 * size)
+
         while True:
             length = (goal - at.time) / math.ceil((goal - at.time) / min(at.step, longest) - 1e-9)
-            failures = []
-
-            def accept(attempt: Attempt) -> bool:
-                size = max(before, norm(self.system.state), 1e-12 * at.largest, 1e-300)
-                ratio = math.inf if attempt.failure else attempt.error / (self.time.tolerance * size)
-                proposed = next_step(length, ratio, ESDIRK4.order)  # noqa: B023
-                at.step = max(proposed, at.step) if proposed >= length else proposed  # noqa: B023
-                failures.append(attempt.failure)  # noqa: B023
-                # From nothing, or across an unseen jump, the relative error does not fall with the step.
-                return ratio <= 1 or (length < 1e-9 * span and ratio < math.inf and before <= 1e-3 * size)  # noqa: B023
-
             if self._try(length, accept, margin=1e-9 * length + 4e-16 * abs(goal) if self._jumps else 0.0):
                 return
             if at.step < 1e-14 * max(span, abs(at.time)) or at.steps > MAX_STEPS:
-                self._fail(failures[-1] or "the steps became too short, as they do when the density blows up", length)
+                self._fail(self.stepper.failure or "the steps became too short, as when the density blows up", length)
 
     def _try(self, length: float, accept: Callable[[Attempt], bool], margin: float = 0.0) -> bool:
         model, ledger, at = self.model, self._ledger, self.position
@@ -194,10 +190,14 @@ class March:
             "u": np.abs(model.basis.sample(model.unknowns, inner)) * (1 + 1e-6),
         }
         for key, rate in model.case.formulas():
-            if isinstance(rate, Formula) and key.split(".")[0] == "rates" and not rate.names.isdisjoint("tu"):
-                if point := first_flagged(~np.isfinite(rate({**given, "t": time + 4 * length})), points):
-                    message = f"'{rate.text}' is not a finite number at {at_point(point)} just after t = {time:.6g}. Guard it with max() or where()."
-                    raise SolverError(located(model.case.path, key, message))
+            if not isinstance(rate, Formula) or key.split(".")[0] != "rates" or rate.names.isdisjoint("tu"):
+                continue
+            if point := first_flagged(~np.isfinite(rate({**given, "t": time + 4 * length})), points):
+                message = (
+                    f"'{rate.text}' is not a finite number at {at_point(point)} just after t = {time:.6g}. "
+                    "Guard it with max() or where()."
+                )
+                raise SolverError(located(model.case.path, key, message))
         remedy = "Look for growth without a limit."
         if self.position.warnings:
             remedy = self.position.warnings[0]

@@ -96,7 +96,10 @@ class Uncertainty:
 
 
 def uncertainty(misfit: Misfit, best: Evaluation) -> Uncertainty:
-    """From Fisher's information. Counts that scatter more than Poisson's widen the intervals; less does not narrow them."""
+    """From Fisher's information.
+
+    Counts that scatter more than Poisson's widen the intervals; less does not narrow them.
+    """
     observed, spare = misfit.samples.values, len(best.residuals) - len(best.point)
     quantile = float(special.stdtrit(spare, 0.975)) if spare else np.inf
     if misfit.fit.noise == "gaussian":
@@ -132,12 +135,14 @@ def doubts(misfit: Misfit, best: Evaluation, known: Uncertainty) -> list[str]:
     for index, name in enumerate(names):
         if known.half_widths[index] > (high - low)[index] and index not in tangled:
             found.append(
-                f"The samples do not determine {name}: it is not identifiable within its bounds. Fix it, or add samples."
+                f"The samples do not determine {name}: it is not identifiable within its "
+                "bounds. Fix it, or add samples."
             )
         for side, limit, bound in (("lower", low, misfit.lows), ("upper", high, misfit.highs)):
             if abs(best.point[index] - limit[index]) < 1e-5 * (high - low)[index]:
                 found.append(
-                    f"{name} sits on its {side} bound, {bound[index]:g}, so its interval does not hold. Widen the bounds."
+                    f"{name} sits on its {side} bound, {bound[index]:g}, so its interval does "
+                    "not hold. Widen the bounds."
                 )
     spare = len(best.residuals) - len(names)
     if known.overdispersion and special.chdtrc(spare, spare * known.overdispersion) < 1e-3:

@@ -66,7 +66,7 @@ class Misfit:
         )
         key = tuple(parameters[name] for name in self.predictor.names)
         if key not in self._solved:
-            self.solves += 1
+            self.solves += getattr(self.predictor, "cost", 1)
             report(f"Solve {self.solves}: " + ", ".join(f"{name} = {parameters[name]:.5g}" for name in self.names))
             with quietly():
                 self._solved[key] = self.predictor(parameters, scales)

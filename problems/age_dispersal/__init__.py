@@ -1,0 +1,1 @@
+"""Ages and space together: cohorts that disperse as they age."""

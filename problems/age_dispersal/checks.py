@@ -1,0 +1,102 @@
+"""A case with ages as dispersal sees it, and its rates over age. No DOLFINx is needed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from popfem.cases.age_dispersal import AgeDispersalCase
+from popfem.cases.fields import walk
+from popfem.cases.formulas import Formula, coordinates
+from popfem.cases.loading import located
+from popfem.cases.schedules import LifeTable
+from popfem.meshes.landscape import Landscape
+from popfem.problems.age.checks import mesh_warnings
+from popfem.problems.age.profile import gauss_on
+from popfem.problems.age.rates import AgeRate
+from popfem.problems.dispersal.checks import checked_landscape
+from popfem.problems.values import values_of
+from popfem.runtime.errors import InputError, at_point
+
+_PLACES = 12  # sampled in each habitat
+
+
+def at_age(case: AgeDispersalCase, age: Any, time: Any) -> dict[str, Any]:
+    """The values that stand for age and time in the case's formulas; a life table goes by its key."""
+    return {"a": age, "t": time, **{key: schedule(age, time) for key, schedule in case.schedules.items()}}
+
+
+def one_cohort(case: AgeDispersalCase) -> AgeDispersalCase:
+    """The dispersal case that a cohort follows: its age, the total and each life table are parameters."""
+
+    def named(table: Any, key: str) -> Any:
+        tables = {
+            name: Formula(f"{key}.{name}", f"{key}.{name}") for name, value in table if isinstance(value, LifeTable)
+        }
+        return table.model_copy(update=tables)
+
+    values = {name: float(value) for name, value in at_age(case, case.age.max / 2, case.start).items() if name != "t"}
+    changes = {"rates": named(case.rates, "rates"), "initial": case.initial and named(case.initial, "initial")}
+    changes["habitat"] = {name: named(table, f"habitat.{name}") for name, table in case.habitat.items()}
+    return case.model_copy(update={**changes, "parameters": {**case.parameters, **values, "P": 0.0}})
+
+
+class RateSamples:
+    """The rates of ``one_cohort`` at a few places in each habitat, for any ages and times."""
+
+    def __init__(self, cohort: AgeDispersalCase, landscape: Landscape) -> None:
+        self._cohort, marks = cohort, landscape.habitats.marks
+        centres = landscape.grid.nodes.mean(axis=1)
+        self._places = {
+            name: centres[cells[:: 1 + len(cells) // _PLACES]]
+            for mark, name in enumerate([None, *landscape.habitats.names])
+            if len(cells := np.flatnonzero(marks == mark))
+        }
+
+    def __call__(
+        self, name: str, ages: np.ndarray, times: Any, parameters: Mapping[str, float], total: float = 0.0
+    ) -> np.ndarray:
+        """Every entry of a rate at every place, along a new last axis. Raises an InputError if one is not allowed."""
+        ages, times = (array[..., None] for array in np.broadcast_arrays(ages, times))
+        found = []
+        for habitat, points in self._places.items():
+            key, rate = self._cohort.rate_in(habitat, name)
+            given = {**parameters, **at_age(self._cohort, ages, times), **coordinates(points), "P": total}
+            for _, entry in walk(rate or Formula.of(0)):
+                if isinstance(entry, tuple):
+                    continue
+                values: Any = values_of(key, entry, given)  # type: ignore[arg-type]
+                signed = name in ("drift", "source") or isinstance(rate, tuple) or values.ndim > ages.ndim
+                for index in np.argwhere(~np.isfinite(values) | ((values < 0) & (not signed))):
+                    at = tuple(index[: ages.ndim - 1])
+                    place = (
+                        f"{at_point(points[index[ages.ndim - 1]])}, a = {ages[at].item():.6g}, t "
+                        f"= {times[at].item():.6g}"
+                    )
+                    message = (
+                        f"is {values[tuple(index)]:.4g} at {place}, and must be "
+                        f"finite{'' if signed else ' and not negative'}. Correct it."
+                    )
+                    raise InputError(located(self._cohort.path, key, message))
+                found.append(values.reshape(*ages.shape[:-1], -1))
+        return np.concatenate(found, axis=-1)
+
+
+def aged_landscape(case: AgeDispersalCase, refinements: int = 0) -> tuple[Landscape, RateSamples]:
+    """The landscape of a case whose rates make sense on it at every age."""
+    cohort, cells = one_cohort(case), case.age_cells * 2**refinements
+    landscape = checked_landscape(cohort, refinements)
+    samples = RateSamples(cohort, landscape)
+    ages = gauss_on(np.linspace(0, case.age.max, cells + 1), 2)[0]
+    for name in ("diffusion", "drift", "mortality", "fertility", "source"):
+        samples(name, ages, case.start, cohort.parameters)
+    # Jumps with age are sought at one place; those that depend on the place are not found.
+    somewhere = case.with_parameters(
+        {name: float(value) for name, value in coordinates(landscape.grid.points.mean(axis=0)).items()}
+    )
+    given = {
+        key: value for key, value in case.formulas() if key.startswith(("rates", "habitat")) and "a" in value.names
+    }
+    rates = [AgeRate(somewhere, key, value) for key, value in (given | case.schedules).items()]
+    landscape.grid.warnings += mesh_warnings(case, rates, cells)
+    return landscape, samples

@@ -1,0 +1,66 @@
+"""Counts by age and place at sample times, and their derivatives by central differences of the discrete problem."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+
+from popfem.cases.age_dispersal import AgeDispersalCase
+from popfem.cases.fitting import Samples
+from popfem.problems.age.prediction import check_ages
+from popfem.problems.age_dispersal.cohorts import Cohorts, between, open_cohorts
+from popfem.problems.dispersal.prediction import sample_gauge, samples_on
+
+
+@contextmanager
+def open_predictor(
+    case: AgeDispersalCase, names: list[str], refinements: int, derivatives: bool
+) -> Iterator[tuple["CohortPredictor", Samples]]:
+    """Mesh and compile a case for repeated projections. Collective."""
+    with open_cohorts(case, refinements) as cohorts:
+        samples = samples_on(case, cohorts.model.domain, aged=True)
+        check_ages(samples, case.age.max)
+        yield CohortPredictor(cohorts, samples, names, derivatives), samples
+
+
+class CohortPredictor:
+    """The steps are fixed, so the discrete answer is smooth in the parameters and differences give nine digits."""
+
+    def __init__(self, cohorts: Cohorts, samples: Samples, names: list[str], derivatives: bool) -> None:
+        self.names, self._cohorts, self._samples = names, cohorts, samples
+        self._differentiated = names if derivatives else []
+        self.cost = 1 + 2 * len(self._differentiated)
+        self._gauge = sample_gauge(cohorts.case, cohorts.model.basis, samples)
+        step, (young, old) = cohorts.step, samples.ages.T[..., None]
+        edges = step * np.arange(cohorts.cells + cohorts.case.age.open + 1)
+        counted = np.diff(np.clip(edges, young, np.where(old > cohorts.case.age.max, np.inf, old)))
+        centres = (edges[1:] + edges[:-1]) / 2
+        nearest = np.maximum(1 - np.abs(np.clip(young, centres[0], centres[cohorts.cells - 1]) - centres) / step, 0)
+        self._weights = np.where(young == old, nearest, counted)  # (samples, cohorts)
+
+    def __call__(self, parameters: Mapping[str, float], scales: Mapping[str, float]) -> np.ndarray:
+        """The samples' expected values, then their derivatives by each parameter."""
+        found = np.zeros((1 + len(self.names), len(self._samples.values)))
+        chosen = {name: parameters[name] for name in self.names}
+        found[0] = self._project(chosen)
+        for row, name in enumerate(self._differentiated, start=1):
+            step = 1e-5 * scales[name]
+            low, high = (
+                max(chosen[name] - step, min(chosen[name], 0)) if chosen[name] >= 0 else chosen[name] - step,
+                chosen[name] + step,
+            )
+            found[row] = (self._project(chosen | {name: high}) - self._project(chosen | {name: low})) / (high - low)
+        return found
+
+    def _project(self, parameters: Mapping[str, float]) -> np.ndarray:
+        cohorts, times = self._cohorts, self._samples.times
+        cohorts.model.set_values(parameters)
+        before = state = cohorts.start()
+        found = np.zeros(len(times))
+        for time in np.unique(times):
+            while state.time < time - 1e-7 * cohorts.step:
+                before, state = state, cohorts.advance(state)
+            then = state if before is state else between(before, state, time)
+            at_places = np.array([self._gauge(cohorts.function(column)) for column in then.densities.T])
+            found[times == time] = (at_places.T * self._weights).sum(axis=1)[times == time]
+        return found

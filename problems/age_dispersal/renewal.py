@@ -1,0 +1,102 @@
+"""The net reproduction number and the growth rate of a whole landscape.
+
+The next-generation operator K(r) takes a field of births to the births of their offspring, each discounted by
+exp(−r a). R₀ is the spectral radius of K(0), and the growth rate is the r at which that of K(r) is 1.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import optimize
+
+from popfem.problems.age_dispersal.cohorts import Cohorts
+from popfem.problems.age_dispersal.movement import carry
+from popfem.runtime.parallel import total
+from popfem.runtime.progress import report
+
+_MOST_VECTORS = 40
+
+
+class _Life:
+    """A sparse cohort's whole life, with the rates at the start, on an age mesh of its own."""
+
+    def __init__(self, cohorts: Cohorts, cells: int) -> None:
+        self._cohorts, case = cohorts, cohorts.case
+        self._width, self._cells = case.age.max / cells, cells
+        steps = [((cell + 0.5) * self._width, case.start, self._width) for cell in range(cells + case.age.open - 1)]
+        tail = [(case.age.max, case.start, self._width)] * case.age.open
+        self._passages = cohorts.movement.passages([(0, case.start, self._width / 2), *steps, *tail], sparse=True)
+
+    def offspring(self, newborn: np.ndarray, rate: float = 0.0) -> Iterator[tuple[float, np.ndarray]]:
+        """At each age, the births from columns of newborn. An open class is followed until it no longer counts."""
+        cohorts, alive, cell, so_far = self._cohorts, newborn, 0, 0.0
+        while cell < self._cells * (50 if cohorts.case.age.open else 1):
+            alive = carry([self._passages[min(cell, len(self._passages) - 1)]] * alive.shape[1], alive)
+            places = np.full(alive.shape[1], min(cell, self._cells))
+            born = cohorts.offspring(alive, places, self._width, cohorts.case.start, apart=True)
+            yield (age := (cell + 0.5) * self._width), born
+            counted = float(total(np.abs(born[:, 0]).sum())) * np.exp(-min(rate, 0) * age)
+            cell, so_far = cell + 1, so_far + counted
+            if cell > self._cells and counted <= 1e-10 * so_far:
+                return
+
+    def krylov(self, basis: np.ndarray, start: np.ndarray, rate: float) -> tuple[np.ndarray, bool]:
+        """The basis, extended by Arnoldi's vectors of K(r) until its leading eigenvalue settles; and whether it did."""
+        vectors, hessenberg, last = [start / np.sqrt(total(start @ start))], np.zeros((_MOST_VECTORS + 1,) * 2), 0.0
+        for count in range(1, _MOST_VECTORS + 1):
+            report(f"Finding the growth rate, sweep {count}")
+            image = sum(np.exp(-rate * age) * born[:, 0] for age, born in self.offspring(vectors[-1][:, None], rate))
+            for _ in range(2):
+                hessenberg[:count, count - 1] += (overlaps := total(np.array(vectors) @ image))
+                image = image - overlaps @ np.array(vectors)
+            radius = np.linalg.eigvals(hessenberg[:count, :count]).real.max()
+            hessenberg[count, count - 1] = left = np.sqrt(total(image @ image))
+            if settled := abs(radius - last) <= 1e-7 * radius or left <= 1e-7 * radius:
+                break
+            vectors, last = [*vectors, image / left], radius
+        joined = np.column_stack([basis, *vectors])
+        strengths, directions = np.linalg.eigh(total(joined.T @ joined))
+        kept = strengths > 1e-9
+        return (joined @ directions[:, kept] / np.sqrt(strengths[kept]))[:, ::-1], bool(settled)
+
+    def figures(self, basis: np.ndarray, rate: float) -> tuple[float, float | None, np.ndarray]:
+        """R₀, r and its mode, from the operators projected on a basis."""
+        ages, projected = map(
+            np.array, zip(*((age, total(basis.T @ born)) for age, born in self.offspring(basis, rate)), strict=True)
+        )
+
+        def leading(rate: float) -> tuple[float, np.ndarray]:
+            fertile = np.abs(projected).max(axis=(1, 2)) > 0
+            scale = (-rate * ages[fertile]).max()
+            values, vectors = np.linalg.eig(np.tensordot(np.exp(-rate * ages[fertile] - scale), projected[fertile], 1))
+            return float(np.log(max(values.real.max(), 1e-300)) + scale), vectors[:, values.real.argmax()].real
+
+        if not projected.any() or (logarithm := leading(0)[0]) < -600:
+            return 0.0, None, basis[:, 0]
+        far = logarithm / ages[0] * 1.01 + np.sign(logarithm) * 1e-9
+        rate = (
+            optimize.brentq(lambda rate: leading(rate)[0], *sorted((0, far)), xtol=1e-13 / ages[-1])
+            if logarithm
+            else 0.0
+        )
+        return float(np.exp(logarithm)), rate, basis @ leading(rate)[1]
+
+
+def reproduction(cohorts: Cohorts, warnings: list[str]) -> dict[str, float | bool | None]:
+    """The summary's keys. The age mesh and one twice as fine are extrapolated to fourth order. Collective."""
+    cohorts.set_total(0.0)
+    life, size = _Life(cohorts, cohorts.cells), cohorts.model.size
+    basis, settled = life.krylov(np.zeros((size, 0)), np.ones(size), 0.0)
+    number, rate, mode = life.figures(basis, 0.0)
+    if rate is None:
+        return {"net_reproduction": 0.0, "growth_rate": None, "persists": False}
+    basis, also_settled = life.krylov(basis, mode, rate)
+    number, rate, _ = life.figures(basis, rate)
+    finer_number, finer_rate, _ = _Life(cohorts, 2 * cohorts.cells).figures(basis, rate or 0.0)
+    if not (settled and also_settled):
+        warnings.append(
+            "The growth rate had not settled, as happens where the habitat dwarfs a life's "
+            "dispersal. It may be a little low."
+        )
+    rate = (4 * (finer_rate or 0.0) - (rate or 0.0)) / 3
+    return {"net_reproduction": (4 * finer_number - number) / 3, "growth_rate": rate, "persists": rate > 0}

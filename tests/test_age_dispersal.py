@@ -1,0 +1,140 @@
+"""Ages and space together."""
+
+import numpy as np
+import pytest
+from scipy import integrate, optimize
+
+import popfem
+from popfem.examples import EXAMPLES
+from popfem.runtime.progress import watched_by
+from support import LETHAL, aged, interval, rectangle, write
+
+
+def spatial(mesh, last_age, cells, rates, initial, end, **tables):
+    return {**aged(last_age, cells, rates, initial, end, **tables), "model": "age-dispersal", "mesh": mesh}
+
+
+def assert_second_order(case, largest_error):
+    summary = popfem.converge(case, {"output.growth_rate": False}, levels=3).summary
+    assert summary["orders"][-1] == pytest.approx(2, abs=0.25), summary["errors"]
+    assert summary["errors"][-1] < largest_error
+
+
+def test_order_with_rates_that_do_not_separate():
+    """u = (2 + cos(πa + x))·(1 + t), with its source derived by hand. Its integral over ages to 2 is 4 (1 + t)."""
+    u, s, c = "(2 + cos(pi*a + x)) * (1 + t)", "sin(pi*a + x) * (1 + t)", "cos(pi*a + x) * (1 + t)"
+    diffusion, mortality = "(0.3 + 0.2*a*x)", "(0.5 + a*x*t)"
+    source = f"2 + cos(pi*a + x) - pi*{s} + 0.2*a*{s} + {diffusion}*{c} - 0.4*a*{s} + {mortality}*{u}"
+    rates = {
+        "diffusion": diffusion,
+        "drift": "0.4*a",
+        "mortality": mortality,
+        "fertility": "(2 + cos(x))/4",
+        "source": source,
+    }
+    boundary = {"left": {"u": u}, "right": {"influx": f"-{diffusion}*{s} - 0.4*a*{u}"}}
+    assert_second_order(spatial(interval(2, 6), 2, 10, rates, None, 1.2, boundary=boundary, exact={"u": u}), 2e-2)
+
+
+def test_order_with_crowding_and_mortality_that_blows_up_in_two_dimensions():
+    u = "(2 - a) * (2 + cos(pi*x/2) * cos(pi*y) * sin(a*t + 1)) / (1 + t)"
+    # ∫ (2 − a) sin(at + 1) da has a closed form, so that the births are u(0).
+    mean = "(2*t*cos(1) + sin(1) - sin(2*t + 1)) / t^2"
+    fertility = f"(2 + cos(pi*x/2)*cos(pi*y)*sin(1)) * 2 / (4 + cos(pi*x/2)*cos(pi*y)*{mean})"
+    rates = {"diffusion": "0.1 + 0.1*a*y", "mortality": "1/(2 - a) + 0.2*P*(1 + x*a/4)", "fertility": fertility}
+    case = spatial(rectangle(cells=[4, 2]), 2, 5, rates, None, 1.3, exact={"u": u, "manufacture": True})
+    assert_second_order(popfem.load(case, {"time.start": 0.5}), 8e-3)
+
+
+@pytest.mark.parametrize("is_open", [False, True])
+def test_a_uniform_landscape_follows_the_age_model(folder, is_open):
+    table = {"file": write(folder / "t.csv", "age,rate\n0,0.4\n1-2,0.1\n3+,0.5"), "value": "rate"}
+    rates = {"mortality": table, "fertility": "where(a > 1, 0.9 / (1 + P/9), 0)"}
+    plain = aged(4, 40, rates, "where(a < 2, 3, 0)", 6.53)
+    expected = popfem.run(plain, {"age.open": is_open}).summary
+    summary = popfem.run(
+        {**plain, "model": "age-dispersal", "mesh": interval(2, 2)}, {"rates.diffusion": 3, "age.open": is_open}
+    ).summary
+    assert (summary["total"], summary["birth_rate"]) == pytest.approx(
+        (2 * expected["total"], 2 * expected["birth_rate"]), rel=1e-3
+    )
+    for key in ("growth_rate", "net_reproduction"):
+        assert summary[key] == pytest.approx(expected[key], rel=1e-5)
+
+
+def test_only_the_young_move():
+    """The first mode loses D π²/L² while young, and the old keep their place even at a lethal edge."""
+    rates = {"diffusion": "where(a < 1, 0.6, 0)", "mortality": 0.2, "fertility": "where(a > 2, 5, 0)"}
+    result = popfem.run(spatial(interval(2, 20), 4, 40, rates, "3 * (1 < a < 2)", 1, boundary=LETHAL))
+
+    def offspring(rate):
+        return integrate.quad(lambda a: 5 * np.exp(-0.6 * np.pi**2 / 4 - (0.2 + rate) * a), 2, 4)[0]
+
+    assert result.summary["net_reproduction"] == pytest.approx(offspring(0), rel=1e-4)
+    assert result.summary["growth_rate"] == pytest.approx(optimize.brentq(lambda r: offspring(r) - 1, -1, 1), abs=5e-5)
+    assert result.summary["factorisations"] == 3  # the newborn, the young, and those who come of age in the step
+    alone = popfem.run(result.case, {"rates.fertility": 0})
+    assert alone.at([0, 1]) == pytest.approx(3 * np.exp(-0.2), rel=1e-11)
+
+
+def test_a_release_of_one_age_spreads_and_is_conserved():
+    release = [{"at": 5, "count": 30, "age": 1}]
+    result = popfem.run(
+        spatial(interval(10, 50), 4, 40, {"diffusion": 0.4}, None, 1.5, release=release, output={"probes": [6]})
+    )
+    assert result.summary["total"] == pytest.approx(30, rel=1e-11)
+    assert result.summary["probes"] == pytest.approx([30 / np.sqrt(2.4 * np.pi) * np.exp(-1 / 2.4)], rel=1e-3)
+    profile = result.tables["profiles"]
+    assert profile["age"][profile["probe 1"] != 0] == pytest.approx([2.55])
+
+
+SMALL = spatial(
+    interval(3, 8), 2, 8, {"diffusion": "D * (1 + a)", "mortality": "0.3 + P/20", "fertility": 1.1}, "2 * exp(-x^2)", 2,
+    parameters={"D": 0.2}, output={"probes": [0.3, 1.1, 2.5], "growth_rate": False, "checkpoint_seconds": 0},
+)  # fmt: skip
+
+
+def test_a_checkpoint_resumes(folder):
+    def watcher(_, done):
+        if (done or 0) > 0.5:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), watched_by(watcher):
+        popfem.run(SMALL, checkpoint=folder / "c")
+    resumed = popfem.run(SMALL, checkpoint=folder / "c", resume=True)
+    assert resumed.summary["warnings"] == []
+    assert resumed.tables["series"]["total"] == pytest.approx(popfem.run(SMALL).tables["series"]["total"], rel=1e-12)
+
+
+def test_a_fit(folder):
+    rows = "".join(
+        f"{x},{value}\n" for x, value in zip([0.3, 1.1, 2.5], popfem.run(SMALL).summary["probes"], strict=True)
+    )
+    fit = {"parameters": {"D": [0.01, 9]}, "samples": {"file": write(folder / "s.csv", "x,value\n" + rows)}}
+    assert popfem.fit(SMALL, {"fit": fit, "parameters.D": 0.5}, profiles=False).summary["fit"]["D"][
+        "value"
+    ] == pytest.approx(0.2, rel=1e-5)
+
+
+def test_the_small_reserve_fails(folder):
+    result = popfem.run(EXAMPLES["reserve"], {"parameters.radius": 5, "time.end": 1})
+    assert result.summary["net_reproduction"] < 1
+    assert not result.summary["persists"]
+    result.save(folder)
+    assert {"density", "births", "bands", "profiles"} < {path.stem for path in folder.glob("*.png")}
+    assert (folder / "fields" / "ages-3-to-10.pvd").exists()
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"rates.growth": 1}, "rates.growth: does not apply with ages"),
+        ({"rates.diffusion": "u"}, "cannot depend on u"),
+        ({"rates.diffusion": "1.5 - a"}, r"rates.diffusion: .* a = 1\.5"),
+        ({"rates.fertility": -1}, "rates.fertility: is -1"),
+        ({"time.step": 0.1}, "age.cells"),
+    ],
+)
+def test_mistakes(settings, words):
+    with pytest.raises(popfem.InputError, match=words):
+        popfem.check(SMALL, settings)

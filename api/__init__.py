@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from popfem.cases.loading import load
     from popfem.results.result import Result
     from popfem.runtime.errors import InputError, PopfemError, SolverError
-    from popfem.tasks import check, compare, converge, fit, mesh, new, run, scan
+    from popfem.tasks import check, compare, converge, fit, mesh, new, open_result, run, scan
 
 __all__ = [
     "Case",
@@ -26,6 +26,7 @@ __all__ = [
     "load",
     "mesh",
     "new",
+    "open_result",
     "run",
     "scan",
 ]
@@ -35,7 +36,7 @@ _HOMES = {
     "load": "cases.loading",
     "Result": "results.result",
     **dict.fromkeys(("InputError", "PopfemError", "SolverError"), "runtime.errors"),
-    **dict.fromkeys(("check", "compare", "converge", "fit", "mesh", "new", "run", "scan"), "tasks"),
+    **dict.fromkeys(("check", "compare", "converge", "fit", "mesh", "new", "open_result", "run", "scan"), "tasks"),
 }
 
 

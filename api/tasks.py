@@ -18,6 +18,7 @@ from popfem.runtime.stack import load_dolfinx
 
 if TYPE_CHECKING:
     from popfem.results.result import Result
+    from popfem.results.stored import SavedResult
 
 type Settings = Mapping[str, Any] | None
 type Folder = str | os.PathLike[str]
@@ -123,6 +124,13 @@ def mesh(case: CaseSource, set: Settings = None, *, out: Folder, plots: bool = T
     from popfem.results.meshes import save_mesh
 
     return save_mesh(loaded, Path(out), plots)
+
+
+def open_result(folder: Folder) -> "SavedResult":
+    """Open the results in a folder again."""
+    from popfem.results import stored
+
+    return stored.open_result(Path(folder))
 
 
 def new(example: str, out: Folder = ".") -> Path:

@@ -13,9 +13,9 @@ from typing import Any
 HERE, BIN = Path(__file__).parent, Path(sys.executable).parent
 
 
-def measure(ranks: int, *arguments: object) -> dict[str, Any]:
+def measure(ranks: int, *arguments: object, program: str = sys.executable) -> dict[str, Any]:
     """What the program prints, with its seconds and the peak memory of its largest rank."""
-    command = [*([BIN / "mpirun", "-n", str(ranks)] if ranks > 1 else []), sys.executable, *map(str, arguments)]
+    command = [*([BIN / "mpirun", "-n", str(ranks)] if ranks > 1 else []), program, *map(str, arguments)]
     with tempfile.TemporaryDirectory() as scratch, Path(scratch, "printed").open("w+") as printed:
         start = time.perf_counter()
         process = subprocess.Popen(

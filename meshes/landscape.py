@@ -8,6 +8,7 @@ import numpy as np
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.fields import Mistake
 from popfem.cases.geometry import MAX_CELLS
+from popfem.cases.limits import require_memory
 from popfem.meshes.features import Features
 from popfem.meshes.files import MeshFile, read_grid
 from popfem.meshes.grid import Grid
@@ -75,6 +76,19 @@ def curved_order(case: DispersalCase) -> int:
     return min(max(case.method.degree, 5 if case.method.tolerance else 2), MAX_ORDER)
 
 
+def _require_room(case: DispersalCase, refinements: int) -> None:
+    table, degree = case.mesh, case.method.degree
+    share = {"disc": math.pi / 4, "sector": math.pi / 4 * table.angle / 360}.get(table.shape or "", 1)
+    unknowns = share * math.prod(degree * count * 2**refinements for count in table.divisions)
+    neighbours = (
+        (degree + 1) ** len(table.extent)
+        if table.cell == "quadrilateral"
+        else math.comb(degree + len(table.extent), degree)
+    )
+    copies = (len(case.time.save or range(20)) if case.time else 0) + 4 * getattr(case, "age_cells", 0) * 2**refinements
+    require_memory("mesh", unknowns, neighbours, copies, "Use fewer cells or a lower degree.")
+
+
 def _grid(case: DispersalCase, refinements: int) -> Grid:
     table = case.mesh
     order = curved_order(case)
@@ -82,6 +96,7 @@ def _grid(case: DispersalCase, refinements: int) -> Grid:
         return read_grid(MeshFile(table.file, table.cell, table.size, order, refinements))
     if math.prod(count * 2**refinements for count in table.divisions) > MAX_CELLS:
         raise InputError(f"mesh: halved {refinements} times it has more than {MAX_CELLS:,} cells. Use fewer levels.")
+    _require_room(case, refinements)
     features = Features.of(case)
     slanted = next((key for key, ends in features.segments if (ends[0] != ends[1]).all()), None)
     if table.shape == "interval" or (table.cells and not slanted):

@@ -10,7 +10,6 @@ import json
 import shutil
 import time
 import uuid
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -21,37 +20,13 @@ from popfem.cases.base import Case
 from popfem.cases.fields import walk
 from popfem.cases.text import read_bytes
 from popfem.meshes.domain import Domain
+from popfem.problems.cellwise import read_cellwise, write_cellwise
 from popfem.problems.solution import FORMAT
 from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import anywhere, from_root, on_root, together, world
 
 _INDEX = "checkpoint.json"
 _SECONDS = 5.0
-
-
-def write_cellwise(folder: Path, name: str, cells: np.ndarray, rows: np.ndarray) -> list[str]:
-    """Write this rank's rows of an array, and return the names of all ranks' files. Collective."""
-    files = [f"{name}-{rank}.npz" for rank in range(world().size)]
-    together(lambda: np.savez(folder / files[world().rank], cells=cells, rows=rows))
-    return files
-
-
-def read_cellwise(folder: Path, files: list[str], cells: np.ndarray | None = None) -> np.ndarray:
-    """The rows of these cells, or of all in order. One file at a time is in memory."""
-    numbers, rows = [], []
-    try:
-        for file in files:
-            with np.load(folder / Path(file).name) as part:
-                wanted = slice(None) if cells is None else np.isin(part["cells"], cells)
-                numbers.append(part["cells"][wanted])
-                rows.append(part["rows"][wanted])
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{folder} is damaged ({error}). Run the case again from its start.") from None
-    found = np.concatenate(numbers)
-    order = np.argsort(found)
-    if cells is not None and len(found) != len(cells):
-        raise InputError(f"{folder} was made on another mesh. Run the case again from its start.")
-    return np.asarray(np.concatenate(rows)[order if cells is None else order[np.searchsorted(found[order], cells)]])
 
 
 def _fingerprint(case: Case) -> dict[str, str]:

@@ -23,6 +23,10 @@ class Solution:
         """u at points (points, dimension); NaN outside the domain. Collective."""
         raise NotImplementedError
 
+    def stored(self) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]:
+        """What gives u again without DOLFINx: this rank's cells, arrays with a row for each, and how to read them."""
+        raise NotImplementedError
+
     def distance(self, finer: "Solution") -> float:
         """The L2 norm of the difference from another solution of the same case. Collective."""
         raise NotImplementedError

@@ -14,8 +14,9 @@ from popfem.cases.base import Case
 from popfem.problems.checkpoints import discard
 from popfem.problems.solution import Solution
 from popfem.results.saving import save_folder
+from popfem.results.stored import all_inside, as_points, write_state
 from popfem.results.tables import write_csv
-from popfem.runtime.errors import InputError, at_point, suggest
+from popfem.runtime.errors import InputError, suggest
 from popfem.runtime.parallel import on_root
 from popfem.runtime.progress import report
 
@@ -57,20 +58,8 @@ class Result:
 
     def at(self, points: ArrayLike) -> np.ndarray:
         """The density at each point, given as [[x, y], ...] or, in one dimension, as [x, ...]."""
-        dimension = self.u.function_space.mesh.geometry.dim
-        try:
-            given = np.asarray(points, dtype=float)
-        except (TypeError, ValueError):
-            given = np.array(np.nan)
-        fits = given.shape[-1:] == (dimension,) or given.size == 0 or (dimension == 1 and given.ndim < 2)
-        if not (fits and np.isfinite(given).all()):
-            raise InputError(f"Points must be a list of finite coordinates, {dimension} for each point.")
-        given = given.reshape(-1, dimension)
-        mesh = getattr(self.case, "mesh", None)
-        values = self._solution.at(mesh.to_plane(given) if mesh else given)
-        for point in given[np.isnan(values)]:
-            raise InputError(f"The point {at_point(point)} lies outside the domain. Move it inside.")
-        return values
+        given, mesh = as_points(points, self.u.function_space.mesh.geometry.dim), getattr(self.case, "mesh", None)
+        return all_inside(given, self._solution.at(mesh.to_plane(given) if mesh else given))
 
     def plot(self, file: str | os.PathLike[str] | None = None, which: str | None = None) -> Path:
         """Draw the main picture, or the one named ``which``, into a file, and return its path."""
@@ -90,7 +79,9 @@ class Result:
         """Write the summary, the case, fields, tables and pictures into a folder, and return its path."""
         writers: list[Callable[[Path], object]] = [lambda into: on_root(lambda: self._write_tables(into))]
         if self.case.given.get("output", {}).get("fields", True):
-            writers.append(functools.partial(self._presenter.write_fields, self._solution))
+            writers += [
+                functools.partial(write, self._solution) for write in (self._presenter.write_fields, write_state)
+            ]
         writers += [functools.partial(self._plot_into, name) for name in (self._pictures() if plots else ())]
         save_folder(Path(folder), self.case, self.summary, writers)
         if self._checkpoint:

@@ -1,18 +1,22 @@
-"""One factorisation, applied to many right-hand sides at once."""
+"""Many right-hand sides, each with one of a few factorised matrices."""
 
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from popfem.runtime.errors import SolverError
-from popfem.runtime.parallel import anywhere
+from popfem.runtime.parallel import anywhere, world
 from popfem.solvers.linear import direct_solver
+
+#: Up to this size, a rank solves whole systems several times faster than all ranks solve one together.
+SHARED_BY_COLUMN = 200_000
 
 
 class ColumnSolver:
-    """Solves S x = M b + load for each column b, with given values in the fixed rows. Every method is collective."""
+    """The system S x = M b + load, with given values in the fixed rows. Every method is collective."""
 
     #: Seconds spent in the triangular solves themselves, by all solvers: the floor that a march is measured against.
     solving_seconds = 0.0
@@ -21,54 +25,93 @@ class ColumnSolver:
         """It owns both matrices. ``weight`` and ``note`` are kept for the caller."""
         self._matrix, self._mass, self._fixed = matrix, mass, fixed.astype(PETSc.IntType)
         self.weight, self.note = weight, note
+        self.by_column = matrix.getSize()[0] <= SHARED_BY_COLUMN
+        self._vectors = matrix.createVecs()
+        self._owned = [matrix, mass, *self._vectors]
         self._ksp: Any = None
 
-    def times(self, matrix: Any, columns: np.ndarray) -> np.ndarray:
-        """A matrix times each column."""
-        given, product = matrix.createVecs()
-        outcome = np.empty(columns.shape, order="F")
-        for index in range(columns.shape[1]):
-            given.array[:] = columns[:, index]
-            matrix.mult(given, product)
-            outcome[:, index] = product.array_r
-        given.destroy()
-        product.destroy()
-        return outcome
+    def times(self, matrix: Any, array: np.ndarray) -> np.ndarray:
+        """A matrix times an array."""
+        given, product = self._vectors
+        given.array[:] = array
+        matrix.mult(given, product)
+        return np.array(product.array_r)
 
-    def solve(
-        self, columns: np.ndarray | None, loads: np.ndarray | None, values: np.ndarray | None = None
-    ) -> np.ndarray:
-        """``columns``, ``loads`` and the fixed ``values`` may each be None, for zero."""
-        if self._ksp is None:
-            self._constrained = self._matrix.copy()
-            self._constrained.zeroRowsColumns(self._fixed + self._matrix.getOwnershipRange()[0], 1.0)
-            self._ksp = direct_solver(self._constrained)
-            self._ksp.setUp()
-            if anywhere(self._ksp.getPC().getFailedReason()):
-                raise SolverError(
-                    "A cohort's matrix is singular or not finite. Check that every rate is finite at all ages."
-                )
-        right = np.array(loads, order="F") if columns is None else self.times(self._mass, columns)
-        if columns is not None and loads is not None:
-            right += loads
+    def right_side(self, known: np.ndarray, load: np.ndarray | None, values: np.ndarray | None) -> np.ndarray:
+        """The right-hand side for b = ``known``. The load and the fixed ``values`` may be None, for zero."""
+        right = self.times(self._mass, known)
+        if load is not None:
+            right += load
         if values is not None:
             right -= self.times(self._matrix, values)
         right[self._fixed] = 0 if values is None else values[self._fixed]
-        sizes = (self._matrix.getSizes()[0], (None, right.shape[1]))
-        given, outcome = (PETSc.Mat().createDense(sizes, comm=self._matrix.comm) for _ in range(2))
-        for dense in (given, outcome):
-            dense.setUp()
-            dense.assemble()
-        given.getDenseArray()[:] = right
-        began = time.perf_counter()
-        self._ksp.matSolve(given, outcome)
-        ColumnSolver.solving_seconds += time.perf_counter() - began
-        right[:] = outcome.getDenseArray(readonly=True)
-        given.destroy()
-        outcome.destroy()
         return right
+
+    def prepare(self) -> None:
+        """Constrain the matrix and, if solves are shared out by column, give each rank a copy."""
+        if self._ksp is not None:
+            return
+        matrix = self._matrix.copy()
+        matrix.zeroRowsColumns(self._fixed + matrix.getOwnershipRange()[0], 1.0)
+        if self.by_column and matrix.comm.size > 1:
+            matrix = _on_every_rank(matrix)
+        self._ksp = direct_solver(matrix, pivoting=not self.by_column)  # the mass matrix makes pivoting needless
+        self._sides = matrix.createVecs()
+        self._owned += [self._ksp, matrix, *self._sides]
+
+    def solve_in_place(self, column: np.ndarray) -> None:
+        """Overwrite a right-hand side by its solution. The matrix is factorised on first use."""
+        given, outcome = self._sides
+        self._ksp.setUp()
+        given.array[:] = column
+        began = time.perf_counter()
+        self._ksp.solve(given, outcome)
+        ColumnSolver.solving_seconds += time.perf_counter() - began
+        column[:] = outcome.array_r
 
     def destroy(self) -> None:
         """Free the matrices and the factors."""
-        for made in (self._matrix, self._mass, *([self._ksp, self._constrained] if self._ksp else [])):
+        for made in self._owned:
             made.destroy()
+
+
+def _on_every_rank(matrix: Any) -> Any:
+    """A sequential copy of the whole matrix. The original is destroyed."""
+    starts, columns, entries = matrix.getValuesCSR()
+    lengths, columns, entries = (
+        np.concatenate(world().allgather(part)) for part in (np.diff(starts), columns, entries)
+    )
+    rows = (np.r_[0, np.cumsum(lengths)].astype(PETSc.IntType), columns, entries)
+    whole = PETSc.Mat().createAIJ(matrix.getSize(), csr=rows, comm=PETSc.COMM_SELF)
+    matrix.destroy()
+    return whole
+
+
+def solve_columns(solvers: Sequence[ColumnSolver], right: np.ndarray) -> np.ndarray:
+    """The solution for each column of this rank's rows, by that column's solver. Collective."""
+    comm, right = world(), np.asfortranarray(right)
+    for solver in dict.fromkeys(solvers):
+        solver.prepare()
+    if comm.size == 1 or not solvers[0].by_column:
+        for solver, column in zip(solvers, right.T, strict=True):
+            solver.solve_in_place(column)
+    else:
+        rows = np.array(comm.allgather(len(right)))
+        ends = np.linspace(0, len(solvers), comm.size + 1).astype(int)
+        mine = solvers[ends[comm.rank] : ends[comm.rank + 1]]
+        here, away = (right.T, len(right) * np.diff(ends)), (np.empty(rows.sum() * len(mine)), rows * len(mine))
+        comm.Alltoallv(here, away)
+        blocks = [
+            block.reshape(len(mine), count)
+            for block, count in zip(np.split(away[0], np.cumsum(away[1])[:-1]), rows, strict=True)
+        ]
+        for index, solver in enumerate(mine):
+            solver.solve_in_place(column := np.concatenate([block[index] for block in blocks]))
+            for block, part in zip(blocks, np.split(column, np.cumsum(rows)[:-1]), strict=True):
+                block[index] = part
+        comm.Alltoallv(away, here)
+    if anywhere(not np.isfinite(right.sum())):
+        raise SolverError(
+            "A cohort's density is not finite. Check that every rate, and initial.u, is finite at all ages."
+        )
+    return right

@@ -11,11 +11,17 @@ from petsc4py import PETSc
 from popfem.runtime.errors import InputError
 
 
-def use_factorisation(ksp: Any) -> None:
-    """Make a KSP solve by LU, with the best package that this PETSc has."""
+def use_factorisation(ksp: Any, pivoting: bool = True) -> None:
+    """Make a KSP solve by LU, with the best package that this PETSc has.
+
+    Without ``pivoting`` it is PETSc's own, which runs on one rank only, and is the quickest on small matrices.
+    """
     ksp.setType("preonly")
     ksp.setTolerances(rtol=1e-10, atol=0.0)  # in case the user's options ask for an iterative method
     ksp.getPC().setType("lu")
+    if not pivoting:
+        ksp.getPC().setFactorPivot(zeropivot=1e-300)
+        return
     for package in ("mumps", "superlu_dist"):
         if PETSc.Sys.hasExternalPackage(package):
             ksp.getPC().setFactorSolverType(package)
@@ -25,12 +31,12 @@ def use_factorisation(ksp: Any) -> None:
             raise InputError("This PETSc has neither MUMPS nor SuperLU_DIST. Run on one rank, or add one of them.")
 
 
-def direct_solver(matrix: Any, prefix: str | None = None) -> Any:
+def direct_solver(matrix: Any, prefix: str | None = None, pivoting: bool = True) -> Any:
     """An LU solver that PETSc options with this prefix can change. The caller destroys it."""
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(matrix)
-    use_factorisation(ksp)
+    use_factorisation(ksp, pivoting)
     ksp.setFromOptions()
     return ksp
 

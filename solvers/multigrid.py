@@ -58,12 +58,10 @@ class LinearSolver:
         ksp.setOperators(self._matrix)
         self._owned.append(ksp)
         self._stale, self._coarse = True, None
-        use_factorisation(ksp)
         if self.iterative:
             self._use_multigrid()
-        elif not self._pivoting:
-            ksp.getPC().setFactorSolverType("petsc")
-            ksp.getPC().setFactorPivot(zeropivot=1e-300)
+        else:
+            use_factorisation(ksp, self._pivoting)
         ksp.setFromOptions()
 
     def _use_multigrid(self) -> None:

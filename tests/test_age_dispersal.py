@@ -138,3 +138,9 @@ def test_the_small_reserve_fails(folder):
 def test_mistakes(settings, words):
     with pytest.raises(popfem.InputError, match=words):
         popfem.check(SMALL, settings)
+
+
+def test_solving_over_the_mesh_or_by_age_gives_the_same(monkeypatch):
+    by_age = popfem.run(SMALL).summary["probes"]
+    monkeypatch.setattr("popfem.solvers.columns.SHARED_BY_COLUMN", 0)
+    assert popfem.run(SMALL).summary["probes"] == pytest.approx(by_age, rel=1e-12)

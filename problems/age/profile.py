@@ -67,6 +67,10 @@ class Profile:
         cell, polynomials = self.basis_at(ages)
         return np.asarray((self.coefficients[cell] * polynomials).sum(axis=-1))
 
+    def inside(self, ages: np.ndarray) -> np.ndarray:
+        """The density at each age; NaN outside the ages."""
+        return np.where((ages >= 0) & (ages <= self.edges[-1] * (1 + 1e-12)), self(ages), np.nan)
+
     def between(self, youngest: float, oldest: float) -> float:
         """The number of individuals between two ages; if the two are one, the density there."""
         if youngest == oldest:

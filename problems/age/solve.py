@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx import mesh as dolfinx_mesh
 
 from popfem.cases.age import AgeCase
+from popfem.cases.limits import require_memory
 from popfem.cases.loading import located
 from popfem.problems.age.checks import age_nodes, case_warnings, demography_of, initial_profile
 from popfem.problems.age.demography import Demography
@@ -31,8 +32,15 @@ class AgeSolution(Solution):
     history: History | None = field(repr=False)
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        ages = points[:, 0]
-        return np.where((ages >= 0) & (ages <= self.profile.edges[-1] * (1 + 1e-12)), self.profile(ages), np.nan)
+        return self.profile.inside(points[:, 0])
+
+    def stored(self) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]:
+        edges, mine = self.profile.edges, np.arange(len(self.profile.coefficients))[world().rank :: world().size]
+        return (
+            mine,
+            {"nodes": np.c_[edges[mine], edges[mine + 1]][..., None], "coefficients": self.profile.coefficients[mine]},
+            {},
+        )
 
     def distance(self, finer: Solution) -> float:
         assert isinstance(finer, AgeSolution)
@@ -42,6 +50,8 @@ class AgeSolution(Solution):
 def solve_age(case: AgeCase, refinements: int = 0) -> AgeSolution:
     """Project a case to its end, with its cells halved ``refinements`` times. Every rank does the same work."""
     clock, cells, degree = Stopwatch(), case.age_cells * 2**refinements, case.method.degree
+    in_cell = (degree + 1) * (degree + 2) // 2
+    require_memory("age.cells", 2 * cells * in_cell, in_cell, 0, "Use fewer cells or a lower degree.")
     with clock.stage("demography", "Integrating the life table"):
         demography = demography_of(case, cells)
         warnings = case_warnings(case, cells, demography)

@@ -19,7 +19,7 @@ from popfem.problems.dispersal.rates import local_rate
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.errors import SolverError
 from popfem.runtime.parallel import largest, on_root, world
-from popfem.solvers.columns import ColumnSolver
+from popfem.solvers.columns import ColumnSolver, solve_columns
 from popfem.solvers.linear import assemble_vector
 
 
@@ -98,9 +98,7 @@ class Cohorts:
                         loads[:, column] += weight / self.step * assemble_vector(form)
         for index, release in enumerate(case.release, start=1):
             loads[:, int(release.age / self.step + 1e-9)] += model.load(model.values, f"release.{index}") / self.step
-        densities = self._projector.solve(None, loads)
-        if not np.isfinite(largest(densities)):
-            raise SolverError("initial.u is not finite at every age and place. Correct it.")
+        densities = solve_columns([self._projector] * loads.shape[1], loads)
         return State(case.start, densities, self.birth_rate(densities, case.start), None)
 
     def mean_fertility(self, edges: np.ndarray, time: float) -> np.ndarray:
@@ -133,7 +131,7 @@ class Cohorts:
             for age in gauss_on(width * np.array([cell, cell + 1.0]), 2)[0][0]:
                 self.movement.set_clock(age, time)
                 loads[:, column * apart] += width / 2 * assemble_vector(self._births)
-        projected = self._projector.solve(None, loads)
+        projected = solve_columns([self._projector] * loads.shape[1], loads)
         return projected if apart else projected[:, 0]
 
     def birth_rate(self, densities: np.ndarray, time: float) -> np.ndarray:

@@ -22,7 +22,7 @@ from popfem.problems.dispersal.survey import Surveyor
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import anywhere, total
 from popfem.solvers.affine import Affine
-from popfem.solvers.columns import ColumnSolver
+from popfem.solvers.columns import ColumnSolver, solve_columns
 from popfem.solvers.linear import assemble_matrix
 
 GAMMA = 1 - math.sqrt(0.5)  # of the L-stable SDIRK scheme of second order
@@ -161,7 +161,7 @@ class Movement:
         fixed = model.fixed[model.fixed < model.size] if moves.any() else model.fixed[:0]
         solver = ColumnSolver(matrix, mass, fixed, GAMMA * length, offset)
         mark = np.r_[
-            total([solver.times(one, self._probe[0][:, None])[:, 0] @ self._probe[1] for one in (matrix, mass)]),
+            total([solver.times(one, self._probe[0]) @ self._probe[1] for one in (matrix, mass)]),
             length,
             moves.any(),
         ]
@@ -192,15 +192,17 @@ def carry(passages: list[Passage], densities: np.ndarray) -> np.ndarray:
     """Each column after its passage. Columns that share a solver are solved together."""
     before, after = np.transpose([passage.survival for passage in passages])
     carried = densities * before
-    for solver in dict.fromkeys(passage.solver for passage in passages if passage.solver):
-        columns = [index for index, passage in enumerate(passages) if passage.solver is solver]
-        members, start = [passages[index] for index in columns], carried[:, columns]
-        loads = (
-            None if members[0].load is None else solver.weight * np.column_stack([member.load for member in members])
-        )  # type: ignore[misc]
-        edges = [None if members[0].edges is None else np.column_stack([m.edges[k] for m in members]) for k in (0, 1)]  # type: ignore[index]
-        stage = solver.solve(start, loads, edges[0])
-        carried[:, columns] = solver.solve(start + (1 / GAMMA - 1) * (stage - start), loads, edges[1])
+    columns = [index for index, passage in enumerate(passages) if passage.solver]
+    members: list[Any] = [passages[index] for index in columns]
+    stage = start = np.asfortranarray(carried[:, columns])
+    for index, share in enumerate((0, 1 / GAMMA - 1) if members else ()):
+        known = start + share * (stage - start) if index else start
+        stage = np.empty_like(start)
+        for column, member in enumerate(members):
+            load = None if member.load is None else member.solver.weight * member.load
+            stage[:, column] = member.solver.right_side(known[:, column], load, member.edges and member.edges[index])
+        stage = solve_columns([member.solver for member in members], stage)
+    carried[:, columns] = stage
     return np.asarray(carried * after)
 
 

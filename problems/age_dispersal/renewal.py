@@ -45,7 +45,9 @@ class _Life:
         vectors, hessenberg, last = [start / np.sqrt(total(start @ start))], np.zeros((_MOST_VECTORS + 1,) * 2), 0.0
         for count in range(1, _MOST_VECTORS + 1):
             report(f"Finding the growth rate, sweep {count}")
-            image = sum(np.exp(-rate * age) * born[:, 0] for age, born in self.offspring(vectors[-1][:, None], rate))
+            image = np.zeros(len(start))
+            for age, born in self.offspring(vectors[-1][:, None], rate):
+                image += np.exp(-rate * age) * born[:, 0]
             for _ in range(2):
                 hessenberg[:count, count - 1] += (overlaps := total(np.array(vectors) @ image))
                 image = image - overlaps @ np.array(vectors)

@@ -33,7 +33,8 @@ class Gauge:
         return np.where(self.placed.found, total(values), np.nan)
 
 
-def _in_cells(function: fem.Function, reference: np.ndarray, cells: Any = slice(None)) -> np.ndarray:
+def in_cells(function: fem.Function, reference: np.ndarray, cells: Any = slice(None)) -> np.ndarray:
+    """A function at the same reference points of each cell."""
     space = function.function_space
     return np.asarray(
         function.x.array[space.dofmap.list[cells]] @ basis_values(space.element.basix_element, reference).T
@@ -75,7 +76,7 @@ class Basis:
 
     def weight_in_cells(self, reference: np.ndarray, cells: Any = slice(None)) -> np.ndarray | float:
         """d^α at the same reference points of each cell."""
-        return 1.0 if self.distance is None else np.abs(_in_cells(self.distance, reference, cells)) ** self.exponent
+        return 1.0 if self.distance is None else np.abs(in_cells(self.distance, reference, cells)) ** self.exponent
 
     @cached_property
     def weight_at_nodes(self) -> np.ndarray:
@@ -88,7 +89,7 @@ class Basis:
 
     def sample(self, function: fem.Function, reference: np.ndarray) -> np.ndarray:
         """The density at the same reference points in each of this rank's cells: (cells, points)."""
-        return np.asarray(self.weight_in_cells(reference) * _in_cells(function, reference))
+        return np.asarray(self.weight_in_cells(reference) * in_cells(function, reference))
 
     def gauge(self, points: np.ndarray, testing: bool = False) -> Gauge:
         """The density, or with ``testing`` the test functions, at points that every rank passes alike."""

@@ -14,11 +14,12 @@ from popfem.cases.formulas import coordinates
 from popfem.meshes.adapt import refine_where
 from popfem.meshes.domain import distribute
 from popfem.meshes.landscape import Landscape
+from popfem.meshes.reference import CellMap
 from popfem.meshes.sources import sources_on
 from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.dispersal.accuracy import error_of_total, halvings_for
 from popfem.problems.dispersal.checks import checked_landscape
-from popfem.problems.dispersal.density import Basis
+from popfem.problems.dispersal.density import Basis, in_cells
 from popfem.problems.dispersal.history import History
 from popfem.problems.dispersal.ledger import Ledger
 from popfem.problems.dispersal.model import Model
@@ -51,6 +52,17 @@ class DispersalSolution(Solution):
     def at(self, points: np.ndarray) -> np.ndarray:
         values = self.basis.gauge(points)(self.unknowns())
         return np.maximum(values, 0) if self.summary["min"] >= 0 else values
+
+    def stored(self) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]:
+        basis, domain, cell = self.basis, self.basis.domain, self.basis.domain.cell_map.cell
+        arrays = {"nodes": domain.nodes, "values": in_cells(self.unknowns(), CellMap(cell, basis.degree).points)}
+        if basis.distance is not None:
+            arrays["distance"] = in_cells(basis.distance, CellMap(cell, max(basis.degree, 2)).points)
+        return (
+            domain.original_cells,
+            arrays,
+            {"cell": cell, "order": domain.cell_map.order, "degree": basis.degree, "exponent": basis.exponent},
+        )
 
     def distance(self, finer: Solution) -> float:
         domain, comm = self.basis.domain, world()

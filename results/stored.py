@@ -1,0 +1,127 @@
+"""Results on disk: the density kept in full, and a folder opened again. Opening needs no DOLFINx.
+
+``state/index.json`` names the arrays beside it, which are stored as those of a checkpoint are. With space they
+are each cell's ``nodes``, and the ``values`` (and for the special basis the ``distance``) at its equispaced
+Lagrange nodes. With ages alone they are each cell's Legendre ``coefficients`` and its two ``nodes``.
+"""
+
+import csv
+import json
+import tomllib
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from popfem.meshes.locate import locate
+from popfem.meshes.reference import CellMap, basis_values
+from popfem.problems.age.profile import Profile
+from popfem.problems.cellwise import read_cellwise, write_cellwise
+from popfem.problems.solution import FORMAT, Solution
+from popfem.results.folder import SUMMARY
+from popfem.runtime.errors import InputError, at_point
+from popfem.runtime.parallel import on_root
+
+
+def write_state(solution: Solution, folder: Path) -> None:
+    """Keep the density at the end. Collective."""
+    cells, arrays, description = solution.stored()
+    on_root((folder / "state").mkdir)
+    files = {name: write_cellwise(folder / "state", name, cells, rows) for name, rows in arrays.items()}
+    on_root(lambda: (folder / "state" / "index.json").write_text(json.dumps({**description, "arrays": files})))
+
+
+def as_points(points: ArrayLike, dimension: int) -> np.ndarray:
+    """Points as a user gives them, in the shape (points, dimension)."""
+    try:
+        given = np.asarray(points, dtype=float)
+    except (TypeError, ValueError):
+        given = np.array(np.nan)
+    fits = given.shape[-1:] == (dimension,) or given.size == 0 or (dimension == 1 and given.ndim < 2)
+    if not (fits and np.isfinite(given).all()):
+        raise InputError(f"Points must be a list of finite coordinates, {dimension} for each point.")
+    return given.reshape(-1, dimension)
+
+
+def all_inside(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The values at some points, unless one is NaN because its point is outside the domain."""
+    for point in points[np.isnan(values)]:
+        raise InputError(f"The point {at_point(point)} lies outside the domain. Move it inside.")
+    return values
+
+
+@dataclass(frozen=True)
+class SavedResult:
+    """A folder of results."""
+
+    folder: Path
+    summary: dict[str, Any] = field(repr=False)
+
+    @cached_property
+    def case(self) -> dict[str, Any]:
+        """The tables of the case as it was run; ``popfem.run`` takes them."""
+        return tomllib.loads((self.folder / "case.toml").read_text(encoding="utf-8"))
+
+    @cached_property
+    def tables(self) -> dict[str, dict[str, np.ndarray]]:
+        """Each CSV file, as its columns by heading."""
+        return {
+            Path(name).stem: _columns(self.folder / name) for name in self.summary["files"] if name.endswith(".csv")
+        }
+
+    @cached_property
+    def _state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        try:
+            index = json.loads((self.folder / "state" / "index.json").read_text())
+        except (OSError, ValueError):
+            raise InputError(f"{self.folder} holds no density. Run the case again with output.fields = true.") from None
+        return index, {name: read_cellwise(self.folder / "state", files) for name, files in index["arrays"].items()}
+
+    def at(self, points: ArrayLike) -> np.ndarray:
+        """The density at the end, at each point or age. On a map, points are in the plane of the mesh."""
+        index, arrays = self._state
+        nodes = arrays["nodes"]
+        given = as_points(points, nodes.shape[-1])
+        if "coefficients" in arrays:
+            return all_inside(given, Profile(np.unique(nodes), arrays["coefficients"]).inside(given[:, 0]))
+        place = locate(CellMap(index["cell"], index["order"]), nodes, given)
+
+        def field_of(name: str, degree: int) -> np.ndarray:
+            return np.asarray(
+                (arrays[name][place.cells] * basis_values(CellMap(index["cell"], degree).element, place.reference)).sum(
+                    axis=1
+                )
+            )
+
+        values = field_of("values", index["degree"])
+        if "distance" in arrays:
+            values *= np.abs(field_of("distance", max(index["degree"], 2))) ** index["exponent"]
+        return all_inside(given, np.where(place.found, values, np.nan))
+
+
+def open_result(folder: Path) -> SavedResult:
+    """The results that a command or ``Result.save`` wrote into a folder."""
+    try:
+        summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
+        version = summary["format"]
+    except (OSError, ValueError, LookupError, TypeError):
+        raise InputError(f"{folder} has no {SUMMARY} from popfem. Name a folder of results.") from None
+    if version != FORMAT:
+        raise InputError(f"{folder} has format {version}, from a later popfem. Upgrade to open it.")
+    return SavedResult(folder, summary)
+
+
+def _columns(path: Path) -> dict[str, np.ndarray]:
+    with path.open(newline="", encoding="utf-8") as file:
+        columns = {heading: cells for heading, *cells in zip(*csv.reader(file), strict=True)}
+
+    def array(cells: list[str]) -> np.ndarray:
+        try:
+            return np.array([float(cell or "nan") for cell in cells])
+        except ValueError:
+            return np.array(cells)
+
+    return {heading: array(cells) for heading, cells in columns.items()}

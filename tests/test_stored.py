@@ -1,0 +1,53 @@
+"""What users stored with format 1 opens whole. The files in ``format1`` are never made again."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+import popfem
+from popfem.examples import CATALOGUE, EXAMPLES
+from popfem.runtime.parallel import on_root
+from support import ROOT, disc, dispersal
+
+STORED = ROOT / "tests" / "format1"
+
+
+def test_the_stored_result_opens_and_its_case_gives_it_again():
+    saved = popfem.open_result(STORED / "result")
+    assert saved.summary["format"] == 1
+    assert saved.at(saved.case["output"]["probes"]) == pytest.approx(saved.summary["probes"], rel=1e-12)
+    assert saved.tables["series"]["total"][-1] == saved.summary["total"]
+    assert popfem.run(STORED / "result" / "case.toml").summary["total"] == pytest.approx(
+        saved.summary["total"], rel=1e-9
+    )
+
+
+def test_the_stored_checkpoint_resumes(folder):
+    on_root(lambda: shutil.copytree(STORED / "checkpoint", folder / "checkpoint"))
+    summary = popfem.run(STORED / "result" / "case.toml", checkpoint=folder / "checkpoint", resume=True).summary
+    assert summary["total"] == pytest.approx(popfem.open_result(STORED / "result").summary["total"], rel=1e-9)
+    assert summary["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    ("case", "settings", "points"),
+    [
+        (EXAMPLES["disc"], {"mesh.size": 0.4, "method.degree": 3}, [[0.1, 0.2], [0.7, -0.7]]),
+        (CATALOGUE["problem-1d-4"], {"method.layer": "special-basis"}, [1e-7, 0.33]),
+        (EXAMPLES["unbounded-mortality"], {"time.end": 0.77}, [0, 0.33, 0.9]),
+    ],
+    ids=["curved", "special-basis", "ages"],
+)
+def test_a_saved_density_is_the_one_that_was_solved_for(folder, case, settings, points):
+    result = popfem.run(case, settings)
+    saved = popfem.open_result(result.save(folder, plots=False))
+    assert saved.at(points) == pytest.approx(result.at(points), rel=1e-11)
+    with pytest.raises(popfem.InputError, match="outside"):
+        saved.at(np.add(points, 3))
+
+
+def test_a_case_too_large_for_memory_is_refused_at_once(monkeypatch):
+    monkeypatch.setenv("POPFEM_MEMORY_GB", "2")
+    with pytest.raises(popfem.InputError, match=r"mesh: about 3,141,593 unknowns .* 2\.0 GB\. Use fewer cells"):
+        popfem.check(dispersal(disc(size=0.002)))

@@ -1,7 +1,7 @@
 """Ages and space: 50 ages, 20,000 unknowns and 100 steps. Run it with ``mpirun -n 2``."""
 
 import popfem
-from popfem.runtime.parallel import is_root
+from popfem.runtime.parallel import is_root, largest
 
 CASE = {
     "model": "age-dispersal",
@@ -23,8 +23,8 @@ def main() -> None:
         whole = popfem.run(CASE, {"rates.diffusion": diffusion}).summary
         ColumnSolver.solving_seconds = 0.0
         march = popfem.run(CASE, {"rates.diffusion": diffusion, "output.growth_rate": False}).summary["stages"]["solve"]
+        ratio = march / largest(ColumnSolver.solving_seconds)
         if is_root():
-            ratio = march / ColumnSolver.solving_seconds
             print(
                 f"{name}: {whole['seconds']:.1f} s with the growth rate; the march {march:.1f} s, "
                 f"{ratio:.2f} times its solves"

@@ -144,3 +144,13 @@ def test_solving_over_the_mesh_or_by_age_gives_the_same(monkeypatch):
     by_age = popfem.run(SMALL).summary["probes"]
     monkeypatch.setattr("popfem.solvers.columns.SHARED_BY_COLUMN", 0)
     assert popfem.run(SMALL).summary["probes"] == pytest.approx(by_age, rel=1e-12)
+
+
+def test_diffusion_that_only_a_crowd_causes():
+    """While nobody is born or dies, the total follows Barenblatt's solution for D = 1.5 P."""
+    mesh = {"shape": "interval", "x": [-5, 5], "cells": 50}
+    case = spatial(
+        mesh, 2, 80, {"diffusion": "1.5*P"}, "2 * (a < 0.5) * max(1 - x^2/9, 0)", 1, output={"probes": [0, 2]}
+    )
+    expected = 2 ** (-1 / 3) * (1 - np.array([0, 4]) / (9 * 2 ** (2 / 3)))
+    assert popfem.run(case).summary["probes"] == pytest.approx(expected, rel=2e-3)

@@ -1,6 +1,6 @@
 """A case with ages as dispersal sees it, and its rates over age. No DOLFINx is needed."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from popfem.problems.dispersal.checks import checked_landscape
 from popfem.problems.values import values_of
 from popfem.runtime.errors import InputError, at_point
 
-_PLACES = 12  # sampled in each habitat
+_PLACES = 300  # sampled in each habitat
 
 
 def at_age(case: AgeDispersalCase, age: Any, time: Any) -> dict[str, Any]:
@@ -53,33 +53,52 @@ class RateSamples:
             if len(cells := np.flatnonzero(marks == mark))
         }
 
-    def __call__(
-        self, name: str, ages: np.ndarray, times: Any, parameters: Mapping[str, float], total: float = 0.0
-    ) -> np.ndarray:
-        """Every entry of a rate at every place, along a new last axis. Raises an InputError if one is not allowed."""
+    def _entries(self, name: str, given: Mapping[str, Any]) -> Iterator[tuple[str, bool, np.ndarray, np.ndarray]]:
+        """For each entry of a rate in each habitat: its key, whether it may be negative, the places and its values."""
+        for habitat, places in self._places.items():
+            key, rate = self._cohort.rate_in(habitat, name)
+            entries: list[Any] = [entry for _, entry in walk(rate or Formula.of(0)) if not isinstance(entry, tuple)]
+            for entry in entries:
+                points = (
+                    places[:1] if entry.names.isdisjoint("xy") else places[:: 1 if isinstance(entry, Formula) else 30]
+                )
+                values = values_of(key, entry, {**given, **coordinates(points)})
+                yield (
+                    key,
+                    name in ("drift", "source") or len(entries) > 1 or values.ndim > np.ndim(given["a"]),
+                    points,
+                    values,
+                )
+
+    def __call__(self, name: str, ages: np.ndarray, times: Any, parameters: Mapping[str, float]) -> np.ndarray:
+        """A sparse population's rate at every place, along a new last axis.
+
+        Raises an InputError if it is not allowed.
+        """
         ages, times = (array[..., None] for array in np.broadcast_arrays(ages, times))
         found = []
-        for habitat, points in self._places.items():
-            key, rate = self._cohort.rate_in(habitat, name)
-            given = {**parameters, **at_age(self._cohort, ages, times), **coordinates(points), "P": total}
-            for _, entry in walk(rate or Formula.of(0)):
-                if isinstance(entry, tuple):
-                    continue
-                values: Any = values_of(key, entry, given)  # type: ignore[arg-type]
-                signed = name in ("drift", "source") or isinstance(rate, tuple) or values.ndim > ages.ndim
-                for index in np.argwhere(~np.isfinite(values) | ((values < 0) & (not signed))):
-                    at = tuple(index[: ages.ndim - 1])
-                    place = (
-                        f"{at_point(points[index[ages.ndim - 1]])}, a = {ages[at].item():.6g}, t "
-                        f"= {times[at].item():.6g}"
-                    )
-                    message = (
-                        f"is {values[tuple(index)]:.4g} at {place}, and must be "
-                        f"finite{'' if signed else ' and not negative'}. Correct it."
-                    )
-                    raise InputError(located(self._cohort.path, key, message))
-                found.append(values.reshape(*ages.shape[:-1], -1))
+        for key, signed, points, values in self._entries(
+            name, {**parameters, **at_age(self._cohort, ages, times), "P": 0}
+        ):
+            for index in np.argwhere(~np.isfinite(values) | ((values < 0) & (not signed))):
+                at = tuple(index[: ages.ndim - 1])
+                place = (
+                    f"{at_point(points[index[ages.ndim - 1]])}, a = {ages[at].item():.6g}, t = {times[at].item():.6g}"
+                )
+                allowed = "finite" if signed else "finite and not negative"
+                message = f"is {values[tuple(index)]:.4g} at {place}, and must be {allowed}. Correct it."
+                raise InputError(located(self._cohort.path, key, message))
+            found.append(values.reshape(*ages.shape[:-1], -1))
         return np.concatenate(found, axis=-1)
+
+    def moves(self, age: float, time: float, parameters: Mapping[str, float]) -> bool:
+        """Whether individuals of this age diffuse or drift anywhere, in a crowd of any size."""
+        given = {
+            **parameters,
+            **at_age(self._cohort, np.full((1, 1), age), time),
+            "P": np.array([[1e-30], [1], [1e30]]),
+        }
+        return any(values.any() for name in ("diffusion", "drift") for *_, values in self._entries(name, given))
 
 
 def aged_landscape(case: AgeDispersalCase, refinements: int = 0) -> tuple[Landscape, RateSamples]:

@@ -18,7 +18,7 @@ from popfem.problems.dispersal.model import Model
 from popfem.problems.dispersal.rates import local_rate
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.errors import SolverError
-from popfem.runtime.parallel import largest, on_root, world
+from popfem.runtime.parallel import anywhere, largest, on_root, world
 from popfem.solvers.columns import ColumnSolver, solve_columns
 from popfem.solvers.linear import assemble_vector
 
@@ -78,7 +78,7 @@ class Cohorts:
         return np.asarray(self.step * densities.sum(axis=1))
 
     def set_total(self, values: np.ndarray | float) -> None:
-        """Give the forms a local total."""
+        """Give the forms a local total, without its undershoots."""
         as_function(self.model, np.maximum(values, 0), self.model.symbols.values["P"])
 
     def start(self) -> State:
@@ -163,10 +163,12 @@ class Cohorts:
         # The newborn's own offspring, and their part in the crowd, are of the order of the step: one correction
         # will do.
         densities[:, 0] = state.densities[:, 0]
-        for _ in range(2):
-            born = self.birth_rate(densities, time + step)
-            densities[:, :1] = carry([newborn], (state.births + born)[:, None] / 2)
         born = self.birth_rate(densities, time + step)
+        for _ in range(2):
+            densities[:, :1] = carry([newborn], (state.births + born)[:, None] / 2)
+            guessed, born = born, self.birth_rate(densities, time + step)
+            if not anywhere(born != guessed):
+                break
         if not largest(np.abs(born)) + largest(np.abs(densities[:, 0])) < 1e290:
             raise SolverError(
                 f"The population is not finite by t = {time:g}. End the run sooner, or use more age.cells."

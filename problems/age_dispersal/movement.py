@@ -116,8 +116,8 @@ class Movement:
         offsets, weights = gauss_on(length * np.array([0, GAMMA, 0.5, 1]), 6)
         hazards = (weights * sampled("mortality", offsets).min(axis=-1)).sum(axis=1)
         halves = length * np.array([0.25, 0.75])
-        moves = sampled("diffusion", halves).any(axis=-1) | sampled("drift", halves).any(axis=-1)
         clocks = [(age + half, time + pace * half) for half in halves]
+        moves = np.array([self._samples.moves(min(then, last), when, model.values) for then, when in clocks])
         solver = None
         if moves.any() or self._local_deaths or (self._fed and not sparse):
             solver = self._solver(clocks, moves, length, float(sampled("mortality", halves).min(axis=-1).mean()))
@@ -189,21 +189,25 @@ class Movement:
 
 
 def carry(passages: list[Passage], densities: np.ndarray) -> np.ndarray:
-    """Each column after its passage. Columns that share a solver are solved together."""
-    before, after = np.transpose([passage.survival for passage in passages])
-    carried = densities * before
-    columns = [index for index, passage in enumerate(passages) if passage.solver]
-    members: list[Any] = [passages[index] for index in columns]
-    stage = start = np.asfortranarray(carried[:, columns])
-    for index, share in enumerate((0, 1 / GAMMA - 1) if members else ()):
-        known = start + share * (stage - start) if index else start
-        stage = np.empty_like(start)
-        for column, member in enumerate(members):
-            load = None if member.load is None else member.solver.weight * member.load
-            stage[:, column] = member.solver.right_side(known[:, column], load, member.edges and member.edges[index])
-        stage = solve_columns([member.solver for member in members], stage)
-    carried[:, columns] = stage
-    return np.asarray(carried * after)
+    """Each column after its passage."""
+    # Column by column, so that each stays in the cache while it is worked on.
+    members: list[Any] = [(index, passage) for index, passage in enumerate(passages) if passage.solver]
+    work = np.empty((len(densities), len(members)), order="F")
+    for stage in range(2 * bool(members)):
+        for (index, passage), column in zip(members, work.T, strict=True):
+            known = passage.survival[0] * densities[:, index]
+            if stage:
+                known += (1 / GAMMA - 1) * (column - known)
+            load = None if passage.load is None else passage.solver.weight * passage.load
+            column[:] = passage.solver.right_side(known, load, passage.edges and passage.edges[stage])
+        work = solve_columns([passage.solver for _, passage in members], work)
+    carried, solved = np.empty(densities.shape, order="F"), iter(work.T)
+    for passage, before, after in zip(passages, densities.T, carried.T, strict=True):
+        np.multiply(
+            *((next(solved), passage.survival[1]) if passage.solver else (before, math.prod(passage.survival))),
+            out=after,
+        )
+    return carried
 
 
 def as_function(model: Model, values: np.ndarray, into: fem.Function | None = None) -> fem.Function:

@@ -203,10 +203,7 @@ def carry(passages: list[Passage], densities: np.ndarray) -> np.ndarray:
         work = solve_columns([passage.solver for _, passage in members], work)
     carried, solved = np.empty(densities.shape, order="F"), iter(work.T)
     for passage, before, after in zip(passages, densities.T, carried.T, strict=True):
-        np.multiply(
-            *((next(solved), passage.survival[1]) if passage.solver else (before, math.prod(passage.survival))),
-            out=after,
-        )
+        after[:] = next(solved) * passage.survival[1] if passage.solver else before * math.prod(passage.survival)
     return carried
 
 

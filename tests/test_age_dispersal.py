@@ -117,7 +117,7 @@ def test_a_fit(folder):
 
 
 def test_the_small_reserve_fails(folder):
-    result = popfem.run(EXAMPLES["reserve"], {"parameters.radius": 5, "time.end": 1})
+    result = popfem.run(EXAMPLES["reserve"], {"parameters.radius": 5, "time.end": 1, "mesh.size": 6})
     assert result.summary["net_reproduction"] < 1
     assert not result.summary["persists"]
     result.save(folder)

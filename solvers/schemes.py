@@ -26,9 +26,10 @@ def theta_method(theta: float) -> Scheme:
     return Scheme(f"the θ-method (θ = {theta:.4g})", 2 if theta == 0.5 else 1, np.array([[0, 0], [1 - theta, theta]]))
 
 
-_GAMMA = 1 - math.sqrt(0.5)
+#: The diagonal that makes a scheme of second order with two implicit stages L-stable.
+GAMMA = 1 - math.sqrt(0.5)
 #: The trapezoid rule, then BDF2. Second order like θ = 1/2, but L-stable, so it does not ring.
-TR_BDF2 = Scheme("TR-BDF2", 2, np.array([[0, 0, 0], [_GAMMA, _GAMMA, 0], [(1 - _GAMMA) / 2, (1 - _GAMMA) / 2, _GAMMA]]))
+TR_BDF2 = Scheme("TR-BDF2", 2, np.array([[0, 0, 0], [GAMMA, GAMMA, 0], [(1 - GAMMA) / 2, (1 - GAMMA) / 2, GAMMA]]))
 
 #: The L-stable implicit half of Kennedy and Carpenter's ARK4(3)6L[2]SA. All its stages share one matrix.
 ESDIRK4 = Scheme(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from popfem.cases.age_dispersal import AgeDispersalCase
+from popfem.cases.dispersal import DispersalCase
 from popfem.cases.fields import walk
 from popfem.cases.formulas import Formula, coordinates
 from popfem.cases.loading import located
@@ -39,6 +40,12 @@ def one_cohort(case: AgeDispersalCase) -> AgeDispersalCase:
     changes = {"rates": named(case.rates, "rates"), "initial": case.initial and named(case.initial, "initial")}
     changes["habitat"] = {name: named(table, f"habitat.{name}") for name, table in case.habitat.items()}
     return case.model_copy(update={**changes, "parameters": {**case.parameters, **values, "P": 0.0}})
+
+
+def is_local(cohort: DispersalCase, name: str) -> bool:
+    """Whether a rate of ``one_cohort`` may differ from place to place: by formula, by crowding or by habitat."""
+    by_formula = any(not rate.names.isdisjoint("xyP") for rate in cohort.values_of(name))
+    return by_formula or any(getattr(habitat, name) for habitat in cohort.habitat.values())
 
 
 class RateSamples:

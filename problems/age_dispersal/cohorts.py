@@ -12,7 +12,7 @@ from popfem.cases.schedules import Schedule
 from popfem.forms.ages import births
 from popfem.meshes.domain import distribute
 from popfem.problems.age.profile import gauss_on
-from popfem.problems.age_dispersal.checks import RateSamples, aged_landscape, one_cohort
+from popfem.problems.age_dispersal.checks import RateSamples, aged_landscape, is_local, one_cohort
 from popfem.problems.age_dispersal.movement import Movement, Passage, as_function, carry
 from popfem.problems.dispersal.model import Model
 from popfem.problems.dispersal.rates import local_rate
@@ -59,8 +59,7 @@ class Cohorts:
             self.movement.plain_mass.copy(), self.movement.plain_mass.copy(), model.fixed[:0]
         )
         cohort = model.case
-        self._local_births = any(not rate.names.isdisjoint("xyP") for rate in cohort.values_of("fertility"))
-        self._local_births |= any(habitat.fertility for habitat in case.habitat.values())
+        self._local_births = is_local(cohort, "fertility")
         if self._local_births:
             fertility = local_rate(cohort, model.domain, model.symbols, "fertility", model.u)
             self._births = compile_form(births(fertility, model.u) * model.test * model.dx)

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.forms.dispersal import reactions
 from popfem.problems.age.profile import gauss_on
-from popfem.problems.age_dispersal.checks import RateSamples, at_age
+from popfem.problems.age_dispersal.checks import RateSamples, at_age, is_local
 from popfem.problems.dispersal.model import Model
 from popfem.problems.dispersal.rates import set_cellwise
 from popfem.problems.dispersal.survey import Surveyor
@@ -24,8 +24,7 @@ from popfem.runtime.parallel import anywhere, total
 from popfem.solvers.affine import Affine
 from popfem.solvers.columns import ColumnSolver, solve_columns
 from popfem.solvers.linear import assemble_matrix
-
-GAMMA = 1 - math.sqrt(0.5)  # of the L-stable SDIRK scheme of second order
+from popfem.solvers.schemes import GAMMA
 
 
 @dataclass(frozen=True)
@@ -50,10 +49,7 @@ class Movement:
         self.model, self._samples, case = model, samples, model.case
         assert isinstance(case, AgeDispersalCase)
         self._case = case
-        mortalities = case.values_of("mortality")
-        self._local_deaths = any(not rate.names.isdisjoint("xyP") for rate in mortalities) or any(
-            h.mortality for h in case.habitat.values()
-        )
+        self._local_deaths = is_local(case, "mortality")
         without = [] if self._local_deaths else ["mortality"]
         everywhere = np.full(len(model.domain.cells), True)
         self._moving = Affine(model.residual(model.test, everywhere, without=without), model.unknowns)
@@ -164,8 +160,8 @@ class Movement:
             total([solver.times(one, self._probe[0]) @ self._probe[1] for one in (matrix, mass)]),
             length,
             moves.any(),
+            matrix.norm(PETSc.NormType.FROBENIUS),
         ]
-        mark = np.r_[mark, matrix.norm(PETSc.NormType.FROBENIUS)]
         for known, equal in self._solvers:
             if np.allclose(known, mark, rtol=1e-12, atol=0):
                 solver.destroy()
@@ -189,7 +185,7 @@ class Movement:
 
 
 def carry(passages: list[Passage], densities: np.ndarray) -> np.ndarray:
-    """Each column after its passage."""
+    """Each column after its passage, by the L-stable SDIRK scheme of second order."""
     # Column by column, so that each stays in the cache while it is worked on.
     members: list[Any] = [(index, passage) for index, passage in enumerate(passages) if passage.solver]
     work = np.empty((len(densities), len(members)), order="F")

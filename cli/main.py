@@ -1,5 +1,7 @@
 """The entry point: how the process starts, fails and ends."""
 
+import ctypes
+import gc
 import os
 import signal
 import sys
@@ -15,11 +17,14 @@ from popfem.cli.petsc import split_petsc_options
 from popfem.runtime.errors import PopfemError
 from popfem.runtime.stack import launched_rank, launched_ranks
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
 
 def main(arguments: Sequence[str] | None = None, default_case: Path | None = None) -> NoReturn:
     """Run one command and exit: 0 done, 2 bad input, 3 the solver failed, 130 interrupted."""
     if launched_ranks() > 1:  # each rank has a core; threads would only fight over them
         os.environ.setdefault("OMP_NUM_THREADS", "1")
+    _tune_process()
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
     signal.signal(signal.SIGINT, _interrupted)
@@ -37,6 +42,16 @@ def main(arguments: Sequence[str] | None = None, default_case: Path | None = Non
     except Exception as error:
         _crash(error)
     sys.exit(status or 0)
+
+
+def _tune_process() -> None:
+    """Settings that a library may not impose, each worth about a tenth of a small or a large run."""
+    gc.set_threshold(100_000)  # importing makes many objects, and no garbage
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
+    # Have glibc use freed arrays again: fresh pages from the system are slow.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 256 << 20)
 
 
 def _interrupted(*_: object) -> None:

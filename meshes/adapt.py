@@ -4,7 +4,7 @@ import numpy as np
 
 from popfem.meshes.landscape import Landscape
 from popfem.meshes.reference import CellMap
-from popfem.meshes.subdivide import halves, split
+from popfem.meshes.subdivide import split
 
 
 def refine_where(landscape: Landscape, halvings: np.ndarray) -> Landscape:
@@ -20,7 +20,7 @@ def refine_where(landscape: Landscape, halvings: np.ndarray) -> Landscape:
             patterns = {kind: _bisected(cell_map, kind) for kind in np.unique(kinds)}
         else:
             halvings = np.ones_like(halvings) if cell_map.cell == "quadrilateral" else halvings
-            kinds, patterns = np.minimum(halvings, 1), {0: cell_map.corners[None], 1: halves(cell_map)}
+            kinds, patterns = np.minimum(halvings, 1), {0: cell_map.corners[None], 1: cell_map.halves}
         cut = split(grid, kinds, patterns, cell_map.order)
         landscape, halvings = landscape.after(cut), np.maximum(halvings - 1, 0)[cut.parent_cells]
     return landscape

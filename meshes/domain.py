@@ -2,14 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
-import basix.ufl
+import basix
 import numpy as np
-import ufl
 from dolfinx import mesh as dolfinx_mesh
 
-from popfem.meshes.landscape import Landscape, Layer
+from popfem.meshes.landscape import Layer
 from popfem.meshes.locate import locate
 from popfem.meshes.reference import CellMap
 from popfem.meshes.sources import Source
@@ -41,6 +39,18 @@ class Domain:
     borders: np.ndarray  # between habitats, for pictures: (facets, points, dimension)
     extent: float  # the longer side of the bounding box
     warnings: list[str]
+    #: The domain that was halved to make this one. Its cell i is the parent of cells 4i to 4i + 3.
+    coarser: "Domain | None" = None
+
+    @property
+    def hierarchy(self) -> list["Domain"]:
+        """This domain, and ever coarser ones."""
+        return [self, *(self.coarser.hierarchy if self.coarser else ())]
+
+    @property
+    def halvings(self) -> int:
+        """How often the coarsest of them was halved."""
+        return len(self.hierarchy) - 1
 
     @property
     def dimension(self) -> int:
@@ -56,7 +66,7 @@ class Domain:
     def nodes(self) -> np.ndarray:
         """The coordinates of each cell's nodes."""
         geometry = self.mesh.geometry
-        return np.asarray(geometry.x[:, : self.dimension][geometry.dofmaps[0]])
+        return np.asarray(np.ascontiguousarray(geometry.x[:, : self.dimension]).take(geometry.dofmaps[0], axis=0))
 
     @property
     def original_cells(self) -> np.ndarray:
@@ -82,36 +92,3 @@ class Domain:
         distances = np.array(world().allgather(location.distance))
         mine = np.flatnonzero(location.found & (distances.argmin(axis=0) == world().rank))
         return Placed(mine, location.cells[mine], location.reference[mine], np.isfinite(distances).any(axis=0))
-
-
-def distribute(landscape: Landscape | None) -> Domain:
-    """Share out the landscape that the first rank holds. Collective."""
-    comm = world()
-    outline: Any = None
-    if landscape:
-        grid, edges = landscape.grid, landscape.edges
-        borders = grid.along(grid.facets_between(landscape.habitats.marks), np.linspace(0, 1, 4))
-        outline = (
-            (grid.cell_map, grid.dimension, grid.boundary, edges, landscape.habitats.names),
-            (landscape.layer, landscape.sources, borders, float(np.ptp(grid.points, axis=0).max()), grid.warnings),
-        )
-    (cell_map, dimension, boundary, edges, habitat_names), rest = comm.bcast(outline)
-    cells = landscape.grid.cells if landscape else np.zeros((0, len(cell_map.points)))
-    points = landscape.grid.points if landscape else np.zeros((0, dimension))
-    element = basix.ufl.element(
-        "Lagrange", cell_map.cell, cell_map.order, basix.LagrangeVariant.equispaced, shape=(dimension,)
-    )
-    mesh = dolfinx_mesh.create_mesh(comm, cells, ufl.Mesh(element), points)
-
-    original = np.asarray(mesh.topology.original_cell_index)
-    wanted = comm.gather(original)
-    marks = comm.scatter([landscape.habitats.marks[share] for share in wanted] if landscape else None)
-
-    mesh.topology.create_connectivity(dimension - 1, dimension)
-    facets_of_cells = mesh.topology.connectivity(dimension, dimension - 1).array
-    labels = (original[:, None] * len(cell_map.facets) + np.arange(len(cell_map.facets))).ravel()
-    position = np.minimum(np.searchsorted(boundary, labels), len(boundary) - 1)
-    outside = np.flatnonzero(boundary[position] == labels)
-    outside = outside[np.argsort(facets_of_cells[outside])]
-    tags = dolfinx_mesh.meshtags(mesh, dimension - 1, facets_of_cells[outside], edges.marks[position[outside]])
-    return Domain(mesh, cell_map, habitat_names, marks, edges.names, tags, *rest)

@@ -19,7 +19,7 @@ from popfem.meshes.grid import Grid
 from popfem.meshes.guard import original_name, safe_mesh, safe_script
 from popfem.meshes.reference import CellMap
 from popfem.meshes.session import Extraction, curve_cells, generate, gmsh_session
-from popfem.meshes.subdivide import subdivide
+from popfem.meshes.subdivide import halve
 from popfem.runtime.errors import InputError, at_point
 
 _REMEDY = "Open the file in Gmsh to find the fault."
@@ -55,7 +55,7 @@ def read_grid(file: MeshFile) -> Grid:
     if isinstance(grid, InputError):
         raise grid
     for _ in range(0 if file.is_script else file.refinements):
-        grid = subdivide(grid)
+        grid = halve(grid).grid
     return grid
 
 

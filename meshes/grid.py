@@ -1,18 +1,26 @@
 """A mesh as plain arrays on one rank: what the Gmsh scripts make, before it is distributed."""
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from popfem.meshes.reference import CellMap
+from popfem.meshes.reference import CellMap, bounds
+
+_SAMPLES_AT_ONCE = 100_000
+
+
+class TooCoarseError(Exception):
+    """Halving this grid would not give the mesh that the case asks for."""
 
 
 @dataclass
 class Grid:
     """Nodes, cells and named groups.
 
-    A facet is written as ``cell * facets per cell + local facet``.
+    A facet is written as ``cell * facets per cell + local facet``. A large mesh is held as a coarse grid, whose
+    cells the ranks halve ``halvings`` times once they are shared out.
     """
 
     cell_map: CellMap
@@ -21,6 +29,7 @@ class Grid:
     cell_groups: dict[str, np.ndarray] = field(default_factory=dict)  # cells
     edge_groups: dict[str, np.ndarray] = field(default_factory=dict)  # facets
     warnings: list[str] = field(default_factory=list)
+    halvings: int = 0
 
     @property
     def dimension(self) -> int:
@@ -36,6 +45,17 @@ class Grid:
     def tolerance(self) -> float:
         """Points closer than this are the same point."""
         return float(1e-9 * np.ptp(self.points, axis=0).max() + 1e-14 * np.abs(self.points).max())
+
+    def samples(self) -> Iterator[np.ndarray]:
+        """Points inside every cell of the halved mesh, a few cells of the grid at a time: (cells, points, dimension).
+
+        The first point is the cell's middle.
+        """
+        cell_map = self.cell_map
+        reference = cell_map.in_descendants(cell_map.inner_points(), self.halvings)
+        reference = np.vstack([cell_map.centre, reference]) if self.halvings else reference
+        for cells in np.array_split(self.cells, 1 + len(self.cells) * len(reference) // _SAMPLES_AT_ONCE):
+            yield cell_map.push_forward(self.points[cells], reference)
 
     def facet_vertices(self, facets: np.ndarray) -> np.ndarray:
         """The node numbers at the ends of facets: (facets, dimension)."""
@@ -99,11 +119,14 @@ class Grid:
 
     def pieces(self, vertices: np.ndarray) -> np.ndarray:
         """For cells or facets given by their vertices: a label that those joined to each other share."""
-        from scipy.sparse import coo_array, csgraph  # slow to import, and seldom needed
-
-        pairs = (vertices[:, :-1].ravel(), vertices[:, 1:].ravel())
-        links = coo_array((np.ones(len(pairs[0])), pairs), shape=(len(self.points),) * 2)
-        return np.asarray(csgraph.connected_components(links, directed=False)[1][vertices[:, 0]])
+        # SciPy's connected_components would take longer to import than a whole check of a case takes.
+        first, second, labels = vertices[:, :-1].ravel(), vertices[:, 1:].ravel(), np.arange(len(self.points))
+        while (apart := labels[first] != labels[second]).any():
+            first, second = labels[first[apart]], labels[second[apart]]
+            np.minimum.at(labels, np.maximum(first, second), np.minimum(first, second))
+            while (labels != (followed := labels[labels])).any():
+                labels = followed
+        return np.asarray(labels[vertices[:, 0]])
 
     def areas(self) -> np.ndarray:
         """The area (or length) of each cell, by the midpoint rule."""
@@ -119,5 +142,6 @@ class Grid:
         nodes = self.nodes
         determinants = cell_map.determinants(nodes, samples)
         determinants *= np.sign(determinants.mean(axis=1, keepdims=True))
-        flat = 1e-13 * np.ptp(nodes, axis=1).prod(axis=1)
+        low, high = bounds(nodes)
+        flat = 1e-13 * (high - low).prod(axis=1)
         return np.flatnonzero(~(determinants.min(axis=1) > flat))

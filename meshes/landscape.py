@@ -11,16 +11,19 @@ from popfem.cases.geometry import MAX_CELLS
 from popfem.cases.limits import require_memory
 from popfem.meshes.features import Features
 from popfem.meshes.files import MeshFile, read_grid
-from popfem.meshes.grid import Grid
+from popfem.meshes.grid import Grid, TooCoarseError
 from popfem.meshes.places import Places, mark_edges, mark_habitats
 from popfem.meshes.regular import regular_grid
 from popfem.meshes.shapes import shape_grid
 from popfem.meshes.sources import Source, require_inside
-from popfem.meshes.subdivide import Split
+from popfem.meshes.subdivide import Split, halve
 from popfem.runtime.errors import InputError, at_point
 
 #: Beyond this, equispaced nodes lose more to rounding than they gain on the curve.
 MAX_ORDER = 8
+#: A large mesh is made by halving a coarse grid, which keeps at least this many unknowns.
+COARSE_UNKNOWNS = 15_000
+MAX_HALVINGS = 4
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,14 @@ class Landscape:
     edges: Places  # on grid.boundary
     layer: Layer = field(default_factory=Layer)
     sources: list[Source] = field(default_factory=list)
+    order: int | None = None  # of the halved cells' maps, if less than the grid's
+
+    def whole(self) -> "Landscape":
+        """The landscape with its cells halved here, on one rank."""
+        landscape = self
+        for left in reversed(range(self.grid.halvings)):
+            landscape = landscape.after(halve(landscape.grid, None if left else self.order))
+        return landscape
 
     def after(self, cut: Split) -> "Landscape":
         """The same places on the children of its cells."""
@@ -51,9 +62,13 @@ class Landscape:
         )
 
 
-def build_landscape(case: DispersalCase, refinements: int = 0) -> Landscape:
-    """Mesh a case, with its cells halved ``refinements`` times, and check that everything in it has a place."""
-    grid = _grid(case, refinements)
+def build_landscape(case: DispersalCase, refinements: int = 0, halvings: int = 0) -> Landscape:
+    """Mesh a case, with its cells halved ``refinements`` times, and check that everything in it has a place.
+
+    The last ``halvings`` are left to the ranks; TooCoarseError says that fewer must be.
+    """
+    grid = _grid(case, refinements, halvings)
+    grid.halvings = halvings
     if grid.cell_map.order > 2:
         grid.points[grid.cells] = grid.cell_map.blended(grid.nodes)
     if len(tangled := grid.tangled()):
@@ -67,7 +82,15 @@ def build_landscape(case: DispersalCase, refinements: int = 0) -> Landscape:
         raise InputError(f"{mistake.key}: {mistake}") from None
     if case.output.probes:
         require_inside(grid, case, "output.probes", np.array(case.output.probes))
-    return Landscape(grid, mark_habitats(grid, case), mark_edges(grid, case))
+    order = min(grid.cell_map.order, curved_order(case)) if halvings else None
+    return Landscape(grid, mark_habitats(grid, case), mark_edges(grid, case), order=order)
+
+
+def worthwhile_halvings(case: DispersalCase, refinements: int) -> int:
+    """How many halvings could be left to the ranks. Users' meshes and adapted ones are shared out as they are."""
+    if case.mesh.dimension != 2 or case.method.tolerance:
+        return 0
+    return int(np.clip(math.log(_unknowns(case, refinements) / COARSE_UNKNOWNS, 4), 0, MAX_HALVINGS))
 
 
 def curved_order(case: DispersalCase) -> int:
@@ -76,10 +99,14 @@ def curved_order(case: DispersalCase) -> int:
     return min(max(case.method.degree, 5 if case.method.tolerance else 2), MAX_ORDER)
 
 
-def _require_room(case: DispersalCase, refinements: int) -> None:
-    table, degree = case.mesh, case.method.degree
+def _unknowns(case: DispersalCase, refinements: int) -> float:
+    table = case.mesh
     share = {"disc": math.pi / 4, "sector": math.pi / 4 * table.angle / 360}.get(table.shape or "", 1)
-    unknowns = share * math.prod(degree * count * 2**refinements for count in table.divisions)
+    return share * math.prod(case.method.degree * count * 2**refinements for count in table.divisions)
+
+
+def _require_room(case: DispersalCase, refinements: int) -> None:
+    table, degree, unknowns = case.mesh, case.method.degree, _unknowns(case, refinements)
     neighbours = (
         (degree + 1) ** len(table.extent)
         if table.cell == "quadrilateral"
@@ -89,7 +116,7 @@ def _require_room(case: DispersalCase, refinements: int) -> None:
     require_memory("mesh", unknowns, neighbours, copies, "Use fewer cells or a lower degree.")
 
 
-def _grid(case: DispersalCase, refinements: int) -> Grid:
+def _grid(case: DispersalCase, refinements: int, halvings: int) -> Grid:
     table = case.mesh
     order = curved_order(case)
     if table.file and not table.land:
@@ -100,8 +127,12 @@ def _grid(case: DispersalCase, refinements: int) -> Grid:
     features = Features.of(case)
     slanted = next((key for key, ends in features.segments if (ends[0] != ends[1]).all()), None)
     if table.shape == "interval" or (table.cells and not slanted):
-        return regular_grid(table, features, refinements)
-    grid = shape_grid(table, features, order, refinements)
+        return regular_grid(table, features, refinements, halvings)
+    # The halved cells take their shape from the coarse ones, which must follow curves far more closely than they.
+    grid = shape_grid(table, features, MAX_ORDER if halvings else order, refinements - halvings)
+    usual_area = (table.spacing / 2 ** (refinements - halvings)) ** 2 * (0.8 if table.cell == "quadrilateral" else 0.43)
+    if halvings > refinements and grid.areas().mean() < 0.8 * usual_area:
+        raise TooCoarseError  # fine details have made small cells, which halving would multiply
     if table.cells:
         grid.warnings.append(
             f"mesh.cells: a regular mesh cannot follow the slanted side of {slanted}, so an unstructured one "

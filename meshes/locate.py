@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from popfem.meshes.reference import CellMap
+from popfem.meshes.reference import CellMap, bounds
 
 #: A point this far outside a cell, relative to its size, is on its edge: a curved edge is only approximated.
 SLACK = 2e-3
@@ -27,8 +27,8 @@ class Location:
 
 def locate(cell_map: CellMap, nodes: np.ndarray, points: np.ndarray) -> Location:
     """Locate ``points`` (points, dimension) among cells given by their ``nodes``."""
-    low, high = nodes.min(axis=1), nodes.max(axis=1)
-    size = (high - low).max(axis=1)
+    low, high = bounds(nodes)
+    size = bounds(high - low)[1]
     margin = size[:, None] * (SLACK if cell_map.order == 1 else 0.15)  # a curved side bulges past its nodes
     which, cells = _candidates(low - margin, high + margin, points)
     reference, distance = cell_map.pull_back(nodes[cells], points[which])

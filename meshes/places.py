@@ -11,12 +11,12 @@ from popfem.cases.dispersal import DispersalCase
 from popfem.cases.formulas import NUMPY, Formula, compute
 from popfem.cases.syntax import COMPARISONS
 from popfem.meshes.features import lines_along
-from popfem.meshes.grid import Grid
+from popfem.meshes.grid import Grid, TooCoarseError
 from popfem.meshes.reference import cross
 from popfem.runtime.errors import InputError, suggest
 
 _SIDES = {"left": (0, np.min), "right": (0, np.max), "bottom": (1, np.min), "top": (1, np.max)}
-_ALONG = np.array([0.5, 0.02, 0.98, 0.0, 1.0])  # the middle, near each end, and the ends
+_ALONG = np.array([0.5, 0.02, 0.98])  # the middle, and near each end
 
 
 @dataclass(frozen=True)
@@ -30,13 +30,9 @@ class Places:
 def mark_habitats(grid: Grid, case: DispersalCase) -> Places:
     """The case's habitats, then the mesh's other groups where they overlap none. Warnings go to the grid."""
     masks = {}
-    samples = grid.cell_map.push_forward(grid.nodes, grid.cell_map.inner_points()) if case.habitat else None
     for name, habitat in case.habitat.items():
-        if samples is not None and (habitat.where or habitat.polygon):
-            if habitat.where:
-                inside = habitat.where({**case.parameters, **case.mesh.variables(samples)}) > 0
-            else:
-                inside = shapely.contains_xy(shapely.Polygon(habitat.polygon), samples[..., 0], samples[..., 1])
+        if habitat.where or habitat.polygon:
+            inside = np.concatenate([_within(case, name, samples) for samples in grid.samples()])
             masks[name] = _by_middle(grid, f"habitat.{name}", inside, "cell")
         elif name in grid.cell_groups:
             masks[name] = np.isin(np.arange(len(grid.cells)), grid.cell_groups[name])
@@ -49,6 +45,13 @@ def mark_habitats(grid: Grid, case: DispersalCase) -> Places:
             places.names.append(name)
             places.marks[cells] = len(places.names)
     return places
+
+
+def _within(case: DispersalCase, name: str, points: np.ndarray) -> np.ndarray:
+    habitat = case.habitat[name]
+    if habitat.where:
+        return habitat.where({**case.parameters, **case.mesh.variables(points)}) > 0
+    return np.asarray(shapely.contains_xy(shapely.Polygon(habitat.polygon), points[..., 0], points[..., 1]))
 
 
 def mark_edges(grid: Grid, case: DispersalCase) -> Places:
@@ -122,7 +125,7 @@ def _on_facets(grid: Grid, test: Formula, case: DispersalCase) -> np.ndarray:
     ends, to within rounding. So ``y == 20`` and ``x^2 + y^2 >= 1`` mean what they say in any units, even where
     straight facets stand for a curve.
     """
-    points = grid.along(grid.boundary, _ALONG)
+    points = _along_boundary(grid, _ALONG)
     nudges = 10 * grid.tolerance * np.vstack([np.zeros(grid.dimension), np.eye(grid.dimension)])
     length = np.linalg.norm(points[:, -1] - points[:, -2], axis=-1)
     samples = points + nudges[:, None, None]
@@ -138,15 +141,21 @@ def _on_facets(grid: Grid, test: Formula, case: DispersalCase) -> np.ndarray:
         return compare
 
     algebra = {**NUMPY, **{comparison: tolerant(comparison) for comparison in COMPARISONS}}
-    return compute(test.tree, {**case.parameters, **case.mesh.variables(samples)}, algebra)[0, :, :3]
+    return compute(test.tree, {**case.parameters, **case.mesh.variables(samples)}, algebra)[0, :, :-2]
+
+
+def _along_boundary(grid: Grid, fractions: np.ndarray) -> np.ndarray:
+    """On each boundary facet: its middle, these fractions of each part that it will be halved into, and its ends."""
+    parts = 2**grid.halvings
+    return grid.along(grid.boundary, np.r_[0.5, ((np.arange(parts)[:, None] + fractions) / parts).ravel(), 0, 1])
 
 
 def _beside(grid: Grid, lines: list[np.ndarray], within: float | None) -> np.ndarray:
     """The boundary facets whose middles are near a line and not past its ends; by default, within a cell of it."""
-    points = grid.along(grid.boundary, np.array([0.5, 0, 1]))
-    reach = within or np.quantile(np.linalg.norm(points[:, 1] - points[:, 2], axis=1), 0.9)
+    points = _along_boundary(grid, np.array([0.5]))
+    reach = within or np.quantile(np.linalg.norm(points[:, -1] - points[:, -2], axis=1), 0.9) / 2**grid.halvings
     band = shapely.union_all([shapely.LineString(line).buffer(reach, cap_style="flat") for line in lines])
-    return np.asarray(shapely.contains_xy(band, *points[:, 0].T)[:, None])
+    return np.asarray(shapely.contains_xy(band, points[:, :-2, 0], points[:, :-2, 1]))
 
 
 def _by_middle(grid: Grid, key: str, inside: np.ndarray, what: str) -> np.ndarray:
@@ -159,6 +168,8 @@ def _by_middle(grid: Grid, key: str, inside: np.ndarray, what: str) -> np.ndarra
             "or refine the mesh if it is small."
         )
     if cut := np.count_nonzero(inside.any(axis=1) & ~inside.all(axis=1)):
+        if grid.halvings:
+            raise TooCoarseError
         grid.warnings.append(
             f"{key}: its outline cuts through {cut} {what}(s) of the mesh, and each went to the side that holds its "
             "middle. For an exact outline use mesh.size with a polygon, straight lines or circles, or a mesh group."

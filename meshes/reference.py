@@ -56,14 +56,35 @@ class CellMap:
         """The centroid, and a point a little way in from each vertex."""
         return np.vstack([self.centre, 0.9 * self.corners + 0.1 * self.centre])
 
+    @property
+    def halves(self) -> np.ndarray:
+        """The vertices of the children that halve the cell in each direction: (children, vertices, dimension)."""
+        corners = self.corners
+        return np.array(
+            [(corner + corners) / 2 for corner in corners] + [(1 - corners) / 2] * (self.cell == "triangle")
+        )
+
+    def in_descendants(self, reference: np.ndarray, halvings: int) -> np.ndarray:
+        """The same reference points in each cell that this many halvings make, in the coordinates of the first."""
+        for _ in range(halvings):
+            reference = CellMap(self.cell, 1).push_forward(self.halves, reference).reshape(-1, reference.shape[1])
+        return reference
+
+    def facets_under(self, children: np.ndarray) -> np.ndarray:
+        """The cell's facet that each facet of each child lies on, or −1: (children, facets)."""
+        middles = children[:, self.facets].mean(axis=2).reshape(-1, children.shape[-1])
+        lies_on = basis_values(CellMap(self.cell, 1).element, middles)[:, self.facets].sum(axis=2) > 1 - 1e-12
+        return np.where(lies_on.any(axis=1), lies_on.argmax(axis=1), -1).reshape(len(children), -1)
+
     def push_forward(self, nodes: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """The same reference points in every cell: (cells, points, dimension)."""
-        return np.asarray(basis_values(self.element, reference) @ nodes)
+        return _combined(basis_values(self.element, reference), nodes)
 
     def jacobians(self, nodes: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """dx/dX at the same reference points in every cell: (cells, points, dimension, dimension)."""
         slopes = self.element.tabulate(1, reference)[1:, :, :, 0]
-        return np.stack([slope @ (nodes - nodes[:, :1]) for slope in slopes], axis=-1)
+        by_axis = _combined(slopes.reshape(-1, slopes.shape[-1]), nodes - nodes[:, :1])
+        return np.moveaxis(by_axis.reshape(len(nodes), *slopes.shape[:2], nodes.shape[-1]), 1, -1)
 
     def determinants(self, nodes: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """det(dx/dX): (cells, points)."""
@@ -118,6 +139,19 @@ class CellMap:
 @functools.cache
 def _lagrange(cell: str, order: int) -> Any:
     return basix.create_element(basix.ElementFamily.P, basix.CellType[cell], order, basix.LagrangeVariant.equispaced)
+
+
+def _combined(weights: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """``weights @ nodes`` for every cell, as one product: NumPy is slow at many small ones."""
+    cells, count, dimension = nodes.shape
+    flat = nodes.reshape(cells, count * dimension) @ np.kron(weights.T, np.eye(dimension))
+    return np.asarray(flat.reshape(cells, len(weights), dimension))
+
+
+def bounds(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest along a short second axis, over which NumPy's own reductions are slow."""
+    columns = list(values.swapaxes(0, 1))
+    return functools.reduce(np.minimum, columns), functools.reduce(np.maximum, columns)
 
 
 def _determinant(matrices: np.ndarray) -> np.ndarray:

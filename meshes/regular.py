@@ -7,19 +7,33 @@ import numpy as np
 from popfem.cases.geometry import MeshTable
 from popfem.meshes.contours import Line, crossings, distinct, outlines
 from popfem.meshes.features import Features
-from popfem.meshes.grid import Grid
+from popfem.meshes.grid import Grid, TooCoarseError
 from popfem.meshes.session import extract, gmsh_session
 
 
-def regular_grid(table: MeshTable, features: Features, refinements: int) -> Grid:
-    """Equal cells, except that the mesh line nearest to a feature is moved onto it."""
+def regular_grid(table: MeshTable, features: Features, refinements: int, halvings: int = 0) -> Grid:
+    """Equal cells, except that the mesh line nearest to a feature is moved onto it.
+
+    With ``halvings``, it is the grid that gives those very cells when it is halved so often.
+    """
     axes = []
     spans = np.array([table.x, table.y][: table.dimension])
     for span, count, marks in zip(spans, table.divisions, _marks(spans, features), strict=True):
-        lines = _divide(span, count, distinct(np.array(marks), *span))
-        steps = np.arange((len(lines) - 1) * 2**refinements + 1) / 2**refinements
-        axes.append(np.interp(steps, np.arange(len(lines)), lines))
+        marks = distinct(np.array(marks), *span)
+        lines = _halved(_divide(span, count, marks), refinements)
+        coarse, slack = lines[:: 2**halvings], 2e-9 * (span[1] - span[0])
+        if halvings and (
+            (len(lines) - 1) % 2**halvings
+            or np.abs(_halved(coarse, halvings) - lines).max() > slack
+            or any(np.abs(coarse - mark).min() > slack for mark in marks)
+        ):
+            raise TooCoarseError
+        axes.append(coarse)
     return tensor_grid(axes, table.cell == "quadrilateral")
+
+
+def _halved(lines: np.ndarray, times: int) -> np.ndarray:
+    return np.asarray(np.interp(np.arange((len(lines) - 1) * 2**times + 1) / 2**times, np.arange(len(lines)), lines))
 
 
 def tensor_grid(axes: list[np.ndarray], quadrilaterals: bool) -> Grid:

@@ -68,7 +68,10 @@ class _Sketch:
 
 
 def shape_grid(table: MeshTable, features: Features, order: int, refinements: int) -> Grid:
-    """Cells of about ``table.spacing`` that follow the features, with maps of this order on curved edges."""
+    """Cells of about ``table.spacing`` that follow the features, with maps of this order on curved edges.
+
+    They are halved ``refinements`` times; if that is negative, they are larger.
+    """
     low = np.array([table.x[0], table.y[0]]) if table.shape == "rectangle" else np.full(2, -table.radius)
     high = low + table.extent
     land = simplified(table.land, table.spacing) if table.land else None
@@ -86,7 +89,7 @@ def shape_grid(table: MeshTable, features: Features, order: int, refinements: in
             sketch.occ.fragment(domain, tools)
         sketch.occ.synchronize()
         coarsening = 2 if quadrilaterals else 1
-        gmsh.option.setNumber("Mesh.MeshSizeMax", coarsening * table.spacing / sketch.scale)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", coarsening * table.spacing * 2 ** max(-refinements, 0) / sketch.scale)
         gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
         gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", _CELLS_PER_TURN / coarsening)
         generate(gmsh, 2, quadrilaterals, refinements)

@@ -75,6 +75,8 @@ def _gauss_rule(grid: Grid, start: np.ndarray, end: np.ndarray, degree: int) -> 
     first, second = sides[np.sign(aside[sides[:, 0]]) != np.sign(aside[sides[:, 1]])].T
     cuts = along[first] + (along[second] - along[first]) * aside[first] / (aside[first] - aside[second])
     breaks = np.array([0, *distinct(cuts, 0, 1), 1])
+    parts = 2**grid.halvings  # such a grid follows the segment, so halving cuts each piece evenly
+    breaks = np.r_[(breaks[:-1, None] + np.diff(breaks)[:, None] * np.arange(parts) / parts).ravel(), 1]
     abscissae, weights = quadrature("gauss", degree + 2)
     fractions = breaks[:-1, None] + np.diff(breaks)[:, None] * (abscissae + 1) / 2
     return start + fractions.reshape(-1, 1) * step, np.outer(np.diff(breaks), weights / 2).ravel() * np.linalg.norm(

@@ -34,11 +34,8 @@ def split(grid: Grid, kinds: np.ndarray, patterns: Mapping[int, np.ndarray], ord
         keys.append(np.sort(np.where(weights > 0, vertices * (full + 1) + weights, -1)).reshape(-1, len(old.corners)))
         points.append(old.push_forward(grid.points[grid.cells[cells]], reference).reshape(-1, grid.dimension))
         parents.append(np.repeat(cells, len(children)))
-        middles = basis_values(straight.element, children[:, old.facets].mean(axis=2).reshape(-1, grid.dimension))
-        lies_on = middles[:, old.facets].sum(axis=2) > 1 - 1e-12
-        facets.append(
-            np.where(lies_on.any(axis=1), cells[:, None] * len(old.facets) + lies_on.argmax(axis=1), -1).ravel()
-        )
+        under = old.facets_under(children).ravel()
+        facets.append(np.where(under >= 0, cells[:, None] * len(old.facets) + under, -1).ravel())
     _, first, nodes = np.unique(np.vstack(keys), axis=0, return_index=True, return_inverse=True)
     parent_cells, parent_facets = np.concatenate(parents), np.concatenate(facets)
     children_grid = Grid(
@@ -52,17 +49,9 @@ def split(grid: Grid, kinds: np.ndarray, patterns: Mapping[int, np.ndarray], ord
     return Split(children_grid, parent_cells, parent_facets)
 
 
-def halves(cell_map: CellMap) -> np.ndarray:
-    """The pattern that halves a cell in each direction."""
-    corners = cell_map.corners
-    return np.array(
-        [(corner + corners) / 2 for corner in corners] + [(1 - corners) / 2] * (cell_map.cell == "triangle")
-    )
-
-
-def subdivide(grid: Grid) -> Grid:
-    """The same domain and groups, with every cell halved."""
-    return split(grid, np.zeros(len(grid.cells)), {0: halves(grid.cell_map)}, grid.cell_map.order).grid
+def halve(grid: Grid, order: int | None = None) -> Split:
+    """The same domain and groups, with every cell halved; the maps keep their order unless one is given."""
+    return split(grid, np.zeros(len(grid.cells)), {0: grid.cell_map.halves}, order or grid.cell_map.order)
 
 
 def with_order(grid: Grid, order: int) -> Grid:

@@ -20,6 +20,7 @@ from popfem.cases.base import Case
 from popfem.cases.fields import walk
 from popfem.cases.text import read_bytes
 from popfem.meshes.domain import Domain
+from popfem.meshes.landscape import MAX_HALVINGS
 from popfem.problems.cellwise import read_cellwise, write_cellwise
 from popfem.problems.solution import FORMAT
 from popfem.runtime.errors import InputError
@@ -58,6 +59,11 @@ class Checkpoints:
                 f"{self._folder} was not written by popfem and would be overwritten. Choose another --out."
             )
 
+    def most_halvings(self) -> int:
+        """The limit under which the mesh is made as that of the checkpoint was. One that names none had none."""
+        index = from_root(self._index) if self._resume else None
+        return MAX_HALVINGS if index is None else int(index.get("halvings", 0))
+
     def due(self) -> bool:
         """Whether it is time for one."""
         return bool(world().bcast(time.monotonic() >= self._next))
@@ -80,7 +86,8 @@ class Checkpoints:
 
         def publish() -> None:
             draft = self._folder / f"{stamp}.json"
-            draft.write_text(json.dumps({"format": FORMAT, "case": self._case, "record": record, "arrays": arrays}))
+            index = {"format": FORMAT, "case": self._case, "halvings": domain.halvings}
+            draft.write_text(json.dumps(index | {"record": record, "arrays": arrays}))
             draft.replace(self._folder / _INDEX)
             for path in set(self._folder.glob("*.npz")) - {
                 self._folder / file for files in arrays.values() for file in files

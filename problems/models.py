@@ -37,12 +37,16 @@ def describe(case: Case) -> tuple[dict[str, Any], "Landscape | None"]:
         from popfem.problems.age.description import describe as describe_ages
 
         return describe_ages(case), None
-    from popfem.problems.age_dispersal.checks import aged_landscape
     from popfem.problems.dispersal.checks import checked_landscape
     from popfem.problems.dispersal.description import describe as describe_landscape
 
     assert isinstance(case, DispersalCase)
-    landscape = aged_landscape(case)[0] if isinstance(case, AgeDispersalCase) else checked_landscape(case)
+    if isinstance(case, AgeDispersalCase):
+        from popfem.problems.age_dispersal.checks import aged_landscape
+
+        landscape = aged_landscape(case)[0]
+    else:
+        landscape = checked_landscape(case)
     return describe_landscape(case, landscape), landscape
 
 

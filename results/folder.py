@@ -7,8 +7,6 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
-
 from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import on_root
 
@@ -35,6 +33,8 @@ def staged(folder: Path, summary: dict[str, Any]) -> Iterator[Path]:
 
     ``summary`` gains the list of files, by which a later run knows what it may replace, and is written last.
     """
+    from filelock import FileLock  # slow to import, and `popfem check` needs none
+
     staging = folder / _STAGING
 
     def prepare() -> None:

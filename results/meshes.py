@@ -24,11 +24,12 @@ def save_mesh(case: Case, folder: Path, plots: bool) -> dict[str, Any]:
         if isinstance(case, AgeCase):
             _write_strip(case, into, plots)
             return
-        write_mesh(described[1], into / "mesh.msh")
+        landscape = described[1].whole()
+        write_mesh(landscape, into / "mesh.msh")
         if plots:
             from popfem.results.maps import draw_mesh
 
-            draw_mesh(case, described[1], into / "mesh.png")  # type: ignore[arg-type]
+            draw_mesh(case, landscape, into / "mesh.png")  # type: ignore[arg-type]
 
     summary: dict[str, Any] = from_root(lambda: described[0])
     save_folder(folder, case, summary, [lambda into: on_root(lambda: write(into))])

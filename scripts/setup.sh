@@ -88,5 +88,6 @@ if ! current sources "$sources" || ! ls -d build/__editable__.popfem-* >/dev/nul
         tail -n 20 .venv/setup.log >&2
         fail "could not install popfem into .venv"
     fi
+    .venv/bin/python -m compileall -q build/__editable__.popfem-* >>.venv/setup.log 2>&1 || true
     echo "$sources" >.venv/sources.stamp
 fi

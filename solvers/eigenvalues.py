@@ -1,5 +1,7 @@
 """The principal eigenvalue: the rate σ at which small changes of the state grow, from −J φ = σ M φ."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,11 +17,16 @@ from popfem.solvers.system import Stage, System, peak
 
 @dataclass(frozen=True)
 class Eigenvalue:
-    """The rightmost eigenvalue. Values below ``noise`` in size are zero to within rounding."""
+    """The rightmost eigenvalue. Values below ``noise`` in size are zero to within rounding.
+
+    Its eigenvector is ``mode`` times exp(``tilt``), at this rank's unknowns.
+    """
 
     value: float
     noise: float
     reliable: bool
+    mode: np.ndarray | None = None
+    tilt: np.ndarray | None = None
 
 
 def surely_stable(system: System) -> bool:
@@ -45,26 +52,71 @@ def principal_eigenvalue(system: System, ceiling: float, scale: float, tilt: np.
     found, noise = None, _rounding(system)
     for margin in max(scale, 1e-2 * abs(ceiling), 1e3 * noise) * np.array([1, 1e2, 1e4]):
         shift = ceiling + margin
-        system.linearise(Stage(inertia=shift))
-        shifted, mass = system.matrix.copy(), system.mass.copy()
-        mass.scale(margin)
-        for matrix in (shifted, mass) if tilt is not None else ():
-            _tilt(matrix, tilt)
-        nearest = _nearest_zero(system, shifted, mass, system.free)
-        if nearest is not None:
-            distance, one_signed = nearest
-            agrees = True
-            if tilt is not None:  # an eigenvalue spoilt by rounding differs from that of the transpose
+        with _pencil(system, shift, margin, tilt) as (shifted, mass):
+            if (nearest := _nearest_zero(system, shifted, mass, system.free)) is None:
+                continue
+            distance, mode = nearest
+            reliable = distance.real > 0 and abs(distance.imag) <= 1e-8 * distance.real and _is_one_signed(mode)
+            if reliable and tilt is not None:  # an eigenvalue spoilt by rounding differs from that of the transpose
                 again = _nearest_zero(system, shifted.transpose(), mass.transpose(), system.free)
-                agrees = again is not None and abs(again[0] - distance) <= 1e-6 * abs(distance)
-            found = Eigenvalue(
-                float(shift - margin * distance), float(noise + 1e-11 * abs(shift)), one_signed and agrees
-            )
-        shifted.destroy()
-        mass.destroy()
-        if found and found.reliable:
+                reliable = again is not None and abs(again[0].real - distance.real) <= 1e-6 * distance.real
+        found = Eigenvalue(
+            float(shift - margin * distance.real), float(noise + 1e-11 * abs(shift)), reliable, mode, tilt
+        )
+        if reliable:
             break
     return found
+
+
+def polished(system: System, near: Eigenvalue, scale: float) -> Eigenvalue | None:
+    """σ from an estimate of it and its mode; None unless it is found close by. The solver must be iterative.
+
+    This is inverse iteration written as a correction, so that rough solves serve, and SLEPc's accurate ones are saved.
+    """
+    assert near.mode is not None
+    noise, mode, last = _rounding(system), near.mode * system.free, np.inf
+    margin = 0.1 * max(scale, 1e-2 * abs(near.value), 1e4 * noise)
+    with (
+        _pencil(system, near.value + margin, margin, near.tilt) as (shifted, mass),
+        _solver_for(system, shifted) as inner,
+    ):
+        inner.ksp.setTolerances(rtol=0.03)
+        for _ in range(20):
+            pushed, weighed = system.apply(shifted.mult, mode), system.apply(mass.mult, mode)
+            distance = float(total(mode @ pushed) / total(mode @ weighed))
+            if abs(distance - last) < 1e-6:
+                value = near.value + margin * (1 - distance)
+                close = abs(1 - distance) < 10 and _is_one_signed(mode)
+                return Eigenvalue(value, noise + 1e-6 * margin, True) if close else None
+            mode, last = mode - system.apply(inner.ksp.solve, pushed - distance * weighed), distance
+            if inner.ksp.getConvergedReason() < 0:
+                break
+    return None
+
+
+@contextmanager
+def _pencil(system: System, shift: float, margin: float, tilt: np.ndarray | None) -> Iterator[tuple[Any, Any]]:
+    """J + shift·M and margin·M, both tilted."""
+    system.linearise(Stage(inertia=shift))
+    shifted, mass = system.matrix.copy(), system.mass.copy()
+    mass.scale(margin)
+    for matrix in (shifted, mass) if tilt is not None else ():
+        _tilt(matrix, tilt)
+    yield shifted, mass
+    shifted.destroy()
+    mass.destroy()
+
+
+def _solver_for(system: System, matrix: Any) -> LinearSolver:
+    """Multigrid, if the system uses it."""
+    space, solver = system.function.function_space, system.solver
+    inner = LinearSolver(matrix, space, system.free, solver.levels, prefix="st_", direct=not solver.iterative)
+    inner.prepare()
+    return inner
+
+
+def _is_one_signed(mode: np.ndarray) -> bool:
+    return bool(abs(total(mode.sum())) > 0.5 * total(np.abs(mode).sum()))
 
 
 def slowest_rate(system: System) -> float:
@@ -73,7 +125,7 @@ def slowest_rate(system: System) -> float:
     nearest = _nearest_zero(
         system, system.matrix, system.mass, np.random.default_rng(0).normal(size=system.size) * system.free
     )
-    return abs(nearest[0]) if nearest else 0.0
+    return abs(nearest[0].real) if nearest else 0.0
 
 
 def _rounding(system: System) -> float:
@@ -86,19 +138,16 @@ def _rounding(system: System) -> float:
     return float(1e-15 * stiffness / mass) if mass else 0.0
 
 
-def _nearest_zero(system: System, matrix: Any, mass: Any, guess: np.ndarray) -> tuple[float, bool] | None:
-    """The eigenvalue of the pencil nearest to zero, and whether it is real with a mode of one sign."""
+def _nearest_zero(system: System, matrix: Any, mass: Any, guess: np.ndarray) -> tuple[complex, np.ndarray] | None:
+    """The eigenvalue of the pencil nearest to zero, and the real part of its mode."""
     if not np.isfinite(matrix.norm()):
         return None
     solver = SLEPc.EPS().create(matrix.comm)
     solver.setOperators(matrix, mass)
     solver.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
     solver.getST().setType("sinvert")
-    inner = LinearSolver(
-        matrix, system.function.function_space, system.free, prefix="st_", direct=not system.solver.iterative
-    )
+    inner = _solver_for(system, matrix)
     if inner.iterative:
-        inner.prepare()
         solver.getST().setKSP(inner.ksp)
     else:
         use_factorisation(solver.getST().getKSP())
@@ -115,9 +164,7 @@ def _nearest_zero(system: System, matrix: Any, mass: Any, guess: np.ndarray) -> 
         if solver.getConverged() == 0:
             return None
         value = complex(solver.getEigenpair(0, mode))
-        shape = mode.array_r / peak(mode.array_r)
-        one_signed = abs(total(shape.sum())) > 0.5 * total(np.abs(shape).sum())
-        return value.real, bool(one_signed and value.real > 0 and abs(value.imag) <= 1e-8 * value.real)
+        return value, mode.array_r / peak(mode.array_r)
     except PETSc.Error:  # the shifted matrix is singular, or too much for multigrid
         if not inner.iterative:
             return None
@@ -129,8 +176,15 @@ def _nearest_zero(system: System, matrix: Any, mass: Any, guess: np.ndarray) -> 
         mode.destroy()
 
 
-def _tilt(matrix: Any, tilt: np.ndarray | None) -> None:
-    """Multiply each entry by exp(ψ_column − ψ_row). Only neighbours' differences occur, so nothing overflows."""
+def _tilt(matrix: Any, tilt: Any) -> None:
+    """Multiply each entry by exp(ψ_column − ψ_row). A steep ψ is taken by differences, which do not overflow."""
+    if peak(tilt) < 200:  # scaling rows and columns is far quicker
+        left, right = matrix.createVecs()
+        left.array[:], right.array[:] = np.exp(-tilt), np.exp(tilt)
+        matrix.diagonalScale(left, right)
+        left.destroy()
+        right.destroy()
+        return
     starts, columns, entries = matrix.getValuesCSR()
     needed, position = np.unique(columns, return_inverse=True)
     spread = matrix.createVecRight()

@@ -43,12 +43,14 @@ def newton(
     most: int = 100,
     lagged: bool = False,
     tolerance: float = TOLERANCE,
+    of_first_step: float = 0.0,
 ) -> Outcome:
     """Newton's method from the current state, with a line search if ``damped``.
 
     If ``lagged``, the matrix and its factors are kept from earlier calls for as long as they converge fast.
+    An error of ``of_first_step`` times the first step is allowed too, up to ten times the tolerance.
     """
-    test = _StepTest(system, "Newton" if stage is STEADY else "", tolerance, lagged)
+    test = _StepTest(system, "Newton" if stage is STEADY else "", tolerance, lagged, of_first_step=of_first_step)
 
     def linearise() -> None:
         if not (lagged and system.holds(stage)) or test.slow:
@@ -122,19 +124,20 @@ class _StepTest:
     """Converged when the error left, estimated from how fast the steps shrink, is small beside the solution."""
 
     def __init__(
-        self, system: System, name: str, tolerance: float, lagged: bool = False, erratic: bool = False
+        self,
+        system: System,
+        name: str,
+        tolerance: float,
+        lagged: bool = False,
+        erratic: bool = False,
+        of_first_step: float = 0.0,
     ) -> None:
         """Unless the Jacobian is ``lagged``, the next step is nearly free of error.
 
         ``erratic`` steps predict nothing.
         """
-        self._system, self._name, self._tolerance, self._lagged, self._erratic = (
-            system,
-            name,
-            tolerance,
-            lagged,
-            erratic,
-        )
+        self._system, self._name, self._lagged, self._erratic = system, name, lagged, erratic
+        self._tolerance, self._of_first_step = tolerance, of_first_step
         self._first_residual = self._last_residual = self._largest = self._last_step = 0.0
         self.slow = False
 
@@ -152,6 +155,8 @@ class _StepTest:
         self._largest = max(self._largest, size, step)
         shrinking = step / self._last_step if self._last_step else np.nan
         falling, self._last_step, self._last_residual = residual / self._last_residual, step, residual
+        if iteration == 1 and size:
+            self._tolerance = float(np.clip(self._of_first_step * step / size, self._tolerance, 10 * self._tolerance))
         if iteration > 0:
             system.solver.note_solve()
             self.slow = shrinking > _SLOW or iteration % 6 == 0
@@ -171,7 +176,9 @@ class _StepTest:
             return True
         if self._erratic:
             return False
-        if system.solver.iterative and step < 1e-4 * size and 3 * step * falling <= 10 * allowed:
+        # What a lagged Jacobian leaves is smooth, and hardly shows in the residual.
+        telling = system.solver.iterative and (system.forms.linear or not self._lagged)
+        if telling and step < 1e-4 * size and 3 * step * falling <= 10 * allowed:
             return True
         if self._lagged and system.forms.linear and system.is_current and falling < 1e-6:
             return True  # one solve with the true matrix

@@ -1,6 +1,7 @@
 """A system of nonlinear equations F(u) = 0, as the solvers see it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,7 @@ from dolfinx.fem import petsc
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import anywhere, largest, total
 from popfem.solvers.affine import Affine, unless_empty
+from popfem.solvers.levels import Level
 from popfem.solvers.linear import assemble_matrix, assemble_vector, direct_solver
 from popfem.solvers.multigrid import ACCURATE, LinearSolver
 
@@ -107,7 +109,9 @@ class Tangent(Unknowns):
 class System(Unknowns):
     """Unknowns with their matrices. Use it in a ``with`` block, which frees those on all ranks at once."""
 
-    def __init__(self, function: fem.Function, forms: Forms, fixed: np.ndarray, marching: bool = False) -> None:
+    def __init__(
+        self, function: fem.Function, forms: Forms, fixed: np.ndarray, levels: Sequence[Level], marching: bool = False
+    ) -> None:
         """``fixed`` lists unknowns, ghosts included. ``marching`` says that each matrix will serve many solves."""
         super().__init__(function, forms.affine and Affine(forms.affine, function), forms.rest, fixed)
         self.forms = forms
@@ -115,7 +119,7 @@ class System(Unknowns):
         self._jacobian = unless_empty(forms.rest and ufl.derivative(forms.rest, function))
         self.matrix = self.affine.matrix.duplicate() if self.affine else petsc.create_matrix(self._jacobian)
         self.matrix.setOption(self.matrix.Option.KEEP_NONZERO_PATTERN, True)
-        self.solver = LinearSolver(self.matrix, function.function_space, self.free, marching)
+        self.solver = LinearSolver(self.matrix, function.function_space, self.free, levels, marching)
         self._vectors = self.matrix.createVecs()
         self._fixed_rows = np.flatnonzero(~self.free).astype(np.int32)
         self._holds: tuple[float, float, bool] | None = None
@@ -126,6 +130,10 @@ class System(Unknowns):
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.release()
+
+    def release(self) -> None:
+        """Free the matrices and the solver for good."""
         self.forget_mass()
         for made in (self.solver, self.matrix, *self._vectors):
             made.destroy()

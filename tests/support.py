@@ -1,13 +1,18 @@
 """Short ways to write cases, files and commands."""
 
+import json
 import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+import shapely
+
 import popfem
 from popfem.runtime.parallel import on_root
+from popfem.runtime.progress import watched_by
 
 ROOT = Path(__file__).resolve().parents[1]
 LETHAL = {"rest": {"u": 0}}
@@ -74,3 +79,36 @@ def command(*arguments, cwd, ranks=1, env=None):
     )
     assert "Traceback" not in done.stderr
     return done
+
+
+def numbers(value, key=""):
+    """The figures of a summary that are not timings, by dotted key."""
+    if isinstance(value, dict | list):
+        pairs = value.items() if isinstance(value, dict) else enumerate(value)
+        return {k: v for name, inner in pairs for k, v in numbers(inner, f"{key}.{name}").items()}
+    return {key: value} if isinstance(value, float) and not key.startswith((".seconds", ".stages")) else {}
+
+
+def interrupt(case, folder, fraction=0.4):
+    def watcher(_, done):
+        if (done or 0) > fraction:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), watched_by(watcher):
+        popfem.run(case, checkpoint=folder)
+
+
+def with_samples(folder, case, columns, parameters, **keys):
+    rows = "\n".join(",".join(map(str, row)) for row in [list(columns), *zip(*columns.values(), strict=True)])
+    return {**case, "fit": {"parameters": parameters, "samples": {"file": write(folder / "s.csv", rows)}, **keys}}
+
+
+def geojson(folder, features, name="map.geojson", encoding="utf-8"):
+    listed = [
+        {"type": "Feature", "properties": {"kind": kind}, "geometry": shapely.geometry.mapping(shape)}
+        for kind, shape in features
+    ]
+    return write(
+        folder / name,
+        json.dumps({"type": "FeatureCollection", "features": listed}, ensure_ascii=False).encode(encoding),
+    )

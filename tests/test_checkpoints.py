@@ -11,7 +11,7 @@ import tomli_w
 
 import popfem
 from popfem.runtime.progress import watched_by
-from support import command, dispersal, launch, rectangle, warned
+from support import command, dispersal, interrupt, launch, rectangle, warned
 
 CASE = dispersal(
     rectangle(cells=[6, 3]),
@@ -22,15 +22,6 @@ CASE = dispersal(
     method={"degree": 3},
     output={"checkpoint_seconds": 0, "probes": [[1, 0.5]]},
 )
-
-
-def interrupt(case, folder, fraction=0.4):
-    def watcher(_, done):
-        if (done or 0) > fraction:
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt), watched_by(watcher):
-        popfem.run(case, checkpoint=folder)
 
 
 def test_resuming_gives_the_whole_result(folder):

@@ -12,7 +12,7 @@ import pytest
 from popfem.cli.petsc import split_petsc_options
 from popfem.examples import EXAMPLES
 from popfem.runtime.stack import load_mpi
-from support import ROOT, command, launch
+from support import ROOT, command, launch, numbers
 
 pytestmark = pytest.mark.serial
 DISC = EXAMPLES["disc"]
@@ -35,13 +35,6 @@ def test_the_script_solves_the_invasion_on_two_ranks(tmp_path):
     assert done.stdout.count("edge forest 50") == 1
     assert json.loads((tmp_path / "out/invasion/summary.json").read_text())["ranks"] == 2
     assert (tmp_path / "out/invasion/density.png").exists()
-
-
-def numbers(value, key=""):
-    if isinstance(value, dict | list):
-        pairs = value.items() if isinstance(value, dict) else enumerate(value)
-        return {k: v for name, inner in pairs for k, v in numbers(inner, f"{key}.{name}").items()}
-    return {key: value} if isinstance(value, float) and not key.startswith((".seconds", ".stages")) else {}
 
 
 def test_the_numbers_are_the_same_on_one_two_and_three_ranks(tmp_path):

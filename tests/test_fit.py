@@ -6,14 +6,9 @@ from scipy import optimize, stats
 
 import popfem
 from popfem.problems.fitting.estimate import open_misfit
-from support import LETHAL, aged, dispersal, interval, rectangle, warned, write
+from support import LETHAL, aged, dispersal, interval, rectangle, warned, with_samples, write
 
 PLACES = np.linspace(0.13, 2.87, 12)
-
-
-def with_samples(folder, case, columns, parameters, **keys):
-    rows = "\n".join(",".join(map(str, row)) for row in [list(columns), *zip(*columns.values(), strict=True)])
-    return {**case, "fit": {"parameters": parameters, "samples": {"file": write(folder / "s.csv", rows)}, **keys}}
 
 
 def decay(x, diffusion, mortality=2.0):

@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 import popfem
-from popfem.meshes.domain import distribute
+from popfem.meshes.distribution import distribute
 from popfem.problems.dispersal.checks import checked_landscape
 from popfem.problems.dispersal.model import Model
 from popfem.runtime.parallel import on_root
@@ -21,6 +21,7 @@ def by_multigrid(monkeypatch):
     def run(case, settings=None):
         with monkeypatch.context() as patch:
             patch.setattr(multigrid, "MULTIGRID_FROM", {False: 0, True: 0})
+            patch.setattr(multigrid, "_COARSEST_BY_LU", 0)
             return popfem.run(case, settings).summary
 
     return run
@@ -28,13 +29,13 @@ def by_multigrid(monkeypatch):
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"habitat.east.diffusion": 4000}, {"rates.drift": [-3, -8]}, {"mesh.cell": "quadrilateral"}],
+    [{}, {"habitat.east.diffusion": 4000}, {"rates.drift": [-6, -16]}, {"mesh.cell": "quadrilateral"}],
     ids=str,
 )
 def test_multigrid_agrees_with_lu_in_a_steady_number_of_iterations(by_multigrid, settings):
-    coarse, fine = (by_multigrid(INVASION, {"mesh.cells": [2 * n, n], **settings}) for n in (24, 72))
+    coarse, fine = (by_multigrid(INVASION, {"mesh.cells": [2 * n, n], **settings}) for n in (40, 80))
     assert coarse["total"] == pytest.approx(
-        popfem.run(INVASION, {"mesh.cells": [48, 24], **settings}).summary["total"], rel=1e-8
+        popfem.run(INVASION, {"mesh.cells": [80, 40], **settings}).summary["total"], rel=1e-8
     )
     assert coarse["linear_solver"] == fine["linear_solver"] == "multigrid"
     assert fine["linear_iterations"] < min(2 * coarse["linear_iterations"], 100)

@@ -1,7 +1,5 @@
 """Maps as meshes."""
 
-import json
-
 import numpy as np
 import pyogrio.raw
 import pyproj
@@ -10,20 +8,9 @@ import shapely
 
 import popfem
 from popfem.runtime.parallel import on_root
-from support import dispersal, solve, warned, write
+from support import dispersal, geojson, solve, warned, write
 
 GEOD = pyproj.Geod(ellps="WGS84")
-
-
-def geojson(folder, features, name="map.geojson", encoding="utf-8"):
-    listed = [
-        {"type": "Feature", "properties": {"kind": kind}, "geometry": shapely.geometry.mapping(shape)}
-        for kind, shape in features
-    ]
-    return write(
-        folder / name,
-        json.dumps({"type": "FeatureCollection", "features": listed}, ensure_ascii=False).encode(encoding),
-    )
 
 
 def square_km(shape):

@@ -111,7 +111,7 @@ class RateSamples:
 def aged_landscape(case: AgeDispersalCase, refinements: int = 0) -> tuple[Landscape, RateSamples]:
     """The landscape of a case whose rates make sense on it at every age."""
     cohort, cells = one_cohort(case), case.age_cells * 2**refinements
-    landscape = checked_landscape(cohort, refinements)
+    landscape = checked_landscape(cohort, refinements, most_halvings=0)
     samples = RateSamples(cohort, landscape)
     ages = gauss_on(np.linspace(0, case.age.max, cells + 1), 2)[0]
     for name in ("diffusion", "drift", "mortality", "fertility", "source"):

@@ -10,7 +10,7 @@ from dolfinx import fem
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.schedules import Schedule
 from popfem.forms.ages import births
-from popfem.meshes.domain import distribute
+from popfem.meshes.distribution import distribute
 from popfem.problems.age.profile import gauss_on
 from popfem.problems.age_dispersal.checks import RateSamples, aged_landscape, is_local, one_cohort
 from popfem.problems.age_dispersal.movement import Movement, Passage, as_function, carry

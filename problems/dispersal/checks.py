@@ -1,6 +1,7 @@
 """Mistakes that show once a case has its mesh. They are found with NumPy, before anything is compiled."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +11,8 @@ from popfem.cases.dispersal import DispersalCase, LocalRates
 from popfem.cases.fields import walk
 from popfem.cases.formulas import Formula, coordinates
 from popfem.cases.loading import located
-from popfem.meshes.grid import Grid
-from popfem.meshes.landscape import Landscape, build_landscape
+from popfem.meshes.grid import Grid, TooCoarseError
+from popfem.meshes.landscape import MAX_HALVINGS, Landscape, build_landscape, worthwhile_halvings
 from popfem.meshes.sources import sources_on
 from popfem.problems.dispersal.layers import treat_layers
 from popfem.runtime.errors import InputError, at_point
@@ -24,17 +25,25 @@ _LIMITS = {
 }
 
 
-def checked_landscape(case: DispersalCase, refinements: int = 0) -> Landscape:
-    """The landscape of a case whose rates make sense on it."""
+def checked_landscape(case: DispersalCase, refinements: int = 0, most_halvings: int = MAX_HALVINGS) -> Landscape:
+    """The landscape of a case whose rates make sense on it, with as many halvings left to the ranks as can be."""
+    for halvings in range(min(worthwhile_halvings(case, refinements), most_halvings), 0, -1):
+        with suppress(TooCoarseError, InputError):  # a finer grid may hold a place that this one misses
+            return _landscape(case, refinements, halvings)
     try:
-        landscape = build_landscape(case, refinements)
-        _check_rates(case, landscape)
-        landscape = treat_layers(case, landscape)
-        _check_spectral(case, landscape)
-        landscape = replace(landscape, sources=sources_on(landscape.grid, case))
+        return _landscape(case, refinements, 0)
     except InputError as error:
         raise InputError(located(case.path, "", str(error))) from None
-    return landscape
+
+
+def _landscape(case: DispersalCase, refinements: int, halvings: int) -> Landscape:
+    landscape = build_landscape(case, refinements, halvings)
+    _check_rates(case, landscape)
+    landscape = treat_layers(case, landscape)
+    if halvings and landscape.layer.treatment not in ("none", "special-basis"):
+        raise TooCoarseError  # the others move the nodes of the finest cells
+    _check_spectral(case, landscape)
+    return replace(landscape, sources=sources_on(landscape.grid, case))
 
 
 def _check_spectral(case: DispersalCase, landscape: Landscape) -> None:
@@ -58,7 +67,8 @@ def least_eigenvalue(tensors: np.ndarray) -> np.ndarray:
 
 def _check_rates(case: DispersalCase, landscape: Landscape) -> None:
     grid = landscape.grid
-    samples = grid.cell_map.push_forward(grid.nodes, grid.cell_map.inner_points())
+    cell_map = grid.cell_map
+    samples = cell_map.push_forward(grid.nodes, cell_map.in_descendants(cell_map.inner_points(), min(grid.halvings, 2)))
     regulated = np.zeros(len(grid.cells), dtype=bool)  # where the number present affects the number gained
     for mark, habitat in enumerate([None, *landscape.habitats.names]):
         cells = landscape.habitats.marks == mark
@@ -73,7 +83,7 @@ def _check_rates(case: DispersalCase, landscape: Landscape) -> None:
         regulated[cells] = ((values["growth"] != values["mortality"]) | crowded | feedback).any(axis=1)
     for mark, name in enumerate(landscape.edges.names, start=1):
         facets = grid.boundary[landscape.edges.marks == mark]
-        points, edge = grid.along(facets, np.array([0.1, 0.5, 0.9])), case.boundary[name]
+        points, edge = grid.along(facets, np.linspace(0.1, 0.9, 1 + 2 ** (grid.halvings + 1))), case.boundary[name]
         _, influx, loss = (
             _checked(case, grid, f"boundary.{name}.{k}", getattr(edge, k), points) for k in ("u", "influx", "loss")
         )

@@ -15,6 +15,7 @@ from popfem.meshes.domain import Domain, Placed
 from popfem.meshes.reference import CellMap, basis_values
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import largest, total
+from popfem.solvers.levels import Level
 from popfem.solvers.linear import solve_homogeneous
 
 
@@ -59,6 +60,17 @@ class Basis:
         tags = self.domain.edge_tags
         facets = tags.indices[np.isin(tags.values, [self.domain.edge_mark(name) for name in edges])]
         return np.asarray(fem.locate_dofs_topological(space or self.space, self.domain.dimension - 1, facets))
+
+    def levels(self) -> list[Level]:
+        """The levels of multigrid below these elements."""
+        linear, (domain, *coarser) = CellMap(self.domain.cell_map.cell, 1), self.domain.hierarchy
+        levels = [Level(each.mesh.topology, basis_values(linear.element, np.vstack(linear.halves))) for each in coarser]
+        if self.degree == 1 and levels:
+            return levels
+        return [
+            Level(domain.mesh.topology, basis_values(linear.element, self.space.element.interpolation_points)),
+            *levels,
+        ]
 
     def _distance(self) -> fem.Function:
         distance = fem.Function(fem.functionspace(self.domain.mesh, ("Lagrange", max(self.degree, 2))))

@@ -14,22 +14,20 @@ from popfem.runtime.parallel import world
 def describe(case: DispersalCase, landscape: Landscape) -> dict[str, Any]:
     """The mesh, habitats, edges and equation of a case. Areas are by the midpoint rule."""
     grid, degree = landscape.grid, case.method.degree
-    cell_map, cells = grid.cell_map, len(grid.cells)
+    cell_map, cells, parts = grid.cell_map, len(grid.cells), 2**grid.halvings
+    along = degree * parts  # the unknowns of the halved cells lie as those of this degree do
     unknowns = len(np.unique(grid.cells[:, : len(cell_map.corners)]))
-    inner = {
-        "interval": degree - 1,
-        "triangle": (degree - 1) * (degree - 2) // 2,
-        "quadrilateral": (degree - 1) ** 2,
-    }
+    inner = {"interval": along - 1, "triangle": (along - 1) * (along - 2) // 2, "quadrilateral": (along - 1) ** 2}
     unknowns += cells * inner[cell_map.cell]
     if grid.dimension == 2:
-        unknowns += (degree - 1) * (cells * len(cell_map.facets) + len(grid.boundary)) // 2
+        unknowns += (along - 1) * (cells * len(cell_map.facets) + len(grid.boundary)) // 2
     areas = np.bincount(landscape.habitats.marks, grid.areas(), len(landscape.habitats.names) + 1)
-    facets = np.bincount(landscape.edges.marks, minlength=len(landscape.edges.names) + 1)
+    facets = parts * np.bincount(landscape.edges.marks, minlength=len(landscape.edges.names) + 1)
     return begin_summary(case, unknowns, world().size) | {
-        "cells": cells,
+        "cells": cells * parts**grid.dimension,
         "cell": cell_map.cell,
         "degree": degree,
+        "halvings": grid.halvings,
         "layer": landscape.layer.treatment,
         "layer_at": list(landscape.layer.edges),
         "equation": case.equations()[0],

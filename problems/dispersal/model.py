@@ -27,6 +27,9 @@ from popfem.runtime.parallel import anywhere, first_flagged, together
 from popfem.solvers.linear import assemble_vector
 from popfem.solvers.system import Forms, Stage, System, Unknowns, peak
 
+#: Stands for u = 0, where the derivative of a rate such as √u is 0·∞.
+SPARSE = 1e-100
+
 
 def _collocated(degree: int, dimension: int) -> dict[str, Any]:
     """Lobatto's rule at the elements' own nodes, under which the mass matrix is diagonal."""
@@ -199,7 +202,11 @@ class Model:
         self.offset = offset
         set_cellwise(self.offset_function, offset)
         system = System(
-            self.unknowns, self._forms(self.upwinding_varies | offset.any(axis=1)), self.fixed, bool(self.case.time)
+            self.unknowns,
+            self._forms(self.upwinding_varies | offset.any(axis=1)),
+            self.fixed,
+            self.basis.levels(),
+            bool(self.case.time),
         )
         system.values, system.load = self.fixed_values(self.values), self.load(self.values)
         return system

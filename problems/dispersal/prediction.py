@@ -8,12 +8,12 @@ import numpy as np
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.fitting import Samples, read_samples
 from popfem.cases.loading import located
-from popfem.meshes.domain import Domain, distribute
+from popfem.meshes.distribution import distribute
+from popfem.meshes.domain import Domain
 from popfem.problems.differences import slope
 from popfem.problems.dispersal.checks import checked_landscape
 from popfem.problems.dispersal.density import Basis, Gauge
-from popfem.problems.dispersal.model import Model
-from popfem.problems.dispersal.stability import SPARSE
+from popfem.problems.dispersal.model import SPARSE, Model
 from popfem.problems.dispersal.steady import SteadySearch
 from popfem.problems.dispersal.survey import Surveyor
 from popfem.problems.dispersal.transient import March

@@ -12,8 +12,8 @@ from dolfinx import fem
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.formulas import coordinates
 from popfem.meshes.adapt import refine_where
-from popfem.meshes.domain import distribute
-from popfem.meshes.landscape import Landscape
+from popfem.meshes.distribution import distribute
+from popfem.meshes.landscape import MAX_HALVINGS, Landscape
 from popfem.meshes.reference import CellMap
 from popfem.meshes.sources import sources_on
 from popfem.problems.checkpoints import Checkpoints
@@ -22,9 +22,9 @@ from popfem.problems.dispersal.checks import checked_landscape
 from popfem.problems.dispersal.density import Basis, in_cells
 from popfem.problems.dispersal.history import History
 from popfem.problems.dispersal.ledger import Ledger
-from popfem.problems.dispersal.model import Model
+from popfem.problems.dispersal.model import SPARSE, Model
 from popfem.problems.dispersal.positivity import Limiter
-from popfem.problems.dispersal.stability import SPARSE, Findings, invasion, is_fed
+from popfem.problems.dispersal.stability import Findings, invasion, is_fed
 from popfem.problems.dispersal.steady import SteadySearch
 from popfem.problems.dispersal.survey import Surveyor
 from popfem.problems.dispersal.transient import March
@@ -83,7 +83,8 @@ def solve_dispersal(
     """Solve a case on its mesh halved ``refinements`` times; then refine until it meets any tolerance. Collective."""
     clock = Stopwatch()
     with clock.stage("mesh", "Meshing"):
-        landscape = on_root(lambda: checked_landscape(case, refinements))
+        most_halvings = checkpoints.most_halvings() if checkpoints else MAX_HALVINGS
+        landscape = on_root(lambda: checked_landscape(case, refinements, most_halvings))
     for rounds in itertools.count():
         solution, model = _solve_on(case, landscape, clock, checkpoints)
         summary, tolerance = solution.summary, case.method.tolerance
@@ -133,7 +134,7 @@ def _solve_on(
 
     summary = begin_summary(case, model.space.dofmap.index_map.size_global, world().size)
     summary |= {"cells": domain.mesh.topology.index_map(domain.dimension).size_global, "degree": case.method.degree}
-    summary |= {"layer": domain.layer.treatment, "layer_at": list(domain.layer.edges)}
+    summary |= {"halvings": domain.halvings, "layer": domain.layer.treatment, "layer_at": list(domain.layer.edges)}
     summary |= {"route": findings.route, "iterations": findings.iterations, **figures}
     if findings.growth_rate is not None and case.output.growth_rate is not False:
         summary |= {"growth_rate": findings.growth_rate, "persists": findings.growth_rate > 0}
@@ -153,6 +154,7 @@ def _steady(model: Model, system: System, surveyor: Surveyor, ledger: Ledger) ->
     findings = SteadySearch(model, system, surveyor).run()
     balance = ledger.balance(ledger.closed(ledger.flows(system.imbalance()), 0.0))
     moved = Limiter(model.basis, model.fixed)(model.unknowns) if model.case.method.positive else 0.0
+    system.release()  # measuring takes memory too
     figures: dict[str, Any] = {**ledger.figures(), "balance": balance}
     undershoot = -figures["min"] / max(figures["max"], -figures["min"], 1e-300)
     findings.warnings += _about_sign(model.case, undershoot, moved / max(figures["total"], moved, 1e-300))

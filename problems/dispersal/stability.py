@@ -1,6 +1,6 @@
 """How fast a small change of the population grows."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import ufl
@@ -8,19 +8,18 @@ from dolfinx import fem
 
 from popfem.forms.dispersal import screened_laplacian
 from popfem.forms.formulas import Expr
-from popfem.problems.dispersal.model import Model
+from popfem.problems.dispersal.coarse import carried, coarse_problem
+from popfem.problems.dispersal.model import SPARSE, Model
 from popfem.problems.dispersal.rates import cellwise
 from popfem.problems.dispersal.survey import Survey, Surveyor
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import anywhere, largest
 from popfem.runtime.progress import report
-from popfem.solvers.eigenvalues import Eigenvalue, principal_eigenvalue
+from popfem.solvers.eigenvalues import Eigenvalue, polished, principal_eigenvalue
 from popfem.solvers.linear import solve_homogeneous
 from popfem.solvers.system import System, peak
 
-#: Stands for u = 0, where the derivative of a rate such as √u is 0·∞.
-SPARSE = 1e-100
-_NIL = 1e-40  # a rate this small is left over from that
+_NIL = 1e-40  # a rate this small is left over from SPARSE
 
 
 @dataclass
@@ -46,8 +45,11 @@ def invasion(system: System, surveyor: Surveyor, findings: Findings) -> Eigenval
     denser = surveyor().slope
     system.assign(SPARSE)
     survey = surveyor()
-    # If nothing moves when sparse, the best place sets the rate.
-    found = Eigenvalue(largest(survey.slope), _NIL, True) if survey.pace < _NIL else growth_of_changes(system, survey)
+    found: Eigenvalue | None
+    if survey.pace < _NIL:  # nothing moves when sparse, so the best place sets the rate
+        found = Eigenvalue(largest(survey.slope), _NIL, True)
+    else:
+        found = _by_coarse_mesh(system, survey) or growth_of_changes(system, survey)
     if found is None or not np.isfinite(found.value):
         findings.warnings.append("The growth rate is missing: the eigenvalue solver could not find it.")
         return None
@@ -61,6 +63,20 @@ def invasion(system: System, surveyor: Surveyor, findings: Findings) -> Eigenval
             "The growth rate may be wrong: its mode is not resolved on this mesh. Use smaller cells."
         )
     return found
+
+
+def _by_coarse_mesh(system: System, survey: Survey) -> Eigenvalue | None:
+    """The growth rate of a sparse population, if a coarser mesh comes close enough to start from."""
+    fine = survey.model
+    if not (fine.domain.halvings and system.solver.iterative):
+        return None
+    with coarse_problem(fine) as (_, coarse, surveyor):
+        near = growth_of_changes(coarse, surveyor())
+        if near is None or near.mode is None or not near.reliable:
+            return None
+        tilt = None if near.tilt is None else carried(coarse, near.tilt, fine)
+        near = replace(near, mode=carried(coarse, near.mode, fine), tilt=tilt)
+    return polished(system, near, 0.1 * survey.pace)
 
 
 def growth_of_changes(system: System, survey: Survey) -> Eigenvalue | None:

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 import ufl
 
-from popfem.problems.dispersal.model import Model
-from popfem.problems.dispersal.stability import SPARSE, Findings, growth_of_changes, invasion, is_fed, smooth_field
+from popfem.problems.dispersal.coarse import carried, coarse_problem
+from popfem.problems.dispersal.model import SPARSE, Model
+from popfem.problems.dispersal.stability import Findings, growth_of_changes, invasion, is_fed, smooth_field
 from popfem.problems.dispersal.survey import Surveyor
 from popfem.runtime.errors import InputError, SolverError
 from popfem.runtime.parallel import anywhere, largest, smallest, total
@@ -192,10 +193,12 @@ class SteadySearch:
     def _routes(self) -> Iterator[tuple[str, Callable[[], Outcome]]]:
         system, method = self.system, self.case.method.nonlinear
 
-        def route(start: np.ndarray | float, relaxing: bool) -> Callable[[], Outcome]:
+        def route(start: np.ndarray | float, relaxing: bool, close: bool = False) -> Callable[[], Outcome]:
             def follow() -> Outcome:
                 system.state = start
                 self._last_start = peak(system.state)
+                if close:
+                    return self._solve(self._from_close_by)
                 if not relaxing:
                     return self._solve()
                 here = self.survey()
@@ -208,14 +211,14 @@ class SteadySearch:
         if self.case.initial and not self.convex:
             self.model.project(system, self.model.initial)
             yield "relaxation from [initial]", route(system.state, True)
-        crowding = self.sparse.crowding
-        capacity = 1 / smallest(crowding[crowding > 0])
-        if 0 < capacity < np.inf:
+        elif (near := self._from_coarse_mesh()) is not None:
+            yield f"{method} from a coarser mesh", route(near, False, close=True)
+        if capacity := self._capacity:
             yield f"{method} from the capacity", route(capacity, False)
         if self._balanced is not None:
             yield f"{method} from a balanced uniform density", route(self._balanced, False)
             yield "relaxation from a balanced uniform density", route(self._balanced, True)
-        if 0 < capacity < np.inf:
+        if capacity:
             yield "relaxation from below the capacity", route(0.9 * capacity, True)
         elif self._balanced is None and (
             self.fed or self.findings.growth_rate is None or self.findings.growth_rate > 0
@@ -224,6 +227,33 @@ class SteadySearch:
                 "relaxation from " + ("an empty domain" if self.fed else "u = 1"),
                 route(0.0 if self.fed else 1.0, True),
             )
+
+    def _from_close_by(self) -> Outcome:
+        """The first step is the coarse mesh's error. Stop at a thousandth of what full order would leave of that."""
+        halvings, order = self.model.domain.halvings, self.case.method.degree + 1
+        return newton(self.system, not self.convex, most=20, lagged=True, of_first_step=1e-3 / 2 ** (halvings * order))
+
+    def _from_coarse_mesh(self) -> np.ndarray | None:
+        """The steady state on the grid that the mesh was halved from, if Newton's method finds it at once."""
+        if not self.model.domain.halvings or self.case.method.nonlinear != "newton":
+            return None
+        with coarse_problem(self.model) as (model, system, surveyor):
+            coarse = SteadySearch(model, system, surveyor)
+            if (start := coarse._capacity or coarse._balanced) is None:
+                return None
+            system.state = start
+            failure = coarse._solve(lambda: newton(system, not self.convex, most=20, tolerance=1e-4)).failure
+            size = peak(system.state)
+            if failure or size < 1e-6 * start or smallest(system.state) < -0.5 * size:
+                return None
+            return carried(system, system.state, self.model)
+
+    @cached_property
+    def _capacity(self) -> float | None:
+        """The highest, if there is one."""
+        crowding = self.sparse.crowding
+        capacity = 1 / smallest(crowding[crowding > 0])
+        return capacity if 0 < capacity < np.inf else None
 
     @cached_property
     def _balanced(self) -> float | None:

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 
 from popfem.forms.dispersal import reactions
+from popfem.meshes.reference import bounds
 from popfem.problems.dispersal.checks import least_eigenvalue
 from popfem.problems.dispersal.model import Model
 from popfem.runtime.compiler import compile_expression
@@ -25,12 +26,7 @@ class Survey:
     crowding: np.ndarray
     slope: np.ndarray  # d(growth − deaths + source)/du
 
-    @cached_property
-    def centres(self) -> np.ndarray:
-        """The middle of each cell."""
-        return np.asarray(self.model.domain.nodes.mean(axis=1))
-
-    @cached_property
+    @property
     def _corners(self) -> np.ndarray:
         domain = self.model.domain
         return domain.nodes[:, : len(domain.cell_map.corners)]
@@ -38,19 +34,17 @@ class Survey:
     @cached_property
     def _crossing(self) -> tuple[np.ndarray, np.ndarray]:
         """The time that drift takes from one node to the next, and the Péclet number |V| h / (2 D p)."""
-        drift, diffusion = self.drift.mean(axis=1), self.diffusion.mean(axis=1)
-        speed = np.linalg.norm(drift, axis=1)
-        moving = speed > 0
-        heading = drift[moving] / speed[moving, None]
-        spacing = (
-            np.ptp(np.einsum("cvd,cd->cv", self._corners[moving], heading), axis=1) / self.model.case.method.degree
-        )
-        along = np.maximum(np.einsum("ci,cij,cj->c", heading, diffusion[moving], heading), 0)
-        time, peclet = np.zeros((2, len(speed)))
-        time[moving] = spacing / speed[moving]
-        with np.errstate(divide="ignore", over="ignore"):
-            peclet[moving] = np.nan_to_num(speed[moving] * spacing / (2 * along), nan=0, posinf=np.inf)
-        return time, peclet
+        drift, diffusion, axes = _mean(self.drift).T, _mean(self.diffusion), range(self.drift.shape[-1])
+        speed = np.sqrt(sum(drift**2))
+        if not (moving := speed > 0).any():
+            return np.zeros(len(speed)), np.zeros(len(speed))
+        with np.errstate(all="ignore"):
+            heading = drift / speed
+            behind, ahead = bounds(sum(self._corners[..., i].T * heading[i] for i in axes).T)
+            spacing = (ahead - behind) / self.model.case.method.degree
+            along = np.maximum(sum(heading[i] * diffusion[:, i, j] * heading[j] for i in axes for j in axes), 0)
+            peclet = speed * spacing / (2 * along)
+            return np.where(moving, spacing / speed, 0), np.where(moving & ~np.isnan(peclet), peclet, 0)
 
     @property
     def peclet(self) -> np.ndarray:
@@ -67,7 +61,7 @@ class Survey:
     @property
     def offset(self) -> np.ndarray:
         """τV on each cell."""
-        return np.asarray(self.delay[:, None] * self.drift.mean(axis=1))
+        return np.asarray(self.delay[:, None] * _mean(self.drift))
 
     @property
     def pace(self) -> float:
@@ -77,19 +71,16 @@ class Survey:
 
     def tilt(self) -> np.ndarray:
         """D⁻¹V/2 on each cell, but no steeper than the mesh can show: the logarithmic slope of a mode."""
-        diffusion = self.diffusion.mean(axis=1)
+        diffusion, drift = _mean(self.diffusion), _mean(self.drift)
         usable = (least_eigenvalue(diffusion) > 0) & np.isfinite(self.peclet)
-        slope = np.zeros_like(self.centres)
-        slope[usable] = np.linalg.solve(diffusion[usable], self.drift.mean(axis=1)[usable, :, None])[..., 0] / 2
+        slope = np.zeros_like(drift)
+        slope[usable] = np.linalg.solve(diffusion[usable], drift[usable, :, None])[..., 0] / 2
         return np.asarray(slope / np.maximum(self.peclet, 1)[:, None])
 
     def warnings(self) -> list[str]:
         """What the mesh fails to resolve at the current density. Collective."""
         found = []
-        degree, values = (
-            self.model.case.method.degree,
-            self.model.basis.sample(self.model.unknowns, self.model.space.element.interpolation_points),
-        )
+        model = self.model
         if anywhere(stabilised := self.delay > 0):
             count, cells = total([int(stabilised.sum()), len(stabilised)])
             worst = largest(self.peclet)
@@ -100,19 +91,27 @@ class Survey:
                 f"totals and the growth rate may be off. {remedy}"
             )
         least = least_eigenvalue(self.diffusion)
-        spacing = np.ptp(self._corners, axis=1).min(axis=1) / degree
-        thin = np.abs(self.slope).max(axis=1) * spacing**2 > 4 * least.mean(axis=1)
-        steep = np.ptp(values, axis=1) > 0.3 * largest(np.abs(values))
-        if point := first_flagged(thin & steep, self.centres):
+        lowest, highest = bounds(model.basis.sample(model.unknowns, model.space.element.interpolation_points))
+        steep = np.flatnonzero(highest - lowest > 0.3 * max(largest(highest), -smallest(lowest)))
+        spacing = np.ptp(self._corners[steep], axis=1).min(axis=1) / model.case.method.degree
+        thin = np.abs(self.slope[steep]).max(axis=1) * spacing**2 > 4 * _mean(least[steep])
+        if point := first_flagged(thin, _mean(model.domain.nodes[steep])):
             found.append(
                 f"Near {at_point(point)} the density changes over less than a cell, because growth or mortality "
                 "outruns diffusion. Use smaller cells or a higher degree."
             )
-        if smallest(least) < -1e-2 * largest(least) and (point := first_flagged((least < 0).any(axis=1), self.centres)):
+        if smallest(least) < -1e-2 * largest(least) and (
+            point := first_flagged((least < 0).any(axis=1), _mean(model.domain.nodes))
+        ):
             found.append(
                 f"Diffusion is negative near {at_point(point)} at this density, so the answer means nothing there."
             )
         return found
+
+
+def _mean(values: np.ndarray) -> np.ndarray:
+    """Over the points of each cell."""
+    return values[:, 0] if values.shape[1] == 1 else np.asarray(values.mean(axis=1))
 
 
 class Surveyor:
@@ -127,7 +126,9 @@ class Surveyor:
         entries += [zero if rates.drift is None else rates.drift[i] for i in range(dimension)]
         entries += [zero if rate is None else rate for rate in (rates.growth, rates.crowding)]
         entries.append(ufl.diff(sum(reactions(rates, u).values(), zero * u), u))
-        self._expression = compile_expression(ufl.as_vector(entries), model.domain.cell_map.inner_points())
+        cell_map = model.domain.cell_map
+        points = cell_map.centre if model.domain.coarser else cell_map.inner_points()  # halved cells are many and small
+        self._expression = compile_expression(ufl.as_vector(entries), points)
 
     def __call__(self) -> Survey:
         """The survey at the model's current density."""

@@ -1,0 +1,79 @@
+"""The levels of multigrid: linear elements on a mesh and on those that it was halved from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+from popfem.runtime.parallel import anywhere
+
+_HARMLESS_SKEW = 0.15
+
+
+@dataclass(frozen=True)
+class Level:
+    """The vertices of a mesh. Each of its cells holds as many cells of the level above, in order.
+
+    ``weights`` has the value of each of a cell's hat functions (columns) at each node of those cells (rows).
+    """
+
+    topology: Any
+    weights: np.ndarray
+
+
+def prolongations(space: fem.FunctionSpace, free: np.ndarray, levels: Sequence[Level]) -> list[Any]:
+    """For each level, the matrix that interpolates from it to the one above. The caller destroys them. Collective.
+
+    A fixed vertex feeds its own node alone, so fixed unknowns stay apart from the rest on every level.
+    """
+    fine_map, fine_cells, matrices = space.dofmap.index_map, space.dofmap.list, []
+    for level in levels:
+        coarse_map, corners = level.topology.index_map(0), level.weights.shape[1]
+        coarse_cells = level.topology.connectivity(level.topology.dim, 0).array.reshape(-1, corners)
+        fine_cells = fine_cells.reshape(len(coarse_cells), len(level.weights))
+        flags = la.vector(fine_map)
+        flags.array[: len(free)] = free
+        flags.scatter_forward()
+        coarse_free = np.empty(coarse_map.size_local + coarse_map.num_ghosts, dtype=bool)
+        coarse_free[coarse_cells] = flags.array[fine_cells[:, level.weights.argmax(axis=0)]] > 0
+
+        seen_at = np.empty(len(flags.array), dtype=np.int32)
+        seen_at[fine_cells.ravel()] = np.arange(fine_cells.size, dtype=np.int32)
+        cell, node = np.divmod(seen_at[: len(free)], np.int32(len(level.weights)))
+        columns = coarse_cells.take(cell, axis=0)
+        kept = (np.abs(level.weights) > 1e-12).take(node, axis=0) & coarse_free.take(columns) & free[:, None]
+        kept |= (level.weights > 1 - 1e-12).take(node, axis=0)
+        entries = np.flatnonzero(kept)
+        starts = np.r_[0, np.cumsum(np.bincount(entries // corners, minlength=len(free)))]
+        rows = (
+            starts.astype(PETSc.IntType),
+            coarse_map.local_to_global(columns.take(entries)).astype(PETSc.IntType),
+            level.weights.take(node, axis=0).take(entries),
+        )
+        sizes = [(indices.size_local, indices.size_global) for indices in (fine_map, coarse_map)]
+        matrices.append(PETSc.Mat().createAIJ(sizes, csr=rows, comm=space.mesh.comm))
+        fine_map, fine_cells, free = coarse_map, coarse_cells, coarse_free[: coarse_map.size_local]
+    return matrices
+
+
+def upwind(matrix: Any) -> bool:
+    """Add diffusion to a coarse operator wherever its cells are too large for the drift; say if any were. Collective.
+
+    Drift is the skew part of the matrix. Smoothers diverge once that is large beside the diagonal.
+    """
+    mirror = matrix.copy().transpose()
+    starts, columns, entries = matrix.getValuesCSR()
+    skew = np.abs(entries - mirror.getValuesCSR()[2]) / 2
+    mirror.destroy()
+    rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    on_diagonal = columns == rows + matrix.getOwnershipRange()[0]
+    added = np.maximum(skew - _HARMLESS_SKEW * np.abs(entries[on_diagonal])[rows], 0)
+    if not anywhere(added > 0):
+        return False
+    added[on_diagonal] = -np.bincount(rows, added)
+    matrix.setValuesCSR(starts, columns, entries - added)
+    matrix.assemble()
+    return True

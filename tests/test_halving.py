@@ -1,0 +1,152 @@
+"""Large meshes are made by halving a coarse one on each rank. Here small ones count as large."""
+
+import shutil
+
+import numpy as np
+import pytest
+import shapely
+
+import popfem
+from popfem.meshes import landscape
+from popfem.runtime.parallel import on_root
+from popfem.solvers import multigrid
+from popfem.solvers.eigenvalues import polished
+from support import LETHAL, ROOT, disc, dispersal, geojson, interrupt, numbers, rectangle, warned, with_samples
+
+INVASION = ROOT / "benchmarks" / "invasion.toml"
+
+
+@pytest.fixture
+def as_large(monkeypatch):
+    def do(task, *arguments, coarse=100, **keys):
+        with monkeypatch.context() as patch:
+            patch.setattr(landscape, "COARSE_UNKNOWNS", coarse)
+            patch.setattr(multigrid, "MULTIGRID_FROM", {False: 8 * coarse, True: 8 * coarse})
+            outcome = task(*arguments, **keys)
+        return getattr(outcome, "summary", outcome)
+
+    return do
+
+
+@pytest.mark.parametrize(
+    ("settings", "halvings"),
+    [
+        ({}, 3),
+        ({"mesh.cell": "quadrilateral"}, 3),
+        ({"line_source": [{"points": [[5, 5], [30, 5]], "rate": "1 + x/9"}]}, 3),
+        ({"boundary.gate.where": "y == 20 and 15 <= x <= 26.25"}, 1),
+        ({"habitat.east.where": "x > 20 or abs(x - 11.1) + abs(y - 6.1) < 0.3"}, 0),  # within one coarse cell
+        ({"mesh.cells": [65, 33]}, 0),
+    ],
+    ids=["triangles", "quadrilaterals", "line", "gate", "islet", "odd"],
+)
+def test_a_regular_mesh_is_the_one_asked_for(as_large, settings, halvings):
+    halved, whole = as_large(popfem.run, INVASION, settings), popfem.run(INVASION, settings).summary
+    assert (halved["halvings"], whole["halvings"]) == (halvings, 0)
+    assert ("coarser mesh" in halved["route"]) == bool(halvings)
+    assert numbers(halved) == pytest.approx(numbers(whole), rel=1e-7, abs=1e-4)
+    assert halved["warnings"] == whole["warnings"]
+    described = as_large(popfem.check, INVASION, settings)
+    assert described["edges"] == popfem.check(INVASION, settings)["edges"]
+    assert [described[key] for key in ("cells", "unknowns")] == [whole[key] for key in ("cells", "unknowns")]
+
+
+def test_halved_cells_keep_their_order_on_a_curved_edge(as_large):
+    exact = {"u": "3 * exp(1 - x^2 - y^2)", "manufacture": True}
+    case = dispersal(disc(size=0.2), boundary={"rim": {"u": 3}}, method={"degree": 3}, exact=exact)
+    summary = as_large(popfem.converge, case, levels=3, coarse=600)
+    assert summary["halvings"] == 2
+    assert summary["orders"] == pytest.approx([4, 4], abs=0.15)
+    assert summary["errors"][-1] < 4e-7
+    assert summary["area"] == pytest.approx(np.pi, rel=2e-8)
+
+
+def test_the_mesh_that_is_written_is_the_one_that_is_solved_on(as_large, folder):
+    case = dispersal(disc(size=0.06), boundary=LETHAL)
+    solved, written = (
+        as_large(popfem.run, case, coarse=200),
+        as_large(popfem.mesh, case, out=folder, plots=False, coarse=200),
+    )
+    again = popfem.run({**case, "mesh": {"file": folder / "mesh.msh"}}).summary
+    assert solved["halvings"] == 2
+    assert solved["cells"] == written["cells"] == again["cells"]
+    assert again["total"] == pytest.approx(solved["total"], rel=1e-8)
+
+
+def test_a_map_is_halved_unless_its_outline_is_too_fine(as_large, folder):
+    def checked(shape):
+        mesh = {"file": geojson(folder, [("wood", shape)]), "units": "km", "size": 0.3}
+        return as_large(popfem.check, dispersal(mesh), coarse=500), popfem.check(dispersal(mesh))
+
+    halved, whole = checked(shapely.box(10, 60, 10.4, 60.2))
+    assert halved["halvings"] == 2
+    assert halved["area"] == pytest.approx(whole["area"], rel=1e-12)
+    teeth = [(10 + 0.004 * i, 60.2 + 0.02 * (i % 2)) for i in range(101)]
+    ragged, whole = checked(shapely.Polygon([(10.4, 60), (10, 60), *teeth]))
+    assert ragged["halvings"] < 2
+    assert ragged["cells"] < 1.3 * whole["cells"]
+
+
+@pytest.mark.parametrize("speed", [0, 24])
+def test_the_growth_rate_from_a_coarse_start(as_large, monkeypatch, speed):
+    starts = []
+    monkeypatch.setattr(
+        "popfem.problems.dispersal.stability.polished", lambda *given: starts.append(polished(*given)) or starts[-1]
+    )
+    rates = {"diffusion": 2, "drift": [speed, 0], "growth": 130, "capacity": 30}
+    summary = as_large(popfem.run, dispersal(rectangle(cells=[64, 32]), rates, boundary=LETHAL), coarse=500)
+    assert summary["growth_rate"] == starts[0].value
+    assert summary["growth_rate"] == pytest.approx(130 - 2 * np.pi**2 * 1.25 - speed**2 / 8, rel=2e-5)
+    assert summary["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"habitat.east.diffusion": 4000}, {"rates.drift": [-10, -30]}], ids=["plain", "jump", "drift"]
+)
+def test_iterations_do_not_grow_with_the_mesh(as_large, settings):
+    coarse, fine = (
+        as_large(popfem.run, INVASION, {"mesh.cells": [2 * n, n], **settings}, coarse=500) for n in (32, 96)
+    )
+    assert coarse["linear_solver"] == fine["linear_solver"] == "multigrid"
+    assert fine["linear_iterations"] < min(2 * coarse["linear_iterations"], 70)
+    assert not warned(fine, "LU took over")
+
+
+def test_a_checkpoint_resumes_on_the_mesh_that_it_was_made_on(as_large, folder):
+    rates = {"diffusion": 0.5, "growth": 2, "capacity": 5}
+    case = dispersal(
+        rectangle(cells=[8, 4]),
+        rates,
+        initial={"u": "1 + x"},
+        time={"end": 1, "step": 0.2},
+        output={"checkpoint_seconds": 0},
+    )
+    total = popfem.run(case).summary["total"]
+    as_large(interrupt, case, folder / "halved", coarse=30)
+    interrupt(case, folder / "whole")
+    for name, halvings in (("halved", 1), ("whole", 0)):
+        resumed = as_large(popfem.run, case, checkpoint=folder / name, resume=True, coarse=30)
+        assert (resumed["halvings"], resumed["total"]) == (halvings, pytest.approx(total, rel=1e-7))
+
+
+def test_a_format_1_checkpoint_without_halvings_resumes(as_large, folder):
+    stored = ROOT / "tests" / "format1"
+    on_root(lambda: shutil.copytree(stored / "checkpoint", folder / "checkpoint"))
+    case = stored / "result" / "case.toml"
+    summary = as_large(popfem.run, case, checkpoint=folder / "checkpoint", resume=True, coarse=1)
+    assert summary["total"] == pytest.approx(popfem.open_result(stored / "result").summary["total"], rel=1e-7)
+
+
+def test_a_fit_on_a_halved_mesh(as_large, folder):
+    rates = {"diffusion": "D", "growth": 30, "capacity": 30}
+    case = dispersal(rectangle(cells=[16, 8]), rates, boundary=LETHAL, parameters={"D": 0.7})
+    x, y = np.linspace(0.1, 1.3, 6), np.linspace(0.2, 0.6, 6)
+    values = popfem.run(case, {"parameters.D": 1.3}).at(np.c_[x, y])
+    summary = as_large(
+        popfem.fit,
+        with_samples(folder, case, {"x": x, "y": y, "value": values}, {"D": [0.3, 2]}),
+        profiles=False,
+        coarse=30,
+    )
+    assert (summary["halvings"], summary["linear_solver"]) == (2, "multigrid")
+    assert summary["fit"]["D"]["value"] == pytest.approx(1.3, rel=1e-6)

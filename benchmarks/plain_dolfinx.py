@@ -1,4 +1,7 @@
-"""``invasion.toml`` as a DOLFINx user would write it: Newton's method with MUMPS. The argument is the cells in x."""
+"""``invasion.toml`` as a DOLFINx user would write it: Newton's method with MUMPS.
+
+The argument is the cells in x. With a second one it stops at the floor: the mesh, and the Jacobian assembled once.
+"""
 
 import json
 import sys
@@ -9,7 +12,7 @@ from mpi4py import MPI
 
 # isort: split
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import NonlinearProblem
+from dolfinx.fem.petsc import NonlinearProblem, assemble_matrix
 
 cells = int(sys.argv[1])
 domain = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [40, 20]], [cells, cells // 2])
@@ -31,6 +34,9 @@ problem = NonlinearProblem(
     petsc_options_prefix="p",
     petsc_options=options,
 )
+if sys.argv[2:]:
+    assemble_matrix(problem.A, problem.J).assemble()
+    sys.exit()
 problem.solve()
 total = domain.comm.allreduce(fem.assemble_scalar(fem.form(u * ufl.dx)))
 if domain.comm.rank == 0:

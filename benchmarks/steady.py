@@ -1,4 +1,4 @@
-"""Steady dispersal at scale: popfem beside a plain DOLFINx script, as whole processes. It takes a few minutes."""
+"""Steady dispersal at scale: popfem beside a plain DOLFINx script, as whole processes. It takes some minutes."""
 
 import json
 import math
@@ -7,6 +7,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,37 +36,62 @@ def popfem(ranks: int, cells: int, *settings: str, verb: str = "run") -> dict[st
     return measure(ranks, "-m", "popfem", verb, HERE / "invasion.toml", "--json", "--no-plots", *changes)
 
 
+def best(*runs: Callable[[], dict[str, Any]], repeats: int = 3) -> list[dict[str, Any]]:
+    """The quickest of each, taking them in turn so that a machine's drift touches all alike."""
+    rounds = [[run() for run in runs] for _ in range(repeats)]
+    return [min(tries, key=lambda found: found["wall"]) for tries in zip(*rounds, strict=True)]
+
+
+def show(name: str, run: dict[str, Any]) -> None:
+    """One line for a run."""
+    stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in run.get("stages", {}).items())
+    size = f"; {run['unknowns']:,} unknowns, {run['linear_iterations']} iterations; {stages}" if stages else ""
+    print(f"{name}: {run['wall']:.2f} s, {run['GB']:.2f} GB{size}", flush=True)
+
+
 def main() -> None:
     """Print each figure of docs/performance.md."""
-    for warm_up in range(2):
-        small, adaptive = popfem(1, 64), popfem(1, 64, "method.tolerance=1e-5")
-        measure(2, HERE / "plain_dolfinx.py", 16 << warm_up)
-    print(
-        f"--help {measure(1, '-m', 'popfem', '--help')['wall']:.2f} s, check "
-        f"{popfem(1, 64, verb='check')['wall']:.2f} s, small run {small['wall']:.2f} s"
-    )
-    print(
-        f"tolerance 1e-5: {adaptive['seconds']:.1f} s, {adaptive['unknowns']:,} unknowns, estimate "
-        f"{adaptive['total_error']:.1e}, true {abs(adaptive['total'] / 26835.394 - 1):.1e}"
-    )
-    theirs, ours = measure(2, HERE / "plain_dolfinx.py", 704), popfem(2, 704)
+    plain = partial(measure, 2, HERE / "plain_dolfinx.py")
+    small = {
+        "--help": partial(measure, 1, "-m", "popfem", "--help"),
+        "check": partial(popfem, 1, 64, verb="check"),
+        "small run": partial(popfem, 1, 64),
+        "tolerance 1e-5": partial(popfem, 1, 64, "method.tolerance=1e-5"),
+    }
+    large = {
+        "popfem": partial(popfem, 2, 704),
+        "plain DOLFINx": partial(plain, 704),
+        "its floor": partial(plain, 704, "floor"),
+        "one rank": partial(popfem, 1, 704),
+        "with fields": partial(popfem, 2, 704, "output.fields=true"),
+        "smaller": partial(popfem, 2, 448),
+        "larger": partial(popfem, 2, 1408),
+    }
+    others = {
+        "unstructured": ['mesh={shape="rectangle", x=[0,40], y=[0,20], size=0.061}'],
+        "quadrilaterals": ["mesh.cell=quadrilateral"],
+        "degree 4": ["mesh.cells=[352,176]", "method.degree=4"],
+        "a jump of 1000 in D": ["habitat.east.diffusion=4000"],
+        "strong drift": ["rates.drift=[-20,-50]"],
+        "the growth rate too": ["output.growth_rate=true"],
+        "cells that cannot be halved": ["mesh.cells=[703,351]"],
+    }
+    runs = {}
+    for group, repeats in (
+        (small, 5),
+        (large, 3),
+        ({name: partial(popfem, 2, 704, *given) for name, given in others.items()}, 2),
+    ):
+        for name, run in zip(group, best(*group.values(), repeats=repeats), strict=True):
+            runs[name] = run
+            show(name, run)
+    ours, theirs, adaptive = runs["popfem"], runs["plain DOLFINx"], runs["tolerance 1e-5"]
     if not math.isclose(theirs["total"], ours["total"], rel_tol=1e-7):
         sys.exit(f"The totals differ: {theirs['total']} and {ours['total']}.")
-    for name, run in (("plain DOLFINx", theirs), ("popfem", ours)):
-        print(f"{name}, 2 ranks: {run['wall']:.1f} s, {run['GB']:.2f} GB")
     print(
-        f"{theirs['wall'] / ours['wall']:.1f} times faster; stages:",
-        {k: round(s, 1) for k, s in ours["stages"].items()},
+        f"{theirs['wall'] / ours['wall']:.1f} times faster, totals {abs(ours['total'] / theirs['total'] - 1):.0e} apart"
     )
-    print(f"two ranks are {popfem(1, 704)['wall'] / ours['wall']:.2f} times faster than one")
-    print(f"writing the fields adds {popfem(2, 704, 'output.fields=true')['wall'] - ours['wall']:.1f} s", flush=True)
-    for cells in (448, 1408):
-        run = popfem(2, cells)
-        millions = run["unknowns"] / 1e6
-        print(
-            f"{run['unknowns']:,} unknowns: {run['wall'] / millions:.1f} s and {run['GB'] / millions:.2f} "
-            f"GB a million, {run['linear_iterations']} iterations"
-        )
+    print(f"tolerance 1e-5: estimate {adaptive['total_error']:.1e}, true {abs(adaptive['total'] / 26835.394 - 1):.1e}")
 
 
 if __name__ == "__main__":

@@ -106,7 +106,7 @@ def _numbered(topology: Any, cell_map: CellMap) -> tuple[Any, np.ndarray]:
 def _midpoints(domain: Domain) -> np.ndarray:
     """The vertices of the children of straight cells: (cells, children × vertices, dimension)."""
     cell_map = domain.cell_map
-    weights = np.rint(4 * basis_values(cell_map.element, np.vstack(cell_map.halves))) / 4
+    weights = np.rint(4 * basis_values(cell_map.element, cell_map.in_descendants(cell_map.corners, 1))) / 4
     return np.moveaxis(np.tensordot(domain.nodes, weights, (1, 1)), 1, 2)
 
 
@@ -115,7 +115,7 @@ def _halved(domain: Domain) -> Any:
     parent, quadratic = domain.mesh.topology._cpp_object, CellMap(domain.cell_map.cell, 2)
     vertices, nodes = _numbered(parent, quadratic)
     children, corners = quadratic.halves.shape[:2]
-    pattern = basis_values(quadratic.element, np.vstack(quadratic.halves)).argmax(axis=1)
+    pattern = basis_values(quadratic.element, quadratic.in_descendants(quadratic.corners, 1)).argmax(axis=1)
     cells = graph.adjacencylist(np.ascontiguousarray(nodes[:, pattern]).reshape(-1, corners))
     original = (domain.original_cells[:, None] * children + np.arange(children)).ravel()
     return cpp.mesh.Topology(

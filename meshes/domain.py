@@ -62,6 +62,11 @@ class Domain:
         """The numbers of this rank's cells."""
         return np.arange(len(self.habitat_marks), dtype=np.int32)
 
+    @property
+    def cell_count(self) -> int:
+        """The number of cells on all ranks."""
+        return int(self.mesh.topology.index_map(self.dimension).size_global)
+
     @cached_property
     def nodes(self) -> np.ndarray:
         """The coordinates of each cell's nodes."""

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 __all__ = ["draw_residual_map", "pictures", "write_fields"]
 
+_MOST_CELLS = 200_000  # beyond this they are smaller than pixels, and a coarser mesh is drawn
+
 
 def pictures(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]:
     """Each picture's file name, and the collective function that draws it. The main one is first."""
@@ -56,8 +58,18 @@ def gathered(solution: DispersalSolution, most: int) -> "Scene":
     assert isinstance(case, DispersalCase)
     saved = list(solution.frames)
     times = [saved[i] for i in np.unique(np.linspace(len(saved) - 1, 0, most).round().astype(int))]
-    reference = drawing_lattice(domain.cell_map, basis.degree, solution.summary["cells"] * len(times) ** 0.5)
+    drawn = next((each for each in domain.hierarchy if each.cell_count <= _MOST_CELLS), domain.hierarchy[-1])
+    descendants, corners = len(domain.cell_map.halves) ** (domain.halvings - drawn.halvings), domain.cell_map.corners
+    reference = (
+        corners
+        if descendants > 1
+        else drawing_lattice(domain.cell_map, basis.degree, domain.cell_count * len(times) ** 0.5)
+    )
     values = np.stack([basis.sample(solution.unknowns(time), reference) for time in times], axis=1)
-    shares = world().gather((domain.cell_map.push_forward(domain.nodes, reference), values)) or [(values, values)]
+    if descendants > 1:  # a cell's vertex i is vertex i of its child i
+        vertex = np.arange(len(corners))
+        by_ancestor = values.reshape(len(drawn.cells), descendants, *values.shape[1:])
+        values = np.moveaxis(by_ancestor[:, vertex * (descendants - 1) // 3, :, vertex], 0, -1)
+    shares = world().gather((domain.cell_map.push_forward(drawn.nodes, reference), values)) or [(values, values)]
     points, values = (np.concatenate(parts) for parts in zip(*shares, strict=True))
     return Scene(case, reference, points, times, values.swapaxes(0, 1), domain.borders)

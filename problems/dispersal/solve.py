@@ -133,7 +133,7 @@ def _solve_on(
             frames = {0.0: model.unknowns.x.array.copy()}
 
     summary = begin_summary(case, model.space.dofmap.index_map.size_global, world().size)
-    summary |= {"cells": domain.mesh.topology.index_map(domain.dimension).size_global, "degree": case.method.degree}
+    summary |= {"cells": domain.cell_count, "degree": case.method.degree}
     summary |= {"halvings": domain.halvings, "layer": domain.layer.treatment, "layer_at": list(domain.layer.edges)}
     summary |= {"route": findings.route, "iterations": findings.iterations, **figures}
     if findings.growth_rate is not None and case.output.growth_rate is not False:

@@ -40,7 +40,7 @@ class Survey:
             return np.zeros(len(speed)), np.zeros(len(speed))
         with np.errstate(all="ignore"):
             heading = drift / speed
-            behind, ahead = bounds(sum(self._corners[..., i].T * heading[i] for i in axes).T)
+            behind, ahead = bounds(np.einsum("cvd,dc->cv", self._corners, heading))
             spacing = (ahead - behind) / self.model.case.method.degree
             along = np.maximum(sum(heading[i] * diffusion[:, i, j] * heading[j] for i in axes for j in axes), 0)
             peclet = speed * spacing / (2 * along)

@@ -3,7 +3,7 @@ BIN := .venv/bin
 RANKS ?= 2
 CASE ?=
 
-.PHONY: run test lint format setup pins
+.PHONY: run test lint format setup pins docs gallery verify
 
 run: setup
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/python scripts/run.py $(CASE)
@@ -21,6 +21,15 @@ lint: setup
 format: setup
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
+
+verify: setup
+	$(BIN)/python scripts/verify.py
+
+docs: setup
+	$(BIN)/python scripts/reference.py
+
+gallery: setup
+	$(BIN)/python scripts/gallery.py
 
 setup:
 	@sh scripts/setup.sh

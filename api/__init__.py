@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from popfem.cases.loading import load
     from popfem.results.result import Result
     from popfem.runtime.errors import InputError, PopfemError, SolverError
-    from popfem.tasks import check, compare, converge, fit, mesh, new, open_result, run, scan
+    from popfem.tasks import check, compare, converge, fit, mesh, new, open_result, run, scan, schema
 
 __all__ = [
     "Case",
@@ -29,6 +29,7 @@ __all__ = [
     "open_result",
     "run",
     "scan",
+    "schema",
 ]
 
 _HOMES = {
@@ -36,7 +37,9 @@ _HOMES = {
     "load": "cases.loading",
     "Result": "results.result",
     **dict.fromkeys(("InputError", "PopfemError", "SolverError"), "runtime.errors"),
-    **dict.fromkeys(("check", "compare", "converge", "fit", "mesh", "new", "open_result", "run", "scan"), "tasks"),
+    **dict.fromkeys(
+        ("check", "compare", "converge", "fit", "mesh", "new", "open_result", "run", "scan", "schema"), "tasks"
+    ),
 }
 
 

@@ -133,6 +133,13 @@ def open_result(folder: Folder) -> "SavedResult":
     return stored.open_result(Path(folder))
 
 
+def schema() -> dict[str, Any]:
+    """The JSON Schema of case files, with which an editor can complete and explain their keys."""
+    from popfem.cases.schema import json_schema
+
+    return json_schema()
+
+
 def new(example: str, out: Folder = ".") -> Path:
     """Copy an example into the folder ``out``, and return the path of its case file."""
     cases = EXAMPLES | CATALOGUE

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, PrivateAttr, StrictBool, model_validator
 
 from popfem.cases.base import Case, Degree, Exact
-from popfem.cases.fields import Count, Mistake, Point, Positive, Table, walk
+from popfem.cases.fields import Count, Mistake, Point, Positive, Table, about, walk
 from popfem.cases.schedules import LifeTable, Role, Schedule, ScheduleField, read_schedule
 from popfem.cases.timing import MAX_STEPS, Interval
 from popfem.runtime.errors import InputError
@@ -19,9 +19,17 @@ MAX_AGE_CELLS = 100_000
 class Ages(Table):
     """The ages from 0 to ``max``. With ``open``, those who pass it stay on in one open class."""
 
-    max: Positive
-    cells: Annotated[Count, Field(ge=1, le=MAX_AGE_CELLS)] | None = None
-    open: StrictBool = False
+    max: Positive = about("The last age.")
+    cells: Annotated[Count, Field(ge=1, le=MAX_AGE_CELLS)] | None = about(
+        "The number of age steps; the time step has the same length. Default: "
+        "about 100, chosen to fit the life tables.",
+        None,
+    )
+    open: StrictBool = about(
+        "Keep those who pass `max` in one class with the rates at `max`. Otherwise "
+        "they leave, and the summary counts them.",
+        False,
+    )
 
 
 def refuse_step(given: Any) -> Any:
@@ -77,34 +85,34 @@ class AgedCase(Case):
 class VitalRates(Table):
     """The coefficients of u_t + u_a + μ u = f, u(0, t) = ∫ β u da."""
 
-    mortality: ScheduleField | None = None
-    fertility: ScheduleField | None = None
-    source: ScheduleField | None = None
+    mortality: ScheduleField | None = about("μ, deaths per head and time. It may blow up at `age.max`.", None)
+    fertility: ScheduleField | None = about("β, offspring per head and time; daughters, if females are counted.", None)
+    source: ScheduleField | None = about("f, migrants or stock per age and time; negative for removals.", None)
 
 
 class InitialAges(Table):
     """Individuals per unit age at the start."""
 
-    u: ScheduleField
+    u: ScheduleField = about("Individuals per unit age. Without it: `exact.u`, or nobody if there is a source.")
 
 
 class AgeMethod(Table):
     """The degree in age and time together, and the rule for births."""
 
-    degree: Annotated[Degree, Field(ge=0)] = 2
-    births: Literal["galerkin", "simpson"] = "galerkin"
+    degree: Annotated[Degree, Field(ge=0)] = about("Of the polynomials in age and time.", 2)
+    births: Literal["galerkin", "simpson"] = about("The rule for the integral of births.", "galerkin")
 
 
 class AgeOutput(Table):
     """What is reported besides the standard summary. The growth rate always is."""
 
-    probes: tuple[Point, ...] = ()
-    fields: StrictBool = True
-    growth_rate: StrictBool = True
+    probes: tuple[Point, ...] = about("Ages at which to report u.", ())
+    fields: StrictBool = about("Write files for ParaView, and the state for `popfem.open_result`.", True)
+    growth_rate: StrictBool = about("Has no effect.", True)
 
 
 class AgeCase(AgedCase):
-    """A population structured by age alone."""
+    """A population structured by age alone. Without [time], its stable age distribution."""
 
     rates: VitalRates = Field(default_factory=VitalRates)
     initial: InitialAges | None = None

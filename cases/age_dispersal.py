@@ -1,13 +1,13 @@
 """The schema of ``model = "age-dispersal"``."""
 
 from collections.abc import Iterable
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from popfem.cases import dispersal
 from popfem.cases.age import AgedCase, InitialAges, refuse_step
-from popfem.cases.fields import Mistake, Number, Span, walk
+from popfem.cases.fields import Mistake, Number, Span, about, walk
 from popfem.cases.schedules import ScheduleField
 from popfem.cases.timing import Interval
 
@@ -20,30 +20,45 @@ _INAPPLICABLE = {
 }
 
 
+def _without_inapplicable(schema: dict[str, Any]) -> None:
+    schema["properties"] = {key: entry for key, entry in schema["properties"].items() if key not in _INAPPLICABLE}
+
+
+_WITH_AGES = ConfigDict(json_schema_extra=_without_inapplicable)
+
+
 class Rates(dispersal.Rates):
     """The coefficients of u_t + u_a = div(D grad u) − div(V u) − μ u + f, u(0) = ∫ β u da."""
 
-    mortality: ScheduleField | None = None  # type: ignore[assignment]
-    fertility: ScheduleField | None = None
+    model_config = _WITH_AGES
+    mortality: ScheduleField | None = about("μ, deaths per head and time.", None)  # type: ignore[assignment]
+    fertility: ScheduleField | None = about("β, offspring per head and time.", None)
 
 
 class Habitat(dispersal.Habitat):
     """A part of the domain, and the rates that differ there."""
 
-    mortality: ScheduleField | None = None  # type: ignore[assignment]
-    fertility: ScheduleField | None = None
+    model_config = _WITH_AGES
+    mortality: ScheduleField | None = about("μ, deaths per head and time.", None)  # type: ignore[assignment]
+    fertility: ScheduleField | None = about("β, offspring per head and time.", None)
 
 
 class Release(dispersal.Release):
     """Individuals of one age, set free at one place at the start."""
 
-    age: Annotated[Number, Field(ge=0)] = 0.0
+    age: Annotated[Number, Field(ge=0)] = about("Their age.", 0.0)
+
+
+class Method(dispersal.Method):
+    """The elements in space."""
+
+    model_config = _WITH_AGES
 
 
 class Output(dispersal.Output):
     """What is reported besides the standard summary."""
 
-    age_bands: tuple[Span, ...] = ()
+    age_bands: tuple[Span, ...] = about("Spans of age to map, as `[[0, 1], [3, 10]]`.", ())
 
 
 class AgeDispersalCase(AgedCase, dispersal.DispersalCase):
@@ -54,6 +69,7 @@ class AgeDispersalCase(AgedCase, dispersal.DispersalCase):
     release: tuple[Release, ...] = ()
     initial: InitialAges | None = None  # type: ignore[assignment]
     time: Annotated[Interval, BeforeValidator(refuse_step)]  # type: ignore[assignment]
+    method: Method = Field(default_factory=Method)
     output: Output = Field(default_factory=Output)
 
     def equations(self) -> list[str]:

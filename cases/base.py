@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, PrivateAttr, StrictBool, field_validator, model_validator
 
-from popfem.cases.fields import Count, Mistake, Number, RateField, Table, walk
+from popfem.cases.fields import Count, Mistake, Number, RateField, Table, about, walk
 from popfem.cases.fitting import Fit
 from popfem.cases.formulas import Formula, PythonRate, Rate
 from popfem.cases.syntax import FUNCTIONS, LOGIC
@@ -22,16 +22,18 @@ Degree = Annotated[Count, Field(le=MAX_DEGREE)]
 class Exact(Table):
     """A known solution to measure errors against."""
 
-    u: RateField
-    manufacture: StrictBool = False
+    u: RateField = about("The solution, against which errors are measured.")
+    manufacture: StrictBool = about(
+        "Add the source that makes `u` a solution. The edge conditions are yours to match.", False
+    )
 
 
 class Case(Table):
     """A validated case. Make one with ``popfem.load``."""
 
-    model: str
-    title: str = ""
-    parameters: dict[str, Number] = {}
+    model: str = about("Which equation is solved.")
+    title: str = about("For the terminal and the pictures. Default: the file's name.", "")
+    parameters: dict[str, Number] = about("Named numbers, for formulas, `--set` and fits.", {})
     time: Interval | None = None
     fit: Fit | None = None
 

@@ -16,6 +16,9 @@ from popfem.cases.fields import (
     RateField,
     Table,
     Test,
+    WrittenFormula,
+    WrittenPath,
+    about,
     existing_file,
     listed,
     read_rate,
@@ -39,25 +42,36 @@ def _read_diffusion(given: object) -> Rate | Tensor:
 class LocalRates(Table):
     """The coefficients of u_t = div(D grad u) − div(V u) + λ u (1 − u/K) − b u + f."""
 
-    diffusion: Annotated[Any, PlainValidator(_read_diffusion)] = None
-    drift: Annotated[tuple[RateField, ...], BeforeValidator(listed)] | None = None
-    growth: RateField | None = None
-    capacity: RateField | None = None
-    mortality: RateField | None = None
-    source: RateField | None = None
+    diffusion: Annotated[Any, PlainValidator(_read_diffusion, WrittenFormula | list[list[WrittenFormula]])] = about(
+        "D, in length² per time: a scalar, or a tensor `[[Dxx, Dxy], [Dyx, Dyy]]`. Every cell needs one.", None
+    )
+    drift: Annotated[tuple[RateField, ...], BeforeValidator(listed)] | None = about(
+        "V, in length per time: `[Vx, Vy]`, or one value on an interval.", None
+    )
+    growth: RateField | None = about("λ, the growth per head and time when sparse.", None)
+    capacity: RateField | None = about("K, a positive density. Where there is none, growth is exponential.", None)
+    mortality: RateField | None = about(
+        "b, deaths per head and time. A negative number is an error, and a formula that turns negative a warning.", None
+    )
+    source: RateField | None = about("f, individuals added per area and time; negative for a harvest.", None)
 
 
 class Rates(LocalRates):
     """The rates that hold wherever no habitat has its own."""
 
-    drift_form: Literal["conservative", "advective"] = "conservative"
+    drift_form: Literal["conservative", "advective"] = about(
+        '`"advective"` has V·grad u in place of div(V u).', "conservative"
+    )
 
 
 class Habitat(LocalRates):
     """A part of the domain, and the rates that differ there."""
 
-    where: Test | None = None
-    polygon: Polygon | None = None
+    where: Test | None = about("The test that holds there.", None)
+    polygon: Polygon | None = about(
+        "Its corners, in order. With neither this nor `where`, it is the mesh's group or the map's class called NAME.",
+        None,
+    )
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
@@ -71,14 +85,23 @@ def _points_or_file(given: Any, as_points: Any, info: ValidationInfo) -> Any:
 
 
 class Boundary(Table):
-    """An edge with a fixed density ``u``, or with net outflow = loss·u − influx."""
+    """An edge with a fixed density ``u``, or with net outflow = loss·u − influx. Other edges are closed."""
 
-    where: Test | None = None
-    line: Annotated[tuple[Point, ...], Field(min_length=2), WrapValidator(_points_or_file)] | None = None
-    within: Positive | None = None
-    u: RateField | None = None
-    influx: RateField | None = None
-    loss: RateField | None = None
+    where: Test | None = about(
+        'The test that holds there, such as `"y == 20 and 15 <= x <= 25"`. Equality allows for rounding.', None
+    )
+    line: (
+        Annotated[tuple[Point, ...], Field(min_length=2), WrapValidator(_points_or_file, list[Point] | WrittenPath)]
+        | None
+    ) = about("Places it along these points, or along the lines of a map file.", None)
+    within: Positive | None = about("How far from `line` the edge may lie. Default: about one cell.", None)
+    u: RateField | None = about("A fixed density; 0 is a lethal edge.", None)
+    influx: RateField | None = about(
+        "Individuals that enter per length and time. With advective drift, `influx` and "
+        "`loss` concern the diffusive flux alone.",
+        None,
+    )
+    loss: RateField | None = about("The outflow per length and time is `loss` times u.", None)
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
@@ -92,28 +115,28 @@ class Boundary(Table):
 class PointSource(Table):
     """Individuals released at one place, per unit time."""
 
-    at: Point
-    rate: FormulaField
+    at: Point = about("The place.")
+    rate: FormulaField = about("Individuals per time.")
 
 
 class LineSource(Table):
     """Individuals released along a broken line, per unit time and length."""
 
-    points: Annotated[tuple[Point, ...], Field(min_length=2)]
-    rate: FormulaField
+    points: Annotated[tuple[Point, ...], Field(min_length=2)] = about("The corners of the line.")
+    rate: FormulaField = about("Individuals per length and time.")
 
 
 class Release(Table):
     """Individuals set free at one place, at the start."""
 
-    at: Point
-    count: FormulaField
+    at: Point = about("The place.")
+    count: FormulaField = about("How many.")
 
 
 class Initial(Table):
     """Where the population starts. A steady solve uses it to choose between stable states."""
 
-    u: RateField
+    u: RateField = about("The density. Without it: `exact.u`, or 0.")
 
 
 def _name_or_point(given: Any, as_point: Any) -> Any:
@@ -128,15 +151,27 @@ def _places(given: Any) -> Any:
 class Method(Table):
     """The elements and the nonlinear solver."""
 
-    degree: Annotated[Degree, Field(ge=1)] = 2
-    nonlinear: Literal["newton", "picard", "descent-newton"] = "newton"
-    layer: Literal["auto", "none", "quarter-point", "refined", "graded", "mapped", "special-basis"] = "auto"
+    degree: Annotated[Degree, Field(ge=1)] = about("Of the elements' polynomials.", 2)
+    nonlinear: Literal["newton", "picard", "descent-newton"] = about("The nonlinear iteration.", "newton")
+    layer: Literal["auto", "none", "quarter-point", "refined", "graded", "mapped", "special-basis"] = about(
+        "The treatment of square-root layers.", "auto"
+    )
     layer_at: (
-        Annotated[tuple[Annotated[Point, WrapValidator(_name_or_point)], ...], BeforeValidator(_places)] | None
-    ) = None
-    positive: StrictBool = False
-    spectral: StrictBool = False
-    tolerance: Annotated[Number, Field(ge=1e-10, le=0.1)] | None = None
+        Annotated[
+            tuple[Annotated[Point, WrapValidator(_name_or_point, str | Point)], ...],
+            BeforeValidator(_places, str | int | list[str | Point]),
+        ]
+        | None
+    ) = about("Names of edges, or points, to treat. Default: the edges where diffusion vanishes with u.", None)
+    positive: StrictBool = about("Guarantee u ≥ 0, between nodes too.", False)
+    spectral: StrictBool = about(
+        "Integrate by Lobatto's rule at the nodes, so that the mass matrix is "
+        "diagonal. For intervals and quadrilaterals.",
+        False,
+    )
+    tolerance: Annotated[Number, Field(ge=1e-10, le=0.1)] | None = about(
+        "Refine a steady case until `total` has this relative error.", None
+    )
 
     @property
     def layer_points(self) -> list[tuple[float, ...]]:
@@ -147,14 +182,20 @@ class Method(Table):
 class Output(Table):
     """What is reported besides the standard summary."""
 
-    probes: tuple[Point, ...] = ()
-    fields: StrictBool = True
-    growth_rate: StrictBool | None = None
-    checkpoint_seconds: Annotated[Number, Field(ge=0)] | None = None
+    probes: tuple[Point, ...] = about("Points at which to report u.", ())
+    fields: StrictBool = about("Write files for ParaView, and the state for `popfem.open_result`.", True)
+    growth_rate: StrictBool | None = about(
+        "`true` reports it even when sources or edges feed the population, or rates vary in "
+        "time; `false` saves the time that it takes.",
+        None,
+    )
+    checkpoint_seconds: Annotated[Number, Field(ge=0)] | None = about(
+        "The time between checkpoints of a dispersal run. Default: 5, or more if writing is slow.", None
+    )
 
 
 class DispersalCase(Case):
-    """A population that diffuses, drifts and grows over a habitat."""
+    """A population that diffuses, drifts and grows over a habitat. Without [time], its steady state."""
 
     mesh: MeshTable
     rates: Rates = Field(default_factory=Rates)

@@ -15,6 +15,7 @@ from pydantic import (
     PlainValidator,
     Strict,
     ValidationInfo,
+    WithJsonSchema,
     model_validator,
 )
 
@@ -43,6 +44,11 @@ class Table(BaseModel):
             if key not in cls.model_fields:
                 raise Mistake(str(key), f"unknown key. {suggest(str(key), cls.model_fields)}")
         return given
+
+
+def about(meaning: str, default: Any = ...) -> Any:
+    """A key's meaning, for editors and the reference; and its default, unless it is required."""
+    return Field(default, description=meaning)
 
 
 def walk(value: object, key: str = "") -> Iterator[tuple[str, object]]:
@@ -105,7 +111,10 @@ Count = Annotated[int, BeforeValidator(lambda n: int(n) if isinstance(n, float) 
 Span = Annotated[tuple[Number, ...], AfterValidator(_rising)]
 Point = Annotated[tuple[Number, ...], BeforeValidator(listed)]
 Polygon = Annotated[tuple[tuple[Number, Number], ...], AfterValidator(_simple_polygon)]
-File = Annotated[Path, PlainValidator(existing_file)]
-FormulaField = Annotated[Formula, PlainValidator(Formula.of)]
-RateField = Annotated[Formula | PythonRate, PlainValidator(read_rate)]
-Test = Annotated[Formula, PlainValidator(_read_test)]
+#: What a file may hold where a validator of ours reads it.
+WrittenFormula = Annotated[float | str, WithJsonSchema({"type": ["number", "string"], "title": "formula"})]
+WrittenPath = Annotated[str, Field(title="path")]
+File = Annotated[Path, PlainValidator(existing_file, WrittenPath)]
+FormulaField = Annotated[Formula, PlainValidator(Formula.of, WrittenFormula)]
+RateField = Annotated[Formula | PythonRate, PlainValidator(read_rate, WrittenFormula)]
+Test = Annotated[Formula, PlainValidator(_read_test, Annotated[str, Field(title="test")])]

@@ -6,30 +6,39 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from popfem.cases.fields import FormulaField, Span, Table
+from popfem.cases.fields import FormulaField, Span, Table, about
 from popfem.cases.formulas import Formula
 from popfem.cases.groups import parse_label
 from popfem.cases.sheets import Heading, Sheet, SheetSource, folded
 
 
 class SampleTable(SheetSource):
-    """The headings of the columns. One that is not named is read if the file has a column of the key's name."""
+    """The table of samples, and the headings of its columns."""
 
-    value: Heading = "value"
-    x: Heading | None = None
-    y: Heading | None = None
-    t: Heading | None = None
-    a: Heading | None = None
-    effort: Heading | None = None
+    value: Heading = about("The column of what was found. Rows without one are left out, with a warning.", "value")
+    x: Heading | None = about("The column of the place. Default: `x`, `lon` or `longitude`.", None)
+    y: Heading | None = about("Default: `y`, `lat` or `latitude`; without one, y is 0.", None)
+    t: Heading | None = about("The column of the time. Default: `t` or `time`; without one, the end.", None)
+    a: Heading | None = about(
+        "The column of the age: one number for a density, or a group such as `5-9` or `10+` for a "
+        "count. Default: `a` or `age`; without one, all ages.",
+        None,
+    )
+    effort: Heading | None = about(
+        "The column of the effort, such as trap-days. Default: `effort`; without one, 1.", None
+    )
 
 
 class Fit(Table):
     """Parameters to estimate within bounds, from samples whose expected value is catchability · effort · u."""
 
-    parameters: Annotated[dict[str, Span], Field(min_length=1)]
+    parameters: Annotated[dict[str, Span], Field(min_length=1)] = about(
+        "`{ NAME = [low, high] }`. Each may stand in any rate, edge value, source, initial state or the "
+        "catchability. Its value in `[parameters]` is the start."
+    )
     samples: SampleTable
-    noise: Literal["gaussian", "poisson"] = "gaussian"
-    catchability: FormulaField = Formula.of(1)
+    noise: Literal["gaussian", "poisson"] = about('`"poisson"` is for counts.', "gaussian")
+    catchability: FormulaField = about("The share of u that one unit of effort finds.", Formula.of(1))
 
 
 @dataclass(frozen=True)

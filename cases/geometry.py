@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, cast
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, PrivateAttr, model_validator
 
-from popfem.cases.fields import Count, File, Mistake, Number, Polygon, Positive, Span, Table, listed
+from popfem.cases.fields import Count, File, Mistake, Number, Polygon, Positive, Span, Table, about, listed
 from popfem.cases.formulas import coordinates
 from popfem.runtime.errors import InputError
 
@@ -29,9 +29,9 @@ _ALLOWS = {
 class Hole(Table):
     """A lake or an obstacle cut out of a shape: a circle or a polygon."""
 
-    centre: tuple[Number, Number] | None = None
-    radius: Positive | None = None
-    polygon: Polygon | None = None
+    centre: tuple[Number, Number] | None = about("Of a circle.", None)
+    radius: Positive | None = about("Of a circle.", None)
+    polygon: Polygon | None = about("The corners, in order.", None)
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -40,24 +40,48 @@ class Hole(Table):
         return self
 
 
+def _without_stand_ins(schema: dict[str, Any]) -> None:
+    """A shape's measures have no default: theirs are only for the shapes that do not use them."""
+    for key in {key for keys in _NEEDS.values() for key in keys}:
+        del schema["properties"][key]["default"]
+
+
 class MeshTable(Table):
     """A built-in shape or a user's file, and how finely it is divided."""
 
-    shape: Literal["interval", "rectangle", "disc", "sector"] | None = None
-    file: File | None = None
-    x: Span = (0.0, 1.0)
-    y: Span = (0.0, 1.0)
-    radius: Positive = 1.0
-    angle: Annotated[Number, Field(gt=0, lt=360)] = 90.0
-    holes: tuple[Hole, ...] = ()
-    cells: Annotated[tuple[Annotated[Count, Field(ge=1)], ...], BeforeValidator(listed)] | None = None
-    size: Positive | None = None
-    cell: Literal["triangle", "quadrilateral"] | None = None
-    habitat_by: str | None = None
-    map_layer: str | None = None
-    units: Literal["m", "km"] = "m"
-    crs: str | None = None
-    points: Literal["map", "lonlat", "plane"] = "map"
+    model_config = ConfigDict(json_schema_extra=_without_stand_ins)
+    shape: Literal["interval", "rectangle", "disc", "sector"] | None = about("A built-in shape.", None)
+    file: File | None = about(
+        "In place of `shape`: a Gmsh mesh (`.msh`) or script (`.geo`), or a map (`.geojson`, `.gpkg`, `.shp`).", None
+    )
+    x: Span = about("`[low, high]` of an interval or a rectangle.", (0.0, 1.0))
+    y: Span = about("`[low, high]` of a rectangle.", (0.0, 1.0))
+    radius: Positive = about("Of a disc or a sector, centred on the origin.", 1.0)
+    angle: Annotated[Number, Field(gt=0, lt=360)] = about("Of a sector, in degrees from the x axis.", 90.0)
+    holes: tuple[Hole, ...] = about("Parts to cut out.", ())
+    cells: Annotated[tuple[Annotated[Count, Field(ge=1)], ...], BeforeValidator(listed)] | None = about(
+        "A regular mesh: one number, or one for each axis. Triangles are cut from lower left to upper right.", None
+    )
+    size: Positive | None = about(
+        "An unstructured mesh with sides of about this length. Default: 1/32 of the width, or 1/100 of an interval.",
+        None,
+    )
+    cell: Literal["triangle", "quadrilateral"] | None = about(
+        "The shape of the cells. Default: triangles, or what a Gmsh file has.", None
+    )
+    habitat_by: str | None = about("Of a map: the property whose values name the habitats.", None)
+    map_layer: str | None = about("Of a map: the layer, if the file has several.", None)
+    units: Literal["m", "km"] = about("Of a map: the length unit of `size`, the rates and the results.", "m")
+    crs: str | None = about(
+        'Of a map: its coordinate system, such as `"EPSG:32740"`, if the file\'s is '
+        'missing or wrong; `"none"` for plain metres.',
+        None,
+    )
+    points: Literal["map", "lonlat", "plane"] = about(
+        "Of a map: whether the case's points and samples are as in the file, in "
+        "longitude and latitude, or as the mesh is drawn.",
+        "map",
+    )
 
     _land: Any = PrivateAttr(default=None)
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import ValidatorFunctionWrapHandler, WrapValidator
 
-from popfem.cases.fields import Positive, read_rate
+from popfem.cases.fields import Positive, WrittenFormula, about, read_rate
 from popfem.cases.groups import Label, group_edges, parse_label
 from popfem.cases.sheets import Heading, Sheet, SheetSource
 from popfem.runtime.errors import InputError
@@ -23,20 +23,27 @@ _FEW = 0.01
 
 
 class LifeTable(SheetSource):
-    """Where a schedule is, and how to read it."""
+    """A life table: where it is, and how to read it."""
 
-    age: Heading = "age"
-    value: Heading | None = None
-    time: Heading | None = None
-    scale: Positive = 1.0
-    kind: Literal["rate", "survival", "count"] | None = None
+    age: Heading = about("The column of age groups.", "age")
+    value: Heading | None = about("The column to read.", None)
+    time: Heading | None = about(
+        'The column of periods. `"columns"` takes each heading that is a year or a period as one, in place of `value`.',
+        None,
+    )
+    scale: Positive = about("A factor, such as 1000 for counts in thousands.", 1.0)
+    kind: Literal["rate", "survival", "count"] | None = about(
+        '`"survival"` is an lx column, for mortality, and `"count"` is per age group. '
+        "Default: counts for `initial.u`, and else rates.",
+        None,
+    )
 
 
 def _table_or_rate(given: Any, as_table: ValidatorFunctionWrapHandler) -> Any:
     return as_table(given) if isinstance(given, dict) else read_rate(given)
 
 
-ScheduleField = Annotated[LifeTable, WrapValidator(_table_or_rate)]
+ScheduleField = Annotated[LifeTable, WrapValidator(_table_or_rate, WrittenFormula | LifeTable)]
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field
 
-from popfem.cases.fields import File, Table, listed
+from popfem.cases.fields import File, Table, about, listed
 from popfem.cases.numerals import is_missing, read_numbers
 from popfem.cases.text import decode, read_bytes
 from popfem.runtime.errors import InputError, suggest
@@ -27,7 +27,7 @@ def _as_text(given: object) -> object:
     return f"{given:g}" if isinstance(given, float) else str(given) if isinstance(given, int) else given
 
 
-Heading = Annotated[str, BeforeValidator(_as_text)]
+Heading = Annotated[str, BeforeValidator(_as_text, Annotated[str | float, Field(title="heading")])]
 Filter = dict[str, Annotated[tuple[Heading, ...], BeforeValidator(listed)]]
 
 
@@ -101,11 +101,17 @@ def _filter_key(text: str) -> str | float:
 class SheetSource(Table):
     """The keys that say which rows of which file to read."""
 
-    file: File
-    sheet: str | None = None
-    decimal: Literal[".", ","] | None = None
-    where: Filter = {}
-    exclude: Filter = {}
+    file: File = about("Delimited or aligned text, or an `.xlsx` workbook.")
+    sheet: str | None = about("Of a workbook. Default: the first that has the headings.", None)
+    decimal: Literal[".", ","] | None = about(
+        "The decimal mark. Needed only if nothing in the table shows whether `1,234` has decimals or thousands.", None
+    )
+    where: Filter = about(
+        'Keep the rows with these values: `{ name = "World", Year = [2020, 2021] '
+        "}`. A value that no row has is an error.",
+        {},
+    )
+    exclude: Filter = about("Drop the rows with these values.", {})
 
     def read(self, headings: Sequence[str]) -> Sheet:
         """The chosen rows. The header is the first line that has most of these headings."""

@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from popfem.cases.fields import Mistake, Number, Positive, Table, listed
+from popfem.cases.fields import Mistake, Number, Positive, Table, about, listed
 
 MAX_STEPS = 10_000_000
 MAX_SAVES = 10_000
@@ -13,9 +13,11 @@ MAX_SAVES = 10_000
 class Interval(Table):
     """From when to when a model runs, and the times at which its state is kept."""
 
-    start: Number = 0.0
-    end: Number
-    save: Annotated[tuple[Number, ...], BeforeValidator(listed)] | None = None
+    start: Number = about("The time of the initial state.", 0.0)
+    end: Number = about("The time of the answer.")
+    save: Annotated[tuple[Number, ...], BeforeValidator(listed)] | None = about(
+        "Times at which to keep the state, besides the start and the end. Default: twenty for dispersal.", None
+    )
 
     @property
     def saved_times(self) -> list[float]:
@@ -37,9 +39,9 @@ class Interval(Table):
 class Stepping(Interval):
     """A fixed ``step``, by the θ-method if ``theta`` is given; or adaptive steps, to ``tolerance``."""
 
-    step: Positive | None = None
-    theta: Annotated[Number, Field(ge=0, le=1)] | None = None
-    tolerance: Annotated[Number, Field(ge=1e-12, le=0.1)] = 1e-5
+    step: Positive | None = about("A fixed time step. Without it, steps are adaptive.", None)
+    theta: Annotated[Number, Field(ge=0, le=1)] | None = about("With `step`: use the θ-method, and not TR-BDF2.", None)
+    tolerance: Annotated[Number, Field(ge=1e-12, le=0.1)] = about("The relative error of each adaptive step.", 1e-5)
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:

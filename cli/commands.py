@@ -183,6 +183,15 @@ def mesh(job: Job) -> Summary:
 
 
 @commands.command()
+def schema() -> None:
+    """Print the JSON Schema of case files, for editors."""
+    import json
+
+    if launched_rank() == 0:
+        click.echo(json.dumps(popfem.schema(), indent=1))
+
+
+@commands.command()
 @click.argument("example", required=False)
 @click.option("--out", type=click.Path(path_type=Path), default=".", metavar="DIR", help="Folder to copy it into.")
 def new(example: str | None, out: Path) -> None:

@@ -1,7 +1,12 @@
-"""Writing a folder of results without harming earlier results or other people's files."""
+"""Writing a folder of results without harming earlier results or other people's files.
+
+New files gather in a staging folder. The summary is the last to arrive there, and commits them: a run that is killed
+before then leaves the earlier results untouched, and after then whoever next uses the folder finishes the move.
+"""
 
 import json
 import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -19,10 +24,15 @@ def check_folder(folder: Path) -> None:
     """Refuse at once, before any solving, a folder that results could not go into. Collective."""
 
     def check() -> None:
-        _refuse_strangers(folder, [SUMMARY, "case.toml", "report.html"])
         existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
         if not existing.is_dir():
             raise InputError(f"--out {folder}: {existing} is a file. Name a folder.")
+        try:
+            tempfile.TemporaryFile(dir=existing).close()
+        except OSError as error:
+            raise InputError(f"--out {folder}: cannot be written ({error.strerror}). Name another folder.") from None
+        finish_saving(folder)
+        _refuse_strangers(folder, [SUMMARY, "case.toml", "report.html"])
 
     on_root(check)
 
@@ -31,33 +41,40 @@ def check_folder(folder: Path) -> None:
 def staged(folder: Path, summary: dict[str, Any]) -> Iterator[Path]:
     """A scratch folder whose files replace the earlier results once all of them are written. Collective.
 
-    ``summary`` gains the list of files, by which a later run knows what it may replace, and is written last.
+    ``summary`` gains the list of files, by which a later run knows what it may replace.
     """
-    from filelock import FileLock  # slow to import, and `popfem check` needs none
-
     staging = folder / _STAGING
 
     def prepare() -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        held.enter_context(FileLock(folder / _LOCK))
-        held.callback(shutil.rmtree, staging, ignore_errors=True)
-        shutil.rmtree(staging, ignore_errors=True)
+        held.enter_context(_locked(folder))
+        _move_in(folder)
+        held.callback(discard_unless_committed)
+        discard_unless_committed()
         staging.mkdir()
 
-    def publish() -> None:
+    def discard_unless_committed() -> None:
+        if not (staging / SUMMARY).exists():
+            shutil.rmtree(staging, ignore_errors=True)
+
+    def commit() -> None:
         names = [*sorted(path.name for path in staging.iterdir()), SUMMARY]
         _refuse_strangers(folder, names)
-        (staging / SUMMARY).write_text(as_json({**summary, "files": names}) + "\n", encoding="utf-8")
-        for name in _own_files(folder) - {SUMMARY}:
-            path = folder / name
-            shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink(missing_ok=True)
-        for name in names:
-            (staging / name).replace(folder / name)
+        (draft := staging / ".summary").write_text(as_json({**summary, "files": names}) + "\n", encoding="utf-8")
+        draft.replace(staging / SUMMARY)
+        _move_in(folder)
 
     with ExitStack() as held:
         on_root(prepare)
         yield staging
-        on_root(publish)
+        on_root(commit)
+
+
+def finish_saving(folder: Path) -> None:
+    """Put in place any results that were complete when their run was killed."""
+    if (folder / _STAGING / SUMMARY).exists():
+        with _locked(folder):
+            _move_in(folder)
 
 
 def as_json(summary: dict[str, Any]) -> str:
@@ -65,13 +82,37 @@ def as_json(summary: dict[str, Any]) -> str:
     return json.dumps(json.loads(json.dumps(summary), parse_constant=lambda _: None), indent=2)
 
 
-def _own_files(folder: Path) -> set[str]:
+def _locked(folder: Path) -> Any:
+    from filelock import FileLock  # slow to import, and `popfem check` needs none
+
+    return FileLock(folder / _LOCK)
+
+
+def _move_in(folder: Path) -> None:
+    """Replace the earlier results by the committed ones, if there are any. It may be cut short, and repeated."""
+    staging = folder / _STAGING
+    if not (arriving := _listed(staging)):
+        return
+    for name in _own_files(folder) - {SUMMARY}:
+        if name not in arriving or (staging / name).exists():  # deleting would take longer
+            (folder / name).replace(staging / f".earlier-{name}")
+    for name in arriving:  # the summary is last
+        if (staging / name).exists():
+            (staging / name).replace(folder / name)
+    shutil.rmtree(staging, ignore_errors=True)
+
+
+def _listed(folder: Path) -> list[str]:
+    """The files that a summary of ours names."""
     try:
         summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
-        listed = set(summary["files"]) if "popfem" in summary["versions"] else set()
+        return [Path(name).name for name in summary["files"]] if "popfem" in summary["versions"] else []
     except (OSError, ValueError, LookupError, TypeError):
-        return set()
-    return listed & {path.name for path in folder.iterdir()}
+        return []
+
+
+def _own_files(folder: Path) -> set[str]:
+    return {path.name for path in folder.iterdir()}.intersection(listed) if (listed := _listed(folder)) else set()
 
 
 def _refuse_strangers(folder: Path, names: list[str]) -> None:

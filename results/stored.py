@@ -21,7 +21,7 @@ from popfem.meshes.reference import CellMap, basis_values
 from popfem.problems.age.profile import Profile
 from popfem.problems.cellwise import read_cellwise, write_cellwise
 from popfem.problems.solution import FORMAT, Solution
-from popfem.results.folder import SUMMARY
+from popfem.results.folder import SUMMARY, finish_saving
 from popfem.runtime.errors import InputError, at_point
 from popfem.runtime.parallel import on_root
 
@@ -105,6 +105,7 @@ class SavedResult:
 def open_result(folder: Path) -> SavedResult:
     """The results that a command or ``Result.save`` wrote into a folder."""
     try:
+        finish_saving(folder)
         summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
         version = summary["format"]
     except (OSError, ValueError, LookupError, TypeError):

@@ -1,11 +1,12 @@
 """Compiling UFL into a cache that survives interrupted and simultaneous runs."""
 
+import functools
 import os
 import shlex
 import shutil
 import sysconfig
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,16 @@ from ffcx.naming import compute_signature
 from filelock import FileLock
 
 from popfem.runtime.errors import InputError
-from popfem.runtime.parallel import from_root, world
+from popfem.runtime.parallel import anywhere, from_root, world
 
-_FLAGS = ["-O2", "-g0", "-fno-math-errno"]
+
+@functools.cache
+def _flags() -> list[str]:
+    """Wide vectors halve the time to assemble a matrix, but every rank's processor must have them. Collective."""
+    wide = False
+    with suppress(OSError):
+        wide = "avx2" in Path("/proc/cpuinfo").read_text().split()
+    return ["-O3", "-g0", "-fno-math-errno", *([] if anywhere(not wide) else ["-mavx2"])]
 
 
 def cache_folder() -> Path:
@@ -43,9 +51,10 @@ def compile_expression(expression: Any, points: np.ndarray) -> fem.Expression:
 
 
 def _compiled(source: Any, build: Callable[[dict[str, Any]], Any]) -> Any:
+    flags = _flags()
     with ExitStack() as held:
-        folder = from_root(lambda: _claim(compute_signature([source], "".join(_FLAGS)), held))
-        return build({"cache_dir": folder, "cffi_extra_compile_args": _FLAGS})
+        folder = from_root(lambda: _claim(compute_signature([source], "".join(flags)), held))
+        return build({"cache_dir": folder, "cffi_extra_compile_args": flags})
 
 
 def _claim(signature: str, held: ExitStack) -> Path:

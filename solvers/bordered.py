@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from popfem.solvers.linear import assemble_matrix
+from popfem.solvers.linear import applied, assemble_matrix, use_factorisation
 
 
 class Operator:
@@ -17,13 +17,11 @@ class Operator:
     def __init__(self, form: fem.Form) -> None:
         self._form = form
         self._matrix = petsc.create_matrix(form)
-        self._given, self._outcome = self._matrix.createVecs()
+        self._vectors = self._matrix.createVecs()
         self._ksp = PETSc.KSP().create(self._matrix.comm)
         self._ksp.setOperators(self._matrix)
-        self._ksp.setType("preonly")
-        self._ksp.getPC().setType("lu")
+        use_factorisation(self._ksp, pivoting=False)
         self._ksp.getPC().setFactorOrdering("natural")  # the blocks are independent, so nothing fills in
-        self._ksp.getPC().setFactorPivot(zeropivot=1e-300)
         self._ksp.setFromOptions()
 
     def assemble(self) -> "Operator":
@@ -33,16 +31,11 @@ class Operator:
 
     def times(self, array: np.ndarray) -> np.ndarray:
         """A x."""
-        return self._apply(self._matrix.mult, array)
+        return applied(self._matrix.mult, self._vectors, array)
 
     def solve(self, array: np.ndarray) -> np.ndarray:
         """A⁻¹ b. The factors are kept until the next assembly."""
-        return self._apply(self._ksp.solve, array)
-
-    def _apply(self, operation: Any, array: np.ndarray) -> np.ndarray:
-        self._given.array[:] = array
-        operation(self._given, self._outcome)
-        return np.array(self._outcome.array_r)
+        return applied(self._ksp.solve, self._vectors, array)
 
 
 class Bordered:

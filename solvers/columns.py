@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from popfem.runtime.errors import SolverError
 from popfem.runtime.parallel import anywhere, world
-from popfem.solvers.linear import direct_solver
+from popfem.solvers.linear import applied, direct_solver
 
 #: Up to this size, a rank solves whole systems several times faster than all ranks solve one together.
 SHARED_BY_COLUMN = 200_000
@@ -32,10 +32,7 @@ class ColumnSolver:
 
     def times(self, matrix: Any, array: np.ndarray) -> np.ndarray:
         """A matrix times an array."""
-        given, product = self._vectors
-        given.array[:] = array
-        matrix.mult(given, product)
-        return np.array(product.array_r)
+        return applied(matrix.mult, self._vectors, array)
 
     def right_side(self, known: np.ndarray, load: np.ndarray | None, values: np.ndarray | None) -> np.ndarray:
         """The right-hand side for b = ``known``. The load and the fixed ``values`` may be None, for zero."""

@@ -57,6 +57,14 @@ def assemble_vector(form: fem.Form) -> np.ndarray:
     return np.asarray(vector.array[: vector.index_map.size_local * vector.block_size])
 
 
+def applied(operation: Any, vectors: Sequence[Any], array: np.ndarray) -> np.ndarray:
+    """The outcome of a PETSc operation such as ``matrix.mult`` on an array, by way of two work vectors."""
+    given, outcome = vectors
+    given.array[:] = array
+    operation(given, outcome)
+    return np.array(outcome.array_r)
+
+
 def solve_homogeneous(bilinear: fem.Form, linear: fem.Form, fixed: Sequence[Any], into: fem.Function) -> None:
     """Solve a linear problem whose fixed unknowns are zero."""
     matrix = assemble_matrix(bilinear, fixed)

@@ -15,7 +15,7 @@ from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import anywhere, largest, total
 from popfem.solvers.affine import Affine, unless_empty
 from popfem.solvers.levels import Level
-from popfem.solvers.linear import assemble_matrix, assemble_vector, direct_solver
+from popfem.solvers.linear import applied, assemble_matrix, assemble_vector, direct_solver
 from popfem.solvers.multigrid import ACCURATE, LinearSolver
 
 
@@ -237,10 +237,7 @@ class System(Unknowns):
 
     def apply(self, operation: Any, array: np.ndarray) -> np.ndarray:
         """The outcome of a PETSc operation such as ``matrix.mult`` on an array."""
-        given, outcome = self._vectors
-        given.array[:] = array
-        operation(given, outcome)
-        return np.array(outcome.array_r)
+        return applied(operation, self._vectors, array)
 
 
 def peak(array: np.ndarray) -> float:

@@ -4,6 +4,7 @@ With survival Π = exp(−∫μ): life expectancy is ∫Π, net reproduction is 
 ∫ β Π exp(−r a) da = 1. An open class adds the ages past the last, at the last age's rates.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -29,11 +30,13 @@ class OpenClass:
     fertility: float
 
 
+@functools.cache
 def _to_legendre() -> np.ndarray:
     points, weights = quadrature("gauss", _POINTS)
     return np.asarray(weights[:, None] * legendre(_POINTS - 1, points) * (np.arange(_POINTS) + 0.5))
 
 
+@functools.cache
 def _running_integral() -> np.ndarray:
     """Takes values at the Gauss points of [−1, 1] to their integral from −1 up to each of those points."""
     points = quadrature("gauss", _POINTS)[0]
@@ -50,15 +53,15 @@ class Demography:
         self.edges = edges
         self.resolved = True
         self.growth_rate: float | None = None
+        self._integrate()
         for _ in range(60):
-            self._integrate()
             if not (rough := self._rough()).any():
                 break
             if len(self.edges) > 20_000 + len(edges):
                 self.resolved = False
                 break
             self.edges = np.union1d(self.edges, self._ages[rough].mean(axis=1))
-        self._integrate()
+            self._integrate()
 
     def _integrate(self) -> None:
         self._ages, self._weights = gauss_on(self.edges, _POINTS)

@@ -12,6 +12,12 @@ from popfem.runtime.progress import quietly, report
 from popfem.solvers.system import System
 
 
+def starts_from_coarse(model: Model) -> bool:
+    """Whether Newton's method will look for a steady state beside that of a coarser mesh."""
+    case = model.case
+    return bool(model.domain.halvings) and case.method.nonlinear == "newton" and not (case.time or case.linear)
+
+
 @contextmanager
 def coarse_problem(fine: Model) -> Iterator[tuple[Model, System, Surveyor]]:
     """A model with the present parameters on the coarsest domain of its hierarchy. Collective."""
@@ -20,7 +26,7 @@ def coarse_problem(fine: Model) -> Iterator[tuple[Model, System, Surveyor]]:
     model = Model(case, fine.domain.hierarchy[-1])
     surveyor = Surveyor(model)
     model.unknowns.x.array[:] = SPARSE
-    with quietly(), model.system(surveyor().offset) as system:
+    with quietly(), model.system(surveyor().offset, whole=starts_from_coarse(fine)) as system:
         yield model, system, surveyor
 
 

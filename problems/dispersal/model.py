@@ -197,17 +197,15 @@ class Model:
         into.state = 0.0
         into.state = -system.solve_mass(system.residual(stage, into))
 
-    def system(self, offset: np.ndarray) -> System:
-        """The equations, stabilised by SUPG in the cells where ``offset`` is not zero."""
+    def system(self, offset: np.ndarray, whole: bool = False) -> System:
+        """The equations, stabilised by SUPG in the cells where ``offset`` is not zero.
+
+        The linear terms get a matrix of their own unless ``whole``, which pays where one Jacobian will do.
+        """
         self.offset = offset
         set_cellwise(self.offset_function, offset)
-        system = System(
-            self.unknowns,
-            self._forms(self.upwinding_varies | offset.any(axis=1)),
-            self.fixed,
-            self.basis.levels(),
-            bool(self.case.time),
-        )
+        forms = self._forms(self.upwinding_varies | offset.any(axis=1), whole)
+        system = System(self.unknowns, forms, self.fixed, self.basis.levels(), bool(self.case.time))
         system.values, system.load = self.fixed_values(self.values), self.load(self.values)
         return system
 
@@ -271,10 +269,11 @@ class Model:
         trial = self._weight * ufl.TrialFunction(self.space)
         return trial * self.test * self.dx + self._upwinded(trial, self.test, upwinded)
 
-    def _forms(self, upwinded: np.ndarray) -> Forms:
+    def _forms(self, upwinded: np.ndarray, whole: bool) -> Forms:
         frozen = None
         if self.case.method.nonlinear == "picard":
             last = ufl.Coefficient(self.space)
             linearised = ufl.derivative(self.residual(self.test, upwinded, self._weight * last), self.unknowns)
             frozen = ufl.replace(linearised, {last: self.unknowns})
-        return Forms(*self._split(upwinded), self.mass(upwinded), frozen, self.case.linear)
+        affine, rest = (None, self.residual(self.test, upwinded)) if whole else self._split(upwinded)
+        return Forms(affine, rest, self.mass(upwinded), frozen, self.case.linear)

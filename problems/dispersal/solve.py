@@ -19,6 +19,7 @@ from popfem.meshes.sources import sources_on
 from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.dispersal.accuracy import error_of_total, halvings_for
 from popfem.problems.dispersal.checks import checked_landscape
+from popfem.problems.dispersal.coarse import starts_from_coarse
 from popfem.problems.dispersal.density import Basis, in_cells
 from popfem.problems.dispersal.history import History
 from popfem.problems.dispersal.ledger import Ledger
@@ -122,7 +123,7 @@ def _solve_on(
         model = Model(case, domain)
         surveyor, ledger = Surveyor(model), Ledger(model)
         model.unknowns.x.array[:] = SPARSE
-        system = model.system(surveyor().offset)
+        system = model.system(surveyor().offset, whole=starts_from_coarse(model))
     tables: dict[str, dict[str, np.ndarray]] = {}
     with system, clock.stage("solve", "Solving"):
         if case.time:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import ufl
 
-from popfem.problems.dispersal.coarse import carried, coarse_problem
+from popfem.problems.dispersal.coarse import carried, coarse_problem, starts_from_coarse
 from popfem.problems.dispersal.model import SPARSE, Model
 from popfem.problems.dispersal.stability import Findings, growth_of_changes, invasion, is_fed, smooth_field
 from popfem.problems.dispersal.survey import Surveyor
@@ -235,7 +235,7 @@ class SteadySearch:
 
     def _from_coarse_mesh(self) -> np.ndarray | None:
         """The steady state on the grid that the mesh was halved from, if Newton's method finds it at once."""
-        if not self.model.domain.halvings or self.case.method.nonlinear != "newton":
+        if not starts_from_coarse(self.model):
             return None
         with coarse_problem(self.model) as (model, system, surveyor):
             coarse = SteadySearch(model, system, surveyor)

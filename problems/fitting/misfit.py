@@ -77,17 +77,17 @@ class Misfit:
             changed = {**parameters, name: parameters.get(name, 0) + change, "t": self.samples.times}
             return np.asarray(self.samples.effort * self.fit.catchability(changed))
 
-        if not (catch() >= 0).all() or not np.isfinite(catch()).all():
+        share = catch()
+        if not (np.isfinite(share) & (share >= 0)).all():
             raise InputError(
                 f"fit.catchability: '{self.fit.catchability.text}' is negative or not finite. Narrow the bounds."
             )
         slopes = [
-            catch() * by_name.get(name, 0)
-            + density * slope(lambda change, name=name: catch(name, change), scales[name])  # type: ignore[misc]
+            share * by_name.get(name, 0) + density * slope(lambda change, name=name: catch(name, change), scales[name])  # type: ignore[misc]
             for name in self.names
         ]
         return self._compared(
-            point, catch() * density, np.transpose(slopes) * np.where(self._logarithmic, values, self._tenth)
+            point, share * density, np.transpose(slopes) * np.where(self._logarithmic, values, self._tenth)
         )
 
     def _compared(self, point: np.ndarray, expected: np.ndarray, slopes: np.ndarray) -> Evaluation:

@@ -1,0 +1,37 @@
+"""Draws the pictures of docs/gallery.md from the examples. `make gallery` runs it, in about a minute."""
+
+import tempfile
+from pathlib import Path
+
+from PIL import Image
+
+import popfem
+
+PICTURES = Path(__file__).resolve().parents[1] / "docs" / "pictures"
+#: For each example, the picture that shows it best.
+SHOWN = {
+    "invasion": "density",
+    "habitats-windy": "density",
+    "fisher": "snapshots",
+    "traps": "residuals",
+    "plasma": "density",
+    "life-table": "surface",
+    "crowded": "totals",
+    "reserve": "density",
+}
+_WIDTH = 900
+
+
+def main() -> None:
+    """Solve each example as `popfem run`, or `popfem fit`, would, and keep a small copy of its picture."""
+    with tempfile.TemporaryDirectory() as scratch:
+        for example, which in SHOWN.items():
+            case = popfem.load(popfem.new(example, scratch))
+            result = popfem.fit(case, profiles=False) if case.fit else popfem.run(case)
+            with Image.open(result.plot(Path(scratch, "picture.png"), which)) as picture:
+                picture.thumbnail((_WIDTH, _WIDTH))
+                picture.convert("RGB").quantize(256).save(PICTURES / f"{example}.png", optimize=True)
+
+
+if __name__ == "__main__":
+    main()

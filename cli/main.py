@@ -14,7 +14,7 @@ import click
 
 from popfem.cli.commands import Invocation, commands
 from popfem.cli.petsc import split_petsc_options
-from popfem.runtime.errors import PopfemError
+from popfem.runtime.errors import PopfemError, about_file
 from popfem.runtime.stack import launched_rank, launched_ranks
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -68,6 +68,8 @@ def _crash(error: Exception) -> NoReturn:
         traceback.print_exception(error)
     if isinstance(error, MemoryError):
         message, status = "Out of memory. Use fewer cells or a lower degree.", 3
+    elif isinstance(error, OSError):
+        message, status = about_file(error), 2
     else:
         message = f"popfem failed unexpectedly ({type(error).__name__}: {error}). Set POPFEM_DEBUG=1 to see where."
         status = 1

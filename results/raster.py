@@ -37,7 +37,10 @@ class Surface:
 def render(surface: Surface, pixels: int = 1400) -> np.ndarray:
     """For each frame, an RGB image that exactly covers ``surface.box`` and has this many pixels on its longer side."""
     with tempfile.TemporaryDirectory() as scratch:
-        Path(scratch, "surface").write_bytes(pickle.dumps((surface, pixels)))
+        try:
+            Path(scratch, "surface").write_bytes(pickle.dumps((surface, pixels)))
+        except OSError as error:
+            raise RenderingError(f"{Path(scratch).parent} cannot be written ({error.strerror}). Set TMPDIR.") from None
         command = [sys.executable, "-c", f"import {__name__} as raster; raster.serve()"]
         subprocess.run(command, cwd=scratch, stdin=subprocess.DEVNULL, capture_output=True, check=False)
         if not (image := Path(scratch, "image.npy")).exists():

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import shlex
 import shutil
 import sysconfig
@@ -54,7 +55,33 @@ def _compiled(source: Any, build: Callable[[dict[str, Any]], Any]) -> Any:
     flags = _flags()
     with ExitStack() as held:
         folder = from_root(lambda: _claim(compute_signature([source], "".join(flags)), held))
-        return build({"cache_dir": folder, "cffi_extra_compile_args": flags})
+        try:
+            compiled, failure = build({"cache_dir": folder, "cffi_extra_compile_args": flags}), None
+        except Exception as error:  # DOLFINx raises on every rank if the first one fails
+            compiled, failure = None, error
+        if message := next(filter(None, world().allgather(failure and _explained(failure, folder))), None):
+            raise InputError(message)
+        if failure:
+            raise failure
+        return compiled
+
+
+def _explained(error: Exception, folder: Path) -> str | None:
+    """A message, if the machine is to blame. Under MPI only the text of the first error survives."""
+    if reason := re.search(r"\[Errno \d+\] ([^:]+)", str(error)):
+        return _unwritable(reason[1])
+    if re.search("CompileError|LinkError", str(error)):
+        return (
+            f"The C compiler '{_compiler()}' failed on a weak form. Check that it works, and that the compile cache "
+            f"{folder.parent} and the folder for temporary files have free space."
+        )
+    if isinstance(error, ImportError):
+        return f"A compiled form cannot be loaded. Delete {folder}, and use a cache that every rank can see."
+    return None
+
+
+def _unwritable(reason: str | None) -> str:
+    return f"The compile cache {cache_folder()} cannot be written ({reason}). Set POPFEM_CACHE to a folder that can."
 
 
 def _claim(signature: str, held: ExitStack) -> Path:
@@ -68,10 +95,7 @@ def _claim(signature: str, held: ExitStack) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         held.enter_context(FileLock(folder / "lock"))
     except OSError as error:
-        raise InputError(
-            f"The compile cache {folder.parent} cannot be written ({error.strerror}). "
-            "Set POPFEM_CACHE to a folder that can."
-        ) from None
+        raise InputError(_unwritable(error.strerror)) from None
     for source in folder.glob("*.c"):
         if not source.with_suffix(".c.cached").exists():
             source.unlink()
@@ -80,8 +104,12 @@ def _claim(signature: str, held: ExitStack) -> Path:
     return folder
 
 
+def _compiler() -> str:
+    return shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")[0]
+
+
 def _require_compiler() -> None:
-    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")[0]
+    compiler = _compiler()
     if shutil.which(compiler) is None or not Path(sysconfig.get_path("include"), "Python.h").exists():
         raise InputError(
             f"Weak forms are compiled as they are needed, which takes the C compiler '{compiler}' and "

@@ -1,6 +1,7 @@
 """The failures that users are told about in one message."""
 
 import difflib
+import errno
 from collections.abc import Iterable
 
 
@@ -24,6 +25,16 @@ class SolverError(PopfemError):
 
 class RenderingError(PopfemError):
     """PyVista cannot draw on this machine."""
+
+
+def about_file(error: OSError) -> str:
+    """A message for a file that could not be read or written."""
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        subject = error.filename or "The results"
+        return f"{subject} cannot be written: {error.strerror}. Free some space, or write somewhere else with --out."
+    return (
+        f"{error.filename or 'A file'} cannot be used: {error.strerror or error}. Check the path and its permissions."
+    )
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from popfem.runtime.errors import InputError, PopfemError
+from popfem.runtime.errors import InputError, PopfemError, about_file
 from popfem.runtime.stack import load_mpi
 
 
@@ -28,10 +28,7 @@ def together[T](work: Callable[[], T]) -> T:
     except PopfemError as error:
         failure = error
     except OSError as error:
-        failure = InputError(
-            f"{error.filename or 'A file'} cannot be used: {error.strerror or error}. "
-            "Check the path, its permissions and the free space."
-        )
+        failure = InputError(about_file(error))
     for failed in world().allgather(failure):
         if failed is not None:
             raise failed

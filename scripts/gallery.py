@@ -19,7 +19,7 @@ SHOWN = {
     "crowded": "totals",
     "reserve": "density",
 }
-_WIDTH = 900
+_WIDTH = 800
 
 
 def main() -> None:
@@ -30,7 +30,7 @@ def main() -> None:
             result = popfem.fit(case, profiles=False) if case.fit else popfem.run(case)
             with Image.open(result.plot(Path(scratch, "picture.png"), which)) as picture:
                 picture.thumbnail((_WIDTH, _WIDTH))
-                picture.convert("RGB").quantize(256).save(PICTURES / f"{example}.png", optimize=True)
+                picture.convert("RGB").save(PICTURES / f"{example}.png", optimize=True)
 
 
 if __name__ == "__main__":

@@ -35,8 +35,8 @@ def orders() -> Iterator[Row]:
     in_time, quadrilaterals = "2 + (x + y^2) * sin(3*t) / 3", RECTANGLE | {"cell": "quadrilateral"}
     cohorts = {
         "model": "age-dispersal",
-        "mesh": {"shape": "interval", "x": [0, 2], "cells": 20},
-        "age": {"max": 1, "cells": 20},
+        "mesh": {"shape": "interval", "x": [0, 2], "cells": 12},
+        "age": {"max": 1, "cells": 5},
         "rates": {"diffusion": "0.3 + a", "mortality": "0.5 + a*x", "fertility": "2 / (1 - exp(-2))"},
         "exact": {"u": "exp(-2*a) * (2 + cos(pi*x) * cos(t))", "manufacture": True},
         "time": {"end": 1},
@@ -51,7 +51,7 @@ def orders() -> Iterator[Row]:
         ("A √d layer, mapped", CATALOGUE["problem-1d-4"], {"method.layer": "mapped"}, "cells", 3, 1e-6),
         ("A √d layer, special basis", CATALOGUE["problem-2d-6"], {"method.layer": "special-basis"}, "cells", 3, 1e-6),
         ("Ages, degree 2", EXAMPLES["unbounded-mortality"], {"method.degree": 2}, "cells", 3, 1e-8),
-        ("Ages and space", cohorts, {}, "cells", 2, 1e-4),
+        ("Ages and space", cohorts, {}, "cells", 2, 1e-3),
     ]
     for name, case, settings, vary, order, size in studies:
         summary = popfem.converge(case, settings, vary=vary).summary

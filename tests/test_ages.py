@@ -8,6 +8,7 @@ from renewal import renewal_births
 from scipy import integrate, optimize
 
 import popfem
+from popfem.cli.petsc import petsc_options
 from popfem.examples import EXAMPLES
 from support import aged, warned
 
@@ -236,3 +237,10 @@ def test_saved_files(folder):
     assert {path.stem for path in folder.rglob("*.png")} == {"surface", "profiles", "totals", "demography", "mesh"}
     nodes = result.u.function_space.tabulate_dof_coordinates()[:, 0]
     assert result.u.x.array == pytest.approx((1 - nodes) * np.exp(0.77 - nodes), abs=1e-6)
+
+
+def test_an_iterative_solver_from_the_options_is_as_accurate():
+    case = aged(2, 20, {"mortality": "0.4 + a", "fertility": 1.7}, "2 - a", 1)
+    with petsc_options({"ksp_type": "gmres", "pc_type": "jacobi"}, []):
+        iterated = popfem.run(case).summary["total"]
+    assert iterated == pytest.approx(popfem.run(case).summary["total"], rel=1e-8)

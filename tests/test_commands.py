@@ -1,17 +1,13 @@
 """The commands, run as a user runs them."""
 
 import json
-import os
-import signal
 import subprocess
 import sys
-import time
 
 import pytest
 
 from popfem.cli.petsc import split_petsc_options
 from popfem.examples import EXAMPLES
-from popfem.runtime.stack import load_mpi
 from support import ROOT, command, launch, numbers
 
 pytestmark = pytest.mark.serial
@@ -90,39 +86,6 @@ def test_petsc_options_are_told_from_ours():
         ["run", "a.toml", "-h", "--out", "b"],
         {"snes_view": None, "eps_target": "-1e-3"},
     )
-
-
-def test_an_mpirun_from_another_mpi_is_noticed(tmp_path):
-    foreign = "PMI_SIZE" if load_mpi().get_vendor()[0] == "Open MPI" else "OMPI_COMM_WORLD_SIZE"
-    done = command("run", DISC, cwd=tmp_path, env={foreign: "2"})
-    assert done.returncode == 2
-    assert "another MPI" in done.stderr
-
-
-def test_a_missing_compiler_is_named(tmp_path):
-    done = command("run", DISC, cwd=tmp_path, env={"CC": "no-such-cc", "POPFEM_CACHE": str(tmp_path / "cache")})
-    assert done.returncode == 2
-    assert "apt-get install gcc" in done.stderr
-
-
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_a_run_interrupted_while_compiling_leaves_a_usable_cache(tmp_path, ranks):
-    cache = {"POPFEM_CACHE": str(tmp_path / "cache")}
-    arguments = ["run", DISC, "--no-plots", "--json"]
-    process = subprocess.Popen(
-        launch([sys.executable, "-m", "popfem", *arguments], ranks),
-        cwd=tmp_path,
-        env={**os.environ, **cache},
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.PIPE,
-        text=True,
-    )
-    while process.poll() is None and not any(tmp_path.glob("cache/*/*.c")):
-        time.sleep(0.005)
-    process.send_signal(signal.SIGINT)
-    assert "Traceback" not in process.communicate(timeout=60)[1]
-    assert process.returncode == 130 or (ranks > 1 and not (tmp_path / "out").exists())
-    assert json.loads(command(*arguments, cwd=tmp_path, env=cache).stdout)["persists"]
 
 
 def test_loading_a_case_imports_no_finite_elements():

@@ -239,3 +239,26 @@ def test_the_animation_has_a_frame_for_each_saved_time(folder, mesh):
     popfem.run(dispersal(mesh, time={"end": 1, "save": [0.1, 0.3]})).save(folder)
     assert Image.open(folder / "animation.gif").n_frames == 4
     assert {path.stem for path in folder.glob("*.png")} == {"density", "snapshots", "totals"}
+
+
+@pytest.mark.parametrize(
+    ("tables", "words"),
+    [
+        (
+            {"habitat": {"wood": {"where": "x > 0.5", "source": "9 + sqrt(1 - u)"}}},
+            r"habitat\.wood\.source: .* at \(0\.9",
+        ),
+        (
+            {"boundary": {"left": {"influx": "9 + sqrt(1 - u)"}}},
+            r"boundary\.left\.influx: .* at \(0\) just after t = 0\.0",
+        ),
+        (
+            {"point_source": [{"at": 0.5, "rate": "sqrt(0.6 - t)"}]},
+            r"point_source\.1\.rate: .* \(0\.5\) just after t = 0\.6",
+        ),
+    ],
+    ids=["habitat", "edge", "point"],
+)
+def test_a_formula_that_turns_nan_is_named_with_the_place_and_time(tables, words):
+    with pytest.raises(popfem.SolverError, match=words):
+        solve(interval(cells=10), initial={"u": 0.5}, time={"end": 1, "step": 0.1}, **tables)

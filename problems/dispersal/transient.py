@@ -14,8 +14,9 @@ from popfem.problems.dispersal.ledger import Ledger
 from popfem.problems.dispersal.model import Model
 from popfem.problems.dispersal.positivity import Limiter
 from popfem.problems.dispersal.survey import Surveyor
-from popfem.runtime.errors import InputError, SolverError, at_point
-from popfem.runtime.parallel import anywhere, first_flagged, smallest, total
+from popfem.problems.dispersal.undefined import name_undefined_formula
+from popfem.runtime.errors import InputError, SolverError
+from popfem.runtime.parallel import anywhere, smallest, total
 from popfem.runtime.progress import report
 from popfem.solvers.schemes import ESDIRK4, TR_BDF2, theta_method
 from popfem.solvers.stepping import Attempt, Stepper, fastest_decay, next_step
@@ -181,23 +182,8 @@ class March:
 
     def _fail(self, reason: str, length: float) -> None:
         """Name the formula that has stopped being a number, if one has; else give the solver's reason."""
-        model, time = self.model, self.position.time
-        inner = model.domain.cell_map.inner_points()
-        points = model.domain.cell_map.push_forward(model.domain.nodes, inner)
-        given = {
-            **model.values,
-            **coordinates(points),
-            "u": np.abs(model.basis.sample(model.unknowns, inner)) * (1 + 1e-6),
-        }
-        for key, rate in model.case.formulas():
-            if not isinstance(rate, Formula) or key.split(".")[0] != "rates" or rate.names.isdisjoint("tu"):
-                continue
-            if point := first_flagged(~np.isfinite(rate({**given, "t": time + 4 * length})), points):
-                message = (
-                    f"'{rate.text}' is not a finite number at {at_point(point)} just after t = {time:.6g}. "
-                    "Guard it with max() or where()."
-                )
-                raise SolverError(located(model.case.path, key, message))
+        time = self.position.time
+        name_undefined_formula(self.model, time, 4 * length)
         remedy = "Look for growth without a limit."
         if self.position.warnings:
             remedy = self.position.warnings[0]

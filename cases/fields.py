@@ -1,5 +1,6 @@
 """The kinds of value that case files hold, and the table that refuses keys it does not know."""
 
+import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any
@@ -99,8 +100,8 @@ def existing_file(given: object, info: ValidationInfo) -> Path:
     """The absolute path of a file named relative to the case file."""
     if not isinstance(given, str | Path):
         raise ValueError(f"must be a path in quotes, not {given!r}.")
-    path = Path((info.context or {}).get("folder", "."), Path(given).expanduser())
-    if not path.is_file():
+    path = Path((info.context or {}).get("folder", "."), os.path.expanduser(given))  # noqa: PTH111  Path's own raises
+    if not os.path.isfile(path):  # noqa: PTH113  likewise, on a name that is too long
         raise ValueError(f"there is no file {path}. Paths are relative to the case file.")
     return path.absolute()
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from popfem.cases.maps import Map
 
 MAX_CELLS = 50_000_000
+MAX_LENGTH = 1e100  # so that areas can be held in a number
 _MAPS = (".geojson", ".json", ".gpkg", ".shp")
 
 _NEEDS = {"interval": ("x",), "rectangle": ("x", "y"), "disc": ("radius",), "sector": ("radius", "angle")}
@@ -170,6 +171,8 @@ class MeshTable(Table):
             raise Mistake("cells", f"needs one number, or one for each axis of the {self.shape}.")
         if self.cells and self.holes:
             raise Mistake("holes", "a regular mesh cannot have holes. Give size in place of cells.")
+        if self.shape and not all(1 / MAX_LENGTH < length < MAX_LENGTH for length in self.extent):
+            raise ValueError(f"its sides must be from {1 / MAX_LENGTH:g} to {MAX_LENGTH:g} long. Use other units.")
         if (self.shape or self.land) and math.prod(self.divisions) > MAX_CELLS:
             raise Mistake(
                 "cells" if self.cells else "size",

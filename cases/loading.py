@@ -82,7 +82,7 @@ def _plain(value: Any) -> Any:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    if not path.is_file():
+    if not os.path.isfile(path):  # noqa: PTH113  Path's own raises on a name that is too long
         raise InputError(f"There is no case file {path}. Check the path, or start one with `popfem new`.")
     try:
         return tomllib.loads(read_text(path))

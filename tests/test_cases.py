@@ -1,8 +1,12 @@
 import pytest
 import tomli_w
+from hypothesis import given
+from hypothesis import strategies as st
 
 import popfem
+from popfem.cases.fields import walk
 from popfem.cases.settings import parse_setting
+from popfem.examples import EXAMPLES
 from support import LETHAL, disc, dispersal, interval, rectangle, write
 
 BASE = dispersal(rectangle(size=0.5), boundary={"left": {"u": 0}}, parameters={"speed": 1})
@@ -107,3 +111,85 @@ def test_broken_toml_names_the_file_and_line(folder):
 def test_check_counts_the_unknowns_that_run_has(mesh):
     case = dispersal(mesh, method={"degree": 3})
     assert popfem.check(case)["unknowns"] == popfem.run(case).summary["unknowns"]
+
+
+@pytest.mark.parametrize(
+    ("setting", "words"),
+    [
+        ("mesh={shape='disc', radius=1e-300}", "Use other units"),
+        ("mesh={file='~nobody-at-all/m.msh'}", "there is no file"),
+        (f"mesh={{file='{'m' * 300}.msh'}}", "there is no file"),
+    ],
+    ids=["tiny", "home", "long"],
+)
+def test_extreme_values_are_refused_by_name(setting, words):
+    with pytest.raises(popfem.InputError, match=f"mesh.*{words}"):
+        popfem.load(EXAMPLES["disc"], dict([parse_setting(setting)]))
+
+
+_KEYS = [
+    "mesh",
+    "rates",
+    "time",
+    "age",
+    "habitat.a",
+    "boundary.rim",
+    "method",
+    "output",
+    "initial",
+    "point_source",
+    "parameters",
+    "fit",
+]
+_PARTS = [
+    "size",
+    "cells",
+    "x",
+    "radius",
+    "shape",
+    "growth",
+    "diffusion",
+    "drift",
+    "mortality",
+    "end",
+    "step",
+    "max",
+    "where",
+    "u",
+    "degree",
+    "probes",
+    "1",
+    "at",
+    "file",
+]
+_NUMBERS = st.floats(allow_nan=False, allow_infinity=False)
+_VALUES = st.recursive(
+    _NUMBERS.map(repr) | st.sampled_from(["0", "3", "-1", "nan", "true", "'x > 1'", "'disc'", "2020-01-01"]),
+    lambda inner: (
+        st.lists(inner, max_size=3).map(lambda items: f"[{', '.join(items)}]")
+        | st.builds("{{{} = {}}}".format, st.sampled_from(_PARTS), inner)
+    ),
+    max_leaves=4,
+)
+
+
+@given(
+    st.sampled_from(["disc", "crowded", "reserve"]),
+    st.sampled_from(_KEYS),
+    st.lists(st.sampled_from(_PARTS), max_size=2),
+    _VALUES | st.text(max_size=6),
+)
+def test_any_setting_takes_hold_or_is_refused_clearly(example, table, parts, value):
+    try:
+        key, parsed = parse_setting(f"{'.'.join([table, *parts])}={value}")
+        case = popfem.load(EXAMPLES[example], {key: parsed})
+    except popfem.InputError as error:
+        assert str(error).endswith((".", "?"))
+    else:
+        assert dict(walk(dict(case.given)))[key] == parsed
+
+
+@given(_NUMBERS.filter(lambda number: abs(number) < 1e308), st.sampled_from(["{!r}", " {:.17e} ", "'{!r}'"]))
+def test_a_number_that_is_set_arrives_exactly(number, form):
+    case = popfem.load(EXAMPLES["disc"], dict([parse_setting(f"rates.growth={form.format(number)}")]))
+    assert case.rates.growth({}) == number

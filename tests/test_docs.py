@@ -1,35 +1,87 @@
-"""The cases, programs and commands in the manual run as they are written."""
+"""The cases, programs and commands in the manual run as they are written, and print what it says."""
 
+import json
 import re
+import runpy
 import shlex
-import subprocess
-import sys
+import tomllib
 
+import jsonschema
 import pytest
 
-from support import ROOT, command
+import popfem
+from popfem.cli.commands import Invocation, commands
+from popfem.cli.petsc import split_petsc_options
+from popfem.examples import CATALOGUE, EXAMPLES
+from support import ROOT
 
 pytestmark = pytest.mark.serial
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if page.name != "install.md"]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def run_command(line):
+    words, petsc = split_petsc_options(shlex.split(line, comments=True))
+    quietly = [] if words[0] in ("new", "schema") else ["--no-plots"]
+    commands.main([*words, *quietly], standalone_mode=False, obj=Invocation(petsc, None))
+
+
+def assert_printed(lines, printed):
+    """Spacing is free, and … stands for anything."""
+    for line in lines:
+        pattern = r"\s+".join(re.escape(word).replace("…", ".*") for word in line.split())
+        assert re.search(pattern, printed), f"{line}\nis not in\n{printed}"
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if "```" in p.read_text()], ids=lambda page: page.name)
-def test_snippets(tmp_path, page):
+def test_snippets(tmp_path, monkeypatch, capfd, page):
+    monkeypatch.chdir(tmp_path)
     text = page.read_text()
-    for block in re.finditer(r"```(toml|python|sh)\n(.*?)```", text, re.DOTALL):
+    for block in re.finditer(r"```(\w*)\n(.*?)```", text, re.DOTALL):
         language, code = block.groups()
-        if language == "toml" and code.startswith("model"):  # a whole case, named just before it
-            (tmp_path / re.findall(r"`(\S+\.toml)`", text[: block.start()])[-1]).write_text(code)
+        if name := re.search(r"`(\S+\.\w+)`:\s+$", text[: block.start()]):  # a file, named just before it
+            (tmp_path / name[1]).write_text(code)
+        elif language == "toml":  # a part of a case
+            assert tomllib.loads(code) or code.startswith("#")
         elif language == "python":
-            done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
-            assert done.returncode == 0, done.stderr
-        for line in re.findall(r"^popfem (.*)", code, re.MULTILINE) if language == "sh" else ():
-            words = shlex.split(line, comments=True)
-            done = command(*words, *([] if words[0] == "new" else ["--no-plots"]), cwd=tmp_path)
-            assert done.returncode == 0, done.stderr
+            (tmp_path / "snippet.py").write_text(code)
+            runpy.run_path("snippet.py")
+        elif language == "text":
+            assert_printed(code.splitlines(), capfd.readouterr().out)
+        for line in re.findall(r"^popfem ([^>\n]*)", code, re.MULTILINE) if language == "sh" else ():
+            run_command(line)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_generated_pages_are_current():
+    for name, text in runpy.run_path(ROOT / "scripts/reference.py")["pages"]().items():
+        assert (ROOT / "docs" / name).read_text() == text, "Run `make docs`."
+
+
+def test_the_schema_takes_every_example_and_refuses_slips(capfd):
+    run_command("schema")
+    schema = json.loads(capfd.readouterr().out)
+    jsonschema.Draft202012Validator.check_schema(schema)
+    validator = jsonschema.Draft202012Validator(schema)
+    for path in (EXAMPLES | CATALOGUE).values():
+        validator.validate(tomllib.loads(path.read_text()))
+    for example, key, value in (
+        ("disc", "rates.growht", 1),
+        ("disc", "method.degree", 13),
+        ("disc", "mesh.shape", "square"),
+        ("crowded", "time.step", 0.1),
+        ("reserve", "rates.capacity", 5),
+    ):
+        case = tomllib.loads(EXAMPLES[example].read_text())
+        case.setdefault(key.split(".")[0], {})[key.split(".")[1]] = value
+        assert not validator.is_valid(case)
+        with pytest.raises(popfem.InputError):
+            popfem.load(case)

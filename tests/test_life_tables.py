@@ -5,7 +5,7 @@ import io
 import numpy as np
 import openpyxl
 import pytest
-from hypothesis import given
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import popfem
@@ -157,3 +157,26 @@ def test_numbers_are_read_rightly_or_refused(digits, places, marks):
         assert read_numbers(texts, texts, None, ";", lambda _, message: ValueError(message)) == values
     except ValueError as error:
         assert "decimals or thousands" in str(error)
+
+
+@pytest.mark.serial
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.lists(st.tuples(st.integers(1, 9), st.floats(0, 900)), min_size=2, max_size=6),
+    st.sampled_from([(",", "."), (";", ","), ("\t", ","), ("\t", "."), ("   ", ".")]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    st.sampled_from(["-", "–", " - "]),
+    st.randoms(),
+)
+def test_any_table_is_read_rightly_however_it_was_saved(tmp_path, groups, marks, encoding, ending, dash, random):
+    (delimiter, decimal), edges = marks, np.cumsum([0, *(width for width, _ in groups)])
+    rows = [
+        f"{low}{dash}{high}{delimiter}{rate:.5f}".replace(".", decimal)
+        for low, high, (_, rate) in zip(edges, edges[1:], groups, strict=False)
+    ]
+    random.shuffle(rows)
+    (tmp_path / "t.csv").write_bytes(ending.join(["Décès", f" AGE{delimiter}Death_Rate", *rows]).encode(encoding))
+    case = popfem.load(aged(60, 60, {"mortality": {"file": tmp_path / "t.csv", "value": "death rate"}}, 1, 1))
+    read = case.schedules["rates.mortality"](edges[:-1] + 0.5, 0)
+    assert read == pytest.approx([rate for _, rate in groups], abs=6e-6)

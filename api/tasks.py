@@ -102,7 +102,7 @@ def scan(
     loaded = _loaded(case, set)
     load_dolfinx()
     from popfem.problems.fitting.estimate import scan as scan_values
-    from popfem.results.comparison import save_scan
+    from popfem.results.scan import save_scan
 
     summary = scan_values(loaded, parameter, [float(value) for value in values])
     if out is not None:

@@ -190,7 +190,7 @@ class Output(Table):
         None,
     )
     checkpoint_seconds: Annotated[Number, Field(ge=0)] | None = about(
-        "The time between checkpoints of a dispersal run. Default: 5, or more if writing is slow.", None
+        "The time between checkpoints. Default: 5, or more if writing is slow.", None
     )
 
 

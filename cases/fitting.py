@@ -1,15 +1,12 @@
-"""The ``[fit]`` table, and the samples that it names."""
+"""The ``[fit]`` table."""
 
-from dataclasses import dataclass, field
 from typing import Annotated, Literal
 
-import numpy as np
 from pydantic import Field
 
 from popfem.cases.fields import FormulaField, Span, Table, about
 from popfem.cases.formulas import Formula
-from popfem.cases.groups import parse_label
-from popfem.cases.sheets import Heading, Sheet, SheetSource, folded
+from popfem.cases.sheets import Heading, SheetSource
 
 
 class SampleTable(SheetSource):
@@ -39,87 +36,3 @@ class Fit(Table):
     samples: SampleTable
     noise: Literal["gaussian", "poisson"] = about('`"poisson"` is for counts.', "gaussian")
     catchability: FormulaField = about("The share of u that one unit of effort finds.", Formula.of(1))
-
-
-@dataclass(frozen=True)
-class Samples:
-    """One entry for each usable row. An age is a span; where that has no width, the sample is a density."""
-
-    sheet: Sheet
-    lines: np.ndarray
-    values: np.ndarray
-    effort: np.ndarray
-    times: np.ndarray
-    points: np.ndarray  # as the file has them; no columns in a model without space
-    ages: np.ndarray  # (samples, 2); from 0 to infinity for a count of all ages
-    warnings: list[str] = field(default_factory=list)
-
-
-_OTHER_NAMES = {"x": ("lon", "long", "longitude"), "y": ("lat", "latitude"), "t": ("time",), "a": ("age",)}
-
-
-def read_samples(fit: Fit, dimension: int, aged: bool, span: tuple[float, float] | None) -> Samples:
-    """The samples for a model with this many space dimensions, perhaps ages, and perhaps a span of time."""
-    table = fit.samples
-    named = {key: getattr(table, key) for key in ("x", "y", "t", "a", "effort")}
-    sheet = table.read([table.value, *filter(None, named.values())])
-    applies = {"x": dimension > 0, "y": dimension > 1, "t": span is not None, "a": aged, "effort": True}
-    present = {folded(heading): heading for heading in sheet.headings if heading != table.value}
-    for key, heading in named.items():
-        if heading and not applies[key]:
-            raise sheet.fault(None, f"this case has no {key}, so samples cannot have one. Remove fit.samples.{key}.")
-        if applies[key] and not heading:
-            named[key] = next((present[name] for name in (key, *_OTHER_NAMES.get(key, ())) if name in present), None)
-    if dimension and not named["x"]:
-        sheet.column("x")
-
-    lines, values = np.array([line for line, _ in sheet.rows]), np.array(sheet.numbers(table.value))
-    used = ~np.isnan(values)
-
-    def column(key: str, default: float) -> np.ndarray:
-        numbers = np.array(sheet.numbers(named[key])) if named[key] else np.full(len(lines), default)
-        for line in lines[used & np.isnan(numbers)]:
-            raise sheet.fault(line, f"the value in column '{named[key]}' is missing. Fill it in, or remove the row.")
-        return np.asarray(numbers[used])
-
-    effort, times = column("effort", 1.0), column("t", span[1] if span else 0.0)
-    points = np.array([column(key, 0.0) for key in "xy"[:dimension]]).reshape(dimension, used.sum()).T
-    texts = np.array(sheet.texts(named["a"]))[used] if named["a"] else None
-    warnings = []
-    if not used.all():
-        warnings.append(
-            f"{sheet.path.name}: {np.sum(~used)} row(s) have no value and are left out, the "
-            f"first on line {lines[~used][0]}."
-        )
-    lines, values = lines[used], values[used]
-    for line in lines[effort <= 0]:
-        raise sheet.fault(line, "the effort must be positive. Remove the row if nothing was sampled.")
-    for line in lines[values < 0] if fit.noise == "poisson" else ():
-        raise sheet.fault(line, 'a count cannot be negative. Correct it, or use noise = "gaussian".')
-    for line, time in zip(lines, times, strict=True):
-        if span and not span[0] <= time <= span[1]:
-            raise sheet.fault(line, f"t = {time:g} is outside the run, from {span[0]:g} to {span[1]:g}. Change [time].")
-    if len(values) < len(fit.parameters) or not values.any():
-        raise sheet.fault(
-            None, f"{len(values)} sample(s), {np.count_nonzero(values)} of them not zero, are too few to fit. Add more."
-        )
-    if fit.noise == "poisson" and np.any(values % 1):
-        warnings.append("Poisson noise is for whole counts, and some samples are not. Give counts with their effort.")
-    ages = np.tile([0, np.inf], (len(values), 1)) if texts is None else _age_spans(sheet, lines, texts)
-    return Samples(sheet, lines, values, effort, times, points, ages, warnings)
-
-
-def _age_spans(sheet: Sheet, lines: np.ndarray, texts: np.ndarray) -> np.ndarray:
-    """Ranges count whole years, as in 5-9, unless some share an end or have decimals, as in a life table."""
-    labels = []
-    for line, text in zip(lines, texts, strict=True):
-        try:
-            labels.append(parse_label(str(text)))
-        except ValueError as error:
-            raise sheet.fault(line, str(error)) from None
-    ranges = [label for label in labels if label.high not in (None, np.inf)]
-    lows = {label.low for label in labels if label.high is not None}
-    whole = all(
-        label.high not in lows - {label.low} and (label.high or 0) % 1 == label.low % 1 == 0 for label in ranges
-    )
-    return np.array([(label.low, label.low if label.high is None else label.high + whole) for label in labels])

@@ -1,10 +1,8 @@
 """Maps: the polygons of a GeoJSON, GeoPackage or shapefile, projected to metres or kilometres."""
 
-import functools
-import importlib
 import json
 import warnings as python_warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,61 +10,13 @@ import numpy as np
 import shapely
 
 from popfem.cases.fields import Mistake
+from popfem.cases.projection import Projection, coordinate_system, map_library, projection_for
 from popfem.cases.text import decode, read_bytes
 from popfem.runtime.errors import InputError, at_point, suggest
 
-_METRES = {"m": 1.0, "km": 1000.0}
-_LONLAT = "EPSG:4326"
+_FARTHEST = 1e15
 # GDAL chooses its driver by content, and some drivers open further files or addresses.
 _SIGNATURES = {".gpkg": b"SQLite format 3\0", ".shp": b"\0\0\x27\x0a"}
-
-
-def _library(name: str) -> Any:
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise InputError(
-            f"reading maps needs {name.split('.')[0]}. Install popfem's extra: `pip install '.[maps]'`."
-        ) from None
-
-
-@functools.cache
-def _transformer(start: Any, end: Any) -> Any:
-    return _library("pyproj").Transformer.from_crs(start, end, always_xy=True)
-
-
-@dataclass(frozen=True)
-class Projection:
-    """From a map's own coordinates to the plane of the mesh, in the case's units."""
-
-    source: Any  # a pyproj CRS, or None for plain metres
-    target: Any
-    scale: float  # the case's units in one of the target's
-
-    @property
-    def geographic(self) -> bool:
-        """Whether the map is in longitude and latitude."""
-        return bool(self.source and self.source.is_geographic)
-
-    def _transformed(self, points: Any, start: Any, end: Any) -> np.ndarray:
-        points = np.asarray(points, dtype=float)
-        if start is end or points.size == 0:
-            return points
-        return np.stack(_transformer(start, end).transform(*points.reshape(-1, 2).T), axis=-1).reshape(points.shape)
-
-    def to_plane(self, points: Any, given_as: str = "map") -> np.ndarray:
-        """Points given in the ``map``'s coordinates, as ``lonlat``, or already in the ``plane``."""
-        if given_as == "plane":
-            return np.asarray(points, dtype=float)
-        return self.scale * self._transformed(points, _LONLAT if given_as == "lonlat" else self.source, self.target)
-
-    def from_plane(self, points: Any, wanted_as: str = "map") -> np.ndarray:
-        """The inverse of ``to_plane``."""
-        if wanted_as == "plane":
-            return np.asarray(points, dtype=float)
-        return self._transformed(
-            np.divide(points, self.scale), self.target, _LONLAT if wanted_as == "lonlat" else self.source
-        )
 
 
 @dataclass(frozen=True)
@@ -112,60 +62,19 @@ def _read(path: Path, layer: str | None) -> _Features:
     with path.open("rb") as file:
         if file.read(len(signature)) != signature:
             raise InputError(f"{path.name} is not what its ending says. Export it again from your GIS.")
-    pyogrio = _library("pyogrio")
+    pyogrio = map_library("pyogrio")
     try:
         with python_warnings.catch_warnings(action="ignore"):
             layers = [name for name, kind in pyogrio.list_layers(path) if kind]
             if layer not in layers and (layer or len(layers) != 1):
                 raise Mistake("map_layer", f"must name a layer of {path.name}. {suggest(layer or '', layers)}")
-            meta, _, geometry, columns = _library("pyogrio.raw").read(path, layer=layer or layers[0], force_2d=True)
+            meta, _, geometry, columns = map_library("pyogrio.raw").read(path, layer=layer or layers[0], force_2d=True)
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise InputError(
             f"{path.name} cannot be read: {error}. A shapefile needs its .shx and .dbf beside it."
         ) from None
     table = {name: column.tolist() for name, column in zip(meta["fields"], columns, strict=True)}
     return _Features(list(shapely.from_wkb(geometry, on_invalid="fix")), table, meta["crs"])
-
-
-def _crs(name: str | None, points: np.ndarray, path: Path, warnings: list[str]) -> Any:
-    pyproj, reach = _library("pyproj"), np.abs(points).max(axis=0)
-    if name == "none":
-        return None
-    if name is None and reach.max() > 360:
-        warnings.append(
-            f'{path.name} names no coordinate system, so it is taken to be in metres. Give mesh.crs, or "none".'
-        )
-        return None
-    try:
-        crs = pyproj.CRS.from_user_input(name or _LONLAT)
-    except pyproj.exceptions.CRSError:
-        raise Mistake(
-            "crs", f'\'{name}\' is no coordinate system. Give a code such as "EPSG:32740", or "none".'
-        ) from None
-    if crs.is_geographic and reach[1] > 90:
-        raise InputError(
-            f"{path.name} has a latitude of {reach[1]:g}, so longitude and latitude may be swapped. Put longitude "
-            'first; or, if the map is in metres, set mesh.crs = "none".'
-        )
-    return crs if crs.is_geographic or crs.is_projected else None
-
-
-def _projection(crs: Any, points: np.ndarray, units: str, warnings: list[str]) -> Projection:
-    """A projected map keeps its plane, unless that distorts areas; else an equal-area plane about its centre."""
-    if crs is None:
-        return Projection(None, None, 1 / _METRES[units])
-    pyproj = _library("pyproj")
-    longitudes, latitudes = Projection(crs, crs, 1).from_plane(points[:: 1 + len(points) // 1000], "lonlat").T
-    east = np.degrees(np.angle(np.exp(1j * np.radians(longitudes)).mean()))  # right across the 180th meridian too
-    north = (latitudes.min() + latitudes.max()) / 2
-    if crs.is_projected:
-        own = Projection(crs, crs, crs.axis_info[0].unit_conversion_factor / _METRES[units])
-        distortion = pyproj.Proj(crs).get_factors(east, north).areal_scale
-        if not abs(distortion - 1) > 0.02:
-            return own
-        warnings.append(f"The map's projection scales areas by {distortion:.3g}, so an equal-area one is used instead.")
-    plane = pyproj.CRS.from_dict({"proj": "laea", "lon_0": round(east, 3), "lat_0": round(north, 3), "datum": "WGS84"})
-    return Projection(crs, plane, 1 / _METRES[units])
 
 
 def _class_name(value: Any) -> str:
@@ -188,6 +97,8 @@ def read_map(path: Path, layer: str | None, habitat_by: str | None, units: str, 
         for part in shapely.get_parts(shapely.get_parts(shapely.force_2d(shape or None))):
             if part.geom_type != "Polygon" or part.is_empty:
                 continue
+            if not (np.abs(shapely.get_coordinates(part)) < _FARTHEST).all():
+                raise InputError(f"{path.name}, feature {index + 1}: a coordinate is no place on a map. Mend it.")
             # A ring that only touches itself has one clear meaning; one that crosses itself has not.
             mended = part if part.is_valid else shapely.make_valid(part, method="structure", keep_collapsed=False)
             if not abs(mended.area - part.area) <= 1e-3 * part.area:
@@ -201,7 +112,9 @@ def read_map(path: Path, layer: str | None, habitat_by: str | None, units: str, 
     if not polygons:
         raise InputError(f"{path.name} holds no polygons. Give a map of areas, not of points or lines.")
     points = shapely.get_coordinates(polygons)
-    projection = _projection(_crs(crs_name or features.crs, points, path, warnings), points, units, warnings)
+    projection = projection_for(
+        coordinate_system(crs_name or features.crs, points, path, warnings), points, units, warnings
+    )
     # A long side that is straight in degrees is curved on the ground.
     dense = shapely.segmentize(polygons, 0.1) if projection.geographic else np.array(polygons)
     planar = shapely.transform(dense, projection.to_plane)
@@ -218,7 +131,5 @@ def read_lines(path: Path, projection: Projection | None) -> list[np.ndarray]:
     if not lines:
         raise InputError(f"{path.name} holds no lines. Draw the edge as a line.")
     if projection and projection.source and features.crs:
-        projection = Projection(
-            _library("pyproj").CRS.from_user_input(features.crs), projection.target, projection.scale
-        )
+        projection = replace(projection, source=coordinate_system(features.crs, np.vstack(lines), path, []))
     return [projection.to_plane(line) if projection else line for line in lines]

@@ -41,10 +41,14 @@ def petsc_options(options: dict[str, str | None], warnings: list[str]) -> Iterat
         database[name] = value
     if "log_view" in options:
         PETSc.Log.begin()
+    ours = [name for name in options if name not in ("log_view", "options_left")]  # those two are read at exit
     try:
         yield
+        unread = (name for name in ours if not database.used(name))
+        warnings += [f"PETSc did not use the option -{name}. Check its spelling." for name in unread]
     except PETSc.Error as error:
         reason = str(error).splitlines()[-1].removeprefix(f"[{PETSc.COMM_WORLD.rank}]").strip()
         raise InputError(f"PETSc stopped: {reason}. Check the options -{', -'.join(options)}.") from None
-    unread = (name for name in options if not database.used(name) and name not in ("log_view", "options_left"))
-    warnings += [f"PETSc did not use the option -{name}. Check its spelling." for name in unread]
+    finally:
+        for name in ours:
+            del database[name]

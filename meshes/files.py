@@ -3,11 +3,7 @@
 Gmsh reads them in a child process, because a damaged file can crash it.
 """
 
-import pickle
 import re
-import subprocess
-import sys
-import tempfile
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +16,7 @@ from popfem.meshes.guard import original_name, safe_mesh, safe_script
 from popfem.meshes.reference import CellMap
 from popfem.meshes.session import Extraction, curve_cells, generate, gmsh_session
 from popfem.meshes.subdivide import halve
+from popfem.runtime.child import in_child_process
 from popfem.runtime.errors import InputError, at_point
 
 _REMEDY = "Open the file in Gmsh to find the fault."
@@ -44,30 +41,15 @@ class MeshFile:
 def read_grid(file: MeshFile) -> Grid:
     """The mesh in a file. Each physical group goes by its name and by its number."""
     contents = safe_script(file.path) if file.is_script else safe_mesh(file.path)
-    with tempfile.TemporaryDirectory() as scratch:
-        request, reply = Path(scratch, "request"), Path(scratch, "reply")
-        request.write_bytes(pickle.dumps((file, contents)))
-        command = [sys.executable, "-c", f"import {__name__} as files; files.serve()"]
-        subprocess.run(command, cwd=scratch, stdin=subprocess.DEVNULL, capture_output=True, check=False)
-        if not reply.exists():
-            raise InputError(f"{file.path}: Gmsh stopped while reading it, so it is probably damaged. {_REMEDY}")
-        grid: Grid | InputError = pickle.loads(reply.read_bytes())
-    if isinstance(grid, InputError):
-        raise grid
+    try:
+        grid = in_child_process(_open, file, contents)
+    except InputError as error:
+        raise InputError(original_name(re.sub(r"'?copy\.(geo|msh)'?", file.path.name, str(error)))) from None
+    if grid is None:
+        raise InputError(f"{file.path}: Gmsh stopped while reading it, so it is probably damaged. {_REMEDY}")
     for _ in range(0 if file.is_script else file.refinements):
         grid = halve(grid).grid
     return grid
-
-
-def serve() -> None:
-    """The child process: answer the request in the working folder."""
-    file, contents = pickle.loads(Path("request").read_bytes())
-    reply: Grid | InputError
-    try:
-        reply = _open(file, contents)
-    except InputError as error:
-        reply = InputError(original_name(re.sub(r"'?copy\.(geo|msh)'?", file.path.name, str(error))))
-    Path("reply").write_bytes(pickle.dumps(reply))
 
 
 def _open(file: MeshFile, contents: bytes) -> Grid:

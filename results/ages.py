@@ -7,6 +7,7 @@ import numpy as np
 
 from popfem.problems.age.history import History
 from popfem.problems.age.solve import AgeSolution
+from popfem.results.vtk import write_rectilinear
 from popfem.runtime.parallel import on_root
 
 
@@ -14,21 +15,9 @@ def write_fields(solution: AgeSolution, folder: Path) -> None:
     """``fields/surface.vtk``: u over age (x) and time (y). Collective."""
 
     def write(history: History) -> None:
-        axes = {"X": list(history.surface_ages), "Y": list(history.surface), "Z": [0]}
-        values = np.ravel(list(history.surface.values()))
         (folder / "fields").mkdir()
-        with (folder / "fields" / "surface.vtk").open("wb") as file:
-
-            def block(heading: str, numbers: object) -> None:
-                file.write(f"{heading}\n".encode() + np.asarray(numbers, dtype=">f8").tobytes() + b"\n")
-
-            sizes = " ".join(str(len(axis)) for axis in axes.values())
-            file.write(
-                f"# vtk DataFile Version 3.0\nu\nBINARY\nDATASET RECTILINEAR_GRID\nDIMENSIONS {sizes}\n".encode()
-            )
-            for name, axis in axes.items():
-                block(f"{name}_COORDINATES {len(axis)} double", axis)
-            block(f"POINT_DATA {len(values)}\nSCALARS u double\nLOOKUP_TABLE default", values)
+        values = np.array(list(history.surface.values()))
+        write_rectilinear(folder / "fields" / "surface.vtk", list(history.surface_ages), list(history.surface), values)
 
     if history := solution.history:
         on_root(lambda: write(history))

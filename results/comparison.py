@@ -1,4 +1,4 @@
-"""The files of ``popfem compare`` and ``popfem scan``."""
+"""The files of ``popfem compare``."""
 
 import itertools
 from pathlib import Path
@@ -24,19 +24,5 @@ def save_comparison(case: Case, summary: dict[str, Any], folder: Path, plots: bo
             from popfem.results.convergence import draw_comparison
 
             draw_comparison(summary, into / "comparison.png")
-
-    save_folder(folder, case, summary, [lambda into: on_root(lambda: write(into))])
-
-
-def save_scan(case: Case, summary: dict[str, Any], folder: Path, plots: bool) -> None:
-    """The summary, ``scan.csv`` and ``scan.png``. Collective."""
-
-    def write(into: Path) -> None:
-        headings = [summary["parameter"], *list(summary["scan"][0])[1:]]
-        write_csv(into / "scan.csv", headings, (row.values() for row in summary["scan"]))
-        if plots:
-            from popfem.results.fit_charts import draw_scan
-
-            draw_scan(summary, into / "scan.png")
 
     save_folder(folder, case, summary, [lambda into: on_root(lambda: write(into))])

@@ -27,7 +27,7 @@ def save_mesh(case: Case, folder: Path, plots: bool) -> dict[str, Any]:
         landscape = described[1].whole()
         write_mesh(landscape, into / "mesh.msh")
         if plots:
-            from popfem.results.maps import draw_mesh
+            from popfem.results.mesh_chart import draw_mesh
 
             draw_mesh(case, landscape, into / "mesh.png")  # type: ignore[arg-type]
 

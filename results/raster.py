@@ -3,15 +3,11 @@
 It runs in a child process, because VTK without an OpenGL library crashes rather than raises.
 """
 
-import pickle
-import subprocess
-import sys
-import tempfile
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
+from popfem.runtime.child import in_child_process
 from popfem.runtime.errors import RenderingError
 
 
@@ -36,25 +32,19 @@ class Surface:
 
 def render(surface: Surface, pixels: int = 1400) -> np.ndarray:
     """For each frame, an RGB image that exactly covers ``surface.box`` and has this many pixels on its longer side."""
-    with tempfile.TemporaryDirectory() as scratch:
-        try:
-            Path(scratch, "surface").write_bytes(pickle.dumps((surface, pixels)))
-        except OSError as error:
-            raise RenderingError(f"{Path(scratch).parent} cannot be written ({error.strerror}). Set TMPDIR.") from None
-        command = [sys.executable, "-c", f"import {__name__} as raster; raster.serve()"]
-        subprocess.run(command, cwd=scratch, stdin=subprocess.DEVNULL, capture_output=True, check=False)
-        if not (image := Path(scratch, "image.npy")).exists():
-            raise RenderingError(
-                "PyVista cannot render here. On Debian or Ubuntu run `sudo apt-get install libosmesa6`."
-            )
-        return np.asarray(np.load(image))
+    try:
+        images = in_child_process(_rendered, surface, pixels)
+    except OSError as error:
+        raise RenderingError(f"A temporary file cannot be written ({error.strerror}). Set TMPDIR.") from None
+    if images is None:
+        raise RenderingError("PyVista cannot render here. On Debian or Ubuntu run `sudo apt-get install libosmesa6`.")
+    return images
 
 
-def serve() -> None:
-    """The child process: render the surface in the working folder."""
+def _rendered(surface: Surface, longer: int) -> np.ndarray | None:
+    """None if the images come out blank."""
     import pyvista
 
-    surface, longer = pickle.loads(Path("surface").read_bytes())
     extent = np.ptp(surface.points, axis=0)
     pixels = np.maximum(np.rint(longer * extent / extent.max()), longer // 2).astype(int)
     # VTK draws in single precision, so it is given pixels and values from 0 to 1, not the case's units.
@@ -74,5 +64,4 @@ def serve() -> None:
         mesh["shade"][:] = frame
         plotter.render()
         images.append(plotter.screenshot(return_img=True))
-    if (images[0] < 250).any():
-        np.save("image.npy", images)
+    return np.array(images) if (images[0] < 250).any() else None

@@ -1,4 +1,4 @@
-"""VTK's XML files, with raw binary arrays: as text, a million unknowns would take longer to write than to solve for."""
+"""VTK's files, with raw binary arrays: as text, a million unknowns would take longer to write than to solve for."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -48,3 +48,17 @@ def write_series(path: Path, files: Mapping[float, str]) -> None:
     """The file that lists a grid for each time."""
     entries = (f'<DataSet timestep="{time!r}" part="0" file="{file}"/>' for time, file in files.items())
     path.write_text("\n".join([_OPENING.format("Collection"), "<Collection>", *entries, "</Collection></VTKFile>\n"]))
+
+
+def write_rectilinear(path: Path, x: list[float], y: list[float], u: np.ndarray) -> None:
+    """Values with a row for each y, in the legacy format."""
+    with path.open("wb") as file:
+
+        def block(heading: str, numbers: object) -> None:
+            file.write(f"{heading}\n".encode() + np.asarray(numbers, dtype=">f8").tobytes() + b"\n")
+
+        file.write(b"# vtk DataFile Version 3.0\nu\nBINARY\nDATASET RECTILINEAR_GRID\n")
+        file.write(f"DIMENSIONS {len(x)} {len(y)} 1\n".encode())
+        for name, axis in (("X", x), ("Y", y), ("Z", [0.0])):
+            block(f"{name}_COORDINATES {len(axis)} double", axis)
+        block(f"POINT_DATA {u.size}\nSCALARS u double\nLOOKUP_TABLE default", u)

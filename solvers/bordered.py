@@ -8,7 +8,8 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from popfem.solvers.linear import applied, assemble_matrix, use_factorisation
+from popfem.runtime.errors import SolverError
+from popfem.solvers.linear import GAVE_UP, applied, assemble_matrix, gave_up, use_factorisation
 
 
 class Operator:
@@ -35,7 +36,10 @@ class Operator:
 
     def solve(self, array: np.ndarray) -> np.ndarray:
         """A⁻¹ b. The factors are kept until the next assembly."""
-        return applied(self._ksp.solve, self._vectors, array)
+        solution = applied(self._ksp.solve, self._vectors, array)
+        if gave_up(self._ksp):
+            raise SolverError(GAVE_UP)
+        return solution
 
 
 class Bordered:

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from popfem.runtime.errors import SolverError
 from popfem.runtime.parallel import anywhere, world
-from popfem.solvers.linear import applied, direct_solver
+from popfem.solvers.linear import GAVE_UP, applied, direct_solver, gave_up
 
 #: Up to this size, a rank solves whole systems several times faster than all ranks solve one together.
 SHARED_BY_COLUMN = 200_000
@@ -21,14 +21,18 @@ class ColumnSolver:
     #: Seconds spent in the triangular solves themselves, by all solvers: the floor that a march is measured against.
     solving_seconds = 0.0
 
-    def __init__(self, matrix: Any, mass: Any, fixed: np.ndarray, weight: float = 1.0, note: Any = None) -> None:
-        """It owns both matrices. ``weight`` and ``note`` are kept for the caller."""
+    def __init__(self, matrix: Any, mass: Any, fixed: np.ndarray, weight: float = 1.0, upwinding: Any = None) -> None:
+        """It owns both matrices.
+
+        ``weight`` (of the operator in S) and the ``upwinding`` that S was made with are for loads.
+        """
         self._matrix, self._mass, self._fixed = matrix, mass, fixed.astype(PETSc.IntType)
-        self.weight, self.note = weight, note
+        self.weight, self.upwinding = weight, upwinding
         self.by_column = matrix.getSize()[0] <= SHARED_BY_COLUMN
         self._vectors = matrix.createVecs()
         self._owned = [matrix, mass, *self._vectors]
         self._ksp: Any = None
+        self.failed = False
 
     def times(self, matrix: Any, array: np.ndarray) -> np.ndarray:
         """A matrix times an array."""
@@ -65,6 +69,7 @@ class ColumnSolver:
         self._ksp.solve(given, outcome)
         ColumnSolver.solving_seconds += time.perf_counter() - began
         column[:] = outcome.array_r
+        self.failed |= gave_up(self._ksp)
 
     def destroy(self) -> None:
         """Free the matrices and the factors."""
@@ -107,7 +112,10 @@ def solve_columns(solvers: Sequence[ColumnSolver], right: np.ndarray) -> np.ndar
             for block, part in zip(blocks, np.split(column, np.cumsum(rows)[:-1]), strict=True):
                 block[index] = part
         comm.Alltoallv(away, here)
-    if anywhere(not np.isfinite(right.sum())):
+    failed = any(solver.failed for solver in solvers)
+    if anywhere(failed or not np.isfinite(right.sum())):
+        if anywhere(failed):
+            raise SolverError(GAVE_UP)
         raise SolverError(
             "A cohort's density is not finite. Check that every rate, and initial.u, is finite at all ages."
         )

@@ -11,7 +11,7 @@ from slepc4py import SLEPc
 
 from popfem.runtime.parallel import anywhere, largest, smallest, total
 from popfem.solvers.linear import use_factorisation
-from popfem.solvers.multigrid import LinearSolver
+from popfem.solvers.linear_solver import LinearSolver
 from popfem.solvers.system import Stage, System, peak
 
 

@@ -10,6 +10,8 @@ from petsc4py import PETSc
 
 from popfem.runtime.errors import InputError
 
+GAVE_UP = "The iterative solver in the PETSc options did not converge. Choose another, or leave them out."
+
 
 def use_factorisation(ksp: Any, pivoting: bool = True) -> None:
     """Make a KSP solve by LU, with the best package that this PETSc has.
@@ -39,6 +41,11 @@ def direct_solver(matrix: Any, prefix: str | None = None, pivoting: bool = True)
     use_factorisation(ksp, pivoting)
     ksp.setFromOptions()
     return ksp
+
+
+def gave_up(ksp: Any) -> bool:
+    """Whether an iterative method, which only the user's options can have chosen, stopped short of the answer."""
+    return bool(ksp.getConvergedReason() < 0 and ksp.getType() != "preonly")
 
 
 def assemble_matrix(form: fem.Form, fixed: Sequence[Any], diagonal: float = 1.0, into: Any = None) -> Any:

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from popfem.runtime.parallel import total
 from popfem.runtime.progress import report
-from popfem.solvers.multigrid import ACCURATE
+from popfem.solvers.linear_solver import ACCURATE
 from popfem.solvers.system import STEADY, Stage, System, Tangent, norm
 
 TOLERANCE = 1e-10

@@ -16,7 +16,7 @@ from popfem.runtime.parallel import anywhere, largest, total
 from popfem.solvers.affine import Affine, unless_empty
 from popfem.solvers.levels import Level
 from popfem.solvers.linear import applied, assemble_matrix, assemble_vector, direct_solver
-from popfem.solvers.multigrid import ACCURATE, LinearSolver
+from popfem.solvers.linear_solver import ACCURATE, LinearSolver
 
 
 @dataclass(frozen=True)

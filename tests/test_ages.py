@@ -10,7 +10,7 @@ from scipy import integrate, optimize
 import popfem
 from popfem.cli.petsc import petsc_options
 from popfem.examples import EXAMPLES
-from support import aged, warned
+from support import aged, interval, warned
 
 UNBOUNDED = EXAMPLES["unbounded-mortality"]
 
@@ -239,8 +239,16 @@ def test_saved_files(folder):
     assert result.u.x.array == pytest.approx((1 - nodes) * np.exp(0.77 - nodes), abs=1e-6)
 
 
-def test_an_iterative_solver_from_the_options_is_as_accurate():
+def test_an_iterative_solver_from_the_options_is_as_accurate_or_fails_aloud():
     case = aged(2, 20, {"mortality": "0.4 + a", "fertility": 1.7}, "2 - a", 1)
     with petsc_options({"ksp_type": "gmres", "pc_type": "jacobi"}, []):
         iterated = popfem.run(case).summary["total"]
     assert iterated == pytest.approx(popfem.run(case).summary["total"], rel=1e-8)
+    with petsc_options({"ksp_type": "gmres", "pc_type": "none", "ksp_max_it": "2"}, []):
+        for failing in (
+            case,
+            case
+            | {"model": "age-dispersal", "mesh": interval(), "rates": {"diffusion": "1 + x"}, "initial": {"u": "x^2"}},
+        ):
+            with pytest.raises(popfem.SolverError, match="iterative solver"):
+                popfem.run(failing)

@@ -9,7 +9,7 @@ import shapely
 import popfem
 from popfem.meshes import landscape
 from popfem.runtime.parallel import on_root
-from popfem.solvers import multigrid
+from popfem.solvers import linear_solver
 from popfem.solvers.eigenvalues import polished
 from support import LETHAL, ROOT, disc, dispersal, geojson, interrupt, numbers, rectangle, warned, with_samples
 
@@ -21,7 +21,7 @@ def as_large(monkeypatch):
     def do(task, *arguments, coarse=100, **keys):
         with monkeypatch.context() as patch:
             patch.setattr(landscape, "COARSE_UNKNOWNS", coarse)
-            patch.setattr(multigrid, "MULTIGRID_FROM", {False: 8 * coarse, True: 8 * coarse})
+            patch.setattr(linear_solver, "MULTIGRID_FROM", {False: 8 * coarse, True: 8 * coarse})
             outcome = task(*arguments, **keys)
         return getattr(outcome, "summary", outcome)
 

@@ -9,7 +9,7 @@ from popfem.meshes.distribution import distribute
 from popfem.problems.dispersal.checks import checked_landscape
 from popfem.problems.dispersal.model import Model
 from popfem.runtime.parallel import on_root
-from popfem.solvers import multigrid
+from popfem.solvers import linear_solver, multigrid
 from support import LETHAL, ROOT, disc, dispersal, interval, rectangle, solve, warned
 
 INVASION = ROOT / "benchmarks" / "invasion.toml"
@@ -20,7 +20,7 @@ SMOOTH = "2 + sin(2*x + y)"
 def by_multigrid(monkeypatch):
     def run(case, settings=None):
         with monkeypatch.context() as patch:
-            patch.setattr(multigrid, "MULTIGRID_FROM", {False: 0, True: 0})
+            patch.setattr(linear_solver, "MULTIGRID_FROM", {False: 0, True: 0})
             patch.setattr(multigrid, "_COARSEST_BY_LU", 0)
             return popfem.run(case, settings).summary
 
@@ -54,7 +54,7 @@ def test_multigrid_serves_the_eigenvalue_and_time_steps(by_multigrid, tables):
 
 
 def test_lu_takes_over_where_multigrid_fails(by_multigrid, monkeypatch):
-    monkeypatch.setattr(multigrid, "_MOST_ITERATIONS", 1)
+    monkeypatch.setattr(linear_solver, "_MOST_ITERATIONS", 1)
     summary = by_multigrid(INVASION)
     assert summary["total"] == pytest.approx(popfem.run(INVASION).summary["total"], rel=1e-10)
     assert warned(summary, "LU took over")

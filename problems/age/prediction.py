@@ -6,8 +6,8 @@ from contextlib import contextmanager
 import numpy as np
 
 from popfem.cases.age import AgeCase
-from popfem.cases.fitting import Samples, read_samples
 from popfem.cases.loading import located
+from popfem.cases.samples import Samples, read_samples
 from popfem.problems.age.checks import initial_profile
 from popfem.problems.age.march import Projection
 from popfem.problems.age.profile import Profile

@@ -139,7 +139,7 @@ class Movement:
         values = [{**model.values, **at_age(self._case, min(age, self._case.age.max), time)} for age, time in clocks]
         key = (length, *moves, *(float(given[name]) for given in values for name in self._matrix_uses))
         if (solver := self._recent.get(key)) is not None:
-            self._upwind(solver.note)
+            self._upwind(solver.upwinding)
             return solver
         offset = np.zeros_like(model.offset)
         for clock in clocks if self._surveyor else ():

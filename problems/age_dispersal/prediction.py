@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from popfem.cases.age_dispersal import AgeDispersalCase
-from popfem.cases.fitting import Samples
+from popfem.cases.samples import Samples
 from popfem.problems.age.prediction import check_ages
 from popfem.problems.age_dispersal.cohorts import Cohorts, between, open_cohorts
 from popfem.problems.dispersal.prediction import sample_gauge, samples_on

@@ -15,6 +15,7 @@ from popfem.meshes.grid import Grid, TooCoarseError
 from popfem.meshes.landscape import MAX_HALVINGS, Landscape, build_landscape, worthwhile_halvings
 from popfem.meshes.sources import sources_on
 from popfem.problems.dispersal.layers import treat_layers
+from popfem.problems.dispersal.tensors import least_eigenvalue
 from popfem.runtime.errors import InputError, at_point
 
 _LIMITS = {
@@ -54,15 +55,6 @@ def _check_spectral(case: DispersalCase, landscape: Landscape) -> None:
             f"method.spectral: has nodes on the edge, where '{landscape.layer.treatment}' is singular. "
             'Set method.layer = "graded", or remove method.spectral.'
         )
-
-
-def least_eigenvalue(tensors: np.ndarray) -> np.ndarray:
-    """Of the symmetric part of each 1×1 or 2×2 tensor: diffusion in its slowest direction."""
-    first, last = tensors[..., 0, 0], tensors[..., -1, -1]
-    if tensors.shape[-1] == 1:
-        return first
-    least = (first + last - np.hypot(first - last, tensors[..., 0, 1] + tensors[..., 1, 0])) / 2
-    return np.where(np.abs(least) < 1e-14 * np.abs(first + last), 0, least)
 
 
 def _check_rates(case: DispersalCase, landscape: Landscape) -> None:

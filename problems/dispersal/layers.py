@@ -10,19 +10,12 @@ from popfem.cases.formulas import coordinates
 from popfem.meshes import layers
 from popfem.meshes.landscape import Landscape, Layer, curved_order
 from popfem.meshes.layers import Singularities, UnsuitableError
+from popfem.problems.dispersal.tensors import diffusion_tensors
 from popfem.problems.values import values_of
 from popfem.runtime.errors import InputError, at_point, suggest
 
 TREATMENTS = ("none", "quarter-point", "refined", "graded", "mapped", "special-basis")
 _TINY = 1e-40  # a density at which any rate has its limiting form
-
-
-def diffusion_tensors(key: str, diffusion: Any, given: dict[str, Any], dimension: int) -> np.ndarray:
-    """A scalar, tensor or function as a tensor at each of a row of points."""
-    if isinstance(diffusion, tuple):
-        return np.array([[values_of(key, entry, given) for entry in row] for row in diffusion]).transpose(2, 0, 1)
-    values = values_of(key, diffusion, given)
-    return values if values.ndim > 1 else values[:, None, None] * np.eye(dimension)
 
 
 def treat_layers(case: DispersalCase, landscape: Landscape) -> Landscape:

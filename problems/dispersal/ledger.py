@@ -87,14 +87,13 @@ class Ledger:
         model, domain, exact = self._model, self._model.domain, self._model.case.exact
         if exact is None:
             return {}
-        squared = compile_form((model.u - model.exact) ** 2 * ufl.dx(degree=2 * model.case.method.degree + 6))
         if isinstance(exact.u, Formula):
             known = exact.u({**model.values, **coordinates(domain.cell_map.push_forward(domain.nodes, self._lattice))})
         else:
             known = compile_expression(model.exact, self._lattice).eval(domain.mesh, domain.cells)
         errors = np.abs(model.basis.sample(model.unknowns, self._lattice) - known)
         return {
-            "error_l2": float(np.sqrt(abs(total(fem.assemble_scalar(squared))))),
+            "error_l2": float(np.sqrt(abs(total(fem.assemble_scalar(model.squared_error()))))),
             "error_max": largest(errors[np.isfinite(errors)]),
         }
 

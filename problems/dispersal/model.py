@@ -197,6 +197,10 @@ class Model:
         into.state = 0.0
         into.state = -system.solve_mass(system.residual(stage, into))
 
+    def squared_error(self) -> fem.Form:
+        """∫ (u − exact)² over this rank's cells."""
+        return compile_form((self.u - self.exact) ** 2 * ufl.dx(degree=2 * self.case.method.degree + 6))
+
     def system(self, offset: np.ndarray, whole: bool = False) -> System:
         """The equations, stabilised by SUPG in the cells where ``offset`` is not zero.
 

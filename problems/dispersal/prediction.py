@@ -6,8 +6,8 @@ from contextlib import contextmanager
 import numpy as np
 
 from popfem.cases.dispersal import DispersalCase
-from popfem.cases.fitting import Samples, read_samples
 from popfem.cases.loading import located
+from popfem.cases.samples import Samples, read_samples
 from popfem.meshes.distribution import distribute
 from popfem.meshes.domain import Domain
 from popfem.problems.differences import slope

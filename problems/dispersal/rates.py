@@ -12,8 +12,7 @@ from popfem.cases.formulas import Formula, coordinates
 from popfem.forms.dispersal import Coefficients
 from popfem.forms.formulas import Expr
 from popfem.meshes.domain import Domain
-from popfem.problems.dispersal.checks import least_eigenvalue
-from popfem.problems.dispersal.layers import diffusion_tensors
+from popfem.problems.dispersal.tensors import diffusion_tensors, least_eigenvalue
 from popfem.problems.symbols import Symbols
 from popfem.problems.values import values_of
 from popfem.runtime.parallel import anywhere, together

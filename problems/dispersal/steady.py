@@ -1,17 +1,16 @@
 """Finding the stable, non-negative steady state without a starting guess."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 
 import numpy as np
-import ufl
 
-from popfem.problems.dispersal.coarse import carried, coarse_problem, starts_from_coarse
+from popfem.problems.dispersal.coarse import starts_from_coarse
 from popfem.problems.dispersal.model import SPARSE, Model
-from popfem.problems.dispersal.stability import Findings, growth_of_changes, invasion, is_fed, smooth_field
+from popfem.problems.dispersal.stability import Findings, growth_of_changes, invasion, is_fed
+from popfem.problems.dispersal.starts import balanced_density, coarse_state, highest_capacity
 from popfem.problems.dispersal.survey import Surveyor
 from popfem.runtime.errors import InputError, SolverError
-from popfem.runtime.parallel import anywhere, largest, smallest, total
+from popfem.runtime.parallel import anywhere, largest, smallest
 from popfem.runtime.progress import report
 from popfem.solvers.eigenvalues import Eigenvalue, slowest_rate, surely_stable
 from popfem.solvers.nonlinear import Outcome, descent_newton, newton, picard
@@ -211,18 +210,16 @@ class SteadySearch:
         if self.case.initial and not self.convex:
             self.model.project(system, self.model.initial)
             yield "relaxation from [initial]", route(system.state, True)
-        elif (near := self._from_coarse_mesh()) is not None:
+        elif starts_from_coarse(self.model) and (near := coarse_state(self.model, not self.convex)) is not None:
             yield f"{method} from a coarser mesh", route(near, False, close=True)
-        if capacity := self._capacity:
+        if capacity := highest_capacity(self.sparse):
             yield f"{method} from the capacity", route(capacity, False)
-        if self._balanced is not None:
-            yield f"{method} from a balanced uniform density", route(self._balanced, False)
-            yield "relaxation from a balanced uniform density", route(self._balanced, True)
+        if (balanced := balanced_density(self.model, system)) is not None:
+            yield f"{method} from a balanced uniform density", route(balanced, False)
+            yield "relaxation from a balanced uniform density", route(balanced, True)
         if capacity:
             yield "relaxation from below the capacity", route(0.9 * capacity, True)
-        elif self._balanced is None and (
-            self.fed or self.findings.growth_rate is None or self.findings.growth_rate > 0
-        ):
+        elif balanced is None and (self.fed or self.findings.growth_rate is None or self.findings.growth_rate > 0):
             yield (
                 "relaxation from " + ("an empty domain" if self.fed else "u = 1"),
                 route(0.0 if self.fed else 1.0, True),
@@ -232,54 +229,3 @@ class SteadySearch:
         """The first step is the coarse mesh's error. Stop at a thousandth of what full order would leave of that."""
         halvings, order = self.model.domain.halvings, self.case.method.degree + 1
         return newton(self.system, not self.convex, most=20, lagged=True, of_first_step=1e-3 / 2 ** (halvings * order))
-
-    def _from_coarse_mesh(self) -> np.ndarray | None:
-        """The steady state on the grid that the mesh was halved from, if Newton's method finds it at once."""
-        if not starts_from_coarse(self.model):
-            return None
-        with coarse_problem(self.model) as (model, system, surveyor):
-            coarse = SteadySearch(model, system, surveyor)
-            if (start := coarse._capacity or coarse._balanced) is None:
-                return None
-            system.state = start
-            failure = coarse._solve(lambda: newton(system, not self.convex, most=20, tolerance=1e-4)).failure
-            size = peak(system.state)
-            if failure or size < 1e-6 * start or smallest(system.state) < -0.5 * size:
-                return None
-            return carried(system, system.state, self.model)
-
-    @cached_property
-    def _capacity(self) -> float | None:
-        """The highest, if there is one."""
-        crowding = self.sparse.crowding
-        capacity = 1 / smallest(crowding[crowding > 0])
-        return capacity if 0 < capacity < np.inf else None
-
-    @cached_property
-    def _balanced(self) -> float | None:
-        """The lowest uniform density at which net gain turns to net loss: the scale of u, in any units.
-
-        Gains are weighted by a smooth bump that vanishes on fixed edges, so that the jump from the edge to
-        the uniform density counts the same on any mesh.
-        """
-        report("Finding the scale of the density")
-        system, model = self.system, self.model
-        if model.upwinding_varies:
-            model.stabilise(system, 0 * model.offset)
-        bump = smooth_field(model, ufl.TestFunction(model.space), 1.0, system.conditions)
-
-        def gain(density: float) -> float:
-            system.state = density
-            return -float(total(bump @ system.residual()))
-
-        for decades in (2, 0.2):  # a closer look for a narrow range of growth, as with an Allee effect
-            low = None
-            for high in 10 ** np.arange(-30.3, 31, decades):
-                if (net := gain(high)) > 0:
-                    low = high
-                elif net < 0 and low:
-                    for _ in range(5):
-                        middle = np.sqrt(low * high)
-                        low, high = (middle, high) if gain(middle) > 0 else (low, middle)
-                    return float(1.2 * high)
-        return None

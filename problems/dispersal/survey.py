@@ -8,8 +8,8 @@ import ufl
 
 from popfem.forms.dispersal import reactions
 from popfem.meshes.reference import bounds
-from popfem.problems.dispersal.checks import least_eigenvalue
 from popfem.problems.dispersal.model import Model
+from popfem.problems.dispersal.tensors import least_eigenvalue
 from popfem.runtime.compiler import compile_expression
 from popfem.runtime.errors import at_point
 from popfem.runtime.parallel import anywhere, first_flagged, largest, smallest, total

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from popfem.cases.base import Case
-from popfem.cases.fitting import Fit, Samples
+from popfem.cases.fitting import Fit
 from popfem.cases.loading import load, located
+from popfem.cases.samples import Samples
 from popfem.problems.fitting import inference
 from popfem.problems.fitting.misfit import Evaluation, Misfit
 from popfem.problems.models import open_predictor, solve

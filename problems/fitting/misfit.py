@@ -6,7 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from popfem.cases.fitting import Fit, Samples
+from popfem.cases.fitting import Fit
+from popfem.cases.samples import Samples
 from popfem.problems.differences import slope
 from popfem.runtime.errors import InputError
 from popfem.runtime.progress import quietly, report

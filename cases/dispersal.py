@@ -221,6 +221,10 @@ class DispersalCase(Case):
             ("x", "y")[: self.mesh.dimension] + ("t",) * (self.time is not None and last != "where") + ("u",) * crowded
         )
 
+    def with_degree(self, degree: int) -> Self:
+        """A quick copy with other elements; nothing is checked again."""
+        return self.model_copy(update={"method": self.method.model_copy(update={"degree": degree})})
+
     def values_of(self, rate: str) -> list[Any]:
         """Each value that the case gives to a rate, by default or in a habitat."""
         tables: list[LocalRates] = [self.rates, *self.habitat.values()]

@@ -8,7 +8,8 @@ import shapely
 
 import popfem
 from popfem.meshes import landscape
-from popfem.runtime.parallel import on_root
+from popfem.results.dispersal import gathered
+from popfem.runtime.parallel import is_root, on_root
 from popfem.solvers import linear_solver
 from popfem.solvers.eigenvalues import polished
 from support import LETHAL, ROOT, disc, dispersal, geojson, interrupt, numbers, rectangle, warned, with_samples
@@ -43,7 +44,7 @@ def as_large(monkeypatch):
 def test_a_regular_mesh_is_the_one_asked_for(as_large, settings, halvings):
     halved, whole = as_large(popfem.run, INVASION, settings), popfem.run(INVASION, settings).summary
     assert (halved["halvings"], whole["halvings"]) == (halvings, 0)
-    assert ("coarser mesh" in halved["route"]) == bool(halvings)
+    assert halved["route"] == f"newton from {'a coarser mesh' if halvings else 'linear elements'}"
     assert numbers(halved) == pytest.approx(numbers(whole), rel=1e-7, abs=1e-4)
     assert halved["warnings"] == whole["warnings"]
     described = as_large(popfem.check, INVASION, settings)
@@ -87,14 +88,14 @@ def test_a_map_is_halved_unless_its_outline_is_too_fine(as_large, folder):
     assert ragged["cells"] < 1.3 * whole["cells"]
 
 
-@pytest.mark.parametrize("speed", [0, 24])
-def test_the_growth_rate_from_a_coarse_start(as_large, monkeypatch, speed):
+@pytest.mark.parametrize(("speed", "cells"), [(0, [64, 32]), (24, [64, 32]), (3, [95, 47])])
+def test_the_growth_rate_from_a_coarse_start(as_large, monkeypatch, speed, cells):
     starts = []
     monkeypatch.setattr(
         "popfem.problems.dispersal.stability.polished", lambda *given: starts.append(polished(*given)) or starts[-1]
     )
     rates = {"diffusion": 2, "drift": [speed, 0], "growth": 130, "capacity": 30}
-    summary = as_large(popfem.run, dispersal(rectangle(cells=[64, 32]), rates, boundary=LETHAL), coarse=500)
+    summary = as_large(popfem.run, dispersal(rectangle(cells=cells), rates, boundary=LETHAL), coarse=500)
     assert summary["growth_rate"] == starts[0].value
     assert summary["growth_rate"] == pytest.approx(130 - 2 * np.pi**2 * 1.25 - speed**2 / 8, rel=2e-5)
     assert summary["warnings"] == []
@@ -150,3 +151,16 @@ def test_a_fit_on_a_halved_mesh(as_large, folder):
     )
     assert (summary["halvings"], summary["linear_solver"]) == (2, "multigrid")
     assert summary["fit"]["D"]["value"] == pytest.approx(1.3, rel=1e-6)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_a_fine_mesh_is_drawn_from_a_coarser_one_and_saved_whole(monkeypatch, folder, cell):
+    monkeypatch.setattr(landscape, "COARSE_UNKNOWNS", 30)
+    monkeypatch.setattr("popfem.results.dispersal._MOST_CELLS", 70)
+    case = dispersal(rectangle(cells=[32, 16], cell=cell), {"diffusion": 2}, boundary={"rest": {"u": "3 + 2*x - y"}})
+    result = popfem.run(case)
+    scene = gathered(result._solution, 1)
+    if is_root():
+        assert len(scene.points) == result.summary["cells"] / 16
+        assert scene.values[0] == pytest.approx(3 + scene.points @ [2, -1], rel=1e-10)
+    assert popfem.open_result(result.save(folder, plots=False)).at([1.23, 0.45]) == pytest.approx(5.01, rel=1e-10)

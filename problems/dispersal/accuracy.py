@@ -19,10 +19,8 @@ def error_of_total(model: Model) -> tuple[float, np.ndarray]:
     By the dual-weighted residual: the error is F(u; z − Iz), where z solves the adjoint problem for the total
     with elements of one degree more, and Iz is its interpolant in the model's own.
     """
-    case, degree = model.case, model.case.method.degree
-    finer = Model(
-        case.model_copy(update={"method": case.method.model_copy(update={"degree": degree + 1})}), model.domain
-    )
+    degree = model.case.method.degree
+    finer = Model(model.case.with_degree(degree + 1), model.domain)
     finer.unknowns.interpolate(model.unknowns)
     finer.unknowns.x.scatter_forward()
     adjoint, coarse, smooth = fem.Function(finer.space), fem.Function(model.space), fem.Function(finer.space)

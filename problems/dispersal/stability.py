@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from popfem.forms.dispersal import screened_laplacian
 from popfem.forms.formulas import Expr
-from popfem.problems.dispersal.coarse import carried, coarse_problem
+from popfem.problems.dispersal.coarse import carried, coarse_problem, has_coarse
 from popfem.problems.dispersal.model import SPARSE, Model
 from popfem.problems.dispersal.rates import cellwise
 from popfem.problems.dispersal.survey import Survey, Surveyor
@@ -49,7 +49,7 @@ def invasion(system: System, surveyor: Surveyor, findings: Findings) -> Eigenval
     if survey.pace < _NIL:  # nothing moves when sparse, so the best place sets the rate
         found = Eigenvalue(largest(survey.slope), _NIL, True)
     else:
-        found = _by_coarse_mesh(system, survey) or growth_of_changes(system, survey)
+        found = _from_coarse(system, survey) or growth_of_changes(system, survey)
     if found is None or not np.isfinite(found.value):
         findings.warnings.append("The growth rate is missing: the eigenvalue solver could not find it.")
         return None
@@ -65,10 +65,10 @@ def invasion(system: System, surveyor: Surveyor, findings: Findings) -> Eigenval
     return found
 
 
-def _by_coarse_mesh(system: System, survey: Survey) -> Eigenvalue | None:
-    """The growth rate of a sparse population, if a coarser mesh comes close enough to start from."""
+def _from_coarse(system: System, survey: Survey) -> Eigenvalue | None:
+    """The growth rate of a sparse population, if the coarse problem comes close enough to start from."""
     fine = survey.model
-    if not (fine.domain.halvings and system.solver.iterative):
+    if not (has_coarse(fine) and system.solver.iterative):
         return None
     with coarse_problem(fine) as (_, coarse, surveyor):
         near = growth_of_changes(coarse, surveyor())

@@ -20,7 +20,7 @@ def highest_capacity(survey: Survey) -> float | None:
 
 
 def coarse_state(fine: Model, damped: bool) -> np.ndarray | None:
-    """The steady state on a coarser mesh, as the fine one's unknowns, if Newton's method finds it at once."""
+    """The coarse problem's steady state, as the fine one's unknowns, if Newton's method finds it at once."""
     with coarse_problem(fine) as (model, system, surveyor):
         if (start := highest_capacity(surveyor()) or balanced_density(model, system)) is None:
             return None

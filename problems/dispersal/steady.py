@@ -211,7 +211,10 @@ class SteadySearch:
             self.model.project(system, self.model.initial)
             yield "relaxation from [initial]", route(system.state, True)
         elif starts_from_coarse(self.model) and (near := coarse_state(self.model, not self.convex)) is not None:
-            yield f"{method} from a coarser mesh", route(near, False, close=True)
+            yield (
+                f"{method} from {'a coarser mesh' if self.model.domain.halvings else 'linear elements'}",
+                route(near, False, close=True),
+            )
         if capacity := highest_capacity(self.sparse):
             yield f"{method} from the capacity", route(capacity, False)
         if (balanced := balanced_density(self.model, system)) is not None:
@@ -228,4 +231,5 @@ class SteadySearch:
     def _from_close_by(self) -> Outcome:
         """The first step is the coarse mesh's error. Stop at a thousandth of what full order would leave of that."""
         halvings, order = self.model.domain.halvings, self.case.method.degree + 1
-        return newton(self.system, not self.convex, most=20, lagged=True, of_first_step=1e-3 / 2 ** (halvings * order))
+        share = 1e-3 / 2 ** (halvings * order) if halvings else 0.0
+        return newton(self.system, not self.convex, most=20, lagged=True, of_first_step=share)

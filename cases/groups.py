@@ -15,7 +15,7 @@ _UNIT = r"(?: ?(?:years?|yrs?|y|days?|d|weeks?|months?)(?: old)?)?"
 _SINGLE = re.compile(rf"{_NUMBER}{_UNIT}")
 _RANGE = re.compile(rf"\[?{_NUMBER} ?(?:-+|to|\.\.|a|à|bis) ?{_NUMBER}[)\]]?{_UNIT}")
 _OPEN = re.compile(
-    rf"(?:>=|≥) ?{_NUMBER}{_UNIT}|{_NUMBER}{_UNIT} ?(?:\+|-|(?:and|or|&) (?:over|older|above|more|up)){_UNIT}"
+    rf"(?:>=|≥|over) ?{_NUMBER}{_UNIT}|{_NUMBER}{_UNIT} ?(?:\+|-|plus|(?:and|or|&) (?:over|older|above|more|up)){_UNIT}"
 )
 _UNDER = re.compile(rf"(?:<|under|less than) ?{_NUMBER}{_UNIT}")
 _DATE = re.compile(

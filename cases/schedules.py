@@ -1,6 +1,7 @@
 """Life tables: rates, survival or counts by age group and period."""
 
 import math
+import re
 from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
@@ -87,8 +88,22 @@ def read_schedule(table: LifeTable, role: Role, start: float, end: float) -> Sch
         [edges[np.isinf(values).argmax() + 1] if np.isinf(values).any() else np.inf for edges, values in steps]
     )
     changes = np.r_[True, (values[:, 1:] != values[:, :-1]).any(axis=0)] | np.isin(ages, last_age)
+    if role == "mortality" and kind == "rate":
+        warnings += _doubts_of_death_rates(table, ages, values)
     scale = 1.0 if kind == "survival" else table.scale
     return Schedule(ages[changes], times, scale * values[:, changes], last_age, list(dict.fromkeys(warnings)))
+
+
+def _doubts_of_death_rates(table: LifeTable, ages: np.ndarray, values: np.ndarray) -> list[str]:
+    """Signs that a column holds something else, unless the case has said what it holds."""
+    heading, hazards = re.sub(r"[\W_]", "", table.value or "").casefold(), values[:, :-1] * np.diff(ages)
+    if table.kind is None and heading in ("lx", "survival", "survivors", "survivorship"):
+        return [f"'{table.value}' is read as death rates. If it counts survivors, add kind = \"survival\"."]
+    if table.kind is None and heading in ("qx", "nqx"):
+        return [f"'{table.value}' is read as death rates, not as chances of dying. Use the mx column, or lx with kind."]
+    if "scale" not in table.model_fields_set and hazards.shape[1] > 2 and np.median(hazards) > 2:
+        return ["Nearly all die within each age group. If the rates are per thousand, add scale = 0.001."]
+    return []
 
 
 def _label(sheet: Sheet, line: int, text: str) -> Label:

@@ -34,6 +34,8 @@ def mark_habitats(grid: Grid, case: DispersalCase) -> Places:
         if habitat.where or habitat.polygon:
             inside = np.concatenate([_within(case, name, samples) for samples in grid.samples()])
             masks[name] = _by_middle(grid, f"habitat.{name}", inside, "cell")
+            if habitat.polygon and shapely.Polygon(habitat.polygon).area < 1e-6 * grid.areas().sum():
+                grid.warnings.append(f"habitat.{name} covers under a millionth of the domain. Check its units.")
         elif name in grid.cell_groups:
             masks[name] = np.isin(np.arange(len(grid.cells)), grid.cell_groups[name])
         else:

@@ -7,7 +7,7 @@ from scipy import integrate, optimize
 import popfem
 from popfem.examples import EXAMPLES
 from popfem.runtime.progress import watched_by
-from support import LETHAL, aged, interval, rectangle, write
+from support import LETHAL, aged, interval, rectangle, warned, write
 
 
 def spatial(mesh, last_age, cells, rates, initial, end, **tables):
@@ -154,3 +154,17 @@ def test_diffusion_that_only_a_crowd_causes():
     )
     expected = 2 ** (-1 / 3) * (1 - np.array([0, 4]) / (9 * 2 ** (2 / 3)))
     assert popfem.run(case).summary["probes"] == pytest.approx(expected, rel=2e-3)
+
+
+def test_a_breeding_season_keeps_second_order():
+    rates = {"mortality": 0.1, "fertility": "where(0.5 < t < 1.5, 1.8, 0.2)"}
+    ages = {"age": {"max": 2, "cells": 16}, "initial": {"u": "2 - a"}, "time": {"end": 2}}
+    known = popfem.run({"model": "age", "rates": rates, "method": {"degree": 5}, **ages}).summary["total"]
+    case = {"model": "age-dispersal", "mesh": interval(1, 2), "rates": rates | {"diffusion": 2}, **ages}
+    errors = [
+        abs(popfem.run(case, {"age.cells": n, "output.growth_rate": False}).summary["total"] / known - 1)
+        for n in (128, 256)
+    ]
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.2)
+    assert errors[1] < 3e-5
+    assert warned(popfem.check(case, {"point_source": [{"at": 0.5, "rate": "t < 0.3"}]}), "may jump at time 0.3")

@@ -4,6 +4,8 @@ import json
 import re
 import runpy
 import shlex
+import subprocess
+import sys
 import tomllib
 
 import jsonschema
@@ -42,9 +44,8 @@ def test_snippets(tmp_path, monkeypatch, capfd, page):
             (tmp_path / name[1]).write_text(code)
         elif language == "toml":  # a part of a case
             assert tomllib.loads(code) or code.startswith("#")
-        elif language == "python":
-            (tmp_path / "snippet.py").write_text(code)
-            runpy.run_path("snippet.py")
+        elif language == "python":  # in a process of its own, where the order of imports counts
+            assert subprocess.run([sys.executable, "-c", code]).returncode == 0
         elif language == "text":
             assert_printed(code.splitlines(), capfd.readouterr().out)
         for line in re.findall(r"^popfem ([^>\n]*)", code, re.MULTILINE) if language == "sh" else ():

@@ -180,3 +180,18 @@ def test_any_table_is_read_rightly_however_it_was_saved(tmp_path, groups, marks,
     case = popfem.load(aged(60, 60, {"mortality": {"file": tmp_path / "t.csv", "value": "death rate"}}, 1, 1))
     read = case.schedules["rates.mortality"](edges[:-1] + 0.5, 0)
     assert read == pytest.approx([rate for _, rate in groups], abs=6e-6)
+
+
+@pytest.mark.parametrize(
+    ("heading", "values", "words"),
+    [
+        ("l(x)", [1, 0.9, 0.7, 0.3], "survival"),
+        ("qx", [0.1, 0.2, 0.6, 1], "chances"),
+        ("deaths", [20, 1, 2, 30], "per thousand"),
+    ],
+)
+def test_a_column_that_may_not_hold_death_rates_is_a_warning(folder, heading, values, words):
+    rows = "".join(f"{age},{value}\n" for age, value in zip([0, 10, 50, "80 plus"], values, strict=True))
+    table = {"file": write(folder / "t.csv", f"age,{heading}\n{rows}"), "value": heading}
+    assert warned(popfem.check(aged(100, 10, {"mortality": table}, 1, 10)), words)
+    assert popfem.check(aged(100, 10, {"mortality": table | {"kind": "rate", "scale": 0.01}}, 1, 10))["warnings"] == []

@@ -118,3 +118,8 @@ def test_a_closed_piece_with_nobody_dying_is_refused():
 
 def test_more_ranks_than_cells():
     assert solve({"shape": "interval", "x": [0, 3], "cells": 1})["total"] == pytest.approx(6, rel=1e-12)
+
+
+def test_a_habitat_in_the_wrong_units_is_a_warning():
+    habitat = {"wood": {"polygon": [[0.3, 0.1], [0.7, 0.2], [0.6, 0.4]]}}
+    assert warned(popfem.check(dispersal(rectangle(x=[0, 1000], y=[0, 600], size=200), habitat=habitat)), "its units")

@@ -262,3 +262,15 @@ def test_the_animation_has_a_frame_for_each_saved_time(folder, mesh):
 def test_a_formula_that_turns_nan_is_named_with_the_place_and_time(tables, words):
     with pytest.raises(popfem.SolverError, match=words):
         solve(interval(cells=10), initial={"u": 0.5}, time={"end": 1, "step": 0.1}, **tables)
+
+
+@pytest.mark.parametrize("test", ["5 < t < 6", "5 <= t <= 6", "t < 1", "0 < t <= 1", "t > 9", "2.3 < t < 3.3"])
+@pytest.mark.parametrize("theta", [None, 0.5, 1])
+def test_fixed_steps_count_a_pulse_exactly(test, theta):
+    rates = {"diffusion": 2, "source": f"where({test}, 70, 0)"}
+    summary = solve(interval(3, 4), rates, time={"end": 10, "step": 1, "theta": theta})
+    assert summary["total"] == pytest.approx(210, rel=1e-12)
+
+
+def test_an_empty_run_is_a_warning():
+    assert warned(solve(interval(), {"diffusion": 2, "mortality": 3}, time={"end": 1, "step": 1}), "Nobody is there")

@@ -116,13 +116,12 @@ def aged_landscape(case: AgeDispersalCase, refinements: int = 0) -> tuple[Landsc
     ages = gauss_on(np.linspace(0, case.age.max, cells + 1), 2)[0]
     for name in ("diffusion", "drift", "mortality", "fertility", "source"):
         samples(name, ages, case.start, cohort.parameters)
-    # Jumps with age are sought at one place; those that depend on the place are not found.
+    # Jumps with age or time are sought at one place; those that depend on the place are not found.
     somewhere = case.with_parameters(
         {name: float(value) for name, value in coordinates(landscape.grid.points.mean(axis=0)).items()}
     )
-    given = {
-        key: value for key, value in case.formulas() if key.startswith(("rates", "habitat")) and "a" in value.names
-    }
+    tables = ("rates", "habitat", "boundary", "point_source", "line_source")
+    given = {key: value for key, value in case.formulas() if key.startswith(tables) and value.names & {"a", "t"}}
     rates = [AgeRate(somewhere, key, value) for key, value in (given | case.schedules).items()]
     landscape.grid.warnings += mesh_warnings(case, rates, cells)
     return landscape, samples

@@ -64,6 +64,7 @@ class Cohorts:
             fertility = local_rate(cohort, model.domain, model.symbols, "fertility", model.u)
             self._births = compile_form(births(fertility, model.u) * model.test * model.dx)
         self._crowded = any("P" in rate.names for _, rate in cohort.formulas())
+        self._seasonal = self.movement.varies("fertility", variables="t")
         self._passages: list[Passage] | None = None
         self._fertility: tuple[tuple[float, ...], np.ndarray] | None = None
 
@@ -162,10 +163,12 @@ class Cohorts:
         # The newborn's own offspring, and their part in the crowd, are of the order of the step: one correction
         # will do.
         densities[:, 0] = state.densities[:, 0]
-        born = self.birth_rate(densities, time + step)
+        margin = 1e-8 * step * self._seasonal  # fertility may jump at either end, so it is taken just inside
+        at_first = self.birth_rate(state.densities, time + margin) if margin else state.births
+        born = self.birth_rate(densities, time + step - margin)
         for _ in range(2):
-            densities[:, :1] = carry([newborn], (state.births + born)[:, None] / 2)
-            guessed, born = born, self.birth_rate(densities, time + step)
+            densities[:, :1] = carry([newborn], (at_first + born)[:, None] / 2)
+            guessed, born = born, self.birth_rate(densities, time + step - margin)
             if not anywhere(born != guessed):
                 break
         if not largest(np.abs(born)) + largest(np.abs(densities[:, 0])) < 1e290:

@@ -81,10 +81,10 @@ class Movement:
         self._recent: dict[Any, ColumnSolver | None] = {}
         self.factorisations, self.peclet = 0, 0.0
 
-    def varies(self, *keys: str) -> bool:
+    def varies(self, *keys: str, variables: str = "tP") -> bool:
         """Whether a formula or life table under one of these keys changes with time or with the total."""
         periods = any(len(table.times) > 1 and key.endswith(keys) for key, table in self._case.schedules.items())
-        return periods or any(self._case.depends_on(variable, *keys) for variable in "tP")
+        return periods or any(self._case.depends_on(variable, *keys) for variable in variables)
 
     def set_clock(self, age: float, time: float) -> None:
         """Give the forms this age and time."""

@@ -180,6 +180,10 @@ def _in_time(
     findings.iterations = march.stepper.iterations
     findings.warnings += [*(checkpoints.warnings if checkpoints else ()), *at.warnings]
     findings.warnings += _about_sign(case, history.undershoot, at.moved / max(at.steps, 1) ** 0.5)
+    if not totals.any() and not (case.initial or case.exact):
+        findings.warnings.append(
+            "Nobody is there at the start, and nobody arrives. Add [initial], a release or a source."
+        )
     if at.halved:
         findings.warnings.append(
             f"The step was too long to solve, and was halved {at.halved} time(s). Use a shorter one."

@@ -68,6 +68,10 @@ class March:
         )
         self._limiter = Limiter(model.basis, model.fixed) if case.method.positive or not case.linear else None
         self._varying = [rate for key, rate in case.formulas() if "t" in rate.names and key != "initial.u"]
+        self._switches = [
+            Formula("", test) for rate in self._varying if isinstance(rate, Formula) for test in rate.comparisons
+        ]
+        self._switches = [test for test in self._switches if test.names - case.parameters.keys() == {"t"}]
         self._jumps = self._find_jumps()
         self.position = Position(
             case.start, case.time.step or 1e-3 * (case.end - case.start), [0.0] * len(ledger.names if ledger else ())
@@ -79,14 +83,11 @@ class March:
         self._on_time()
 
     def _find_jumps(self) -> list[float]:
-        """The times at which a test on t alone changes; adaptive steps stop there, so no pulse is missed."""
-        known, span = {"t", *self.model.case.parameters}, self.time.end - self.time.start
-        tests = [
-            Formula("", switch) for rate in self._varying if isinstance(rate, Formula) for switch in rate.comparisons
-        ]
-        tests = [test for test in tests if "t" in test.names and test.names <= known and not self.time.step]
-        found = crossings(tests, self.model.values, lambda s: self.time.start + span * s[:, None], axes="t")
-        return [self.time.start + span * fraction for fraction in found]
+        """The times at which a test on t alone changes. Steps stop there, so no pulse is missed or miscounted."""
+        start, span = self.time.start, self.time.end - self.time.start
+        samples = int(np.clip(4 * span / (self.time.step or span), 2056, 1e6)) if self._switches else 2
+        found = crossings(self._switches, self.model.values, lambda s: start + span * s[:, None], "t", samples)
+        return [start + span * fraction for fraction in found]
 
     def start(self) -> None:
         """Put the initial density and the releases into the system."""
@@ -155,14 +156,15 @@ class March:
 
         while True:
             length = (goal - at.time) / math.ceil((goal - at.time) / min(at.step, longest) - 1e-9)
-            if self._try(length, accept, margin=1e-9 * length + 4e-16 * abs(goal) if self._jumps else 0.0):
+            if self._try(length, accept):
                 return
             if at.step < 1e-14 * max(span, abs(at.time)) or at.steps > MAX_STEPS:
                 self._fail(self.stepper.failure or "the steps became too short, as when the density blows up", length)
 
-    def _try(self, length: float, accept: Callable[[Attempt], bool], margin: float = 0.0) -> bool:
+    def _try(self, length: float, accept: Callable[[Attempt], bool]) -> bool:
         model, ledger, at = self.model, self._ledger, self.position
         before = float(total(ledger.cell_totals().sum())) if ledger and model.basis.distance is not None else 0.0
+        margin = 1e-9 * length + 4e-16 * (abs(self.time.start) + abs(self.time.end)) if self._switches else 0.0
         attempt = self.stepper.attempt(at.time, length, accept, margin)
         if attempt is None:
             return False

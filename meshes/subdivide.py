@@ -36,7 +36,7 @@ def split(grid: Grid, kinds: np.ndarray, patterns: Mapping[int, np.ndarray], ord
         parents.append(np.repeat(cells, len(children)))
         under = old.facets_under(children).ravel()
         facets.append(np.where(under >= 0, cells[:, None] * len(old.facets) + under, -1).ravel())
-    _, first, nodes = np.unique(np.vstack(keys), axis=0, return_index=True, return_inverse=True)
+    first, nodes = _distinct_rows(np.vstack(keys))
     parent_cells, parent_facets = np.concatenate(parents), np.concatenate(facets)
     children_grid = Grid(
         new,
@@ -47,6 +47,15 @@ def split(grid: Grid, kinds: np.ndarray, patterns: Mapping[int, np.ndarray], ord
         grid.warnings,
     )
     return Split(children_grid, parent_cells, parent_facets)
+
+
+def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The index and the inverse of ``np.unique(rows, axis=0)``, which takes several times longer."""
+    order = np.lexsort(rows.T[::-1])
+    is_new = np.r_[True, np.diff(rows[order], axis=0).any(axis=1)]
+    inverse = np.empty(len(rows), dtype=np.intp)
+    inverse[order] = np.cumsum(is_new) - 1
+    return order[is_new], inverse
 
 
 def halve(grid: Grid, order: int | None = None) -> Split:

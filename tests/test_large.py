@@ -96,6 +96,12 @@ def test_the_estimate_of_the_error_is_honest(name, tolerance):
     assert summary["unknowns"] < 20_000
 
 
+def test_a_refined_mesh_starts_from_the_one_before():
+    summary = popfem.run(INVASION, {"mesh.cells": [16, 8], "method.tolerance": 1e-3}).summary
+    assert summary["route"] == "newton from the mesh before"
+    assert abs(summary["total"] / 26835.394 - 1) <= summary["total_error"] <= 1e-3
+
+
 def spectral(mesh, **method):
     u = SMOOTH.replace(" + y", "") if mesh["shape"] == "interval" else SMOOTH
     rates = {"diffusion": "1 + u/3", "growth": 0.9, "capacity": 4}

@@ -86,8 +86,9 @@ def solve_dispersal(
     with clock.stage("mesh", "Meshing"):
         most_halvings = checkpoints.most_halvings() if checkpoints else MAX_HALVINGS
         landscape = on_root(lambda: checked_landscape(case, refinements, most_halvings))
+    solution = None
     for rounds in itertools.count():
-        solution, model = _solve_on(case, landscape, clock, checkpoints)
+        solution, model = _solve_on(case, landscape, clock, checkpoints, solution)
         summary, tolerance = solution.summary, case.method.tolerance
         if tolerance is None:
             break
@@ -105,6 +106,7 @@ def solve_dispersal(
                 )
                 break
             landscape = on_root(partial(_refined, case, landscape, halvings_for(model, shares, error / tolerance)))
+    assert solution
     summary |= {"seconds": sum(clock.seconds.values()), "stages": clock.seconds}
     return solution
 
@@ -115,7 +117,11 @@ def _refined(case: DispersalCase, landscape: Any, halvings: Any) -> Landscape:
 
 
 def _solve_on(
-    case: DispersalCase, landscape: Landscape | None, clock: Stopwatch, checkpoints: Checkpoints | None
+    case: DispersalCase,
+    landscape: Landscape | None,
+    clock: Stopwatch,
+    checkpoints: Checkpoints | None,
+    earlier: Solution | None,
 ) -> tuple[DispersalSolution, Model]:
     with clock.stage("distribute", "Sharing out the mesh"):
         domain = distribute(landscape)
@@ -130,7 +136,7 @@ def _solve_on(
             findings, figures, history = _in_time(model, system, surveyor, ledger, checkpoints)
             frames, tables["series"] = dict(zip(history.times, history.frames, strict=True)), history.series()
         else:
-            findings, figures = _steady(model, system, surveyor, ledger)
+            findings, figures = _steady(model, system, surveyor, ledger, earlier)
             frames = {0.0: model.unknowns.x.array.copy()}
 
     summary = begin_summary(case, model.space.dofmap.index_map.size_global, world().size)
@@ -151,8 +157,10 @@ def _solve_on(
     return DispersalSolution(case, model.unknowns, summary, tables, model.basis, frames), model
 
 
-def _steady(model: Model, system: System, surveyor: Surveyor, ledger: Ledger) -> tuple[Findings, dict[str, Any]]:
-    findings = SteadySearch(model, system, surveyor).run()
+def _steady(
+    model: Model, system: System, surveyor: Surveyor, ledger: Ledger, earlier: Solution | None
+) -> tuple[Findings, dict[str, Any]]:
+    findings = SteadySearch(model, system, surveyor, earlier).run()
     balance = ledger.balance(ledger.closed(ledger.flows(system.imbalance()), 0.0))
     moved = Limiter(model.basis, model.fixed)(model.unknowns) if model.case.method.positive else 0.0
     system.release()  # measuring takes memory too

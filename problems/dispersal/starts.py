@@ -7,7 +7,8 @@ from popfem.problems.dispersal.coarse import carried, coarse_problem
 from popfem.problems.dispersal.model import Model
 from popfem.problems.dispersal.stability import smooth_field
 from popfem.problems.dispersal.survey import Survey
-from popfem.runtime.parallel import smallest, total
+from popfem.problems.solution import Solution
+from popfem.runtime.parallel import smallest, total, world
 from popfem.runtime.progress import report
 from popfem.solvers.nonlinear import newton
 from popfem.solvers.system import System, peak
@@ -30,6 +31,17 @@ def coarse_state(fine: Model, damped: bool) -> np.ndarray | None:
         if failure or size < 1e-6 * start or smallest(system.state) < -0.5 * size:
             return None
         return carried(system, system.state, fine)
+
+
+def sampled(solution: Solution, model: Model) -> np.ndarray:
+    """A model's unknowns for a solution on another mesh of the same domain."""
+    comm, nodes = world(), model.space.tabulate_dof_coordinates()[: model.size, : model.domain.dimension]
+    for rank in range(comm.size):
+        values = solution.at(comm.bcast(nodes, root=rank))
+        if rank == comm.rank:
+            mine = np.nan_to_num(values)
+    weights = model.basis.weight_at_nodes[: model.size]
+    return np.asarray(np.divide(mine, weights, out=np.zeros(model.size), where=weights > 0))
 
 
 def balanced_density(model: Model, system: System) -> float | None:

@@ -7,8 +7,9 @@ import numpy as np
 from popfem.problems.dispersal.coarse import starts_from_coarse
 from popfem.problems.dispersal.model import SPARSE, Model
 from popfem.problems.dispersal.stability import Findings, growth_of_changes, invasion, is_fed
-from popfem.problems.dispersal.starts import balanced_density, coarse_state, highest_capacity
+from popfem.problems.dispersal.starts import balanced_density, coarse_state, highest_capacity, sampled
 from popfem.problems.dispersal.survey import Surveyor
+from popfem.problems.solution import Solution
 from popfem.runtime.errors import InputError, SolverError
 from popfem.runtime.parallel import anywhere, largest, smallest
 from popfem.runtime.progress import report
@@ -23,8 +24,9 @@ _NO_LIMIT = "Add a capacity or more mortality."
 class SteadySearch:
     """Leaves the steady state in ``system``. Every method is collective."""
 
-    def __init__(self, model: Model, system: System, surveyor: Surveyor) -> None:
-        self.model, self.system, self.survey = model, system, surveyor
+    def __init__(self, model: Model, system: System, surveyor: Surveyor, earlier: Solution | None = None) -> None:
+        """``earlier`` is the solution on a mesh that this one refines."""
+        self.model, self.system, self.survey, self._earlier = model, system, surveyor, earlier
         self.case = model.case
         self.findings = Findings()
         self._last_start = 0.0
@@ -210,6 +212,8 @@ class SteadySearch:
         if self.case.initial and not self.convex:
             self.model.project(system, self.model.initial)
             yield "relaxation from [initial]", route(system.state, True)
+        elif self._earlier and self._earlier.summary["total"] and method == "newton":
+            yield "newton from the mesh before", route(sampled(self._earlier, self.model), False, close=True)
         elif starts_from_coarse(self.model) and (near := coarse_state(self.model, not self.convex)) is not None:
             yield (
                 f"{method} from {'a coarser mesh' if self.model.domain.halvings else 'linear elements'}",

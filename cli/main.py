@@ -45,12 +45,12 @@ def main(arguments: Sequence[str] | None = None, default_case: Path | None = Non
 
 
 def _tune_process() -> None:
-    """Settings that a library may not impose, each worth about a tenth of a small or a large run."""
+    """Settings that a library may not impose. Each saves up to a tenth of the time or the memory."""
     gc.set_threshold(100_000)  # importing makes many objects, and no garbage
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
-    # Have glibc use freed arrays again: fresh pages from the system are slow.
+    # Have glibc reuse small arrays, as fresh pages are slow, and give back large ones, which would leave holes.
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_MMAP_THRESHOLD, 3 << 20)
         mallopt(_M_TRIM_THRESHOLD, 256 << 20)
 
 

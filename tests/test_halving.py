@@ -7,6 +7,7 @@ import pytest
 import shapely
 
 import popfem
+from popfem.examples import CATALOGUE
 from popfem.meshes import landscape
 from popfem.results.dispersal import gathered
 from popfem.runtime.parallel import is_root, on_root
@@ -164,3 +165,11 @@ def test_a_fine_mesh_is_drawn_from_a_coarser_one_and_saved_whole(monkeypatch, fo
         assert len(scene.points) == result.summary["cells"] / 16
         assert scene.values[0] == pytest.approx(3 + scene.points @ [2, -1], rel=1e-10)
     assert popfem.open_result(result.save(folder, plots=False)).at([1.23, 0.45]) == pytest.approx(5.01, rel=1e-10)
+
+
+def test_the_special_basis_on_a_halved_mesh(as_large):
+    case, settings = CATALOGUE["problem-2d-6"], {"mesh.cells": 16, "method.layer": "special-basis"}
+    halved, whole = as_large(popfem.run, case, settings, coarse=50), popfem.run(case, settings).summary
+    assert (halved["halvings"], halved["linear_solver"]) == (2, "multigrid")
+    assert halved["error_l2"] == pytest.approx(whole["error_l2"], rel=1e-4)
+    assert halved["error_l2"] < 2e-5

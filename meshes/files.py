@@ -4,7 +4,9 @@ Gmsh reads them in a child process, because a damaged file can crash it.
 """
 
 import re
+import tempfile
 from collections import defaultdict
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,7 +18,7 @@ from popfem.meshes.guard import original_name, safe_mesh, safe_script
 from popfem.meshes.reference import CellMap
 from popfem.meshes.session import Extraction, curve_cells, generate, gmsh_session
 from popfem.meshes.subdivide import halve
-from popfem.runtime.child import in_child_process
+from popfem.runtime.child import Child
 from popfem.runtime.errors import InputError, at_point
 
 _REMEDY = "Open the file in Gmsh to find the fault."
@@ -42,7 +44,8 @@ def read_grid(file: MeshFile) -> Grid:
     """The mesh in a file. Each physical group goes by its name and by its number."""
     contents = safe_script(file.path) if file.is_script else safe_mesh(file.path)
     try:
-        grid = in_child_process(_open, file, contents)
+        with tempfile.TemporaryDirectory() as scratch, closing(Child(scratch)) as child:
+            grid = child(_open, file, contents)
     except InputError as error:
         raise InputError(original_name(re.sub(r"'?copy\.(geo|msh)'?", file.path.name, str(error)))) from None
     if grid is None:

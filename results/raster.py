@@ -3,12 +3,16 @@
 It runs in a child process, because VTK without an OpenGL library crashes rather than raises.
 """
 
+import atexit
 from dataclasses import dataclass
 
 import numpy as np
 
-from popfem.runtime.child import in_child_process
+from popfem.runtime.child import Child
 from popfem.runtime.errors import RenderingError
+
+_RENDERER = Child()  # kept, as starting VTK takes ten times longer than a picture
+atexit.register(_RENDERER.close)
 
 
 @dataclass(frozen=True)
@@ -32,11 +36,7 @@ class Surface:
 
 def render(surface: Surface, pixels: int = 1400) -> np.ndarray:
     """For each frame, an RGB image that exactly covers ``surface.box`` and has this many pixels on its longer side."""
-    try:
-        images = in_child_process(_rendered, surface, pixels)
-    except OSError as error:
-        raise RenderingError(f"A temporary file cannot be written ({error.strerror}). Set TMPDIR.") from None
-    if images is None:
+    if (images := _RENDERER(_rendered, surface, pixels)) is None:
         raise RenderingError("PyVista cannot render here. On Debian or Ubuntu run `sudo apt-get install libosmesa6`.")
     return images
 
@@ -64,4 +64,5 @@ def _rendered(surface: Surface, longer: int) -> np.ndarray | None:
         mesh["shade"][:] = frame
         plotter.render()
         images.append(plotter.screenshot(return_img=True))
+    plotter.close()
     return np.array(images) if (images[0] < 250).any() else None

@@ -1,1 +1,1 @@
-"""Errors, failure that is safe under MPI, progress and the compile cache."""
+"""Errors, failure that is safe under MPI, progress, the compile cache and child processes."""

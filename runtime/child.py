@@ -1,35 +1,69 @@
-"""Calling a function in a process of its own, for libraries that crash where they should raise."""
+"""Calling functions in another process, for libraries that crash where they should raise."""
 
+import os
 import pickle
 import subprocess
 import sys
-import tempfile
+import threading
 from collections.abc import Callable
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
 from popfem.runtime.errors import PopfemError
 
 
-def in_child_process[T](function: Callable[..., T], *arguments: Any) -> T | None:
-    """What a module's function returns, in an empty working folder; None if it crashed. Its PopfemError is raised."""
-    with tempfile.TemporaryDirectory() as scratch:
-        Path(scratch, "request").write_bytes(pickle.dumps((function, arguments)))
-        command = [sys.executable, "-c", f"import {__name__} as child; child.serve()"]
-        subprocess.run(command, cwd=scratch, stdin=subprocess.DEVNULL, capture_output=True, check=False)
-        reply = Path(scratch, "reply")
-        outcome = pickle.loads(reply.read_bytes()) if reply.exists() else None
-    if isinstance(outcome, PopfemError):
-        raise outcome
-    return outcome
+class Child:
+    """A process that starts at the first call, and stays for more until it is closed or this one ends."""
+
+    def __init__(self, folder: str | None = None) -> None:
+        """``folder`` is where it works."""
+        self._folder, self._turn = folder, threading.Lock()
+        self._process: Any = None
+        self._parent = 0
+
+    def __call__[T](self, function: Callable[..., T], *arguments: Any) -> T | None:
+        """What a module's function returns there; None if it crashed. A PopfemError of its is raised here."""
+        with self._turn:
+            if self._parent != os.getpid() or self._process.poll() is not None:
+                self._start()
+            outcome = None
+            try:
+                with suppress(BrokenPipeError, EOFError, pickle.UnpicklingError):
+                    pickle.dump((function, arguments), self._process.stdin)
+                    self._process.stdin.flush()
+                    outcome = pickle.load(self._process.stdout)
+            finally:
+                if outcome is None:  # a reply that is still to come must not answer the next call
+                    self.close()
+        if isinstance(outcome, PopfemError):
+            raise outcome
+        return outcome
+
+    def _start(self) -> None:
+        self.close()
+        command = [sys.executable, "-P", "-c", f"import {__name__} as child; child.serve()"]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+        self._process, self._parent = subprocess.Popen(command, cwd=self._folder, **pipes), os.getpid()  # type: ignore[call-overload]
+
+    def close(self) -> None:
+        """End it, unless it belongs to a process that this one was forked from."""
+        if self._parent == os.getpid():
+            with suppress(BrokenPipeError), self._process:
+                self._process.kill()
+        self._parent = 0
 
 
 def serve() -> None:
-    """The child's part: answer the request in the working folder."""
-    function, arguments = pickle.loads(Path("request").read_bytes())
-    try:
-        outcome = function(*arguments)
-    except PopfemError as error:
-        outcome = error
-    Path("draft").write_bytes(pickle.dumps(outcome))
-    Path("draft").replace("reply")
+    """The child's part: answer calls until there are no more."""
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # libraries print
+    calls = os.fdopen(os.dup(0), "rb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # and Gmsh may ask questions
+    while calls.peek():
+        function, arguments = pickle.load(calls)
+        try:
+            outcome = function(*arguments)
+        except PopfemError as error:
+            outcome = error
+        pickle.dump(outcome, replies)
+        replies.flush()

@@ -7,13 +7,14 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import pytest
 
 import popfem
 from popfem.examples import EXAMPLES
+from popfem.runtime.child import Child
 from popfem.runtime.stack import load_mpi
 from support import command, dispersal, interval, launch
 
@@ -150,3 +151,11 @@ main(sys.argv[1:])
     done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, timeout=60)
     assert (done.returncode, "Traceback" in done.stderr, words in done.stderr) == (status, False, True)
     assert not (tmp_path / "out/c/summary.json").exists()
+
+
+def test_a_child_process_that_crashes_is_replaced():
+    with closing(Child()) as child:
+        first = child(os.getpid)
+        assert child(os.getpid) == first != os.getpid()
+        assert child(os._exit, 3) is None
+        assert child(os.getpid) not in (first, None)

@@ -69,6 +69,7 @@ def test_a_failed_save_leaves_the_earlier_result(folder, monkeypatch):
 
 def test_results_are_saved_when_rendering_is_not_available(folder, monkeypatch):
     monkeypatch.setattr("sys.executable", "false")
+    raster._RENDERER.close()
     popfem.run(dispersal(rectangle(cells=2))).save(folder)
     assert warned(saved(folder), "libosmesa6")
     assert (folder / "fields" / "u.pvd").exists()

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import socket
 import subprocess
 import sys
 import threading
@@ -28,10 +29,10 @@ class Child:
                 self._start()
             outcome = None
             try:
-                with suppress(BrokenPipeError, EOFError, pickle.UnpicklingError):
-                    pickle.dump((function, arguments), self._process.stdin)
-                    self._process.stdin.flush()
-                    outcome = pickle.load(self._process.stdout)
+                with suppress(ConnectionError, EOFError, pickle.UnpicklingError), self._line.makefile("rb") as replies:
+                    # Not a pipe: PETSc and Gmsh make the signal of a broken one fatal.
+                    self._line.sendall(pickle.dumps((function, arguments)), socket.MSG_NOSIGNAL)
+                    outcome = pickle.load(replies)
             finally:
                 if outcome is None:  # a reply that is still to come must not answer the next call
                     self.close()
@@ -42,23 +43,27 @@ class Child:
     def _start(self) -> None:
         self.close()
         command = [sys.executable, "-P", "-c", f"import {__name__} as child; child.serve()"]
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-        self._process, self._parent = subprocess.Popen(command, cwd=self._folder, **pipes), os.getpid()  # type: ignore[call-overload]
+        self._line, far_end = socket.socketpair()
+        with far_end:
+            silence = subprocess.DEVNULL
+            self._process = subprocess.Popen(
+                command, cwd=self._folder, stdin=far_end.fileno(), stdout=silence, stderr=silence
+            )
+        self._parent = os.getpid()
 
     def close(self) -> None:
         """End it, unless it belongs to a process that this one was forked from."""
         if self._parent == os.getpid():
-            with suppress(BrokenPipeError), self._process:
-                self._process.kill()
+            self._line.close()
+            self._process.kill()
+            self._process.wait()
         self._parent = 0
 
 
 def serve() -> None:
     """The child's part: answer calls until there are no more."""
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # libraries print
-    calls = os.fdopen(os.dup(0), "rb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # and Gmsh may ask questions
+    calls, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(0), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # Gmsh may ask questions
     while calls.peek():
         function, arguments = pickle.load(calls)
         try:

@@ -159,3 +159,12 @@ def test_a_child_process_that_crashes_is_replaced():
         assert child(os.getpid) == first != os.getpid()
         assert child(os._exit, 3) is None
         assert child(os.getpid) not in (first, None)
+
+
+def test_a_child_process_that_dies_before_it_has_read_the_call_harms_nobody(monkeypatch):
+    monkeypatch.setattr("sys.executable", "false")
+    earlier = signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    try:
+        assert Child()(len, bytes(10**7)) is None
+    finally:
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN if earlier is None else earlier)

@@ -15,7 +15,7 @@ from dolfinx import mesh as dolfinx_mesh
 
 from popfem.meshes.domain import Domain
 from popfem.meshes.landscape import Landscape
-from popfem.meshes.reference import CellMap, basis_values
+from popfem.meshes.reference import CellMap
 from popfem.runtime.parallel import world
 
 _INNER = -1  # the mark of a facet that is not on the boundary
@@ -105,8 +105,7 @@ def _numbered(topology: Any, cell_map: CellMap) -> tuple[Any, np.ndarray]:
 
 def _midpoints(domain: Domain) -> np.ndarray:
     """The vertices of the children of straight cells: (cells, children × vertices, dimension)."""
-    cell_map = domain.cell_map
-    weights = np.rint(4 * basis_values(cell_map.element, cell_map.in_descendants(cell_map.corners, 1))) / 4
+    weights = np.rint(4 * domain.cell_map.at_halves) / 4
     return np.moveaxis(np.tensordot(domain.nodes, weights, (1, 1)), 1, 2)
 
 
@@ -115,7 +114,7 @@ def _halved(domain: Domain) -> Any:
     parent, quadratic = domain.mesh.topology._cpp_object, CellMap(domain.cell_map.cell, 2)
     vertices, nodes = _numbered(parent, quadratic)
     children, corners = quadratic.halves.shape[:2]
-    pattern = basis_values(quadratic.element, quadratic.in_descendants(quadratic.corners, 1)).argmax(axis=1)
+    pattern = quadratic.at_halves.argmax(axis=1)
     cells = graph.adjacencylist(np.ascontiguousarray(nodes[:, pattern]).reshape(-1, corners))
     original = (domain.original_cells[:, None] * children + np.arange(children)).ravel()
     return cpp.mesh.Topology(

@@ -44,7 +44,7 @@ class Landscape:
     edges: Places  # on grid.boundary
     layer: Layer = field(default_factory=Layer)
     sources: list[Source] = field(default_factory=list)
-    order: int | None = None  # of the halved cells' maps, if less than the grid's
+    order: int | None = None  # of the halved cells' maps, which may be less than the grid's
 
     def whole(self) -> "Landscape":
         """The landscape with its cells halved here, on one rank."""

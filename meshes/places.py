@@ -30,11 +30,13 @@ class Places:
 def mark_habitats(grid: Grid, case: DispersalCase) -> Places:
     """The case's habitats, then the mesh's other groups where they overlap none. Warnings go to the grid."""
     masks = {}
+    drawn = [name for name, habitat in case.habitat.items() if habitat.where or habitat.polygon]
+    chunks = [{name: _within(case, name, points) for name in drawn} for points in grid.samples()] if drawn else []
+    area = grid.areas().sum() if any(habitat.polygon for habitat in case.habitat.values()) else 0.0
     for name, habitat in case.habitat.items():
-        if habitat.where or habitat.polygon:
-            inside = np.concatenate([_within(case, name, samples) for samples in grid.samples()])
-            masks[name] = _by_middle(grid, f"habitat.{name}", inside, "cell")
-            if habitat.polygon and shapely.Polygon(habitat.polygon).area < 1e-6 * grid.areas().sum():
+        if name in drawn:
+            masks[name] = _by_middle(grid, f"habitat.{name}", np.concatenate([chunk[name] for chunk in chunks]), "cell")
+            if habitat.polygon and shapely.Polygon(habitat.polygon).area < 1e-6 * area:
                 grid.warnings.append(f"habitat.{name} covers under a millionth of the domain. Check its units.")
         elif name in grid.cell_groups:
             masks[name] = np.isin(np.arange(len(grid.cells)), grid.cell_groups[name])

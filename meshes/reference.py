@@ -64,6 +64,11 @@ class CellMap:
             [(corner + corners) / 2 for corner in corners] + [(1 - corners) / 2] * (self.cell == "triangle")
         )
 
+    @property
+    def at_halves(self) -> np.ndarray:
+        """Each basis function at the vertices of those children: (children × vertices, functions)."""
+        return basis_values(self.element, self.halves.reshape(-1, self.corners.shape[1]))
+
     def in_descendants(self, reference: np.ndarray, halvings: int) -> np.ndarray:
         """The same reference points in each cell that this many halvings make, in the coordinates of the first."""
         for _ in range(halvings):

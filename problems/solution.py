@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from popfem.cases.base import Case
+from popfem.runtime.parallel import world
 
 FORMAT = 1
 
@@ -22,6 +23,15 @@ class Solution:
     def at(self, points: np.ndarray) -> np.ndarray:
         """u at points (points, dimension); NaN outside the domain. Collective."""
         raise NotImplementedError
+
+    def at_own(self, points: np.ndarray) -> np.ndarray:
+        """The same, where each rank passes points of its own. Collective."""
+        comm = world()
+        for rank in range(comm.size):
+            values = self.at(comm.bcast(points, root=rank))
+            if rank == comm.rank:
+                mine = values
+        return mine
 
     def stored(self) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]:
         """What gives u again without DOLFINx: this rank's cells, arrays with a row for each, and how to read them."""

@@ -64,10 +64,7 @@ class Basis:
     def levels(self) -> list[Level]:
         """The levels of multigrid below these elements."""
         linear, (domain, *coarser) = CellMap(self.domain.cell_map.cell, 1), self.domain.hierarchy
-        levels = [
-            Level(each.mesh.topology, basis_values(linear.element, linear.in_descendants(linear.corners, 1)))
-            for each in coarser
-        ]
+        levels = [Level(each.mesh.topology, linear.at_halves) for each in coarser]
         if self.degree == 1 and levels:
             return levels
         return [

@@ -30,7 +30,7 @@ from popfem.problems.dispersal.steady import SteadySearch
 from popfem.problems.dispersal.survey import Surveyor
 from popfem.problems.dispersal.transient import March
 from popfem.problems.solution import Solution, begin_summary
-from popfem.runtime.parallel import on_root, world
+from popfem.runtime.parallel import on_root, total, world
 from popfem.runtime.progress import Stopwatch
 from popfem.solvers.system import System
 
@@ -66,16 +66,12 @@ class DispersalSolution(Solution):
         )
 
     def distance(self, finer: Solution) -> float:
-        domain, comm = self.basis.domain, world()
+        domain = self.basis.domain
         reference, weights = basix.make_quadrature(domain.cell_map.kind, 2 * finer.summary["degree"] + 4)
         points = domain.cell_map.push_forward(domain.nodes, reference).reshape(-1, domain.dimension)
         areas = (np.abs(domain.cell_map.determinants(domain.nodes, reference)) * weights).ravel()
-        table = np.column_stack([areas, self.basis.sample(self.unknowns(), reference).ravel(), points])
-        squared = 0.0
-        for rank in range(comm.size):
-            share = comm.bcast(table, root=rank)
-            squared += np.nansum(share[:, 0] * (share[:, 1] - finer.at(share[:, 2:])) ** 2)
-        return float(np.sqrt(squared))
+        gaps = self.basis.sample(self.unknowns(), reference).ravel() - finer.at_own(points)
+        return float(np.sqrt(total(np.nansum(areas * gaps**2))))
 
 
 def solve_dispersal(

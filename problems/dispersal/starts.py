@@ -8,7 +8,7 @@ from popfem.problems.dispersal.model import Model
 from popfem.problems.dispersal.stability import smooth_field
 from popfem.problems.dispersal.survey import Survey
 from popfem.problems.solution import Solution
-from popfem.runtime.parallel import smallest, total, world
+from popfem.runtime.parallel import smallest, total
 from popfem.runtime.progress import report
 from popfem.solvers.nonlinear import newton
 from popfem.solvers.system import System, peak
@@ -35,11 +35,9 @@ def coarse_state(fine: Model, damped: bool) -> np.ndarray | None:
 
 def sampled(solution: Solution, model: Model) -> np.ndarray:
     """A model's unknowns for a solution on another mesh of the same domain."""
-    comm, nodes = world(), model.space.tabulate_dof_coordinates()[: model.size, : model.domain.dimension]
-    for rank in range(comm.size):
-        values = solution.at(comm.bcast(nodes, root=rank))
-        if rank == comm.rank:
-            mine = np.nan_to_num(values)
+    mine = np.nan_to_num(
+        solution.at_own(model.space.tabulate_dof_coordinates()[: model.size, : model.domain.dimension])
+    )
     weights = model.basis.weight_at_nodes[: model.size]
     return np.asarray(np.divide(mine, weights, out=np.zeros(model.size), where=weights > 0))
 

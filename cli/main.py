@@ -14,6 +14,7 @@ import click
 
 from popfem.cli.commands import Invocation, commands
 from popfem.cli.petsc import split_petsc_options
+from popfem.runtime.abort import abort_all_ranks
 from popfem.runtime.errors import PopfemError, about_file
 from popfem.runtime.stack import launched_rank, launched_ranks
 
@@ -74,6 +75,5 @@ def _crash(error: Exception) -> NoReturn:
         message = f"popfem failed unexpectedly ({type(error).__name__}: {error}). Set POPFEM_DEBUG=1 to see where."
         status = 1
     click.echo(f"Error: {message}", err=True)
-    if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.COMM_WORLD.size > 1:
-        mpi.COMM_WORLD.Abort(status)
+    abort_all_ranks(status)
     sys.exit(status)

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from popfem.runtime.abort import abort_all_ranks
 from popfem.runtime.parallel import from_root, on_root, world
 from popfem.runtime.stack import load_dolfinx
 
@@ -31,7 +32,7 @@ def pytest_runtest_logreport(report):
             file=sys.__stderr__,
             flush=True,
         )
-        world().Abort(1)
+        abort_all_ranks(1)
 
 
 @pytest.fixture

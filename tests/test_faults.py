@@ -153,6 +153,25 @@ main(sys.argv[1:])
     assert not (tmp_path / "out/c/summary.json").exists()
 
 
+def test_the_run_is_not_ended_before_a_slow_launcher_has_read_why(tmp_path):
+    code = """
+import os, threading
+from mpi4py import MPI
+from popfem.cli.main import commands, main
+def fail(*_, **__):
+    reader, writer = os.pipe()
+    os.dup2(writer, 2)
+    threading.Timer(1, os.splice, (reader, os.open("heard", os.O_WRONLY | os.O_CREAT), 1000)).start()
+    raise KeyError(7)
+if MPI.COMM_WORLD.rank == 0:
+    MPI.COMM_WORLD.barrier()
+commands.main = fail
+main([])
+"""
+    done = subprocess.run(launch([sys.executable, "-c", code], 2), cwd=tmp_path, capture_output=True, timeout=60)
+    assert (done.returncode, (tmp_path / "heard").read_text().count("KeyError: 7")) == (1, 1)
+
+
 def test_a_child_process_that_crashes_is_replaced():
     with closing(Child()) as child:
         first = child(os.getpid)

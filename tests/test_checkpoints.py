@@ -4,14 +4,13 @@ import json
 import signal
 import subprocess
 import sys
-import time
 
 import pytest
 import tomli_w
 
 import popfem
 from popfem.runtime.progress import watched_by
-from support import command, dispersal, interrupt, launch, rectangle, warned
+from support import command, dispersal, interrupt, rectangle, warned
 
 CASE = dispersal(
     rectangle(cells=[6, 3]),
@@ -50,11 +49,17 @@ def test_a_changed_case_does_not_resume(folder):
 def test_a_kill_on_one_rank_resumes_on_two(tmp_path):
     (tmp_path / "c.toml").write_text(tomli_w.dumps({**CASE, "time": {"end": 4, "step": 0.1}}))
     arguments = ["run", "c.toml", "--no-plots", "--json"]
-    process = subprocess.Popen(launch([sys.executable, "-m", "popfem", *arguments], 1), cwd=tmp_path)
-    while process.poll() is None and not any(tmp_path.glob("out/c/checkpoint/*frame3*")):
-        time.sleep(0.002)
-    process.kill()
-    assert process.wait() == -signal.SIGKILL
+    # It dies with the arrays of a new checkpoint written, but not yet their index.
+    code = """
+import glob, signal, sys
+from popfem.cli.main import main
+def die(event, _):
+    if event == "os.rename" and glob.glob("out/c/checkpoint/*frame3*"):
+        signal.raise_signal(signal.SIGKILL)
+sys.addaudithook(die)
+main(sys.argv[1:])
+"""
+    assert subprocess.run([sys.executable, "-c", code, *arguments], cwd=tmp_path).returncode == -signal.SIGKILL
     resumed = json.loads(command(*arguments, "--resume", cwd=tmp_path, ranks=2).stdout)
     assert resumed["total"] == pytest.approx(popfem.run(tmp_path / "c.toml").summary["total"], rel=1e-9)
     assert (resumed["steps"], resumed["warnings"]) == (40, [])

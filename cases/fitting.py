@@ -13,8 +13,10 @@ class SampleTable(SheetSource):
     """The table of samples, and the headings of its columns."""
 
     value: Heading = about("The column of what was found. Rows without one are left out, with a warning.", "value")
-    x: Heading | None = about("The column of the place. Default: `x`, `lon` or `longitude`.", None)
-    y: Heading | None = about("Default: `y`, `lat` or `latitude`; without one, y is 0.", None)
+    x: Heading | None = about("The column of the place. Default: `x`, `lon`, `longitude` or `easting`.", None)
+    y: Heading | None = about(
+        "Default: `y`, `lat`, `latitude` or `northing`; without one, y is 0, with a warning.", None
+    )
     t: Heading | None = about("The column of the time. Default: `t` or `time`; without one, the end.", None)
     a: Heading | None = about(
         "The column of the age: one number for a density, or a group such as `5-9` or `10+` for a "

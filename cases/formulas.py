@@ -3,7 +3,7 @@
 import inspect
 import numbers
 import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -104,16 +104,23 @@ class Formula:
         return frozenset(node for node in _walk(self.tree) if isinstance(node, str))
 
     @property
-    def comparisons(self) -> list[Call]:
-        """Each comparison in it."""
-        return list(
-            dict.fromkeys(node for node in _walk(self.tree) if isinstance(node, Call) and node.name in COMPARISONS)
-        )
-
-    @property
     def switches(self) -> list[Node]:
         """Left side minus right side of each comparison: the formula can jump only where one changes sign."""
-        return list(dict.fromkeys(Call("-", node.arguments) for node in self.comparisons))
+        return list(dict.fromkeys(self.turning_on(*COMPARISONS)))
+
+    def turning_on(self, *functions: str) -> list[Node]:
+        """For each use of these functions, such as abs and max: what changes sign where it changes its branch."""
+        calls = (node for node in _walk(self.tree) if isinstance(node, Call) and node.name in functions)
+        return [Call("-", call.arguments) if len(call.arguments) == 2 else call.arguments[0] for call in calls]
+
+    def parts_in(self, variables: Collection[str], constants: Collection[str]) -> list["Formula"]:
+        """Its largest parts that use some of these variables, and else only these constants."""
+        if self.names.isdisjoint(variables):
+            return []
+        if self.names <= {*variables, *constants}:
+            return [self]
+        assert isinstance(self.tree, Call)
+        return [part for node in self.tree.arguments for part in Formula("", node).parts_in(variables, constants)]
 
     def __call__(self, values: Mapping[str, Any]) -> np.ndarray:
         """Its value in NumPy."""

@@ -96,6 +96,11 @@ class MeshTable(Table):
         """Whether it is a map whose place on the Earth is known."""
         return bool(self.land and self.land.projection.source)
 
+    @property
+    def in_degrees(self) -> bool:
+        """Whether it is a map in longitude and latitude."""
+        return bool(self.land and self.land.projection.geographic)
+
     def to_plane(self, points: Any) -> np.ndarray:
         """Points as the user writes them, in the coordinates of the mesh; far outside it if they have none."""
         if self.land is None:

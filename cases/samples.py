@@ -23,7 +23,12 @@ class Samples:
     warnings: list[str] = field(default_factory=list)
 
 
-_OTHER_NAMES = {"x": ("lon", "long", "longitude"), "y": ("lat", "latitude"), "t": ("time",), "a": ("age",)}
+_OTHER_NAMES = {
+    "x": ("lon", "long", "longitude", "easting"),
+    "y": ("lat", "latitude", "northing"),
+    "t": ("time",),
+    "a": ("age",),
+}
 
 
 def read_samples(fit: Fit, dimension: int, aged: bool, span: tuple[float, float] | None) -> Samples:
@@ -54,6 +59,8 @@ def read_samples(fit: Fit, dimension: int, aged: bool, span: tuple[float, float]
     points = np.array([column(key, 0.0) for key in "xy"[:dimension]]).reshape(dimension, used.sum()).T
     texts = np.array(sheet.texts(named["a"]))[used] if named["a"] else None
     warnings = []
+    if applies["y"] and not named["y"]:
+        warnings.append(f"{sheet.path.name} has no column y, so every sample is at y = 0. Name one as fit.samples.y.")
     if not used.all():
         warnings.append(
             f"{sheet.path.name}: {np.sum(~used)} row(s) have no value and are left out, the "

@@ -90,6 +90,8 @@ def read_schedule(table: LifeTable, role: Role, start: float, end: float) -> Sch
     changes = np.r_[True, (values[:, 1:] != values[:, :-1]).any(axis=0)] | np.isin(ages, last_age)
     if role == "mortality" and kind == "rate":
         warnings += _doubts_of_death_rates(table, ages, values)
+    if role == "fertility" and "scale" not in table.model_fields_set and _like_births_per_thousand(ages, values):
+        warnings.append(f"Fertility reaches {values.max():g}. If that is per thousand, add scale = 0.001; if not, 1.")
     scale = 1.0 if kind == "survival" else table.scale
     return Schedule(ages[changes], times, scale * values[:, changes], last_age, list(dict.fromkeys(warnings)))
 
@@ -104,6 +106,12 @@ def _doubts_of_death_rates(table: LifeTable, ages: np.ndarray, values: np.ndarra
     if "scale" not in table.model_fields_set and hazards.shape[1] > 2 and np.median(hazards) > 2:
         return ["Nearly all die within each age group. If the rates are per thousand, add scale = 0.001."]
     return []
+
+
+def _like_births_per_thousand(ages: np.ndarray, values: np.ndarray) -> bool:
+    """Whether a schedule has the span of human fertility, at a thousand times its height."""
+    fertile = ages[values.any(axis=0)]
+    return bool(20 < values.max() < 600 and 10 <= fertile[0] <= 20 and 40 <= fertile[-1] <= 55)
 
 
 def _label(sheet: Sheet, line: int, text: str) -> Label:

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from popfem.cases.enclosures import enclose
 from popfem.cases.formulas import Formula, compute, coordinates
 from popfem.cases.syntax import Node
 
 _SAMPLES = 257
 _EXACT = 1e-9
+_MOST_PIECES = 50_000
 
 
 @dataclass(frozen=True)
@@ -55,16 +57,53 @@ def crossings(
     count: int = 8 * _SAMPLES,
 ) -> list[float]:
     """The values of s, strictly between 0 and 1, at which a test may change along ``path(s)``."""
-    samples = np.linspace(0, 1, count)[:, None]
-    points = path(samples[:, 0])
+    samples = np.linspace(0, 1, count)
+    points = path(samples)
     nudge = _EXACT * np.ptp(points, axis=0).max() * np.eye(points.shape[1])
     found: list[float] = []
-    for level in (_level(switch, parameters, axes) for test in tests for switch in test.switches):
+    for switch in (switch for test in tests for switch in test.switches):
+        level = _level(switch, parameters, axes)
         values = level(points)
         if np.all(np.abs(values) <= sum(np.abs(level(points + step) - values) for step in nudge)):
             continue  # the path runs along this contour
-        found += _bisect(lambda s: level(path(s[:, 0])), samples[:-1], samples[1:])[:, 0].tolist()  # noqa: B023
+        closer = _parting(switch, parameters, path, axes, samples)[:, None]
+        found += _bisect(lambda s: level(path(s[:, 0])), closer[:-1], closer[1:])[:, 0].tolist()  # noqa: B023
     return distinct(np.array(found), 0, 1)
+
+
+def _may_change(
+    switch: Node, parameters: Mapping[str, float], first: np.ndarray, second: np.ndarray, axes: Sequence[str] = "xy"
+) -> np.ndarray:
+    """Whether a switch may change sign in each box with these opposite corners."""
+    ends = (coordinates(end(first, second), axes).values() for end in (np.minimum, np.maximum))
+    low, high = enclose(switch, parameters, dict(zip(axes, zip(*ends, strict=True), strict=False)))
+    return np.asarray((low <= 0) & (high > 0))
+
+
+def _parting(
+    switch: Node,
+    parameters: Mapping[str, float],
+    path: Callable[[np.ndarray], np.ndarray],
+    axes: Sequence[str],
+    samples: np.ndarray,
+) -> np.ndarray:
+    """These samples along a path, and one more in each stretch of one sign that slips between them."""
+    level, pieces, tried = _level(switch, parameters, axes), samples[None], []
+    for depth in range(5):
+        points = path(pieces.ravel()).reshape(*pieces.shape, -1)
+        tried.append(np.array([pieces, values := level(points)]).reshape(2, -1))
+        doubtful = _may_change(switch, parameters, points[:, :-1], points[:, 1:], axes)
+        if depth > 1:  # so short a piece is taken to hold only the change that its ends show
+            doubtful &= ~np.diff(values > 0)
+        if not 0 < doubtful.sum() < _MOST_PIECES:
+            break
+        pieces = np.linspace(pieces[:, :-1][doubtful], pieces[:, 1:][doubtful], 17, axis=1)
+    places, values = np.hstack(tried)
+    places, first = np.unique(places, return_index=True)
+    stretch = np.r_[0, np.cumsum(np.diff(values[first] > 0))]
+    order = np.lexsort((-np.abs(values[first]), stretch))
+    deepest = order[np.unique(stretch[order], return_index=True)[1]]
+    return np.union1d(samples, np.delete(places[deepest], stretch[np.searchsorted(places, samples)]))
 
 
 def distinct(values: np.ndarray, low: float, high: float) -> list[float]:
@@ -83,25 +122,56 @@ def outlines(
 
     They are recognised from points on the contour, so it does not matter how the test is written.
     """
-    fractions = np.linspace(1e-6, 1 - 1e-6, _SAMPLES)
-    lattice = low + np.stack(np.meshgrid(fractions, fractions), axis=-1) * (high - low)
-    starts = np.vstack([lattice[:-1].reshape(-1, 2), lattice[:, :-1].reshape(-1, 2)])
-    ends = np.vstack([lattice[1:].reshape(-1, 2), lattice[:, 1:].reshape(-1, 2)])
     scale = float((high - low).max())
     known: list[np.ndarray] = []
+    small: list[Circle] = []
     for switch in dict.fromkeys(switch for test in tests for switch in test.switches):
-        points = (_bisect(_level(switch, parameters), starts, ends) - low) / scale
-        for curve in _generalised_circles(np.unique(points.round(14), axis=0)):
-            if any(min(np.abs(curve - other).max(), np.abs(curve + other).max()) < 1e-7 for other in known):
-                continue
-            known.append(curve)
-            bend, normal, offset = curve[0], curve[1:3], curve[3]
-            if abs(bend) < 1e-7:
-                length = np.linalg.norm(normal)
-                yield Line(low - scale * offset * normal / length**2, np.array([-normal[1], normal[0]]) / length)
-            else:
-                centre = -normal / (2 * bend)
-                yield Circle(low + scale * centre, scale * float(np.sqrt(centre @ centre - offset / bend)))
+        curves = _curves_in(switch, parameters, low, high)
+        for curve in curves:
+            if not any(min(np.abs(curve - other).max(), np.abs(curve + other).max()) < 1e-7 for other in known):
+                known.append(curve)
+                yield _outline(curve, low, scale)
+        for circle in () if curves else _small_circles(switch, parameters, low, high):
+            if all(np.abs([*(circle.centre - c.centre), circle.radius - c.radius]).max() > 1e-7 * scale for c in small):
+                small.append(circle)
+                yield circle
+
+
+def _lattice(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    fractions = np.linspace(1e-6, 1 - 1e-6, _SAMPLES)
+    return np.asarray(low + np.stack(np.meshgrid(fractions, fractions), axis=-1) * (high - low))
+
+
+def _curves_in(switch: Node, parameters: Mapping[str, float], low: np.ndarray, high: np.ndarray) -> list[np.ndarray]:
+    """The lines and circles that a lattice over a box shows, with its corner as origin and its longer side as unit."""
+    lattice = _lattice(low, high)
+    starts = np.vstack([lattice[:-1].reshape(-1, 2), lattice[:, :-1].reshape(-1, 2)])
+    ends = np.vstack([lattice[1:].reshape(-1, 2), lattice[:, 1:].reshape(-1, 2)])
+    points = (_bisect(_level(switch, parameters), starts, ends) - low) / (high - low).max()
+    return list(_generalised_circles(np.unique(points.round(14), axis=0)))
+
+
+def _outline(curve: np.ndarray, low: np.ndarray, scale: float) -> Line | Circle:
+    bend, normal, offset = curve[0], curve[1:3], curve[3]
+    if abs(bend) < 1e-7:
+        length = np.linalg.norm(normal)
+        return Line(low - scale * offset * normal / length**2, np.array([-normal[1], normal[0]]) / length)
+    centre = -normal / (2 * bend)
+    return Circle(low + scale * centre, scale * float(np.sqrt(centre @ centre - offset / bend)))
+
+
+def _small_circles(switch: Node, parameters: Mapping[str, float], low: np.ndarray, high: np.ndarray) -> list[Circle]:
+    """Those that slip through the lattice, by a closer look at the part of the box in which the switch may change."""
+    for _ in range(2):
+        lattice = _lattice(low, high)
+        first, second = lattice[:-1, :-1], lattice[1:, 1:]
+        if not (doubtful := _may_change(switch, parameters, first, second)).any():
+            break
+        low, high = first[doubtful].min(axis=0), second[doubtful].max(axis=0)
+        found = [_outline(curve, low, (high - low).max()) for curve in _curves_in(switch, parameters, low, high)]
+        if circles := [outline for outline in found if isinstance(outline, Circle)]:
+            return circles
+    return []
 
 
 def _generalised_circles(points: np.ndarray) -> Iterator[np.ndarray]:

@@ -15,6 +15,7 @@ import numpy as np
 
 from popfem.meshes.grid import Grid
 from popfem.meshes.guard import original_name, safe_mesh, safe_script
+from popfem.meshes.locate import locate
 from popfem.meshes.reference import CellMap
 from popfem.meshes.session import Extraction, curve_cells, generate, gmsh_session
 from popfem.meshes.subdivide import halve
@@ -157,3 +158,18 @@ def _check_joins(grid: Grid, path: Path) -> None:
             f"{path.name} has two nodes at {at_point(vertices[first[counts.argmax()]])}, so the cells there are "
             "not joined and nothing crosses between them. If that is not meant, use Coherence in Gmsh."
         )
+    elif len(covered := _covered_edges(grid)):
+        grid.warnings.append(
+            f"{path.name} has surfaces that touch or overlap near {at_point(covered[0])} but are not joined, so "
+            "nothing crosses between them, and an overlap counts twice. Join them in Gmsh with BooleanFragments."
+        )
+
+
+def _covered_edges(grid: Grid) -> np.ndarray:
+    """Points just outside one piece of the mesh that lie in another."""
+    if grid.dimension == 1 or not np.ptp(pieces := grid.pieces(grid.cells[:, : len(grid.cell_map.corners)])):
+        return np.zeros((0, 2))
+    cells, middles = grid.boundary // len(grid.cell_map.facets), grid.along(grid.boundary, np.array([0.5]))[:, 0]
+    outside = middles + 1e-3 * (middles - grid.nodes[cells].mean(axis=1))
+    found = locate(grid.cell_map, grid.nodes, outside)
+    return np.asarray(middles[found.found & (pieces[found.cells] != pieces[cells])])

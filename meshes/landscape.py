@@ -7,6 +7,7 @@ import numpy as np
 
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.fields import Mistake
+from popfem.cases.formulas import Formula
 from popfem.cases.geometry import MAX_CELLS
 from popfem.cases.limits import require_memory
 from popfem.meshes.features import Features
@@ -82,8 +83,28 @@ def build_landscape(case: DispersalCase, refinements: int = 0, halvings: int = 0
         raise InputError(f"{mistake.key}: {mistake}") from None
     if case.output.probes:
         require_inside(grid, case, "output.probes", np.array(case.output.probes))
+    grid.warnings += _degrees_in_the_plane(grid, case)
     order = min(grid.cell_map.order, curved_order(case)) if halvings else None
     return Landscape(grid, mark_habitats(grid, case), mark_edges(grid, case), order=order)
+
+
+def _degrees_in_the_plane(grid: Grid, case: DispersalCase) -> list[str]:
+    """A warning for each formula with a test on x or y that would divide a map if they were in degrees."""
+    if not case.mesh.has_longitudes:
+        return []
+    outline = case.mesh.variables(grid.points[grid.facet_vertices(grid.boundary)[:, 0]])
+    degrees = {**case.parameters, "x": outline["lon"], "y": outline["lat"]}
+    return [
+        f"{key} seems to take x or y for degrees, but they are {case.mesh.units} in the plane of the map. "
+        "For degrees, use lon and lat in the where test of a habitat or an edge."
+        for key, formula in case.formulas()
+        if isinstance(formula, Formula)
+        and any(
+            np.ptp(np.sign(Formula("", switch)(degrees))) == 2
+            for part in formula.parts_in("xy", case.parameters)
+            for switch in part.switches
+        )
+    ]
 
 
 def worthwhile_halvings(case: DispersalCase, refinements: int) -> int:

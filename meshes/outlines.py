@@ -6,6 +6,7 @@ import numpy as np
 import shapely
 
 from popfem.cases.maps import Map
+from popfem.runtime.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,14 @@ def simplified(land: Map, size: float) -> Outlines:
     if sum(shapely.union_all(land.polygons[classes == name]).area for name in names) > 1.005 * whole.area:
         warnings.append("Polygons of different classes overlap on the map; the smaller one holds where they do.")
     present = ~shapely.is_empty(exact)
+    if (width := np.ptp(shapely.get_coordinates(whole), axis=0).max()) < size or not present.any():
+        doubt = (
+            f"the map is only {width:.3g} across, and mesh.size is {size:g}. Check mesh.size and mesh.units; and "
+            "mesh.crs, if the map is in degrees."
+        )
+        if not present.any():
+            raise InputError(f"mesh: {doubt}")
+        warnings.append(f"mesh: {doubt}")
     names, exact = [name for name, kept in zip(names, present, strict=True) if kept], exact[present]
     for tolerance in size * np.array([0.3, 0.15, 0.07]):  # finer, if a small class would lose its shape
         coarse = shapely.remove_repeated_points(shapely.coverage_simplify(exact, tolerance))

@@ -16,6 +16,7 @@ from popfem.meshes.reference import cross
 from popfem.runtime.errors import InputError, suggest
 
 _SIDES = {"left": (0, np.min), "right": (0, np.max), "bottom": (1, np.min), "top": (1, np.max)}
+_CURVED = " Parallels and meridians are curved in the plane of a map, so test lon or lat with < or >, and a margin."
 _ALONG = np.array([0.5, 0.02, 0.98])  # the middle, and near each end
 
 
@@ -35,7 +36,8 @@ def mark_habitats(grid: Grid, case: DispersalCase) -> Places:
     area = grid.areas().sum() if any(habitat.polygon for habitat in case.habitat.values()) else 0.0
     for name, habitat in case.habitat.items():
         if name in drawn:
-            masks[name] = _by_middle(grid, f"habitat.{name}", np.concatenate([chunk[name] for chunk in chunks]), "cell")
+            inside = np.concatenate([chunk[name] for chunk in chunks])
+            masks[name] = _by_middle(grid, case, f"habitat.{name}", inside, "cell")
             if habitat.polygon and shapely.Polygon(habitat.polygon).area < 1e-6 * area:
                 grid.warnings.append(f"habitat.{name} covers under a millionth of the domain. Check its units.")
         elif name in grid.cell_groups:
@@ -63,13 +65,13 @@ def mark_edges(grid: Grid, case: DispersalCase) -> Places:
     masks = {}
     for name, edge in case.boundary.items():
         if edge.where:
-            masks[name] = _by_middle(grid, f"boundary.{name}", _on_facets(grid, edge.where, case), "edge")
+            masks[name] = _by_middle(grid, case, f"boundary.{name}", _on_facets(grid, edge.where, case), "edge")
         elif edge.line:
             masks[name] = _by_middle(
-                grid, f"boundary.{name}", _beside(grid, lines_along(case, name), edge.within), "edge"
+                grid, case, f"boundary.{name}", _beside(grid, lines_along(case, name), edge.within), "edge"
             )
         elif name != "rest" or name in grid.edge_groups:
-            masks[name] = _named_edge(grid, name)
+            masks[name] = _named_edge(grid, case, name)
     places = _settle(grid, "boundary", masks, len(grid.boundary))
     if "rest" in case.boundary and "rest" not in masks:
         places.names.append("rest")
@@ -83,7 +85,7 @@ def edge_names(grid: Grid) -> list[str]:
     return list(dict.fromkeys([*grid.edge_groups, *built_in, "rest"]))
 
 
-def _named_edge(grid: Grid, name: str) -> np.ndarray:
+def _named_edge(grid: Grid, case: DispersalCase, name: str) -> np.ndarray:
     if name in grid.edge_groups:
         if not np.isin(grid.edge_groups[name], grid.boundary).all():
             raise InputError(
@@ -96,7 +98,11 @@ def _named_edge(grid: Grid, name: str) -> np.ndarray:
         return mask
     raise InputError(
         f"boundary.{name}: the mesh has no edge of that name. {suggest(name, edge_names(grid))} "
-        'Or place it with a test, such as where = "x == 0".'
+        + (
+            f"Or place it with where.{_CURVED}"
+            if case.mesh.in_degrees
+            else 'Or place it with a test, such as where = "x == 0".'
+        )
     )
 
 
@@ -162,14 +168,14 @@ def _beside(grid: Grid, lines: list[np.ndarray], within: float | None) -> np.nda
     return np.asarray(shapely.contains_xy(band, points[:, :-2, 0], points[:, :-2, 1]))
 
 
-def _by_middle(grid: Grid, key: str, inside: np.ndarray, what: str) -> np.ndarray:
+def _by_middle(grid: Grid, case: DispersalCase, key: str, inside: np.ndarray, what: str) -> np.ndarray:
     """The cells or facets whose first sample is inside; a warning if their other samples disagree."""
     if not inside[:, 0].any():
-        low, high = grid.points.min(axis=0), grid.points.max(axis=0)
-        box = " and ".join(f"{name} from {a:g} to {b:g}" for name, a, b in zip("xy", low, high, strict=False))
+        ranges = case.mesh.variables(grid.points)
+        box = " and ".join(f"{name} from {values.min():.8g} to {values.max():.8g}" for name, values in ranges.items())
         raise InputError(
             f"{key}: no {what} of the mesh lies in this place. The mesh covers {box}; move the place, "
-            "or refine the mesh if it is small."
+            "or refine the mesh if it is small." + _CURVED * (what == "edge" and case.mesh.in_degrees)
         )
     if cut := np.count_nonzero(inside.any(axis=1) & ~inside.all(axis=1)):
         if grid.halvings:

@@ -68,6 +68,9 @@ def paint(axes: Axes, surface: Surface, label: str | None) -> None:
 def show_image(axes: Axes, surface: Surface, image: np.ndarray) -> None:
     """Put a rendered frame of a surface into the axes."""
     axes.imshow(image, extent=surface.box, aspect=axes.get_aspect())
+    if max(map(abs, surface.box[:2])) >= 1e4:  # labels as long as a map's eastings would run into each other
+        axes.ticklabel_format(useOffset=False, scilimits=(-5, 8))
+        axes.tick_params(axis="x", labelrotation=90)
 
 
 def add_colour_bar(panels: list[Axes], surface: Surface, label: str) -> None:

@@ -44,6 +44,11 @@ def draw_residuals_on(axes: Axes, points: np.ndarray, samples: Columns, path: Pa
         edgecolors="black",
         zorder=5,
     )
+    (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
+    if (share := max(*np.ptp(points, axis=0) / (right - left, top - bottom), 0.05)) < 0.25:  # show where they lie
+        x, y = (points.min(axis=0) + points.max(axis=0)) / 2
+        reaches = 0.8 * share * np.array([-1, 1])
+        axes.set(xlim=x + reaches * (right - left), ylim=y + reaches * (top - bottom))
     axes.figure.colorbar(
         dots,
         ax=axes,

@@ -100,4 +100,4 @@ def mark_places(axes: Axes, case: DispersalCase) -> None:
         axes.plot(*spot, "*", color="tab:red", markersize=9, scalex=False, scaley=False)
     for index, (x, y) in enumerate(case.output.probes, start=1):
         label = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "linewidth": 0.5}
-        axes.text(x, y, str(index), fontsize=7, ha="center", va="center", bbox=label)
+        axes.text(x, y, str(index), fontsize=7, ha="center", va="center", bbox=label, clip_on=True)

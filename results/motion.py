@@ -1,6 +1,7 @@
 """Pictures of a run in time: snapshots, an animation, and the total and probes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -39,9 +40,19 @@ def _heights(scene: Scene, limits: tuple[float, float]) -> tuple[float, float]:
     return min(low, 0) - 0.03 * (high - low), high + 0.05 * (high - low)
 
 
+def _frames(scene: Scene) -> tuple[Scene, list[str], str, tuple[float, float]]:
+    """The scene, its frames' names, its label and its range. If it fades, each map is scaled by its own peak."""
+    names, peaks = [f"t = {time:.6g}" for time in scene.times], scene.values.max(axis=(1, 2))
+    if scene.points.shape[-1] == 1 or not 0 < 10 * peaks[-1] < peaks.max():
+        return scene, names, scene.label, _limits(scene)
+    shares = scene.values / np.where(peaks > 0, peaks, 1)[:, None, None]
+    names = [f"{name}, peak {peak:.3g}" for name, peak in zip(names, peaks, strict=True)]
+    return replace(scene, values=shares), names, f"{scene.label}, as a share of its peak", (0, 1)
+
+
 def draw_snapshots(scene: Scene, path: Path) -> None:
-    """The density at a few saved times, on one scale."""
-    draw_panels(scene, [f"t = {time:.6g}" for time in scene.times], scene.label, _limits(scene), path)
+    """The density at a few saved times."""
+    draw_panels(*_frames(scene), path)
 
 
 def draw_panels(scene: Scene, names: list[str], label: str, limits: tuple[float, float], path: Path) -> None:
@@ -75,21 +86,22 @@ def draw_panels(scene: Scene, names: list[str], label: str, limits: tuple[float,
 
 def draw_animation(scene: Scene, path: Path) -> None:
     """Every saved time in turn, as a GIF."""
+    scene, names, label, limits = _frames(scene)
     flat = scene.points.shape[-1] == 1
     if flat:
-        axes = new_axes(scene.title, "x", scene.label)
+        axes = new_axes(scene.title, "x", label)
         (line,) = axes.plot(*scene.graph(0))
-        axes.set_ylim(_heights(scene, _limits(scene)))
+        axes.set_ylim(_heights(scene, limits))
     else:
-        axes, surface = map_axes(scene.title, scene.points.reshape(-1, 2)), scene.surface(_limits(scene))
+        axes, surface = map_axes(scene.title, scene.points.reshape(-1, 2)), scene.surface(limits)
         images = render(surface, 700)
         show_image(axes, surface, images[0])
-        add_colour_bar([axes], surface, scene.label)
+        add_colour_bar([axes], surface, label)
         scene.outline(axes)
     canvas, frames = FigureCanvasAgg(axes.get_figure(root=True)), []
-    for index, time in enumerate(scene.times):
+    for index, name in enumerate(names):
         line.set_data(*scene.graph(index)) if flat else axes.images[0].set_data(images[index])
-        axes.set_title(f"{literal(scene.title)}: t = {time:.4g}")
+        axes.set_title(f"{literal(scene.title)}: {name}")
         canvas.draw()
         canvas.figure.set_layout_engine("none")  # or the frame would shift with the title
         frames.append(Image.fromarray(np.array(canvas.buffer_rgba())[..., :3]))

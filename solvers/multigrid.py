@@ -93,3 +93,4 @@ def _by_default(ksp: Any, settings: Mapping[str, Any]) -> None:
     for name, value in settings.items():
         if not options.hasName(name):
             options[name] = value
+            options.getString(name)  # or PETSc lists it as unused at exit, if no further solve needs it

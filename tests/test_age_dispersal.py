@@ -88,9 +88,46 @@ def test_a_release_of_one_age_spreads_and_is_conserved():
     assert profile["age"][profile["probe 1"] != 0] == pytest.approx([2.55])
 
 
+@pytest.mark.parametrize("age", [0, 0.3, 2])
+@pytest.mark.parametrize("place", ["", " + 0*x"], ids=["uniform", "local"])
+def test_the_released_keep_their_exact_age(age, place):
+    rates = {"diffusion": 0.4, "mortality": f"where(a < 1, 2, 0.01){place}"}
+    release = [{"at": 0.4, "count": 600, "age": age}, {"at": 1.1, "count": 400, "age": age}]
+    case = spatial(interval(2, 4), 20, 20, rates, None, 5, release=release, output={"age_bands": [[5, 6]]})
+    result, in_first_year = popfem.run(case), max(1 - age, 0)
+    survivors = 1000 * np.exp(-2 * in_first_year - 0.01 * (5 - in_first_year))
+    assert result.summary["total"] == pytest.approx(survivors, rel=1e-11)
+    # Their young cannot breed yet, so all births are theirs.
+    fertile = {"rates.mortality": 0, "rates.fertility": f"where(a > 5, 0.7, 0){place}", "time.end": 7}
+    summary = popfem.run(case, fertile).summary
+    assert (summary["total"], summary["birth_rate"]) == pytest.approx((1000 + 700 * (2 + age), 700), rel=1e-10)
+
+
+@pytest.mark.parametrize(("is_open", "left"), [(False, 0), (True, 30 * np.exp(-0.4))])
+def test_the_released_reach_the_last_age(is_open, left):
+    """A source feeds the cohorts, and must not feed the released as well."""
+    case = spatial(interval(2, 4), 4, 8, {"diffusion": 0.4, "mortality": 0.2, "source": 3}, None, 2)
+    case = popfem.load(case, {"age.open": is_open, "output.growth_rate": False})
+    others = popfem.run(case).tables["series"]["total"]
+    released = popfem.run(case, {"release": [{"at": 1, "count": 30, "age": 2.7}]}).tables["series"]["total"] - others
+    assert released[[0, 2, 4]] == pytest.approx([30, 30 * np.exp(-0.2), left], abs=1e-10)
+
+
+def test_a_release_founds_a_population_at_second_order():
+    """With constant rates and an open class, the total grows as exp((β − μ) t) whatever the ages."""
+    rates = {"diffusion": 0.4, "mortality": 0.7, "fertility": 0.4}
+    case = spatial(interval(2, 4), 2, 8, rates, None, 3, release=[{"at": 0.4, "count": 30, "age": 2 / 3}])
+    case = popfem.load(case, {"age.open": True, "output.growth_rate": False})
+    totals = [popfem.run(case, {"age.cells": n}).summary["total"] for n in (16, 32, 64)]
+    errors = np.abs(np.array(totals) / (30 * np.exp(-0.9)) - 1)
+    assert np.log2(errors[:-1] / errors[1:]) == pytest.approx([2, 2], abs=0.2)
+    assert errors[-1] < 3e-4
+
+
 SMALL = spatial(
     interval(3, 8), 2, 8, {"diffusion": "D * (1 + a)", "mortality": "0.3 + P/20", "fertility": 1.1}, "2 * exp(-x^2)", 2,
     parameters={"D": 0.2}, output={"probes": [0.3, 1.1, 2.5], "growth_rate": False, "checkpoint_seconds": 0},
+    release=[{"at": 1, "count": 0.5, "age": 0.1}],
 )  # fmt: skip
 
 

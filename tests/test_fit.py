@@ -196,6 +196,14 @@ def test_mistakes(folder, rows, settings, words):
         popfem.fit(case, settings)
 
 
+def test_samples_without_a_column_for_y_are_a_warning(folder):
+    case = dispersal(rectangle(cells=2), {"diffusion": 2, "mortality": 3, "source": "f * (1 + y)"}, parameters={"f": 1})
+    for heading, missing in (("across", True), ("Northing", False)):
+        columns = {"x": [1, 1.5], heading: [0.5, 0.7], "value": [3, 3.1]}
+        summary = popfem.fit(with_samples(folder, case, columns, {"f": [0.1, 90]}), profiles=False).summary
+        assert warned(summary, "has no column y") == missing
+
+
 def test_the_report_is_whole_and_keeps_text_as_text(folder):
     case = popfem.load(popfem.new("traps", folder), {"title": "<script>alert(1)</script>", "mesh.size": 1.5})
     result = popfem.fit(case)

@@ -195,3 +195,16 @@ def test_a_column_that_may_not_hold_death_rates_is_a_warning(folder, heading, va
     table = {"file": write(folder / "t.csv", f"age,{heading}\n{rows}"), "value": heading}
     assert warned(popfem.check(aged(100, 10, {"mortality": table}, 1, 10)), words)
     assert popfem.check(aged(100, 10, {"mortality": table | {"kind": "rate", "scale": 0.01}}, 1, 10))["warnings"] == []
+
+
+def test_fertility_that_looks_like_births_per_thousand_is_a_warning(folder):
+    table = {"file": write(folder / "t.csv", "age,rate\n15-24,40\n25-34,110\n35-44,20\n45-49,1"), "value": "rate"}
+    case = aged(100, 20, {"mortality": 0.01, "fertility": table}, 1, 10)
+    assert warned(popfem.check(case), "per thousand")
+    assert not warned(popfem.check(case, {"rates.fertility.scale": 1}), "per thousand")
+
+
+def test_survivors_taken_for_death_rates_are_named_when_nobody_lives_to_breed(folder):
+    table = {"file": write(folder / "t.csv", "age,lx\n0,1000\n5,900\n10,700"), "value": "lx"}
+    with pytest.raises(popfem.InputError, match=r'nobody survives to a fertile age.*kind = "survival"'):
+        popfem.run(aged(15, 15, {"mortality": table, "fertility": "a > 15"}, 1, 1), {"time": None})

@@ -150,3 +150,22 @@ def test_mistakes(folder, features, settings, words):
 def test_a_file_of_another_kind_does_not_reach_gdal(folder):
     with pytest.raises(popfem.InputError, match="not what its ending says"):
         popfem.load(dispersal({"file": write(folder / "m.gpkg", "<OGRVRTDataSource/>")}))
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"mesh.crs": "none"}, r"the map is only 0\.0007 across.*mesh\.crs"),
+        ({"boundary.top.u": 0}, "no edge of that name.*test lon or lat with < or >"),
+        ({"boundary.a": {"where": "lat == 61", "u": 0}}, r"lat from 60 to 60\.2.*test lon or lat with < or >"),
+    ],
+)
+def test_mistakes_about_degrees(folder, settings, words):
+    with pytest.raises(popfem.InputError, match=words):
+        popfem.check(dispersal(land(folder)), settings)
+
+
+def test_degrees_written_as_x_are_a_warning(folder):
+    case = dispersal(land(folder))
+    assert warned(popfem.check(case, {"rates.source": "6 * (x > 10.3)"}), "rates.source seems to take x or y for deg")
+    assert popfem.check(case, {"rates.source": "6 * (x > 4)"})["warnings"] == []

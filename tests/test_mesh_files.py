@@ -130,9 +130,14 @@ def test_a_written_mesh_reads_back(folder, cell):
     assert again.summary["total"] == pytest.approx(popfem.run(case).summary["total"], rel=1e-11)
 
 
-def test_surfaces_that_are_not_joined_are_a_warning(folder):
-    script = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0,0,0,1,1}; Rectangle(2) = {1,0,0,1,1};'
-    assert warned(popfem.check(dispersal({"file": write(folder / "apart.geo", script)})), "not joined")
+@pytest.mark.parametrize(
+    ("second", "unjoined"),
+    [("1,0,0,1,1", True), ("1,0.31,0,1,0.37", True), ("0.3,0.3,0,0.2,0.2", True), ("1.01,0,0,1,1", False)],
+    ids=["side by side", "touching in part", "inside", "an island"],
+)
+def test_surfaces_that_are_not_joined_are_a_warning(folder, second, unjoined):
+    script = f'SetFactory("OpenCASCADE"); Rectangle(1) = {{0,0,0,1,1}}; Rectangle(2) = {{{second}}};'
+    assert warned(popfem.check(dispersal({"file": write(folder / "apart.geo", script)})), "not joined") == unjoined
 
 
 @pytest.mark.parametrize(

@@ -95,3 +95,10 @@ def test_pictures_are_drawn(folder, mesh):
     popfem.mesh(case, out=folder / "mesh")
     for name in ("run/density.png", "run/convergence.png", "mesh/mesh.png"):
         assert np.ptp(matplotlib.image.imread(folder / name)[..., :3], axis=2).max() > 0.2  # it has colour
+
+
+def test_no_probe_lies_beyond_the_extremes():
+    mesh = {"shape": "interval", "x": [0, 1], "cells": 1}
+    rates = {"diffusion": 0, "mortality": 2, "source": "2 - 2 * (x - 0.37)^2"}
+    summary = popfem.run({"model": "dispersal", "mesh": mesh, "rates": rates, "output": {"probes": [0.37]}}).summary
+    assert summary["max"] == summary["probes"][0] == pytest.approx(1, rel=1e-12)

@@ -1,5 +1,6 @@
 """The start of an age case, and what is wrong or doubtful about it. No DOLFINx is needed."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from popfem.cases.schedules import Schedule
 from popfem.problems.age.demography import Demography, OpenClass
 from popfem.problems.age.profile import Profile, gauss_on
 from popfem.problems.age.rates import AgeRate
+from popfem.problems.courses import Course
 
 
 def age_nodes(case: AgedCase, cells: int) -> np.ndarray:
@@ -44,7 +46,8 @@ def initial_rate(case: AgeCase) -> AgeRate:
 def initial_profile(case: AgeCase, cells: int, warnings: list[str], checked: bool = True) -> Profile:
     """The population at the start. Those whom a table counts past the last age join the open class."""
     density, edges = initial_rate(case), np.linspace(0, case.age.max, cells + 1)
-    breaks = density.age_breaks(case.start)
+    course = Course.of([density.given], {**case.parameters, "t": case.start}, "a", 0, case.age.max)
+    breaks = [*density.age_breaks(case.start), *course.resolving(edges, case.method.degree + 8)]
     profile = Profile.projected(lambda ages: density.checked(ages, case.start), edges, case.method.degree, breaks)
     samples = density(gauss_on(edges, 3)[0], case.start)
     if samples.min() < -1e-9 * np.abs(samples).max() and checked and not case.exact:
@@ -60,8 +63,8 @@ def initial_profile(case: AgeCase, cells: int, warnings: list[str], checked: boo
     return replace(profile, oldest=beyond if case.age.open else 0.0)
 
 
-def mesh_warnings(case: AgedCase, rates: list[AgeRate], cells: int) -> list[str]:
-    """The life tables' own warnings, and one for jumps that fall inside cells or steps."""
+def mesh_warnings(case: AgedCase, rates: list[AgeRate], cells: int, degree: int) -> list[str]:
+    """The life tables' own warnings, and those for what happens inside cells or steps of this degree."""
     found = [f"{key}: {warning}" for key, schedule in case.schedules.items() for warning in schedule.warnings]
     step, all_breaks, inside = case.age.max / cells, [], []
     for rate in rates if case.time else ():
@@ -77,14 +80,30 @@ def mesh_warnings(case: AgedCase, rates: list[AgeRate], cells: int) -> list[str]
             f"{'; '.join(inside)}: inside a cell, where a higher degree does not help. The projection is less "
             f"accurate for it; life expectancy and the growth rate are not. {remedy}."
         )
-    return found
+    return found + [warning for rate in rates if case.time for warning in _too_sharp(rate, step, degree)]
+
+
+def _too_sharp(rate: AgeRate, step: float, degree: int) -> Iterator[str]:
+    case, at_start = rate.case, rate.key in ("initial.u", "exact.u")
+    values = {**case.parameters, **({"t": case.start} if at_start else {})}
+    for name, variable, start, end in (("age", "a", 0, case.age.max), ("time", "t", case.start, case.end)):
+        # Mortality may soar at the ages that nobody reaches.
+        if rate.key.endswith("mortality") if variable == "a" else at_start:
+            continue
+        course = Course.of([rate.given], values, variable, start, end)
+        cuts = np.r_[np.arange(start, end, step), course.jumps()] if course.parts else np.zeros(0)
+        if (place := course.unfollowed(cuts, max(degree, 1))) is not None:
+            yield (
+                f"{rate.key} changes too fast for the age cells near {name} {place:.4g}, so the answer may be far off. "
+                "Use more age.cells."
+            )
 
 
 def case_warnings(case: AgeCase, cells: int, demography: Demography) -> list[str]:
     """What can be foreseen to spoil the answer."""
     rates = [AgeRate.at(case, f"rates.{name}") for name in ("mortality", "fertility", "source")]
     rates[2].checked(gauss_on(age_nodes(case, cells), 2)[0], case.start)
-    found = mesh_warnings(case, [*rates, initial_rate(case)], cells)
+    found = mesh_warnings(case, [*rates, initial_rate(case)], cells, case.method.degree)
     if not demography.resolved:
         found.append("The rates are too rough to integrate fully, so the demographic figures may be off.")
     if case.age.open and demography.figures()["life_expectancy"] is None:

@@ -67,7 +67,10 @@ def solve_age(case: AgeCase, refinements: int = 0) -> AgeSolution:
         profile, tables = history.profiles[case.end], tables | history.tables()
         warnings += _doubts(case, history, demography, cells)
     else:
-        profile, figures = _stable(case, demography, profile), {"route": "the Euler-Lotka equation", "iterations": 0}
+        profile, figures = (
+            _stable(case, demography, profile, warnings),
+            {"route": "the Euler-Lotka equation", "iterations": 0},
+        )
 
     ages, samples = profile.within_cells(np.linspace(-1, 1, 2 * degree + 2))
     summary |= {"total": profile.total, "min": float(samples.min()), "max": float(samples.max())}
@@ -86,10 +89,15 @@ def solve_age(case: AgeCase, refinements: int = 0) -> AgeSolution:
     return AgeSolution(case, _as_function(profile), summary, tables, profile, history)
 
 
-def _stable(case: AgeCase, demography: Demography, initial: Profile) -> Profile:
+def _stable(case: AgeCase, demography: Demography, initial: Profile, warnings: list[str]) -> Profile:
     """The stable age distribution, with the initial total or else 1."""
     stable = demography.stable_profile(initial.edges, initial.degree)
     rates = [AgeRate.at(case, f"rates.{name}") for name in ("mortality", "fertility")]
+    if stable is None and case.rates.fertility:
+        message = (
+            "nobody survives to a fertile age, so there is no stable age distribution. Check it, and the mortality."
+        )
+        raise InputError(located(case.path, "rates.fertility", " ".join([message, *warnings])))
     if stable is None or case.rates.source or any("P" in rate.names for rate in rates):
         message = "is missing. A stable age distribution needs fertility, no source, and no rate that depends on P."
         raise InputError(located(case.path, "time.end", message))

@@ -120,8 +120,8 @@ def aged_landscape(case: AgeDispersalCase, refinements: int = 0) -> tuple[Landsc
     somewhere = case.with_parameters(
         {name: float(value) for name, value in coordinates(landscape.grid.points.mean(axis=0)).items()}
     )
-    tables = ("rates", "habitat", "boundary", "point_source", "line_source")
+    tables = ("rates", "habitat", "boundary", "point_source", "line_source", "initial")
     given = {key: value for key, value in case.formulas() if key.startswith(tables) and value.names & {"a", "t"}}
     rates = [AgeRate(somewhere, key, value) for key, value in (given | case.schedules).items()]
-    landscape.grid.warnings += mesh_warnings(case, rates, cells)
+    landscape.grid.warnings += mesh_warnings(case, rates, cells, 1)
     return landscape, samples

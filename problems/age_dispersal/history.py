@@ -76,4 +76,7 @@ class Run:
 
         self.rows, self.frames = record["rows"], [spread(arrays[f"frame{index}"]) for index in range(len(arrays) - 1)]
         columns = spread(arrays["state"])[: model.size]
+        # A checkpoint may lack the columns of the released, and count them among the cohorts.
+        missing = 2 + self.cohorts.classes + self.cohorts.released.columns - columns.shape[1]
+        columns = np.pad(columns, [(0, 0), (0, missing)])
         return State(self.rows[-1][0], columns[:, 2:], columns[:, 0], columns[:, 1])

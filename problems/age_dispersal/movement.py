@@ -4,6 +4,7 @@ Densities are columns of an array with a row for each of this rank's unknowns. E
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,6 +65,7 @@ class Movement:
         )
         self._mass = compile_form(model.mass(everywhere))
         self.plain_mass = assemble_matrix(compile_form(ufl.TrialFunction(model.space) * model.test * model.dx), [])
+        self._projector = ColumnSolver(self.plain_mass.copy(), self.plain_mass.copy(), model.fixed[:0])
         self._surveyor = Surveyor(model) if model.rates.drift is not None else None
         self._fed = model.rates.source is not None or any(edge.influx for edge in case.boundary.values())
         self._fed |= bool(case.point_source or case.line_source)
@@ -92,19 +94,32 @@ class Movement:
             {name: float(value) for name, value in at_age(self._case, min(age, self._case.age.max), time).items()}
         )
 
-    def passages(self, starts: list[tuple[float, float, float]], sparse: bool = False) -> list[Passage]:
-        """For each age, time and length of step. ``sparse`` holds the rates at that time, and feeds nobody."""
+    def project(self, loads: np.ndarray) -> np.ndarray:
+        """The densities that have these columns of loads."""
+        return solve_columns([self._projector] * loads.shape[1], loads)
+
+    def passages(
+        self,
+        starts: Sequence[tuple[float, float, float]],
+        fed: bool = True,
+        frozen: bool = False,
+        keep: Sequence[Passage] = (),
+    ) -> list[Passage]:
+        """For each age, time and length of step. Earlier passages become unusable, but for those to ``keep``.
+
+        Unless ``fed``, sources and edges add nobody. ``frozen`` holds the rates at that time.
+        """
         self._recent = {}
-        found = [self._passage(age, time, length, sparse) for age, time, length in starts]
-        used = {id(passage.solver) for passage in found}
+        found = [self._passage(age, time, length, fed, frozen) for age, time, length in starts]
+        used = {id(passage.solver) for passage in (*found, *keep)}
         for _, solver in self._solvers:
             if id(solver) not in used:
                 solver.destroy()
         self._solvers = [pair for pair in self._solvers if id(pair[1]) in used]
         return found
 
-    def _passage(self, age: float, time: float, length: float, sparse: bool) -> Passage:
-        model, last, pace = self.model, self._case.age.max, 0 if sparse else 1
+    def _passage(self, age: float, time: float, length: float, fed: bool, frozen: bool) -> Passage:
+        model, last, pace = self.model, self._case.age.max, 0 if frozen else 1
 
         def sampled(name: str, offsets: np.ndarray) -> np.ndarray:
             return self._samples(name, np.minimum(age + offsets, last), time + pace * offsets, model.values)
@@ -115,16 +130,16 @@ class Movement:
         clocks = [(age + half, time + pace * half) for half in halves]
         moves = np.array([self._samples.moves(min(then, last), when, model.values) for then, when in clocks])
         solver = None
-        if moves.any() or self._local_deaths or (self._fed and not sparse):
+        if moves.any() or self._local_deaths or (self._fed and fed):
             solver = self._solver(clocks, moves, length, float(sampled("mortality", halves).min(axis=-1).mean()))
         load = edges = None
-        if self._fed and not sparse:
+        if self._fed and fed:
             load = np.zeros(model.size)
             for clock, moving in zip(clocks, moves, strict=True):
                 self.set_clock(*clock)
                 (part := self._moving if moving else self._still).forget()
                 load += (model.load(model.values) - part.constant) / 2
-        if moves.any() and not (self._lethal or sparse):
+        if moves.any() and fed and not self._lethal:
             stages = []
             for share, hazard in ((GAMMA, -hazards[1]), (1, hazards[2])):  # on the scale of the middle of the step
                 self.set_clock(age + share * length, time + share * length)
@@ -181,6 +196,7 @@ class Movement:
         self.passages([])
         self._moving.forget()
         self._still.forget()
+        self._projector.destroy()
         self.plain_mass.destroy()
 
 

@@ -31,12 +31,11 @@ class CohortPredictor:
         self._differentiated = names if derivatives else []
         self.cost = 1 + 2 * len(self._differentiated)
         self._gauge = sample_gauge(cohorts.case, cohorts.model.basis, samples)
-        step, (young, old) = cohorts.step, samples.ages.T[..., None]
-        edges = step * np.arange(cohorts.cells + cohorts.case.age.open + 1)
-        counted = np.diff(np.clip(edges, young, np.where(old > cohorts.case.age.max, np.inf, old)))
-        centres = (edges[1:] + edges[:-1]) / 2
-        nearest = np.maximum(1 - np.abs(np.clip(young, centres[0], centres[cohorts.cells - 1]) - centres) / step, 0)
-        self._weights = np.where(young == old, nearest, counted)  # (samples, cohorts)
+        self._young, self._old = samples.ages.T[..., None]
+        centres = cohorts.step * (np.arange(cohorts.cells) + 0.5)
+        self._nearest = np.maximum(
+            1 - np.abs(np.clip(self._young, centres[0], centres[-1]) - centres) / cohorts.step, 0
+        )
 
     def __call__(self, parameters: Mapping[str, float], scales: Mapping[str, float]) -> np.ndarray:
         """The samples' expected values, then their derivatives by each parameter."""
@@ -61,6 +60,8 @@ class CohortPredictor:
             while state.time < time - 1e-7 * cohorts.step:
                 before, state = state, cohorts.advance(state)
             then = state if before is state else between(before, state, time)
-            at_places = np.array([self._gauge(cohorts.function(column)) for column in then.densities.T])
-            found[times == time] = (at_places.T * self._weights).sum(axis=1)[times == time]
+            at_places = np.transpose([self._gauge(cohorts.function(column)) for column in then.densities.T])
+            at_age = (cohorts.by_age(at_places, time) * self._nearest).sum(axis=1)
+            in_band = (at_places * cohorts.counted(self._young, self._old, time)).sum(axis=1)
+            found[times == time] = np.where((self._young == self._old)[:, 0], at_age, in_band)[times == time]
         return found

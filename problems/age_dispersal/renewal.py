@@ -25,7 +25,8 @@ class _Life:
         self._width, self._cells = case.age.max / cells, cells
         steps = [((cell + 0.5) * self._width, case.start, self._width) for cell in range(cells + case.age.open - 1)]
         tail = [(case.age.max, case.start, self._width)] * case.age.open
-        self._passages = cohorts.movement.passages([(0, case.start, self._width / 2), *steps, *tail], sparse=True)
+        newborn = (0, case.start, self._width / 2)
+        self._passages = cohorts.movement.passages([newborn, *steps, *tail], fed=False, frozen=True)
 
     def offspring(self, newborn: np.ndarray, rate: float = 0.0) -> Iterator[tuple[float, np.ndarray]]:
         """At each age, the births from columns of newborn. An open class is followed until it no longer counts."""
@@ -33,7 +34,7 @@ class _Life:
         while cell < self._cells * (50 if cohorts.case.age.open else 1):
             alive = carry([self._passages[min(cell, len(self._passages) - 1)]] * alive.shape[1], alive)
             places = np.full(alive.shape[1], min(cell, self._cells))
-            born = cohorts.offspring(alive, places, self._width, cohorts.case.start, apart=True)
+            born = cohorts.births.of_cells(alive, places, self._width, cohorts.case.start, apart=True)
             yield (age := (cell + 0.5) * self._width), born
             counted = float(total(np.abs(born[:, 0]).sum())) * np.exp(-min(rate, 0) * age)
             cell, so_far = cell + 1, so_far + counted

@@ -14,6 +14,7 @@ from popfem.problems.age_dispersal.movement import as_function
 from popfem.problems.age_dispersal.renewal import reproduction
 from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.dispersal.ledger import Ledger
+from popfem.problems.dispersal.roughness import roughness_warnings
 from popfem.problems.dispersal.solve import DispersalSolution
 from popfem.problems.solution import begin_summary
 from popfem.runtime.parallel import largest, smallest, total, world
@@ -40,25 +41,24 @@ def solve_age_dispersal(
             state = run.finish()
         errors, factorisations = _errors(cohorts, state), cohorts.movement.factorisations
         warnings += [*(checkpoints.warnings if checkpoints else ()), *_doubts(cohorts, state)]
+        warnings += roughness_warnings(model, case.parameters)
         with clock.stage("growth rate", "Finding the growth rate"):
             renewal = reproduction(cohorts, warnings) if case.output.growth_rate is not False else {}
 
     domain = model.domain
-    edges = np.r_[np.linspace(0, case.age.max, cohorts.cells + 1), [case.age.max + cohorts.step] * case.age.open]
     probes, tables = np.array(case.output.probes), {}
     if len(probes):
         gauge = model.basis.gauge(probes)
-        by_age = np.array([gauge(cohorts.function(column)) for column in state.densities.T[: cohorts.cells]])
-        tables["profiles"] = {"age": (edges[1:] + edges[:-1])[: cohorts.cells] / 2} | {
-            f"probe {i}": row for i, row in enumerate(by_age.T, start=1)
+        at_probes = np.transpose([gauge(cohorts.function(column)) for column in state.densities.T])
+        tables["profiles"] = {"age": cohorts.step * (np.arange(cohorts.cells) + 0.5)} | {
+            f"probe {i}": row for i, row in enumerate(cohorts.by_age(at_probes, state.time), start=1)
         }
     maps = {"births": cohorts.function(state.births)}
     for low, high in case.output.age_bands:
-        widths = np.diff(np.clip(edges, low, high + (high > case.age.max) * cohorts.step))
-        maps[f"ages {low:g} to {high:g}"] = cohorts.function(state.densities @ widths)
+        maps[f"ages {low:g} to {high:g}"] = cohorts.function(state.densities @ cohorts.counted(low, high, state.time))
     as_function(model, cohorts.local_total(state.densities), model.unknowns)
 
-    summary = begin_summary(case, model.space.dofmap.index_map.size_global * state.densities.shape[1], world().size)
+    summary = begin_summary(case, model.space.dofmap.index_map.size_global * cohorts.classes, world().size)
     summary |= {"cells": domain.cell_count, "degree": case.method.degree}
     summary |= {"age_cells": cohorts.cells, "time": case.end, "steps": run.steps, "factorisations": factorisations}
     summary |= {
@@ -83,9 +83,9 @@ def _errors(cohorts: Cohorts, state: State) -> dict[str, Any]:
     if model.exact is None:
         return {}
     form, squared = model.squared_error(), 0.0
-    for cell in range(cohorts.cells):
+    for cell, density in enumerate(cohorts.by_age(state.densities, state.time).T):
         cohorts.movement.set_clock((cell + 0.5) * cohorts.step, state.time)
-        as_function(model, state.densities[:, cell], model.unknowns)
+        as_function(model, density, model.unknowns)
         squared += cohorts.step * fem.assemble_scalar(form)
     return {"error_l2": float(np.sqrt(total(squared)))}
 
@@ -102,7 +102,6 @@ def _doubts(cohorts: Cohorts, state: State) -> list[str]:
         found.append(
             f"The local total falls below zero, to {smallest(local):.3g}. Use smaller cells, or more age.cells."
         )
-    edges = np.linspace(0, cohorts.case.age.max, cohorts.cells + 1)
-    if cohorts.mean_fertility(edges, state.time)[0] * cohorts.step > 0.7:
+    if cohorts.births.mean_fertility(np.array([0, cohorts.step]), state.time)[0] * cohorts.step > 0.7:
         found.append("The newborn reproduce too fast for this step, so the answer is rough. Use more age.cells.")
     return found

@@ -56,10 +56,11 @@ class Ledger:
         return list(np.maximum(values, 0).tolist() if self._model.case.method.positive else values.tolist())
 
     def extremes(self) -> tuple[float, float]:
-        """The least and the greatest density, at and between the nodes."""
-        model = self._model
+        """The least and the greatest density, at and between the nodes, and at the probes."""
+        model, probes = self._model, self.probes()
         samples = model.basis.sample(model.unknowns, self._lattice)
-        return max(smallest(samples), 0.0) if model.case.method.positive else smallest(samples), largest(samples)
+        least, greatest = min([smallest(samples), *probes]), max([largest(samples), *probes])
+        return max(least, 0.0) if model.case.method.positive else least, greatest
 
     @property
     def _lattice(self) -> np.ndarray:

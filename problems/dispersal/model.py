@@ -79,6 +79,7 @@ class Model:
         degree = case.method.degree
         self.quadrature = max(2 * degree + 2, 0 if case.linear else 3 * degree)
         self.quadrature += 2 * (domain.cell_map.order > 1) + 4 * (distance is not None)
+        self.projection_quadrature = self.quadrature + 4
         self.dx = ufl.Measure("dx", domain.mesh, metadata={"quadrature_degree": self.quadrature})
         self.ds = ufl.Measure("ds", domain.mesh, subdomain_data=domain.edge_tags, metadata=self.dx.metadata())
         if case.method.spectral:
@@ -191,7 +192,7 @@ class Model:
                 if self.rates.drift is None
                 else self.test + terms.upwind_weight(self.offset_function, self.test)
             )
-            dx = self.dx if self.case.method.spectral else self.dx(degree=self.quadrature + 4)
+            dx = self.dx if self.case.method.spectral else self.dx(degree=self.projection_quadrature)
             load = load + assemble_vector(compile_form(density * test * dx))
         into, stage = into or system, Stage(0.0, 1.0, load)
         into.state = 0.0

@@ -37,7 +37,7 @@ def samples_on(case: DispersalCase, domain: Domain, aged: bool = False) -> Sampl
             remedy = (
                 "Its coordinates look swapped: x, or longitude, comes first."
                 if swapped
-                else "Correct it, or remove the row."
+                else " ".join(["Correct it, or remove the row.", *samples.warnings])
             )
             others = f", as do {len(outside) - 1} more" if len(outside) > 1 else ""
             place = at_point(samples.points[outside[0]])

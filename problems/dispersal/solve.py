@@ -25,6 +25,7 @@ from popfem.problems.dispersal.history import History
 from popfem.problems.dispersal.ledger import Ledger
 from popfem.problems.dispersal.model import SPARSE, Model
 from popfem.problems.dispersal.positivity import Limiter
+from popfem.problems.dispersal.roughness import roughness_warnings
 from popfem.problems.dispersal.stability import Findings, invasion, is_fed
 from popfem.problems.dispersal.steady import SteadySearch
 from popfem.problems.dispersal.survey import Surveyor
@@ -90,8 +91,8 @@ def solve_dispersal(
             break
         with clock.stage("refine", f"Refining, round {rounds + 1}"):
             model.unknowns.x.array[:] = solution.frames[0.0]
-            error, shares = error_of_total(model) if summary["total"] else (0.0, np.zeros(0))
-            summary |= {"total_error": (error := error / (abs(summary["total"]) or 1)), "refinements": rounds}
+            error, shares = error_of_total(model, summary["total"])
+            summary |= {"total_error": error, "refinements": rounds}
             model.unknowns.x.array[:] *= model.basis.weight_at_nodes
             if not error > tolerance:
                 break
@@ -101,7 +102,8 @@ def solve_dispersal(
                     "Use a higher degree, and triangles, which can be refined locally."
                 )
                 break
-            landscape = on_root(partial(_refined, case, landscape, halvings_for(model, shares, error / tolerance)))
+            halvings = halvings_for(model, shares, error / tolerance, 1.1 * _MOST_UNKNOWNS / summary["unknowns"])
+            landscape = on_root(partial(_refined, case, landscape, halvings))
     assert solution
     summary |= {"seconds": sum(clock.seconds.values()), "stages": clock.seconds}
     return solution
@@ -142,6 +144,7 @@ def _solve_on(
     if findings.growth_rate is not None and case.output.growth_rate is not False:
         summary |= {"growth_rate": findings.growth_rate, "persists": findings.growth_rate > 0}
     summary["warnings"] = [*domain.warnings, *findings.warnings, *surveyor().warnings()]
+    summary["warnings"] += roughness_warnings(model, case.parameters)
     summary |= {"linear_solver": system.solver.method, "linear_iterations": system.solver.iterations}
     if system.solver.fell_back:
         summary["warnings"].append(
@@ -182,7 +185,7 @@ def _in_time(
     figures["balance"] = ledger.balance(np.array(at.flows), float(totals[-1] - totals[0]))
     findings.route = f"{at.steps:,} {'fixed' if march.time.step else 'adaptive'} steps of {march.stepper.scheme.name}"
     findings.iterations = march.stepper.iterations
-    findings.warnings += [*(checkpoints.warnings if checkpoints else ()), *at.warnings]
+    findings.warnings += [*(checkpoints.warnings if checkpoints else ()), *at.warnings, *march.doubts()]
     findings.warnings += _about_sign(case, history.undershoot, at.moved / max(at.steps, 1) ** 0.5)
     if not totals.any() and not (case.initial or case.exact):
         findings.warnings.append(

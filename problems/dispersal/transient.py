@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from popfem.cases.formulas import Formula, coordinates
+from popfem.cases.formulas import Formula, Rate, coordinates
 from popfem.cases.loading import located
+from popfem.cases.syntax import COMPARISONS
 from popfem.cases.timing import MAX_STEPS
-from popfem.meshes.contours import crossings
+from popfem.problems.courses import Course
 from popfem.problems.dispersal.ledger import Ledger
 from popfem.problems.dispersal.model import Model
 from popfem.problems.dispersal.positivity import Limiter
@@ -67,12 +68,11 @@ class March:
             tangents=tangents,
         )
         self._limiter = Limiter(model.basis, model.fixed) if case.method.positive or not case.linear else None
-        self._varying = [rate for key, rate in case.formulas() if "t" in rate.names and key != "initial.u"]
-        self._switches = [
-            Formula("", test) for rate in self._varying if isinstance(rate, Formula) for test in rate.comparisons
-        ]
-        self._switches = [test for test in self._switches if test.names - case.parameters.keys() == {"t"}]
-        self._jumps = self._find_jumps()
+        self._varying = {key: rate for key, rate in case.formulas() if "t" in rate.names and key != "initial.u"}
+        course = self._course(*self._varying.values())
+        # Steps stop at these, so that no pulse is missed or miscounted.
+        self._jumps, self._landmarks = course.jumps(), np.zeros(0) if case.time.step else course.landmarks()
+        self._may_jump = any(part.turning_on(*COMPARISONS, "sign") for part in course.parts)
         self.position = Position(
             case.start, case.time.step or 1e-3 * (case.end - case.start), [0.0] * len(ledger.names if ledger else ())
         )
@@ -82,12 +82,21 @@ class March:
         self.model.update(self.system, {"t": time})
         self._on_time()
 
-    def _find_jumps(self) -> list[float]:
-        """The times at which a test on t alone changes. Steps stop there, so no pulse is missed or miscounted."""
-        start, span = self.time.start, self.time.end - self.time.start
-        samples = int(np.clip(4 * span / (self.time.step or span), 2056, 1e6)) if self._switches else 2
-        found = crossings(self._switches, self.model.values, lambda s: start + span * s[:, None], "t", samples)
-        return [start + span * fraction for fraction in found]
+    def _course(self, *rates: Rate) -> Course:
+        parameters = {name: self.model.values[name] for name in self.model.case.parameters}
+        return Course.of(rates, parameters, "t", self.time.start, self.time.end)
+
+    def doubts(self) -> list[str]:
+        """A warning for each formula that changes too fast for a fixed step."""
+        if not self.time.step:
+            return []
+        cuts = np.r_[np.arange(self.time.start, self.time.end, self.time.step), self._jumps, self.time.saved_times]
+        return [
+            f"{key} changes too fast for time.step near t = {time:.4g}, so the answer may be far off. "
+            "Use a shorter step, or leave it out."
+            for key, rate in self._varying.items()
+            if (time := self._course(rate).unfollowed(cuts)) is not None
+        ]
 
     def start(self) -> None:
         """Put the initial density and the releases into the system."""
@@ -125,9 +134,14 @@ class March:
                 if self.time.step:
                     self._fixed_step(goal, self.time.step)
                 else:
-                    self._adaptive_step(goal, span)
+                    self._adaptive_step(self._next_landmark(goal, span), span)
                 at.time = goal if goal - at.time <= 1e-12 * span else at.time
                 yield
+
+    def _next_landmark(self, goal: float, span: float) -> float:
+        """The next one, or the goal. They are known only roughly, so one beside either end is not worth a step."""
+        ahead = self._landmarks[np.searchsorted(self._landmarks, self.position.time + 1e-8 * span) :]
+        return float(ahead[0]) if len(ahead) and ahead[0] < goal - 1e-8 * span else goal
 
     def _fixed_step(self, goal: float, step: float) -> None:
         at = self.position
@@ -164,7 +178,7 @@ class March:
     def _try(self, length: float, accept: Callable[[Attempt], bool]) -> bool:
         model, ledger, at = self.model, self._ledger, self.position
         before = float(total(ledger.cell_totals().sum())) if ledger and model.basis.distance is not None else 0.0
-        margin = 1e-9 * length + 4e-16 * (abs(self.time.start) + abs(self.time.end)) if self._switches else 0.0
+        margin = 1e-9 * length + 4e-16 * (abs(self.time.start) + abs(self.time.end)) if self._may_jump else 0.0
         attempt = self.stepper.attempt(at.time, length, accept, margin)
         if attempt is None:
             return False

@@ -41,12 +41,14 @@ def run(case: CaseSource, set: Settings = None, *, checkpoint: Folder | None = N
     load_dolfinx()
     from popfem.problems.checkpoints import Checkpoints
     from popfem.problems.models import solve
+    from popfem.problems.second_opinion import seek_second_opinion
     from popfem.results.result import Result
 
-    if checkpoint is None or not loaded.time:
-        return Result(solve(loaded))
+    folder = Path(checkpoint) if checkpoint is not None and loaded.time else None
     seconds = loaded.given.get("output", {}).get("checkpoint_seconds")
-    return Result(solve(loaded, 0, Checkpoints(Path(checkpoint), loaded, resume, seconds)), Path(checkpoint))
+    solution = solve(loaded, 0, Checkpoints(folder, loaded, resume, seconds) if folder else None)
+    seek_second_opinion(solution)
+    return Result(solution, folder)
 
 
 def compare(

@@ -61,6 +61,10 @@ class Schedule:
     last_age: np.ndarray  # (periods,)
     warnings: list[str] = field(default_factory=list)
 
+    def beyond(self, age: float) -> np.ndarray:
+        """In each period: the integral over the groups past this age, but for one without end."""
+        return np.asarray(self.values[:, :-1] @ np.diff(np.maximum(self.ages, age)))
+
     def __call__(self, age: Any, time: Any) -> np.ndarray:
         """The value at each age and time."""
         period = np.maximum(np.searchsorted(self.times, time, side="right") - 1, 0)

@@ -19,6 +19,7 @@ class Solution:
     u: Any = field(repr=False)
     summary: dict[str, Any]
     tables: dict[str, dict[str, np.ndarray]] = field(repr=False)  # each becomes a CSV file
+    in_doubt: bool = field(default=False, kw_only=True)  # whether its rates are fast for its cells or steps
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """u at points (points, dimension); NaN outside the domain. Collective."""

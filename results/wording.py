@@ -66,7 +66,8 @@ def summary_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
             yield label, f"{summary[key]:.7g}"
     if summary.get("growth_rate") is not None:
         fate = "grows" if summary["persists"] else "does not grow"
-        yield "Growth rate", f"{summary['growth_rate']:.7g}: a sparse population {fate}"
+        when = ", at the rates of the start" if "time" in summary else ""
+        yield "Growth rate", f"{summary['growth_rate']:.7g}: a sparse population {fate}{when}"
     habitats = summary.get("habitats", {})
     for name, figures in itertools.islice(habitats.items(), _MOST_ROWS):
         yield f"Habitat {name}", ", ".join(f"{key} {value:.6g}" for key, value in reversed(figures.items()))

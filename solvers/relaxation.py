@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from popfem.runtime.parallel import smallest
+from popfem.runtime.parallel import smallest, total
 from popfem.runtime.progress import report
 from popfem.solvers.nonlinear import Outcome, newton
 from popfem.solvers.system import Stage, System, peak
@@ -13,23 +13,26 @@ UNBOUNDED = "the density grew without bound"
 _MOST_STEPS = 400
 
 
-def relax(system: System, first_step: float, finish: Callable[[], Outcome], zero_is_steady: bool) -> Outcome:
+def relax(
+    system: System, first_step: float, finish: Callable[[], Outcome], zero_is_steady: bool, faithful: bool = False
+) -> Outcome:
     """Implicit Euler steps from the current state, then ``finish`` once they have almost stopped.
 
     No step may change the state by more than a third: longer ones could jump to another basin, or settle on
-    an unstable state.
+    an unstable state. A long step can also go against the flow, which ``faithful`` forbids.
     """
     step, iterations, scale = first_step, 0, peak(system.state)
     for count in range(1, _MOST_STEPS + 1):
         report(f"Relaxing towards a stable state, step {count}")
-        before = system.state
+        before, flow = system.state, -system.residual() if faithful else None
         outcome = newton(system, stage=Stage(1.0, 1 / step, system.weigh(before) / step), most=12)
         iterations += outcome.iterations
         size = peak(before)
         # A state that is being emptied may pass through zero, so it is measured against its earlier size.
         yardstick = size if zero_is_steady else max(size, 1e-3 * scale)
         change = peak(system.state - before) / yardstick if yardstick else 0.2
-        if outcome.failure or not change <= 1 / 3:
+        backwards = flow is not None and change > 1e-5 and total(flow @ (system.state - before)) < 0
+        if outcome.failure or backwards or not change <= 1 / 3:
             system.state = before
             step /= 4
             if step < 1e-14 * first_step:

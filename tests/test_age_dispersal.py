@@ -205,3 +205,20 @@ def test_a_breeding_season_keeps_second_order():
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.2)
     assert errors[1] < 3e-5
     assert warned(popfem.check(case, {"point_source": [{"at": 0.5, "rate": "t < 0.3"}]}), "may jump at time 0.3")
+
+
+def test_a_long_river_washes_its_population_out():
+    """In the first mode, drift and the edges add V²/4D + D π²/L² to the mortality."""
+    rates = {"diffusion": 2, "drift": 2.2, "mortality": 0.2, "fertility": "where(a > 2, 3, 0)"}
+    summary = popfem.run(spatial(interval(140, 200), 10, 20, rates, 1, 0.5, boundary=LETHAL)).summary
+    loss = 0.2 + 2.2**2 / 8 + 2 * np.pi**2 / 140**2
+    assert summary["net_reproduction"] == pytest.approx(3 * (np.exp(-2 * loss) - np.exp(-10 * loss)) / loss, rel=2e-3)
+    assert not summary["persists"]
+
+
+def test_a_source_does_not_feed_the_open_class():
+    case = spatial(interval(2, 2), 10, 40, {"diffusion": 3, "mortality": 0.2, "source": 5}, None, 3)
+    summary = popfem.run(case, {"age.open": True}).summary
+    assert summary["total"] == pytest.approx(500 * (1 - np.exp(-0.6)), rel=1e-4)
+    aged_in = integrate.quad(lambda t: 50 * (1 - np.exp(-0.2 * t)) * np.exp(-0.2 * (3 - t)), 0, 3)[0]
+    assert summary["open_class"] == pytest.approx(aged_in, rel=2e-3)

@@ -212,3 +212,18 @@ def test_the_report_is_whole_and_keeps_text_as_text(folder):
     assert page.count("src=") == page.count('src="data:image/png') == 4
     assert "href=" not in page
     assert all(words in page for words in ("&lt;script&gt;", "95% interval", "div(D grad u)", "Warning."))
+
+
+def test_an_age_at_maturity_is_found(folder):
+    """Before the newborn mature, the total is 10 (10 − t) e^(−0.2 t) founders and their offspring."""
+    times = np.array([0.5, 1, 1.5, 2])
+
+    def expected(t, maturity=2.5):
+        ages = np.linspace(0, t, 401)
+        return np.exp(-0.2 * t) * (10 * (10 - t) + np.trapezoid(8 * (10 - np.maximum(maturity, ages)), ages))
+
+    case = aged(10, 100, {"mortality": 0.2, "fertility": "where(a > m, 0.8, 0)"}, 10, 2, parameters={"m": 4})
+    columns = {"t": times, "value": [expected(t) for t in times]}
+    summary = popfem.fit(with_samples(folder, case, columns, {"m": [1, 8]}), profiles=False).summary
+    assert summary["fit"]["m"]["value"] == pytest.approx(2.5, abs=0.02)
+    assert warned(summary, "m places a jump")

@@ -208,3 +208,14 @@ def test_survivors_taken_for_death_rates_are_named_when_nobody_lives_to_breed(fo
     table = {"file": write(folder / "t.csv", "age,lx\n0,1000\n5,900\n10,700"), "value": "lx"}
     with pytest.raises(popfem.InputError, match=r'nobody survives to a fertile age.*kind = "survival"'):
         popfem.run(aged(15, 15, {"mortality": table, "fertility": "a > 15"}, 1, 1), {"time": None})
+
+
+def test_doubts_about_the_open_class(folder):
+    def check(**rates):
+        return popfem.check(aged(10, 10, rates, 1, 1), {"age.open": True})
+
+    assert warned(check(mortality="where(a > 10, 0.5, 0.1)"), "jumps from 0.1 to 0.5 just past age.max")
+    assert check(mortality="where(a >= 10, 0.5, 0.1)")["warnings"] == []
+    assert warned(check(mortality=0.1, fertility="0.05 * (2 < a < 5)"), "the total falls at -0.1")
+    table = {"file": write(folder / "t.csv", "age,n\n0-4,100\n5-9,50\n10+,20"), "value": "n", "kind": "count"}
+    assert warned(check(mortality=0.1, source=table), "migrants older than age.max")

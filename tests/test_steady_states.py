@@ -146,3 +146,18 @@ def test_unbounded_growth_per_head_is_flagged():
     summary = solve(interval(), {"diffusion": 2, "growth": "3 * log(7/u)"})
     assert summary["total"] == pytest.approx(7, rel=1e-10)
     assert warned(summary, "only the sign")
+
+
+@pytest.mark.parametrize(("start", "end"), [(19.9, 0), (20.1, 100)])
+def test_a_start_beside_an_allee_threshold_ends_on_its_own_side(start, end):
+    summary = solve(interval(50, 8), {"diffusion": 2, "growth": "u/20 - 1", "capacity": 100}, initial={"u": start})
+    assert summary["max"] == pytest.approx(end)
+
+
+def test_a_start_that_a_harvest_wipes_out_is_a_warning():
+    """The harvest balances growth at 50 ± √500."""
+    rates = {"diffusion": 2, "growth": 0.5, "capacity": 100, "source": -10}
+    for start, lost in ((27, True), (28, False)):
+        summary = solve(interval(1, 4), rates, initial={"u": start})
+        assert summary["max"] == pytest.approx(50 + np.sqrt(500))
+        assert warned(summary, "does not get here from [initial]") == lost

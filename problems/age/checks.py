@@ -54,7 +54,7 @@ def initial_profile(case: AgeCase, cells: int, warnings: list[str], checked: boo
         raise density.fault(f"falls to {samples.min():.4g}, and cannot be negative. Correct it, or write max(0, …).")
     beyond = 0.0
     if isinstance(table := density.given, Schedule):
-        beyond = float(table.values[0, :-1] @ np.diff(np.maximum(table.ages, case.age.max)))
+        beyond = float(table.beyond(case.age.max)[0])
     if beyond and not case.age.open:
         warnings.append(
             f"initial.u counts {beyond:.6g} individuals older than age.max, who are left out. "
@@ -66,6 +66,7 @@ def initial_profile(case: AgeCase, cells: int, warnings: list[str], checked: boo
 def mesh_warnings(case: AgedCase, rates: list[AgeRate], cells: int, degree: int) -> list[str]:
     """The life tables' own warnings, and those for what happens inside cells or steps of this degree."""
     found = [f"{key}: {warning}" for key, schedule in case.schedules.items() for warning in schedule.warnings]
+    found += [warning for rate in rates for warning in _at_the_last_age(rate)]
     step, all_breaks, inside = case.age.max / cells, [], []
     for rate in rates if case.time else ():
         ages = rate.age_breaks(case.start)
@@ -76,11 +77,26 @@ def mesh_warnings(case: AgedCase, rates: list[AgeRate], cells: int, degree: int)
     if inside:
         fitting = cells_to_fit(case.age.max, all_breaks, cells)
         remedy = f"age.cells = {fitting} puts every jump on a node" if fitting else "Check with `popfem converge`"
+        harm = "life expectancy and the growth rate are not" if case.model == "age" else "so is the growth rate"
         found.append(
             f"{'; '.join(inside)}: inside a cell, where a higher degree does not help. The projection is less "
-            f"accurate for it; life expectancy and the growth rate are not. {remedy}."
+            f"accurate for it; {harm}. {remedy}."
         )
     return found + [warning for rate in rates if case.time for warning in _too_sharp(rate, step, degree)]
+
+
+def _at_the_last_age(rate: AgeRate) -> Iterator[str]:
+    case, last = rate.case, rate.case.age.max
+    if isinstance(table := rate.given, Schedule):
+        if rate.key.endswith("source") and table.beyond(last).any():
+            yield f"{rate.key} has migrants older than age.max, who are left out, even of an open class. Raise age.max."
+    elif case.age.open and rate.key.endswith(("mortality", "fertility")) and getattr(rate.given, "switches", None):
+        here, past = rate(last * np.array([1, 1 + 1e-12]), case.start)
+        if abs(past - here) > 1e-6 * max(abs(here), abs(past)):
+            yield (
+                f"{rate.key} jumps from {here:.4g} to {past:.4g} just past age.max, and the open class has the first. "
+                f"For the second, test with a >= {last:g} or a < {last:g}."
+            )
 
 
 def _too_sharp(rate: AgeRate, step: float, degree: int) -> Iterator[str]:
@@ -108,6 +124,8 @@ def case_warnings(case: AgeCase, cells: int, demography: Demography) -> list[str
         found.append("The rates are too rough to integrate fully, so the demographic figures may be off.")
     if case.age.open and demography.figures()["life_expectancy"] is None:
         found.append("Nobody dies in the open class, so life expectancy is infinite. Check the last death rate.")
+    if case.age.open and (demography.growth_rate or 0) < (decline := -float(rates[0](case.age.max, case.start))):
+        found.append(f"The open class outlasts the breeders, so the total falls at {decline:.4g}, not at growth_rate.")
     if case.method.births == "simpson" and case.method.degree > 1:
         found.append("Simpson's births hold the order at 2, whatever the degree. Use degree 1, or Galerkin births.")
     return found

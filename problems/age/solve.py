@@ -15,7 +15,7 @@ from popfem.problems.age.checks import age_nodes, case_warnings, demography_of, 
 from popfem.problems.age.demography import Demography
 from popfem.problems.age.history import History
 from popfem.problems.age.march import Projection
-from popfem.problems.age.profile import Profile
+from popfem.problems.age.profile import Profile, gauss_on
 from popfem.problems.age.rates import AgeRate
 from popfem.problems.solution import Solution, begin_summary
 from popfem.runtime.errors import InputError
@@ -86,13 +86,27 @@ def solve_age(case: AgeCase, refinements: int = 0) -> AgeSolution:
     summary |= {"warnings": warnings, "seconds": sum(clock.seconds.values()), "stages": clock.seconds}
     if case.output.probes:
         tables["probes"] = {"age": np.ravel(case.output.probes), "u": np.array(summary["probes"])}
-    return AgeSolution(case, _as_function(profile), summary, tables, profile, history)
+    in_doubt = history is not None and _is_hurried(case, tables["demography"], cells, tables["series"]["total"].max())
+    return AgeSolution(case, _as_function(profile), summary, tables, profile, history, in_doubt=in_doubt)
+
+
+def _is_hurried(case: AgeCase, by_age: dict[str, np.ndarray], cells: int, crowd: float) -> bool:
+    """Whether mortality is high for the cells at an age that has 1% of a cohort's years or births ahead of it."""
+    ahead = [by_age["survival"] * by_age["life_expectancy"], -by_age.get("sensitivity_to_mortality", np.zeros(1))]
+    last = max(np.count_nonzero(values > 0.01 * values[0]) for values in ahead)
+    ages = gauss_on(by_age["age"][: last + 1], 6)[0]
+    times, totals = np.linspace(case.start, case.end, 8)[:, None, None], np.array([0, crowd])[:, None, None, None]
+    mortality = AgeRate.at(case, "rates.mortality")(ages, times, totals)
+    return bool((mortality * case.age.max / cells > 0.1 * 3 ** min(case.method.degree, 3)).any())
 
 
 def _stable(case: AgeCase, demography: Demography, initial: Profile, warnings: list[str]) -> Profile:
     """The stable age distribution, with the initial total or else 1."""
     stable = demography.stable_profile(initial.edges, initial.degree)
     rates = [AgeRate.at(case, f"rates.{name}") for name in ("mortality", "fertility")]
+    if stable is None and demography.growth_rate is not None:
+        message = "is missing. There is no stable age distribution, as the open class would outlast all other ages."
+        raise InputError(located(case.path, "time.end", message))
     if stable is None and case.rates.fertility:
         message = (
             "nobody survives to a fertile age, so there is no stable age distribution. Check it, and the mortality."

@@ -98,6 +98,12 @@ class RateSamples:
             found.append(values.reshape(*ages.shape[:-1], -1))
         return np.concatenate(found, axis=-1)
 
+    def fastest(self, ages: np.ndarray, time: float, parameters: Mapping[str, float], crowd: float) -> float:
+        """The highest mortality or fertility at these ages, when sparse or in this crowd."""
+        given = {**parameters, **at_age(self._cohort, ages[:, None], time), "P": np.array([[[0]], [[crowd]]])}
+        entries = (entry for name in ("mortality", "fertility") for entry in self._entries(name, given))
+        return max(float(np.nan_to_num(values).max()) for *_, values in entries)
+
     def moves(self, age: float, time: float, parameters: Mapping[str, float]) -> bool:
         """Whether individuals of this age diffuse or drift anywhere, in a crowd of any size."""
         given = {

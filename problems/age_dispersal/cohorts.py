@@ -59,7 +59,7 @@ class Cohorts:
 
     def __init__(self, case: AgeDispersalCase, model: Model, samples: RateSamples, cells: int) -> None:
         self.case, self.model, self.cells, self.step = case, model, cells, case.age.max / cells
-        self.movement = Movement(model, samples)
+        self.movement, self._samples = Movement(model, samples), samples
         self.births = Births(case, self.movement, samples)
         self.released = Released(case, self.movement, self.births, self.step)
         self.classes = cells + case.age.open
@@ -159,6 +159,11 @@ class Cohorts:
                 f"The population is not finite by t = {time:g}. End the run sooner, or use more age.cells."
             )
         return self._state(time + step, densities, born, total)
+
+    def is_hurried(self, crowd: float) -> bool:
+        """Whether a tenth of some cohort dies or breeds in a step, at the start and up to this local total."""
+        ages = self.step * (np.arange(max(self.cells - 1, 1)) + 0.5)
+        return self._samples.fastest(ages, self.case.start, self.model.values, crowd) * self.step > 0.1
 
     def function(self, values: np.ndarray) -> fem.Function:
         """A field as a DOLFINx function."""

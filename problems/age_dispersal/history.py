@@ -25,14 +25,15 @@ class Run:
         self.frames: list[np.ndarray] = []
         self.rows: list[list[float]] = []
 
-    def _count(self, values: np.ndarray) -> float:
+    def count(self, values: np.ndarray) -> float:
+        """The integral of a field over the domain."""
         as_function(self.cohorts.model, values, self.cohorts.model.unknowns)
         return float(total(self._ledger.cell_totals().sum()))
 
     def _record(self, state: State) -> None:
-        births = self._count(state.births)
+        births = self.count(state.births)
         self.rows.append(
-            [state.time, self._count(self.cohorts.local_total(state.densities)), *self._ledger.probes(), births]
+            [state.time, self.count(self.cohorts.local_total(state.densities)), *self._ledger.probes(), births]
         )
 
     def finish(self) -> State:

@@ -138,8 +138,8 @@ class Movement:
             for clock, moving in zip(clocks, moves, strict=True):
                 self.set_clock(*clock)
                 (part := self._moving if moving else self._still).forget()
-                load += (model.load(model.values) - part.constant) / 2
-        if moves.any() and fed and not self._lethal:
+                load += (model.load(model.values) - part.constant) / 2 * (clock[0] < last)  # none into an open class
+        if moves.any() and fed and not self._lethal and age < last:
             stages = []
             for share, hazard in ((GAMMA, -hazards[1]), (1, hazards[2])):  # on the scale of the middle of the step
                 self.set_clock(age + share * length, time + share * length)

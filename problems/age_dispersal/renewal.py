@@ -5,13 +5,16 @@ exp(−r a). R₀ is the spectral radius of K(0), and the growth rate is the r a
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import optimize
 
 from popfem.problems.age_dispersal.cohorts import Cohorts
 from popfem.problems.age_dispersal.movement import carry
-from popfem.runtime.parallel import total
+from popfem.problems.dispersal.stability import tilt_of_modes
+from popfem.problems.dispersal.survey import Surveyor
+from popfem.runtime.parallel import largest, smallest, total
 from popfem.runtime.progress import report
 
 _MOST_VECTORS = 40
@@ -20,8 +23,9 @@ _MOST_VECTORS = 40
 class _Life:
     """A sparse cohort's whole life, with the rates at the start, on an age mesh of its own."""
 
-    def __init__(self, cohorts: Cohorts, cells: int) -> None:
-        self._cohorts, case = cohorts, cohorts.case
+    def __init__(self, cohorts: Cohorts, cells: int, scale: np.ndarray) -> None:
+        """Fields of births are given in units of ``scale``, which changes no eigenvalue."""
+        self._cohorts, self._scale, case = cohorts, scale[:, None], cohorts.case
         self._width, self._cells = case.age.max / cells, cells
         steps = [((cell + 0.5) * self._width, case.start, self._width) for cell in range(cells + case.age.open - 1)]
         tail = [(case.age.max, case.start, self._width)] * case.age.open
@@ -30,11 +34,11 @@ class _Life:
 
     def offspring(self, newborn: np.ndarray, rate: float = 0.0) -> Iterator[tuple[float, np.ndarray]]:
         """At each age, the births from columns of newborn. An open class is followed until it no longer counts."""
-        cohorts, alive, cell, so_far = self._cohorts, newborn, 0, 0.0
+        cohorts, alive, cell, so_far = self._cohorts, newborn * self._scale, 0, 0.0
         while cell < self._cells * (50 if cohorts.case.age.open else 1):
             alive = carry([self._passages[min(cell, len(self._passages) - 1)]] * alive.shape[1], alive)
             places = np.full(alive.shape[1], min(cell, self._cells))
-            born = cohorts.births.of_cells(alive, places, self._width, cohorts.case.start, apart=True)
+            born = cohorts.births.of_cells(alive, places, self._width, cohorts.case.start, apart=True) / self._scale
             yield (age := (cell + 0.5) * self._width), born
             counted = float(total(np.abs(born[:, 0]).sum())) * np.exp(-min(rate, 0) * age)
             cell, so_far = cell + 1, so_far + counted
@@ -85,21 +89,38 @@ class _Life:
         return float(np.exp(logarithm)), rate, basis @ leading(rate)[1]
 
 
+def _scale_along_drift(cohorts: Cohorts) -> np.ndarray:
+    """exp(V·x/2D), with the sums of V and D over a life. Unscaled, a long river would pass for an endless one."""
+    model, case = cohorts.model, cohorts.case
+    if model.rates.drift is None:
+        return np.ones(model.size)
+    surveyor, diffusion, drift = Surveyor(model), np.zeros(1), np.zeros(1)
+    for cell in range(0, cohorts.cells, 1 + cohorts.cells // 100):
+        cohorts.movement.set_clock((cell + 0.5) * cohorts.step, case.start)
+        survey = surveyor()
+        diffusion, drift = diffusion + survey.diffusion, drift + survey.drift
+    tilt = tilt_of_modes(replace(survey, diffusion=diffusion, drift=drift))
+    if tilt is None:
+        return np.ones(model.size)
+    return np.asarray(np.exp(np.clip(tilt - (largest(tilt) + smallest(tilt)) / 2, -600, 600)))
+
+
 def reproduction(cohorts: Cohorts, warnings: list[str]) -> dict[str, float | bool | None]:
     """The summary's keys. The age mesh and one twice as fine are extrapolated to fourth order. Collective."""
     cohorts.set_total(0.0)
-    life, size = _Life(cohorts, cohorts.cells), cohorts.model.size
+    scale = _scale_along_drift(cohorts)
+    life, size = _Life(cohorts, cohorts.cells, scale), cohorts.model.size
     basis, settled = life.krylov(np.zeros((size, 0)), np.ones(size), 0.0)
     number, rate, mode = life.figures(basis, 0.0)
     if rate is None:
         return {"net_reproduction": 0.0, "growth_rate": None, "persists": False}
     basis, also_settled = life.krylov(basis, mode, rate)
     number, rate, _ = life.figures(basis, rate)
-    finer_number, finer_rate, _ = _Life(cohorts, 2 * cohorts.cells).figures(basis, rate or 0.0)
+    finer_number, finer_rate, _ = _Life(cohorts, 2 * cohorts.cells, scale).figures(basis, rate or 0.0)
     if not (settled and also_settled):
         warnings.append(
             "The growth rate had not settled, as happens where the habitat dwarfs a life's "
-            "dispersal. It may be a little low."
+            "dispersal. It may be too low; or with drift, far off either way."
         )
     rate = (4 * (finer_rate or 0.0) - (rate or 0.0)) / 3
     return {"net_reproduction": (4 * finer_number - number) / 3, "growth_rate": rate, "persists": rate > 0}

@@ -56,6 +56,11 @@ def solve_age_dispersal(
     maps = {"births": cohorts.function(state.births)}
     for low, high in case.output.age_bands:
         maps[f"ages {low:g} to {high:g}"] = cohorts.function(state.densities @ cohorts.counted(low, high, state.time))
+    oldest = (
+        {"open_class": run.count(state.densities @ cohorts.counted(case.age.max, np.inf, state.time))}
+        if case.age.open
+        else {}
+    )
     as_function(model, cohorts.local_total(state.densities), model.unknowns)
 
     summary = begin_summary(case, model.space.dofmap.index_map.size_global * cohorts.classes, world().size)
@@ -66,15 +71,14 @@ def solve_age_dispersal(
         "iterations": 0,
         "birth_rate": run.rows[-1][-1],
     }
-    summary |= ledger.figures(errors=False) | errors | renewal | {"warnings": warnings}
+    summary |= ledger.figures(errors=False) | oldest | errors | renewal | {"warnings": warnings}
     summary |= {"seconds": clock.seconds.pop("all"), "stages": clock.seconds}
     names = ["t", "total", *(f"probe {index + 1}" for index in range(len(probes))), "birth_rate"]
     tables["series"] = dict(zip(names, np.array(run.rows).T, strict=True))
     if len(probes):
         tables["probes"] = {**coordinates(case.mesh.as_given(probes)), "P": np.array(summary["probes"])}
-    return AgeDispersalSolution(
-        case, model.unknowns, summary, tables, model.basis, dict(zip(run.times, run.frames, strict=True)), maps
-    )
+    frames, hurried = dict(zip(run.times, run.frames, strict=True)), cohorts.is_hurried(max(map(largest, run.frames)))
+    return AgeDispersalSolution(case, model.unknowns, summary, tables, model.basis, frames, maps, in_doubt=hurried)
 
 
 def _errors(cohorts: Cohorts, state: State) -> dict[str, Any]:

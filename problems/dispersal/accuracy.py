@@ -5,8 +5,10 @@ import ufl
 from dolfinx import fem, la
 
 from popfem.cases.dispersal import LocalRates
-from popfem.problems.dispersal.model import Model
+from popfem.problems.dispersal.model import SPARSE, Model
 from popfem.problems.dispersal.roughness import misintegrated
+from popfem.problems.dispersal.stability import Findings, invasion
+from popfem.problems.dispersal.survey import Surveyor
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import total, world
 from popfem.solvers.linear import assemble_vector
@@ -22,6 +24,19 @@ def error_of_total(model: Model, computed: float) -> tuple[float, np.ndarray]:
     error, shares = _by_residual(model) if computed else (0.0, 0 * unseen)
     size = abs(computed) or 1
     return error / size + float(total(unseen.sum())), shares / size + unseen
+
+
+def may_persist(model: Model) -> bool:
+    """Whether a sparse population that dies out might persist on a finer mesh, going by one degree more."""
+    rates = []
+    for degree in (model.case.method.degree, model.case.method.degree + 1):
+        other = Model(model.case.with_degree(degree), model.domain)
+        other.unknowns.x.array[:] = SPARSE
+        surveyor, findings = Surveyor(other), Findings()
+        with other.system(surveyor().offset) as system:
+            invasion(system, surveyor, findings)
+        rates.append(findings.growth_rate or 0.0)
+    return rates[1] + abs(rates[1] - rates[0]) > 0
 
 
 def _by_residual(model: Model) -> tuple[float, np.ndarray]:

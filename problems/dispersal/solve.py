@@ -17,7 +17,7 @@ from popfem.meshes.landscape import MAX_HALVINGS, Landscape
 from popfem.meshes.reference import CellMap
 from popfem.meshes.sources import sources_on
 from popfem.problems.checkpoints import Checkpoints
-from popfem.problems.dispersal.accuracy import error_of_total, halvings_for
+from popfem.problems.dispersal.accuracy import error_of_total, halvings_for, may_persist
 from popfem.problems.dispersal.checks import checked_landscape
 from popfem.problems.dispersal.coarse import starts_from_coarse
 from popfem.problems.dispersal.density import Basis, in_cells
@@ -31,7 +31,7 @@ from popfem.problems.dispersal.steady import SteadySearch
 from popfem.problems.dispersal.survey import Surveyor
 from popfem.problems.dispersal.transient import March
 from popfem.problems.solution import Solution, begin_summary
-from popfem.runtime.parallel import on_root, total, world
+from popfem.runtime.parallel import largest, on_root, total, world
 from popfem.runtime.progress import Stopwatch
 from popfem.solvers.system import System
 
@@ -92,6 +92,9 @@ def solve_dispersal(
         with clock.stage("refine", f"Refining, round {rounds + 1}"):
             model.unknowns.x.array[:] = solution.frames[0.0]
             error, shares = error_of_total(model, summary["total"])
+            if solution.in_doubt and not summary["total"] and may_persist(model):
+                error, shares = 1.0, np.ones_like(shares)
+            solution.in_doubt = False
             summary |= {"total_error": error, "refinements": rounds}
             model.unknowns.x.array[:] *= model.basis.weight_at_nodes
             if not error > tolerance:
@@ -127,7 +130,10 @@ def _solve_on(
         model = Model(case, domain)
         surveyor, ledger = Surveyor(model), Ledger(model)
         model.unknowns.x.array[:] = SPARSE
-        system = model.system(surveyor().offset, whole=starts_from_coarse(model))
+        sparse = surveyor()
+        system = model.system(sparse.offset, whole=starts_from_coarse(model))
+        hurried, fastest_growth = sparse.is_hurried(), largest(sparse.slope)
+        del sparse  # it is as large as the mesh
     tables: dict[str, dict[str, np.ndarray]] = {}
     with system, clock.stage("solve", "Solving"):
         if case.time:
@@ -153,7 +159,9 @@ def _solve_on(
     if case.output.probes:
         tables["probes"] = {**coordinates(case.mesh.as_given(case.output.probes)), "u": np.array(summary["probes"])}
     model.unknowns.x.array[:] *= model.basis.weight_at_nodes
-    return DispersalSolution(case, model.unknowns, summary, tables, model.basis, frames), model
+    # Near the threshold of persistence the growth rate is a small difference, which magnifies the mesh's error.
+    in_doubt = hurried or abs(findings.growth_rate or np.inf) < 0.1 * fastest_growth
+    return DispersalSolution(case, model.unknowns, summary, tables, model.basis, frames, in_doubt=in_doubt), model
 
 
 def _steady(

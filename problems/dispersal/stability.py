@@ -84,16 +84,19 @@ def growth_of_changes(system: System, survey: Survey) -> Eigenvalue | None:
 
     Movement only spreads individuals or loses them, so the fastest local growth bounds it from above.
     """
-    model, tilt = survey.model, None
     ceiling = largest(survey.slope)
     if not np.isfinite(ceiling + survey.pace):
         return None
-    if model.rates.drift is not None:
-        slope = survey.tilt()
-        if largest(np.abs(slope)) * model.domain.extent > 5:
-            load = ufl.dot(cellwise(model.domain, slope), ufl.grad(ufl.TestFunction(model.space)))
-            tilt = smooth_field(model, load, 1e-4, [])
-    return principal_eigenvalue(system, ceiling, 0.1 * survey.pace, tilt)
+    return principal_eigenvalue(system, ceiling, 0.1 * survey.pace, tilt_of_modes(survey))
+
+
+def tilt_of_modes(survey: Survey) -> np.ndarray | None:
+    """V·x/2D, the logarithm of the factor by which drift skews a mode; None if that is mild."""
+    model = survey.model
+    if model.rates.drift is None or not largest(np.abs(slope := survey.tilt())) * model.domain.extent > 5:
+        return None
+    load = ufl.dot(cellwise(model.domain, slope), ufl.grad(ufl.TestFunction(model.space)))
+    return smooth_field(model, load, 1e-4, [])
 
 
 def smooth_field(model: Model, load: Expr, screening: float, fixed: list) -> np.ndarray:

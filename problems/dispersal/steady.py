@@ -18,6 +18,7 @@ from popfem.solvers.nonlinear import Outcome, descent_newton, newton, picard
 from popfem.solvers.relaxation import UNBOUNDED, relax
 from popfem.solvers.system import System, peak
 
+_FROM_INITIAL = "relaxation from [initial]"
 _NO_LIMIT = "Add a capacity or more mortality."
 
 
@@ -34,6 +35,8 @@ class SteadySearch:
         self.fed = is_fed(system)
         if not anywhere(system.free) and not self.fed:
             raise InputError("mesh: every node lies on an edge where u = 0. Use more cells or a higher degree.")
+        removals = system.residual()
+        self._harvested = largest(removals) > 0.2 * peak(removals)  # a point source has small loads of either sign
         system.assign(SPARSE)
         self.sparse = surveyor()
         # Where crowding only ever slows growth the problem is convex: it has one stable state, and Newton's
@@ -137,7 +140,8 @@ class SteadySearch:
 
     def _search(self, zero_is_stable: bool) -> None:
         """Try each route in turn, until one ends at a state that is stable and not negative."""
-        system, failures = self.system, []
+        system = self.system
+        failures: list[tuple[str, str]] = []
         negative: tuple[str, np.ndarray] | None = None
         for route, follow in self._routes():
             failure = follow().failure
@@ -159,6 +163,10 @@ class SteadySearch:
                 failure = "" if self._instability() is None else "it ended at an unstable state"
             if not failure:
                 self._accept(route, zero_is_stable and not extinct)
+                if lost := dict(failures).get(_FROM_INITIAL):
+                    self.findings.warnings.append(
+                        f"The population does not get here from [initial]: {lost}. Add [time] to follow it."
+                    )
                 return
             failures.append((route, failure))
         if negative:
@@ -183,8 +191,8 @@ class SteadySearch:
         self.findings.route = route
         if bistable:
             self.findings.warnings.append(
-                "Extinction is stable too: a sparse population dies out, but one as dense as this holds. "
-                "Give an [initial] u to see where a particular start ends."
+                "Extinction is stable too: a sparse population dies out, but one as dense as this holds."
+                + " Give an [initial] u to see where a particular start ends." * (not self.case.initial)
             )
 
     @property
@@ -194,7 +202,9 @@ class SteadySearch:
     def _routes(self) -> Iterator[tuple[str, Callable[[], Outcome]]]:
         system, method = self.system, self.case.method.nonlinear
 
-        def route(start: np.ndarray | float, relaxing: bool, close: bool = False) -> Callable[[], Outcome]:
+        def route(
+            start: np.ndarray | float, relaxing: bool, close: bool = False, faithful: bool = False
+        ) -> Callable[[], Outcome]:
             def follow() -> Outcome:
                 system.state = start
                 self._last_start = peak(system.state)
@@ -205,13 +215,13 @@ class SteadySearch:
                 here = self.survey()
                 pace = here.pace + peak(here.slope)
                 first_step = 0.1 / pace if 0 < pace < np.inf else 1.0
-                return self._solve(lambda: relax(system, first_step, lambda: newton(system), not self.fed))
+                return self._solve(lambda: relax(system, first_step, lambda: newton(system), not self.fed, faithful))
 
             return follow
 
-        if self.case.initial and not self.convex:
+        if self.case.initial and (self._harvested or not self.convex):
             self.model.project(system, self.model.initial)
-            yield "relaxation from [initial]", route(system.state, True)
+            yield _FROM_INITIAL, route(system.state, True, faithful=True)
         elif self._earlier and self._earlier.summary["total"] and method == "newton":
             yield "newton from the mesh before", route(sampled(self._earlier, self.model), False, close=True)
         elif starts_from_coarse(self.model) and (near := coarse_state(self.model, not self.convex)) is not None:

@@ -77,6 +77,18 @@ class Survey:
         slope[usable] = np.linalg.solve(diffusion[usable], drift[usable, :, None])[..., 0] / 2
         return np.asarray(slope / np.maximum(self.peclet, 1)[:, None])
 
+    def is_hurried(self) -> bool:
+        """Whether growth or mortality is fast for the cells or for a fixed step, in a run in time. Collective."""
+        if not (case := self.model.case).time:
+            return False
+        rates = np.abs(self.slope).max(axis=1)
+        spacing = np.ptp(self._corners, axis=1).max(axis=1) / case.method.degree
+        in_a_step = 0.3 if case.time.theta in (None, 0.5) else 0.02
+        return anywhere(
+            (rates * spacing**2 > 0.1 * case.method.degree * _mean(least_eigenvalue(self.diffusion)))
+            | (rates * (case.time.step or 0) > in_a_step)
+        )
+
     def warnings(self) -> list[str]:
         """What the mesh fails to resolve at the current density. Collective."""
         found = []
@@ -84,7 +96,11 @@ class Survey:
         if anywhere(stabilised := self.delay > 0):
             count, cells = total([int(stabilised.sum()), len(stabilised)])
             worst = largest(self.peclet)
-            remedy = f"Cells {worst:.2g} times smaller would resolve it." if worst < 1e6 else "Diffusion is nil there."
+            remedy = (
+                f"Cells {max(worst, 1.1):.2g} times smaller would resolve it."
+                if worst < 1e6
+                else "Diffusion is nil there."
+            )
             found.append(
                 f"The mesh does not resolve the drift in {count:,.0f} of {cells:,.0f} cells (Péclet number up to "
                 f"{worst:.3g}), so they were stabilised by SUPG. Layers thinner than a cell are smeared, and "

@@ -204,5 +204,8 @@ class March:
         if self.position.warnings:
             remedy = self.position.warnings[0]
         elif smallest(self.system.state) < -0.5 * peak(self.system.state):
-            remedy = "The density had turned negative: use smaller cells, or method.positive = true."
+            remedy = (
+                "The density had turned negative. Check that a harvest does not exceed what the population can bear; "
+                "else use smaller cells, or method.positive = true."
+            )
         raise SolverError(f"The step from t = {time:.6g} failed: {reason}. {remedy}")

@@ -13,6 +13,7 @@ from popfem.cases.loading import load, located
 from popfem.cases.samples import Samples
 from popfem.problems.fitting import inference
 from popfem.problems.fitting.misfit import Evaluation, Misfit
+from popfem.problems.fitting.thresholds import AcrossJumps, thresholds_of
 from popfem.problems.models import open_predictor, solve
 from popfem.problems.solution import Solution
 from popfem.runtime.errors import InputError, PopfemError, suggest
@@ -36,7 +37,8 @@ def open_misfit(case: Case, refinements: int = 0, derivatives: bool = True) -> I
         predictor,
         samples,
     ):
-        yield Misfit(fit, samples, predictor, case.parameters)
+        thresholds = thresholds_of(case) if derivatives else set()
+        yield Misfit(fit, samples, AcrossJumps(predictor, thresholds, fit.parameters), case.parameters)
 
 
 def estimate(case: Case, profiles: bool) -> Solution:
@@ -47,6 +49,10 @@ def estimate(case: Case, profiles: bool) -> Solution:
         best, warnings = inference.minimise(misfit, np.array([case.parameters[name] for name in names]))
         solves, known = misfit.solves, inference.uncertainty(misfit, best)
         warnings += inference.doubts(misfit, best, known)
+        warnings += [
+            f"{name} places a jump, so its estimate is only as fine as the cells. Check with `popfem scan`."
+            for name in sorted(getattr(misfit.predictor, "jumping", ()))
+        ]
         curves = [inference.profile(misfit, best, known, index) for index in range(len(names))] if profiles else []
     values = misfit.values(best.point)
     fitted = load(case, {f"parameters.{name}": value for name, value in zip(names, values.tolist(), strict=True)})

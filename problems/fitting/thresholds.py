@@ -1,0 +1,42 @@
+"""Parameters that place a jump, such as an age at maturity. Tangent equations do not see a jump move."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from popfem.cases.base import Case
+from popfem.cases.formulas import Formula
+from popfem.problems.fitting.misfit import Predictor
+
+_REACH = 0.02  # of a parameter's scale; wide, as the answer moves in small stairs from one quadrature point to the next
+
+
+def thresholds_of(case: Case) -> set[str]:
+    """The names that stand in a test or a sign, in any formula of the model."""
+    formulas = [rate for key, rate in case.formulas() if isinstance(rate, Formula) and not key.startswith("fit.")]
+    nodes = [node for rate in formulas for node in (*rate.switches, *rate.turning_on("sign"))]
+    return {name for node in nodes for name in Formula("", node).names}
+
+
+class AcrossJumps:
+    """A predictor whose derivative by a threshold is a central difference, where the tangent's falls short of that."""
+
+    def __init__(self, predictor: Predictor, thresholds: set[str], bounds: Mapping[str, Sequence[float]]) -> None:
+        self.names, self._predictor, self._bounds = predictor.names, predictor, bounds
+        self._rows = {name: row for row, name in enumerate(self.names, start=1) if name in thresholds}
+        self.jumping: set[str] = set()  # the names for which it did
+        self.cost = getattr(predictor, "cost", 1) * (1 + 2 * len(self._rows))
+
+    def __call__(self, parameters: Mapping[str, float], scales: Mapping[str, float]) -> np.ndarray:
+        """As the predictor's own. Collective."""
+        found = self._predictor(parameters, scales)
+        for name, row in self._rows.items():
+            least, most = self._bounds[name]
+            reach = _REACH * min(max(scales[name], (most - least) / 10 * (least <= 0)), most - least)
+            ends = np.clip(parameters[name] + reach * np.array([-1, 1]), least, most).tolist()
+            low, high = (self._predictor({**parameters, name: end}, scales)[0] for end in ends)
+            across = (high - low) / (ends[1] - ends[0])
+            if np.linalg.norm(across - found[row]) > 0.05 * np.linalg.norm(across):
+                found[row] = across
+                self.jumping.add(name)
+        return found

@@ -131,9 +131,9 @@ def _solve_on(
         surveyor, ledger = Surveyor(model), Ledger(model)
         model.unknowns.x.array[:] = SPARSE
         sparse = surveyor()
-        system = model.system(sparse.offset, whole=starts_from_coarse(model))
-        hurried, fastest_growth = sparse.is_hurried(), largest(sparse.slope)
+        offset, hurried, fastest_growth = sparse.offset, sparse.is_hurried(), largest(sparse.slope)
         del sparse  # it is as large as the mesh
+        system = model.system(offset, whole=starts_from_coarse(model))
     tables: dict[str, dict[str, np.ndarray]] = {}
     with system, clock.stage("solve", "Solving"):
         if case.time:

@@ -108,6 +108,11 @@ class Formula:
         """Left side minus right side of each comparison: the formula can jump only where one changes sign."""
         return list(dict.fromkeys(self.turning_on(*COMPARISONS)))
 
+    @property
+    def breaks(self) -> list[Node]:
+        """The switches, and the argument of each sign(): all that can make it jump."""
+        return [*self.switches, *self.turning_on("sign")]
+
     def turning_on(self, *functions: str) -> list[Node]:
         """For each use of these functions, such as abs and max: what changes sign where it changes its branch."""
         calls = (node for node in _walk(self.tree) if isinstance(node, Call) and node.name in functions)

@@ -11,6 +11,7 @@ from popfem.cases.syntax import Call, Node
 from popfem.elements.polynomials import legendre
 from popfem.elements.rules import quadrature
 from popfem.meshes.contours import crossings
+from popfem.problems.age.profile import gauss_on
 
 _FIRST_SAMPLES, _MOST_SAMPLES = 2049, 1_000_000
 _MOST_HALVINGS = 30
@@ -37,7 +38,7 @@ class Course:
 
     def jumps(self) -> list[float]:
         """Where a test or a sign changes."""
-        return self._zeros([node for part in self.parts for node in (*part.switches, *part.turning_on("sign"))])
+        return self._zeros([node for part in self.parts for node in part.breaks])
 
     def landmarks(self) -> np.ndarray:
         """Every kink, peak and trough, in order. Between them and the jumps, each part is smooth and monotone."""
@@ -65,12 +66,10 @@ class Course:
 
     def resolving(self, cuts: np.ndarray, count: int) -> np.ndarray:
         """These cuts, halved until a Gauss rule of ``count`` points, cut at the jumps too, integrates every part."""
-        points, weights = quadrature("gauss", count)
 
         def integrals(part: Formula, edges: np.ndarray) -> np.ndarray:
-            half = np.diff(edges) / 2
-            values = self._at(part, edges[:-1, None] + half[:, None] * (points + 1))
-            return np.asarray(half * (np.nan_to_num(values, posinf=0, neginf=0) @ weights))
+            places, weights = gauss_on(edges, count)
+            return np.asarray((weights * np.nan_to_num(self._at(part, places), posinf=0, neginf=0)).sum(axis=1))
 
         jumps = self.jumps()
         for part in self.parts:

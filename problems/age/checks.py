@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from popfem.cases.age import AgeCase, AgedCase, cells_to_fit
+from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.schedules import Schedule
 from popfem.problems.age.demography import Demography, OpenClass
 from popfem.problems.age.profile import Profile, gauss_on
@@ -38,16 +39,20 @@ def demography_of(case: AgeCase, cells: int) -> Demography:
     )
 
 
-def initial_rate(case: AgeCase) -> AgeRate:
+def initial_rate(case: AgeCase | AgeDispersalCase) -> AgeRate:
     """The density at the start: [initial], or else the exact solution."""
     return AgeRate.at(case, "exact.u" if case.exact and not case.initial else "initial.u")
+
+
+def initial_course(case: AgeCase | AgeDispersalCase) -> Course:
+    """That density's course along age."""
+    return Course.of([initial_rate(case).given], {**case.parameters, "t": case.start}, "a", 0, case.age.max)
 
 
 def initial_profile(case: AgeCase, cells: int, warnings: list[str], checked: bool = True) -> Profile:
     """The population at the start. Those whom a table counts past the last age join the open class."""
     density, edges = initial_rate(case), np.linspace(0, case.age.max, cells + 1)
-    course = Course.of([density.given], {**case.parameters, "t": case.start}, "a", 0, case.age.max)
-    breaks = [*density.age_breaks(case.start), *course.resolving(edges, case.method.degree + 8)]
+    breaks = [*density.age_breaks(case.start), *initial_course(case).resolving(edges, case.method.degree + 8)]
     profile = Profile.projected(lambda ages: density.checked(ages, case.start), edges, case.method.degree, breaks)
     samples = density(gauss_on(edges, 3)[0], case.start)
     if samples.min() < -1e-9 * np.abs(samples).max() and checked and not case.exact:

@@ -10,12 +10,12 @@ from dolfinx import fem
 
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.meshes.distribution import distribute
+from popfem.problems.age.checks import initial_course
 from popfem.problems.age.profile import gauss_on
 from popfem.problems.age_dispersal.births import Births
 from popfem.problems.age_dispersal.checks import RateSamples, aged_landscape, one_cohort
 from popfem.problems.age_dispersal.movement import Movement, Passage, as_function, carry
 from popfem.problems.age_dispersal.released import Released
-from popfem.problems.courses import Course
 from popfem.problems.dispersal.model import Model
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.errors import SolverError
@@ -67,7 +67,7 @@ class Cohorts:
         self._seasonal = self.movement.varies("fertility", variables="t")
         self._passages: list[Passage] | None = None
         # Found once, so that the start is smooth in the parameters.
-        self._cuts = self._initial_course().resolving(np.linspace(0, case.age.max, cells + 1), _POINTS)
+        self._cuts = initial_course(case).resolving(np.linspace(0, case.age.max, cells + 1), _POINTS)
 
     def local_total(self, densities: np.ndarray) -> np.ndarray:
         """P, the number per area of all ages."""
@@ -88,11 +88,6 @@ class Cohorts:
         in_cell = self.released.ages(time)[:, None] // self.step == np.arange(self.cells)
         return np.asarray(values[:, : self.cells] + values[:, self.classes :] @ in_cell)
 
-    def _initial_course(self) -> Course:
-        case, values = self.case, {name: self.model.values[name] for name in self.case.parameters}
-        given = [rate for key, rate in case.formulas() if key == ("initial.u" if case.initial else "exact.u")]
-        return Course.of(given, values | {"t": case.start}, "a", 0, case.age.max)
-
     def start(self) -> State:
         """The initial density averaged over each cell and projected, and the releases."""
         case, model, loads = self.case, self.model, np.zeros((self.model.size, self.classes))
@@ -101,7 +96,8 @@ class Cohorts:
         if model.initial is not None:
             form = compile_form(model.initial * model.test * model.dx)
             table = case.schedules.get("initial.u")
-            pieces = np.union1d(self._cuts, table.ages if table else self._initial_course().jumps())
+            now = case.with_parameters({name: model.values[name] for name in case.parameters})
+            pieces = np.union1d(self._cuts, table.ages if table else initial_course(now).jumps())
             for ages, weights in zip(*gauss_on(pieces, 1 if table else _POINTS), strict=True):
                 for age, weight in zip(ages, weights, strict=True):
                     if (column := min(int(age / self.step), self.cells)) < self.classes:
@@ -132,7 +128,8 @@ class Cohorts:
 
     def _step(self, state: State, middle_total: np.ndarray, total: np.ndarray) -> State:
         step, time, classes, is_open = self.step, state.time, self.classes, self.case.age.open
-        self.set_total(middle_total)
+        if self._crowded:
+            self.set_total(middle_total)
         if self._passages is None or self.movement.vary:
             starts = [((cell + 0.5) * step, time, step) for cell in range(classes - 1 + is_open)]
             self._passages = self.movement.passages([(0, time + step / 2, step / 2), *starts])

@@ -35,8 +35,6 @@ class SteadySearch:
         self.fed = is_fed(system)
         if not anywhere(system.free) and not self.fed:
             raise InputError("mesh: every node lies on an edge where u = 0. Use more cells or a higher degree.")
-        removals = system.residual()
-        self._harvested = largest(removals) > 0.2 * peak(removals)  # a point source has small loads of either sign
         system.assign(SPARSE)
         self.sparse = surveyor()
         # Where crowding only ever slows growth the problem is convex: it has one stable state, and Newton's
@@ -199,6 +197,12 @@ class SteadySearch:
     def _uncrowded(self) -> np.ndarray:
         return np.asarray((self.sparse.slope > 0) & (self.sparse.crowding == 0))
 
+    def _is_harvested(self) -> bool:
+        """Whether individuals are taken even from an empty domain. It leaves the state at zero."""
+        self.system.state = 0.0
+        removals = self.system.residual()
+        return largest(removals) > 0.2 * peak(removals)  # a point source has small loads of either sign
+
     def _routes(self) -> Iterator[tuple[str, Callable[[], Outcome]]]:
         system, method = self.system, self.case.method.nonlinear
 
@@ -219,7 +223,7 @@ class SteadySearch:
 
             return follow
 
-        if self.case.initial and (self._harvested or not self.convex):
+        if self.case.initial and (not self.convex or self._is_harvested()):
             self.model.project(system, self.model.initial)
             yield _FROM_INITIAL, route(system.state, True, faithful=True)
         elif self._earlier and self._earlier.summary["total"] and method == "newton":

@@ -8,7 +8,6 @@ import numpy as np
 
 from popfem.cases.formulas import Formula, Rate, coordinates
 from popfem.cases.loading import located
-from popfem.cases.syntax import COMPARISONS
 from popfem.cases.timing import MAX_STEPS
 from popfem.problems.courses import Course
 from popfem.problems.dispersal.ledger import Ledger
@@ -72,7 +71,7 @@ class March:
         course = self._course(*self._varying.values())
         # Steps stop at these, so that no pulse is missed or miscounted.
         self._jumps, self._landmarks = course.jumps(), np.zeros(0) if case.time.step else course.landmarks()
-        self._may_jump = any(part.turning_on(*COMPARISONS, "sign") for part in course.parts)
+        self._may_jump = any(part.breaks for part in course.parts)
         self.position = Position(
             case.start, case.time.step or 1e-3 * (case.end - case.start), [0.0] * len(ledger.names if ledger else ())
         )

@@ -14,8 +14,7 @@ _REACH = 0.02  # of a parameter's scale; wide, as the answer moves in small stai
 def thresholds_of(case: Case) -> set[str]:
     """The names that stand in a test or a sign, in any formula of the model."""
     formulas = [rate for key, rate in case.formulas() if isinstance(rate, Formula) and not key.startswith("fit.")]
-    nodes = [node for rate in formulas for node in (*rate.switches, *rate.turning_on("sign"))]
-    return {name for node in nodes for name in Formula("", node).names}
+    return {name for rate in formulas for node in rate.breaks for name in Formula("", node).names}
 
 
 class AcrossJumps:

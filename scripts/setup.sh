@@ -78,16 +78,30 @@ if ! current packages "$packages" || [ ! -x .venv/bin/python ]; then
     echo "$packages" >.venv/packages.stamp
 fi
 
-# A strict editable install links files one by one, so it is repeated when one comes or goes.
-layers=$(sed -n 's/^"popfem[a-z.]*" = "\([a-z]*\)"$/\1/p' pyproject.toml)
-# shellcheck disable=SC2086
-sources=$({ cat pyproject.toml; find $layers -type f ! -name '*.pyc' | sort; } | cksum)
-if ! current sources "$sources" || ! ls -d build/__editable__.popfem-* >/dev/null 2>&1; then
-    if ! .venv/bin/python -m pip install --no-deps --no-build-isolation -e . \
-        --config-settings editable_mode=strict >.venv/setup.log 2>&1; then
+# The editable install is an import hook, which finds a new file in any layer at once. mypy, import-linter and editors
+# do not run hooks, so build/links shows them the same package as a tree of links: one to each layer's folder, and one
+# to each entry of api/. Being on the path, the tree also keeps a clone named popfem from passing for the package.
+layers=$(sed -n 's/^"popfem\.[a-z_]*" = "\([a-z_]*\)"$/\1/p' pyproject.toml)
+sources=$(cksum <pyproject.toml)
+if ! current sources "$sources"; then
+    if ! .venv/bin/python -m pip install --no-deps --no-build-isolation -e . >.venv/setup.log 2>&1; then
         tail -n 20 .venv/setup.log >&2
         fail "could not install popfem into .venv"
     fi
-    .venv/bin/python -m compileall -q build/__editable__.popfem-* >>.venv/setup.log 2>&1 || true
+    rm -rf build/links build/__editable__.popfem-* # the second is the tree of a strict editable install
+    site=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
+    echo "$(pwd -P)/build/links" >"$site/popfem-links.pth"
+    # shellcheck disable=SC2086
+    .venv/bin/python -m compileall -q $layers >>.venv/setup.log 2>&1 || true
     echo "$sources" >.venv/sources.stamp
 fi
+
+tree=build/links/popfem
+mkdir -p "$tree"
+for link in "$tree"/*; do
+    [ -e "$link" ] || rm -f "$link" # its target is gone
+done
+for source in api/* $layers; do
+    name=${source#api/}
+    [ "$name" = __pycache__ ] || [ -L "$tree/$name" ] || ln -s "../../../$source" "$tree/$name"
+done

@@ -5,11 +5,15 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
+from pathlib import Path
 
 import pytest
 
 from support import ROOT, command
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 
 
 @pytest.mark.serial
@@ -25,12 +29,25 @@ def test_the_wheel_runs_an_example(tmp_path):
         if path.relative_to(source).parts[0] not in ("build", "tests", "scripts", "benchmarks")
     ]
     assert len(list(site.rglob("*.py"))) == len(modules)
+    assert len(list(site.glob("popfem/examples/**/*.toml"))) == len(list(source.glob("examples/**/*.toml")))
 
     env = {"PYTHONPATH": str(site)}
     where = [sys.executable, "-c", "import popfem; print(popfem.__file__)"]
     assert subprocess.check_output(where, cwd=tmp_path, env={**os.environ, **env}, text=True).startswith(str(site))
     command("new", "disc", cwd=tmp_path, env=env)
     assert json.loads(command("run", "disc.toml", "--json", "--no-plots", cwd=tmp_path, env=env).stdout)["persists"]
+
+
+@pytest.mark.serial
+def test_every_layer_is_imported_from_its_own_folder(tmp_path):
+    """So a new file needs no installing. A clone named popfem in the working folder must not hide the package."""
+    (tmp_path / "popfem").mkdir()
+    folders = PROJECT["tool"]["setuptools"]["package-dir"]
+    code = "import importlib, sys; [print(importlib.import_module(name).__file__) for name in sys.argv[1:]]"
+    files = subprocess.check_output([sys.executable, "-c", code, *folders], cwd=tmp_path, text=True).splitlines()
+    for file, (package, folder) in zip(files, folders.items(), strict=True):
+        assert Path(file).resolve().parent == ROOT / folder
+        assert package == "popfem" or Path(file).parent.resolve() == ROOT / folder
 
 
 @pytest.mark.serial

@@ -10,7 +10,7 @@ run: setup
 
 test: setup
 	$(BIN)/pytest -n 2
-	MPIEXEC_TIMEOUT=3000 OMP_NUM_THREADS=1 $(BIN)/mpirun -n 2 $(BIN)/pytest -m "not serial"
+	MPIEXEC_TIMEOUT=3000 OMP_NUM_THREADS=1 $(BIN)/mpirun -n 2 $(BIN)/pytest -m parallel
 
 lint: setup
 	$(BIN)/ruff check .

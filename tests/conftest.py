@@ -1,4 +1,4 @@
-"""The suite runs twice: on one rank, and under mpirun on two, where every rank runs every test."""
+"""Every test runs on one rank. Those marked ``parallel`` run again under mpirun, on both of two ranks at once."""
 
 import os
 import shutil
@@ -23,6 +23,17 @@ def pytest_configure(config):
     if world().rank > 0:
         silence = Path(os.devnull).open("w")  # noqa: SIM115
         config.pluginmanager.get_plugin("terminalreporter")._tw._file = silence
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    """Take ``parallel(name=value, ...)`` off the cases of a test whose parameters have other values."""
+    for item in items:
+        item.own_markers = [mark for mark in item.own_markers if mark.name != "parallel" or selects(mark, item)]
+
+
+def selects(mark, item):
+    return all(item.callspec.params[name] == value for name, value in mark.kwargs.items())
 
 
 def pytest_runtest_logreport(report):

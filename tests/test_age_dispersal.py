@@ -36,6 +36,7 @@ def test_order_with_rates_that_do_not_separate():
     assert_second_order(spatial(interval(2, 6), 2, 10, rates, None, 1.2, boundary=boundary, exact={"u": u}), 2e-2)
 
 
+@pytest.mark.parallel
 def test_order_with_crowding_and_mortality_that_blows_up_in_two_dimensions():
     u = "(2 - a) * (2 + cos(pi*x/2) * cos(pi*y) * sin(a*t + 1)) / (1 + t)"
     # ∫ (2 − a) sin(at + 1) da has a closed form, so that the births are u(0).
@@ -46,6 +47,7 @@ def test_order_with_crowding_and_mortality_that_blows_up_in_two_dimensions():
     assert_second_order(popfem.load(case, {"time.start": 0.5}), 8e-3)
 
 
+@pytest.mark.parallel(is_open=True)
 @pytest.mark.parametrize("is_open", [False, True])
 def test_a_uniform_landscape_follows_the_age_model(folder, is_open):
     table = {"file": write(folder / "t.csv", "age,rate\n0,0.4\n1-2,0.1\n3+,0.5"), "value": "rate"}
@@ -62,6 +64,7 @@ def test_a_uniform_landscape_follows_the_age_model(folder, is_open):
         assert summary[key] == pytest.approx(expected[key], rel=1e-5)
 
 
+@pytest.mark.parallel
 def test_only_the_young_move():
     """The first mode loses D π²/L² while young, and the old keep their place even at a lethal edge."""
     rates = {"diffusion": "where(a < 1, 0.6, 0)", "mortality": 0.2, "fertility": "where(a > 2, 5, 0)"}
@@ -88,6 +91,7 @@ def test_a_release_of_one_age_spreads_and_is_conserved():
     assert profile["age"][profile["probe 1"] != 0] == pytest.approx([2.55])
 
 
+@pytest.mark.parallel(age=0.3, place=" + 0*x")
 @pytest.mark.parametrize("age", [0, 0.3, 2])
 @pytest.mark.parametrize("place", ["", " + 0*x"], ids=["uniform", "local"])
 def test_the_released_keep_their_exact_age(age, place):
@@ -131,6 +135,7 @@ SMALL = spatial(
 )  # fmt: skip
 
 
+@pytest.mark.parallel
 def test_a_checkpoint_resumes(folder):
     def watcher(_, done):
         if (done or 0) > 0.5:
@@ -143,6 +148,7 @@ def test_a_checkpoint_resumes(folder):
     assert resumed.tables["series"]["total"] == pytest.approx(popfem.run(SMALL).tables["series"]["total"], rel=1e-12)
 
 
+@pytest.mark.parallel
 def test_a_fit(folder):
     rows = "".join(
         f"{x},{value}\n" for x, value in zip([0.3, 1.1, 2.5], popfem.run(SMALL).summary["probes"], strict=True)
@@ -162,6 +168,7 @@ def test_the_small_reserve_fails(folder):
     assert (folder / "fields" / "ages-3-to-10.pvd").exists()
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
@@ -177,12 +184,14 @@ def test_mistakes(settings, words):
         popfem.check(SMALL, settings)
 
 
+@pytest.mark.parallel
 def test_solving_over_the_mesh_or_by_age_gives_the_same(monkeypatch):
     by_age = popfem.run(SMALL).summary["probes"]
     monkeypatch.setattr("popfem.solvers.columns.SHARED_BY_COLUMN", 0)
     assert popfem.run(SMALL).summary["probes"] == pytest.approx(by_age, rel=1e-12)
 
 
+@pytest.mark.parallel
 def test_diffusion_that_only_a_crowd_causes():
     """While nobody is born or dies, the total follows Barenblatt's solution for D = 1.5 P."""
     mesh = {"shape": "interval", "x": [-5, 5], "cells": 50}
@@ -207,6 +216,7 @@ def test_a_breeding_season_keeps_second_order():
     assert warned(popfem.check(case, {"point_source": [{"at": 0.5, "rate": "t < 0.3"}]}), "may jump at time 0.3")
 
 
+@pytest.mark.parallel
 def test_a_long_river_washes_its_population_out():
     """In the first mode, drift and the edges add V²/4D + D π²/L² to the mortality."""
     rates = {"diffusion": 2, "drift": 2.2, "mortality": 0.2, "fertility": "where(a > 2, 3, 0)"}

@@ -118,6 +118,7 @@ def test_crowding_keeps_the_order():
     assert summary["errors"][-1] < 3e-5
 
 
+@pytest.mark.parallel
 def test_those_who_pass_the_last_age_are_counted():
     balance = popfem.run(aged(5, 10, {"mortality": 0.2}, 4, 3)).summary["balance"]
     assert balance["aged_out"] == pytest.approx(-4 * (1 - np.exp(-0.6)) / 0.2, rel=1e-7)
@@ -219,12 +220,14 @@ def test_mistakes(settings, words):
         popfem.run(UNBOUNDED, settings)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(("fertility", "words"), [("2 + P", "blowing up"), (9, "too large")])
 def test_a_runaway_population_is_an_error(fertility, words):
     with pytest.raises(popfem.SolverError, match=words):
         popfem.run(aged(1, 10, {"fertility": fertility}, 1, 100))
 
 
+@pytest.mark.parallel
 def test_saved_files(folder):
     result = popfem.run(UNBOUNDED, {"method.degree": 3, "time.end": 0.77})
     result.save(folder)

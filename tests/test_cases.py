@@ -107,6 +107,7 @@ def test_broken_toml_names_the_file_and_line(folder):
         popfem.load(write(folder / "bad.toml", 'model = "dispersal"\n[rates]\ngrowth = 1 + x\n'))
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("mesh", [interval(), disc(), disc(cell="quadrilateral")], ids=["interval", "triangle", "quad"])
 def test_check_counts_the_unknowns_that_run_has(mesh):
     case = dispersal(mesh, method={"degree": 3})

@@ -23,6 +23,7 @@ CASE = dispersal(
 )
 
 
+@pytest.mark.parallel
 def test_resuming_gives_the_whole_result(folder):
     whole = popfem.run(CASE)
     interrupt(CASE, folder / "checkpoint")
@@ -39,13 +40,13 @@ def test_resuming_gives_the_whole_result(folder):
     assert warned(popfem.run(CASE, checkpoint=folder / "checkpoint", resume=True).summary, "began at its start")
 
 
+@pytest.mark.parallel
 def test_a_changed_case_does_not_resume(folder):
     interrupt(CASE, folder / "checkpoint", 0.01)
     with pytest.raises(popfem.InputError, match=r"rates\.capacity differs"):
         popfem.run(CASE, {"rates.capacity": 6}, checkpoint=folder / "checkpoint", resume=True)
 
 
-@pytest.mark.serial
 def test_a_kill_on_one_rank_resumes_on_two(tmp_path):
     (tmp_path / "c.toml").write_text(tomli_w.dumps({**CASE, "time": {"end": 4, "step": 0.1}}))
     arguments = ["run", "c.toml", "--no-plots", "--json"]

@@ -10,7 +10,6 @@ from popfem.cli.petsc import split_petsc_options
 from popfem.examples import EXAMPLES
 from support import ROOT, command, launch, numbers
 
-pytestmark = pytest.mark.serial
 DISC = EXAMPLES["disc"]
 
 

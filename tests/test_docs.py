@@ -17,7 +17,6 @@ from popfem.cli.petsc import split_petsc_options
 from popfem.examples import CATALOGUE, EXAMPLES
 from support import ROOT
 
-pytestmark = pytest.mark.serial
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 

@@ -103,6 +103,7 @@ def test_command_prints_tables_and_draws_each_exercise(folder, summary):
     assert float(rows["general_integral", "triangle", "8"]["value"]) == pytest.approx(294295 / 168168, abs=1e-14)
 
 
+@pytest.mark.parallel
 def test_command_keeps_other_files(folder):
     mine = write(folder / "errors.csv", "mine")
     with pytest.raises(InputError, match="not written by popfem"):
@@ -110,7 +111,6 @@ def test_command_keeps_other_files(folder):
     assert mine.read_text() == "mine"
 
 
-@pytest.mark.serial
 def test_two_ranks_print_one_summary(tmp_path):
     program = "from popfem.cli.elements import elements; elements()"
     arguments = launch([sys.executable, "-c", program, "--json", "--no-plots"], ranks=2)

@@ -34,6 +34,8 @@ CLAIMS = {
 }
 
 
+@pytest.mark.parallel(name="invasion")
+@pytest.mark.parallel(name="life-table")
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_example(folder, name):
     summary = popfem.run(popfem.new(name, folder)).summary

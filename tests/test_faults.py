@@ -18,7 +18,6 @@ from popfem.runtime.child import Child
 from popfem.runtime.stack import load_mpi
 from support import command, dispersal, interval, launch
 
-pytestmark = pytest.mark.serial
 DISC = EXAMPLES["disc"]
 #: It has few forms to compile. Its total is 2.
 SMALL = (

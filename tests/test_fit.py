@@ -43,6 +43,7 @@ def assert_taylor(case):
             assert -np.diff(np.log2(left)) == pytest.approx(2, abs=0.03)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("time", [None, {"end": 0.3, "step": 0.07}], ids=["steady", "in-time"])
 def test_derivatives_by_every_kind_of_parameter(folder, time):
     parameters = {"D": 0.7, "r": 1.3, "g": 2.0, "s": 0.9, "q": 1.7}
@@ -94,6 +95,7 @@ def test_gaussian_intervals_agree_with_curve_fit(folder):
     assert summary["warnings"] == []
 
 
+@pytest.mark.parallel
 def test_poisson_counts_with_effort_and_overdispersion(folder):
     """With the catchability alone unknown, its estimate is a ratio of sums."""
     effort, counts = np.arange(1, 13), np.random.default_rng(5).negative_binomial(2, 0.05, 12)
@@ -117,6 +119,7 @@ def test_poisson_counts_with_effort_and_overdispersion(folder):
     assert warned(summary, "overdispersion")
 
 
+@pytest.mark.parallel
 def test_a_release_sampled_at_several_times(folder):
     x, t = np.tile([5.3, 6.1, 7.4], 3), np.repeat([0.5, 1, 2], 3)
     case = dispersal(
@@ -142,6 +145,7 @@ def test_a_start_at_which_the_population_is_extinct(folder):
     )
 
 
+@pytest.mark.parallel
 def test_an_age_model_from_totals(folder):
     times = np.array([0.5, 1.3, 2.9])
     case = aged(5, 10, {"mortality": "m", "fertility": 0.9}, 4, 3, parameters={"m": 3})
@@ -165,6 +169,7 @@ def test_warnings(folder):
     assert warned(coarse, "Refining the mesh")
 
 
+@pytest.mark.parallel
 def test_a_scan(folder):
     values = decay(PLACES, 1.4)
     summary = popfem.scan(decay_case(folder, values), "D", [3, 0.5, 1.4], out=folder / "out")
@@ -174,6 +179,7 @@ def test_a_scan(folder):
     assert {"scan.csv", "scan.png", "report.html"} < {path.name for path in (folder / "out").iterdir()}
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("rows", "settings", "words"),
     [
@@ -204,6 +210,7 @@ def test_samples_without_a_column_for_y_are_a_warning(folder):
         assert warned(summary, "has no column y") == missing
 
 
+@pytest.mark.parallel
 def test_the_report_is_whole_and_keeps_text_as_text(folder):
     case = popfem.load(popfem.new("traps", folder), {"title": "<script>alert(1)</script>", "mesh.size": 1.5})
     result = popfem.fit(case)

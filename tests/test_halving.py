@@ -30,6 +30,8 @@ def as_large(monkeypatch):
     return do
 
 
+@pytest.mark.parallel(halvings=1)
+@pytest.mark.parallel(settings={"mesh.cell": "quadrilateral"})
 @pytest.mark.parametrize(
     ("settings", "halvings"),
     [
@@ -53,6 +55,7 @@ def test_a_regular_mesh_is_the_one_asked_for(as_large, settings, halvings):
     assert [described[key] for key in ("cells", "unknowns")] == [whole[key] for key in ("cells", "unknowns")]
 
 
+@pytest.mark.parallel
 def test_halved_cells_keep_their_order_on_a_curved_edge(as_large):
     exact = {"u": "3 * exp(1 - x^2 - y^2)", "manufacture": True}
     case = dispersal(disc(size=0.2), boundary={"rim": {"u": 3}}, method={"degree": 3}, exact=exact)
@@ -63,6 +66,7 @@ def test_halved_cells_keep_their_order_on_a_curved_edge(as_large):
     assert summary["area"] == pytest.approx(np.pi, rel=2e-8)
 
 
+@pytest.mark.parallel
 def test_the_mesh_that_is_written_is_the_one_that_is_solved_on(as_large, folder):
     case = dispersal(disc(size=0.06), boundary=LETHAL)
     solved, written = (
@@ -75,6 +79,7 @@ def test_the_mesh_that_is_written_is_the_one_that_is_solved_on(as_large, folder)
     assert again["total"] == pytest.approx(solved["total"], rel=1e-8)
 
 
+@pytest.mark.parallel
 def test_a_map_is_halved_unless_its_outline_is_too_fine(as_large, folder):
     def checked(shape):
         mesh = {"file": geojson(folder, [("wood", shape)]), "units": "km", "size": 0.3}
@@ -89,6 +94,8 @@ def test_a_map_is_halved_unless_its_outline_is_too_fine(as_large, folder):
     assert ragged["cells"] < 1.3 * whole["cells"]
 
 
+@pytest.mark.parallel(speed=24)
+@pytest.mark.parallel(speed=3)
 @pytest.mark.parametrize(("speed", "cells"), [(0, [64, 32]), (24, [64, 32]), (3, [95, 47])])
 def test_the_growth_rate_from_a_coarse_start(as_large, monkeypatch, speed, cells):
     starts = []
@@ -102,6 +109,7 @@ def test_the_growth_rate_from_a_coarse_start(as_large, monkeypatch, speed, cells
     assert summary["warnings"] == []
 
 
+@pytest.mark.parallel(settings={"rates.drift": [-10, -30]})
 @pytest.mark.parametrize(
     "settings", [{}, {"habitat.east.diffusion": 4000}, {"rates.drift": [-10, -30]}], ids=["plain", "jump", "drift"]
 )
@@ -114,6 +122,7 @@ def test_iterations_do_not_grow_with_the_mesh(as_large, settings):
     assert not warned(fine, "LU took over")
 
 
+@pytest.mark.parallel
 def test_a_checkpoint_resumes_on_the_mesh_that_it_was_made_on(as_large, folder):
     rates = {"diffusion": 0.5, "growth": 2, "capacity": 5}
     case = dispersal(
@@ -131,6 +140,7 @@ def test_a_checkpoint_resumes_on_the_mesh_that_it_was_made_on(as_large, folder):
         assert (resumed["halvings"], resumed["total"]) == (halvings, pytest.approx(total, rel=1e-7))
 
 
+@pytest.mark.parallel
 def test_a_format_1_checkpoint_without_halvings_resumes(as_large, folder):
     stored = ROOT / "tests" / "format1"
     on_root(lambda: shutil.copytree(stored / "checkpoint", folder / "checkpoint"))
@@ -139,6 +149,7 @@ def test_a_format_1_checkpoint_without_halvings_resumes(as_large, folder):
     assert summary["total"] == pytest.approx(popfem.open_result(stored / "result").summary["total"], rel=1e-7)
 
 
+@pytest.mark.parallel
 def test_a_fit_on_a_halved_mesh(as_large, folder):
     rates = {"diffusion": "D", "growth": 30, "capacity": 30}
     case = dispersal(rectangle(cells=[16, 8]), rates, boundary=LETHAL, parameters={"D": 0.7})
@@ -154,6 +165,7 @@ def test_a_fit_on_a_halved_mesh(as_large, folder):
     assert summary["fit"]["D"]["value"] == pytest.approx(1.3, rel=1e-6)
 
 
+@pytest.mark.parallel(cell="triangle")
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_a_fine_mesh_is_drawn_from_a_coarser_one_and_saved_whole(monkeypatch, folder, cell):
     monkeypatch.setattr(landscape, "COARSE_UNKNOWNS", 30)
@@ -167,6 +179,7 @@ def test_a_fine_mesh_is_drawn_from_a_coarser_one_and_saved_whole(monkeypatch, fo
     assert popfem.open_result(result.save(folder, plots=False)).at([1.23, 0.45]) == pytest.approx(5.01, rel=1e-10)
 
 
+@pytest.mark.parallel
 def test_the_special_basis_on_a_halved_mesh(as_large):
     case, settings = CATALOGUE["problem-2d-6"], {"mesh.cells": 16, "method.layer": "special-basis"}
     halved, whole = as_large(popfem.run, case, settings, coarse=50), popfem.run(case, settings).summary

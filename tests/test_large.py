@@ -27,6 +27,7 @@ def by_multigrid(monkeypatch):
     return run
 
 
+@pytest.mark.parallel(settings={})
 @pytest.mark.parametrize(
     "settings",
     [{}, {"habitat.east.diffusion": 4000}, {"rates.drift": [-6, -16]}, {"mesh.cell": "quadrilateral"}],
@@ -41,6 +42,7 @@ def test_multigrid_agrees_with_lu_in_a_steady_number_of_iterations(by_multigrid,
     assert fine["linear_iterations"] < min(2 * coarse["linear_iterations"], 100)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     "tables",
     [{"method": {"degree": 1}}, {"time": {"end": 0.2, "step": 0.05}, "initial": {"u": "1 - x^2 - y^2"}}],
@@ -53,6 +55,7 @@ def test_multigrid_serves_the_eigenvalue_and_time_steps(by_multigrid, tables):
     assert (ours["total"], ours["growth_rate"]) == pytest.approx((direct["total"], direct["growth_rate"]), rel=1e-7)
 
 
+@pytest.mark.parallel
 def test_lu_takes_over_where_multigrid_fails(by_multigrid, monkeypatch):
     monkeypatch.setattr(linear_solver, "_MOST_ITERATIONS", 1)
     summary = by_multigrid(INVASION)
@@ -87,6 +90,7 @@ KNOWN_TOTALS = {
 }
 
 
+@pytest.mark.parallel(name="corner", tolerance=1e-4)
 @pytest.mark.parametrize("name", KNOWN_TOTALS)
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-6])
 def test_the_estimate_of_the_error_is_honest(name, tolerance):
@@ -96,6 +100,7 @@ def test_the_estimate_of_the_error_is_honest(name, tolerance):
     assert summary["unknowns"] < 20_000
 
 
+@pytest.mark.parallel
 def test_a_refined_mesh_starts_from_the_one_before():
     summary = popfem.run(INVASION, {"mesh.cells": [16, 8], "method.tolerance": 1e-3}).summary
     assert summary["route"] == "newton from the mesh before"
@@ -114,6 +119,7 @@ def spectral(mesh, **method):
     )
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     "mesh", [interval(2, 3), rectangle(cells=[2, 1], cell="quadrilateral")], ids=lambda mesh: mesh["shape"]
 )

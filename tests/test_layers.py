@@ -64,6 +64,7 @@ def test_the_special_basis_holds_the_layer_exactly(power):
     assert result.summary["balance"]["edges"] == pytest.approx({"left": -4, "right": -4})
 
 
+@pytest.mark.parallel(cell="quadrilateral")
 @pytest.mark.parametrize(
     ("layer", "cell", "largest_error"),
     [
@@ -82,6 +83,8 @@ def test_the_rim_of_a_disc(layer, cell, largest_error):
     assert summary["total"] == pytest.approx(2 * np.pi / 3, rel=largest_error)
 
 
+@pytest.mark.parallel(layer="graded")
+@pytest.mark.parallel(layer="special-basis")
 @pytest.mark.parametrize("layer", ["quarter-point", "refined", "graded", "mapped", "special-basis"])
 def test_edges_that_meet_in_time_on_a_user_s_mesh(folder, layer):
     file = write(folder / "m.geo", 'SetFactory("OpenCASCADE"); Rectangle(1) = {1,2,0,2,1};')
@@ -111,6 +114,7 @@ def test_where_the_nodes_go():
     assert mapped[1] == pytest.approx(mapped[2] / 4)
 
 
+@pytest.mark.parallel(layer="quarter-point")
 @pytest.mark.parametrize("layer", ["quarter-point", "mapped"])
 def test_probes_deep_inside_singular_cells(layer):
     x, y = np.meshgrid([0, 0.31, 0.5, 1], [0, 1e-8, 1e-4, 1 - 1e-6])
@@ -139,6 +143,7 @@ def test_auto_leaves_alone_an_edge_along_which_only_diffusion_vanishes():
     assert popfem.check(dispersal(rectangle(cells=4), DEGENERATE, boundary={"left": {"u": 1e-9}}))["layer"] == "none"
 
 
+@pytest.mark.parallel(layer="auto")
 @pytest.mark.parametrize(("layer", "gain"), [("quarter-point", 15), ("auto", 30)])
 def test_a_singular_point(layer, gain):
     """Where a lethal edge meets a closed one, u = √r sin(θ/2)."""
@@ -148,6 +153,7 @@ def test_a_singular_point(layer, gain):
     assert study(case, layer, **{"method.layer_at": [[0, 0]]})["errors"][-1] < study(case, "none")["errors"][-1] / gain
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
@@ -165,6 +171,7 @@ def test_a_treatment_that_cannot_apply_names_one_that_can(settings, words):
         popfem.check(ROUND, settings)
 
 
+@pytest.mark.parallel(name="problem-1d-4")
 @pytest.mark.parametrize(
     ("name", "settings"), [("problem-2d-8", {"time": None}), ("problem-1d-4", {"rates.source": "pi^2 * u^2 / 2"})]
 )
@@ -172,6 +179,7 @@ def test_a_steady_state_that_is_not_unique_says_so(name, settings):
     assert warned(popfem.run(CATALOGUE[name], settings).summary, "not unique")
 
 
+@pytest.mark.parallel
 def test_the_comparison(folder):
     studies = popfem.compare(SHIFTED, levels=2, out=folder)["treatments"]
     assert sorted(studies, key=lambda name: studies[name]["errors"][-1])[::5] == ["special-basis", "none"]

@@ -159,7 +159,6 @@ def test_numbers_are_read_rightly_or_refused(digits, places, marks):
         assert "decimals or thousands" in str(error)
 
 
-@pytest.mark.serial
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     st.lists(st.tuples(st.integers(1, 9), st.floats(0, 900)), min_size=2, max_size=6),

@@ -34,6 +34,7 @@ def land(folder, **keys):
     }
 
 
+@pytest.mark.parallel(cell="triangle")
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_areas_are_geodesic_and_neighbours_are_joined(folder, cell):
     rates = {"diffusion": 900, "mortality": 3}
@@ -64,6 +65,7 @@ def test_points_and_edges_in_longitude_and_latitude(folder):
     )
 
 
+@pytest.mark.parallel
 def test_samples_in_longitude_and_latitude(folder):
     case = dispersal(
         land(folder, size=2),
@@ -86,6 +88,7 @@ def test_samples_in_longitude_and_latitude(folder):
         popfem.fit(case, {"fit.samples.x": "Latitude", "fit.samples.y": "Longitude"})
 
 
+@pytest.mark.parallel(name="m.gpkg")
 @pytest.mark.parametrize(("name", "crs", "metres"), [("m.gpkg", "EPSG:32632", 1), ("m.shp", "EPSG:2263", 0.3048006)])
 def test_projected_maps_with_ragged_and_sloppy_borders(folder, name, crs, metres):
     y = np.linspace(0, 1000, 3001)
@@ -152,6 +155,7 @@ def test_a_file_of_another_kind_does_not_reach_gdal(folder):
         popfem.load(dispersal({"file": write(folder / "m.gpkg", "<OGRVRTDataSource/>")}))
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("settings", "words"),
     [

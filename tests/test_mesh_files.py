@@ -55,6 +55,7 @@ def assert_two_fields(file):
     assert summary["levels"][1]["cells"] == 4 * summary["levels"][0]["cells"]
 
 
+@pytest.mark.parallel(extra="Recombine Surface{2};")
 @pytest.mark.parametrize(
     ("extra", "options"),
     [
@@ -82,6 +83,7 @@ def test_a_script_with_an_include_and_output_statements(folder):
     assert {path.name for path in folder.iterdir()} == {"fields.geo", "main.geo"}
 
 
+@pytest.mark.parallel(cell="triangle")
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_a_script_gets_curved_cells(folder, cell):
     summary = solve(
@@ -105,18 +107,21 @@ def test_groups_that_share_one_entity_stay_apart(folder, encoding):
     assert {name: h["area"] for name, h in summary["habitats"].items()} == pytest.approx({"1": 1, "2": 1})
 
 
+@pytest.mark.parallel
 def test_a_line_source_on_a_mesh_that_ignores_it(folder):
     line = {"points": [[0.1, 0.9], [1.7, 0.1]], "rate": "x^2"}
     summary = solve({"file": write(folder / "m.msh", ONE_ENTITY)}, {"diffusion": 2, "mortality": 3}, line_source=[line])
     assert 3 * summary["total"] == pytest.approx((1.7**3 - 0.1**3) / 3 * np.hypot(1, 0.5), rel=1e-12)
 
 
+@pytest.mark.parallel
 def test_a_mesh_of_intervals(folder):
     script = "Point(1) = {0,0,0,0.3}; Point(2) = {3,0,0,0.3}; Line(1) = {1,2};"
     script += 'Physical Point("mouth") = {2}; Physical Curve(5) = {1};'
     assert solve({"file": meshed(folder, script)}, boundary={"mouth": {"influx": 3}})["total"] == pytest.approx(7)
 
 
+@pytest.mark.parallel(cell="quadrilateral")
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_a_written_mesh_reads_back(folder, cell):
     tables = {
@@ -140,6 +145,7 @@ def test_surfaces_that_are_not_joined_are_a_warning(folder, second, unjoined):
     assert warned(popfem.check(dispersal({"file": write(folder / "apart.geo", script)})), "not joined") == unjoined
 
 
+@pytest.mark.parallel(name="flat.msh")
 @pytest.mark.parametrize(
     ("name", "contents", "words"),
     [

@@ -42,6 +42,8 @@ def wave(cell, edge, form="conservative"):
     return dispersal(MESHES[cell], rates, boundary=boundary, exact={"u": u})
 
 
+@pytest.mark.parallel(edge="leaky")
+@pytest.mark.parallel(cell="quadrilateral", degree=3)
 @pytest.mark.parametrize("cell", MESHES)
 @pytest.mark.parametrize(("edge", "degree"), [("fixed", 1), ("fixed", 2), ("fixed", 3), ("influx", 2), ("leaky", 2)])
 def test_each_cell_and_kind_of_edge(cell, edge, degree):
@@ -59,6 +61,7 @@ def test_closed_edges(cell):
     assert_order(dispersal(MESHES[cell], rates, exact={"u": f"3 + {u}"}), 2, 3e-4)
 
 
+@pytest.mark.parallel(degree=5)
 @pytest.mark.parametrize(
     ("cell", "degree", "largest_error"),
     [("triangle", 2, 5e-4), ("quadrilateral", 3, 1e-5), ("triangle", 5, 2e-8)],
@@ -94,6 +97,7 @@ def test_manufacturing_covers_every_term():
     assert_order(case, 2, 2e-4)
 
 
+@pytest.mark.parallel
 def test_errors_without_an_exact_solution_follow_the_true_ones():
     case = wave("triangle", "fixed")
     true = popfem.converge(case, levels=3).summary

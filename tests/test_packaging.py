@@ -9,14 +9,11 @@ import tomllib
 import zipfile
 from pathlib import Path
 
-import pytest
-
 from support import ROOT, command
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 
 
-@pytest.mark.serial
 def test_the_wheel_runs_an_example(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "out", "*.egg-info", "__pycache__"))
@@ -38,7 +35,6 @@ def test_the_wheel_runs_an_example(tmp_path):
     assert json.loads(command("run", "disc.toml", "--json", "--no-plots", cwd=tmp_path, env=env).stdout)["persists"]
 
 
-@pytest.mark.serial
 def test_every_layer_is_imported_from_its_own_folder(tmp_path):
     """So a new file needs no installing. A clone named popfem in the working folder must not hide the package."""
     (tmp_path / "popfem").mkdir()
@@ -50,7 +46,6 @@ def test_every_layer_is_imported_from_its_own_folder(tmp_path):
         assert package == "popfem" or Path(file).parent.resolve() == ROOT / folder
 
 
-@pytest.mark.serial
 def test_the_community_wheel_s_own_module_is_not_needed(tmp_path):
     code = "import sys; sys.modules['dolfinx_solver'] = None; import popfem; print(popfem.run(popfem.new('disc')))"
     assert "total 74.95" in subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)

@@ -16,6 +16,7 @@ def saved(folder):
     return json.loads((folder / "summary.json").read_text())
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     "mesh", [interval(), disc(size=0.5), rectangle(cells=3, cell="quadrilateral")], ids=lambda m: m["shape"]
 )
@@ -29,6 +30,7 @@ def test_pyvista_reads_the_field_back(folder, mesh):
     assert np.array_equal(field["habitat"] == 1, field.cell_centers().points[:, 0] > 0.5)
 
 
+@pytest.mark.parallel
 def test_the_saved_case_runs_again_from_anywhere(folder):
     write(folder / "m.geo", 'SetFactory("OpenCASCADE"); Rectangle(1) = {0,0,0,2,1};')
     case = write(folder / "c.toml", 'model = "dispersal"\nmesh.file = "m.geo"\n[rates]\ndiffusion = 2\nmortality = 4')
@@ -39,6 +41,7 @@ def test_the_saved_case_runs_again_from_anywhere(folder):
     assert popfem.run(folder / "a" / "b" / "case.toml").summary["total"] == pytest.approx(5)
 
 
+@pytest.mark.parallel
 def test_a_new_result_replaces_the_old_and_nothing_else(folder):
     write(folder / "notes.txt", "mine")
     popfem.run(dispersal(interval(), output={"probes": [0.5]})).save(folder, plots=False)
@@ -48,6 +51,7 @@ def test_a_new_result_replaces_the_old_and_nothing_else(folder):
     assert saved(folder)["total"] == pytest.approx(6)
 
 
+@pytest.mark.parallel
 def test_a_stranger_s_file_is_not_overwritten(folder):
     write(folder / "case.toml", "mine")
     with pytest.raises(popfem.InputError, match="not written by popfem"):
@@ -55,6 +59,7 @@ def test_a_stranger_s_file_is_not_overwritten(folder):
     assert (folder / "case.toml").read_text() == "mine"
 
 
+@pytest.mark.parallel
 def test_a_failed_save_leaves_the_earlier_result(folder, monkeypatch):
     def full_disk(*_):
         raise OSError(28, "No space left on device")
@@ -67,6 +72,7 @@ def test_a_failed_save_leaves_the_earlier_result(folder, monkeypatch):
     assert (folder / "fields" / "u.pvd").exists()
 
 
+@pytest.mark.parallel
 def test_results_are_saved_when_rendering_is_not_available(folder, monkeypatch):
     monkeypatch.setattr("sys.executable", "false")
     raster._RENDERER.close()
@@ -75,7 +81,6 @@ def test_results_are_saved_when_rendering_is_not_available(folder, monkeypatch):
     assert (folder / "fields" / "u.pvd").exists()
 
 
-@pytest.mark.serial
 def test_the_rendered_surface_fills_its_box_the_right_way_up():
     points = 5e6 + np.array([[0, 0], [40, 0], [0, 30]])
     image = raster.render(raster.Surface(points, np.array([[0, 1, 2]]), np.array([0, 0, 1e-10]), "gray", (0, 2e-10)))[0]
@@ -88,6 +93,7 @@ def test_the_rendered_surface_fills_its_box_the_right_way_up():
     assert np.array(shades, dtype=int) == pytest.approx([0, 64, 124, 255], abs=3)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("mesh", [interval(), disc()], ids=lambda m: m["shape"])
 def test_pictures_are_drawn(folder, mesh):
     case = dispersal(mesh, title=r"$\oops{$ 海", boundary={"rest": {"u": 0}}, habitat={"$a": {"where": "x > 0.5"}})
@@ -97,6 +103,7 @@ def test_pictures_are_drawn(folder, mesh):
         assert np.ptp(matplotlib.image.imread(folder / name)[..., :3], axis=2).max() > 0.2  # it has colour
 
 
+@pytest.mark.parallel
 def test_no_probe_lies_beyond_the_extremes():
     mesh = {"shape": "interval", "x": [0, 1], "cells": 1}
     rates = {"diffusion": 0, "mortality": 2, "source": "2 - 2 * (x - 0.37)^2"}

@@ -23,6 +23,7 @@ FRONT = dispersal(
 BOOM = dispersal(interval(1, 2), {"diffusion": 2, "growth": 0.5}, initial={"u": 1}, time={"end": 8, "step": 2})
 
 
+@pytest.mark.parallel(case=RIVER)
 @pytest.mark.parametrize(
     ("case", "resolved", "known"),
     [
@@ -42,6 +43,7 @@ def test_an_unresolved_answer_is_a_warning(case, resolved, known):
     assert known is None or fine["total"] == pytest.approx(known, rel=5e-3)
 
 
+@pytest.mark.parallel
 def test_a_tolerance_does_not_certify_a_false_extinction():
     """The disc holds a population when growth exceeds D j₀² = 11.57."""
     case = dispersal(disc(size=0.4), {"diffusion": 2, "growth": 11.7, "capacity": 5}, boundary=LETHAL)

@@ -34,6 +34,7 @@ def test_the_edges_of_a_sector(cell, angle):
     assert found == pytest.approx({"rim": 3 * np.radians(angle), "start": 3, "end": 3}, rel=1e-5)
 
 
+@pytest.mark.parallel
 def test_outer_and_holes():
     holes = [{"centre": [0.5, 0.5], "radius": 0.2}, {"polygon": [[1, 0.2], [1.4, 0.2], [1, 0.5]]}]
     found = lengths(rectangle(size=0.1, holes=holes), {"holes": {}, "top": {}, "outer": {}})
@@ -90,6 +91,7 @@ def test_a_slanted_polygon_wins_over_a_regular_mesh():
     assert warned(summary, "unstructured")
 
 
+@pytest.mark.parallel
 def test_nested_and_overlapping_habitats():
     habitat = {"pond": {"where": "0.2 < x < 0.4"}, "wood": {"where": "x < 1"}, "field": {"where": "x > 0.8"}}
     summary = solve(rectangle(cells=[10, 1]), habitat=habitat)
@@ -97,6 +99,7 @@ def test_nested_and_overlapping_habitats():
     assert summary["warnings"] == ["habitat.wood and habitat.field overlap; field holds where they do."]
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("cell", CELLS)
 def test_points_are_found_in_curved_cells_and_on_the_rim(cell):
     result = popfem.run(
@@ -110,12 +113,14 @@ def test_points_are_found_in_curved_cells_and_on_the_rim(cell):
         result.at([2.15, 2.15])
 
 
+@pytest.mark.parallel
 def test_a_closed_piece_with_nobody_dying_is_refused():
     mesh = rectangle(size=0.3, holes=[{"polygon": [[0.9, -1], [1.1, -1], [1.1, 2], [0.9, 2]]}])
     with pytest.raises(popfem.InputError, match=r"no single steady state on the piece .* \(1\."):
         solve(mesh, {"diffusion": 2, "source": 1}, boundary={"left": {"u": 0}})
 
 
+@pytest.mark.parallel
 def test_more_ranks_than_cells():
     assert solve({"shape": "interval", "x": [0, 3], "cells": 1})["total"] == pytest.approx(6, rel=1e-12)
 

@@ -45,6 +45,7 @@ def in_time(rates, end, **time):
     return solve(interval(2, 2), {"diffusion": 2, **rates}, initial={"u": 0.5}, time={"end": end, **time})
 
 
+@pytest.mark.parallel
 def test_adaptive_steps_miss_no_short_season():
     yearly = integrate.quad(lambda t: np.sin(2 * np.pi * t) - 0.8, np.arcsin(0.8) / 2 / np.pi, 0.25)[0] * 2
     summary = in_time({"growth": "max(0, sin(2*pi*t) - 0.8)"}, 20, tolerance=1e-7)
@@ -73,6 +74,7 @@ def test_a_tiny_circle_is_meshed():
     assert summary["total"] == pytest.approx(2 * np.pi, rel=1e-3)
 
 
+@pytest.mark.parallel(source="where(x*y > 0.3, 1, 0)")
 @pytest.mark.parametrize(
     ("mesh", "source", "integral"),
     [
@@ -90,6 +92,7 @@ def test_a_source_that_quadrature_misses_is_a_warning_and_a_tolerance_mends_it(m
     assert summary["warnings"] == []
 
 
+@pytest.mark.parallel
 def test_a_narrow_start_is_a_warning_with_ages_too():
     case = aged(
         2, 2, {"diffusion": 3}, "a * exp(-((x - 0.31) / 0.001)^2)", 1, model="age-dispersal", mesh=interval(1, 2)
@@ -97,6 +100,7 @@ def test_a_narrow_start_is_a_warning_with_ages_too():
     assert warned(popfem.run(case).summary, "initial.u changes too sharply within cells")
 
 
+@pytest.mark.parallel
 def test_refining_keeps_to_its_budget(monkeypatch):
     monkeypatch.setattr("popfem.problems.dispersal.solve._MOST_UNKNOWNS", 3000)
     case = dispersal(rectangle(cells=[8, 4]), {"diffusion": 2, "mortality": 4, "source": "where(x*y > 0.3, 1, 0)"})

@@ -25,6 +25,7 @@ def shooting(gain, length, bracket, radial=False):
     return centre, reach(centre)[2]
 
 
+@pytest.mark.parallel(growth=12)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("growth", [12, 40])
 def test_verhulst_on_a_disc_agrees_with_shooting(method, growth):
@@ -38,6 +39,7 @@ def test_verhulst_on_a_disc_agrees_with_shooting(method, growth):
     assert summary["warnings"] == []
 
 
+@pytest.mark.parallel
 def test_a_patch_below_the_critical_size_is_empty():
     summary = solve(disc(), {"diffusion": 2, "growth": 11, "capacity": 30}, boundary=LETHAL)
     assert (summary["total"], summary["persists"]) == (0, False)
@@ -60,6 +62,7 @@ def test_units_do_not_matter(length, time, density, crowding):
     assert in_units(length, time, density) == pytest.approx(in_units(1, 1, 1), rel=1e-8)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("length", [3, 3000])
 def test_growth_rate_in_a_river(length):
     """σ = λ − V²/4D − Dπ²/L². In the long river the mode spans 325 orders of magnitude."""
@@ -89,6 +92,7 @@ def test_growth_rate_is_given_for_a_fed_population_on_request_only():
     assert asked["growth_rate"] == pytest.approx(-3 - 2 * np.pi**2 / 4, rel=1e-6)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(("start", "end"), [(None, 50), (9, 0), (11, 50)])
 def test_an_allee_effect_has_two_stable_states(start, end):
     rates = {"diffusion": 2, "growth": "(u - 10) * (50 - u) / 100"}
@@ -122,6 +126,7 @@ def test_a_harvest_leaves_the_upper_state():
     assert summary["total"] == pytest.approx(7, rel=1e-10)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("rates", "boundary", "reason"),
     [
@@ -154,6 +159,7 @@ def test_a_start_beside_an_allee_threshold_ends_on_its_own_side(start, end):
     assert summary["max"] == pytest.approx(end)
 
 
+@pytest.mark.parallel
 def test_a_start_that_a_harvest_wipes_out_is_a_warning():
     """The harvest balances growth at 50 ± √500."""
     rates = {"diffusion": 2, "growth": 0.5, "capacity": 100, "source": -10}

@@ -13,6 +13,7 @@ from support import ROOT, disc, dispersal
 STORED = ROOT / "tests" / "format1"
 
 
+@pytest.mark.parallel
 def test_the_stored_result_opens_and_its_case_gives_it_again():
     saved = popfem.open_result(STORED / "result")
     assert saved.summary["format"] == 1
@@ -23,6 +24,7 @@ def test_the_stored_result_opens_and_its_case_gives_it_again():
     )
 
 
+@pytest.mark.parallel
 def test_the_stored_checkpoint_resumes(folder):
     on_root(lambda: shutil.copytree(STORED / "checkpoint", folder / "checkpoint"))
     summary = popfem.run(STORED / "result" / "case.toml", checkpoint=folder / "checkpoint", resume=True).summary
@@ -30,6 +32,7 @@ def test_the_stored_checkpoint_resumes(folder):
     assert summary["warnings"] == []
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("case", "settings", "points"),
     [
@@ -47,6 +50,7 @@ def test_a_saved_density_is_the_one_that_was_solved_for(folder, case, settings, 
         saved.at(np.add(points, 3))
 
 
+@pytest.mark.parallel
 def test_a_case_too_large_for_memory_is_refused_at_once(monkeypatch):
     monkeypatch.setenv("POPFEM_MEMORY_GB", "2")
     with pytest.raises(popfem.InputError, match=r"mesh: about 3,141,593 unknowns .* 2\.0 GB\. Use fewer cells"):

@@ -65,6 +65,7 @@ def test_order_in_time(theta, step, order, largest_error):
     assert closes(summary)
 
 
+@pytest.mark.parallel
 def test_picard_takes_the_same_steps():
     newton, picard = (popfem.run(wave(step=0.2), {"method.nonlinear": name}).summary for name in ("newton", "picard"))
     assert picard["total"] == pytest.approx(newton["total"], rel=1e-8)
@@ -77,6 +78,7 @@ def test_adaptive_steps_meet_their_tolerance():
         assert summary["factorisations"] < summary["steps"]
 
 
+@pytest.mark.parallel
 def test_the_explicit_method_is_first_order_until_it_is_unstable():
     """Linear elements damp their fastest mode at the rate 12 D/h² + b = 2403."""
     rates, exact = {"diffusion": 2, "mortality": 3}, {"u": "exp(-3*t)"}
@@ -112,6 +114,8 @@ def test_ringing_is_a_warning_and_the_default_scheme_has_none():
     assert warned(popfem.run(case, {"time.theta": 0.5}).summary, "rings")
 
 
+@pytest.mark.parallel(time={})
+@pytest.mark.parallel(time={"step": 0.07})
 @pytest.mark.parametrize("time", [{"step": 0.07}, {"step": 0.07, "theta": 2 / 3}, {}], ids=str)
 def test_the_balance_closes_with_everything_varying(time):
     summary = solve(
@@ -150,6 +154,7 @@ def test_saved_times_are_hit(folder, time):
     assert series["total"] == pytest.approx(6 * (series["t"] ** 2 - 1), abs=1e-10)
 
 
+@pytest.mark.parallel
 def test_a_moving_front_conserves_individuals():
     summary = popfem.run(front()).summary
     assert summary["total"] == pytest.approx(4, rel=1e-9)
@@ -164,6 +169,7 @@ def test_positive_holds_between_the_nodes_too():
     assert result._solution.basis.sample(result.u, np.linspace(0, 1, 50)[:, None]).min() > -1e-16
 
 
+@pytest.mark.parallel(cell="triangle")
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_positive_after_a_release_in_a_wind(cell):
     case = dispersal(
@@ -179,6 +185,7 @@ def test_positive_after_a_release_in_a_wind(cell):
     assert result._solution.basis.sample(result.u, np.random.default_rng(0).random((40, 2)) / 2).min() > -1e-14
 
 
+@pytest.mark.parallel
 def test_a_step_that_cannot_be_solved_is_cut():
     """u' = u² has no implicit Euler step longer than 1/(4u)."""
     summary = solve(
@@ -197,6 +204,7 @@ def test_logistic_growth_from_next_to_nothing():
     assert summary["max"] == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.parallel(rates={"source": "2 + sqrt(2 - u)"})
 @pytest.mark.parametrize(
     ("rates", "words"),
     [
@@ -215,6 +223,7 @@ def test_a_run_that_cannot_go_on_says_why(rates, words):
         )
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
@@ -234,6 +243,7 @@ def test_mistakes(settings, words):
         popfem.check(wave(), settings)
 
 
+@pytest.mark.parallel(mesh=rectangle(cells=3))
 @pytest.mark.parametrize("mesh", [interval(), rectangle(cells=3)], ids=lambda mesh: mesh["shape"])
 def test_the_animation_has_a_frame_for_each_saved_time(folder, mesh):
     popfem.run(dispersal(mesh, time={"end": 1, "save": [0.1, 0.3]})).save(folder)
@@ -241,6 +251,7 @@ def test_the_animation_has_a_frame_for_each_saved_time(folder, mesh):
     assert {path.stem for path in folder.glob("*.png")} == {"density", "snapshots", "totals"}
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("tables", "words"),
     [

@@ -10,6 +10,7 @@ from popfem.runtime.compiler import cache_folder
 from support import LETHAL, disc, dispersal, interval, rectangle, solve, warned
 
 
+@pytest.mark.parallel
 def test_a_point_source_gives_bessel_functions():
     k, radius = np.sqrt(0.4 / 2.5), 8
     probes = np.array([[2, 0], [-3, 4]])
@@ -35,6 +36,7 @@ def test_a_point_source_between_nodes_of_an_interval_is_exact():
     assert summary["max"] == pytest.approx(5 / 3 * 0.77 * 1.23 / 2, rel=1e-12)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("mesh", [{"size": 0.3}, {"cells": [5, 3]}, {"size": 0.2, "cell": "quadrilateral"}], ids=str)
 def test_a_line_source_across_a_strip_is_exact(mesh):
     line = {"points": [[0.7, 0], [0.7, 0.4], [0.7, 1]], "rate": 3}
@@ -56,6 +58,7 @@ def test_habitats_in_series_add_their_resistances(mesh):
     assert summary["habitats"]["a"] == pytest.approx({"area": 0.45, "total": 0.45 * (4 - flow * 0.45 / 0.4)}, rel=1e-11)
 
 
+@pytest.mark.parallel
 def test_each_of_many_habitats_has_its_own_capacity():
     habitat = {f"h{i}": {"where": f"{i} < x < {i + 1}", "capacity": 1 + i} for i in range(40)}
     rates = {"diffusion": 1e-3, "growth": 2}
@@ -63,6 +66,7 @@ def test_each_of_many_habitats_has_its_own_capacity():
     assert summary["probes"] == pytest.approx(1 + np.arange(40), rel=1e-8)
 
 
+@pytest.mark.parallel(form="conservative")
 @pytest.mark.parametrize("form", ["conservative", "advective"])
 @pytest.mark.parametrize("diffusion", [1.5, 1e-3], ids=["resolved", "stabilised"])
 def test_the_balance_closes(form, diffusion):
@@ -91,6 +95,7 @@ def test_the_balance_closes(form, diffusion):
     assert warned(summary, "SUPG") == (diffusion < 1)
 
 
+@pytest.mark.parallel
 def test_fixed_edges_that_meet_each_get_their_own_flow():
     boundary = {side: {"u": "3*x + y"} for side in ("left", "right", "bottom", "top")}
     edges = solve(rectangle(cells=3), {"diffusion": 2}, boundary=boundary)["balance"]["edges"]
@@ -126,6 +131,7 @@ def test_diffusion_that_vanishes_only_when_sparse_is_not_stabilised():
     assert summary["warnings"] == []
 
 
+@pytest.mark.parallel
 def test_an_unresolved_reaction_layer_is_a_warning():
     assert warned(
         solve(interval(), {"diffusion": 1e-6, "growth": 2, "capacity": 3}, boundary=LETHAL),
@@ -133,6 +139,7 @@ def test_an_unresolved_reaction_layer_is_a_warning():
     )
 
 
+@pytest.mark.parallel
 def test_negative_densities_are_a_warning():
     assert warned(solve(interval(), {"diffusion": 2, "mortality": 3, "source": -6}), "below zero")
 

@@ -47,7 +47,6 @@ def test_order_with_crowding_and_mortality_that_blows_up_in_two_dimensions():
     assert_second_order(popfem.load(case, {"time.start": 0.5}), 8e-3)
 
 
-@pytest.mark.parallel(is_open=True)
 @pytest.mark.parametrize("is_open", [False, True])
 def test_a_uniform_landscape_follows_the_age_model(folder, is_open):
     table = {"file": write(folder / "t.csv", "age,rate\n0,0.4\n1-2,0.1\n3+,0.5"), "value": "rate"}
@@ -107,6 +106,7 @@ def test_the_released_keep_their_exact_age(age, place):
     assert (summary["total"], summary["birth_rate"]) == pytest.approx((1000 + 700 * (2 + age), 700), rel=1e-10)
 
 
+@pytest.mark.parallel(is_open=True)
 @pytest.mark.parametrize(("is_open", "left"), [(False, 0), (True, 30 * np.exp(-0.4))])
 def test_the_released_reach_the_last_age(is_open, left):
     """A source feeds the cohorts, and must not feed the released as well."""
@@ -159,6 +159,7 @@ def test_a_fit(folder):
     ] == pytest.approx(0.2, rel=1e-5)
 
 
+@pytest.mark.parallel
 def test_the_small_reserve_fails(folder):
     result = popfem.run(EXAMPLES["reserve"], {"parameters.radius": 5, "time.end": 1, "mesh.size": 6})
     assert result.summary["net_reproduction"] < 1

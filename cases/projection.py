@@ -10,6 +10,7 @@ import numpy as np
 
 from popfem.cases.fields import Mistake
 from popfem.runtime.errors import InputError
+from popfem.runtime.stack import install_command
 
 _METRES = {"m": 1.0, "km": 1000.0}
 _LONLAT = "EPSG:4326"
@@ -21,7 +22,7 @@ def map_library(name: str) -> Any:
         return importlib.import_module(name)
     except ImportError:
         raise InputError(
-            f"reading maps needs {name.split('.')[0]}. Install popfem's extra: `pip install '.[maps]'`."
+            f"reading maps needs {name.split('.')[0]}. Install the map libraries:\n\n    {install_command('maps')}"
         ) from None
 
 

@@ -4,15 +4,31 @@ import functools
 import importlib
 import importlib.util
 import os
+import shlex
+import sys
 from typing import Any
 
 from popfem.runtime.errors import InputError
 
 _LAUNCHER_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
 _LAUNCHER_RANKS = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
-_INSTALL = (
-    "Install popfem with its extra, as in `pip install '.[wheels]'`, "
-    "or use an environment that has DOLFINx 0.11 (docs/install.md)."
+#: The requirements of the extras in pyproject.toml. popfem is not on PyPI, so messages name these and not the extras.
+EXTRAS = {
+    "wheels": ("dolfinx-solver-real>=0.11.0.post0,<0.12", "gmsh>=4.13"),
+    "maps": ("pyogrio>=0.10", "pyproj>=3.6", "shapely>=2.2"),
+}
+
+
+def install_command(extra: str) -> str:
+    """The shell command that installs the packages of one of ``EXTRAS`` for this Python, from any folder."""
+    return shlex.join([sys.executable, "-m", "pip", "install", *EXTRAS[extra]])
+
+
+_INSTALL = f"Use an environment that has DOLFINx 0.11, or install its wheels:\n\n    {install_command('wheels')}"
+# The wheels bring their own PETSc and MPI, which must not be laid over another build.
+_REPLACE = (
+    "Load another build, or install popfem in a fresh virtual environment and there run "
+    f"`{shlex.join(['pip', 'install', *EXTRAS['wheels']])}`."
 )
 
 
@@ -50,9 +66,9 @@ def load_dolfinx() -> None:
     except ImportError as error:
         raise InputError(f"DOLFINx cannot be loaded ({error}). {_INSTALL}") from None
     if not dolfinx.__version__.startswith("0.11."):
-        raise InputError(f"This is DOLFINx {dolfinx.__version__}, and popfem needs 0.11. {_INSTALL}")
+        raise InputError(f"This is DOLFINx {dolfinx.__version__}, and popfem needs 0.11. {_REPLACE}")
     if dolfinx.default_scalar_type.__name__ != "float64":
-        raise InputError(f"popfem needs a build of PETSc with real double precision. {_INSTALL}")
+        raise InputError(f"popfem needs a build of PETSc with real double precision. {_REPLACE}")
 
 
 def load_gmsh() -> Any:

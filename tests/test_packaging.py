@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -9,6 +10,9 @@ import tomllib
 import zipfile
 from pathlib import Path
 
+import pytest
+
+from popfem.runtime.stack import EXTRAS
 from support import ROOT, command
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
@@ -49,3 +53,18 @@ def test_every_layer_is_imported_from_its_own_folder(tmp_path):
 def test_the_community_wheel_s_own_module_is_not_needed(tmp_path):
     code = "import sys; sys.modules['dolfinx_solver'] = None; import popfem; print(popfem.run(popfem.new('disc')))"
     assert "total 74.95" in subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+
+
+@pytest.mark.parametrize("missing", ["dolfinx", "mpi4py"])
+def test_a_missing_stack_is_told_with_a_command_that_needs_no_clone(tmp_path, missing):
+    command("new", "disc", cwd=tmp_path)
+    code = f"import sys; sys.modules[{missing!r}] = None; from popfem.cli.main import main; main(['run', 'disc.toml'])"
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 2, done.stderr
+    wheels = PROJECT["project"]["optional-dependencies"]["wheels"]
+    assert shlex.split(done.stderr.splitlines()[-1]) == [sys.executable, "-m", "pip", "install", *wheels]
+
+
+@pytest.mark.parametrize("extra", EXTRAS)
+def test_messages_name_the_requirements_of_the_extras(extra):
+    assert list(EXTRAS[extra]) == PROJECT["project"]["optional-dependencies"][extra]

@@ -93,22 +93,24 @@ class VitalRates(Table):
 class InitialAges(Table):
     """Individuals per unit age at the start."""
 
-    u: ScheduleField = about("Individuals per unit age. Without it: `exact.u`, or nobody if there is a source.")
+    u: ScheduleField = about(
+        "Individuals per unit age. Without `[initial]` it is `exact.u`, or 0 if there is a source."
+    )
 
 
 class AgeMethod(Table):
     """The degree in age and time together, and the rule for births."""
 
-    degree: Annotated[Degree, Field(ge=0)] = about("Of the polynomials in age and time.", 2)
+    degree: Annotated[Degree, Field(ge=0)] = about("The degree of the polynomials in age and time.", 2)
     births: Literal["galerkin", "simpson"] = about("The rule for the integral of births.", "galerkin")
 
 
 class AgeOutput(Table):
-    """What is reported besides the standard summary. The growth rate always is."""
+    """What is reported besides the standard summary. The growth rate is always reported."""
 
     probes: tuple[Point, ...] = about("Ages at which to report u.", ())
     fields: StrictBool = about("Write files for ParaView, and the state for `popfem.open_result`.", True)
-    growth_rate: StrictBool = about("Has no effect.", True)
+    growth_rate: StrictBool = about("Has no effect in this model.", True)
 
 
 class AgeCase(AgedCase):

@@ -58,7 +58,7 @@ class Method(dispersal.Method):
 class Output(dispersal.Output):
     """What is reported besides the standard summary."""
 
-    age_bands: tuple[Span, ...] = about("Spans of age to map, as `[[0, 1], [3, 10]]`.", ())
+    age_bands: tuple[Span, ...] = about("Ranges of age whose totals are drawn as maps, as `[[0, 1], [3, 10]]`.", ())
 
 
 class AgeDispersalCase(AgedCase, dispersal.DispersalCase):

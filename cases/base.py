@@ -24,7 +24,7 @@ class Exact(Table):
 
     u: RateField = about("The solution, against which errors are measured.")
     manufacture: StrictBool = about(
-        "Add the source that makes `u` a solution. The edge conditions are yours to match.", False
+        "Add the source that makes `u` a solution. You must give edge conditions that match it.", False
     )
 
 

@@ -48,7 +48,7 @@ class LocalRates(Table):
     drift: Annotated[tuple[RateField, ...], BeforeValidator(listed)] | None = about(
         "V, in length per time: `[Vx, Vy]`, or one value on an interval.", None
     )
-    growth: RateField | None = about("λ, the growth per head and time when sparse.", None)
+    growth: RateField | None = about("λ, the growth per head and time at low density.", None)
     capacity: RateField | None = about("K, a positive density. Where there is none, growth is exponential.", None)
     mortality: RateField | None = about(
         "b, deaths per head and time. A negative number is an error, and a formula that turns negative a warning.", None
@@ -67,7 +67,7 @@ class Rates(LocalRates):
 class Habitat(LocalRates):
     """A part of the domain, and the rates that differ there."""
 
-    where: Test | None = about("The test that holds there.", None)
+    where: Test | None = about("A test that is true there.", None)
     polygon: Polygon | None = about(
         "Its corners, in order. With neither this nor `where`, it is the mesh's group or the map's class called NAME.",
         None,
@@ -93,7 +93,7 @@ class Boundary(Table):
     line: (
         Annotated[tuple[Point, ...], Field(min_length=2), WrapValidator(_points_or_file, list[Point] | WrittenPath)]
         | None
-    ) = about("Places it along these points, or along the lines of a map file.", None)
+    ) = about("Places the edge along these points, or along the lines of a map file.", None)
     within: Positive | None = about("How far from `line` the edge may lie. Default: about one cell.", None)
     u: RateField | None = about("A fixed density; 0 is a lethal edge.", None)
     influx: RateField | None = about(
@@ -130,13 +130,13 @@ class Release(Table):
     """Individuals set free at one place, at the start."""
 
     at: Point = about("The place.")
-    count: FormulaField = about("How many.")
+    count: FormulaField = about("The number released.")
 
 
 class Initial(Table):
     """Where the population starts. A steady solve uses it to choose between stable states."""
 
-    u: RateField = about("The density. Without it: `exact.u`, or 0.")
+    u: RateField = about("The density at the start. Without `[initial]` it is `exact.u`, or else 0.")
 
 
 def _name_or_point(given: Any, as_point: Any) -> Any:
@@ -151,7 +151,7 @@ def _places(given: Any) -> Any:
 class Method(Table):
     """The elements and the nonlinear solver."""
 
-    degree: Annotated[Degree, Field(ge=1)] = about("Of the elements' polynomials.", 2)
+    degree: Annotated[Degree, Field(ge=1)] = about("The degree of the elements' polynomials.", 2)
     nonlinear: Literal["newton", "picard", "descent-newton"] = about("The nonlinear iteration.", "newton")
     layer: Literal["auto", "none", "quarter-point", "refined", "graded", "mapped", "special-basis"] = about(
         "The treatment of square-root layers.", "auto"
@@ -185,7 +185,7 @@ class Output(Table):
     probes: tuple[Point, ...] = about("Points at which to report u.", ())
     fields: StrictBool = about("Write files for ParaView, and the state for `popfem.open_result`.", True)
     growth_rate: StrictBool | None = about(
-        "`true` reports it even when sources or edges feed the population, or rates vary in "
+        "`true` reports it even when sources or edges add individuals, or rates vary in "
         "time; `false` saves the time that it takes.",
         None,
     )

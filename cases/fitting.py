@@ -13,9 +13,9 @@ class SampleTable(SheetSource):
     """The table of samples, and the headings of its columns."""
 
     value: Heading = about("The column of what was found. Rows without one are left out, with a warning.", "value")
-    x: Heading | None = about("The column of the place. Default: `x`, `lon`, `longitude` or `easting`.", None)
+    x: Heading | None = about("The column of x. Default: `x`, `lon`, `longitude` or `easting`.", None)
     y: Heading | None = about(
-        "Default: `y`, `lat`, `latitude` or `northing`; without one, y is 0, with a warning.", None
+        "The column of y. Default: `y`, `lat`, `latitude` or `northing`; without one, y is 0, with a warning.", None
     )
     t: Heading | None = about("The column of the time. Default: `t` or `time`; without one, the end.", None)
     a: Heading | None = about(
@@ -33,7 +33,7 @@ class Fit(Table):
 
     parameters: Annotated[dict[str, Span], Field(min_length=1)] = about(
         "`{ NAME = [low, high] }`. Each may stand in any rate, edge value, source, initial state or the "
-        "catchability. Its value in `[parameters]` is the start."
+        "catchability. Its value in `[parameters]` is the first guess."
     )
     samples: SampleTable
     noise: Literal["gaussian", "poisson"] = about('`"poisson"` is for counts.', "gaussian")

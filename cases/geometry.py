@@ -30,8 +30,8 @@ _ALLOWS = {
 class Hole(Table):
     """A lake or an obstacle cut out of a shape: a circle or a polygon."""
 
-    centre: tuple[Number, Number] | None = about("Of a circle.", None)
-    radius: Positive | None = about("Of a circle.", None)
+    centre: tuple[Number, Number] | None = about("The centre of a circle.", None)
+    radius: Positive | None = about("The radius of a circle.", None)
     polygon: Polygon | None = about("The corners, in order.", None)
 
     @model_validator(mode="after")
@@ -57,8 +57,8 @@ class MeshTable(Table):
     )
     x: Span = about("`[low, high]` of an interval or a rectangle.", (0.0, 1.0))
     y: Span = about("`[low, high]` of a rectangle.", (0.0, 1.0))
-    radius: Positive = about("Of a disc or a sector, centred on the origin.", 1.0)
-    angle: Annotated[Number, Field(gt=0, lt=360)] = about("Of a sector, in degrees from the x axis.", 90.0)
+    radius: Positive = about("The radius of a disc or a sector, which is centred on the origin.", 1.0)
+    angle: Annotated[Number, Field(gt=0, lt=360)] = about("The angle of a sector, in degrees from the x axis.", 90.0)
     holes: tuple[Hole, ...] = about("Parts to cut out.", ())
     cells: Annotated[tuple[Annotated[Count, Field(ge=1)], ...], BeforeValidator(listed)] | None = about(
         "A regular mesh: one number, or one for each axis. Triangles are cut from lower left to upper right.", None
@@ -70,16 +70,16 @@ class MeshTable(Table):
     cell: Literal["triangle", "quadrilateral"] | None = about(
         "The shape of the cells. Default: triangles, or what a Gmsh file has.", None
     )
-    habitat_by: str | None = about("Of a map: the property whose values name the habitats.", None)
-    map_layer: str | None = about("Of a map: the layer, if the file has several.", None)
-    units: Literal["m", "km"] = about("Of a map: the length unit of `size`, the rates and the results.", "m")
+    habitat_by: str | None = about("For a map: the property whose values name the habitats.", None)
+    map_layer: str | None = about("For a map: the layer, if the file has several.", None)
+    units: Literal["m", "km"] = about("For a map: the length unit of `size`, the rates and the results.", "m")
     crs: str | None = about(
-        'Of a map: its coordinate system, such as `"EPSG:32740"`, if the file\'s is '
+        'For a map: its coordinate system, such as `"EPSG:32740"`, if the file\'s is '
         'missing or wrong; `"none"` for plain metres.',
         None,
     )
     points: Literal["map", "lonlat", "plane"] = about(
-        "Of a map: whether the case's points and samples are as in the file, in "
+        "For a map: whether the case's points and samples are as in the file, in "
         "longitude and latitude, or as the mesh is drawn.",
         "map",
     )

@@ -35,7 +35,7 @@ class LifeTable(SheetSource):
     scale: Positive = about("A factor, such as 1000 for counts in thousands.", 1.0)
     kind: Literal["rate", "survival", "count"] | None = about(
         '`"survival"` is an lx column, for mortality, and `"count"` is per age group. '
-        "Default: counts for `initial.u`, and else rates.",
+        "Default: counts for `initial.u`, and otherwise rates.",
         None,
     )
 

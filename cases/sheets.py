@@ -102,7 +102,7 @@ class SheetSource(Table):
     """The keys that say which rows of which file to read."""
 
     file: File = about("Delimited or aligned text, or an `.xlsx` workbook.")
-    sheet: str | None = about("Of a workbook. Default: the first that has the headings.", None)
+    sheet: str | None = about("The sheet of a workbook. Default: the first that has the headings.", None)
     decimal: Literal[".", ","] | None = about(
         "The decimal mark. Needed only if nothing in the table shows whether `1,234` has decimals or thousands.", None
     )

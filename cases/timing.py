@@ -16,7 +16,7 @@ class Interval(Table):
     start: Number = about("The time of the initial state.", 0.0)
     end: Number = about("The time of the answer.")
     save: Annotated[tuple[Number, ...], BeforeValidator(listed)] | None = about(
-        "Times at which to keep the state, besides the start and the end. Default: twenty for dispersal.", None
+        "Times at which to keep the state, besides the start and the end. Default: twenty times, for dispersal.", None
     )
 
     @property

@@ -13,7 +13,8 @@ DOCS = Path(__file__).resolve().parents[1] / "docs"
 _OPENING = """# Case-file reference
 
 Every key of every model. [Case files](case-files.md) explains formulas, meshes and places. `make docs` writes this page
-and [the JSON Schema](case.schema.json) from the code that validates cases. A *formula* may be a plain number."""
+and [the JSON Schema](case.schema.json) from the code that validates cases. A *formula* may be a plain number.
+"As above" lists keys or tables that have the same meaning as earlier on this page."""
 _LAST = ("[time", "[fit")
 _WORDS = {"string": "text", "integer": "whole number", "boolean": "true or false", "object": "table"}
 _BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}

@@ -274,18 +274,9 @@ class DispersalCase(Case):
         return projected
 
     @property
-    def density_dependent(self) -> bool:
-        """Whether a rate itself depends on u, beyond Verhulst's crowding term."""
-        return any("u" in value.names for _, value in self.formulas())
-
-    def depends_on(self, variable: str, *keys: str) -> bool:
-        """Whether a formula uses this variable, under a dotted key that has one of these parts."""
-        return any(variable in value.names and {*keys} & {*key.split(".")} for key, value in self.formulas())
-
-    @property
-    def linear(self) -> bool:
-        """Whether the equation is linear in u."""
-        return not (self.density_dependent or (self.values_of("capacity") and self.values_of("growth")))
+    def rate_names(self) -> list[str]:
+        """The rates that may differ from one habitat to another."""
+        return [name for name in type(self.rates).model_fields if name != "drift_form"]
 
     def check_dimension(self, dimension: int) -> None:
         """Raise a Mistake at the first point, vector or formula that does not fit the mesh."""

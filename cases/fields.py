@@ -63,6 +63,14 @@ def walk(value: object, key: str = "") -> Iterator[tuple[str, object]]:
             yield from walk(inner, f"{key}.{index}")
 
 
+def entries_of(rate: object, key: str = "") -> Iterator[tuple[str, Any]]:
+    """The formulas, functions and life tables in a scalar, vector or tensor rate, each with its dotted key."""
+    if isinstance(rate, tuple):
+        yield from ((inner, entry) for inner, entry in walk(rate, key) if not isinstance(entry, tuple))
+    elif rate is not None:
+        yield key, rate
+
+
 def read_rate(given: object) -> Rate:
     """A number, a formula or a Python function."""
     return PythonRate(given) if callable(given) else Formula.of(given)

@@ -1,1 +1,1 @@
-"""Weak forms in UFL: one function a physical term."""
+"""Weak forms in UFL. ``equation`` puts terms together; ``parabolic``, ``verhulst`` and ``ages`` are the models."""

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import basix
 import numpy as np
+from dolfinx import fem
 from dolfinx import mesh as dolfinx_mesh
 
 from popfem.meshes.landscape import Layer
@@ -85,6 +86,12 @@ class Domain:
     def tags_of(self, name: str) -> dolfinx_mesh.MeshTags:
         """The facets of one edge, marked 1."""
         return dolfinx_mesh.meshtags(self.mesh, self.dimension - 1, self.edge_tags.find(self.edge_mark(name)), 1)
+
+    def cellwise(self, values: np.ndarray, into: fem.Function | None = None) -> fem.Function:
+        """A new function, or ``into``, that has one value of any shape on each cell."""
+        function = fem.Function(fem.functionspace(self.mesh, ("DG", 0, values.shape[1:]))) if into is None else into
+        function.x.array.reshape(-1, *values.shape[1:])[function.function_space.dofmap.list[:, 0]] = values
+        return function
 
     def areas(self) -> np.ndarray:
         """The area (or length) of each cell."""

@@ -128,6 +128,16 @@ class Grid:
                 labels = followed
         return np.asarray(labels[vertices[:, 0]])
 
+    def unknowns(self, degree: int) -> int:
+        """The number of unknowns of continuous elements of this degree, once the cells are halved."""
+        cell_map, cells = self.cell_map, len(self.cells)
+        along = degree * 2**self.halvings  # the unknowns of the halved cells lie as those of this degree do
+        inner = {"interval": along - 1, "triangle": (along - 1) * (along - 2) // 2, "quadrilateral": (along - 1) ** 2}
+        sides = (cells * len(cell_map.facets) + len(self.boundary)) // 2 if self.dimension == 2 else 0
+        return int(
+            len(np.unique(self.cells[:, : len(cell_map.corners)])) + sides * (along - 1) + cells * inner[cell_map.cell]
+        )
+
     def areas(self) -> np.ndarray:
         """The area (or length) of each cell, by the midpoint rule."""
         reference_area = 0.5 if self.cell_map.cell == "triangle" else 1.0

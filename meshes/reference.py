@@ -7,6 +7,8 @@ from typing import Any
 import basix
 import numpy as np
 
+from popfem.elements.polynomials import bernstein
+
 
 @dataclass(frozen=True)
 class CellMap:
@@ -111,6 +113,14 @@ class CellMap:
             modes = (first * second)[:, None] * np.vander(second - first, self.order - 1)
             placed += modes @ np.linalg.inv(modes[on_side]) @ (nodes - straight)[:, on_side]
         return np.where((barycentric > 1e-9).all(axis=1)[:, None], placed, nodes)
+
+    def bernstein(self, points: np.ndarray) -> np.ndarray:
+        """Bernstein's polynomials of this order at points, numbered like the nodes at which they peak."""
+        peaks = np.rint(self.order * self.points)
+        simplices = [[0, 1]] if self.cell == "triangle" else [[axis] for axis in range(points.shape[1])]
+        return np.asarray(
+            np.prod([bernstein(self.order, peaks[:, axes], points[:, axes]) for axes in simplices], axis=0)
+        )
 
     def clamp(self, reference: np.ndarray) -> np.ndarray:
         """Reference points moved into the cell."""

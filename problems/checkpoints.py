@@ -10,7 +10,7 @@ import json
 import shutil
 import time
 import uuid
-from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +21,32 @@ from popfem.cases.fields import walk
 from popfem.cases.text import read_bytes
 from popfem.meshes.domain import Domain
 from popfem.meshes.landscape import MAX_HALVINGS
-from popfem.problems.cellwise import read_cellwise, write_cellwise
 from popfem.problems.solution import FORMAT
+from popfem.runtime.cellwise import read_cellwise, write_cellwise
 from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import anywhere, from_root, on_root, together, world
 
 _INDEX = "checkpoint.json"
 _SECONDS = 5.0
+
+
+@dataclass
+class Snapshot:
+    """What one checkpoint holds: a JSON record, and arrays with a row for each of this rank's cells.
+
+    The ``lasting`` arrays never change, so each is written once. They are read back among the others.
+    """
+
+    record: dict[str, Any] = field(default_factory=dict)
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    lasting: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def unknowns(self, name: str, space: Any) -> np.ndarray:
+        """An array that holds the unknowns of each cell, as this rank's unknowns of a space, ghosts included."""
+        cells, rows = space.dofmap.list, self.arrays[name]
+        values = np.empty((cells.max(initial=-1) + 1, *rows.shape[2:]))
+        values[cells] = rows
+        return values
 
 
 def _fingerprint(case: Case) -> dict[str, str]:
@@ -68,26 +87,20 @@ class Checkpoints:
         """Whether it is time for one."""
         return bool(world().bcast(time.monotonic() >= self._next))
 
-    def write(
-        self,
-        domain: Domain,
-        record: Mapping[str, Any],
-        changing: Mapping[str, np.ndarray],
-        lasting: Mapping[str, np.ndarray],
-    ) -> None:
-        """Store a JSON record and cellwise arrays; the ``lasting`` ones are written only once."""
-        cells, lasting = domain.original_cells, {**lasting, "nodes": domain.nodes}
+    def write(self, domain: Domain, snapshot: Snapshot) -> None:
+        """Replace the checkpoint with this snapshot."""
+        cells, lasting = domain.original_cells, {**snapshot.lasting, "nodes": domain.nodes}
         began, stamp = time.monotonic(), from_root(self._prepare)
         for name in sorted(lasting.keys() - self._lasting.keys()):
             self._lasting[name] = write_cellwise(self._folder, f"{stamp}-{name}", cells, lasting[name])
         arrays = self._lasting | {
-            name: write_cellwise(self._folder, f"{stamp}-{name}", cells, rows) for name, rows in changing.items()
+            name: write_cellwise(self._folder, f"{stamp}-{name}", cells, rows) for name, rows in snapshot.arrays.items()
         }
 
         def publish() -> None:
             draft = self._folder / f"{stamp}.json"
             index = {"format": FORMAT, "case": self._case, "halvings": domain.halvings}
-            draft.write_text(json.dumps(index | {"record": record, "arrays": arrays}))
+            draft.write_text(json.dumps(index | {"record": snapshot.record, "arrays": arrays}))
             draft.replace(self._folder / _INDEX)
             for path in set(self._folder.glob("*.npz")) - {
                 self._folder / file for files in arrays.values() for file in files
@@ -103,8 +116,8 @@ class Checkpoints:
         (self._folder / ".popfem").touch()
         return uuid.uuid4().hex[:8]
 
-    def read(self, domain: Domain) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
-        """The record and this rank's rows of each array; None unless resuming from a checkpoint."""
+    def read(self, domain: Domain) -> Snapshot | None:
+        """The stored snapshot; None unless resuming from a checkpoint."""
         index = from_root(self._index) if self._resume else None
         if index is None:
             if self._resume:
@@ -117,7 +130,7 @@ class Checkpoints:
         nodes = arrays.pop("nodes")
         if anywhere(nodes.shape != domain.nodes.shape or np.abs(nodes - domain.nodes) > 1e-9 * domain.extent):
             raise InputError(f"{self._folder} was made on another mesh, perhaps by another Gmsh. Run without --resume.")
-        return index["record"], arrays
+        return Snapshot(index["record"], arrays)
 
     def _index(self) -> dict[str, Any] | None:
         if not (self._folder / _INDEX).exists():

@@ -5,7 +5,7 @@ from typing import Any
 from popfem.cases.base import Case
 from popfem.cases.loading import load
 from popfem.problems.convergence import study
-from popfem.problems.dispersal.layers import TREATMENTS
+from popfem.problems.dispersal.layers import TREATMENTS, NothingToTreatError
 from popfem.problems.models import solve
 from popfem.problems.solution import begin_summary
 from popfem.runtime.errors import InputError, PopfemError
@@ -23,7 +23,7 @@ def compare_treatments(case: Case, levels: int) -> dict[str, Any]:
             solve(treated)  # so that no time below includes compiling
             summary = study(treated, levels, "cells").summary
         except PopfemError as error:
-            if treatment == "none" or "nothing to treat" in str(error):
+            if treatment == "none" or isinstance(error, NothingToTreatError):
                 raise
             warnings.append(f"{treatment} is left out: {error}")
             continue

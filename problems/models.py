@@ -44,7 +44,7 @@ def describe(case: Case) -> tuple[dict[str, Any], "Landscape | None"]:
     if isinstance(case, AgeDispersalCase):
         from popfem.problems.age_dispersal.checks import aged_landscape
 
-        landscape = aged_landscape(case)[0]
+        landscape = aged_landscape(case)
     else:
         landscape = checked_landscape(case)
     return describe_landscape(case, landscape), landscape

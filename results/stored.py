@@ -19,9 +19,9 @@ from numpy.typing import ArrayLike
 from popfem.meshes.locate import locate
 from popfem.meshes.reference import CellMap, basis_values
 from popfem.problems.age.profile import Profile
-from popfem.problems.cellwise import read_cellwise, write_cellwise
 from popfem.problems.solution import FORMAT, Solution
 from popfem.results.folder import SUMMARY, finish_saving
+from popfem.runtime.cellwise import read_cellwise, write_cellwise
 from popfem.runtime.errors import InputError, at_point
 from popfem.runtime.parallel import on_root
 

@@ -24,12 +24,14 @@ class Affine:
     def __init__(self, form: Any, function: fem.Function) -> None:
         self._function = function
         self._bilinear = unless_empty(ufl.derivative(form, function))
-        self._linear = unless_empty(ufl.replace(ufl.algorithms.expand_derivatives(form), {function: ufl.zero()}))
+        self._linear = unless_empty(
+            ufl.replace(ufl.algorithms.expand_derivatives(form), {function: ufl.zero(*function.ufl_shape)})
+        )
 
     @cached_property
     def matrix(self) -> Any:
         """A, with every row and column."""
-        return assemble_matrix(self._bilinear, [])
+        return assemble_matrix(self._bilinear)
 
     @cached_property
     def constant(self) -> np.ndarray | float:

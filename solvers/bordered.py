@@ -8,38 +8,27 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from popfem.runtime.errors import SolverError
-from popfem.solvers.linear import GAVE_UP, applied, assemble_matrix, gave_up, use_factorisation
+from popfem.solvers.linear import WorkVectors, assemble_matrix
+from popfem.solvers.linear_solver import LinearSolver
 
 
 class Operator:
     """The matrix of a form on a mesh that one rank holds whole."""
 
     def __init__(self, form: fem.Form) -> None:
-        self._form = form
-        self._matrix = petsc.create_matrix(form)
-        self._vectors = self._matrix.createVecs()
-        self._ksp = PETSc.KSP().create(self._matrix.comm)
-        self._ksp.setOperators(self._matrix)
-        use_factorisation(self._ksp, pivoting=False)
-        self._ksp.getPC().setFactorOrdering("natural")  # the blocks are independent, so nothing fills in
-        self._ksp.setFromOptions()
+        self._form, self._matrix = form, petsc.create_matrix(form)
+        self._work = WorkVectors(self._matrix)
+        #: A⁻¹ b. The blocks are independent, so nothing fills in; the factors are kept until the next assembly.
+        self.solve = LinearSolver(self._matrix, ordering="natural").solve
 
     def assemble(self) -> "Operator":
         """Take up the current values of the form's coefficients."""
-        assemble_matrix(self._form, [], into=self._matrix)
+        assemble_matrix(self._form, into=self._matrix)
         return self
 
     def times(self, array: np.ndarray) -> np.ndarray:
         """A x."""
-        return applied(self._matrix.mult, self._vectors, array)
-
-    def solve(self, array: np.ndarray) -> np.ndarray:
-        """A⁻¹ b. The factors are kept until the next assembly."""
-        solution = applied(self._ksp.solve, self._vectors, array)
-        if gave_up(self._ksp):
-            raise SolverError(GAVE_UP)
-        return solution
+        return self._work.apply(self._matrix.mult, array)
 
 
 class Bordered:
@@ -52,9 +41,9 @@ class Bordered:
 
     def solve(self, load: np.ndarray, coupling: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """u and b, for the matrix C = ``coupling``."""
-        unfed = self._operator.solve(load)
-        fed = np.linalg.solve(np.eye(len(offset)) - coupling @ self._responses.T, coupling @ unfed + offset)
-        return unfed + fed @ self._responses, fed
+        uncoupled = self._operator.solve(load)
+        border = np.linalg.solve(np.eye(len(offset)) - coupling @ self._responses.T, coupling @ uncoupled + offset)
+        return uncoupled + border @ self._responses, border
 
 
 class FewEquations:

@@ -8,8 +8,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from popfem.runtime.errors import SolverError
-from popfem.runtime.parallel import anywhere, world
-from popfem.solvers.linear import GAVE_UP, applied, direct_solver, gave_up
+from popfem.runtime.parallel import anywhere, together, world
+from popfem.solvers.linear import WorkVectors, constrained
+from popfem.solvers.linear_solver import LinearSolver
 
 #: Up to this size, a rank solves whole systems several times faster than all ranks solve one together.
 SHARED_BY_COLUMN = 200_000
@@ -29,14 +30,13 @@ class ColumnSolver:
         self._matrix, self._mass, self._fixed = matrix, mass, fixed.astype(PETSc.IntType)
         self.weight, self.upwinding = weight, upwinding
         self.by_column = matrix.getSize()[0] <= SHARED_BY_COLUMN
-        self._vectors = matrix.createVecs()
-        self._owned = [matrix, mass, *self._vectors]
-        self._ksp: Any = None
-        self.failed = False
+        self._work = WorkVectors(matrix)
+        self._owned = [matrix, mass, self._work]
+        self._solver: Any = None
 
     def times(self, matrix: Any, array: np.ndarray) -> np.ndarray:
         """A matrix times an array."""
-        return applied(matrix.mult, self._vectors, array)
+        return self._work.apply(matrix.mult, array)
 
     def right_side(self, known: np.ndarray, load: np.ndarray | None, values: np.ndarray | None) -> np.ndarray:
         """The right-hand side for b = ``known``. The load and the fixed ``values`` may be None, for zero."""
@@ -50,26 +50,21 @@ class ColumnSolver:
 
     def prepare(self) -> None:
         """Constrain the matrix and, if solves are shared out by column, give each rank a copy."""
-        if self._ksp is not None:
+        if self._solver is not None:
             return
-        matrix = self._matrix.copy()
-        matrix.zeroRowsColumns(self._fixed + matrix.getOwnershipRange()[0], 1.0)
+        matrix = constrained(self._matrix, self._fixed)
         if self.by_column and matrix.comm.size > 1:
             matrix = _on_every_rank(matrix)
-        self._ksp = direct_solver(matrix, pivoting=not self.by_column)  # the mass matrix makes pivoting needless
-        self._sides = matrix.createVecs()
-        self._owned += [self._ksp, matrix, *self._sides]
+        # The mass matrix makes pivoting needless.
+        self._solver = LinearSolver(matrix, ordering="nd" if self.by_column else None)
+        self._owned += [self._solver, matrix]
 
     def solve_in_place(self, column: np.ndarray) -> None:
         """Overwrite a right-hand side by its solution. The matrix is factorised on first use."""
-        given, outcome = self._sides
-        self._ksp.setUp()
-        given.array[:] = column
+        self._solver.ksp.setUp()
         began = time.perf_counter()
-        self._ksp.solve(given, outcome)
+        column[:] = self._solver.solve(column)
         ColumnSolver.solving_seconds += time.perf_counter() - began
-        column[:] = outcome.array_r
-        self.failed |= gave_up(self._ksp)
 
     def destroy(self) -> None:
         """Free the matrices and the factors."""
@@ -107,15 +102,16 @@ def solve_columns(solvers: Sequence[ColumnSolver], right: np.ndarray) -> np.ndar
             block.reshape(len(mine), count)
             for block, count in zip(np.split(away[0], np.cumsum(away[1])[:-1]), rows, strict=True)
         ]
-        for index, solver in enumerate(mine):
-            solver.solve_in_place(column := np.concatenate([block[index] for block in blocks]))
-            for block, part in zip(blocks, np.split(column, np.cumsum(rows)[:-1]), strict=True):
-                block[index] = part
+
+        def solve_mine() -> None:
+            for index, solver in enumerate(mine):
+                solver.solve_in_place(column := np.concatenate([block[index] for block in blocks]))
+                for block, part in zip(blocks, np.split(column, np.cumsum(rows)[:-1]), strict=True):
+                    block[index] = part
+
+        together(solve_mine)
         comm.Alltoallv(away, here)
-    failed = any(solver.failed for solver in solvers)
-    if anywhere(failed or not np.isfinite(right.sum())):
-        if anywhere(failed):
-            raise SolverError(GAVE_UP)
+    if anywhere(not np.isfinite(right.sum())):
         raise SolverError(
             "A cohort's density is not finite. Check that every rate, and initial.u, is finite at all ages."
         )

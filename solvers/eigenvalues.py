@@ -1,6 +1,6 @@
 """The principal eigenvalue: the rate σ at which small changes of the state grow, from −J φ = σ M φ."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +9,13 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from popfem.runtime.parallel import anywhere, largest, smallest, total
-from popfem.solvers.linear import use_factorisation
-from popfem.solvers.linear_solver import LinearSolver
-from popfem.solvers.system import Stage, System, peak
+from popfem.runtime.parallel import anywhere, largest, smallest, total, world
+from popfem.solvers.linear import peak
+from popfem.solvers.linear_solver import LinearSolver, use_factorisation
+from popfem.solvers.system import Stage, System
+
+# SLEPc tests for convergence only when it restarts, so its space is small where each product is dear.
+_KRYLOV_VECTORS, _KRYLOV_RESTARTS, _KRYLOV_RESIDUAL = 6, 14, 1e-6
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Eigenvalue:
 def surely_stable(system: System) -> bool:
     """A quick test that σ < 0: an operator with a maximum principle is stable if J z = M 1 has z > 0."""
     system.linearise()
-    response = system.solve(system.apply(system.mass.mult, np.ones(system.size)))
+    response = system.solver.solve(system.work.apply(system.mass.mult, np.ones(system.size)))
     lifetime = largest(response[system.free])
     return smallest(response[system.free]) > 0 and lifetime * _rounding(system) < 1
 
@@ -82,13 +85,13 @@ def polished(system: System, near: Eigenvalue, scale: float) -> Eigenvalue | Non
     ):
         inner.ksp.setTolerances(rtol=0.03)
         for _ in range(20):
-            pushed, weighed = system.apply(shifted.mult, mode), system.apply(mass.mult, mode)
+            pushed, weighed = system.work.apply(shifted.mult, mode), system.work.apply(mass.mult, mode)
             distance = float(total(mode @ pushed) / total(mode @ weighed))
             if abs(distance - last) < 1e-6:
                 value = near.value + margin * (1 - distance)
                 close = abs(1 - distance) < 10 and _is_one_signed(mode)
                 return Eigenvalue(value, noise + 1e-6 * margin, True) if close else None
-            mode, last = mode - system.apply(inner.ksp.solve, pushed - distance * weighed), distance
+            mode, last = mode - system.work.apply(inner.ksp.solve, pushed - distance * weighed), distance
             if inner.ksp.getConvergedReason() < 0:
                 break
     return None
@@ -108,9 +111,8 @@ def _pencil(system: System, shift: float, margin: float, tilt: np.ndarray | None
 
 
 def _solver_for(system: System, matrix: Any) -> LinearSolver:
-    """Multigrid, if the system uses it."""
-    space, solver = system.function.function_space, system.solver
-    inner = LinearSolver(matrix, space, system.free, solver.levels, prefix="st_", direct=not solver.iterative)
+    """A solver for a matrix like the system's, which is multigrid if the system's own is."""
+    inner = LinearSolver(matrix, system.solver.hierarchy if system.solver.iterative else None, prefix="st_")
     inner.prepare()
     return inner
 
@@ -174,6 +176,34 @@ def _nearest_zero(system: System, matrix: Any, mass: Any, guess: np.ndarray) -> 
         solver.destroy()
         inner.destroy()
         mode.destroy()
+
+
+def dominant_subspace(operator: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> tuple[list[np.ndarray], bool]:
+    """Vectors whose span holds the leading mode of a linear operator on arrays, and whether SLEPc found it.
+
+    They are all the vectors that Arnoldi's method applied the operator to, so they serve for nearby operators too.
+    """
+    vectors: list[np.ndarray] = []
+
+    class Shell:
+        def mult(self, _: Any, x: Any, y: Any) -> None:
+            vectors.append(x.array_r.copy())
+            y.array[:] = operator(vectors[-1])
+
+    sizes = (len(start), int(total(len(start))))
+    matrix = PETSc.Mat().createPython((sizes, sizes), Shell(), comm=world())
+    solver, first = SLEPc.EPS().create(matrix.comm), matrix.createVecRight()
+    first.array[:] = start
+    solver.setOperators(matrix)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+    solver.setDimensions(1, min(_KRYLOV_VECTORS, sizes[1]))
+    solver.setTolerances(_KRYLOV_RESIDUAL, _KRYLOV_RESTARTS)
+    solver.setInitialSpace([first])
+    solver.solve()
+    converged = solver.getConverged() > 0
+    for made in (solver, matrix, first):
+        made.destroy()
+    return vectors, converged
 
 
 def _tilt(matrix: Any, tilt: Any) -> None:

@@ -24,38 +24,54 @@ class Level:
     weights: np.ndarray
 
 
-def prolongations(space: fem.FunctionSpace, free: np.ndarray, levels: Sequence[Level]) -> list[Any]:
+@dataclass(frozen=True)
+class Hierarchy:
+    """A space, a flag for each of this rank's unknowns that is not fixed, and the levels below it, finest first."""
+
+    space: fem.FunctionSpace
+    free: np.ndarray
+    levels: Sequence[Level]
+
+
+def prolongations(hierarchy: Hierarchy) -> list[Any]:
     """For each level, the matrix that interpolates from it to the one above. The caller destroys them. Collective.
 
     A fixed vertex feeds its own node alone, so fixed unknowns stay apart from the rest on every level.
     """
-    fine_map, fine_cells, matrices = space.dofmap.index_map, space.dofmap.list, []
-    for level in levels:
-        coarse_map, corners = level.topology.index_map(0), level.weights.shape[1]
-        coarse_cells = level.topology.connectivity(level.topology.dim, 0).array.reshape(-1, corners)
-        fine_cells = fine_cells.reshape(len(coarse_cells), len(level.weights))
-        flags = la.vector(fine_map)
+    space, free, block = hierarchy.space, hierarchy.free, hierarchy.space.dofmap.index_map_bs
+
+    def unrolled(nodes: np.ndarray) -> np.ndarray:
+        return nodes if block == 1 else (block * nodes[..., None] + np.arange(block, dtype=nodes.dtype))
+
+    fine_map, fine_cells, matrices = space.dofmap.index_map, unrolled(space.dofmap.list), []
+    for level in hierarchy.levels:
+        coarse_map, weights = level.topology.index_map(0), np.kron(level.weights, np.eye(block))
+        corners = weights.shape[1]
+        coarse_cells = unrolled(level.topology.connectivity(level.topology.dim, 0).array).reshape(-1, corners)
+        fine_cells = fine_cells.reshape(len(coarse_cells), len(weights))
+        flags = la.vector(fine_map, block)
         flags.array[: len(free)] = free
         flags.scatter_forward()
-        coarse_free = np.empty(coarse_map.size_local + coarse_map.num_ghosts, dtype=bool)
-        coarse_free[coarse_cells] = flags.array[fine_cells[:, level.weights.argmax(axis=0)]] > 0
+        vertices = np.arange(coarse_map.size_local + coarse_map.num_ghosts, dtype=np.int32)
+        coarse_free = np.empty(block * len(vertices), dtype=bool)
+        coarse_free[coarse_cells] = flags.array[fine_cells[:, weights.argmax(axis=0)]] > 0
 
         seen_at = np.empty(len(flags.array), dtype=np.int32)
         seen_at[fine_cells.ravel()] = np.arange(fine_cells.size, dtype=np.int32)
-        cell, node = np.divmod(seen_at[: len(free)], np.int32(len(level.weights)))
+        cell, node = np.divmod(seen_at[: len(free)], np.int32(len(weights)))
         columns = coarse_cells.take(cell, axis=0)
-        kept = (np.abs(level.weights) > 1e-12).take(node, axis=0) & coarse_free.take(columns) & free[:, None]
-        kept |= (level.weights > 1 - 1e-12).take(node, axis=0)
+        kept = (np.abs(weights) > 1e-12).take(node, axis=0) & coarse_free.take(columns) & free[:, None]
+        kept |= (weights > 1 - 1e-12).take(node, axis=0)
         entries = np.flatnonzero(kept)
         starts = np.r_[0, np.cumsum(np.bincount(entries // corners, minlength=len(free)))]
         rows = (
             starts.astype(PETSc.IntType),
-            coarse_map.local_to_global(columns.take(entries)).astype(PETSc.IntType),
-            level.weights.take(node, axis=0).take(entries),
+            unrolled(coarse_map.local_to_global(vertices).astype(PETSc.IntType)).take(columns.take(entries)),
+            weights.take(node, axis=0).take(entries),
         )
-        sizes = [(indices.size_local, indices.size_global) for indices in (fine_map, coarse_map)]
+        sizes = [(block * indices.size_local, block * indices.size_global) for indices in (fine_map, coarse_map)]
         matrices.append(PETSc.Mat().createAIJ(sizes, csr=rows, comm=space.mesh.comm))
-        fine_map, fine_cells, free = coarse_map, coarse_cells, coarse_free[: coarse_map.size_local]
+        fine_map, fine_cells, free = coarse_map, coarse_cells, coarse_free[: block * coarse_map.size_local]
     return matrices
 
 

@@ -1,60 +1,34 @@
-"""Matrices, vectors and the direct solver."""
+"""Matrices and vectors from forms, and their products with arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.fem import petsc
-from petsc4py import PETSc
 
-from popfem.runtime.errors import InputError
-
-GAVE_UP = "The iterative solver in the PETSc options did not converge. Choose another, or leave them out."
+from popfem.runtime.parallel import largest, total
 
 
-def use_factorisation(ksp: Any, pivoting: bool = True) -> None:
-    """Make a KSP solve by LU, with the best package that this PETSc has.
-
-    Without ``pivoting`` it is PETSc's own, which runs on one rank only, and is the quickest on small matrices.
-    """
-    ksp.setType("preonly")
-    ksp.setTolerances(rtol=1e-10, atol=0.0)  # in case the user's options ask for an iterative method
-    ksp.getPC().setType("lu")
-    if not pivoting:
-        ksp.getPC().setFactorPivot(zeropivot=1e-300)
-        return
-    for package in ("mumps", "superlu_dist"):
-        if PETSc.Sys.hasExternalPackage(package):
-            ksp.getPC().setFactorSolverType(package)
-            break
-    else:
-        if ksp.comm.size > 1:
-            raise InputError("This PETSc has neither MUMPS nor SuperLU_DIST. Run on one rank, or add one of them.")
+def owned_size(space: fem.FunctionSpace) -> int:
+    """How many unknowns this rank owns, counting every component."""
+    return int(space.dofmap.index_map.size_local * space.dofmap.index_map_bs)
 
 
-def direct_solver(matrix: Any, prefix: str | None = None, pivoting: bool = True) -> Any:
-    """An LU solver that PETSc options with this prefix can change. The caller destroys it."""
-    ksp = PETSc.KSP().create(matrix.comm)
-    ksp.setOptionsPrefix(prefix)
-    ksp.setOperators(matrix)
-    use_factorisation(ksp, pivoting)
-    ksp.setFromOptions()
-    return ksp
-
-
-def gave_up(ksp: Any) -> bool:
-    """Whether an iterative method, which only the user's options can have chosen, stopped short of the answer."""
-    return bool(ksp.getConvergedReason() < 0 and ksp.getType() != "preonly")
-
-
-def assemble_matrix(form: fem.Form, fixed: Sequence[Any], diagonal: float = 1.0, into: Any = None) -> Any:
-    """The matrix of a form, with the rows and columns of fixed unknowns replaced by ``diagonal``."""
+def assemble_matrix(form: fem.Form, into: Any = None) -> Any:
+    """The matrix of a bilinear form, with every row and column. Collective."""
     matrix = petsc.create_matrix(form) if into is None else into
     matrix.zeroEntries()
-    petsc.assemble_matrix(matrix, form, bcs=list(fixed), diag=diagonal)
+    petsc.assemble_matrix(matrix, form)
     matrix.assemble()
     return matrix
+
+
+def constrained(matrix: Any, fixed: np.ndarray, diagonal: float = 1.0) -> Any:
+    """A copy in which the rows and columns of this rank's fixed unknowns hold only ``diagonal``. Collective."""
+    copy = matrix.copy()
+    copy.zeroRowsColumns(fixed.astype(np.int32) + matrix.getOwnershipRange()[0], diagonal)
+    return copy
 
 
 def assemble_vector(form: fem.Form) -> np.ndarray:
@@ -64,23 +38,29 @@ def assemble_vector(form: fem.Form) -> np.ndarray:
     return np.asarray(vector.array[: vector.index_map.size_local * vector.block_size])
 
 
-def applied(operation: Any, vectors: Sequence[Any], array: np.ndarray) -> np.ndarray:
-    """The outcome of a PETSc operation such as ``matrix.mult`` on an array, by way of two work vectors."""
-    given, outcome = vectors
-    given.array[:] = array
-    operation(given, outcome)
-    return np.array(outcome.array_r)
+class WorkVectors:
+    """Two PETSc vectors through which operations such as ``matrix.mult`` act on arrays of this rank's entries."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._given, self._outcome = matrix.createVecs()
+
+    def apply(self, operation: Callable[[Any, Any], None], array: np.ndarray) -> np.ndarray:
+        """The outcome of the operation on the array, as a new array."""
+        self._given.array[:] = array
+        operation(self._given, self._outcome)
+        return np.array(self._outcome.array_r)
+
+    def destroy(self) -> None:
+        """Free the vectors."""
+        self._given.destroy()
+        self._outcome.destroy()
 
 
-def solve_homogeneous(bilinear: fem.Form, linear: fem.Form, fixed: Sequence[Any], into: fem.Function) -> None:
-    """Solve a linear problem whose fixed unknowns are zero."""
-    matrix = assemble_matrix(bilinear, fixed)
-    ksp, load = direct_solver(matrix, "auxiliary_"), matrix.createVecLeft()
-    load.array[:] = assemble_vector(linear)
-    for condition in fixed:
-        unknowns, owned = condition.dof_indices()
-        load.array[unknowns[:owned]] = 0
-    ksp.solve(load, into.x.petsc_vec)
-    into.x.scatter_forward()
-    for made in (ksp, load, matrix):
-        made.destroy()
+def peak(array: np.ndarray) -> float:
+    """The largest magnitude on any rank."""
+    return max(largest(np.abs(array)), 0.0)
+
+
+def norm(array: np.ndarray) -> float:
+    """The Euclidean norm over all ranks."""
+    return float(np.sqrt(total(array @ array)))

@@ -1,15 +1,15 @@
-"""The linear solver of a system: LU while that is quick, and multigrid beyond."""
+"""The one linear solver: LU while that is quick, and multigrid beyond."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from popfem.runtime.errors import InputError, SolverError
 from popfem.runtime.parallel import anywhere
-from popfem.solvers.levels import Level
-from popfem.solvers.linear import use_factorisation
+from popfem.solvers.levels import Hierarchy
+from popfem.solvers.linear import WorkVectors, assemble_matrix, assemble_vector, constrained, owned_size
 from popfem.solvers.multigrid import Multigrid
 
 #: Unknowns from which multigrid wins: when each matrix serves a few solves, and when it serves many.
@@ -20,7 +20,7 @@ ACCURATE = 1e-10
 
 
 class LinearSolver:
-    """A KSP for one matrix, which PETSc options can change. Every method is collective.
+    """A KSP for one matrix, which PETSc options can change. Every method is collective over the matrix's ranks.
 
     Multigrid's coarse operators are kept while they work, as the matrix changes. Where it is slow it takes a dearer
     smoother, and where it fails, LU takes over.
@@ -29,22 +29,21 @@ class LinearSolver:
     def __init__(
         self,
         matrix: Any,
-        space: fem.FunctionSpace,
-        free: np.ndarray,
-        levels: Sequence[Level],
+        hierarchy: Hierarchy | None = None,
         reused: bool = False,
         prefix: str | None = None,
-        direct: bool = False,
+        ordering: str | None = None,
     ) -> None:
-        """``reused`` says that the factors of one matrix will serve many solves."""
-        self._matrix, self._space, self._free, self._prefix = matrix, space, free, prefix
-        self.levels = levels
+        """Without a ``hierarchy`` it is LU. ``reused`` says that the factors of one matrix will serve many solves.
+
+        An ``ordering``, such as "natural" or "nd", is for a matrix on one rank that is known to need no pivoting.
+        """
+        self._matrix, self.hierarchy, self._prefix, self._ordering = matrix, hierarchy, prefix, ordering
         size = matrix.getSize()[0]
         chosen = any(PETSc.Options(prefix).hasName(name) for name in ("ksp_type", "pc_type"))
-        self.method = "LU"
-        if size >= MULTIGRID_FROM[reused] and space.mesh.topology.dim > 1 and not (chosen or direct):
-            self.method = "multigrid"
-        self._pivoting = size > _SMALL or matrix.comm.size > 1 or chosen
+        self.method = "multigrid" if hierarchy and size >= MULTIGRID_FROM[reused] and not chosen else "LU"
+        self._shared = matrix.comm.size > 1
+        self._pivoting = (size > _SMALL and not ordering) or self._shared or chosen
         self.fell_back = False
         self.iterations = 0
         self._best_rate = 0.0
@@ -65,15 +64,30 @@ class LinearSolver:
         self.ksp = ksp = PETSc.KSP().create(self._matrix.comm)
         ksp.setOptionsPrefix(self._prefix)
         ksp.setOperators(self._matrix)
-        self._stale, self._cycle = True, None
-        if self.iterative:
+        self._stale, self._cycle, self._work = True, None, WorkVectors(self._matrix)
+        if self.iterative and self.hierarchy:
             ksp.setType("gmres")
             ksp.setPCSide(PETSc.PC.Side.RIGHT)
             ksp.setTolerances(rtol=ACCURATE, atol=0.0, max_it=_MOST_ITERATIONS)
-            self._cycle = Multigrid(ksp.getPC(), self._space, self._free, self.levels)
+            self._cycle = Multigrid(ksp.getPC(), self.hierarchy)
         else:
-            use_factorisation(ksp, self._pivoting)
+            use_factorisation(ksp, self._pivoting, self._ordering)
         ksp.setFromOptions()
+
+    def solve(self, array: np.ndarray) -> np.ndarray:
+        """The inverse of the matrix times an array of this rank's entries; not finite if the matrix is singular."""
+        if self._cycle:
+            self.prepare()
+            self.ksp.setTolerances(rtol=ACCURATE)
+        outcome = self._work.apply(self.ksp.solve, array)
+        self.note_solve()
+        if self.ksp.getConvergedReason() > 0:
+            return outcome
+        if not self._cycle and self.ksp.getType() != "preonly":
+            raise SolverError(
+                "The iterative solver in the PETSc options did not converge. Choose another, or leave them out."
+            )
+        return self.solve(array) if self.recover() else outcome
 
     def prepare(self) -> None:
         """Call this before solving. It renews the coarse operators if the last solve was slow."""
@@ -97,8 +111,8 @@ class LinearSolver:
 
     def recover(self) -> bool:
         """After a failed solve: start afresh, and say whether with a sturdier method that is worth a try."""
-        failed = anywhere(self.ksp.getConvergedReason() < 0 or self.ksp.getPC().getFailedReason() != 0)
-        if not failed:
+        failed = self.ksp.getConvergedReason() < 0 or self.ksp.getPC().getFailedReason() != 0
+        if not (anywhere(failed) if self._shared else failed):
             return False
         sturdier = (self.iterative or not self._pivoting) and bool(np.isfinite(self._matrix.norm()))
         if sturdier and (self._cycle is None or self._cycle.by_factors):
@@ -119,5 +133,35 @@ class LinearSolver:
     def destroy(self) -> None:
         """Free its PETSc objects."""
         self.ksp.destroy()
+        self._work.destroy()
         if self._cycle:
             self._cycle.destroy()
+
+
+def use_factorisation(ksp: Any, pivoting: bool = True, ordering: str | None = None) -> None:
+    """Make a KSP solve by LU, with the best package that this PETSc has.
+
+    Without ``pivoting`` it is PETSc's own, which runs on one rank only, and is the quickest on small matrices.
+    """
+    ksp.setType("preonly")
+    ksp.setTolerances(rtol=ACCURATE, atol=0.0)  # in case the user's options ask for an iterative method
+    ksp.getPC().setType("lu")
+    if not pivoting:
+        ksp.getPC().setFactorPivot(zeropivot=1e-300)
+        ksp.getPC().setFactorOrdering(ordering or "nd")
+    elif package := next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")), None):
+        ksp.getPC().setFactorSolverType(package)
+    elif ksp.comm.size > 1:
+        raise InputError("This PETSc has neither MUMPS nor SuperLU_DIST. Run on one rank, or add one of them.")
+
+
+def solve_homogeneous(bilinear: fem.Form, linear: fem.Form, fixed: np.ndarray) -> np.ndarray:
+    """This rank's unknowns of a linear problem in which those listed in ``fixed`` are zero. Collective."""
+    fixed = fixed[fixed < owned_size(linear.function_spaces[0])]
+    whole, load = assemble_matrix(bilinear), assemble_vector(linear)
+    matrix, load[fixed] = constrained(whole, fixed), 0
+    with LinearSolver(matrix, prefix="auxiliary_") as solver:
+        solution = solver.solve(load)
+    whole.destroy()
+    matrix.destroy()
+    return solution

@@ -1,13 +1,11 @@
 """One cycle of multigrid, as a preconditioner."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-from dolfinx import fem
 from petsc4py import PETSc
 
-from popfem.solvers.levels import Level, prolongations, upwind
+from popfem.solvers.levels import Hierarchy, prolongations, upwind
 
 _COARSEST_BY_LU = 30_000  # unknowns
 _ALGEBRAIC = {
@@ -25,20 +23,20 @@ class Multigrid:
     The last level goes to LU if it is small, and else to algebraic multigrid.
     """
 
-    def __init__(self, pc: Any, space: fem.FunctionSpace, free: np.ndarray, levels: Sequence[Level]) -> None:
+    def __init__(self, pc: Any, hierarchy: Hierarchy) -> None:
         """Set up ``pc``. Call ``renew`` before using it."""
-        self._pc, self._prolongations = pc, prolongations(space, free, levels)
+        self._pc, self._prolongations = pc, prolongations(hierarchy)
         self._coarse: list[Any] = []
         self.by_factors = False
         pc.setType("mg")
-        pc.setMGLevels(len(levels) + 1)
+        pc.setMGLevels(len(hierarchy.levels) + 1)
         for level, prolongation in enumerate(reversed(self._prolongations), start=1):
             pc.setMGInterpolation(level, prolongation)
         # Visiting coarse levels twice costs little, and keeps corner singularities from slowing a deep cycle.
-        for level in range(1, top := len(levels)):
+        for level in range(1, top := len(hierarchy.levels)):
             pc.setMGCycleTypeOnLevel(level, PETSc.PC.MGCycleType.W)
             self._smooth(pc.getMGSmoother(level), "symmetric", 1)
-        sweeps = 1 + space.ufl_element().degree // 3
+        sweeps = 1 + hierarchy.space.ufl_element().degree // 3
         self._smooth(pc.getMGSmootherDown(top), "forward", sweeps)
         self._smooth(pc.getMGSmootherUp(top), "backward", sweeps)
         coarsest = pc.getMGCoarseSolve()
@@ -47,14 +45,14 @@ class Multigrid:
             coarsest.getPC().setType("redundant")
         else:
             coarsest.getPC().setType("gamg")
-            _by_default(coarsest, _ALGEBRAIC)
+            by_default(coarsest, _ALGEBRAIC)
 
     def _smooth(self, smoother: Any, direction: str, sweeps: int) -> None:
         smoother.setOptionsPrefix(f"{self._pc.getOptionsPrefix() or ''}mg_{direction}_")
         smoother.setType("richardson")
         smoother.setTolerances(max_it=sweeps)
         smoother.getPC().setType("sor")
-        _by_default(smoother, {f"pc_sor_local_{direction}": True})
+        by_default(smoother, {f"pc_sor_local_{direction}": True})
 
     def smooth_by_factors(self) -> None:
         """Incomplete LU on the finest level: dearer than Gauss-Seidel, but it follows strong drift and anisotropy."""
@@ -63,7 +61,7 @@ class Multigrid:
         self.by_factors, pc, top = True, self._pc, len(self._prolongations)
         down = pc.getMGSmootherDown(top)
         down.getPC().setType("bjacobi")
-        _by_default(down, {"sub_pc_factor_levels": 2})
+        by_default(down, {"sub_pc_factor_levels": 2})
         pc.getMGSmootherUp(top).setPC(down.getPC())
 
     def renew(self, matrix: Any) -> None:
@@ -87,9 +85,9 @@ class Multigrid:
             matrix.destroy()
 
 
-def _by_default(ksp: Any, settings: Mapping[str, Any]) -> None:
-    """Set options that petsc4py has no calls for, unless the user has."""
-    options = PETSc.Options(ksp.getOptionsPrefix())
+def by_default(solver: Any, settings: Mapping[str, Any]) -> None:
+    """Set options of a KSP or a SNES that petsc4py has no calls for, unless the user has."""
+    options = PETSc.Options(solver.getOptionsPrefix())
     for name, value in settings.items():
         if not options.hasName(name):
             options[name] = value

@@ -4,7 +4,6 @@ Convergence is judged on the step relative to the solution, never on an absolute
 the same in any units.
 """
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,14 +11,16 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from popfem.runtime.parallel import total
 from popfem.runtime.progress import report
+from popfem.solvers.linear import norm
 from popfem.solvers.linear_solver import ACCURATE
-from popfem.solvers.system import STEADY, Stage, System, Tangent, norm
+from popfem.solvers.multigrid import by_default
+from popfem.solvers.system import STEADY, Stage, System, Tangent
 
 TOLERANCE = 1e-10
 _ROUNDING = 1e-7  # a step this small that no longer shrinks is rounding error
 _SLOW = 0.15  # steps that shrink by less call for a new Jacobian
+_REMEMBERED = 5  # iterates that Anderson's method combines; older ones mislead it
 _REASON = PETSc.SNES.ConvergedReason
 _WHY = {
     _REASON.DIVERGED_MAX_IT: "it had not converged after {} iterations",
@@ -30,10 +31,11 @@ _WHY = {
 
 @dataclass(frozen=True)
 class Outcome:
-    """How an iteration ended; ``failure`` is empty if it converged."""
+    """How an iteration ended. ``failure`` is empty if it converged, and ``unbounded`` says that u grew without end."""
 
     iterations: int
     failure: str = ""
+    unbounded: bool = False
 
 
 def newton(
@@ -52,11 +54,18 @@ def newton(
     """
     test = _StepTest(system, "Newton" if stage is STEADY else "", tolerance, lagged, of_first_step=of_first_step)
 
-    def linearise() -> None:
+    def jacobian(_: Any, x: Any, *__: Any) -> None:
+        system.state = x.array_r
         if not (lagged and system.holds(stage)) or test.slow:
             system.linearise(stage)
+        system.solver.prepare()
 
-    return _iterate(system, stage, "bt" if damped else "basic", most, test, linearise)
+    def set_up(snes: Any) -> None:
+        snes.setKSP(system.solver.ksp)
+        snes.setJacobian(jacobian, system.matrix)
+        snes.getLineSearch().setType("bt" if damped else "basic")
+
+    return _iterate(system, lambda: system.residual(stage), set_up, test, most)
 
 
 def tangent_solve(system: System, tangent: Tangent, stage: Stage, tolerance: float = TOLERANCE) -> None:
@@ -65,10 +74,10 @@ def tangent_solve(system: System, tangent: Tangent, stage: Stage, tolerance: flo
     for iteration in range(30):
         if not system.holds(stage):
             system.linearise(stage)
-        step = system.solve(system.residual(stage, tangent))
+        step = system.solver.solve(system.residual(stage, tangent))
         tangent.state = tangent.state - step
         length = norm(step)
-        exact = system.forms.linear and system.is_current
+        exact = system.equation.is_linear and system.is_current
         if exact or not length > tolerance * norm(tangent.state) or (iteration > 3 and length > 0.5 * last):
             return
         if length > _SLOW * last:
@@ -77,23 +86,26 @@ def tangent_solve(system: System, tangent: Tangent, stage: Stage, tolerance: flo
 
 
 def picard(system: System, stage: Stage = STEADY) -> Outcome:
-    """Picard's method with Anderson's acceleration, which also calms its oscillation when D grows with u."""
-    states: deque[np.ndarray] = deque(maxlen=6)
-    steps: deque[np.ndarray] = deque(maxlen=6)
+    """Picard's method with SNES's Anderson acceleration, which also calms its oscillation when D grows with u."""
+    most, first = 500, norm(system.state)
 
-    def accelerate(x: Any, step: Any) -> bool:
-        states.append(x.array_r.copy())
-        steps.append(step.array_r.copy())
-        moves, changes = np.diff(states, axis=0), np.diff(steps, axis=0)
-        gram, projection = total(changes @ changes.T), total(changes @ steps[-1])
-        if len(gram) and np.isfinite(gram).all() and gram.diagonal().all():
-            lengths = np.sqrt(gram.diagonal())
-            weights = np.linalg.lstsq(gram / np.outer(lengths, lengths), projection / lengths, rcond=1e-12)[0]
-            step.array[:] += (weights / lengths) @ (moves - changes)
-        return True
+    def step() -> np.ndarray:
+        system.linearise(stage, frozen=True)
+        return system.solver.solve(system.residual(stage))
 
-    test = _StepTest(system, "Picard" if stage is STEADY else "", TOLERANCE, erratic=True)
-    return _iterate(system, stage, "basic", 500, test, lambda: system.linearise(stage, frozen=True), accelerate)
+    def test(_: Any, iteration: int, norms: tuple[float, float, float]) -> Any:
+        if stage is STEADY:
+            report(f"Picard iteration {iteration + 1}")
+        if norms[2] <= TOLERANCE * (size := norm(system.state)) or 0 < size <= 1e-30 * first:
+            return _REASON.CONVERGED_SNORM_RELATIVE
+        return _REASON.DIVERGED_MAX_IT if iteration >= most else _REASON.ITERATING
+
+    def set_up(snes: Any) -> None:
+        snes.setType("anderson")
+        snes.setOptionsPrefix("picard_")
+        by_default(snes, {"snes_anderson_m": _REMEMBERED})
+
+    return _iterate(system, step, set_up, test, most)
 
 
 def descent_newton(system: System, damped: bool = True) -> Outcome:
@@ -103,8 +115,8 @@ def descent_newton(system: System, damped: bool = True) -> Outcome:
         report(f"Steepest descent, step {steps + 1}")
         system.linearise()
         state, before = system.state, norm(residual)
-        gradient = system.apply(system.matrix.multTranspose, residual)
-        if not (slope := norm(system.apply(system.matrix.mult, gradient))) > 0:
+        gradient = system.work.apply(system.matrix.multTranspose, residual)
+        if not (slope := norm(system.work.apply(system.matrix.mult, gradient))) > 0:
             break
         for length in (norm(gradient) / slope) ** 2 / 2.0 ** np.arange(10):  # from the linear model's best
             system.state = state - length * gradient
@@ -124,19 +136,10 @@ class _StepTest:
     """Converged when the error left, estimated from how fast the steps shrink, is small beside the solution."""
 
     def __init__(
-        self,
-        system: System,
-        name: str,
-        tolerance: float,
-        lagged: bool = False,
-        erratic: bool = False,
-        of_first_step: float = 0.0,
+        self, system: System, name: str, tolerance: float, lagged: bool = False, of_first_step: float = 0.0
     ) -> None:
-        """Unless the Jacobian is ``lagged``, the next step is nearly free of error.
-
-        ``erratic`` steps predict nothing.
-        """
-        self._system, self._name, self._lagged, self._erratic = system, name, lagged, erratic
+        """Unless the Jacobian is ``lagged``, the next step is nearly free of error."""
+        self._system, self._name, self._lagged = system, name, lagged
         self._tolerance, self._of_first_step = tolerance, of_first_step
         self._first_residual = self._last_residual = self._largest = self._last_step = 0.0
         self.slow = False
@@ -150,7 +153,7 @@ class _StepTest:
         if iteration == 0:
             self._first_residual = self._last_residual = residual
             self._last_step = 0.0
-        if residual == 0 or (system.forms.linear and residual <= 1e-12 * self._first_residual):
+        if residual == 0 or (system.equation.is_linear and residual <= 1e-12 * self._first_residual):
             return _REASON.CONVERGED_FNORM_RELATIVE
         self._largest = max(self._largest, size, step)
         shrinking = step / self._last_step if self._last_step else np.nan
@@ -166,7 +169,7 @@ class _StepTest:
             # Solve no closer than Newton's own error will be, nor than the tolerance asks.
             next_step = step * falling / size if iteration and size else 1.0
             needed = 0.3 * self._tolerance / max(next_step, 1e-300)
-            forcing = max(needed, 0 if system.forms.linear else min(next_step, 0.02))
+            forcing = max(needed, 0 if system.equation.is_linear else min(next_step, 0.02))
             snes.getKSP().setTolerances(rtol=float(np.clip(forcing, ACCURATE, 0.05)))
         return _REASON.DIVERGED_MAX_IT if iteration >= snes.getTolerances()[3] else _REASON.ITERATING
 
@@ -174,13 +177,11 @@ class _StepTest:
         system, allowed = self._system, self._tolerance * size
         if step <= allowed or size <= 1e-30 * self._largest:
             return True
-        if self._erratic:
-            return False
         # What a lagged Jacobian leaves is smooth, and hardly shows in the residual.
-        telling = system.solver.iterative and (system.forms.linear or not self._lagged)
+        telling = system.solver.iterative and (system.equation.is_linear or not self._lagged)
         if telling and step < 1e-4 * size and 3 * step * falling <= 10 * allowed:
             return True
-        if self._lagged and system.forms.linear and system.is_current and falling < 1e-6:
+        if self._lagged and system.equation.is_linear and system.is_current and falling < 1e-6:
             return True  # one solve with the true matrix
         if shrinking >= 0.9:
             return step <= _ROUNDING * size
@@ -189,31 +190,22 @@ class _StepTest:
 
 def _iterate(
     system: System,
-    stage: Stage,
-    search: str,
+    function: Callable[[], np.ndarray],
+    set_up: Callable[[Any], None],
+    test: Callable[..., Any],
     most: int,
-    test: _StepTest,
-    linearise: Callable[[], None],
-    accelerate: Callable[..., bool] | None = None,
 ) -> Outcome:
-    def residual(_: Any, x: Any, into: Any) -> None:
-        system.state = x.array_r
-        into.array[:] = system.residual(stage)
+    """Have SNES find where a function of the system's state vanishes, and leave the system there."""
 
-    def jacobian(_: Any, x: Any, *__: Any) -> None:
+    def evaluate(_: Any, x: Any, into: Any) -> None:
         system.state = x.array_r
-        linearise()
-        system.solver.prepare()
+        into.array[:] = function()
 
     x, work = system.matrix.createVecs()
     x.array[:] = system.state
     snes = PETSc.SNES().create(x.comm)
-    snes.setKSP(system.solver.ksp)
-    snes.setFunction(residual, work)
-    snes.setJacobian(jacobian, system.matrix)
-    snes.getLineSearch().setType(search)
-    if accelerate:
-        snes.setLineSearchPreCheck(accelerate)
+    snes.setFunction(evaluate, work)
+    set_up(snes)
     snes.setTolerances(stol=_ROUNDING, max_it=most)  # the line search reads stol, to tell rounding from failure
     snes.setConvergenceTest(test)
     snes.setFromOptions()
@@ -227,7 +219,7 @@ def _iterate(
     if reason < 0:
         system.forget_factors()
         if system.solver.recover():
-            again = _iterate(system, stage, search, most, test, linearise, accelerate)
+            again = _iterate(system, function, set_up, test, most)
             return Outcome(iterations + again.iterations, again.failure)
     why = _WHY.get(reason, "a rate or the density was not a finite number after {} iterations")
     return Outcome(iterations, "" if reason > 0 else why.format(iterations))

@@ -1,6 +1,7 @@
-"""Time schemes as data: Runge-Kutta tableaux whose first stage is explicit and whose last is the new state."""
+"""Time schemes as data: diagonally implicit Runge-Kutta tableaux whose last stage is the new state."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,15 @@ class Scheme:
         """The fraction of the step at which each stage stands."""
         return np.asarray(self.rows.sum(axis=1).round(15))
 
+    def known(self, stage: int, start: np.ndarray, slopes: Iterable[np.ndarray]) -> np.ndarray:
+        """The right side of a stage's equation y + diagonal·slope(y) = start − Σ a·slope, over the earlier stages.
+
+        A slope is −Δt dy/dt. The stage, and ``start`` and the slopes with it, may be multiplied by any matrix.
+        """
+        for weight, slope in zip(self.rows[stage, :stage], slopes, strict=False):
+            start = start - weight * slope if weight else start
+        return start
+
 
 def theta_method(theta: float) -> Scheme:
     """M (u₁ − u₀)/Δt = −θ F(u₁) − (1 − θ) F(u₀)."""
@@ -28,6 +38,8 @@ def theta_method(theta: float) -> Scheme:
 
 #: The diagonal that makes a scheme of second order with two implicit stages L-stable.
 GAMMA = 1 - math.sqrt(0.5)
+#: Alexander's scheme of second order. It has no explicit stage, so it never needs F without a solve.
+SDIRK2 = Scheme("SDIRK2", 2, np.array([[GAMMA, 0], [1 - GAMMA, GAMMA]]))
 #: The trapezoid rule, then BDF2. Second order like θ = 1/2, but L-stable, so it does not ring.
 TR_BDF2 = Scheme("TR-BDF2", 2, np.array([[0, 0, 0], [GAMMA, GAMMA, 0], [(1 - GAMMA) / 2, (1 - GAMMA) / 2, GAMMA]]))
 

@@ -1,24 +1,34 @@
-"""One step of M du/dt = −F(u, t) by any scheme, and the choice of its length."""
+"""One step of M du/dt = −F(u, t), by any scheme."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
+from popfem.solvers.linear import norm
 from popfem.solvers.nonlinear import Outcome, newton, picard, tangent_solve
 from popfem.solvers.schemes import Scheme
-from popfem.solvers.system import Stage, System, Tangent, norm
+from popfem.solvers.system import Stage, System, Tangent
+
+
+class Accounts(Protocol):
+    """What a step needs in order to count the individuals that come and go."""
+
+    def flows(self, imbalance: np.ndarray) -> np.ndarray:
+        """The rate of each flow at the current state, given F in every row."""
+
+    def held(self, masses: np.ndarray) -> np.ndarray:
+        """The part of each flow that is stored in fixed rows, given M u in every row."""
 
 
 @dataclass(frozen=True)
 class Attempt:
-    """A step that was tried. ``gauged`` is the time integral of the stepper's gauge over it."""
+    """A step that was tried. ``flows`` is the amount of each flow of the stepper's accounts over it."""
 
     failure: str = ""
     error: float = 0.0  # in norm, if the scheme can estimate it
-    gauged: np.ndarray | float = 0.0
-    stored: np.ndarray | float = 0.0  # M (u₁ − u₀), in every row
+    flows: np.ndarray | float = 0.0
 
 
 class Stepper:
@@ -29,14 +39,14 @@ class Stepper:
         system: System,
         scheme: Scheme,
         set_time: Callable[[float], None],
-        gauge: Callable[[np.ndarray], np.ndarray] | None = None,
+        accounts: Accounts | None = None,
         frozen: bool = False,
         tolerance: float = 1e-10,
         tangents: Sequence[Tangent] = (),
     ) -> None:
-        """``gauge`` measures rates at a stage, given F there. ``frozen`` asks for Picard's method."""
+        """``set_time`` brings the system to a stage's time. ``frozen`` asks for Picard's method."""
         self.system, self.scheme, self.tangents = system, scheme, tangents
-        self._set_time, self._gauge, self._frozen, self._tolerance = set_time, gauge, frozen, tolerance
+        self._set_time, self._accounts, self._frozen, self._tolerance = set_time, accounts, frozen, tolerance
         self._velocity: np.ndarray | float = 0.0
         self.iterations = 0
         self.failure = ""  # of the last attempt
@@ -51,19 +61,20 @@ class Stepper:
         system, rows = self.system, self.scheme.rows
         tracks = [system, *self.tangents]
         starts = [track.state for track in tracks]
-        held = [system.weigh(start) for start in starts]
+        held = [system.apply_mass(start) for start in starts]
         slopes = np.zeros((len(tracks), len(rows), system.size))
-        gauged, velocity, failure = 0.0, self._velocity, ""
+        accounts, velocity, failure = self._accounts, self._velocity, ""
+        flows = -accounts.held(held[0]) if accounts else 0.0
         for index, fraction in enumerate(self.scheme.times):
             needed = rows[:, index].any()  # F there: θ = 0 and θ = 1 each do without one
-            if not (index or needed):
+            if not (fraction or needed):
                 continue
             self._set_time(time + np.clip(fraction * step, margin, step - margin))
             stages = [
-                Stage(rows[index, index], 1 / step, mass / step - rows[index] @ f)
+                Stage(rows[index, index], 1 / step, self.scheme.known(index, mass / step, f))
                 for mass, f in zip(held, slopes, strict=True)
             ]
-            if index:
+            if fraction:
                 if failure := self._solve(stages[0], starts[0], fraction * step * velocity).failure:
                     break
                 velocity = (system.state - starts[0]) / (fraction * step)
@@ -71,13 +82,11 @@ class Stepper:
                     tangent_solve(system, tangent, stage, self._tolerance)
             if needed:
                 slopes[:, index] = [track.imbalance() for track in tracks]
-            if self._gauge and rows[-1, index]:
-                gauged = gauged + step * rows[-1, index] * self._gauge(slopes[0, index])
-        attempt = (
-            Attempt(failure)
-            if failure
-            else Attempt("", self._error(slopes[0], stages[0]), gauged, system.weigh(system.state) - held[0])
-        )
+            if accounts and rows[-1, index]:
+                flows = flows + step * rows[-1, index] * accounts.flows(slopes[0, index])
+        if accounts and not failure:
+            flows = flows + accounts.held(system.apply_mass(system.state))
+        attempt = Attempt(failure) if failure else Attempt("", self._error(slopes[0], stages[0]), flows)
         self.failure = failure
         if accept(attempt):
             self._velocity = velocity
@@ -110,15 +119,7 @@ class Stepper:
         if not self.system.holds(stage, self._frozen):
             self.system.linearise(stage, self._frozen)
         difference = (self.scheme.rows[-1] - self.scheme.embedded) @ slopes
-        return norm(self.system.solve(np.where(self.system.free, difference, 0)))
-
-
-def next_step(step: float, error_ratio: float, order: int) -> float:
-    """The step that would meet the tolerance; the same one unless the gain pays for new factors."""
-    factor = 0.85 * error_ratio ** (-1 / order) if error_ratio > 0 else math.inf
-    if error_ratio <= 1 and 0.85 < factor < 1.6:
-        return step
-    return step * float(np.clip(factor, 0.1, 4))
+        return norm(self.system.solver.solve(np.where(self.system.free, difference, 0)))
 
 
 def fastest_decay(system: System) -> float:
@@ -130,7 +131,7 @@ def fastest_decay(system: System) -> float:
     for _ in range(60):
         if not (size := norm(mode)) > 0:
             break
-        mode = system.solve(system.apply(jacobian.mult, mode / size))
+        mode = system.solver.solve(system.work.apply(jacobian.mult, mode / size))
         rate = norm(mode)
     jacobian.destroy()
     return rate

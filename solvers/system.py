@@ -1,7 +1,8 @@
-"""A system of nonlinear equations F(u) = 0, as the solvers see it."""
+"""An equation M du/dt = −F(u) as the solvers see it: arrays and matrices."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,26 +12,13 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 
+from popfem.forms.equation import Equation
 from popfem.runtime.compiler import compile_form
-from popfem.runtime.parallel import anywhere, largest, total
+from popfem.runtime.parallel import anywhere
 from popfem.solvers.affine import Affine, unless_empty
-from popfem.solvers.levels import Level
-from popfem.solvers.linear import applied, assemble_matrix, assemble_vector, direct_solver
-from popfem.solvers.linear_solver import ACCURATE, LinearSolver
-
-
-@dataclass(frozen=True)
-class Forms:
-    """The UFL of M du/dt = −F(u), with F = affine + rest; either may be None.
-
-    ``affine`` is linear in u and does not vary in time. ``frozen`` is the matrix of Picard's method.
-    """
-
-    affine: Any
-    rest: Any
-    mass: Any
-    frozen: Any
-    linear: bool  # whether all of F is
+from popfem.solvers.levels import Hierarchy, Level
+from popfem.solvers.linear import WorkVectors, assemble_matrix, assemble_vector, constrained, owned_size
+from popfem.solvers.linear_solver import LinearSolver
 
 
 @dataclass(frozen=True)
@@ -53,7 +41,7 @@ class Unknowns:
 
     def __init__(self, function: fem.Function, affine: Affine | None, rest: Any, fixed: np.ndarray) -> None:
         self.function = function
-        self.size: int = function.function_space.dofmap.index_map.size_local
+        self.size = owned_size(function.function_space)
         self.free = ~np.isin(np.arange(self.size), fixed)
         self.values, self.load = np.zeros((2, self.size))
         self.affine, self._rest = affine, unless_empty(rest)
@@ -79,6 +67,13 @@ class Unknowns:
         self.function.x.array[: self.size] = unknowns
         self.function.x.scatter_forward()
 
+    @contextmanager
+    def kept(self) -> Iterator[None]:
+        """Put the unknowns back after the block, in which other states may be tried."""
+        saved = self.function.x.array.copy()
+        yield
+        self.function.x.array[:] = saved
+
     def imbalance(self) -> np.ndarray:
         """F in every row. In a fixed row it is the inflow that holds the unknown at its value."""
         if self._last is None or anywhere(self._last[0] != self.function.x.array[: self.size]):
@@ -94,11 +89,11 @@ class Unknowns:
 class Tangent(Unknowns):
     """The derivative of a system's unknowns with respect to a parameter. Its F is the derivative of the system's."""
 
-    def __init__(self, system: "System", parameter: Any, fixed: np.ndarray) -> None:
-        change, forms = fem.Function(system.function.function_space), system.forms
-        affine = forms.affine and Affine(ufl.diff(forms.affine, parameter), system.function)
-        rest = forms.rest and ufl.derivative(forms.rest, system.function, change) + ufl.diff(forms.rest, parameter)
-        super().__init__(change, affine, rest, fixed)
+    def __init__(self, system: "System", parameter: Any) -> None:
+        change, (affine, rest) = fem.Function(system.function.function_space), system.forms
+        affine = affine and Affine(ufl.diff(affine, parameter), system.function)
+        rest = rest and ufl.derivative(rest, system.function, change) + ufl.diff(rest, parameter)
+        super().__init__(change, affine, rest, system.fixed)
         self._system = system
 
     def imbalance(self) -> np.ndarray:
@@ -110,18 +105,29 @@ class System(Unknowns):
     """Unknowns with their matrices. Use it in a ``with`` block, which frees those on all ranks at once."""
 
     def __init__(
-        self, function: fem.Function, forms: Forms, fixed: np.ndarray, levels: Sequence[Level], marching: bool = False
+        self,
+        equation: Equation,
+        fixed: np.ndarray,
+        levels: Sequence[Level] = (),
+        marching: bool = False,
+        whole: bool = False,
     ) -> None:
-        """``fixed`` lists unknowns, ghosts included. ``marching`` says that each matrix will serve many solves."""
-        super().__init__(function, forms.affine and Affine(forms.affine, function), forms.rest, fixed)
-        self.forms = forms
-        self.conditions = [fem.dirichletbc(function, fixed.astype(np.int32))]
-        self._jacobian = unless_empty(forms.rest and ufl.derivative(forms.rest, function))
+        """``fixed`` lists the unknowns that take ``values``, and ``levels`` allow multigrid.
+
+        ``marching`` says that each matrix will serve many solves. The linear terms get a matrix of their own unless
+        ``whole``, which pays where one Jacobian will do.
+        """
+        function, self.equation = equation.unknowns, equation
+        affine, rest = self.forms = (None, equation.residual()) if whole else equation.split()
+        super().__init__(function, affine and Affine(affine, function), rest, fixed)
+        #: The fixed unknowns that this rank owns.
+        self.fixed = np.flatnonzero(~self.free).astype(np.int32)
+        self._jacobian = unless_empty(rest and ufl.derivative(rest, function))
         self.matrix = self.affine.matrix.duplicate() if self.affine else petsc.create_matrix(self._jacobian)
         self.matrix.setOption(self.matrix.Option.KEEP_NONZERO_PATTERN, True)
-        self.solver = LinearSolver(self.matrix, function.function_space, self.free, levels, marching)
-        self._vectors = self.matrix.createVecs()
-        self._fixed_rows = np.flatnonzero(~self.free).astype(np.int32)
+        hierarchy = Hierarchy(function.function_space, self.free, levels) if levels else None
+        self.solver = LinearSolver(self.matrix, hierarchy, reused=marching)
+        self.work = WorkVectors(self.matrix)
         self._holds: tuple[float, float, bool] | None = None
         self.is_current = False  # whether no coefficient has changed since the matrix was assembled
         self.factorisations = 0
@@ -135,7 +141,7 @@ class System(Unknowns):
     def release(self) -> None:
         """Free the matrices and the solver for good."""
         self.forget_mass()
-        for made in (self.solver, self.matrix, *self._vectors):
+        for made in (self.solver, self.matrix, self.work):
             made.destroy()
 
     def changed(self, only_time: bool = False) -> None:
@@ -157,7 +163,7 @@ class System(Unknowns):
         """What is left of a stage's equation, for these unknowns or a tangent's; zero in the fixed rows."""
         of = of or self
         left = (stage.weight * of.imbalance() if stage.weight else 0) - stage.known
-        return np.where(self.free, left + stage.inertia * self.weigh(of.state) if stage.inertia else left, 0)
+        return np.where(self.free, left + stage.inertia * self.apply_mass(of.state) if stage.inertia else left, 0)
 
     def holds(self, stage: Stage, frozen: bool = False) -> bool:
         """Whether ``matrix`` is that of such a stage, though perhaps at an earlier state and time."""
@@ -165,7 +171,7 @@ class System(Unknowns):
 
     def linearise(self, stage: Stage = STEADY, frozen: bool = False) -> None:
         """Put the Jacobian of a stage, or Picard's matrix, into ``matrix``."""
-        if self.is_current and self.forms.linear and self.holds(stage, frozen):
+        if self.is_current and self.equation.is_linear and self.holds(stage, frozen):
             return
         if not self.holds(stage, frozen):
             self.solver.outdate()
@@ -180,71 +186,48 @@ class System(Unknowns):
             self.matrix.scale(stage.weight)
         if stage.inertia:
             self.matrix.axpy(stage.inertia, self._whole_mass, self.matrix.Structure.SAME_NONZERO_PATTERN)
-        self.matrix.zeroRowsColumnsLocal(self._fixed_rows, 1.0)
+        self.matrix.zeroRowsColumnsLocal(self.fixed, 1.0)
         self._holds, self.is_current = (stage.weight, stage.inertia, frozen), True
         self.factorisations += 1
 
     @cached_property
     def _frozen(self) -> fem.Form:
-        return compile_form(self.forms.frozen)
+        return compile_form(self.equation.picard_matrix())
 
     @cached_property
     def _mass_form(self) -> fem.Form:
-        return compile_form(self.forms.mass)
+        return compile_form(self.equation.mass())
 
     @cached_property
     def mass(self) -> Any:
         """The mass matrix, with zero rows and columns for the fixed unknowns."""
-        return assemble_matrix(self._mass_form, self.conditions, diagonal=0.0)
+        return constrained(self._whole_mass, self.fixed, diagonal=0.0)
 
     @cached_property
     def _whole_mass(self) -> Any:
-        return assemble_matrix(self._mass_form, [])
+        return assemble_matrix(self._mass_form)
 
-    def weigh(self, array: np.ndarray) -> np.ndarray:
+    def apply_mass(self, array: np.ndarray) -> np.ndarray:
         """M times an array, with every row and column."""
-        return self.apply(self._whole_mass.mult, array)
-
-    def solve(self, array: np.ndarray) -> np.ndarray:
-        """The inverse of ``matrix`` times an array."""
-        self.solver.prepare()
-        self.solver.ksp.setTolerances(rtol=ACCURATE)
-        outcome = self.apply(self.solver.ksp.solve, array)
-        self.solver.note_solve()
-        return self.solve(array) if self.solver.recover() else outcome
+        return self.work.apply(self._whole_mass.mult, array)
 
     def solve_transposed(self, array: np.ndarray) -> np.ndarray:
-        """The same for its transpose."""
+        """The inverse of the transpose of ``matrix``, times an array."""
         self.matrix.transpose()
         self.solver.outdate()
-        outcome = self.solve(array)
+        outcome = self.solver.solve(array)
         self.matrix.transpose()
         self.solver.outdate()
         return outcome
 
-    def solve_mass(self, array: np.ndarray) -> np.ndarray:
-        """The inverse of the mass matrix, on the free unknowns, times an array."""
-        matrix = assemble_matrix(self._mass_form, self.conditions)
-        ksp = direct_solver(matrix, "mass_")
-        if self.solver.iterative:  # its diagonal preconditions a mass matrix on any mesh
-            ksp.setType("bcgs")
-            ksp.getPC().setType("jacobi")
-            ksp.setTolerances(rtol=1e-13)
-        outcome = self.apply(ksp.solve, array)
-        ksp.destroy()
+    def projected(self, load: np.ndarray | float) -> np.ndarray:
+        """The unknowns u for which M u = load in the free rows, with the fixed ones at their values."""
+        given, matrix = np.where(self.free, 0, self.values), constrained(self._whole_mass, self.fixed)
+        with LinearSolver(matrix, prefix="mass_") as solver:
+            if self.solver.iterative:  # its diagonal preconditions a mass matrix on any mesh
+                solver.ksp.setType("bcgs")
+                solver.ksp.getPC().setType("jacobi")
+                solver.ksp.setTolerances(rtol=1e-13)
+            outcome = given + solver.solve(np.where(self.free, load - self.apply_mass(given), 0))
         matrix.destroy()
         return outcome
-
-    def apply(self, operation: Any, array: np.ndarray) -> np.ndarray:
-        """The outcome of a PETSc operation such as ``matrix.mult`` on an array."""
-        return applied(operation, self._vectors, array)
-
-
-def peak(array: np.ndarray) -> float:
-    """The largest magnitude on any rank."""
-    return max(largest(np.abs(array)), 0.0)
-
-
-def norm(array: np.ndarray) -> float:
-    """The Euclidean norm over all ranks."""
-    return float(np.sqrt(total(array @ array)))

@@ -6,8 +6,8 @@ from scipy import special
 
 import popfem
 from popfem.meshes.distribution import distribute
+from popfem.problems.dispersal.builder import build
 from popfem.problems.dispersal.checks import checked_landscape
-from popfem.problems.dispersal.model import Model
 from popfem.runtime.parallel import on_root
 from popfem.solvers import linear_solver, multigrid
 from support import LETHAL, ROOT, disc, dispersal, interval, rectangle, solve, warned
@@ -125,10 +125,10 @@ def spectral(mesh, **method):
 )
 def test_spectral_elements_have_a_diagonal_mass_matrix_and_full_order(mesh):
     case = popfem.load(spectral(mesh, degree=4))
-    model = Model(case, distribute(on_root(lambda: checked_landscape(case))))
-    with model.system(model.offset) as system:
+    problem = build(case, distribute(on_root(lambda: checked_landscape(case))))
+    with problem.system() as system:
         varied = 1 + np.random.default_rng(0).random(system.size)
-        assert system.weigh(varied) == pytest.approx(varied * system.weigh(np.ones(system.size)), rel=1e-12)
+        assert system.apply_mass(varied) == pytest.approx(varied * system.apply_mass(np.ones(system.size)), rel=1e-12)
     summary = popfem.converge(case, levels=3).summary
     assert summary["orders"][-1] == pytest.approx(5, abs=0.25)
     assert summary["errors"][-1] < 1e-6

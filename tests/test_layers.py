@@ -99,7 +99,16 @@ def test_edges_that_meet_in_time_on_a_user_s_mesh(folder, layer):
     summary = popfem.run(case, {"method.layer": layer}).summary
     assert summary["error_l2"] < 2e-3  # 2e-2 untreated
     assert summary["area"] == pytest.approx(2, rel=1e-12)
-    assert abs(summary["balance"]["net"]) < 1e-8
+    if layer != "special-basis":
+        assert abs(summary["balance"]["net"]) < 1e-8
+        return
+    # This basis has no conservation law. What it loses is reported, and falls with the cells.
+    lost, lost_finer = (
+        abs(one["balance"]["net"] / one["total"])
+        for one in (summary, popfem.run(case, {"method.layer": layer, "mesh.size": 0.0625}).summary)
+    )
+    assert 1e-6 < lost < 3e-5
+    assert lost_finer < lost / 2.5
 
 
 def test_where_the_nodes_go():

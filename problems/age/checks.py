@@ -8,10 +8,11 @@ import numpy as np
 from popfem.cases.age import AgeCase, AgedCase, cells_to_fit
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.schedules import Schedule
+from popfem.meshes.courses import Course
+from popfem.meshes.quadrature import gauss_on
 from popfem.problems.age.demography import Demography, OpenClass
-from popfem.problems.age.profile import Profile, gauss_on
+from popfem.problems.age.profile import Profile
 from popfem.problems.age.rates import AgeRate
-from popfem.problems.courses import Course
 
 
 def age_nodes(case: AgedCase, cells: int) -> np.ndarray:

@@ -14,7 +14,8 @@ from scipy.special import logsumexp
 
 from popfem.elements.polynomials import legendre
 from popfem.elements.rules import quadrature
-from popfem.problems.age.profile import Profile, gauss_on
+from popfem.meshes.quadrature import gauss_on
+from popfem.problems.age.profile import Profile
 
 type OfAge = Callable[[np.ndarray], np.ndarray]
 

@@ -3,29 +3,46 @@
 import numpy as np
 
 from popfem.problems.age.profile import Profile
+from popfem.problems.age.projection import Projection
+from popfem.solvers.marching import Observer
 
 _FLOWS = ("births", "deaths", "source", "aged_out")
 _PIXELS = 400
 
 
-class History:
+class History(Observer):
     """Watches the steps of a projection."""
 
-    def __init__(self, start: float, profile: Profile, birth_rate: float, steps: int) -> None:
-        self.profiles = {start: profile}
+    def __init__(self, projection: Projection) -> None:
+        self._projection = projection
+        self.profiles: dict[float, Profile] = {}
         #: The deepest fall below zero that was seen, as a fraction of the peak at that time.
         self.undershoot = 0.0
-        self.surface_ages = np.linspace(0, profile.edges[-1], _PIXELS + 1)
+        #: ∫∫ (u − exact)² over age and time so far, if the case has an exact solution.
+        self.squared_error = 0.0
+        self.surface_ages = np.linspace(0, projection.case.age.max, _PIXELS + 1)
         self.surface: dict[float, np.ndarray] = {}
-        self._rows = np.zeros((steps + 1, 3 + len(_FLOWS)))
-        self._count, self._stride = 0, -(-steps // _PIXELS)
+        self._rows = np.zeros((projection.count + 1, 3 + len(_FLOWS)))
+        self._count, self._stride = 0, -(-projection.count // _PIXELS)
         self._cells = self._polynomials = np.zeros(0, dtype=int)
         self._edges: np.ndarray | None = None
-        self.add(start, profile, birth_rate, (0, 0, 0, 0))
 
-    def add(self, time: float, profile: Profile, birth_rate: float, flows: tuple[float, ...]) -> None:
-        """Record the end of a step, and what was gained in it."""
-        self._rows[self._count] = (time, profile.total, birth_rate, *flows)
+    def started(self) -> None:
+        self._add((0, 0, 0, 0))
+
+    def stepped(self) -> None:
+        projection = self._projection
+        self._add(projection.solved.flows)
+        self.squared_error += (
+            projection.stepper.strip.squared_error(projection.solved.u) if projection.case.exact else 0
+        )
+
+    def reached(self, stop: float) -> None:
+        self.profiles[stop] = self._projection.state(stop)
+
+    def _add(self, flows: tuple[float, ...]) -> None:
+        time, profile = self._projection.time, self._projection.profile
+        self._rows[self._count] = (time, profile.total, self._projection.births, *flows)
         self._count += 1
         if (self._count - 1) % self._stride == 0 or self._count == len(self._rows):
             if profile.edges is not self._edges:

@@ -9,11 +9,14 @@ from popfem.cases.age import AgeCase
 from popfem.cases.loading import located
 from popfem.cases.samples import Samples, read_samples
 from popfem.problems.age.checks import initial_profile
-from popfem.problems.age.march import Projection
 from popfem.problems.age.profile import Profile
+from popfem.problems.age.projection import Projection
+from popfem.problems.age.step import Step
 from popfem.problems.differences import slope
+from popfem.problems.observers import Sampler
 from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import from_root
+from popfem.solvers.marching import Observer, march
 
 
 def check_ages(samples: Samples, last_age: float) -> None:
@@ -41,7 +44,7 @@ def open_predictor(
     yield AgePredictor(case, case.age_cells * 2**refinements, samples, names, derivatives), samples
 
 
-class AgePredictor:
+class AgePredictor(Observer):
     """Carries the derivative by each parameter through the steps, beside the projection."""
 
     def __init__(self, case: AgeCase, cells: int, samples: Samples, names: list[str], derivatives: bool) -> None:
@@ -51,32 +54,30 @@ class AgePredictor:
 
     def __call__(self, parameters: Mapping[str, float], scales: Mapping[str, float]) -> np.ndarray:
         """The samples' expected values, then their derivatives by each parameter."""
-        projection, samples = self._projection, self._samples
-        case = projection.case.with_parameters(parameters)
-        changes = [self._at_start(case, name, scales[name]) for name in self._differentiated]
+        projection, case = self._projection, self._projection.case.with_parameters(parameters)
+        self._scales = scales
+        # For each parameter: the derivatives of the present profile and birth rate, and that of the last step.
+        self._changes = [self._at_start(case, name, scales[name]) for name in self._differentiated]
+        self._tangents: list[Step] = []
         projection.use(case)
-        initial = initial_profile(case, self._cells, [])
-        found = np.zeros((1 + len(self.names), len(samples.times)))
+        projection.initial = initial_profile(case, self._cells, [])
+        sampler = Sampler(self._samples.times, 1 + len(self.names), self._counts)
+        march(projection, sampler.stops, [self, sampler])
+        return sampler.found
 
-        def record(time: float, profiles: list[Profile]) -> None:
-            chosen = samples.times == time
-            found[: len(profiles), chosen] = [
-                [profile.between(*ages) for ages in samples.ages[chosen]] for profile in profiles
-            ]
+    def stepped(self) -> None:
+        projection = self._projection
+        self._tangents = [
+            projection.stepper.tangent(projection.began, projection.solved, *change, name, self._scales[name])
+            for name, change in zip(self._differentiated, self._changes, strict=True)
+        ]
+        self._changes = [(projection.state(projection.time, one), float(one.births.sum())) for one in self._tangents]
 
-        record(case.start, [initial, *(profile for profile, _ in changes)])
-        waiting = np.unique(samples.times[samples.times > case.start]).tolist()
-        for taken in projection.steps(initial):
-            tangents = [
-                taken.stepper.tangent(taken.start, taken.solved, *change, name, scales[name])
-                for name, change in zip(self._differentiated, changes, strict=True)
-            ]
-            changes = [(taken.profile_at(taken.end, tangent), float(tangent.births.sum())) for tangent in tangents]
-            while waiting and taken.reaches(waiting[0]):
-                record(waiting[0], [taken.profile_at(waiting[0], step) for step in (taken.solved, *tangents)])
-                waiting.pop(0)
-            if not waiting:
-                break
+    def _counts(self, time: float, chosen: np.ndarray) -> np.ndarray:
+        changes = [self._projection.state(time, one) for one in self._tangents] or [one for one, _ in self._changes]
+        found = np.zeros((1 + len(self.names), chosen.sum()))
+        for row, profile in enumerate([self._projection.state(time), *changes]):
+            found[row] = [profile.between(*ages) for ages in self._samples.ages[chosen]]
         return found
 
     def _at_start(self, case: AgeCase, name: str, scale: float) -> tuple[Profile, float]:

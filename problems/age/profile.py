@@ -6,14 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from popfem.elements.polynomials import legendre
-from popfem.elements.rules import quadrature
-
-
-def gauss_on(edges: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss points and weights on each interval between edges: (intervals, count)."""
-    points, weights = quadrature("gauss", count)
-    half = np.diff(edges)[:, None] / 2
-    return edges[:-1, None] + half * (points + 1), half * weights
+from popfem.meshes.quadrature import gauss_on
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """A formula, function or life table as one kind of thing: a value at each age, time and total."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from popfem.cases.formulas import Formula, PythonRate
 from popfem.cases.loading import located
 from popfem.cases.schedules import Schedule
 from popfem.meshes.contours import crossings
-from popfem.problems.values import values_of
+from popfem.problems.scope import NOT_NEGATIVE, Scope
 from popfem.runtime.errors import InputError
 
 
@@ -29,36 +30,23 @@ class AgeRate:
         given = getattr(getattr(case, table), name, None)
         return cls(case, key, case.schedules.get(key) or given or Formula.of(0))
 
-    @property
+    @cached_property
+    def _scope(self) -> Scope:
+        return Scope(self.case)
+
+    @cached_property
     def names(self) -> frozenset[str]:
         """What it depends on."""
-        if isinstance(self.given, Schedule):
-            return frozenset("at" if len(self.given.times) > 1 else "a")
-        return self.given.names
+        return self._scope.names(self.key, self.given)
 
     def __call__(self, age: Any, time: Any, total: Any = 0.0) -> np.ndarray:
         """Its values; NaN or infinite where it is undefined."""
-        age, time, total = np.broadcast_arrays(age, time, total)
-        if isinstance(self.given, Schedule):
-            return self.given(age, time)
-        return values_of(self.key, self.given, {**self.case.parameters, "a": age, "t": time, "P": total})
+        return self._scope.numbers(self.key, self.given, a=age, t=time, P=total)
 
     def checked(self, age: Any, time: Any, total: Any = 0.0) -> np.ndarray:
         """Its values, which must be finite and, for mortality and fertility, not negative."""
-        values = self(age, time, total)
-        signed = not self.key.endswith(("mortality", "fertility"))
-        if (wrong := ~np.isfinite(values) | ((values < 0) & (not signed))).any():
-            first = np.flatnonzero(wrong)[0]
-            point = zip("atP", np.broadcast_arrays(age, time, total), strict=True)
-            place = ", ".join(f"{name} = {array.flat[first]:.6g}" for name, array in point if name in self.names)
-            value = values.flat[first]
-            problem = (
-                "cannot be negative. Correct it, or write max(0, …)"
-                if np.isfinite(value)
-                else "must be a finite number"
-            )
-            raise self.fault(f"is {value:.4g}{place and ' at '}{place}, and {problem}.")
-        return values
+        limit = NOT_NEGATIVE if self.key.endswith(("mortality", "fertility")) else None
+        return self._scope.checked(self.key, self.given, limit, a=age, t=time, P=total)
 
     def fault(self, message: str) -> InputError:
         """An error about this rate."""

@@ -11,17 +11,19 @@ from dolfinx import mesh as dolfinx_mesh
 from popfem.cases.age import AgeCase
 from popfem.cases.limits import require_memory
 from popfem.cases.loading import located
+from popfem.meshes.quadrature import gauss_on
 from popfem.problems.age.checks import age_nodes, case_warnings, demography_of, initial_profile
 from popfem.problems.age.demography import Demography
 from popfem.problems.age.history import History
-from popfem.problems.age.march import Projection
-from popfem.problems.age.profile import Profile, gauss_on
+from popfem.problems.age.profile import Profile
+from popfem.problems.age.projection import Projection
 from popfem.problems.age.rates import AgeRate
 from popfem.problems.solution import Solution, begin_summary
 from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import world
 from popfem.runtime.progress import Stopwatch
 from popfem.runtime.stack import load_mpi
+from popfem.solvers.marching import march
 
 
 @dataclass
@@ -63,7 +65,7 @@ def solve_age(case: AgeCase, refinements: int = 0) -> AgeSolution:
     tables = {"demography": demography.by_age(age_nodes(case, cells))}
     history = None
     if case.time:
-        history, figures = _march(case, cells, profile, clock)
+        history, figures = _project(case, cells, profile, clock)
         profile, tables = history.profiles[case.end], tables | history.tables()
         warnings += _doubts(case, history, demography, cells)
     else:
@@ -86,11 +88,13 @@ def solve_age(case: AgeCase, refinements: int = 0) -> AgeSolution:
     summary |= {"warnings": warnings, "seconds": sum(clock.seconds.values()), "stages": clock.seconds}
     if case.output.probes:
         tables["probes"] = {"age": np.ravel(case.output.probes), "u": np.array(summary["probes"])}
-    in_doubt = history is not None and _is_hurried(case, tables["demography"], cells, tables["series"]["total"].max())
+    in_doubt = history is not None and _is_underresolved(
+        case, tables["demography"], cells, tables["series"]["total"].max()
+    )
     return AgeSolution(case, _as_function(profile), summary, tables, profile, history, in_doubt=in_doubt)
 
 
-def _is_hurried(case: AgeCase, by_age: dict[str, np.ndarray], cells: int, crowd: float) -> bool:
+def _is_underresolved(case: AgeCase, by_age: dict[str, np.ndarray], cells: int, crowd: float) -> bool:
     """Whether mortality is high for the cells at an age that has 1% of a cohort's years or births ahead of it."""
     ahead = [by_age["survival"] * by_age["life_expectancy"], -by_age.get("sensitivity_to_mortality", np.zeros(1))]
     last = max(np.count_nonzero(values > 0.01 * values[0]) for values in ahead)
@@ -119,23 +123,22 @@ def _stable(case: AgeCase, demography: Demography, initial: Profile, warnings: l
     return replace(stable, coefficients=size * stable.coefficients, oldest=size * stable.oldest)
 
 
-def _march(case: AgeCase, cells: int, profile: Profile, clock: Stopwatch) -> tuple[History, dict[str, Any]]:
+def _project(case: AgeCase, cells: int, profile: Profile, clock: Stopwatch) -> tuple[History, dict[str, Any]]:
     assert case.time
     with clock.stage("compile", "Compiling the equations (once for each kind of case)"):
         projection = Projection(case, cells)
-    history = History(case.start, profile, projection.birth_rate(profile), projection.count)
-    waiting, squared_error = case.time.saved_times[1:], 0.0
+    projection.initial, history = profile, History(projection)
     with clock.stage("solve", "Projecting"):
-        for taken in projection.steps(profile):
-            birth_rate = float(taken.solved.births.sum())
-            history.add(taken.end, taken.profile, birth_rate, taken.solved.flows)
-            while waiting and taken.reaches(time := waiting[0]):
-                history.profiles[waiting.pop(0)] = taken.profile_at(time)
-            squared_error += taken.stepper.strip.squared_error(taken.solved.u) if case.exact else 0
-    figures = {"time": case.end, "steps": projection.count, "birth_rate": birth_rate, "balance": history.balance()}
+        march(projection, case.time.saved_times, [history])
+    figures = {
+        "time": case.end,
+        "steps": projection.count,
+        "birth_rate": projection.births,
+        "balance": history.balance(),
+    }
     iterations = sum(stepper.iterations for stepper in projection.steppers)
     figures |= {"route": f"{projection.count:,} steps of upwind DG", "iterations": iterations}
-    return history, figures | ({"error_l2_spacetime": math.sqrt(squared_error)} if case.exact else {})
+    return history, figures | ({"error_l2_spacetime": math.sqrt(history.squared_error)} if case.exact else {})
 
 
 def _doubts(case: AgeCase, history: History, demography: Demography, cells: int) -> list[str]:

@@ -36,7 +36,7 @@ def simpson_weights(cells: int) -> np.ndarray:
     return weights
 
 
-class Stepper:
+class StripStepper:
     """Takes steps on one strip, assembling again only what depends on time or on the total."""
 
     def __init__(self, strip: Strip) -> None:

@@ -16,12 +16,12 @@ from dolfinx import mesh as dolfinx_mesh
 from popfem.cases.age import AgeCase
 from popfem.cases.schedules import Schedule
 from popfem.forms import ages as terms
-from popfem.forms.dispersal import deaths
 from popfem.forms.formulas import Expr
+from popfem.forms.parabolic import deaths
 from popfem.problems.age.profile import Profile
 from popfem.problems.age.rates import AgeRate
 from popfem.problems.age.strip_space import StripSpace, tabulate
-from popfem.problems.symbols import Symbols
+from popfem.problems.scope import Scope
 from popfem.runtime.compiler import compile_form
 from popfem.solvers.bordered import Operator
 
@@ -36,40 +36,40 @@ class Strip(StripSpace):
         self.case = case
         self.u, self._total, self._weight = (fem.Function(self.space) for _ in range(3))
         self._start = fem.Constant(self.mesh, 0.0)
-        self._symbols = Symbols(self.mesh, case.parameters, {"P": self._total})
-        self._step = self._symbols.number(self.step)
+        self._scope = Scope(case, self.mesh)
+        self._step = self._scope.constant(self.step)
         age, time = self._step * ufl.SpatialCoordinate(self.mesh)
-        self._symbols.values |= {"a": age, "t": self._start + time}
+        self._scope.symbols |= {"a": age, "t": self._start + time, "P": self._total}
         self._quadrature = 2 * self.degree + 6  # room for a mortality that is steep within a cell
         self._tables: list[tuple[Schedule, fem.Function]] = []
         self._periods: list[Any] = []
         self._build_forms()
 
     def _build_forms(self) -> None:
-        u, v, normal = ufl.TrialFunction(self.space), ufl.TestFunction(self.space), ufl.FacetNormal(self.mesh)
+        u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
         dx = ufl.Measure("dx", self.mesh, metadata={"quadrature_degree": self._quadrature})
         sides = self._sides()
         ds, between = (ufl.Measure(kind, self.mesh, subdomain_data=sides) for kind in ("ds", "dS"))
         mortality, fertility, source = (self._rate(f"rates.{name}") for name in ("mortality", "fertility", "source"))
-        self._exact = self._symbols.translate("exact.u", self.case.exact.u) if self.case.exact else None
+        self._exact = self._scope.ufl("exact.u", self.case.exact.u) if self.case.exact else None
         if self.case.exact and self.case.exact.manufacture:
             source = terms.missing_source(mortality, self._exact, self._step)
 
-        transport = terms.ageing_in_cell(u, v) * dx + terms.outflow(u, normal) * v * ds
-        transport += terms.upwind_flux(u, v, normal) * between(_CROSSED)
-        self.operator = Operator(compile_form(transport - self._step * deaths(mortality, u) * v * dx))
-        self._entering = Operator(compile_form(u * v * ds((_EARLIER, _NEWBORN)))).assemble()
+        over = terms.StepMeasures(dx, between(_CROSSED), ds, ds((_EARLIER, _NEWBORN)))
+        self.operator = Operator(compile_form(terms.lotka_mckendrick(u, v, mortality, self._step, over)))
+        self._entering = Operator(compile_form(terms.inflow(u, v, over))).assemble()
         self._births = compile_form(terms.births(fertility, v) * self._weight * dx)
         self._deaths = compile_form(deaths(mortality, v) * dx)
-        self._source = compile_form(source * v * dx)
+        self._source = compile_form(terms.gained(source, v, over))
         # The term in P is there so that no derivative of these is an empty form.
         nothing = (
-            self._symbols.number(0)
+            self._scope.constant(0)
             * self._total
-            * sum(self._symbols.values[name] for name in ("a", *self.case.parameters))
+            * sum(self._scope.symbols[name] for name in ("a", *self.case.parameters))
         )
         self._gains = [
-            (gain + nothing) * v * dx for gain in (deaths(mortality, self.u) + source, terms.births(fertility, self.u))
+            terms.gained(gain + nothing, v, over)
+            for gain in (deaths(mortality, self.u) + source, terms.births(fertility, self.u))
         ]
         self._changes: dict[str, list[fem.Form]] = {}
         self._numbers = compile_form(v * self._weight * dx)
@@ -87,7 +87,7 @@ class Strip(StripSpace):
     def _rate(self, key: str) -> Expr:
         given = AgeRate.at(self.case, key).given
         if not isinstance(given, Schedule):
-            return self._symbols.translate(key, given)
+            return self._scope.ufl(key, given)
         element = basix.ufl.quadrature_element("triangle", degree=self._quadrature)
         self._tables.append((given, fem.Function(fem.functionspace(self.mesh, element))))
         return self._tables[-1][1]
@@ -95,8 +95,7 @@ class Strip(StripSpace):
     def use(self, case: AgeCase) -> None:
         """Take the parameters of a case that differs in nothing else."""
         self.case = case
-        for name, value in case.parameters.items():
-            self._symbols.set(name, value)
+        self._scope.set(case.parameters)
 
     def changes(self, u: np.ndarray, by: str | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With u held: how the load and the births' coefficients change by a parameter, or along a change of P."""
@@ -104,9 +103,7 @@ class Strip(StripSpace):
         if key not in self._changes:
             self._changes[key] = [
                 compile_form(
-                    ufl.diff(gain, self._symbols.values[key])
-                    if key
-                    else ufl.derivative(gain, self._total, self._weight)
+                    ufl.diff(gain, self._scope.symbols[key]) if key else ufl.derivative(gain, self._total, self._weight)
                 )
                 for gain in self._gains
             ]

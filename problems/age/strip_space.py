@@ -12,9 +12,10 @@ from dolfinx import mesh as dolfinx_mesh
 
 from popfem.cases.schedules import Schedule
 from popfem.elements.polynomials import legendre
+from popfem.meshes.quadrature import gauss_on
 from popfem.meshes.reference import CellMap, basis_values
 from popfem.meshes.strip import strip_grid
-from popfem.problems.age.profile import Profile, gauss_on
+from popfem.problems.age.profile import Profile
 from popfem.runtime.stack import load_mpi
 
 _TRIANGLE = CellMap("triangle", 1)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from popfem.cases.age_dispersal import AgeDispersalCase
+from popfem.cases.age import Ages
 from popfem.forms.ages import births
-from popfem.problems.age.profile import gauss_on
-from popfem.problems.age_dispersal.checks import RateSamples, is_local
-from popfem.problems.age_dispersal.movement import Movement, as_function
-from popfem.problems.dispersal.rates import local_rate
+from popfem.meshes.quadrature import gauss_on
+from popfem.problems.age_dispersal.checks import RateSamples
+from popfem.problems.age_dispersal.movement import Movement
+from popfem.problems.dispersal.rates import as_rate
 from popfem.runtime.compiler import compile_form
 from popfem.solvers.linear import assemble_vector
 
@@ -15,12 +15,14 @@ from popfem.solvers.linear import assemble_vector
 class Births:
     """Where fertility is the same everywhere they are a weighted sum of densities; elsewhere, a projection."""
 
-    def __init__(self, case: AgeDispersalCase, movement: Movement, samples: RateSamples) -> None:
-        self._age, self._movement, self._samples, model = case.age, movement, samples, movement.model
-        self._form = None
-        if is_local(model.case, "fertility"):
-            fertility = local_rate(model.case, model.domain, model.symbols, "fertility", model.u)
-            self._form = compile_form(births(fertility, model.u) * model.test * model.dx)
+    def __init__(self, age: Ages, movement: Movement, samples: RateSamples) -> None:
+        self._age, self._movement, self._samples, problem = age, movement, samples, movement.problem
+        self.seasonal = samples.depends_on("fertility", "t")
+        self._form, self._parents = None, problem.basis.function(0.0)
+        fertility = as_rate("fertility", problem.given["fertility"], problem.domain, problem.scope)
+        if fertility and samples.is_local("fertility"):
+            born = births(fertility(self._parents), self._parents)
+            self._form = compile_form(born * problem.equation.tests()["u"] * problem.equation.dx)
         self._weights: tuple[tuple[float, ...], np.ndarray] | None = None
 
     def forget(self) -> None:
@@ -30,7 +32,7 @@ class Births:
     def mean_fertility(self, edges: np.ndarray, time: float) -> np.ndarray:
         """The highest fertility anywhere, averaged between these ages."""
         ages, weights = gauss_on(edges, 4)
-        fertility = self._samples("fertility", np.minimum(ages, self._age.max), time, self._movement.model.values)
+        fertility = self._samples("fertility", np.minimum(ages, self._age.max), time)
         return np.asarray((weights * fertility.max(axis=-1)).sum(axis=1) / np.diff(edges))
 
     def of_cells(
@@ -38,7 +40,7 @@ class Births:
     ) -> np.ndarray:
         """Of columns of densities in these age cells: their sum, or with ``apart`` each column's."""
         if self._form is None:
-            key = (width, time if self._movement.varies("fertility") else 0.0)
+            key = (width, time if self.seasonal else 0.0)
             if self._weights is None or self._weights[0] != key:
                 edges = width * np.arange(round(self._age.max / width) + self._age.open + 1)
                 self._weights = key, width * self.mean_fertility(edges, time)
@@ -57,8 +59,8 @@ class Births:
         return self._movement.project(self._load(number, age, width, time)[:, None])[:, 0]
 
     def _load(self, number: np.ndarray, youngest: float, width: float, time: float) -> np.ndarray:
-        model, load = self._movement.model, np.zeros(len(number))
-        as_function(model, number, model.unknowns)
+        load = np.zeros(len(number))
+        self._movement.problem.basis.function(number, self._parents)
         for age in gauss_on(np.array([youngest, youngest + width]), 2)[0][0]:
             self._movement.set_clock(age, time)
             load += assemble_vector(self._form) / 2

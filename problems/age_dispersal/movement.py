@@ -5,32 +5,27 @@ Densities are columns of an array with a row for each of this rank's unknowns. E
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 
-from popfem.cases.age_dispersal import AgeDispersalCase
-from popfem.forms.dispersal import reactions
-from popfem.problems.age.profile import gauss_on
-from popfem.problems.age_dispersal.checks import RateSamples, at_age, is_local
-from popfem.problems.dispersal.model import Model
-from popfem.problems.dispersal.rates import set_cellwise
-from popfem.problems.dispersal.survey import Surveyor
+from popfem.forms.equation import Gain
+from popfem.meshes.quadrature import gauss_on
+from popfem.problems.age_dispersal.checks import RateSamples
+from popfem.problems.dispersal.problem import Problem
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import anywhere, total
 from popfem.solvers.affine import Affine
 from popfem.solvers.columns import ColumnSolver, solve_columns
 from popfem.solvers.linear import assemble_matrix
-from popfem.solvers.schemes import GAMMA
+from popfem.solvers.schemes import GAMMA, SDIRK2
 
 
 @dataclass(frozen=True)
 class Passage:
-    """One cohort's step: its solver, what feeds it, and its survival over each half."""
+    """One cohort's step: its solver, its sources and edges, and its survival over each half."""
 
     solver: ColumnSolver | None  # None if it neither moves nor meets anything that depends on the place
     load: np.ndarray | None
@@ -46,53 +41,32 @@ class Movement:
     because its middle is a node of the age mesh, where they may jump.
     """
 
-    def __init__(self, model: Model, samples: RateSamples) -> None:
-        self.model, self._samples, case = model, samples, model.case
-        assert isinstance(case, AgeDispersalCase)
-        self._case = case
-        self._local_deaths = is_local(case, "mortality")
-        without = [] if self._local_deaths else ["mortality"]
-        everywhere = np.full(len(model.domain.cells), True)
-        self._moving = Affine(model.residual(model.test, everywhere, without=without), model.unknowns)
-        # Edges mean nothing to those who stay put.
-        gains = {
-            name: gain
-            for name, gain in reactions(model.rates, model.u).items()
-            if name != "deaths" or self._local_deaths
-        }
-        self._still = Affine(
-            -sum(gains.values(), model.symbols.number(0) * model.u) * model.test * model.dx, model.unknowns
-        )
-        self._mass = compile_form(model.mass(everywhere))
-        self.plain_mass = assemble_matrix(compile_form(ufl.TrialFunction(model.space) * model.test * model.dx), [])
-        self._projector = ColumnSolver(self.plain_mass.copy(), self.plain_mass.copy(), model.fixed[:0])
-        self._surveyor = Surveyor(model) if model.rates.drift is not None else None
-        self._fed = model.rates.source is not None or any(edge.influx for edge in case.boundary.values())
-        self._fed |= bool(case.point_source or case.line_source)
-        self._lethal = all(getattr(edge.u, "tree", 1) == 0 for edge in case.boundary.values() if edge.u)
-        in_matrix = ("diffusion", "drift", "loss", *["mortality"] * self._local_deaths)
-        self._matrix_uses = sorted(
-            {name for key, rate in case.formulas() if {*in_matrix} & {*key.split(".")} for name in rate.names}
-            - {"x", "y"}
-        )
+    def __init__(self, problem: Problem, samples: RateSamples, last_age: float) -> None:
+        self.problem, self._samples, self._last, scope = problem, samples, last_age, problem.scope
+        self._local_deaths = samples.is_local("mortality")
+        moving = problem.equation.keeping(lambda term: term.name != "deaths" or self._local_deaths)
+        # Edges mean nothing to those who stay put. The term that is zero gives them a matrix in any case.
+        nothing = Gain("nothing", "u", lambda u: scope.constant(0) * u["u"])
+        gains = [term for term in moving.terms if isinstance(term, Gain) and term.name != "drift"]
+        still = replace(moving, terms=[nothing, *gains], supg={})
+        self._moving, self._still = (Affine(one.residual(), one.unknowns) for one in (moving, still))
+        self._mass = compile_form(moving.mass())
+        self.plain_mass = assemble_matrix(compile_form(still.mass()))
+        self._fixed = problem.edges.unknowns[problem.edges.unknowns < problem.basis.size]
+        self._projector = ColumnSolver(self.plain_mass.copy(), self.plain_mass.copy(), self._fixed[:0])
+        self._has_sources = bool(problem.sources.sources) or any(moving.degree(term) == 0 for term in moving.terms)
+        in_matrix = moving.keeping(lambda term: moving.degree(term) > 0)
+        self._matrix_uses = [name for name in scope.values if in_matrix.uses(scope.symbols[name])]
         #: Whether passages differ from one step to the next.
-        self.vary = self.varies("diffusion", "drift", "mortality", "source", "boundary", "point_source", "line_source")
-        self.vary |= bool(case.exact and case.exact.manufacture)
-        self._probe = np.random.default_rng(0).random((2, model.size))
+        self.vary = problem.uses(*scope.clocks, "P")
+        self._probe = np.random.default_rng(0).random((2, problem.basis.size))
         self._solvers: list[tuple[np.ndarray, ColumnSolver]] = []
         self._recent: dict[Any, ColumnSolver | None] = {}
         self.factorisations, self.peclet = 0, 0.0
 
-    def varies(self, *keys: str, variables: str = "tP") -> bool:
-        """Whether a formula or life table under one of these keys changes with time or with the total."""
-        periods = any(len(table.times) > 1 and key.endswith(keys) for key, table in self._case.schedules.items())
-        return periods or any(self._case.depends_on(variable, *keys) for variable in variables)
-
     def set_clock(self, age: float, time: float) -> None:
         """Give the forms this age and time."""
-        self.model.set_values(
-            {name: float(value) for name, value in at_age(self._case, min(age, self._case.age.max), time).items()}
-        )
+        self.problem.scope.set({"a": min(age, self._last), "t": time})
 
     def project(self, loads: np.ndarray) -> np.ndarray:
         """The densities that have these columns of loads."""
@@ -101,16 +75,16 @@ class Movement:
     def passages(
         self,
         starts: Sequence[tuple[float, float, float]],
-        fed: bool = True,
+        inflow: bool = True,
         frozen: bool = False,
         keep: Sequence[Passage] = (),
     ) -> list[Passage]:
         """For each age, time and length of step. Earlier passages become unusable, but for those to ``keep``.
 
-        Unless ``fed``, sources and edges add nobody. ``frozen`` holds the rates at that time.
+        Without ``inflow``, sources and edges add nobody. ``frozen`` holds the rates at that time.
         """
         self._recent = {}
-        found = [self._passage(age, time, length, fed, frozen) for age, time, length in starts]
+        found = [self._passage(age, time, length, inflow, frozen) for age, time, length in starts]
         used = {id(passage.solver) for passage in (*found, *keep)}
         for _, solver in self._solvers:
             if id(solver) not in used:
@@ -118,59 +92,60 @@ class Movement:
         self._solvers = [pair for pair in self._solvers if id(pair[1]) in used]
         return found
 
-    def _passage(self, age: float, time: float, length: float, fed: bool, frozen: bool) -> Passage:
-        model, last, pace = self.model, self._case.age.max, 0 if frozen else 1
+    def _passage(self, age: float, time: float, length: float, inflow: bool, frozen: bool) -> Passage:
+        problem, last, pace = self.problem, self._last, 0 if frozen else 1
 
         def sampled(name: str, offsets: np.ndarray) -> np.ndarray:
-            return self._samples(name, np.minimum(age + offsets, last), time + pace * offsets, model.values)
+            return self._samples(name, np.minimum(age + offsets, last), time + pace * offsets)
 
         offsets, weights = gauss_on(length * np.array([0, GAMMA, 0.5, 1]), 6)
         hazards = (weights * sampled("mortality", offsets).min(axis=-1)).sum(axis=1)
         halves = length * np.array([0.25, 0.75])
         clocks = [(age + half, time + pace * half) for half in halves]
-        moves = np.array([self._samples.moves(min(then, last), when, model.values) for then, when in clocks])
+        moves = np.array([self._samples.moves(min(then, last), when) for then, when in clocks])
         solver = None
-        if moves.any() or self._local_deaths or (self._fed and fed):
+        if moves.any() or self._local_deaths or (self._has_sources and inflow):
             solver = self._solver(clocks, moves, length, float(sampled("mortality", halves).min(axis=-1).mean()))
         load = edges = None
-        if self._fed and fed:
-            load = np.zeros(model.size)
+        if self._has_sources and inflow:
+            load = np.zeros(problem.basis.size)
             for clock, moving in zip(clocks, moves, strict=True):
                 self.set_clock(*clock)
                 (part := self._moving if moving else self._still).forget()
-                load += (model.load(model.values) - part.constant) / 2 * (clock[0] < last)  # none into an open class
-        if moves.any() and fed and not self._lethal and age < last:
+                load += (problem.sources.load() - part.constant) / 2 * (clock[0] < last)  # none into an open class
+        if moves.any() and inflow and not problem.edges.are_lethal and age < last:
             stages = []
             for share, hazard in ((GAMMA, -hazards[1]), (1, hazards[2])):  # on the scale of the middle of the step
                 self.set_clock(age + share * length, time + share * length)
-                stages.append(model.fixed_values(model.values) * math.exp(min(hazard, 30)))
+                stages.append(problem.edges.values() * math.exp(min(hazard, 30)))
             edges = stages[0], stages[1]
         return Passage(solver, load, edges, (math.exp(-hazards[:2].sum()), math.exp(-hazards[2])))
 
     def _solver(
         self, clocks: list[tuple[float, float]], moves: np.ndarray, length: float, lowest: float
     ) -> ColumnSolver:
-        model = self.model
-        values = [{**model.values, **at_age(self._case, min(age, self._case.age.max), time)} for age, time in clocks]
-        key = (length, *moves, *(float(given[name]) for given in values for name in self._matrix_uses))
-        if (solver := self._recent.get(key)) is not None:
-            self._upwind(solver.upwinding)
-            return solver
-        offset = np.zeros_like(model.offset)
-        for clock in clocks if self._surveyor else ():
+        problem, key = self.problem, (length, *moves)
+        for clock in clocks if self._matrix_uses else ():
             self.set_clock(*clock)
-            survey = self._surveyor()  # type: ignore[misc]
-            offset, self.peclet = offset + survey.offset / 2, max(self.peclet, survey.peclet.max(initial=0))
-        self._upwind(offset)
-        mass = assemble_matrix(self._mass, []) if anywhere(offset) else self.plain_mass.copy()
+            key += tuple(problem.scope.values[name] for name in self._matrix_uses)
+        if (solver := self._recent.get(key)) is not None:
+            problem.upwinding.set(solver.upwinding)
+            return solver
+        tau_drift = np.zeros_like(problem.upwinding.tau_drift)
+        for clock in clocks if problem.rates.drift else ():
+            self.set_clock(*clock)
+            survey = problem.survey()
+            tau_drift, self.peclet = tau_drift + survey.tau_drift / 2, max(self.peclet, survey.peclet.max(initial=0))
+        problem.upwinding.set(tau_drift)
+        mass = assemble_matrix(self._mass) if anywhere(tau_drift) else self.plain_mass.copy()
         matrix = mass.copy()
         matrix.scale(1 - GAMMA * length * lowest * self._local_deaths)
         for clock, moving in zip(clocks, moves, strict=True):
             self.set_clock(*clock)
             (part := self._moving if moving else self._still).forget()
             matrix.axpy(GAMMA * length / 2, part.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        fixed = model.fixed[model.fixed < model.size] if moves.any() else model.fixed[:0]
-        solver = ColumnSolver(matrix, mass, fixed, GAMMA * length, offset)
+        fixed = self._fixed if moves.any() else self._fixed[:0]
+        solver = ColumnSolver(matrix, mass, fixed, GAMMA * length, tau_drift)
         mark = np.r_[
             total([solver.times(one, self._probe[0]) @ self._probe[1] for one in (matrix, mass)]),
             length,
@@ -188,9 +163,6 @@ class Movement:
         self._recent[key] = solver
         return solver
 
-    def _upwind(self, offset: np.ndarray) -> None:
-        set_cellwise(self.model.offset_function, offset)
-
     def destroy(self) -> None:
         """Free the matrices."""
         self.passages([])
@@ -201,15 +173,14 @@ class Movement:
 
 
 def carry(passages: list[Passage], densities: np.ndarray) -> np.ndarray:
-    """Each column after its passage, by the L-stable SDIRK scheme of second order."""
+    """Each column after its passage, by SDIRK2. A stage solves (M + γ Δt A) y = M·known + γ Δt·load."""
     # Column by column, so that each stays in the cache while it is worked on.
     members: list[Any] = [(index, passage) for index, passage in enumerate(passages) if passage.solver]
     work = np.empty((len(densities), len(members)), order="F")
     for stage in range(2 * bool(members)):
         for (index, passage), column in zip(members, work.T, strict=True):
-            known = passage.survival[0] * densities[:, index]
-            if stage:
-                known += (1 / GAMMA - 1) * (column - known)
+            start = passage.survival[0] * densities[:, index]
+            known = SDIRK2.known(stage, start, [(start - column) * (1 / GAMMA)] if stage else [])
             load = None if passage.load is None else passage.solver.weight * passage.load
             column[:] = passage.solver.right_side(known, load, passage.edges and passage.edges[stage])
         work = solve_columns([passage.solver for _, passage in members], work)
@@ -217,11 +188,3 @@ def carry(passages: list[Passage], densities: np.ndarray) -> np.ndarray:
     for passage, before, after in zip(passages, densities.T, carried.T, strict=True):
         after[:] = next(solved) * passage.survival[1] if passage.solver else before * math.prod(passage.survival)
     return carried
-
-
-def as_function(model: Model, values: np.ndarray, into: fem.Function | None = None) -> fem.Function:
-    """A function with these unknowns, ghosts brought up to date."""
-    function = into or fem.Function(model.space)
-    function.x.array[: model.size] = values
-    function.x.scatter_forward()
-    return function

@@ -8,8 +8,10 @@ import numpy as np
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.samples import Samples
 from popfem.problems.age.prediction import check_ages
-from popfem.problems.age_dispersal.cohorts import Cohorts, between, open_cohorts
-from popfem.problems.dispersal.prediction import sample_gauge, samples_on
+from popfem.problems.age_dispersal.cohorts import Cohorts, open_cohorts
+from popfem.problems.dispersal.prediction import samples_on
+from popfem.problems.observers import Sampler
+from popfem.solvers.marching import march
 
 
 @contextmanager
@@ -18,7 +20,7 @@ def open_predictor(
 ) -> Iterator[tuple["CohortPredictor", Samples]]:
     """Mesh and compile a case for repeated projections. Collective."""
     with open_cohorts(case, refinements) as cohorts:
-        samples = samples_on(case, cohorts.model.domain, aged=True)
+        samples = samples_on(case, cohorts.problem.domain, aged=True)
         check_ages(samples, case.age.max)
         yield CohortPredictor(cohorts, samples, names, derivatives), samples
 
@@ -30,11 +32,11 @@ class CohortPredictor:
         self.names, self._cohorts, self._samples = names, cohorts, samples
         self._differentiated = names if derivatives else []
         self.cost = 1 + 2 * len(self._differentiated)
-        self._gauge = sample_gauge(cohorts.case, cohorts.model.basis, samples)
+        self._at_samples = cohorts.problem.basis.evaluator(cohorts.case.mesh.to_plane(samples.points))
         self._young, self._old = samples.ages.T[..., None]
-        centres = cohorts.step * (np.arange(cohorts.cells) + 0.5)
+        centres = cohorts.width * (np.arange(cohorts.cells) + 0.5)
         self._nearest = np.maximum(
-            1 - np.abs(np.clip(self._young, centres[0], centres[-1]) - centres) / cohorts.step, 0
+            1 - np.abs(np.clip(self._young, centres[0], centres[-1]) - centres) / cohorts.width, 0
         )
 
     def __call__(self, parameters: Mapping[str, float], scales: Mapping[str, float]) -> np.ndarray:
@@ -52,16 +54,14 @@ class CohortPredictor:
         return found
 
     def _project(self, parameters: Mapping[str, float]) -> np.ndarray:
-        cohorts, times = self._cohorts, self._samples.times
-        cohorts.model.set_values(parameters)
-        before = state = cohorts.start()
-        found = np.zeros(len(times))
-        for time in np.unique(times):
-            while state.time < time - 1e-7 * cohorts.step:
-                before, state = state, cohorts.advance(state)
-            then = state if before is state else between(before, state, time)
-            at_places = np.transpose([self._gauge(cohorts.function(column)) for column in then.densities.T])
-            at_age = (cohorts.by_age(at_places, time) * self._nearest).sum(axis=1)
-            in_band = (at_places * cohorts.counted(self._young, self._old, time)).sum(axis=1)
-            found[times == time] = np.where((self._young == self._old)[:, 0], at_age, in_band)[times == time]
-        return found
+        self._cohorts.problem.scope.set(parameters)
+        sampler = Sampler(self._samples.times, 1, lambda time, chosen: self._counts(time)[chosen])
+        march(self._cohorts, sampler.stops, [sampler])
+        return np.asarray(sampler.found[0])
+
+    def _counts(self, time: float) -> np.ndarray:
+        cohorts = self._cohorts
+        at_places = cohorts.at_points(self._at_samples, cohorts.state(time))
+        at_age = (cohorts.by_age(at_places, time) * self._nearest).sum(axis=1)
+        in_band = (at_places * cohorts.counted(self._young, self._old, time)).sum(axis=1)
+        return np.where((self._young == self._old)[:, 0], at_age, in_band)

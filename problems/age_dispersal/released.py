@@ -25,10 +25,10 @@ class Released:
 
     def loads(self) -> np.ndarray:
         """The loads whose projections are the columns at the start."""
-        model = self._movement.model
-        loads = np.zeros((model.size, self.columns))
+        problem = self._movement.problem
+        loads = np.zeros((problem.basis.size, self.columns))
         for index, release in enumerate(self._case.release, start=1):
-            loads[:, self._first_ages.index(release.age)] += model.load(model.values, f"release.{index}") / self._step
+            loads[:, self._first_ages.index(release.age)] += problem.releases.load(f"release.{index}") / self._step
         return loads
 
     def birth_rate(self, densities: np.ndarray, time: float) -> np.ndarray:
@@ -41,7 +41,7 @@ class Released:
     def advance(self, densities: np.ndarray, time: float, keep: list[Passage]) -> tuple[np.ndarray, np.ndarray]:
         """The columns a step later, and their mean birth rate over it. The passages to ``keep`` stay usable."""
         legs = [(column, *leg) for column, first in enumerate(self._first_ages) for leg in self._legs(first, time)]
-        passages = self._movement.passages([leg[1:] for leg in legs], fed=False, keep=keep)
+        passages = self._movement.passages([leg[1:] for leg in legs], inflow=False, keep=keep)
         after, born = densities.copy(), np.zeros(len(densities))
         for (column, age, then, length), passage in zip(legs, passages, strict=True):
             carried = carry([passage], after[:, [column]])[:, 0]

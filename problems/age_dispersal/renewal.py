@@ -4,6 +4,7 @@ The next-generation operator K(r) takes a field of births to the births of their
 exp(−r a). R₀ is the spectral radius of K(0), and the growth rate is the r at which that of K(r) is 1.
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -13,11 +14,9 @@ from scipy import optimize
 from popfem.problems.age_dispersal.cohorts import Cohorts
 from popfem.problems.age_dispersal.movement import carry
 from popfem.problems.dispersal.stability import tilt_of_modes
-from popfem.problems.dispersal.survey import Surveyor
 from popfem.runtime.parallel import largest, smallest, total
 from popfem.runtime.progress import report
-
-_MOST_VECTORS = 40
+from popfem.solvers.eigenvalues import dominant_subspace
 
 
 class _Life:
@@ -30,7 +29,7 @@ class _Life:
         steps = [((cell + 0.5) * self._width, case.start, self._width) for cell in range(cells + case.age.open - 1)]
         tail = [(case.age.max, case.start, self._width)] * case.age.open
         newborn = (0, case.start, self._width / 2)
-        self._passages = cohorts.movement.passages([newborn, *steps, *tail], fed=False, frozen=True)
+        self._passages = cohorts.movement.passages([newborn, *steps, *tail], inflow=False, frozen=True)
 
     def offspring(self, newborn: np.ndarray, rate: float = 0.0) -> Iterator[tuple[float, np.ndarray]]:
         """At each age, the births from columns of newborn. An open class is followed until it no longer counts."""
@@ -46,25 +45,20 @@ class _Life:
                 return
 
     def krylov(self, basis: np.ndarray, start: np.ndarray, rate: float) -> tuple[np.ndarray, bool]:
-        """The basis, extended by Arnoldi's vectors of K(r) until its leading eigenvalue settles; and whether it did."""
-        vectors, hessenberg, last = [start / np.sqrt(total(start @ start))], np.zeros((_MOST_VECTORS + 1,) * 2), 0.0
-        for count in range(1, _MOST_VECTORS + 1):
-            report(f"Finding the growth rate, sweep {count}")
-            image = np.zeros(len(start))
-            for age, born in self.offspring(vectors[-1][:, None], rate):
-                image += np.exp(-rate * age) * born[:, 0]
-            for _ in range(2):
-                hessenberg[:count, count - 1] += (overlaps := total(np.array(vectors) @ image))
-                image = image - overlaps @ np.array(vectors)
-            radius = np.linalg.eigvals(hessenberg[:count, :count]).real.max()
-            hessenberg[count, count - 1] = left = np.sqrt(total(image @ image))
-            if settled := abs(radius - last) <= 1e-7 * radius or left <= 1e-7 * radius:
-                break
-            vectors, last = [*vectors, image / left], radius
+        """The basis, extended so that it holds the leading mode of K(r); and whether that mode was found."""
+        sweeps = itertools.count(1)
+
+        def next_generation(newborn: np.ndarray) -> np.ndarray:
+            report(f"Finding the growth rate, sweep {next(sweeps)}")
+            return np.asarray(
+                sum(np.exp(-rate * age) * born[:, 0] for age, born in self.offspring(newborn[:, None], rate))
+            )
+
+        vectors, settled = dominant_subspace(next_generation, start)
         joined = np.column_stack([basis, *vectors])
         strengths, directions = np.linalg.eigh(total(joined.T @ joined))
         kept = strengths > 1e-9
-        return (joined @ directions[:, kept] / np.sqrt(strengths[kept]))[:, ::-1], bool(settled)
+        return (joined @ directions[:, kept] / np.sqrt(strengths[kept]))[:, ::-1], settled
 
     def figures(self, basis: np.ndarray, rate: float) -> tuple[float, float | None, np.ndarray]:
         """R₀, r and its mode, from the operators projected on a basis."""
@@ -91,17 +85,17 @@ class _Life:
 
 def _scale_along_drift(cohorts: Cohorts) -> np.ndarray:
     """exp(V·x/2D), with the sums of V and D over a life. Unscaled, a long river would pass for an endless one."""
-    model, case = cohorts.model, cohorts.case
-    if model.rates.drift is None:
-        return np.ones(model.size)
-    surveyor, diffusion, drift = Surveyor(model), np.zeros(1), np.zeros(1)
+    problem, case = cohorts.problem, cohorts.case
+    if problem.rates.drift is None:
+        return np.ones(problem.basis.size)
+    diffusion, drift = np.zeros(1), np.zeros(1)
     for cell in range(0, cohorts.cells, 1 + cohorts.cells // 100):
-        cohorts.movement.set_clock((cell + 0.5) * cohorts.step, case.start)
-        survey = surveyor()
+        cohorts.movement.set_clock((cell + 0.5) * cohorts.width, case.start)
+        survey = problem.survey()
         diffusion, drift = diffusion + survey.diffusion, drift + survey.drift
-    tilt = tilt_of_modes(replace(survey, diffusion=diffusion, drift=drift))
+    tilt = tilt_of_modes(problem, replace(survey, diffusion=diffusion, drift=drift))
     if tilt is None:
-        return np.ones(model.size)
+        return np.ones(problem.basis.size)
     return np.asarray(np.exp(np.clip(tilt - (largest(tilt) + smallest(tilt)) / 2, -600, 600)))
 
 
@@ -109,7 +103,7 @@ def reproduction(cohorts: Cohorts, warnings: list[str]) -> dict[str, float | boo
     """The summary's keys. The age mesh and one twice as fine are extrapolated to fourth order. Collective."""
     cohorts.set_total(0.0)
     scale = _scale_along_drift(cohorts)
-    life, size = _Life(cohorts, cohorts.cells, scale), cohorts.model.size
+    life, size = _Life(cohorts, cohorts.cells, scale), cohorts.problem.basis.size
     basis, settled = life.krylov(np.zeros((size, 0)), np.ones(size), 0.0)
     number, rate, mode = life.figures(basis, 0.0)
     if rate is None:

@@ -9,16 +9,16 @@ from dolfinx import fem
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.formulas import coordinates
 from popfem.problems.age_dispersal.cohorts import Cohorts, State, open_cohorts
-from popfem.problems.age_dispersal.history import Run
-from popfem.problems.age_dispersal.movement import as_function
 from popfem.problems.age_dispersal.renewal import reproduction
 from popfem.problems.checkpoints import Checkpoints
-from popfem.problems.dispersal.ledger import Ledger
+from popfem.problems.dispersal.census import Census
 from popfem.problems.dispersal.roughness import roughness_warnings
 from popfem.problems.dispersal.solve import DispersalSolution
+from popfem.problems.observers import Checkpointer, Frames, Series, frame_times
 from popfem.problems.solution import begin_summary
 from popfem.runtime.parallel import largest, smallest, total, world
 from popfem.runtime.progress import Stopwatch
+from popfem.solvers.marching import march
 
 
 @dataclass
@@ -34,63 +34,60 @@ def solve_age_dispersal(
     """Project a case to its end, with its cells in age and space halved ``refinements`` times. Collective."""
     clock = Stopwatch()
     with clock.stage("all", "Meshing and compiling"), open_cohorts(case, refinements) as cohorts:
-        model, warnings = cohorts.model, list(cohorts.model.domain.warnings)
-        ledger = Ledger(model)
+        problem, basis, census = cohorts.problem, cohorts.problem.basis, Census(cohorts.problem)
+
+        def local_total(time: float) -> fem.Function:
+            return basis.function(cohorts.local_total(cohorts.state(time).densities))
+
+        def row() -> list[float]:
+            births = basis.total(basis.function(cohorts.state(cohorts.time).births))
+            return [cohorts.time, *census.row(local_total(cohorts.time)), births]
+
+        series = Series(["t", *census.headings, "birth_rate"], row)
+        frames = Frames(frame_times(case.time, cohorts.width), basis.space, local_total)
+        checkpointer = Checkpointer(checkpoints, problem.domain, [cohorts, series, frames])
         with clock.stage("solve", "Ageing and dispersing"):
-            run = Run(cohorts, ledger, checkpoints)
-            state = run.finish()
-        errors, factorisations = _errors(cohorts, state), cohorts.movement.factorisations
-        warnings += [*(checkpoints.warnings if checkpoints else ()), *_doubts(cohorts, state)]
-        warnings += roughness_warnings(model, case.parameters)
+            march(cohorts, frames.times, [series, frames, checkpointer], checkpointer.resume())
+        state, density, factorisations = cohorts.state(case.end), local_total(case.end), cohorts.movement.factorisations
+        errors = _errors(cohorts, census, state)
+        warnings = [*problem.domain.warnings, *(checkpoints.warnings if checkpoints else ()), *_doubts(cohorts, state)]
+        warnings += roughness_warnings(problem)
         with clock.stage("growth rate", "Finding the growth rate"):
             renewal = reproduction(cohorts, warnings) if case.output.growth_rate is not False else {}
 
-    domain = model.domain
-    probes, tables = np.array(case.output.probes), {}
-    if len(probes):
-        gauge = model.basis.gauge(probes)
-        at_probes = np.transpose([gauge(cohorts.function(column)) for column in state.densities.T])
-        tables["profiles"] = {"age": cohorts.step * (np.arange(cohorts.cells) + 0.5)} | {
-            f"probe {i}": row for i, row in enumerate(cohorts.by_age(at_probes, state.time), start=1)
-        }
-    maps = {"births": cohorts.function(state.births)}
-    for low, high in case.output.age_bands:
-        maps[f"ages {low:g} to {high:g}"] = cohorts.function(state.densities @ cohorts.counted(low, high, state.time))
-    oldest = (
-        {"open_class": run.count(state.densities @ cohorts.counted(case.age.max, np.inf, state.time))}
-        if case.age.open
-        else {}
+    def aged(young: float, old: float) -> fem.Function:
+        return basis.function(state.densities @ cohorts.counted(young, old, state.time))
+
+    maps = {"births": basis.function(state.births)}
+    maps |= {f"ages {low:g} to {high:g}": aged(low, high) for low, high in case.output.age_bands}
+    summary = begin_summary(case, basis.count * cohorts.classes, world().size)
+    summary |= {"cells": problem.domain.cell_count, "degree": basis.degree, "age_cells": cohorts.cells}
+    summary |= {"time": case.end, "steps": cohorts.steps, "factorisations": factorisations, "iterations": 0}
+    summary |= {"route": f"{cohorts.steps:,} steps of {cohorts.cells} cohorts", "birth_rate": series.rows[-1][-1]}
+    summary |= census.figures(density) | (
+        {"open_class": basis.total(aged(case.age.max, np.inf))} if case.age.open else {}
     )
-    as_function(model, cohorts.local_total(state.densities), model.unknowns)
-
-    summary = begin_summary(case, model.space.dofmap.index_map.size_global * cohorts.classes, world().size)
-    summary |= {"cells": domain.cell_count, "degree": case.method.degree}
-    summary |= {"age_cells": cohorts.cells, "time": case.end, "steps": run.steps, "factorisations": factorisations}
-    summary |= {
-        "route": f"{run.steps:,} steps of {cohorts.cells} cohorts",
-        "iterations": 0,
-        "birth_rate": run.rows[-1][-1],
-    }
-    summary |= ledger.figures(errors=False) | oldest | errors | renewal | {"warnings": warnings}
-    summary |= {"seconds": clock.seconds.pop("all"), "stages": clock.seconds}
-    names = ["t", "total", *(f"probe {index + 1}" for index in range(len(probes))), "birth_rate"]
-    tables["series"] = dict(zip(names, np.array(run.rows).T, strict=True))
-    if len(probes):
+    summary |= errors | renewal | {"warnings": warnings, "seconds": clock.seconds.pop("all"), "stages": clock.seconds}
+    tables = {"series": series.columns()}
+    if len(probes := np.array(case.output.probes)):
+        by_age = cohorts.by_age(cohorts.at_points(basis.evaluator(probes), state), state.time)
+        ages = cohorts.width * (np.arange(cohorts.cells) + 0.5)
+        tables["profiles"] = {"age": ages, **dict(zip(census.headings[1:], by_age, strict=True))}
         tables["probes"] = {**coordinates(case.mesh.as_given(probes)), "P": np.array(summary["probes"])}
-    frames, hurried = dict(zip(run.times, run.frames, strict=True)), cohorts.is_hurried(max(map(largest, run.frames)))
-    return AgeDispersalSolution(case, model.unknowns, summary, tables, model.basis, frames, maps, in_doubt=hurried)
+    density.name, in_doubt = "u", cohorts.is_underresolved(max(map(largest, frames.saved.values())))
+    return AgeDispersalSolution(case, density, summary, tables, basis, frames.saved, maps, in_doubt=in_doubt)
 
 
-def _errors(cohorts: Cohorts, state: State) -> dict[str, Any]:
-    """Over space, and over age by the midpoint rule."""
-    model = cohorts.model
-    if model.exact is None:
+def _errors(cohorts: Cohorts, census: Census, state: State) -> dict[str, Any]:
+    """The distance from any exact solution: over space, and over age by the midpoint rule."""
+    if cohorts.problem.exact is None:
         return {}
-    form, squared = model.squared_error(), 0.0
+    function = cohorts.problem.basis.function(0.0)
+    form, squared = census.squared_error(function), 0.0
     for cell, density in enumerate(cohorts.by_age(state.densities, state.time).T):
-        cohorts.movement.set_clock((cell + 0.5) * cohorts.step, state.time)
-        as_function(model, density, model.unknowns)
-        squared += cohorts.step * fem.assemble_scalar(form)
+        cohorts.movement.set_clock((cell + 0.5) * cohorts.width, state.time)
+        cohorts.problem.basis.function(density, function)
+        squared += cohorts.width * fem.assemble_scalar(form)
     return {"error_l2": float(np.sqrt(total(squared)))}
 
 
@@ -106,6 +103,6 @@ def _doubts(cohorts: Cohorts, state: State) -> list[str]:
         found.append(
             f"The local total falls below zero, to {smallest(local):.3g}. Use smaller cells, or more age.cells."
         )
-    if cohorts.births.mean_fertility(np.array([0, cohorts.step]), state.time)[0] * cohorts.step > 0.7:
+    if cohorts.births.mean_fertility(np.array([0, cohorts.width]), state.time)[0] * cohorts.width > 0.7:
         found.append("The newborn reproduce too fast for this step, so the answer is rough. Use more age.cells.")
     return found

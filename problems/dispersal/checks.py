@@ -1,6 +1,5 @@
 """Mistakes that show once a case has its mesh. They are found with NumPy, before anything is compiled."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -8,22 +7,24 @@ from typing import Any
 import numpy as np
 
 from popfem.cases.dispersal import DispersalCase, LocalRates
-from popfem.cases.fields import walk
-from popfem.cases.formulas import Formula, coordinates
+from popfem.cases.fields import entries_of, walk
+from popfem.cases.formulas import Formula
 from popfem.cases.loading import located
 from popfem.meshes.grid import Grid, TooCoarseError
 from popfem.meshes.landscape import MAX_HALVINGS, Landscape, build_landscape, worthwhile_halvings
 from popfem.meshes.sources import sources_on
 from popfem.problems.dispersal.layers import treat_layers
 from popfem.problems.dispersal.tensors import least_eigenvalue
+from popfem.problems.scope import NOT_NEGATIVE, Limit, Scope
 from popfem.runtime.errors import InputError, at_point
 
 _LIMITS = {
-    "capacity": (np.less_equal, "must be positive. For hostile ground use mortality, and growth = 0"),
-    "diffusion": (np.less, "cannot be negative. Give zero or more"),
-    "loss": (np.less, "cannot be negative. For individuals that come in, use influx"),
-    "mortality": (np.less, "cannot be negative. For a gain, use growth"),
+    "capacity": Limit(lambda values: values <= 0, "must be positive. For hostile ground use mortality, and growth = 0"),
+    "diffusion": replace(NOT_NEGATIVE, rule="cannot be negative. Give zero or more"),
+    "loss": replace(NOT_NEGATIVE, rule="cannot be negative. For individuals that come in, use influx"),
+    "mortality": replace(NOT_NEGATIVE, rule="cannot be negative. For a gain, use growth"),
 }
+_TIMES, _CELLS = 40, 2000  # at which, and in how many, a rate that varies in time is checked
 
 
 def checked_landscape(case: DispersalCase, refinements: int = 0, most_halvings: int = MAX_HALVINGS) -> Landscape:
@@ -34,7 +35,7 @@ def checked_landscape(case: DispersalCase, refinements: int = 0, most_halvings: 
     try:
         return _landscape(case, refinements, 0)
     except InputError as error:
-        raise InputError(located(case.path, "", str(error))) from None
+        raise type(error)(located(case.path, "", str(error))) from None
 
 
 def _landscape(case: DispersalCase, refinements: int, halvings: int) -> Landscape:
@@ -73,6 +74,8 @@ def _check_rates(case: DispersalCase, landscape: Landscape) -> None:
         crowded = rates["capacity"][1] is not None and values["growth"] != 0
         feedback = np.isnan(values["source"])
         regulated[cells] = ((values["growth"] != values["mortality"]) | crowded | feedback).any(axis=1)
+        for name in values.keys() - {"diffusion", "drift", "growth", "capacity", "mortality", "source"}:
+            regulated[cells] |= values[name].any(axis=1)  # any further term is taken to respond to u
     for mark, name in enumerate(landscape.edges.names, start=1):
         facets = grid.boundary[landscape.edges.marks == mark]
         points, edge = grid.along(facets, np.linspace(0.1, 0.9, 1 + 2 ** (grid.halvings + 1))), case.boundary[name]
@@ -89,9 +92,11 @@ def _check_rates(case: DispersalCase, landscape: Landscape) -> None:
 
 def _checked(case: DispersalCase, grid: Grid, key: str, rate: Any, points: np.ndarray) -> np.ndarray:
     """A rate's values at points at the start: zero if it is absent, NaN if they are not known until u is."""
+    if rate is None:
+        return np.zeros(points.shape[:-1])
     if case.time and key != "initial.u" and any("t" in getattr(entry, "names", ()) for _, entry in walk(rate)):
-        for time in np.linspace(case.start, case.end, 41)[1:]:
-            _checked_at(case, [], key, rate, points[:: 1 + len(points) // 2000], time)
+        for time in np.linspace(case.start, case.end, _TIMES + 1)[1:]:
+            _checked_at(case, [], key, rate, points[:: 1 + len(points) // _CELLS], time)
     singular_start = case.time and key.startswith(("exact", "rates.source"))  # such as 1/√t after a release
     return _checked_at(case, grid.warnings, key, rate, points, case.end if singular_start else case.start)
 
@@ -99,39 +104,25 @@ def _checked(case: DispersalCase, grid: Grid, key: str, rate: Any, points: np.nd
 def _checked_at(
     case: DispersalCase, warnings: list[str], key: str, rate: Any, points: np.ndarray, time: float
 ) -> np.ndarray:
-    entries = list(_entries(case, key, rate, points, time))
-    if not entries:
-        return np.zeros(points.shape[:-1])
-    name = key.rsplit(".", 1)[1]
+    scope, name = Scope(case), key.rsplit(".", 1)[1]
+    scope.path = None  # checked_landscape names the file
+    # A formula may make a mortality negative on purpose, and a tensor is judged as a whole.
+    lenient = isinstance(rate, tuple) or (name == "mortality" and not isinstance(getattr(rate, "tree", None), float))
+    entries = [
+        scope.checked(inner_key, entry, None if lenient else _LIMITS.get(name), points, t=time)
+        if isinstance(entry, Formula) and "u" not in entry.names
+        else np.full(points.shape[:-1], np.nan)
+        for inner_key, entry in entries_of(rate, key)
+    ]
     values = entries[0]
-    if name == "diffusion" and len(entries) == 4:
+    if name == "diffusion" and lenient:
         values = least_eigenvalue(np.stack(entries, axis=-1).reshape(*values.shape, 2, 2))
-    if name in _LIMITS and (wrong := _LIMITS[name][0](values, 0)).any():
-        is_number = isinstance(rate, Formula) and isinstance(rate.tree, float)
-        found = f"{values[wrong][0]:g}" + (" in one direction" if len(entries) == 4 else "")
-        place = "" if is_number else f" at {_place(case, points[wrong][0], time)}"
-        if name != "mortality" or is_number:
-            raise InputError(f"{key}: is {found}{place}, and {_LIMITS[name][1]}.")
+    if lenient and name in _LIMITS and (wrong := values < 0).any():
+        place = scope.first_place(wrong, frozenset("xyt" if case.time else "xy"), points, t=time)
+        if name == "diffusion":
+            raise InputError(f"{key}: is {values[wrong][0]:g} in one direction{place}, and {_LIMITS[name].rule}.")
         warnings.append(f"{key} is negative{place}, where it adds individuals.")
     return values
-
-
-def _place(case: DispersalCase, point: np.ndarray, time: float) -> str:
-    return at_point(point) + (f" and t = {time:.6g}" if case.time else "")
-
-
-def _entries(case: DispersalCase, key: str, rate: Any, points: np.ndarray, time: float) -> Iterator[np.ndarray]:
-    for entry_key, entry in walk(rate, key):
-        if isinstance(entry, Formula) and "u" not in entry.names:
-            values = entry({**case.parameters, **coordinates(points), "t": time})
-            for point in points[~np.isfinite(values)]:
-                raise InputError(
-                    f"{entry_key}: '{entry.text}' is not a finite number at {_place(case, point, time)}. "
-                    "Look for a division by zero, or the root or logarithm of a negative number."
-                )
-            yield values
-        elif entry is not None and not isinstance(entry, tuple):
-            yield np.full(points.shape[:-1], np.nan)
 
 
 def _require_regulation(case: DispersalCase, grid: Grid, regulated: np.ndarray) -> None:

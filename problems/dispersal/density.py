@@ -1,6 +1,5 @@
 """How the unknowns stand for the density: as it is, or through the special basis u = d^α w."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,41 +8,20 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from popfem.elements.rules import quadrature
-from popfem.forms.dispersal import screened_laplacian
-from popfem.meshes.domain import Domain, Placed
+from popfem.forms.parabolic import screened_laplacian
+from popfem.meshes.domain import Domain
+from popfem.meshes.evaluation import PointEvaluator, in_cells
+from popfem.meshes.quadrature import singular_rule
 from popfem.meshes.reference import CellMap, basis_values
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import largest, total
 from popfem.solvers.levels import Level
-from popfem.solvers.linear import solve_homogeneous
+from popfem.solvers.linear import owned_size
+from popfem.solvers.linear_solver import solve_homogeneous
 
 
-@dataclass(frozen=True)
-class Gauge:
-    """A linear map from the unknowns to values at fixed points."""
-
-    placed: Placed
-    unknowns: np.ndarray
-    weights: np.ndarray
-
-    def __call__(self, function: fem.Function) -> np.ndarray:
-        """The values, on every rank; NaN at a point outside the domain. Collective."""
-        values = np.zeros(len(self.placed.found))
-        values[self.placed.mine] = (function.x.array[self.unknowns] * self.weights).sum(axis=1)
-        return np.where(self.placed.found, total(values), np.nan)
-
-
-def in_cells(function: fem.Function, reference: np.ndarray, cells: Any = slice(None)) -> np.ndarray:
-    """A function at the same reference points of each cell."""
-    space = function.function_space
-    return np.asarray(
-        function.x.array[space.dofmap.list[cells]] @ basis_values(space.element.basix_element, reference).T
-    )
-
-
-class Basis:
-    """Lagrange elements on a domain; for the special basis, times d^α.
+class DensitySpace:
+    """Lagrange elements on a domain, for a density u = weight · unknown. The weight is 1, or in the special basis d^α.
 
     d solves −Δd = 1 and vanishes on the singular edges. So it is smooth, falls like the distance to them,
     and has at their corners just the singularity that u^(1/α) has. Test functions are multiplied by d.
@@ -54,6 +32,20 @@ class Basis:
         self.space = fem.functionspace(domain.mesh, ("Lagrange", degree))
         self.exponent = domain.layer.exponent
         self.distance = self._distance() if domain.layer.treatment == "special-basis" else None
+        #: The number of unknowns that this rank owns, and that on all ranks.
+        self.size, self.count = owned_size(self.space), int(self.space.dofmap.index_map.size_global)
+
+    def function(self, unknowns: np.ndarray | float, into: fem.Function | None = None) -> fem.Function:
+        """A new function, or ``into``, with these unknowns on this rank and its ghosts up to date. Collective."""
+        function = fem.Function(self.space) if into is None else into
+        function.x.array[: self.size] = unknowns
+        function.x.scatter_forward()
+        return function
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """The coordinates of the node of each unknown, ghosts included."""
+        return np.asarray(self.space.tabulate_dof_coordinates()[:, : self.domain.dimension])
 
     def unknowns_on(self, edges: list[str], space: Any = None) -> np.ndarray:
         """The unknowns on these edges, ghosts included. Collective."""
@@ -62,7 +54,9 @@ class Basis:
         return np.asarray(fem.locate_dofs_topological(space or self.space, self.domain.dimension - 1, facets))
 
     def levels(self) -> list[Level]:
-        """The levels of multigrid below these elements."""
+        """The levels of multigrid below these elements. An interval has none, as LU is linear in its size."""
+        if self.domain.dimension == 1:
+            return []
         linear, (domain, *coarser) = CellMap(self.domain.cell_map.cell, 1), self.domain.hierarchy
         levels = [Level(each.mesh.topology, linear.at_halves) for each in coarser]
         if self.degree == 1 and levels:
@@ -78,10 +72,10 @@ class Basis:
         trial, v, dx = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.dx(degree=2 * self.degree + 4)
         # The slightest screening keeps a piece of the domain with no singular edge from being singular.
         screening = fem.Constant(self.domain.mesh, 1e-9 / self.domain.extent**2)
-        zero = fem.dirichletbc(0.0, self.unknowns_on(list(self.domain.layer.edges), space), space)
-        solve_homogeneous(
-            compile_form(screened_laplacian(screening, trial, v) * dx), compile_form(v * dx), [zero], distance
-        )
+        forms = compile_form(screened_laplacian(screening, trial, v) * dx), compile_form(v * dx)
+        zero = self.unknowns_on(list(self.domain.layer.edges), space)
+        distance.x.array[: owned_size(space)] = solve_homogeneous(*forms, zero)
+        distance.x.scatter_forward()
         piece_without = distance.x.array > 1e6 * self.domain.extent**2
         distance.x.array[:] = np.where(piece_without, 1, distance.x.array / largest(distance.x.array[~piece_without]))
         return distance
@@ -103,7 +97,7 @@ class Basis:
         """The density at the same reference points in each of this rank's cells: (cells, points)."""
         return np.asarray(self.weight_in_cells(reference) * in_cells(function, reference))
 
-    def gauge(self, points: np.ndarray, testing: bool = False) -> Gauge:
+    def evaluator(self, points: np.ndarray, testing: bool = False) -> PointEvaluator:
         """The density, or with ``testing`` the test functions, at points that every rank passes alike."""
         placed = self.domain.locate(points)
         weights = basis_values(self.space.element.basix_element, placed.reference)
@@ -112,7 +106,15 @@ class Basis:
             shapes = basis_values(space.element.basix_element, placed.reference)
             distance = np.abs((self.distance.x.array[space.dofmap.list[placed.cells]] * shapes).sum(axis=1))
             weights = weights * distance[:, None] ** (1 if testing else self.exponent)
-        return Gauge(placed, self.space.dofmap.list[placed.cells], weights)
+        return PointEvaluator(placed, self.space.dofmap.list[placed.cells], weights)
+
+    def cell_totals(self, function: fem.Function) -> np.ndarray:
+        """The number of individuals in each of this rank's cells."""
+        return np.asarray(np.einsum("cn,cn->c", self.cell_integrals, function.x.array[self.space.dofmap.list]))
+
+    def total(self, function: fem.Function) -> float:
+        """The number of individuals. Collective."""
+        return float(total(self.cell_totals(function).sum()))
 
     @cached_property
     def cell_integrals(self) -> np.ndarray:
@@ -131,7 +133,7 @@ class Basis:
             if self.distance is None:
                 points, weights = basix.make_quadrature(cell_map.kind, self.degree + 2 * cell_map.order - 1)
             else:
-                points, weights = _singular_rule(
+                points, weights = singular_rule(
                     cell_map, (kind >> np.arange(corners)) % 2 == 1, self.exponent, self.degree + 8
                 )
             measure = (
@@ -141,27 +143,3 @@ class Basis:
             )
             integrals[cells] = measure @ basis_values(self.space.element.basix_element, points)
         return integrals
-
-
-def _singular_rule(cell_map: CellMap, on_edge: np.ndarray, power: float, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """A rule for functions that vanish to this power on the sides, or at the vertex, given by ``on_edge``."""
-
-    def line(at_zero: float, at_one: float) -> tuple[np.ndarray, np.ndarray]:
-        points, weights = quadrature("gauss", count, at_one, at_zero)
-        return (points + 1) / 2, weights / 2 / (1 - points) ** at_one / (1 + points) ** at_zero
-
-    sides = power * on_edge[cell_map.facets].all(axis=1)
-    if cell_map.cell == "interval":
-        points, weights = line(*sides)
-        return points[:, None], weights
-    if cell_map.cell == "quadrilateral":
-        (x, x_weights), (y, y_weights) = line(sides[1], sides[2]), line(sides[0], sides[3])
-        return np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2), np.outer(
-            x_weights, y_weights
-        ).ravel()
-    # Collapse the square onto the vertex that is alone on the edge, or else alone off it.
-    tip = int(on_edge.argmax() if on_edge.sum() == 1 else on_edge.argmin())
-    (t, t_weights), (r, r_weights) = line(sides[tip], 1 + power * on_edge[tip]), line(0, 0)
-    first, second = np.delete(cell_map.corners, tip, axis=0)
-    points = t[:, None, None] * cell_map.corners[tip] + (1 - t)[:, None, None] * (first + r[:, None] * (second - first))
-    return points.reshape(-1, 2), np.outer(t_weights * (1 - t), r_weights).ravel()

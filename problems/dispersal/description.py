@@ -15,15 +15,9 @@ def describe(case: DispersalCase, landscape: Landscape) -> dict[str, Any]:
     """The mesh, habitats, edges and equation of a case. Areas are by the midpoint rule."""
     grid, degree = landscape.grid, case.method.degree
     cell_map, cells, parts = grid.cell_map, len(grid.cells), 2**grid.halvings
-    along = degree * parts  # the unknowns of the halved cells lie as those of this degree do
-    unknowns = len(np.unique(grid.cells[:, : len(cell_map.corners)]))
-    inner = {"interval": along - 1, "triangle": (along - 1) * (along - 2) // 2, "quadrilateral": (along - 1) ** 2}
-    unknowns += cells * inner[cell_map.cell]
-    if grid.dimension == 2:
-        unknowns += (along - 1) * (cells * len(cell_map.facets) + len(grid.boundary)) // 2
     areas = np.bincount(landscape.habitats.marks, grid.areas(), len(landscape.habitats.names) + 1)
     facets = parts * np.bincount(landscape.edges.marks, minlength=len(landscape.edges.names) + 1)
-    return begin_summary(case, unknowns, world().size) | {
+    return begin_summary(case, grid.unknowns(degree), world().size) | {
         "cells": cells * parts**grid.dimension,
         "cell": cell_map.cell,
         "degree": degree,

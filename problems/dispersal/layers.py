@@ -6,16 +6,20 @@ from typing import Any
 import numpy as np
 
 from popfem.cases.dispersal import DispersalCase
-from popfem.cases.formulas import coordinates
+from popfem.cases.fields import walk
 from popfem.meshes import layers
 from popfem.meshes.landscape import Landscape, Layer, curved_order
 from popfem.meshes.layers import Singularities, UnsuitableError
 from popfem.problems.dispersal.tensors import diffusion_tensors
-from popfem.problems.values import values_of
+from popfem.problems.scope import Scope
 from popfem.runtime.errors import InputError, at_point, suggest
 
 TREATMENTS = ("none", "quarter-point", "refined", "graded", "mapped", "special-basis")
 _TINY = 1e-40  # a density at which any rate has its limiting form
+
+
+class NothingToTreatError(InputError):
+    """A treatment was asked for, but the case has no singular place."""
 
 
 def treat_layers(case: DispersalCase, landscape: Landscape) -> Landscape:
@@ -36,7 +40,7 @@ def treat_layers(case: DispersalCase, landscape: Landscape) -> Landscape:
             )
     if method.layer == "none" or not (edges or places.points):
         if method.layer not in ("auto", "none"):
-            raise InputError(
+            raise NothingToTreatError(
                 f"method.layer: diffusion vanishes on no edge, so '{method.layer}' has nothing to treat. "
                 "Name edges or points in method.layer_at, or use 'none'."
             )
@@ -78,32 +82,30 @@ def _treated(case: DispersalCase, landscape: Landscape, places: Singularities, t
     return move(landscape, places, curved_order(case)) if move else landscape
 
 
-def _samples(case: DispersalCase, landscape: Landscape, name: str) -> tuple[np.ndarray, dict[str, Any]]:
-    """Some facets of an edge, and the values of the variables at their middles."""
+def _samples(landscape: Landscape, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Some facets of an edge, and their middles."""
     facets = landscape.grid.boundary[landscape.edges.marks == landscape.edges.names.index(name) + 1]
     facets = facets[:: 1 + len(facets) // 16]
-    points = landscape.grid.along(facets, np.array([0.5]))[:, 0]
-    return facets, {**case.parameters, **coordinates(points), "t": case.start}
+    return facets, landscape.grid.along(facets, np.array([0.5]))[:, 0]
 
 
 def _is_lethal(case: DispersalCase, landscape: Landscape, name: str) -> bool:
     """Whether u is fixed at zero on an edge. A formula such as √sin(πx) counts, though rounding leaves 1e-8."""
     if (density := case.boundary[name].u) is None:
         return False
-    facets, given = _samples(case, landscape, name)
+    facets, points = _samples(landscape, name)
     inside = landscape.grid.points[landscape.grid.cells[facets // len(landscape.grid.cell_map.facets)]].mean(axis=1)
-    given["t"] = np.linspace(case.start, case.end, 7)[:, None]
-    on_edge, beside = (
-        np.abs(values_of(f"boundary.{name}.u", density, {**given, **at})) for at in ({}, coordinates(inside))
-    )
+    scope, times = Scope(case), np.linspace(case.start, case.end, 7)[:, None]
+    on_edge, beside = (np.abs(scope.numbers(f"boundary.{name}.u", density, at, t=times)) for at in (points, inside))
     return bool(np.all(on_edge <= 1e-5 * np.nan_to_num(beside)))
 
 
 def _vanishing_power(case: DispersalCase, landscape: Landscape, name: str) -> float:
     """The m for which diffusion across a lethal edge behaves like u^m; 0 if it does not vanish."""
     grid = landscape.grid
-    facets, given = _samples(case, landscape, name)
-    if len(facets) == 0 or not case.depends_on("u", "diffusion") or not _is_lethal(case, landscape, name):
+    facets, points = _samples(landscape, name)
+    crowded = any("u" in getattr(entry, "names", ()) for _, entry in walk(case.values_of("diffusion")))
+    if len(facets) == 0 or not crowded or not _is_lethal(case, landscape, name):
         return 0.0
     ends = grid.points[grid.facet_vertices(facets)]
     normals = np.ones((len(facets), 1)) if grid.dimension == 1 else (ends[:, 1] - ends[:, 0])[:, ::-1] * (1, -1)
@@ -111,9 +113,7 @@ def _vanishing_power(case: DispersalCase, landscape: Landscape, name: str) -> fl
     for mark in np.unique(marks):
         key, diffusion = case.rate_in([None, *landscape.habitats.names][mark], "diffusion")
         sparse, sparser = (
-            np.einsum(
-                "pi,pij,pj->p", normals, diffusion_tensors(key, diffusion, {**given, "u": u}, grid.dimension), normals
-            )
+            np.einsum("pi,pij,pj->p", normals, diffusion_tensors(Scope(case), key, diffusion, points, u=u), normals)
             for u in (_TINY, _TINY / 10)
         )
         usable = (marks == mark) & (sparser > 0)

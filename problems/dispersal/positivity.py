@@ -3,19 +3,11 @@
 import numpy as np
 from dolfinx import fem, la
 
-from popfem.elements.polynomials import bernstein
 from popfem.meshes.reference import CellMap
-from popfem.problems.dispersal.density import Basis
+from popfem.problems.dispersal.density import DensitySpace
 from popfem.runtime.parallel import anywhere, total
 
 _SWEEPS = 8
-
-
-def _bernstein(cell: str, degree: int, points: np.ndarray) -> np.ndarray:
-    """Bernstein's polynomials at points, numbered like the Lagrange nodes at which they peak."""
-    peaks = np.rint(degree * CellMap(cell, degree).points)
-    simplices = [[0, 1]] if cell == "triangle" else [[axis] for axis in range(points.shape[1])]
-    return np.asarray(np.prod([bernstein(degree, peaks[:, axes], points[:, axes]) for axes in simplices], axis=0))
 
 
 class Limiter:
@@ -24,12 +16,12 @@ class Limiter:
     Each negative coefficient is raised to zero, and what that adds is taken from those around it.
     """
 
-    def __init__(self, basis: Basis, fixed: np.ndarray) -> None:
+    def __init__(self, basis: DensitySpace, fixed: np.ndarray) -> None:
         space = basis.space
         self._cells = space.dofmap.list
         self._work = la.vector(space.dofmap.index_map)
         self._owned = space.dofmap.index_map.size_local
-        self._to_nodes = _bernstein(basis.domain.cell_map.cell, basis.degree, space.element.interpolation_points)
+        self._to_nodes = CellMap(basis.domain.cell_map.cell, basis.degree).bernstein(space.element.interpolation_points)
         self._from_nodes = np.linalg.inv(self._to_nodes)
         self._sizes = self._summed(basis.cell_integrals @ self._to_nodes)
         self._free = ~np.isin(np.arange(len(self._sizes)), fixed)

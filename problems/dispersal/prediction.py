@@ -1,6 +1,6 @@
 """The density at sample points, and its exact derivatives by parameters, from the tangent equations."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
@@ -11,17 +11,19 @@ from popfem.cases.samples import Samples, read_samples
 from popfem.meshes.distribution import distribute
 from popfem.meshes.domain import Domain
 from popfem.problems.differences import slope
+from popfem.problems.dispersal.builder import build
 from popfem.problems.dispersal.checks import checked_landscape
-from popfem.problems.dispersal.density import Basis, Gauge
-from popfem.problems.dispersal.model import SPARSE, Model
+from popfem.problems.dispersal.problem import Problem
 from popfem.problems.dispersal.steady import SteadySearch
-from popfem.problems.dispersal.survey import Surveyor
-from popfem.problems.dispersal.transient import March
+from popfem.problems.dispersal.transient import Dispersal
+from popfem.problems.observers import Sampler
 from popfem.runtime.errors import InputError, SolverError, at_point
 from popfem.runtime.parallel import from_root, on_root, smallest
 from popfem.solvers.eigenvalues import surely_stable
+from popfem.solvers.linear import peak
+from popfem.solvers.marching import march
 from popfem.solvers.nonlinear import newton, tangent_solve
-from popfem.solvers.system import STEADY, System, Tangent, peak
+from popfem.solvers.system import STEADY, System, Tangent
 
 
 def samples_on(case: DispersalCase, domain: Domain, aged: bool = False) -> Samples:
@@ -49,22 +51,17 @@ def samples_on(case: DispersalCase, domain: Domain, aged: bool = False) -> Sampl
     return samples
 
 
-def sample_gauge(case: DispersalCase, basis: Basis, samples: Samples) -> Gauge:
-    """The density at the places of the samples."""
-    return basis.gauge(case.mesh.to_plane(samples.points))
-
-
 @contextmanager
 def open_predictor(
     case: DispersalCase, names: list[str], refinements: int, derivatives: bool
 ) -> Iterator[tuple["DispersalPredictor", Samples]]:
     """Mesh and compile a case for repeated solves. Collective."""
     domain = distribute(on_root(lambda: checked_landscape(case, refinements)))
-    samples, model = samples_on(case, domain), Model(case, domain, varying=names)
-    surveyor = Surveyor(model)
-    model.unknowns.x.array[:] = SPARSE
-    with model.system(surveyor().offset) as system:
-        predictor = DispersalPredictor(model, system, surveyor, samples, names, derivatives)
+    samples, problem = samples_on(case, domain), build(case, domain, varying=names)
+    with problem.system() as system:
+        predictor = DispersalPredictor(
+            problem, system, case.mesh.to_plane(samples.points), samples.times, names, derivatives
+        )
         yield predictor, samples
         predictor.release()
 
@@ -73,23 +70,27 @@ class DispersalPredictor:
     """Each tangent s = du/dp solves F_u s + F_p = 0, with the factors of the solve itself."""
 
     def __init__(
-        self, model: Model, system: System, surveyor: Surveyor, samples: Samples, names: list[str], derivatives: bool
+        self,
+        problem: Problem,
+        system: System,
+        points: np.ndarray,
+        times: np.ndarray,
+        names: list[str],
+        derivatives: bool,
     ) -> None:
-        self.names, self._model, self._system, self._surveyor, self._samples = names, model, system, surveyor, samples
-        self._gauge = sample_gauge(model.case, model.basis, samples)
-        self._tangents = {
-            name: Tangent(system, model.symbols.values[name], model.fixed) for name in names if derivatives
-        }
+        self.names, self._problem, self._system, self._times = names, problem, system, times
+        self._at_samples = problem.basis.evaluator(points)
+        self._tangents = {name: Tangent(system, problem.scope.symbols[name]) for name in names if derivatives}
         self._scales: Mapping[str, float] = {}
-        self._warm, self._offset = False, model.offset
+        self._warm, self._upwinding = False, problem.upwinding.tau_drift
 
     def __call__(self, parameters: Mapping[str, float], scales: Mapping[str, float]) -> np.ndarray:
         """u at the samples, then its derivative by each parameter."""
         self._scales = scales
-        self._model.update(self._system, {name: parameters[name] for name in self.names})
+        self._problem.update(self._system, {name: parameters[name] for name in self.names})
         self._system.forget_factors()
         self.release()
-        found = self._in_time() if self._model.case.time else self._steady()
+        found = self._in_time() if self._problem.time else self._steady()
         if not np.isfinite(found).all():
             raise SolverError("The density or its derivative is not finite at these parameters. Narrow the bounds.")
         return found
@@ -100,41 +101,41 @@ class DispersalPredictor:
             tangent.changed()
 
     def _measure(self) -> np.ndarray:
-        found = np.zeros((1 + len(self.names), len(self._samples.values)))
-        found[: 1 + len(self._tangents)] = [
-            self._gauge(track.function) for track in (self._system, *self._tangents.values())
-        ]
+        found = np.zeros((1 + len(self.names), len(self._times)))
+        for row, track in enumerate((self._system, *self._tangents.values())):
+            found[row] = self._at_samples(track.function)
         return found
 
-    def _feed_tangents(self) -> None:
+    def _derivative(self, name: str, array: Callable[..., np.ndarray]) -> np.ndarray:
+        """The derivative by a parameter of an array that is given that parameter's value as a keyword."""
+        value = self._problem.scope.values[name]
+        return slope(lambda change: array(**{name: value + change}), self._scales[name])
+
+    def _load_tangents(self) -> None:
         """Differentiate the edge densities and the point and line rates."""
-        model = self._model
-        if model.offset is not self._offset:
-            self._offset = model.offset
+        problem = self._problem
+        if problem.upwinding.tau_drift is not self._upwinding:
+            self._upwinding = problem.upwinding.tau_drift
             self.release()
         for name, tangent in self._tangents.items():
-
-            def shifted(change: float, name: str = name) -> dict[str, float]:
-                return {**model.values, name: model.values[name] + change}
-
-            if model.uses(name, "boundary"):
-                tangent.values = slope(lambda change: model.fixed_values(shifted(change)), self._scales[name])
-            if model.uses(name, "point_source", "line_source"):
-                tangent.load = slope(lambda change: model.load(shifted(change)), self._scales[name])
+            if name in problem.edges.names:
+                tangent.values = self._derivative(name, problem.edges.values)
+            if name in problem.sources.names:
+                tangent.load = self._derivative(name, problem.sources.load)
 
     def _steady(self) -> np.ndarray:
-        model, system = self._model, self._system
-        warm, self._warm = self._warm and not model.case.linear, False
+        problem, system = self._problem, self._system
+        warm, self._warm = self._warm and not problem.equation.is_linear, False
         if warm:
             system.state = system.state
             size = peak(system.state)
-            model.follow_density(system, self._surveyor)
+            problem.upwinding.follow(system)
             warm = not newton(system, most=12).failure and peak(system.state) > 1e-3 * size > 0
             warm = warm and smallest(system.state) > -0.05 * peak(system.state) and surely_stable(system)
         if not warm:
-            SteadySearch(model, system, self._surveyor).run()
+            SteadySearch(problem, system).run()
         self._warm = True
-        self._feed_tangents()
+        self._load_tangents()
         system.linearise()
         for tangent in self._tangents.values():
             tangent.assign(0.0)
@@ -142,22 +143,21 @@ class DispersalPredictor:
         return self._measure()
 
     def _in_time(self) -> np.ndarray:
-        model, times = self._model, self._samples.times
-        march = March(model, self._system, self._surveyor, None, list(self._tangents.values()), self._feed_tangents)
+        problem, system = self._problem, self._system
+        evolution = Dispersal(problem, system, None, list(self._tangents.values()), self._load_tangents)
+
+        def started(**changes: float) -> np.ndarray:
+            before = {name: problem.scope.values[name] for name in changes}
+            problem.update(system, changes)
+            evolution.start()
+            problem.update(system, before)
+            return system.state
+
+        in_start = (
+            problem.edges.names | problem.releases.names | (problem.start.given.names if problem.start else set())
+        )
         for name, tangent in self._tangents.items():
-
-            def started(change: float, name: str = name, value: float = model.values[name]) -> np.ndarray:
-                model.update(self._system, {name: value + change})
-                march.start()
-                model.update(self._system, {name: value})
-                return self._system.state
-
-            moves = model.uses(name, "initial", "exact", "release", "boundary")
-            tangent.assign(slope(started, self._scales[name]) if moves else 0.0)
-        march.start()
-        found = np.zeros((1 + len(self.names), len(times)))
-        for time in np.unique(times):
-            for _ in march.advance(float(time)):
-                pass
-            found[:, times == time] = self._measure()[:, times == time]
-        return found
+            tangent.assign(self._derivative(name, started) if name in in_start else 0.0)
+        sampler = Sampler(self._times, 1 + len(self.names), lambda _, chosen: self._measure()[:, chosen])
+        march(evolution, sampler.stops, [sampler])
+        return sampler.found

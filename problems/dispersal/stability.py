@@ -4,20 +4,19 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
-from popfem.forms.dispersal import screened_laplacian
 from popfem.forms.formulas import Expr
+from popfem.forms.parabolic import screened_laplacian
 from popfem.problems.dispersal.coarse import carried, coarse_problem, has_coarse
-from popfem.problems.dispersal.model import SPARSE, Model
-from popfem.problems.dispersal.rates import cellwise
-from popfem.problems.dispersal.survey import Survey, Surveyor
+from popfem.problems.dispersal.problem import Problem
+from popfem.problems.dispersal.survey import SPARSE, Survey
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import anywhere, largest
 from popfem.runtime.progress import report
 from popfem.solvers.eigenvalues import Eigenvalue, polished, principal_eigenvalue
-from popfem.solvers.linear import solve_homogeneous
-from popfem.solvers.system import System, peak
+from popfem.solvers.linear import peak
+from popfem.solvers.linear_solver import solve_homogeneous
+from popfem.solvers.system import System
 
 _NIL = 1e-40  # a rate this small is left over from SPARSE
 
@@ -32,24 +31,24 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
 
 
-def is_fed(system: System) -> bool:
-    """Whether sources or edges bring individuals in, so that u = 0 is no solution."""
-    system.state = 0.0
-    return anywhere(system.state != 0) or anywhere(np.abs(system.residual()) > 0)
+def has_inflow(system: System) -> bool:
+    """Whether sources or edges add or remove individuals even in an empty domain, so that u = 0 is no solution."""
+    with system.kept():
+        system.state = 0.0
+        return anywhere(system.state != 0) or anywhere(np.abs(system.residual()) > 0)
 
 
-def invasion(system: System, surveyor: Surveyor, findings: Findings) -> Eigenvalue | None:
+def invasion(problem: Problem, system: System, findings: Findings) -> Eigenvalue | None:
     """The growth rate of a sparse population. It goes into the findings, with any doubt about it."""
     report("Finding the growth rate of a sparse population")
-    system.assign(np.sqrt(SPARSE))
-    denser = surveyor().slope
-    system.assign(SPARSE)
-    survey = surveyor()
+    denser, survey = problem.survey(np.sqrt(SPARSE)).slope, problem.survey()
     found: Eigenvalue | None
     if survey.pace < _NIL:  # nothing moves when sparse, so the best place sets the rate
         found = Eigenvalue(largest(survey.slope), _NIL, True)
     else:
-        found = _from_coarse(system, survey) or growth_of_changes(system, survey)
+        with system.kept():
+            system.assign(SPARSE)
+            found = _from_coarse(problem, system, survey) or growth_of_changes(problem, system, survey)
     if found is None or not np.isfinite(found.value):
         findings.warnings.append("The growth rate is missing: the eigenvalue solver could not find it.")
         return None
@@ -65,44 +64,41 @@ def invasion(system: System, surveyor: Surveyor, findings: Findings) -> Eigenval
     return found
 
 
-def _from_coarse(system: System, survey: Survey) -> Eigenvalue | None:
+def _from_coarse(fine: Problem, system: System, survey: Survey) -> Eigenvalue | None:
     """The growth rate of a sparse population, if the coarse problem comes close enough to start from."""
-    fine = survey.model
     if not (has_coarse(fine) and system.solver.iterative):
         return None
-    with coarse_problem(fine) as (_, coarse, surveyor):
-        near = growth_of_changes(coarse, surveyor())
-        if near is None or near.mode is None or not near.reliable:
-            return None
-        tilt = None if near.tilt is None else carried(coarse, near.tilt, fine)
-        near = replace(near, mode=carried(coarse, near.mode, fine), tilt=tilt)
-    return polished(system, near, 0.1 * survey.pace)
+    with coarse_problem(fine) as (coarse, coarse_system):
+        coarse_system.assign(SPARSE)
+        near = growth_of_changes(coarse, coarse_system, coarse.survey())
+    if near is None or near.mode is None or not near.reliable:
+        return None
+    tilt = None if near.tilt is None else carried(coarse, near.tilt, fine)
+    return polished(system, replace(near, mode=carried(coarse, near.mode, fine), tilt=tilt), 0.1 * survey.pace)
 
 
-def growth_of_changes(system: System, survey: Survey) -> Eigenvalue | None:
-    """The principal eigenvalue at the current density, at which ``survey`` was taken.
+def growth_of_changes(problem: Problem, system: System, survey: Survey) -> Eigenvalue | None:
+    """The principal eigenvalue at the system's state, at which ``survey`` was taken; None if it cannot be found.
 
     Movement only spreads individuals or loses them, so the fastest local growth bounds it from above.
     """
     ceiling = largest(survey.slope)
     if not np.isfinite(ceiling + survey.pace):
         return None
-    return principal_eigenvalue(system, ceiling, 0.1 * survey.pace, tilt_of_modes(survey))
+    return principal_eigenvalue(system, ceiling, 0.1 * survey.pace, tilt_of_modes(problem, survey))
 
 
-def tilt_of_modes(survey: Survey) -> np.ndarray | None:
-    """V·x/2D, the logarithm of the factor by which drift skews a mode; None if that is mild."""
-    model = survey.model
-    if model.rates.drift is None or not largest(np.abs(slope := survey.tilt())) * model.domain.extent > 5:
+def tilt_of_modes(problem: Problem, survey: Survey) -> np.ndarray | None:
+    """V·x/2D at each unknown, the logarithm of the factor by which drift skews a mode; None if that is mild."""
+    if problem.rates.drift is None or not largest(np.abs(slope := survey.tilt())) * problem.domain.extent > 5:
         return None
-    load = ufl.dot(cellwise(model.domain, slope), ufl.grad(ufl.TestFunction(model.space)))
-    return smooth_field(model, load, 1e-4, [])
+    load = ufl.dot(problem.domain.cellwise(slope), ufl.grad(ufl.TestFunction(problem.basis.space)))
+    return smooth_field(problem, load, 1e-4, problem.edges.unknowns[:0])
 
 
-def smooth_field(model: Model, load: Expr, screening: float, fixed: list) -> np.ndarray:
+def smooth_field(problem: Problem, load: Expr, screening: float, fixed: np.ndarray) -> np.ndarray:
     """This rank's unknowns of w, where −Δw + screening·w/L² = load and L is the extent of the domain."""
-    trial, v = ufl.TrialFunction(model.space), ufl.TestFunction(model.space)
-    bilinear = screened_laplacian(model.symbols.number(screening / model.domain.extent**2), trial, v)
-    smooth = fem.Function(model.space)
-    solve_homogeneous(compile_form(bilinear * model.dx), compile_form(load * model.dx), fixed, smooth)
-    return np.array(smooth.x.array[: model.size])
+    space, dx = problem.basis.space, problem.equation.dx
+    screening = problem.scope.constant(screening / problem.domain.extent**2)
+    bilinear = screened_laplacian(screening, ufl.TrialFunction(space), ufl.TestFunction(space))
+    return solve_homogeneous(compile_form(bilinear * dx), compile_form(load * dx), fixed)

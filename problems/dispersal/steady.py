@@ -1,62 +1,88 @@
-"""Finding the stable, non-negative steady state without a starting guess."""
+"""The stable, non-negative steady state of one species, found without a starting guess.
+
+This strategy leans on the maximum principle, which holds for one species only: the principal eigenvalue is real and
+decides persistence, and under Verhulst's crowding Newton's method descends to the solution from any state above it.
+"""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 
+from popfem.forms.dependence import degree_in
 from popfem.problems.dispersal.coarse import starts_from_coarse
-from popfem.problems.dispersal.model import SPARSE, Model
-from popfem.problems.dispersal.stability import Findings, growth_of_changes, invasion, is_fed
+from popfem.problems.dispersal.problem import Problem
+from popfem.problems.dispersal.stability import Findings, growth_of_changes, has_inflow, invasion
 from popfem.problems.dispersal.starts import balanced_density, coarse_state, highest_capacity, sampled
-from popfem.problems.dispersal.survey import Surveyor
 from popfem.problems.solution import Solution
 from popfem.runtime.errors import InputError, SolverError
 from popfem.runtime.parallel import anywhere, largest, smallest
 from popfem.runtime.progress import report
 from popfem.solvers.eigenvalues import Eigenvalue, slowest_rate, surely_stable
+from popfem.solvers.linear import peak
 from popfem.solvers.nonlinear import Outcome, descent_newton, newton, picard
-from popfem.solvers.relaxation import UNBOUNDED, relax
-from popfem.solvers.system import System, peak
+from popfem.solvers.relaxation import relax
+from popfem.solvers.system import System
 
-_FROM_INITIAL = "relaxation from [initial]"
 _NO_LIMIT = "Add a capacity or more mortality."
+
+
+class Way(Enum):
+    """How a route goes from its start to a steady state."""
+
+    ITERATE = auto()  # by the nonlinear method that the user chose
+    POLISH = auto()  # by Newton's method with one Jacobian, as the start is close
+    RELAX = auto()  # in pseudo-time, which ends at stable states only
+    FOLLOW = auto()  # the same, keeping to the path that the start really takes
+
+
+@dataclass(frozen=True)
+class Route:
+    """One attempt at the steady state: its name in the summary, the unknowns to start from, and the way to go."""
+
+    name: str
+    start: np.ndarray | float
+    way: Way
 
 
 class SteadySearch:
     """Leaves the steady state in ``system``. Every method is collective."""
 
-    def __init__(self, model: Model, system: System, surveyor: Surveyor, earlier: Solution | None = None) -> None:
+    def __init__(self, problem: Problem, system: System, earlier: Solution | None = None) -> None:
         """``earlier`` is the solution on a mesh that this one refines."""
-        self.model, self.system, self.survey, self._earlier = model, system, surveyor, earlier
-        self.case = model.case
+        self.problem, self.system, self._earlier = problem, system, earlier
         self.findings = Findings()
-        self._last_start = 0.0
-
-        self.fed = is_fed(system)
-        if not anywhere(system.free) and not self.fed:
+        self.has_inflow = has_inflow(system)
+        if not anywhere(system.free) and not self.has_inflow:
             raise InputError("mesh: every node lies on an edge where u = 0. Use more cells or a higher degree.")
-        system.assign(SPARSE)
-        self.sparse = surveyor()
+        self.sparse = problem.survey()
         # Where crowding only ever slows growth the problem is convex: it has one stable state, and Newton's
         # method descends to it from above.
-        self.convex = not self.case.density_dependent and not anywhere(self.sparse.growth * self.sparse.crowding < 0)
+        equation, rates = problem.equation, problem.rates
+        logistic = equation.keeping(lambda term: term.name != "growth").is_linear and not any(
+            degree_in(rate(equation.densities["u"]), equation.unknowns)
+            for rate in (rates.growth, rates.crowding)
+            if rate
+        )
+        self.convex = logistic and not anywhere(self.sparse.growth * self.sparse.crowding < 0)
 
     def run(self) -> Findings:
         """Find the state, or raise a SolverError that says why there is none to be found."""
-        case, system = self.case, self.system
-        sparse = self._invasion() if case.output.growth_rate or not self.fed else None
+        problem, system, linear, inflow = self.problem, self.system, self.problem.equation.is_linear, self.has_inflow
+        sparse = self._invasion() if problem.output.growth_rate or not inflow else None
         persists = sparse is not None and sparse.value > sparse.noise
-        if case.exact and case.exact.manufacture and self.fed and not case.linear:
+        if problem.manufactured and inflow and not linear:
             # A manufactured problem may have several solutions; the one to verify is beside the exact one.
-            self.model.project(system, self.model.exact)
-            self._require(self._solve(), "the exact solution")
+            system.state = problem.projected(system, problem.exact)
+            self._require(self._solve(self._method), "the exact solution")
             self._judge_stability(fatal=False)
-        elif case.linear and self.fed:
+        elif linear and inflow:
             system.state = 0.0
             outcome = self._count(newton(system, damped=False, most=20))
-            self._judge_stability(fatal=not case.exact)
+            self._judge_stability(fatal=not problem.exact)
             self._require(outcome, "")
-        elif case.linear or (self.convex and sparse and sparse.reliable and not persists and not self.fed):
+        elif linear or (self.convex and sparse and sparse.reliable and not persists and not inflow):
             system.state = 0.0
             self.findings.route = "the principal eigenvalue"
             if persists:
@@ -66,11 +92,11 @@ class SteadySearch:
                 )
                 self._judge_uniqueness()
         else:
-            self._search(zero_is_stable=not self.fed and sparse is not None and not persists)
+            self._search(zero_is_stable=not inflow and sparse is not None and not persists)
         return self.findings
 
     def _invasion(self) -> Eigenvalue | None:
-        found = invasion(self.system, self.survey, self.findings)
+        found = invasion(self.problem, self.system, self.findings)
         if found and found.reliable and abs(found.value) <= max(found.noise, 1e-6 * peak(self.sparse.slope)):
             self.findings.warnings.append(
                 "The growth rate is zero to within the accuracy of the mesh: the population is on the threshold "
@@ -83,23 +109,23 @@ class SteadySearch:
         return outcome
 
     def _method(self) -> Outcome:
-        chosen = self.case.method.nonlinear
+        chosen = self.problem.method.nonlinear
         if chosen == "picard":
             return picard(self.system)
         return (newton if chosen == "newton" else descent_newton)(self.system, damped=not self.convex)
 
-    def _solve(self, iterate: Callable[[], Outcome] | None = None) -> Outcome:
+    def _solve(self, iterate: Callable[[], Outcome]) -> Outcome:
         """Iterate from the current state, and again while the density found calls for other upwinding."""
-        self.model.follow_density(self.system, self.survey)
-        outcome = self._count((iterate or self._method)())
+        self.problem.upwinding.follow(self.system)
+        outcome = self._count(iterate())
         for _ in range(5):
-            if outcome.failure or not self.model.follow_density(self.system, self.survey):
+            if outcome.failure or not self.problem.upwinding.follow(self.system):
                 break
             outcome = self._count(newton(self.system))
         return outcome
 
     def _require(self, outcome: Outcome, start: str) -> None:
-        self.findings.route = f"{self.case.method.nonlinear} from {start}" if start else "a linear solve"
+        self.findings.route = f"{self.problem.method.nonlinear} from {start}" if start else "a linear solve"
         if outcome.failure:
             raise SolverError(
                 f"The solve ({self.findings.route}) failed: {outcome.failure}. Check that diffusion is positive "
@@ -111,11 +137,11 @@ class SteadySearch:
         report("Checking stability")
         if surely_stable(self.system):
             return None
-        found = growth_of_changes(self.system, self.survey())
+        found = growth_of_changes(self.problem, self.system, self.problem.survey(self.system.state))
         return None if found is None or found.value < -found.noise else max(found.value, 0.0)
 
     def _judge_uniqueness(self) -> None:
-        growth = largest(self.survey().slope)
+        growth = largest(self.problem.survey(self.system.state).slope)
         if growth > 0 and slowest_rate(self.system) < 1e-3 * growth:
             self.findings.warnings.append(
                 "The steady state is not unique: a pattern can be added to it that neither grows nor decays, to "
@@ -139,58 +165,58 @@ class SteadySearch:
     def _search(self, zero_is_stable: bool) -> None:
         """Try each route in turn, until one ends at a state that is stable and not negative."""
         system = self.system
-        failures: list[tuple[str, str]] = []
+        failures: list[tuple[Route, Outcome]] = []
         negative: tuple[str, np.ndarray] | None = None
-        for route, follow in self._routes():
-            failure = follow().failure
-            size = peak(system.state)
-            extinct = not self.fed and size <= 1e-20 * self._last_start
+        for route in self._routes():
+            system.state = route.start
+            at_first, outcome = peak(system.state), self._take(route.way)
+            failure, size = outcome.failure, peak(system.state)
+            extinct = not self.has_inflow and size <= 1e-20 * at_first
             if failure:
                 pass
             elif extinct:
                 # Newton's method may overshoot to zero past a viable state; relaxation cannot.
-                failure = "" if zero_is_stable and route.startswith("relaxation") else "it ended at u = 0"
+                failure = "" if zero_is_stable and route.way in (Way.RELAX, Way.FOLLOW) else "it ended at u = 0"
                 system.state = 0.0
             elif smallest(system.state) < -0.05 * size:
                 failure = "it ended at negative densities"
                 if not negative and self._instability() is None:
-                    negative = route, system.state
+                    negative = route.name, system.state
                     if self.convex:  # the only stable state
                         break
-            elif not (self.convex and self.case.method.nonlinear == "newton" and not anywhere(self._uncrowded)):
+            elif not (self.convex and self.problem.method.nonlinear == "newton" and not anywhere(self._uncrowded)):
                 failure = "" if self._instability() is None else "it ended at an unstable state"
             if not failure:
-                self._accept(route, zero_is_stable and not extinct)
-                if lost := dict(failures).get(_FROM_INITIAL):
-                    self.findings.warnings.append(
-                        f"The population does not get here from [initial]: {lost}. Add [time] to follow it."
-                    )
+                self._accept(route.name, zero_is_stable and not extinct)
+                self.findings.warnings += [
+                    f"The population does not get here from [initial]: {lost.failure}. Add [time] to follow it."
+                    for failed, lost in failures
+                    if failed.way is Way.FOLLOW
+                ]
                 return
-            failures.append((route, failure))
+            failures.append((route, replace(outcome, failure=failure)))
         if negative:
-            route, system.state = negative
-            self._accept(route, False)
+            name, system.state = negative
+            self._accept(name, False)
         elif zero_is_stable and not failures:
             system.state = 0.0
             self.findings.route = "the principal eigenvalue"
         else:
-            tried = "; ".join(f"by {route}, {failure}" for route, failure in failures)
+            tried = "; ".join(f"by {route.name}, {outcome.failure}" for route, outcome in failures)
             remedy = (
-                _NO_LIMIT
-                if failures[-1][1] == UNBOUNDED
-                else (
-                    "Check that removals do not exceed what the population can bear, refine the mesh, or give an "
-                    "[initial] u near the expected state."
-                )
+                "Check that removals do not exceed what the population can bear, refine the mesh, or give an "
+                "[initial] u near the expected state."
             )
-            raise SolverError(f"No stable steady state was found: {tried}. {remedy}")
+            raise SolverError(
+                f"No stable steady state was found: {tried}. {_NO_LIMIT if failures[-1][1].unbounded else remedy}"
+            )
 
     def _accept(self, route: str, bistable: bool) -> None:
         self.findings.route = route
         if bistable:
             self.findings.warnings.append(
                 "Extinction is stable too: a sparse population dies out, but one as dense as this holds."
-                + " Give an [initial] u to see where a particular start ends." * (not self.case.initial)
+                + " Give an [initial] u to see where a particular start ends." * (not self.problem.initial)
             )
 
     @property
@@ -198,56 +224,44 @@ class SteadySearch:
         return np.asarray((self.sparse.slope > 0) & (self.sparse.crowding == 0))
 
     def _is_harvested(self) -> bool:
-        """Whether individuals are taken even from an empty domain. It leaves the state at zero."""
-        self.system.state = 0.0
-        removals = self.system.residual()
+        """Whether individuals are taken even from an empty domain."""
+        with self.system.kept():
+            self.system.state = 0.0
+            removals = self.system.residual()
         return largest(removals) > 0.2 * peak(removals)  # a point source has small loads of either sign
 
-    def _routes(self) -> Iterator[tuple[str, Callable[[], Outcome]]]:
-        system, method = self.system, self.case.method.nonlinear
-
-        def route(
-            start: np.ndarray | float, relaxing: bool, close: bool = False, faithful: bool = False
-        ) -> Callable[[], Outcome]:
-            def follow() -> Outcome:
-                system.state = start
-                self._last_start = peak(system.state)
-                if close:
-                    return self._solve(self._from_close_by)
-                if not relaxing:
-                    return self._solve()
-                here = self.survey()
-                pace = here.pace + peak(here.slope)
-                first_step = 0.1 / pace if 0 < pace < np.inf else 1.0
-                return self._solve(lambda: relax(system, first_step, lambda: newton(system), not self.fed, faithful))
-
-            return follow
-
-        if self.case.initial and (not self.convex or self._is_harvested()):
-            self.model.project(system, self.model.initial)
-            yield _FROM_INITIAL, route(system.state, True, faithful=True)
+    def _routes(self) -> Iterator[Route]:
+        """From the likeliest and cheapest to the most patient. A start is worked out only if it is needed."""
+        problem, system, method = self.problem, self.system, self.problem.method.nonlinear
+        if problem.initial and (not self.convex or self._is_harvested()):
+            yield Route("relaxation from [initial]", problem.projected(system, problem.initial), Way.FOLLOW)
         elif self._earlier and self._earlier.summary["total"] and method == "newton":
-            yield "newton from the mesh before", route(sampled(self._earlier, self.model), False, close=True)
-        elif starts_from_coarse(self.model) and (near := coarse_state(self.model, not self.convex)) is not None:
-            yield (
-                f"{method} from {'a coarser mesh' if self.model.domain.halvings else 'linear elements'}",
-                route(near, False, close=True),
-            )
+            yield Route("newton from the mesh before", sampled(self._earlier, problem), Way.POLISH)
+        elif starts_from_coarse(problem) and (near := coarse_state(problem, not self.convex)) is not None:
+            origin = "a coarser mesh" if problem.domain.halvings else "linear elements"
+            yield Route(f"{method} from {origin}", near, Way.POLISH)
         if capacity := highest_capacity(self.sparse):
-            yield f"{method} from the capacity", route(capacity, False)
-        if (balanced := balanced_density(self.model, system)) is not None:
-            yield f"{method} from a balanced uniform density", route(balanced, False)
-            yield "relaxation from a balanced uniform density", route(balanced, True)
+            yield Route(f"{method} from the capacity", capacity, Way.ITERATE)
+        if (balanced := balanced_density(problem, system)) is not None:
+            yield Route(f"{method} from a balanced uniform density", balanced, Way.ITERATE)
+            yield Route("relaxation from a balanced uniform density", balanced, Way.RELAX)
         if capacity:
-            yield "relaxation from below the capacity", route(0.9 * capacity, True)
-        elif balanced is None and (self.fed or self.findings.growth_rate is None or self.findings.growth_rate > 0):
-            yield (
-                "relaxation from " + ("an empty domain" if self.fed else "u = 1"),
-                route(0.0 if self.fed else 1.0, True),
-            )
+            yield Route("relaxation from below the capacity", 0.9 * capacity, Way.RELAX)
+        elif balanced is None and self.has_inflow:
+            yield Route("relaxation from an empty domain", 0.0, Way.RELAX)
+        elif balanced is None and (self.findings.growth_rate is None or self.findings.growth_rate > 0):
+            yield Route("relaxation from u = 1", 1.0, Way.RELAX)
 
-    def _from_close_by(self) -> Outcome:
+    def _take(self, way: Way) -> Outcome:
+        if way in (Way.ITERATE, Way.POLISH):
+            return self._solve(self._method if way is Way.ITERATE else self._polish)
+        here = self.problem.survey(self.system.state)
+        pace = here.pace + peak(here.slope)
+        first_step = 0.1 / pace if 0 < pace < np.inf else 1.0
+        return self._solve(lambda: relax(self.system, first_step, not self.has_inflow, faithful=way is Way.FOLLOW))
+
+    def _polish(self) -> Outcome:
         """The first step is the coarse mesh's error. Stop at a thousandth of what full order would leave of that."""
-        halvings, order = self.model.domain.halvings, self.case.method.degree + 1
+        halvings, order = self.problem.domain.halvings, self.problem.basis.degree + 1
         share = 1e-3 / 2 ** (halvings * order) if halvings else 0.0
         return newton(self.system, not self.convex, most=20, lagged=True, of_first_step=share)

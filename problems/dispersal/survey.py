@@ -1,25 +1,38 @@
 """The rates sampled in every cell, and what they say about whether the mesh resolves them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
-from popfem.forms.dispersal import reactions
+from popfem.cases.timing import Stepping
+from popfem.forms.dependence import parts_of
+from popfem.forms.equation import Densities, Equation, Gain, sum_of
+from popfem.forms.formulas import Expr
+from popfem.forms.verhulst import Rates
 from popfem.meshes.reference import bounds
-from popfem.problems.dispersal.model import Model
+from popfem.problems.dispersal.density import DensitySpace
 from popfem.problems.dispersal.tensors import least_eigenvalue
+from popfem.problems.scope import Scope
 from popfem.runtime.compiler import compile_expression
 from popfem.runtime.errors import at_point
 from popfem.runtime.parallel import anywhere, first_flagged, largest, smallest, total
+from popfem.solvers.linear import peak
+from popfem.solvers.system import System
+
+#: Stands for u = 0, where the derivative of a rate such as √u is 0·∞.
+SPARSE = 1e-100
+_NOTABLE_CHANGE = 0.05  # of τV; a smaller one is not worth new matrices
 
 
 @dataclass
 class Survey:
     """Values at a few points inside each cell, with the axes (cells, points, ...)."""
 
-    model: Model
+    basis: DensitySpace
     diffusion: np.ndarray  # as a tensor
     drift: np.ndarray
     growth: np.ndarray
@@ -28,7 +41,7 @@ class Survey:
 
     @property
     def _corners(self) -> np.ndarray:
-        domain = self.model.domain
+        domain = self.basis.domain
         return domain.nodes[:, : len(domain.cell_map.corners)]
 
     @cached_property
@@ -41,7 +54,7 @@ class Survey:
         with np.errstate(all="ignore"):
             heading = drift / speed
             behind, ahead = bounds(np.einsum("cvd,dc->cv", self._corners, heading))
-            spacing = (ahead - behind) / self.model.case.method.degree
+            spacing = (ahead - behind) / self.basis.degree
             along = np.maximum(sum(heading[i] * diffusion[:, i, j] * heading[j] for i in axes for j in axes), 0)
             peclet = speed * spacing / (2 * along)
             return np.where(moving, spacing / speed, 0), np.where(moving & ~np.isnan(peclet), peclet, 0)
@@ -52,21 +65,21 @@ class Survey:
         return self._crossing[1]
 
     @property
-    def delay(self) -> np.ndarray:
+    def supg_tau(self) -> np.ndarray:
         """SUPG's τ = h/(2|V|p)·(1 − 1/Pe): the least that stops wiggles, and zero in a resolved cell."""
         return np.asarray(
             self._crossing[0] / 2 * (1 - 1 / np.maximum(self.peclet, 1 + 1e-9)) * (self.peclet > 1 + 1e-9)
         )
 
     @property
-    def offset(self) -> np.ndarray:
+    def tau_drift(self) -> np.ndarray:
         """τV on each cell."""
-        return np.asarray(self.delay[:, None] * _mean(self.drift))
+        return np.asarray(self.supg_tau[:, None] * _mean(self.drift))
 
     @property
     def pace(self) -> float:
         """The rate at which movement mixes the whole domain."""
-        extent = self.model.domain.extent
+        extent = self.basis.domain.extent
         return largest(np.abs(self.diffusion)) / extent**2 + largest(np.abs(self.drift)) / extent
 
     def tilt(self) -> np.ndarray:
@@ -77,23 +90,20 @@ class Survey:
         slope[usable] = np.linalg.solve(diffusion[usable], drift[usable, :, None])[..., 0] / 2
         return np.asarray(slope / np.maximum(self.peclet, 1)[:, None])
 
-    def is_hurried(self) -> bool:
-        """Whether growth or mortality is fast for the cells or for a fixed step, in a run in time. Collective."""
-        if not (case := self.model.case).time:
-            return False
+    def is_underresolved(self, time: Stepping) -> bool:
+        """Whether growth or mortality is fast for the cells or for a fixed step. Collective."""
         rates = np.abs(self.slope).max(axis=1)
-        spacing = np.ptp(self._corners, axis=1).max(axis=1) / case.method.degree
-        in_a_step = 0.3 if case.time.theta in (None, 0.5) else 0.02
+        spacing = np.ptp(self._corners, axis=1).max(axis=1) / self.basis.degree
+        in_a_step = 0.3 if time.theta in (None, 0.5) else 0.02
         return anywhere(
-            (rates * spacing**2 > 0.1 * case.method.degree * _mean(least_eigenvalue(self.diffusion)))
-            | (rates * (case.time.step or 0) > in_a_step)
+            (rates * spacing**2 > 0.1 * self.basis.degree * _mean(least_eigenvalue(self.diffusion)))
+            | (rates * (time.step or 0) > in_a_step)
         )
 
-    def warnings(self) -> list[str]:
-        """What the mesh fails to resolve at the current density. Collective."""
+    def warnings(self, unknowns: fem.Function) -> list[str]:
+        """What the mesh fails to resolve, given the function that this is the survey of. Collective."""
         found = []
-        model = self.model
-        if anywhere(stabilised := self.delay > 0):
+        if anywhere(stabilised := self.supg_tau > 0):
             count, cells = total([int(stabilised.sum()), len(stabilised)])
             worst = largest(self.peclet)
             remedy = (
@@ -107,17 +117,17 @@ class Survey:
                 f"totals and the growth rate may be off. {remedy}"
             )
         least = least_eigenvalue(self.diffusion)
-        lowest, highest = bounds(model.basis.sample(model.unknowns, model.space.element.interpolation_points))
+        lowest, highest = bounds(self.basis.sample(unknowns, self.basis.space.element.interpolation_points))
         steep = np.flatnonzero(highest - lowest > 0.3 * max(largest(highest), -smallest(lowest)))
-        spacing = np.ptp(self._corners[steep], axis=1).min(axis=1) / model.case.method.degree
+        spacing = np.ptp(self._corners[steep], axis=1).min(axis=1) / self.basis.degree
         thin = np.abs(self.slope[steep]).max(axis=1) * spacing**2 > 4 * _mean(least[steep])
-        if point := first_flagged(thin, _mean(model.domain.nodes[steep])):
+        if point := first_flagged(thin, _mean(self.basis.domain.nodes[steep])):
             found.append(
                 f"Near {at_point(point)} the density changes over less than a cell, because growth or mortality "
                 "outruns diffusion. Use smaller cells or a higher degree."
             )
         if smallest(least) < -1e-2 * largest(least) and (
-            point := first_flagged((least < 0).any(axis=1), _mean(model.domain.nodes))
+            point := first_flagged((least < 0).any(axis=1), _mean(self.basis.domain.nodes))
         ):
             found.append(
                 f"Diffusion is negative near {at_point(point)} at this density, so the answer means nothing there."
@@ -131,24 +141,66 @@ def _mean(values: np.ndarray) -> np.ndarray:
 
 
 class Surveyor:
-    """Samples a model's rates at its current density."""
+    """Samples the rates at any density, without touching the equation's own unknowns."""
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
-        u = ufl.variable(model.u)
-        rates, dimension, zero = model.rates_at(u), model.domain.dimension, model.symbols.number(0)
-        diffusion = rates.diffusion if rates.diffusion.ufl_shape else rates.diffusion * ufl.Identity(dimension)
-        entries = [diffusion[i, j] for i in range(dimension) for j in range(dimension)]
-        entries += [zero if rates.drift is None else rates.drift[i] for i in range(dimension)]
-        entries += [zero if rate is None else rate for rate in (rates.growth, rates.crowding)]
-        entries.append(ufl.diff(sum(reactions(rates, u).values(), zero * u), u))
-        cell_map = model.domain.cell_map
-        points = cell_map.centre if model.domain.coarser else cell_map.inner_points()  # halved cells are many and small
-        self._expression = compile_expression(ufl.as_vector(entries), points)
+    def __init__(self, equation: Equation, rates: Rates, basis: DensitySpace, scope: Scope) -> None:
+        self.basis, self.rates, self._at = basis, rates, fem.Function(basis.space)
+        u = ufl.variable(equation.weight * self._at)
+        dimension, zero, diffusion = basis.domain.dimension, scope.constant(0), rates.diffusion(u)
+        diffusion = diffusion if diffusion.ufl_shape else diffusion * ufl.Identity(dimension)
+        movement = [diffusion[i, j] for i in range(dimension) for j in range(dimension)]
+        movement += [rates.drift(u)[i] if rates.drift else zero for i in range(dimension)]
+        self._movement = parts_of(ufl.as_vector(movement))
+        gains = zero * u + sum_of(
+            Gain, (term for term in equation.terms if term.name != "drift"), "u", Densities({"u": u})
+        )
+        self._entries = [*movement, *(rate(u) if rate else zero for rate in (rates.growth, rates.crowding))]
+        self._entries.append(ufl.diff(gains, u))
 
-    def __call__(self) -> Survey:
-        """The survey at the model's current density."""
-        domain = self._model.domain
+    def movement_varies(self, symbols: Sequence[Expr]) -> bool:
+        """Whether diffusion or drift depends on the density, or on any of these symbols."""
+        return not self._movement.isdisjoint([self._at, *symbols])
+
+    @cached_property
+    def _expression(self) -> fem.Expression:
+        domain = self.basis.domain
+        points = domain.cell_map.centre if domain.coarser else domain.cell_map.inner_points()  # halved cells are small
+        return compile_expression(ufl.as_vector(self._entries), points)
+
+    def __call__(self, unknowns: np.ndarray | float = SPARSE) -> Survey:
+        """The survey at these unknowns of this rank; by default, of a sparse population. Collective."""
+        domain = self.basis.domain
+        self.basis.function(unknowns, self._at)
         values, n = self._expression.eval(domain.mesh, domain.cells), domain.dimension
         diffusion = values[..., : n * n].reshape(*values.shape[:2], n, n)
-        return Survey(self._model, diffusion, values[..., n * n : -3], *np.moveaxis(values[..., -3:], -1, 0))
+        return Survey(self.basis, diffusion, values[..., n * n : -3], *np.moveaxis(values[..., -3:], -1, 0))
+
+
+class Upwinding:
+    """SUPG's τV on each cell, as the array ``tau_drift`` and as the ``function`` in the forms."""
+
+    def __init__(self, survey: Surveyor, changing: Sequence[Expr], everywhere: bool = False) -> None:
+        """It starts as a sparse population needs it. ``changing`` are the symbols whose values will change."""
+        self._survey, domain, drifts = survey, survey.basis.domain, survey.rates.drift is not None
+        self.varies = drifts and survey.movement_varies(changing)
+        self.tau_drift = survey().tau_drift if drifts else np.zeros((len(domain.cells), domain.dimension))
+        self.function = domain.cellwise(self.tau_drift)
+        #: The cells in which τV may be other than zero, now or later.
+        self.cells = domain.cells[self.varies | everywhere | self.tau_drift.any(axis=1)]
+
+    def set(self, tau_drift: np.ndarray, system: System | None = None) -> None:
+        """Change τV, which must stay zero outside ``cells``, and have the system make its matrices again."""
+        self.tau_drift = tau_drift
+        self._survey.basis.domain.cellwise(tau_drift, self.function)
+        if system:
+            system.forget_mass()
+
+    def follow(self, system: System) -> bool:
+        """Suit τV to the system's state and the present time, if it varies, and say whether it changed. Collective."""
+        if not self.varies:
+            return False
+        old, new = self.tau_drift, np.nan_to_num(self._survey(system.state).tau_drift)
+        if peak(new - old) <= _NOTABLE_CHANGE * peak(old) and anywhere(new) == anywhere(old):
+            return False
+        self.set(new, system)
+        return True

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from popfem.problems.values import values_of
+from popfem.problems.scope import Scope
 
 
 def least_eigenvalue(tensors: np.ndarray) -> np.ndarray:
@@ -16,9 +16,10 @@ def least_eigenvalue(tensors: np.ndarray) -> np.ndarray:
     return np.where(np.abs(least) < 1e-14 * np.abs(first + last), 0, least)
 
 
-def diffusion_tensors(key: str, diffusion: Any, given: dict[str, Any], dimension: int) -> np.ndarray:
-    """A scalar, tensor or function as a tensor at each of a row of points."""
+def diffusion_tensors(scope: Scope, key: str, diffusion: Any, points: np.ndarray, **given: Any) -> np.ndarray:
+    """A scalar, tensor or function as a tensor at each of a row of points: (points, dimension, dimension)."""
     if isinstance(diffusion, tuple):
-        return np.array([[values_of(key, entry, given) for entry in row] for row in diffusion]).transpose(2, 0, 1)
-    values = values_of(key, diffusion, given)
-    return values if values.ndim > 1 else values[:, None, None] * np.eye(dimension)
+        entries = [[scope.numbers(key, entry, points, **given) for entry in row] for row in diffusion]
+        return np.array(entries).transpose(2, 0, 1)
+    values = scope.numbers(key, diffusion, points, **given)
+    return values if values.ndim > 1 else values[:, None, None] * np.eye(points.shape[-1])

@@ -11,7 +11,7 @@ from popfem.cases.syntax import Call, Node
 from popfem.elements.polynomials import legendre
 from popfem.elements.rules import quadrature
 from popfem.meshes.contours import crossings
-from popfem.problems.age.profile import gauss_on
+from popfem.meshes.quadrature import gauss_on
 
 _FIRST_SAMPLES, _MOST_SAMPLES = 2049, 1_000_000
 _MOST_HALVINGS = 30

@@ -1,0 +1,173 @@
+"""An equation of any number of components, as a list of named terms.
+
+Each component u obeys a balance law, in which any term may depend on every component:
+
+    u_t = −div(fluxes) + gains  in the domain,    −fluxes·n = gains  on an edge.
+
+Multiplied by a test function v and integrated by parts, this is M du/dt + F(u) = 0, where
+
+    M u = ∫ u v dx,    F(u) = −∫ fluxes·grad v dx − ∫ gains v dx − Σ ∫ gains v ds(edge).
+
+In cells that do not resolve a drift V, SUPG adds the whole strong equation, tested with τV·grad v.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import ufl
+
+from popfem.forms.dependence import degree_in, parts_of
+from popfem.forms.formulas import Expr
+
+
+@dataclass(frozen=True)
+class Densities:
+    """What a term is given: ``u[name]`` is a component's density. Picard's method also gives its last iterate."""
+
+    current: Mapping[str, Expr]
+    last: Mapping[str, Expr] | None = None
+
+    def __getitem__(self, name: str) -> Expr:
+        return self.current[name]
+
+    def in_rates(self, name: str) -> Expr:
+        """The density at which to evaluate a rate: the current one, or under Picard's method the last iterate."""
+        return (self.last or self.current)[name]
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One process that changes one component. ``value`` takes the densities and returns UFL."""
+
+    name: str
+    component: str
+    value: Callable[[Densities], Expr]
+
+
+class Flux(Term):
+    """A vector: the individuals that cross a unit length in a unit time."""
+
+
+class Gain(Term):
+    """The individuals gained per unit area and time. A loss is a negative gain."""
+
+
+@dataclass(frozen=True, eq=False)
+class EdgeGain(Term):
+    """The individuals gained per unit length and time through the edge with this mark."""
+
+    mark: int
+
+
+def sum_of(kind: type[Term], terms: Iterable[Term], component: str, u: Densities) -> Expr:
+    """The sum of one component's terms of one kind, at these densities; the integer 0 if it has none."""
+    values = [term.value(u) for term in terms if isinstance(term, kind) and term.component == component]
+    return sum(values[1:], values[0]) if values else 0
+
+
+def rate_of_change(terms: Sequence[Term], component: str, u: Densities) -> Expr:
+    """One component's u_t in strong form: −div(fluxes) + gains."""
+    fluxes, gains = (sum_of(kind, terms, component, u) for kind in (Flux, Gain))
+    return gains if isinstance(fluxes, int) else gains - ufl.div(fluxes)
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """Components and terms on one finite element function, which is scalar or has an entry for each component.
+
+    A density is ``weight`` times its unknown, and a test function is ``test_weight`` times a basis function.
+    ``supg`` holds τV for each component that is stabilised, over the cells of the measure ``stabilised``.
+    ``time`` is the symbol that stands for t in the terms, if any does.
+    """
+
+    components: Sequence[str]
+    terms: Sequence[Term]
+    unknowns: Expr
+    dx: Any = ufl.dx
+    ds: Any = ufl.ds
+    time: Expr | None = None
+    weight: Expr = 1
+    test_weight: Expr = 1
+    supg: Mapping[str, Expr] = field(default_factory=dict)
+    stabilised: Any = None
+
+    def named(self, function: Expr, weight: Expr) -> dict[str, Expr]:
+        """Each component's entry of a function or an argument, times a weight."""
+        entries = [function[index] for index in range(len(self.components))] if function.ufl_shape else [function]
+        return {name: weight * entry for name, entry in zip(self.components, entries, strict=True)}
+
+    @cached_property
+    def densities(self) -> Densities:
+        """The densities that the unknowns stand for."""
+        return Densities(self.named(self.unknowns, self.weight))
+
+    def tests(self, function: Expr | None = None) -> dict[str, Expr]:
+        """Each component's test function; or the same made from a given function, such as an adjoint solution."""
+        space = self.unknowns.ufl_function_space()
+        return self.named(ufl.TestFunction(space) if function is None else function, self.test_weight)
+
+    def residual(self, u: Densities | None = None, test: Expr | None = None) -> Any:
+        """The linear form F, by default at the equation's own unknowns."""
+        u, tests, form = u or self.densities, self.tests(test), ufl.Form([])
+        for term in self.terms:
+            v = tests[term.component]
+            against = ufl.grad(v) if isinstance(term, Flux) else v
+            form -= ufl.inner(term.value(u), against) * self.measure_of(term)
+        for name in self.supg:
+            form -= rate_of_change(self.terms, name, u) * self._upwind(name, tests[name]) * self.stabilised
+        return form
+
+    def mass(self, u: Mapping[str, Expr] | None = None) -> Any:
+        """The bilinear form M; or, given densities, the linear form M u, from which they are projected."""
+        u = u or self.named(ufl.TrialFunction(self.unknowns.ufl_function_space()), self.weight)
+        tests = self.tests()
+        form = sum(u[name] * v for name, v in tests.items()) * self.dx
+        return sum((u[name] * self._upwind(name, tests[name]) * self.stabilised for name in self.supg), form)
+
+    def picard_matrix(self) -> Any:
+        """The derivative of F with the rates held at the last iterate, as a bilinear form."""
+        last = ufl.Coefficient(self.unknowns.ufl_function_space())
+        frozen = self.residual(Densities(self.densities.current, self.named(last, self.weight)))
+        return ufl.replace(ufl.derivative(frozen, self.unknowns), {last: self.unknowns})
+
+    def measure_of(self, term: Term) -> Any:
+        """Where a term is integrated: over the cells, or over its edge."""
+        return self.ds(term.mark) if isinstance(term, EdgeGain) else self.dx
+
+    def _upwind(self, name: str, v: Expr) -> Expr:
+        return ufl.dot(self.supg[name], ufl.grad(v))
+
+    def keeping(self, wanted: Callable[[Term], bool]) -> Self:
+        """The equation with only those terms that pass a test."""
+        return replace(self, terms=[term for term in self.terms if wanted(term)])
+
+    def degree(self, term: Term) -> float:
+        """A term's degree as a polynomial in the unknowns; infinite if it is no polynomial."""
+        return degree_in(term.value(self.densities), self.unknowns)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether F is linear in the unknowns, apart from a constant."""
+        return all(self.degree(term) <= 1 for term in self.terms)
+
+    def uses(self, symbol: Expr) -> bool:
+        """Whether any term depends on a variable or a function, such as the time or a parameter."""
+        return any(symbol in parts for parts in self._parts.values())
+
+    @cached_property
+    def _parts(self) -> dict[Term, set[Expr]]:
+        return {term: parts_of(term.value(self.densities)) for term in self.terms}
+
+    def split(self) -> tuple[Any, Any]:
+        """F as two forms: the terms that are linear and constant in time, and the rest. Either may be None.
+
+        The first can be assembled once and then only multiplied. That pays only if it holds every flux.
+        """
+        lasting = {term for term in self.terms if self.degree(term) <= 1 and self.time not in self._parts[term]}
+        fluxes = {term for term in self.terms if isinstance(term, Flux)}
+        if not fluxes or not fluxes <= lasting:
+            return None, self.residual()
+        rest = self.keeping(lambda term: term not in lasting)
+        return self.keeping(lasting.__contains__).residual(), rest.residual() if rest.terms else None

@@ -1,0 +1,74 @@
+"""The nonlinear parabolic equation, in which every rate may depend on the place, the time and u itself:
+
+    u_t = div(D grad u) − b u + f,    D grad u·n = influx − loss·u  on each open edge.
+
+Its weak form is, for every test function v that vanishes where u is fixed,
+
+    ∫ u_t v dx + ∫ D grad u·grad v dx + ∫ (b u − f) v dx + Σ ∫ (loss·u − influx) v ds = 0.
+
+With D = u it is degenerate, and u behaves like the square root of the distance to an edge where u = 0.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import ufl
+
+from popfem.forms.equation import EdgeGain, Flux, Gain, Term
+from popfem.forms.formulas import Expr
+
+#: A rate in UFL, as a function of the density at which it is evaluated.
+type Rate = Callable[[Expr], Expr]
+
+
+@dataclass(frozen=True)
+class OpenEdge:
+    """The mark of an edge's facets, and its two rates."""
+
+    mark: int
+    influx: Rate | None = None
+    loss: Rate | None = None
+
+
+@dataclass(frozen=True)
+class ParabolicRates:
+    """D, which is a scalar or a tensor, then b and f; None where there is no such term. Edges go by their names."""
+
+    diffusion: Rate
+    mortality: Rate | None = None
+    source: Rate | None = None
+    edges: Mapping[str, OpenEdge] = field(default_factory=dict)
+
+
+def parabolic(rates: ParabolicRates, of: str = "u") -> list[Term]:
+    """The terms of the equation above, for the component with this name."""
+    terms: list[Term] = [Flux("diffusion", of, lambda u: diffusive_flux(rates.diffusion(u.in_rates(of)), u[of]))]
+    if mortality := rates.mortality:
+        terms.append(Gain("deaths", of, lambda u: deaths(mortality(u.in_rates(of)), u[of])))
+    if source := rates.source:
+        terms.append(Gain("source", of, lambda u: source(u.in_rates(of))))
+    return terms + [term for name, edge in rates.edges.items() for term in _through(f"edge {name}", edge, of)]
+
+
+def _through(name: str, edge: OpenEdge, of: str) -> list[Term]:
+    terms: list[Term] = []
+    if influx := edge.influx:
+        terms.append(EdgeGain(name, of, lambda u: influx(u.in_rates(of)), edge.mark))
+    if loss := edge.loss:
+        terms.append(EdgeGain(name, of, lambda u: deaths(loss(u.in_rates(of)), u[of]), edge.mark))
+    return terms
+
+
+def diffusive_flux(diffusion: Expr, u: Expr) -> Expr:
+    """Fick's flux −D grad u, for a scalar or tensor D."""
+    return -diffusion * ufl.grad(u)
+
+
+def deaths(mortality: Expr, u: Expr) -> Expr:
+    """The gain −b u."""
+    return -mortality * u
+
+
+def screened_laplacian(screening: Expr, u: Expr, v: Expr) -> Expr:
+    """grad u·grad v + s u v: the steady integrand with D = 1 and b = s, which gives smooth auxiliary fields."""
+    return -ufl.dot(diffusive_flux(1, u), ufl.grad(v)) - deaths(screening, u) * v

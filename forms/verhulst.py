@@ -1,0 +1,56 @@
+"""Dispersal with Verhulst's growth, which is the parabolic equation with two more terms:
+
+    u_t = div(D grad u) − div(V u) + λ u (1 − u/K) − b u + f.
+
+Its weak form is, for every test function v that vanishes where u is fixed,
+
+    ∫ u_t v dx + ∫ (D grad u − V u)·grad v dx − ∫ (λ u (1 − u/K) − b u + f) v dx + Σ ∫ (loss·u − influx) v ds = 0.
+
+The advective form has ∫ (V·grad u) v dx in place of −∫ V u·grad v dx.
+"""
+
+from dataclasses import dataclass
+
+import ufl
+
+from popfem.forms.equation import Densities, Flux, Gain, Term
+from popfem.forms.formulas import Expr
+from popfem.forms.parabolic import ParabolicRates, Rate, parabolic
+
+
+@dataclass(frozen=True)
+class Rates(ParabolicRates):
+    """The parabolic equation's rates, with V, λ and ``crowding``, which is 1/K and so zero where there is no K."""
+
+    drift: Rate | None = None
+    growth: Rate | None = None
+    crowding: Rate | None = None
+    advective: bool = False
+
+
+def verhulst(rates: Rates, of: str = "u") -> list[Term]:
+    """The terms of the equation above, for the component with this name."""
+    terms = parabolic(rates, of)
+    if (drift := rates.drift) and rates.advective:
+        terms.append(Gain("drift", of, lambda u: -ufl.dot(drift(u.in_rates(of)), ufl.grad(u[of]))))
+    elif drift:
+        terms.append(Flux("drift", of, lambda u: drift(u.in_rates(of)) * u[of]))
+    if growth := rates.growth:
+        terms.append(Gain("growth", of, lambda u: _growth(growth, rates.crowding, u, of)))
+    return terms
+
+
+def _growth(growth: Rate, crowding: Rate | None, u: Densities, of: str) -> Expr:
+    """λ u (1 − u/K), or λ u without a capacity.
+
+    Picard's method needs it linear in u. Whichever part of it adds individuals is then taken at the last iterate,
+    for were that part taken at u, the iteration would collapse to zero.
+    """
+    last = u.in_rates(of)
+
+    def logistic(parents: Expr, crowd: Expr) -> Expr:
+        return growth(last) * parents * (1 - crowding(last) * crowd if crowding else 1)
+
+    if u.last is None:
+        return logistic(u[of], u[of])
+    return ufl.conditional(ufl.gt(growth(last), 0), logistic(last, u[of]), logistic(u[of], last))

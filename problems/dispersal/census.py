@@ -1,0 +1,75 @@
+"""The figures of a density: its totals, extremes and probes, and its distance from an exact solution."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from popfem.cases.formulas import Formula
+from popfem.problems.dispersal.problem import Problem
+from popfem.runtime.compiler import compile_expression, compile_form
+from popfem.runtime.parallel import largest, smallest, total
+
+
+class Census:
+    """Measures any function of a problem's unknowns, without changing it. Every method is collective."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._basis, self._positive = problem, problem.basis, problem.method.positive
+        probes = problem.output.probes
+        self._probes = self._basis.evaluator(np.array(probes)) if probes else None
+        self._lattice = problem.domain.cell_map.lattice(2 * self._basis.degree)
+        #: The headings of the columns in ``row``.
+        self.headings = ["total", *(f"probe {index + 1}" for index in range(len(probes)))]
+
+    def probes(self, function: fem.Function) -> list[float]:
+        """The density at the probes."""
+        values = self._probes(function) if self._probes else np.zeros(0)
+        return list(np.maximum(values, 0).tolist() if self._positive else values.tolist())
+
+    def row(self, function: fem.Function) -> list[float]:
+        """The total and the probes, for a row of a time series."""
+        return [self._basis.total(function), *self.probes(function)]
+
+    def extremes(self, function: fem.Function) -> tuple[float, float]:
+        """The least and the greatest density, at and between the nodes, and at the probes."""
+        samples, probes = self._basis.sample(function, self._lattice), self.probes(function)
+        least, greatest = min([smallest(samples), *probes]), max([largest(samples), *probes])
+        return max(least, 0.0) if self._positive else least, greatest
+
+    def figures(self, function: fem.Function) -> dict[str, Any]:
+        """The summary's total, extremes, area, probes and habitats."""
+        domain = self._basis.domain
+        count = len(domain.habitat_names) + 1
+        by_cell = (domain.areas(), self._basis.cell_totals(function))
+        areas, totals = total([np.bincount(domain.habitat_marks, values, count) for values in by_cell])
+        figures = {"total": float(totals.sum()), **dict(zip(("min", "max"), self.extremes(function), strict=True))}
+        habitats = {
+            name: {"area": float(areas[i]), "total": float(totals[i])}
+            for i, name in enumerate(domain.habitat_names, start=1)
+        }
+        return figures | {"area": float(areas.sum()), "probes": self.probes(function), "habitats": habitats}
+
+    def squared_error(self, function: fem.Function) -> fem.Form:
+        """The form of ∫ (u − exact)² over this rank's cells."""
+        problem = self._problem
+        assert problem.exact
+        error = problem.equation.weight * function - problem.exact.ufl
+        return compile_form(error**2 * ufl.dx(degree=2 * self._basis.degree + 6))
+
+    def errors(self, function: fem.Function) -> dict[str, float]:
+        """The summary's distances from the exact solution, if there is one."""
+        domain, exact = self._basis.domain, self._problem.exact
+        if exact is None:
+            return {}
+        if isinstance(exact.given, Formula):
+            points = domain.cell_map.push_forward(domain.nodes, self._lattice)
+            known = self._problem.scope.numbers(exact.key, exact.given, points)
+        else:
+            known = compile_expression(exact.ufl, self._lattice).eval(domain.mesh, domain.cells)
+        errors = np.abs(self._basis.sample(function, self._lattice) - known)
+        return {
+            "error_l2": float(np.sqrt(abs(total(fem.assemble_scalar(self.squared_error(function)))))),
+            "error_max": largest(errors[np.isfinite(errors)]),
+        }

@@ -1,0 +1,105 @@
+"""A dispersal problem on one mesh, ready to solve."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from popfem.cases.dispersal import Method, Output
+from popfem.cases.formulas import Rate
+from popfem.cases.timing import Interval
+from popfem.forms.equation import Equation
+from popfem.forms.formulas import Expr
+from popfem.forms.verhulst import Rates
+from popfem.meshes.domain import Domain
+from popfem.problems.dispersal.density import DensitySpace
+from popfem.problems.dispersal.loads import FixedEdges, PointLoads
+from popfem.problems.dispersal.rates import ByHabitat
+from popfem.problems.dispersal.survey import Surveyor, Upwinding
+from popfem.problems.scope import Scope
+from popfem.runtime.compiler import compile_form
+from popfem.solvers.linear import assemble_vector
+from popfem.solvers.system import System
+
+
+@dataclass(frozen=True)
+class Field:
+    """A density that the user wrote: its key, what was written there, and the same in UFL."""
+
+    key: str
+    given: Rate
+    ufl: Expr
+
+
+@dataclass(frozen=True)
+class Problem:
+    """An equation with its space, its edges and loads, and its start. Every method is collective."""
+
+    equation: Equation
+    rates: Rates
+    basis: DensitySpace
+    scope: Scope
+    edges: FixedEdges
+    sources: PointLoads
+    releases: PointLoads
+    survey: Surveyor
+    upwinding: Upwinding
+    #: The rates as they were written, by name, for messages and for what must be sampled outside the forms.
+    given: Mapping[str, ByHabitat]
+    given_on_edges: Mapping[str, Mapping[str, Rate]]
+    varying: Mapping[str, Rate]  # those that use t, by dotted key
+    initial: Field | None
+    exact: Field | None
+    manufactured: bool
+    quadrature: int  # the degree of the forms' rule
+    method: Method
+    time: Interval | None
+    output: Output
+    #: The same problem, with the present parameters, on another domain and with elements of another degree.
+    rebuilt: Callable[[Domain, int], "Problem"]
+
+    @property
+    def domain(self) -> Domain:
+        """This rank's share of the mesh."""
+        return self.basis.domain
+
+    @property
+    def start(self) -> Field | None:
+        """The density at the start: the initial one, or else the exact solution."""
+        return self.initial or self.exact
+
+    @property
+    def projection_quadrature(self) -> int:
+        """The degree of the rule that projects a density. It is used once, so it can afford to be finer."""
+        return self.quadrature + 4
+
+    def system(self, whole: bool = False) -> System:
+        """The matrices and the solver, for use in a ``with`` block. ``whole`` is as for System."""
+        system = System(self.equation, self.edges.unknowns, self.basis.levels(), bool(self.time), whole)
+        system.values, system.load = self.edges.values(), self.sources.load()
+        return system
+
+    def uses(self, *names: str) -> bool:
+        """Whether a term, a fixed density or a source depends on any of these names of the scope."""
+        outside_forms = self.edges.names | self.sources.names
+        return any(name in outside_forms or self.equation.uses(self.scope.symbols[name]) for name in names)
+
+    def update(self, system: System, changes: Mapping[str, float]) -> None:
+        """Give the time or some parameters new values. The state is left as it is."""
+        self.scope.set(changes)
+        if not self.edges.names.isdisjoint(changes):
+            system.values = self.edges.values()
+        if not self.sources.names.isdisjoint(changes):
+            system.load = self.sources.load()
+        if self.uses(*changes):
+            system.changed(only_time=changes.keys() == {"t"})
+
+    def projected(self, system: System, field: Field | None, load: np.ndarray | float = 0.0) -> np.ndarray:
+        """The unknowns of the L2 projection of a density plus a load, which keeps the number of individuals."""
+        equation = self.equation
+        if not self.method.spectral:
+            finer = {"degree": self.projection_quadrature}
+            equation = replace(equation, dx=equation.dx(**finer), stabilised=equation.stabilised(**finer))
+        if field:
+            load = load + assemble_vector(compile_form(equation.mass({"u": field.ufl})))
+        return system.projected(load)

@@ -1,0 +1,154 @@
+"""The names that a formula may use, as numbers, as bounds and as UFL. A new kind of name is added here alone.
+
+They are the place (x, y), the time t, the age a, the density u, the total P, and the case's parameters. A life table
+counts as a name too, which is its dotted key. DOLFINx is imported only for a scope that has a mesh.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from popfem.cases.age import AgedCase
+from popfem.cases.base import Case
+from popfem.cases.enclosures import enclose
+from popfem.cases.formulas import Formula, PythonRate, coordinates
+from popfem.cases.loading import located
+from popfem.runtime.errors import InputError, at_point
+
+type Expr = Any
+_POOL = 256  # numbers in one DOLFINx constant
+
+
+@dataclass(frozen=True)
+class Limit:
+    """Values that a rate may not have: ``breaks`` flags them, and ``rule`` ends the sentence "…is −1, and"."""
+
+    breaks: Callable[[np.ndarray], np.ndarray]
+    rule: str
+
+
+NOT_NEGATIVE = Limit(lambda values: values < 0, "cannot be negative. Correct it, or write max(0, …)")
+
+
+class Scope:
+    """``values`` holds the present number of each name that does not vary with the place.
+
+    On a mesh, ``symbols`` holds every name in UFL. Each number there is an entry of a constant, so changing it
+    compiles nothing. A model may replace a symbol, as ages alone do with a and t, which are their coordinates.
+    """
+
+    def __init__(self, case: Case, mesh: Any = None) -> None:
+        self.path, self.parameters = case.path, list(case.parameters)
+        self._tables = case.schedules if isinstance(case, AgedCase) else {}
+        self.values: dict[str, float] = {**case.parameters, "t": case.start}
+        if isinstance(case, AgedCase):
+            self.values |= {"a": case.age.max / 2, "P": 0.0}
+        #: The names that change as time passes.
+        self.clocks = ["t", *(key for key, table in self._tables.items() if len(table.times) > 1)]
+        self._mesh, self._used = mesh, 0
+        self._pools: list[Any] = []
+        self._slots: dict[str, int] = {}
+        self.symbols: dict[str, Expr] = {}
+        if mesh is not None:
+            import ufl
+
+            self.symbols |= zip("xy", ufl.SpatialCoordinate(mesh), strict=False)
+            for name in (*self.values, *self._tables):
+                self._slots[name] = self._used
+                self.symbols[name] = ufl.variable(self.constant(0))  # so that forms can be differentiated by it
+            self.set(self.values)
+
+    @property
+    def constants(self) -> dict[str, float]:
+        """The parameters, with their present values."""
+        return {name: self.values[name] for name in self.parameters}
+
+    def names(self, key: str, rate: Any) -> frozenset[str]:
+        """The names that the formula, function or life table at this key depends on."""
+        if key not in self._tables:
+            return frozenset(rate.names)
+        return frozenset("at" if key in self.clocks else "a")
+
+    def set(self, changes: Mapping[str, float]) -> None:
+        """Change the time, the age or some parameters, here and in every form that uses them."""
+        self.values |= changes
+        tables = {key: float(table(self.values["a"], self.values["t"])) for key, table in self._tables.items()}
+        self.values |= tables
+        for name, value in {**changes, **tables}.items() if self._slots else ():
+            pool, index = divmod(self._slots[name], _POOL)
+            self._pools[pool].value[index] = value
+
+    def numbers(self, key: str, rate: Any, points: np.ndarray | None = None, /, **given: Any) -> np.ndarray:
+        """A rate at points, and at ``given`` values of other names, which broadcast; not finite where it is undefined.
+
+        A function that returns a vector or a tensor adds its axes.
+        """
+        values = self.values | self._at(points, given)
+        if isinstance(rate, Formula):
+            return rate(values)
+        if isinstance(rate, PythonRate):
+            from popfem.forms.formulas import function_values
+
+            return function_values(key, rate, values)
+        return self._tables[key](*np.broadcast_arrays(values["a"], values["t"], *values.values())[:2])
+
+    @staticmethod
+    def _at(points: np.ndarray | None, given: dict[str, Any]) -> dict[str, Any]:
+        return given if points is None else coordinates(points) | given
+
+    def bounds(self, formula: Formula, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Bounds on a formula's values in the boxes with these lower and upper corners."""
+        lows, highs = coordinates(low), coordinates(high)
+        return enclose(formula.tree, self.values, {axis: (lows[axis], highs[axis]) for axis in lows})
+
+    def checked(
+        self, key: str, rate: Any, limit: Limit | None = None, points: np.ndarray | None = None, /, **given: Any
+    ) -> np.ndarray:
+        """The same as ``numbers``, but an InputError names the first place where it is not finite or breaks a limit."""
+        values = self.numbers(key, rate, points, **given)
+        rule = "must be a finite number. Look for a division by zero, or the root or logarithm of a negative number"
+        if not (wrong := ~np.isfinite(values)).any():
+            if not (limit and (wrong := limit.breaks(values)).any()):
+                return values
+            rule = limit.rule
+        place = self.first_place(wrong, self.names(key, rate), points, **given)
+        raise InputError(located(self.path, key, f"is {values[wrong][0]:.4g}{place}, and {rule}."))
+
+    def first_place(self, flags: np.ndarray, names: frozenset[str], points: np.ndarray | None, /, **given: Any) -> str:
+        """Words such as " at (1, 2), t = 3" for the first flagged entry, with those variables that are in ``names``."""
+        variables = self._at(points, given)
+        arrays = np.broadcast_arrays(*variables.values())
+        first = {
+            name: array[tuple(np.argwhere(flags)[0][: array.ndim])]
+            for name, array in zip(variables, arrays, strict=True)
+        }
+        words = [f"{name} = {first[name]:.6g}" for name in given if name in names]
+        if points is not None and not names.isdisjoint("xy"):
+            words.insert(0, at_point(first[axis] for axis in coordinates(points)))
+        return f" at {', '.join(words)}" if words else ""
+
+    def constant(self, value: float) -> Expr:
+        """A number in UFL whose value stays out of the compiled code."""
+        # UFL orders separate constants by their serial numbers, which would change a form's signature from
+        # one run to the next in the same process. Entries of one vector have a fixed order.
+        pool, index = divmod(self._used, _POOL)
+        if pool == len(self._pools):
+            from dolfinx import fem
+
+            self._pools.append(fem.Constant(self._mesh, np.zeros(_POOL)))
+        self._pools[pool].value[index] = value
+        self._used += 1
+        return self._pools[pool][index]
+
+    def ufl(self, key: str, rate: Any, shapes: tuple[tuple[int, ...], ...] = ((),), /, **given: Expr) -> Expr:
+        """A rate in UFL, with ``given`` in place of some names. It must come out in one of these shapes."""
+        if key in self._tables:
+            return self.symbols[key]
+        from popfem.forms.formulas import to_ufl
+
+        expression = to_ufl(key, rate, self.symbols | given, self.constant)
+        if expression.ufl_shape not in shapes:
+            raise InputError(f"{key}: the function must return the shape {shapes[-1]}, not {expression.ufl_shape}.")
+        return expression

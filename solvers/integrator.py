@@ -1,0 +1,148 @@
+"""A system's evolution in time, by steps that are fixed or adaptive."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from dolfinx import fem
+
+from popfem.runtime.errors import SolverError
+from popfem.runtime.progress import report
+from popfem.solvers.linear import norm
+from popfem.solvers.stepping import Attempt, Stepper
+
+_SAME_TIME = 1e-12  # of the whole span: times that differ by less are one
+_MOST_STEPS = 10_000_000
+_OVERFLOW = 1e150  # a norm whose square can still be held in a number
+
+
+@dataclass(frozen=True)
+class StepRule:
+    """Steps from ``start`` to ``end``: of length ``step``, or else adaptive with the relative error ``tolerance``.
+
+    All steps stop at the ``jumps`` of the rates. Adaptive ones also stop at ``landmarks``, such as peaks and kinks,
+    and are no longer than ``longest``, so that no pulse is missed.
+    """
+
+    start: float
+    end: float
+    step: float | None = None
+    tolerance: float = 1e-5
+    jumps: Sequence[float] = ()
+    landmarks: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    longest: float = math.inf
+    may_jump: bool = False  # whether stages must keep just inside their step, as a rate may jump at its ends
+
+
+@dataclass
+class Position:
+    """How far a march has come: with the unknowns, all that is needed to carry on."""
+
+    time: float
+    step: float  # the length to try next
+    steps: int = 0
+    halved: int = 0  # fixed steps that had to be cut
+    largest: float = 0.0  # the greatest norm of the unknowns so far
+
+
+class Integrator:
+    """An Evolution whose state is the unknowns of a stepper's system. It starts from where they are."""
+
+    def __init__(self, stepper: Stepper, rule: StepRule) -> None:
+        self.stepper, self.system, self.rule = stepper, stepper.system, rule
+        self._span = rule.end - rule.start
+        self.position = Position(rule.start, rule.step or 1e-3 * self._span)
+        #: The last step that was taken.
+        self.taken = Attempt()
+
+    @property
+    def time(self) -> float:
+        """The time that has been reached."""
+        return self.position.time
+
+    def start(self) -> None:
+        """The system holds the initial state already."""
+
+    def reaches(self, time: float) -> bool:
+        """Whether this time has been reached, to within rounding."""
+        return time - self.time <= _SAME_TIME * self._span
+
+    def state(self, time: float) -> fem.Function:
+        """The unknowns as they are now, for a step ends at every stop."""
+        return self.system.function
+
+    def step(self, stop: float) -> None:
+        """Take one step, which ends at ``stop`` at the latest."""
+        at, rule = self.position, self.rule
+        report(f"Stepping: t = {at.time:.4g}", (at.time - rule.start) / self._span)
+        goal = next((jump for jump in rule.jumps if not self.reaches(jump)), stop)
+        goal = goal if goal < stop - _SAME_TIME * self._span else stop
+        if rule.step:
+            self._fixed_step(goal, rule.step)
+        else:
+            self._adaptive_step(self._next_landmark(goal))
+        at.time = goal if self.reaches(goal) else at.time
+
+    def fail(self, reason: str, length: float) -> None:
+        """Raise the SolverError for a step of this length that cannot be taken."""
+        raise SolverError(f"The step from t = {self.time:.6g} failed: {reason}. {self.remedy(length)}")
+
+    def remedy(self, length: float) -> str:
+        """What to tell the user to do about a step of this length that failed."""
+        return "Look for growth without a limit."
+
+    def _next_landmark(self, goal: float) -> float:
+        """The next one, or the goal. They are known only roughly, so one beside either end is not worth a step."""
+        landmarks, margin = self.rule.landmarks, 1e-8 * self._span
+        ahead = landmarks[np.searchsorted(landmarks, self.time + margin) :]
+        return float(ahead[0]) if len(ahead) and ahead[0] < goal - margin else goal
+
+    def _fixed_step(self, goal: float, step: float) -> None:
+        """To the next multiple of the step, or the goal. A step that cannot be solved is halved, and then kept so."""
+        at, start = self.position, self.rule.start
+        end = start + (math.floor((at.time - start) / step + 1e-7) + 1) * step
+        end = goal if end > goal - 1e-7 * step else end
+        while not self._try(length := min(at.step, end - at.time), lambda attempt: not attempt.failure):
+            if length < 2e-6 * step:
+                self.fail(self.stepper.failure, length)
+            at.step, at.halved = length / 2, at.halved + 1
+        if end - at.time < 1e-6 * length:
+            at.time, at.step = end, step
+
+    def _adaptive_step(self, goal: float) -> None:
+        at, before = self.position, norm(self.system.state)
+
+        def accept(attempt: Attempt) -> bool:
+            size = max(before, norm(self.system.state), 1e-12 * at.largest, 1e-300)
+            ratio = math.inf if attempt.failure else attempt.error / (self.rule.tolerance * size)
+            proposed = _next_length(length, ratio, self.stepper.scheme.order)
+            at.step = max(proposed, at.step) if proposed >= length else proposed
+            # From nothing, the relative error does not fall with the step.
+            return ratio <= 1 or (length < 1e-9 * self._span and ratio < math.inf and before <= 1e-3 * size)
+
+        while True:
+            length = (goal - at.time) / math.ceil((goal - at.time) / min(at.step, self.rule.longest) - 1e-9)
+            if self._try(length, accept):
+                return
+            if at.step < 1e-14 * max(self._span, abs(at.time)) or at.steps > _MOST_STEPS:
+                self.fail(self.stepper.failure or "the steps became too short, as when the density blows up", length)
+
+    def _try(self, length: float, accept: Callable[[Attempt], bool]) -> bool:
+        at, rule = self.position, self.rule
+        margin = 1e-9 * length + 4e-16 * (abs(rule.start) + abs(rule.end)) if rule.may_jump else 0.0
+        if (attempt := self.stepper.attempt(at.time, length, accept, margin)) is None:
+            return False
+        at.time, at.steps, at.largest = at.time + length, at.steps + 1, max(at.largest, norm(self.system.state))
+        if not at.largest < _OVERFLOW:
+            self.fail("the density grew too large to hold in a number", length)
+        self.taken = attempt
+        return True
+
+
+def _next_length(step: float, error_ratio: float, order: int) -> float:
+    """The step that would meet the tolerance; the same one unless the gain pays for new factors."""
+    factor = 0.85 * error_ratio ** (-1 / order) if error_ratio > 0 else math.inf
+    if error_ratio <= 1 and 0.85 < factor < 1.6:
+        return step
+    return step * float(np.clip(factor, 0.1, 4))

@@ -39,15 +39,13 @@ def run(case: CaseSource, set: Settings = None, *, checkpoint: Folder | None = N
     if resume and checkpoint is None:
         raise InputError("To resume, name the folder to resume from with checkpoint=.")
     load_dolfinx()
+    from popfem.problems.accuracy.search import solve_accurately
     from popfem.problems.checkpoints import Checkpoints
-    from popfem.problems.models import solve
-    from popfem.problems.second_opinion import seek_second_opinion
     from popfem.results.result import Result
 
     folder = Path(checkpoint) if checkpoint is not None and loaded.time else None
     seconds = loaded.given.get("output", {}).get("checkpoint_seconds")
-    solution = solve(loaded, 0, Checkpoints(folder, loaded, resume, seconds) if folder else None)
-    seek_second_opinion(solution)
+    solution = solve_accurately(loaded, Checkpoints(folder, loaded, resume, seconds) if folder else None)
     return Result(solution, folder)
 
 
@@ -72,10 +70,12 @@ def converge(case: CaseSource, set: Settings = None, *, levels: int = 4, vary: s
     if vary not in VARY:
         raise InputError(f"vary cannot be '{vary}'. {suggest(vary, VARY)}")
     load_dolfinx()
+    from popfem.problems.accuracy.search import estimate_error
     from popfem.problems.convergence import study
     from popfem.results.result import Result
 
-    return Result(study(loaded, levels, vary))
+    estimate_error(finest := study(loaded, levels, vary))
+    return Result(finest)
 
 
 def fit(case: CaseSource, set: Settings = None, *, profiles: bool = True) -> "Result":

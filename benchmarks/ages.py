@@ -40,7 +40,7 @@ def popfem_time(**settings: float) -> float:
     """The whole of ``popfem.run``, with its meshing, assembly and demography."""
     changes = {key.replace("_", "."): value for key, value in settings.items()}
     case = popfem.load(CASE, {**changes, "exact": None, "initial.u": CASE.given["exact"]["u"]})
-    return best_time(lambda: popfem.run(case), 6)
+    return best_time(lambda: popfem.run(case, {"output.error": False}), 6)
 
 
 def main() -> None:
@@ -50,7 +50,9 @@ def main() -> None:
     print(f"characteristics: {cells} cells, error {characteristics(cells, measure=True):.2e}, {theirs:.3f} s")
     for degree in (4, 6, 8):
         for cells in itertools.count(10, 5):
-            error = popfem.run(CASE, {"age.cells": cells, "method.degree": degree}).summary["error_l2_spacetime"]
+            error = popfem.run(CASE, {"age.cells": cells, "method.degree": degree, "output.error": False}).summary[
+                "error_l2_spacetime"
+            ]
             if error <= TARGET:
                 break
         ours = popfem_time(age_cells=cells, method_degree=degree)

@@ -11,6 +11,7 @@ CASE = {
     "boundary": {"rest": {"u": 0}},
     "initial": {"u": "exp(-a - ((x - 25)^2 + (y - 25)^2) / 20)"},
     "time": {"end": 20},
+    "output": {"error": False},
 }
 
 

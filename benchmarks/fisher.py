@@ -35,7 +35,7 @@ def with_popfem(cells: int) -> Solve:
         "method": {"degree": 6},
         "exact": {"u": WAVE},
     }
-    return lambda: popfem.run(case).summary["error_l2"]
+    return lambda: popfem.run(case, {"output.error": False}).summary["error_l2"]
 
 
 def with_py_pde(cells: int, reuse: bool = False) -> Solve:

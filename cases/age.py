@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, StrictBool, model_validator
 
-from popfem.cases.base import Case, Degree, Exact
+from popfem.cases.base import Accuracy, Case, Degree, Exact, Reporting
 from popfem.cases.fields import Count, Mistake, Point, Positive, Table, about, walk
 from popfem.cases.schedules import LifeTable, Role, Schedule, ScheduleField, read_schedule
 from popfem.cases.timing import MAX_STEPS, Interval
@@ -21,8 +21,8 @@ class Ages(Table):
 
     max: Positive = about("The last age.")
     cells: Annotated[Count, Field(ge=1, le=MAX_AGE_CELLS)] | None = about(
-        "The number of age steps; the time step has the same length. Default: "
-        "about 100, chosen to fit the life tables.",
+        "The number of age steps; the time step has the same length. Without it, "
+        "popfem refines from about 100, chosen to fit the life tables, until the tolerance holds.",
         None,
     )
     open: StrictBool = about(
@@ -98,14 +98,14 @@ class InitialAges(Table):
     )
 
 
-class AgeMethod(Table):
+class AgeMethod(Accuracy):
     """The degree in age and time together, and the rule for births."""
 
     degree: Annotated[Degree, Field(ge=0)] = about("The degree of the polynomials in age and time.", 2)
     births: Literal["galerkin", "simpson"] = about("The rule for the integral of births.", "galerkin")
 
 
-class AgeOutput(Table):
+class AgeOutput(Reporting):
     """What is reported besides the standard summary. The growth rate is always reported."""
 
     probes: tuple[Point, ...] = about("Ages at which to report u.", ())

@@ -14,7 +14,6 @@ from popfem.cases.timing import Interval
 _INAPPLICABLE = {
     "growth": "Give fertility.",
     "capacity": "For crowding, let mortality or fertility depend on P.",
-    "tolerance": "Check the accuracy with `popfem converge`.",
     "positive": "Remove it; an undershoot is a warning.",
     "nonlinear": "Remove it.",
 }

@@ -15,8 +15,29 @@ from popfem.runtime.errors import suggest
 
 VARIABLES = ("x", "y", "t", "a", "u", "P")
 MAX_DEGREE = 12
+#: The relative error that popfem aims at by default, and the one above which it warns.
+TOLERANCE, NOTABLE = 1e-3, 1e-2
 
 Degree = Annotated[Count, Field(le=MAX_DEGREE)]
+
+
+class Accuracy(Table):
+    """The key of ``[method]`` that every model has."""
+
+    tolerance: Annotated[Number, Field(ge=1e-10, le=0.1)] | None = about(
+        "The relative error to reach in the total, the probes and the growth rate. Setting it lets popfem refine "
+        "even a resolution that the case gives, and allows far more work. "
+        "Default: 0.001, for what the case leaves open.",
+        None,
+    )
+
+
+class Reporting(Table):
+    """The key of ``[output]`` that every model has."""
+
+    error: StrictBool = about(
+        "Estimate the error of the answer. With `false` there is one solve, and nothing is refined.", True
+    )
 
 
 class Exact(Table):
@@ -97,6 +118,11 @@ class Case(Table):
 
     @model_validator(mode="after")
     def _known_names(self) -> Self:
+        tables = dict(self)
+        if "method" in tables and tables["method"].tolerance and not tables["output"].error:
+            raise Mistake(
+                "output.error", "cannot be false, as method.tolerance needs the estimate. Remove one of them."
+            )
         for name, (low, high) in self.fit.parameters.items() if self.fit else ():
             users = [key for key, rate in self.formulas() if name in rate.names]
             if not users or name in VARIABLES:

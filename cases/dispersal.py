@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, ValidationInfo, WrapValidator, model_validator
 
-from popfem.cases.base import Case, Degree, Exact
+from popfem.cases.base import Accuracy, Case, Degree, Exact, Reporting
 from popfem.cases.fields import (
     FormulaField,
     Mistake,
@@ -27,6 +27,7 @@ from popfem.cases.fields import (
 from popfem.cases.formulas import Formula, PythonRate, Rate
 from popfem.cases.geometry import MeshTable
 from popfem.cases.timing import Stepping
+from popfem.runtime.errors import counted
 
 type Tensor = tuple[tuple[Rate, ...], ...]
 
@@ -148,10 +149,12 @@ def _places(given: Any) -> Any:
     return [given] if not isinstance(given, list) or any(isinstance(entry, float) for entry in given) else given
 
 
-class Method(Table):
+class Method(Accuracy):
     """The elements and the nonlinear solver."""
 
-    degree: Annotated[Degree, Field(ge=1)] = about("The degree of the elements' polynomials.", 2)
+    degree: Annotated[Degree, Field(ge=1)] = about(
+        "The degree of the elements' polynomials. Without it, popfem may raise it on a mesh that it chooses.", 2
+    )
     nonlinear: Literal["newton", "picard", "descent-newton"] = about("The nonlinear iteration.", "newton")
     layer: Literal["auto", "none", "quarter-point", "refined", "graded", "mapped", "special-basis"] = about(
         "The treatment of square-root layers.", "auto"
@@ -169,9 +172,6 @@ class Method(Table):
         "diagonal. For intervals and quadrilaterals.",
         False,
     )
-    tolerance: Annotated[Number, Field(ge=1e-10, le=0.1)] | None = about(
-        "Refine a steady case until `total` has this relative error.", None
-    )
 
     @property
     def layer_points(self) -> list[tuple[float, ...]]:
@@ -179,7 +179,7 @@ class Method(Table):
         return [place for place in self.layer_at or () if not isinstance(place, str)]
 
 
-class Output(Table):
+class Output(Reporting):
     """What is reported besides the standard summary."""
 
     probes: tuple[Point, ...] = about("Points at which to report u.", ())
@@ -292,7 +292,7 @@ class DispersalCase(Case):
             is_vector = last in ("at", "drift") or parents[-1:] in (["probes"], ["points"], ["layer_at"], ["line"])
             by_function = len(value) == 1 and isinstance(value[0], PythonRate)
             if is_vector and len(value) != dimension and not by_function:
-                raise Mistake(key, f"needs {dimension} number(s), as {example}, on this mesh.")
+                raise Mistake(key, f"needs {counted(dimension, 'number')}, as {example}, on this mesh.")
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -301,11 +301,6 @@ class DispersalCase(Case):
         for index, source in enumerate(self.line_source, start=1):
             if len(set(source.points)) < 2:
                 raise Mistake(f"line_source.{index}.points", "has no length. Give two different points.")
-        if self.method.tolerance and self.time:
-            raise Mistake(
-                "method.tolerance",
-                "refines the mesh of a steady case. In time, use time.tolerance and `popfem converge`.",
-            )
         if self.release and not self.time:
             raise Mistake("release", "happens once, so it needs a [time] table. For a steady flow use point_source.")
         if self.mesh.dimension:

@@ -104,6 +104,11 @@ class Formula:
         return frozenset(node for node in _walk(self.tree) if isinstance(node, str))
 
     @property
+    def parts(self) -> list["Formula"]:
+        """Itself, and every call of a function or an operator inside it."""
+        return [self, *(Formula("", node) for node in _walk(self.tree) if isinstance(node, Call))]
+
+    @property
     def switches(self) -> list[Node]:
         """Left side minus right side of each comparison: the formula can jump only where one changes sign."""
         return list(dict.fromkeys(self.turning_on(*COMPARISONS)))

@@ -64,7 +64,8 @@ class MeshTable(Table):
         "A regular mesh: one number, or one for each axis. Triangles are cut from lower left to upper right.", None
     )
     size: Positive | None = about(
-        "An unstructured mesh with sides of about this length. Default: 1/32 of the width, or 1/100 of an interval.",
+        "An unstructured mesh with sides of about this length. Without it or `cells`, popfem refines from 1/32 of the "
+        "width, or 1/100 of an interval, until the tolerance holds.",
         None,
     )
     cell: Literal["triangle", "quadrilateral"] | None = about(
@@ -85,6 +86,23 @@ class MeshTable(Table):
     )
 
     _land: Any = PrivateAttr(default=None)
+    _detail: float = PrivateAttr(default=1.0)
+
+    @property
+    def is_set(self) -> bool:
+        """Whether the user has said how fine the mesh is: by a size, by a count of cells, or in a Gmsh file."""
+        return bool(self.size or self.cells or (self.file and not self.land))
+
+    @property
+    def detail(self) -> float:
+        """How far a map's outlines may be moved to simplify them, as a share of the usual distance."""
+        return self._detail
+
+    def resized(self, size: float | None, detail: float) -> Self:
+        """A quick copy with this size, unless it is None, and this detail."""
+        copy = self.model_copy(update={"size": size} if size else {})
+        copy._detail = detail
+        return copy
 
     @property
     def land(self) -> "Map | None":

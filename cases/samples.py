@@ -7,6 +7,7 @@ import numpy as np
 from popfem.cases.fitting import Fit
 from popfem.cases.groups import parse_label
 from popfem.cases.sheets import Sheet, folded
+from popfem.runtime.errors import counted
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ def read_samples(fit: Fit, dimension: int, aged: bool, span: tuple[float, float]
         warnings.append(f"{sheet.path.name} has no column y, so every sample is at y = 0. Name one as fit.samples.y.")
     if not used.all():
         warnings.append(
-            f"{sheet.path.name}: {np.sum(~used)} row(s) have no value and are left out, the "
+            f"{sheet.path.name}: {counted(int(np.sum(~used)), 'row')} with no value left out, the "
             f"first on line {lines[~used][0]}."
         )
     lines, values = lines[used], values[used]
@@ -76,7 +77,8 @@ def read_samples(fit: Fit, dimension: int, aged: bool, span: tuple[float, float]
             raise sheet.fault(line, f"t = {time:g} is outside the run, from {span[0]:g} to {span[1]:g}. Change [time].")
     if len(values) < len(fit.parameters) or not values.any():
         raise sheet.fault(
-            None, f"{len(values)} sample(s), {np.count_nonzero(values)} of them not zero, are too few to fit. Add more."
+            None,
+            f"too few samples to fit: {len(values)}, of which {np.count_nonzero(values)} not zero. Add more.",
         )
     if fit.noise == "poisson" and np.any(values % 1):
         warnings.append("Poisson noise is for whole counts, and some samples are not. Give counts with their effort.")

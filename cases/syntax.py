@@ -113,7 +113,9 @@ def _function(name: str, arguments: list[Node]) -> Node:
         raise ValueError(f"there is no function '{name}'. {suggest(name, FUNCTIONS)}")
     wanted = FUNCTIONS[name]
     if len(arguments) != wanted and (wanted or len(arguments) < 2):
-        raise ValueError(f"{name}() takes {wanted or 'two or more'} argument(s), not {len(arguments)}.")
+        raise ValueError(
+            f"{name}() takes {wanted or 'two or more'} argument{'s' * (wanted != 1)}, not {len(arguments)}."
+        )
     numbers = [as_number(argument) for argument in arguments]
     if name == "where":
         return Call(name, (_as_test(arguments[0]), *numbers[1:]))

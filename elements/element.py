@@ -100,7 +100,9 @@ class Element:
         """Every mode at (x, y) in the cell, along a new last axis."""
         if len(at) != self._cell.dimension:
             wanted = "x alone" if self.shape == "interval" else "x and y as two arguments"
-            raise ElementError(f"Points in this {self.shape} cannot have {len(at)} coordinate(s). Give {wanted}.")
+            raise ElementError(
+                f"Points in this {self.shape} cannot have {len(at)} coordinate{'s' * (len(at) != 1)}. Give {wanted}."
+            )
         points = np.array(np.broadcast_arrays(*at), dtype=float)
         return self._basis.at(self._cell.locate(points.reshape(len(at), -1))).reshape(*points.shape[1:], self.size)
 

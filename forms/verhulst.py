@@ -17,15 +17,21 @@ from popfem.forms.equation import Densities, Flux, Gain, Term
 from popfem.forms.formulas import Expr
 from popfem.forms.parabolic import ParabolicRates, Rate, parabolic
 
+_UNDERSHOOT = 0.01  # of the capacity
+
 
 @dataclass(frozen=True)
 class Rates(ParabolicRates):
-    """The parabolic equation's rates, with V, λ and ``crowding``, which is 1/K and so zero where there is no K."""
+    """The parabolic equation's rates, with V, λ and ``crowding``, which is 1/K and so zero where there is no K.
+
+    ``restoring`` is for problems whose true solution cannot be negative, and keeps an undershoot from running away.
+    """
 
     drift: Rate | None = None
     growth: Rate | None = None
     crowding: Rate | None = None
     advective: bool = False
+    restoring: bool = False
 
 
 def verhulst(rates: Rates, of: str = "u") -> list[Term]:
@@ -36,12 +42,15 @@ def verhulst(rates: Rates, of: str = "u") -> list[Term]:
     elif drift:
         terms.append(Flux("drift", of, lambda u: drift(u.in_rates(of)) * u[of]))
     if growth := rates.growth:
-        terms.append(Gain("growth", of, lambda u: _growth(growth, rates.crowding, u, of)))
+        terms.append(Gain("growth", of, lambda u: _growth(growth, rates, u, of)))
     return terms
 
 
-def _growth(growth: Rate, crowding: Rate | None, u: Densities, of: str) -> Expr:
+def _growth(growth: Rate, rates: Rates, u: Densities, of: str) -> Expr:
     """λ u (1 − u/K), or λ u without a capacity.
+
+    Below zero the term would drive u to −∞. Where it is to restore, an undershoot deeper than 1% of K crowds itself so
+    strongly that it stops at 2%. Smaller ones are left alone: turning them positive would seed a false front.
 
     Picard's method needs it linear in u. Whichever part of it adds individuals is then taken at the last iterate,
     for were that part taken at u, the iteration would collapse to zero.
@@ -49,7 +58,13 @@ def _growth(growth: Rate, crowding: Rate | None, u: Densities, of: str) -> Expr:
     last = u.in_rates(of)
 
     def logistic(parents: Expr, crowd: Expr) -> Expr:
-        return growth(last) * parents * (1 - crowding(last) * crowd if crowding else 1)
+        if not rates.crowding:
+            return growth(last) * parents
+        filled = rates.crowding(last) * crowd
+        if rates.restoring:
+            deep = ufl.And(ufl.gt(growth(last), 0), ufl.lt(filled, -_UNDERSHOOT))
+            filled = ufl.conditional(deep, -(filled + _UNDERSHOOT) / _UNDERSHOOT - _UNDERSHOOT, filled)
+        return growth(last) * parents * (1 - filled)
 
     if u.last is None:
         return logistic(u[of], u[of])

@@ -87,6 +87,11 @@ class Domain:
         """The facets of one edge, marked 1."""
         return dolfinx_mesh.meshtags(self.mesh, self.dimension - 1, self.edge_tags.find(self.edge_mark(name)), 1)
 
+    def edge_middles(self, name: str) -> np.ndarray:
+        """The middle of the chord of each of this rank's facets on an edge."""
+        facets = self.edge_tags.find(self.edge_mark(name))
+        return np.asarray(dolfinx_mesh.compute_midpoints(self.mesh, self.dimension - 1, facets)[:, : self.dimension])
+
     def cellwise(self, values: np.ndarray, into: fem.Function | None = None) -> fem.Function:
         """A new function, or ``into``, that has one value of any shape on each cell."""
         function = fem.Function(fem.functionspace(self.mesh, ("DG", 0, values.shape[1:]))) if into is None else into

@@ -30,6 +30,8 @@ class Grid:
     edge_groups: dict[str, np.ndarray] = field(default_factory=dict)  # facets
     warnings: list[str] = field(default_factory=list)
     halvings: int = 0
+    simplified: bool = False  # whether its outlines are those of a map, simplified
+    cut: dict[str, np.ndarray] = field(default_factory=dict)  # the cells that each place's outline passes through
 
     @property
     def dimension(self) -> int:

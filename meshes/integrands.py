@@ -23,7 +23,10 @@ class Integrand:
     degree: int
 
     def errors(self, nodes: np.ndarray) -> np.ndarray:
-        """The rule's error in each cell, as a share of ∫|f|, from halving the pieces that are in doubt. Collective."""
+        """The rule's signed error in each cell, as a share of ∫|f|, from halving the pieces that are in doubt.
+
+        Collective.
+        """
         cell_map, errors = self.cell_map, np.zeros(len(nodes))
         crude, areas, _ = self._integrals(nodes, 1)
         whole = seen_at_first = float(total(np.abs(crude).sum()))
@@ -43,7 +46,7 @@ class Integrand:
             doubt = np.maximum(np.where(possible > 4 * seen, possible * areas, 0), np.repeat(np.abs(change), count))
             kept = np.argsort(-doubt)[: min(np.count_nonzero(doubt > _NEGLIGIBLE * whole), _MOST_PIECES)]
             nodes, coarse, cells = nodes[kept], fine[kept], cells[kept // count]
-        return np.abs(errors) / (max(seen_at_first, float(total(np.abs(errors).sum()))) or 1)
+        return errors / (max(seen_at_first, float(total(np.abs(errors).sum()))) or 1)
 
     def _integrals(self, nodes: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """In each piece: the integral, the area, and the range of the values that the rule sees."""

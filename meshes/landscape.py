@@ -18,7 +18,7 @@ from popfem.meshes.regular import regular_grid
 from popfem.meshes.shapes import shape_grid
 from popfem.meshes.sources import Source, require_inside
 from popfem.meshes.subdivide import Split, halve
-from popfem.runtime.errors import InputError, at_point
+from popfem.runtime.errors import InputError, at_point, counted
 
 #: Beyond this, equispaced nodes lose more to rounding than they gain on the curve.
 MAX_ORDER = 8
@@ -46,6 +46,7 @@ class Landscape:
     layer: Layer = field(default_factory=Layer)
     sources: list[Source] = field(default_factory=list)
     order: int | None = None  # of the halved cells' maps, which may be less than the grid's
+    approximate: bool = False  # whether some outline is simplified, or cuts through cells
 
     def whole(self) -> "Landscape":
         """The landscape with its cells halved here, on one rank."""
@@ -74,7 +75,7 @@ def build_landscape(case: DispersalCase, refinements: int = 0, halvings: int = 0
         grid.points[grid.cells] = grid.cell_map.blended(grid.nodes)
     if len(tangled := grid.tangled()):
         raise InputError(
-            f"{case.mesh.file or 'mesh'}: {len(tangled)} cell(s) are flat or folded over, the first near "
+            f"{case.mesh.file or 'mesh'}: it has {counted(len(tangled), 'cell')} flat or folded over, the first near "
             f"{at_point(grid.nodes[tangled[0]].mean(axis=0))}. Use smaller cells there, or triangles."
         )
     try:
@@ -85,7 +86,8 @@ def build_landscape(case: DispersalCase, refinements: int = 0, halvings: int = 0
         require_inside(grid, case, "output.probes", np.array(case.output.probes))
     grid.warnings += _degrees_in_the_plane(grid, case)
     order = min(grid.cell_map.order, curved_order(case)) if halvings else None
-    return Landscape(grid, mark_habitats(grid, case), mark_edges(grid, case), order=order)
+    habitats, edges = mark_habitats(grid, case), mark_edges(grid, case)
+    return Landscape(grid, habitats, edges, order=order, approximate=grid.simplified or bool(grid.cut))
 
 
 def _degrees_in_the_plane(grid: Grid, case: DispersalCase) -> list[str]:
@@ -133,7 +135,7 @@ def _require_room(case: DispersalCase, refinements: int) -> None:
         if table.cell == "quadrilateral"
         else math.comb(degree + len(table.extent), degree)
     )
-    copies = (len(case.time.save or range(20)) if case.time else 0) + 4 * getattr(case, "age_cells", 0) * 2**refinements
+    copies = (len(case.time.save or range(20)) if case.time else 0) + 4 * getattr(case, "age_cells", 0)
     require_memory("mesh", unknowns, neighbours, copies, "Use fewer cells or a lower degree.")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 
 from popfem.cases.maps import Map
-from popfem.runtime.errors import InputError
+from popfem.runtime.errors import InputError, counted
 
 
 @dataclass(frozen=True)
@@ -15,6 +15,7 @@ class Outlines:
 
     areas: dict[str, shapely.Geometry]
     warnings: list[str]
+    moved: bool  # whether simplifying changed them
 
     @property
     def bounds(self) -> np.ndarray:
@@ -22,7 +23,7 @@ class Outlines:
         return np.asarray(shapely.total_bounds(list(self.areas.values()))).reshape(2, 2)
 
 
-def simplified(land: Map, size: float) -> Outlines:
+def simplified(land: Map, size: float, detail: float = 1.0) -> Outlines:
     """Where polygons overlap, the smaller holds. Shared edges are simplified once, so no gap opens."""
     warnings, classes = list(land.warnings), np.array(land.classes)
     # A gap is a sliver only if it lies between features: a narrow hole in one was drawn on purpose.
@@ -36,7 +37,7 @@ def simplified(land: Map, size: float) -> Outlines:
     names = list(dict.fromkeys(land.classes))
     exact = np.array([shapely.coverage_union_all(pieces[classes == name]) for name in names])
     if repeats := len(classes) - len(set(zip(land.classes, shapely.to_wkb(land.polygons), strict=True))):
-        warnings.append(f"{repeats} polygon(s) of the map are listed twice. Each piece of land counts once.")
+        warnings.append(f"The map lists {counted(repeats, 'polygon')} twice. Each piece of land counts once.")
     if sum(shapely.union_all(land.polygons[classes == name]).area for name in names) > 1.005 * whole.area:
         warnings.append("Polygons of different classes overlap on the map; the smaller one holds where they do.")
     present = ~shapely.is_empty(exact)
@@ -49,7 +50,7 @@ def simplified(land: Map, size: float) -> Outlines:
             raise InputError(f"mesh: {doubt}")
         warnings.append(f"mesh: {doubt}")
     names, exact = [name for name, kept in zip(names, present, strict=True) if kept], exact[present]
-    for tolerance in size * np.array([0.3, 0.15, 0.07]):  # finer, if a small class would lose its shape
+    for tolerance in detail * size * np.array([0.3, 0.15, 0.07]):  # finer, if a small class would lose its shape
         coarse = shapely.remove_repeated_points(shapely.coverage_simplify(exact, tolerance))
         changes = np.abs(shapely.area(coarse) / shapely.area(exact) - 1)
         if changes.max() < 0.005 and abs(shapely.area(coarse).sum() / shapely.area(exact).sum() - 1) < 0.002:
@@ -59,4 +60,4 @@ def simplified(land: Map, size: float) -> Outlines:
         warnings.append(
             f"Simplifying to the mesh size changed the area of {name} by {changes.max():.0%}. Use a smaller mesh.size."
         )
-    return Outlines(dict(zip(names, coarse, strict=True)), warnings)
+    return Outlines(dict(zip(names, coarse, strict=True)), warnings, bool(changes.max() > 1e-10))

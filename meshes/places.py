@@ -13,7 +13,7 @@ from popfem.cases.syntax import COMPARISONS
 from popfem.meshes.features import lines_along
 from popfem.meshes.grid import Grid, TooCoarseError
 from popfem.meshes.reference import cross
-from popfem.runtime.errors import InputError, suggest
+from popfem.runtime.errors import InputError, counted, suggest
 
 _SIDES = {"left": (0, np.min), "right": (0, np.max), "bottom": (1, np.min), "top": (1, np.max)}
 _CURVED = " Parallels and meridians are curved in the plane of a map, so test lon or lat with < or >, and a margin."
@@ -177,13 +177,16 @@ def _by_middle(grid: Grid, case: DispersalCase, key: str, inside: np.ndarray, wh
             f"{key}: no {what} of the mesh lies in this place. The mesh covers {box}; move the place, "
             "or refine the mesh if it is small." + _CURVED * (what == "edge" and case.mesh.in_degrees)
         )
-    if cut := np.count_nonzero(inside.any(axis=1) & ~inside.all(axis=1)):
+    if len(cut := np.flatnonzero(inside.any(axis=1) & ~inside.all(axis=1))):
         if grid.halvings:
             raise TooCoarseError
-        grid.warnings.append(
-            f"{key}: its outline cuts through {cut} {what}(s) of the mesh, and each went to the side that holds its "
-            "middle. For an exact outline use mesh.size with a polygon, straight lines or circles, or a mesh group."
-        )
+        grid.cut[key] = cut if what == "cell" else grid.boundary[cut] // len(grid.cell_map.facets)
+        if not case.method.tolerance:  # with one, these cells are refined for as long as they matter
+            grid.warnings.append(
+                f"{key}: its outline cuts through {counted(len(cut), what)} of the mesh, and it has "
+                f"{inside[:, 0].sum():,}. Each went to the side that holds its middle. For an exact outline use "
+                "mesh.size with a polygon, straight lines or circles, or a mesh group."
+            )
     return inside[:, 0]
 
 

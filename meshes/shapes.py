@@ -74,7 +74,7 @@ def shape_grid(table: MeshTable, features: Features, order: int, refinements: in
     """
     low = np.array([table.x[0], table.y[0]]) if table.shape == "rectangle" else np.full(2, -table.radius)
     high = low + table.extent
-    land = simplified(table.land, table.spacing) if table.land else None
+    land = simplified(table.land, table.spacing, table.detail) if table.land else None
     if land:
         low, high = land.bounds
     quadrilaterals = table.cell == "quadrilateral"
@@ -102,6 +102,7 @@ def shape_grid(table: MeshTable, features: Features, order: int, refinements: in
             name: np.flatnonzero(shapely.contains_xy(area, *centres)) for name, area in land.areas.items() if name
         }
         grid.warnings += land.warnings
+        grid.simplified = land.moved
     elif table.shape != "rectangle":
         _name_round_edges(grid, table)
     return grid

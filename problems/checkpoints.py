@@ -3,8 +3,12 @@
 A folder holds ``checkpoint.json`` and one ``.npz`` file for each rank and array. An array has a row for each
 cell, under the cell's number in the whole mesh. The JSON file names the arrays and is replaced last, so a kill
 leaves the earlier checkpoint whole.
+
+A run marches several times, to estimate its error and to refine. Each march keeps a checkpoint of its own. A resumed
+run makes the same choices again, and each of its marches carries on from where it had got to.
 """
 
+import copy
 import hashlib
 import json
 import shutil
@@ -21,6 +25,7 @@ from popfem.cases.fields import walk
 from popfem.cases.text import read_bytes
 from popfem.meshes.domain import Domain
 from popfem.meshes.landscape import MAX_HALVINGS
+from popfem.problems.resolution import Resolution
 from popfem.problems.solution import FORMAT
 from popfem.runtime.cellwise import read_cellwise, write_cellwise
 from popfem.runtime.errors import InputError
@@ -67,10 +72,31 @@ class Checkpoints:
         """Without ``seconds``, the interval is 5 s, or longer if writing would take over 5% of the run."""
         self._folder, self._resume, self._seconds = folder, resume, seconds
         self._case = from_root(lambda: _fingerprint(case))
+        self._top, self._march = folder, ""
+        self._stale = [] if resume else [folder]  # shared by all marches: an earlier run's, until the first write
         self._next = time.monotonic() + (_SECONDS if seconds is None else seconds)
         self._lasting: dict[str, list[str]] = {}
-        self.warnings: list[str] = []
         on_root(self._refuse_strangers)
+        self.warnings: list[str] = []
+        if resume and not from_root(lambda: any(folder.rglob(_INDEX))):
+            self.warnings.append(f"There was no checkpoint in {folder}, so the run began at its start.")
+
+    def of_march(self, resolution: Resolution, first: bool) -> "Checkpoints":
+        """Those of the march at one resolution.
+
+        The first march of a run has the folder itself, and others one inside.
+        """
+        own = copy.copy(self)
+        own._march = hashlib.sha256(repr((resolution, sorted(self._case.items()))).encode()).hexdigest()[:16]
+        own._march = "" if first and self.is_of_fixed_resolution() else own._march  # so it stays, if resumed again
+        own._folder, own._lasting = self._top if first else self._top / f"march-{own._march}", {}
+        own._next = time.monotonic() + (_SECONDS if self._seconds is None else self._seconds)
+        return own
+
+    def is_of_fixed_resolution(self) -> bool:
+        """Whether the checkpoint to resume from names no march, and so was made at the case's own resolution."""
+        index = from_root(self._index) if self._resume else None
+        return index is not None and "march" not in index
 
     def _refuse_strangers(self) -> None:
         if self._folder.exists() and not (self._folder / ".popfem").exists():
@@ -100,6 +126,7 @@ class Checkpoints:
         def publish() -> None:
             draft = self._folder / f"{stamp}.json"
             index = {"format": FORMAT, "case": self._case, "halvings": domain.halvings}
+            index |= {"march": self._march} if self._march else {}
             draft.write_text(json.dumps(index | {"record": snapshot.record, "arrays": arrays}))
             draft.replace(self._folder / _INDEX)
             for path in set(self._folder.glob("*.npz")) - {
@@ -112,16 +139,16 @@ class Checkpoints:
         self._next = now + (max(_SECONDS, 20 * (now - began)) if self._seconds is None else self._seconds)
 
     def _prepare(self) -> str:
+        while self._stale:
+            shutil.rmtree(self._stale.pop(), ignore_errors=True)
         self._folder.mkdir(parents=True, exist_ok=True)
-        (self._folder / ".popfem").touch()
+        (self._top / ".popfem").touch()
         return uuid.uuid4().hex[:8]
 
     def read(self, domain: Domain) -> Snapshot | None:
         """The stored snapshot; None unless resuming from a checkpoint."""
         index = from_root(self._index) if self._resume else None
-        if index is None:
-            if self._resume:
-                self.warnings.append(f"There was no checkpoint in {self._folder}, so the run began at its start.")
+        if index is None or index.get("march", self._march) != self._march:
             return None
         cells = domain.original_cells
         arrays = together(

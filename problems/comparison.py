@@ -7,6 +7,7 @@ from popfem.cases.loading import load
 from popfem.problems.convergence import study
 from popfem.problems.dispersal.layers import TREATMENTS, NothingToTreatError
 from popfem.problems.models import solve
+from popfem.problems.resolution import Resolution
 from popfem.problems.solution import begin_summary
 from popfem.runtime.errors import InputError, PopfemError
 from popfem.runtime.parallel import world
@@ -20,7 +21,7 @@ def compare_treatments(case: Case, levels: int) -> dict[str, Any]:
     for treatment in TREATMENTS:
         treated = load(case, {"method.layer": treatment})
         try:
-            solve(treated)  # so that no time below includes compiling
+            solve(treated, Resolution.of(treated))  # so that no time below includes compiling
             summary = study(treated, levels, "cells").summary
         except PopfemError as error:
             if treatment == "none" or isinstance(error, NothingToTreatError):

@@ -3,14 +3,14 @@
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from popfem.cases.age import AgedCase
 from popfem.cases.base import MAX_DEGREE
-from popfem.cases.loading import load
 from popfem.problems.models import solve
+from popfem.problems.resolution import Resolution
 from popfem.problems.solution import Solution
 from popfem.runtime.errors import InputError
 
@@ -53,8 +53,8 @@ def study(case: Any, levels: int, vary: str) -> Solution:
         summary["warnings"].append("The error has reached rounding level, so the last order means nothing.")
     elif orders and (orders[-1] or 0) < 0.25:
         hint = " Check that [exact] satisfies the equation and the condition on every edge." if case.exact else ""
-        if case.time and not isinstance(case, AgedCase):
-            hint = f" That of the {'mesh' if vary == 'step' else 'time steps'} may be all that is left.{hint}"
+        if vary == "step" and case.model != "age":
+            hint = f" That of the mesh may be all that is left.{hint}"
         summary["warnings"].append(f"The error has stopped falling.{hint}")
     columns = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     for name, values in (("error", errors), ("order", [None, *orders])):
@@ -64,17 +64,14 @@ def study(case: Any, levels: int, vary: str) -> Solution:
 
 
 def _solutions(case: Any, levels: int, vary: str) -> Iterator[Solution]:
-    aged = isinstance(case, AgedCase)  # its time step is its age step
-    if vary == "step" and not aged and not (case.time and case.time.step):
+    """Finer elements come with finer steps and age cells, or the error of those would be all that is left."""
+    first = Resolution.of(case)
+    if vary == "step" and not first.age_cells and not (first.steps and first.steps.step):
         raise InputError("--vary step: the case has no fixed time step. Give time.step, or vary cells or degree.")
     if vary == "degree" and case.method.degree + levels - 1 > MAX_DEGREE:
         raise InputError(f"--levels {levels}: the degree would pass {MAX_DEGREE}. Use fewer levels, or start lower.")
     for level in range(levels):
         if vary == "degree":
-            yield solve(load(case, {"method.degree": case.method.degree + level}))
-        elif vary == "step" and aged:
-            yield solve(load(case, {"age.cells": case.age_cells * 2**level}))
-        elif vary == "step":
-            yield solve(load(case, {"time.step": case.time.step / 2**level}))
+            yield solve(case, replace(first.halved(level, space=False, age=False), degree=first.degree + level))
         else:
-            yield solve(case, level)
+            yield solve(case, first.halved(level, space=vary == "cells"))

@@ -8,6 +8,7 @@ from popfem.cases.age import AgeCase
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.base import Case
 from popfem.cases.dispersal import DispersalCase
+from popfem.problems.resolution import Resolution
 from popfem.problems.solution import Solution
 
 if TYPE_CHECKING:
@@ -15,20 +16,26 @@ if TYPE_CHECKING:
     from popfem.problems.checkpoints import Checkpoints
 
 
-def solve(case: Case, refinements: int = 0, checkpoints: "Checkpoints | None" = None) -> Solution:
-    """Solve a case with its cells halved ``refinements`` times. Collective."""
+def solve(
+    case: Case, resolution: Resolution, checkpoints: "Checkpoints | None" = None, earlier: Any = None
+) -> Solution:
+    """Solve a case once, at this resolution. ``earlier`` is a solution or a mesh to start from. Collective."""
+    applied = resolution.applied(case)
+    solution: Solution
     if isinstance(case, AgeCase):
         from popfem.problems.age.solve import solve_age
 
-        return solve_age(case, refinements)
-    if isinstance(case, AgeDispersalCase):
+        solution = solve_age(applied, resolution)
+    elif isinstance(case, AgeDispersalCase):
         from popfem.problems.age_dispersal.solve import solve_age_dispersal
 
-        return solve_age_dispersal(case, refinements, checkpoints)
-    from popfem.problems.dispersal.solve import solve_dispersal
+        solution = solve_age_dispersal(applied, resolution, checkpoints, earlier)
+    else:
+        from popfem.problems.dispersal.solve import solve_dispersal
 
-    assert isinstance(case, DispersalCase)
-    return solve_dispersal(case, refinements, checkpoints)
+        solution = solve_dispersal(applied, resolution, checkpoints, earlier)
+    solution.case = case
+    return solution
 
 
 def describe(case: Case) -> tuple[dict[str, Any], "Landscape | None"]:
@@ -42,16 +49,22 @@ def describe(case: Case) -> tuple[dict[str, Any], "Landscape | None"]:
 
     assert isinstance(case, DispersalCase)
     if isinstance(case, AgeDispersalCase):
-        from popfem.problems.age_dispersal.checks import aged_landscape
+        from popfem.problems.age.checks import foreseen_warnings, table_warnings
+        from popfem.problems.age_dispersal.checks import checked_places
 
-        landscape = aged_landscape(case)
+        checked_places(case, landscape := checked_landscape(case, most_halvings=0))
+        landscape.grid.warnings += table_warnings(case) + foreseen_warnings(case)
     else:
         landscape = checked_landscape(case)
     return describe_landscape(case, landscape), landscape
 
 
-def open_predictor(case: Any, names: list[str], refinements: int, derivatives: bool) -> AbstractContextManager[Any]:
+def open_predictor(
+    case: Any, names: list[str], resolution: Resolution, derivatives: bool
+) -> AbstractContextManager[Any]:
     """A case made ready for repeated solves as these parameters change, and its samples. Collective."""
     module = importlib.import_module(f"popfem.problems.{case.model.replace('-', '_')}.prediction")
-    predictor: AbstractContextManager[Any] = module.open_predictor(case, names, refinements, derivatives)
+    predictor: AbstractContextManager[Any] = module.open_predictor(
+        resolution.applied(case), names, resolution, derivatives
+    )
     return predictor

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from popfem.cases.dispersal import DispersalCase
-from popfem.problems.dispersal.solve import DispersalSolution
+from popfem.problems.dispersal.solution import DispersalSolution
 from popfem.results.fields import write_fields
 from popfem.runtime.parallel import on_root, world
 

@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 from popfem.cases.base import Case
 from popfem.problems.checkpoints import discard
 from popfem.problems.solution import Solution
+from popfem.results.digits import with_error
 from popfem.results.saving import save_folder
 from popfem.results.stored import all_inside, as_points, write_state
 from popfem.results.tables import write_csv
-from popfem.runtime.errors import InputError, suggest
+from popfem.runtime.errors import InputError, counted, suggest
 from popfem.runtime.parallel import on_root
 from popfem.runtime.progress import report
 
@@ -34,7 +35,8 @@ class Result:
 
     def __repr__(self) -> str:
         summary = self.summary
-        return f"<Result {summary['title']!r}: total {summary['total']:.7g}, {len(summary['warnings'])} warning(s)>"
+        total = with_error(summary["total"], (summary.get("total_error") or 0) * abs(summary["total"]))
+        return f"<Result {summary['title']!r}: total {total}, {counted(len(summary['warnings']), 'warning')}>"
 
     @property
     def case(self) -> Case:

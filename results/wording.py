@@ -1,19 +1,18 @@
 """A summary and a case in words, for the terminal and the report."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
 from popfem.cases.base import Case
 from popfem.cases.fields import walk
+from popfem.results.digits import rounded, with_error
+from popfem.runtime.errors import counted
 
 _MOST_ROWS = 12
 _ERRORS = {"error_l2": "L2", "error_max": "largest", "error_l2_spacetime": "L2 over age and time"}
-_PLAIN_FIGURES = {
-    "overdispersion": "Overdispersion",
-    "initial_total": "Total at the start",
-    "open_class": "In the open class",
-    "birth_rate": "Births per time",
+_DEMOGRAPHY = {
     "life_expectancy": "Life expectancy",
     "net_reproduction": "Net reproduction",
     "generation_time": "Generation time",
@@ -38,75 +37,106 @@ _TABLES = {
 
 
 def summary_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    """The key figures, each with its label."""
+    """The key figures, each with its label. Those of a solve show only the digits that their errors leave."""
     for name, estimate in summary.get("fit", {}).items():
         low, high = estimate["ci95"]
-        yield f"Fitted {name}", f"{estimate['value']:.6g} (95% interval {low:.6g} to {high:.6g})"
+        value, low, high = (rounded(one, (high - low) / 50) for one in (estimate["value"], low, high))
+        yield f"Fitted {name}", f"{value} (95% interval {low} to {high})"
     if "fit" in summary:
         sides = f"the model is above {summary['above']} and below {summary['below']} of {summary['samples']} samples"
         yield "Deviation", f"{100 * summary['relative_deviation']:.3g}%; {sides}"
-        yield "Search", f"{summary['solves']} solves, with {summary['noise'].title()} noise"
+        yield "Search", f"{counted(summary['solves'], 'solve')}, with {summary['noise'].title()} noise"
+    if summary.get("overdispersion") is not None:
+        yield "Overdispersion", f"{summary['overdispersion']:.3g}"
     if "best" in summary:
         yield f"Best {summary['parameter']}", f"{summary['best']:.6g}, of the values tried"
     if "equation" in summary:
         yield "Equation", summary["equation"]
-    if "total" in summary:
-        yield (
-            "Total",
-            f"{summary['total']:.7g}"
-            + (f" at t = {summary['time']:g}" if "time" in summary else "")
-            + (f" on an area of {summary['area']:.7g}" if "area" in summary else ""),
-        )
-        low = summary["min"] if abs(summary["min"]) > 1e-12 * abs(summary["max"]) else 0
-        yield "Density", f"{low:.5g} to {summary['max']:.5g}"
-    elif "area" in summary:
-        yield "Area", f"{summary['area']:.5g}"
-    for key, label in _PLAIN_FIGURES.items():
-        if summary.get(key) is not None:
-            yield label, f"{summary[key]:.7g}"
-    if summary.get("growth_rate") is not None:
-        fate = "grows" if summary["persists"] else "does not grow"
-        when = ", at the rates of the start" if "time" in summary else ""
-        yield "Growth rate", f"{summary['growth_rate']:.7g}: a sparse population {fate}{when}"
-    habitats = summary.get("habitats", {})
-    for name, figures in itertools.islice(habitats.items(), _MOST_ROWS):
-        yield f"Habitat {name}", ", ".join(f"{key} {value:.6g}" for key, value in reversed(figures.items()))
-    if len(habitats) > _MOST_ROWS:
-        yield "", f"and {len(habitats) - _MOST_ROWS} more habitats"
+    yield from _population_rows(summary)
+    yield from _growth_rows(summary)
     for name, edge in summary.get("edges", {}).items():
-        yield f"Edge {name}", f"{edge['condition']} ({edge['facets']} facets)"
+        yield f"Edge {name}", f"{edge['condition']} ({counted(edge['facets'], 'facet')})"
     if "edge_names" in summary:
         yield "Edge names", ", ".join(summary["edge_names"])
     if probes := summary.get("probes"):
-        yield (
-            "Probes",
-            ", ".join(f"{value:.6g}" for value in probes[:_MOST_ROWS]) + (", …" if len(probes) > _MOST_ROWS else ""),
-        )
+        shown = map(with_error, probes[:_MOST_ROWS], summary.get("probe_errors") or itertools.repeat(None))
+        yield "Probes", ", ".join(shown) + (", …" if len(probes) > _MOST_ROWS else "")
     if "balance" in summary:
-        yield from _balance_rows(summary["balance"])
+        yield from _balance_rows(summary)
     if errors := [f"{summary[key]:.3e} ({name})" for key, name in _ERRORS.items() if key in summary]:
         yield "Error", ", ".join(errors)
-    if "cells" in summary:
-        yield "Mesh", f"{summary['cells']:,} cells of degree {summary['degree']}, {summary['unknowns']:,} unknowns"
-    if "total_error" in summary:
-        yield (
-            "Refined",
-            f"{summary['refinements']} time(s), to an estimated relative error of "
-            f"{summary['total_error']:.1e} in the total",
-        )
-    if summary.get("layer", "none") != "none":
-        yield "Layers", f"{summary['layer']}, at {', '.join(summary['layer_at']) or 'the given points'}"
-    if "route" in summary:
-        cost = f"{summary['iterations']} iteration(s), {summary['seconds']:.1f} s on {summary['ranks']} rank(s)"
-        yield "Solved by", f"{summary['route']}: {cost}"
+    yield from _method_rows(summary)
 
 
-def _balance_rows(balance: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _like_total(summary: dict[str, Any], value: float) -> str:
+    """A figure that has no estimate of its own, with as many digits as hold in the total, and at most four."""
+    return rounded(value, abs(value) * min(max(summary.get("total_error") or 0, 1e-3), 0.5))
+
+
+def _population_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if "total" in summary:
+        share = summary.get("total_error")
+        words = with_error(summary["total"], share and share * abs(summary["total"]))
+        words = f"about {summary['total']:.1g}, of which no digit holds," if (share or 0) >= 1 else words
+        words += f" at t = {summary['time']:g}" if "time" in summary else ""
+        yield "Total", words + (f" on an area of {summary['area']:.6g}" if "area" in summary else "")
+        low = summary["min"] if abs(summary["min"]) > 1e-6 * abs(summary["max"]) else 0
+        yield "Density", f"about {low:.3g} to {summary['max']:.3g}"
+    elif "area" in summary:
+        yield "Area", f"{summary['area']:.6g}"
+    if "initial_total" in summary:
+        yield "Total at the start", f"{summary['initial_total']:.7g}"
+    for key, label in (("open_class", "In the open class"), ("birth_rate", "Births per time")):
+        if key in summary:
+            yield label, _like_total(summary, summary[key])
+    habitats = summary.get("habitats", {})
+    for name, figures in itertools.islice(habitats.items(), _MOST_ROWS):
+        number = f"total {_like_total(summary, figures['total'])}, " if "total" in figures else ""
+        yield f"Habitat {name}", f"{number}area {figures['area']:.6g}"
+    if len(habitats) > _MOST_ROWS:
+        yield "", f"and {counted(len(habitats) - _MOST_ROWS, 'more habitat')}"
+
+
+def _growth_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    rate, error = summary.get("growth_rate"), summary.get("growth_rate_error")
+    for key, label in _DEMOGRAPHY.items():
+        if (value := summary.get(key)) is not None:
+            # The logarithm of net reproduction is the growth rate times the length of a generation.
+            follows = key == "net_reproduction" and rate and error and value > 0
+            yield label, rounded(value, value * abs(math.log(value) / rate) * error if follows else 0)  # type: ignore[operator]
+    if rate is not None:
+        fate = "grows" if summary["persists"] else "does not grow"
+        when = ", at the rates of the start" if "time" in summary else ""
+        yield "Growth rate", f"{with_error(rate, error)}: a sparse population {fate}{when}"
+
+
+def _balance_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    balance = summary["balance"]
     flows = {name.replace("_", " "): flow for name, flow in balance.items() if name not in ("edges", "change", "net")}
     flows |= {f"edge {name}": flow for name, flow in balance.get("edges", {}).items()}
     for label, sign in (("Gains", 1), ("Losses", -1)):
-        if listed := [f"{name} {abs(flow):.6g}" for name, flow in flows.items() if sign * flow > 0]:
+        if listed := [f"{name} {_like_total(summary, abs(flow))}" for name, flow in flows.items() if sign * flow > 0]:
             yield label, ", ".join(listed)
+
+
+def _method_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if "cells" in summary:
+        words = f"{counted(summary['cells'], 'cell')} of degree {summary['degree']}"
+        words += f" by {counted(summary['age_cells'], 'age cell')}" if "age_cells" in summary else ""
+        words += f", {counted(summary['unknowns'], 'unknown')}"
+        yield (
+            "Mesh",
+            words
+            + (f", after {counted(rounds, 'round')} of refining" if (rounds := summary.get("refinements")) else ""),
+        )
+    if stabilised := summary.get("stabilised_cells"):
+        yield "Drift", f"stabilised by SUPG in {counted(stabilised, 'cell')}, where thinner layers are smeared"
+    if summary.get("layer", "none") != "none":
+        yield "Layers", f"{summary['layer']}, at {', '.join(summary['layer_at']) or 'the given points'}"
+    if "route" in summary:
+        iterations = f", with {counted(summary['iterations'], 'iteration')}" if summary["iterations"] > 1 else ""
+        yield "Solved by", f"{summary['route']}{iterations}"
+        yield "Time", f"{summary['seconds']:.1f} s on {counted(summary['ranks'], 'rank')}"
 
 
 def summary_tables(summary: dict[str, Any]) -> Iterator[tuple[str, list[list[str]]]]:

@@ -46,6 +46,11 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return f"Choose from: {', '.join(listed[:40])}{', …' if len(listed) > 40 else ''}."
 
 
+def counted(count: int, noun: str) -> str:
+    """A number with its noun, as in "1 cell" or "2,400 cells"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def at_point(point: Iterable[float]) -> str:
     """Coordinates as they appear in messages."""
     return "(" + ", ".join(f"{coordinate:.7g}" for coordinate in point) + ")"

@@ -25,6 +25,14 @@ def quietly() -> AbstractContextManager[None]:
     return watched_by(lambda *_: None)
 
 
+def as_part_of(work: str) -> AbstractContextManager[None]:
+    """Show the reports made inside the block under the name of larger work, whose own fraction is not known."""
+    outer = _watcher.get() or (lambda *_: None)
+    return watched_by(
+        lambda activity, done: outer(f"{work}. {activity}" + ("" if done is None else f", {done:.0%}"), None)
+    )
+
+
 def report(activity: str, fraction: float | None = None) -> None:
     """Say what is being done and, if it is known, what fraction is finished."""
     if watcher := _watcher.get():

@@ -90,7 +90,7 @@ def polished(system: System, near: Eigenvalue, scale: float) -> Eigenvalue | Non
             if abs(distance - last) < 1e-6:
                 value = near.value + margin * (1 - distance)
                 close = abs(1 - distance) < 10 and _is_one_signed(mode)
-                return Eigenvalue(value, noise + 1e-6 * margin, True) if close else None
+                return Eigenvalue(value, noise + 1e-6 * margin, True, mode, near.tilt) if close else None
             mode, last = mode - system.work.apply(inner.ksp.solve, pushed - distance * weighed), distance
             if inner.ksp.getConvergedReason() < 0:
                 break
@@ -178,8 +178,10 @@ def _nearest_zero(system: System, matrix: Any, mass: Any, guess: np.ndarray) -> 
         mode.destroy()
 
 
-def dominant_subspace(operator: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> tuple[list[np.ndarray], bool]:
-    """Vectors whose span holds the leading mode of a linear operator on arrays, and whether SLEPc found it.
+def dominant_subspace(
+    operator: Callable[[np.ndarray], np.ndarray], start: np.ndarray
+) -> tuple[list[np.ndarray], float]:
+    """Vectors whose span holds the leading mode of a linear operator on arrays, and its relative residual.
 
     They are all the vectors that Arnoldi's method applied the operator to, so they serve for nearby operators too.
     """
@@ -199,11 +201,13 @@ def dominant_subspace(operator: Callable[[np.ndarray], np.ndarray], start: np.nd
     solver.setDimensions(1, min(_KRYLOV_VECTORS, sizes[1]))
     solver.setTolerances(_KRYLOV_RESIDUAL, _KRYLOV_RESTARTS)
     solver.setInitialSpace([first])
+    residuals = [1.0]
+    solver.setMonitor(lambda *reported: residuals.extend(reported[-1][:1]))
     solver.solve()
-    converged = solver.getConverged() > 0
+    residual = min(float(residuals[-1]), 1.0)
     for made in (solver, matrix, first):
         made.destroy()
-    return vectors, converged
+    return vectors, residual
 
 
 def _tilt(matrix: Any, tilt: Any) -> None:

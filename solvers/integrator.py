@@ -1,5 +1,6 @@
 """A system's evolution in time, by steps that are fixed or adaptive."""
 
+import bisect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -13,7 +14,9 @@ from popfem.solvers.linear import norm
 from popfem.solvers.stepping import Attempt, Stepper
 
 _SAME_TIME = 1e-12  # of the whole span: times that differ by less are one
+_SHORTEST = 1e-30  # of the whole span: a step that must be shorter, even at t = 0, has met a singularity
 _MOST_STEPS = 10_000_000
+_GROWTH = 9.0  # times the fourth root of the tolerance: the e-folds of one step, which are 0.5 by default
 _OVERFLOW = 1e150  # a norm whose square can still be held in a number
 
 
@@ -33,6 +36,10 @@ class StepRule:
     landmarks: np.ndarray = field(default_factory=lambda: np.zeros(0))
     longest: float = math.inf
     may_jump: bool = False  # whether stages must keep just inside their step, as a rate may jump at its ends
+    first: float = math.inf  # the longest first step
+    negligible: float = (
+        1e-12  # of the greatest norm so far: below it, errors are no longer relative to the present norm
+    )
 
 
 @dataclass
@@ -52,7 +59,7 @@ class Integrator:
     def __init__(self, stepper: Stepper, rule: StepRule) -> None:
         self.stepper, self.system, self.rule = stepper, stepper.system, rule
         self._span = rule.end - rule.start
-        self.position = Position(rule.start, rule.step or 1e-3 * self._span)
+        self.position = Position(rule.start, rule.step or min(1e-3 * self._span, rule.first))
         #: The last step that was taken.
         self.taken = Attempt()
 
@@ -76,13 +83,26 @@ class Integrator:
         """Take one step, which ends at ``stop`` at the latest."""
         at, rule = self.position, self.rule
         report(f"Stepping: t = {at.time:.4g}", (at.time - rule.start) / self._span)
-        goal = next((jump for jump in rule.jumps if not self.reaches(jump)), stop)
+        goal = next(
+            iter(rule.jumps[(ahead := bisect.bisect(rule.jumps, at.time + _SAME_TIME * self._span)) : ahead + 1]), stop
+        )
         goal = goal if goal < stop - _SAME_TIME * self._span else stop
         if rule.step:
             self._fixed_step(goal, rule.step)
         else:
             self._adaptive_step(self._next_landmark(goal))
         at.time = goal if self.reaches(goal) else at.time
+
+    def tail_growth(self, before: np.ndarray, length: float) -> float:
+        """The e-folds by which a tail that can multiply has changed in the step just tried, from ``before``.
+
+        Such a tail adds nothing to the norm of the error, though it may come to be the whole population.
+        """
+        return 0.0
+
+    def is_spurious(self) -> bool:
+        """Whether the step just tried has found a solution of its equations that cannot be the true one."""
+        return False
 
     def fail(self, reason: str, length: float) -> None:
         """Raise the SolverError for a step of this length that cannot be taken."""
@@ -105,18 +125,21 @@ class Integrator:
         end = goal if end > goal - 1e-7 * step else end
         while not self._try(length := min(at.step, end - at.time), lambda attempt: not attempt.failure):
             if length < 2e-6 * step:
-                self.fail(self.stepper.failure, length)
+                self.fail(self.stepper.failure or "it leads to a negative population", length)
             at.step, at.halved = length / 2, at.halved + 1
         if end - at.time < 1e-6 * length:
             at.time, at.step = end, step
 
     def _adaptive_step(self, goal: float) -> None:
-        at, before = self.position, norm(self.system.state)
+        at, before, start = self.position, norm(self.system.state), self.system.function.x.array.copy()
+        order, most_growth = self.stepper.scheme.order, min(_GROWTH * self.rule.tolerance**0.25, 1.5)
 
         def accept(attempt: Attempt) -> bool:
-            size = max(before, norm(self.system.state), 1e-12 * at.largest, 1e-300)
+            size = max(before, norm(self.system.state), self.rule.negligible * at.largest, 1e-300)
             ratio = math.inf if attempt.failure else attempt.error / (self.rule.tolerance * size)
-            proposed = _next_length(length, ratio, self.stepper.scheme.order)
+            if ratio < math.inf:
+                ratio = max(ratio, (self.tail_growth(start, length) / most_growth) ** order)
+            proposed = _next_length(length, ratio, order)
             at.step = max(proposed, at.step) if proposed >= length else proposed
             # From nothing, the relative error does not fall with the step.
             return ratio <= 1 or (length < 1e-9 * self._span and ratio < math.inf and before <= 1e-3 * size)
@@ -125,13 +148,17 @@ class Integrator:
             length = (goal - at.time) / math.ceil((goal - at.time) / min(at.step, self.rule.longest) - 1e-9)
             if self._try(length, accept):
                 return
-            if at.step < 1e-14 * max(self._span, abs(at.time)) or at.steps > _MOST_STEPS:
+            if at.step < max(1e-14 * abs(at.time), _SHORTEST * self._span) or at.steps > _MOST_STEPS:
                 self.fail(self.stepper.failure or "the steps became too short, as when the density blows up", length)
 
     def _try(self, length: float, accept: Callable[[Attempt], bool]) -> bool:
         at, rule = self.position, self.rule
         margin = 1e-9 * length + 4e-16 * (abs(rule.start) + abs(rule.end)) if rule.may_jump else 0.0
-        if (attempt := self.stepper.attempt(at.time, length, accept, margin)) is None:
+
+        def judged(attempt: Attempt) -> bool:
+            return accept(attempt if attempt.failure or not self.is_spurious() else Attempt("a false solution"))
+
+        if (attempt := self.stepper.attempt(at.time, length, judged, margin)) is None:
             return False
         at.time, at.steps, at.largest = at.time + length, at.steps + 1, max(at.largest, norm(self.system.state))
         if not at.largest < _OVERFLOW:

@@ -153,7 +153,7 @@ class _StepTest:
         if iteration == 0:
             self._first_residual = self._last_residual = residual
             self._last_step = 0.0
-        if residual == 0 or (system.equation.is_linear and residual <= 1e-12 * self._first_residual):
+        if residual == 0 or (system.is_solved_at_once and residual <= 1e-12 * self._first_residual):
             return _REASON.CONVERGED_FNORM_RELATIVE
         self._largest = max(self._largest, size, step)
         shrinking = step / self._last_step if self._last_step else np.nan
@@ -181,7 +181,7 @@ class _StepTest:
         telling = system.solver.iterative and (system.equation.is_linear or not self._lagged)
         if telling and step < 1e-4 * size and 3 * step * falling <= 10 * allowed:
             return True
-        if self._lagged and system.equation.is_linear and system.is_current and falling < 1e-6:
+        if self._lagged and system.is_solved_at_once and system.is_current and falling < 1e-6:
             return True  # one solve with the true matrix
         if shrinking >= 0.9:
             return step <= _ROUNDING * size

@@ -1,5 +1,7 @@
 """Pseudo-time: following M du/dt = −F(u) until it comes to rest, which finds stable states only."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from popfem.runtime.parallel import smallest, total
@@ -11,12 +13,19 @@ from popfem.solvers.system import Stage, System
 _MOST_STEPS = 400
 
 
-def relax(system: System, first_step: float, zero_is_steady: bool, faithful: bool = False) -> Outcome:
+def relax(
+    system: System,
+    first_step: float,
+    zero_is_steady: bool,
+    faithful: bool = False,
+    adapt: Callable[[], object] = lambda: None,
+) -> Outcome:
     """Implicit Euler steps from the current state, then Newton's method once they have almost stopped.
 
     No step may change the state by more than a third: longer ones could jump to another basin, or settle on
     an unstable state. Near an unstable state, a long implicit step can also move u opposite to du/dt. If ``faithful``,
-    such steps are refused, so that the state found is the one that the start really leads to.
+    such steps are refused, so that the state found is the one that the start really leads to. ``adapt`` is
+    called after each step, to suit the stabilisation to the new state.
     """
     step, iterations, scale = first_step, 0, peak(system.state)
     for count in range(1, _MOST_STEPS + 1):
@@ -39,12 +48,15 @@ def relax(system: System, first_step: float, zero_is_steady: bool, faithful: boo
         scale = scale or peak(system.state)
         if size > 1e8 * scale:
             return _runaway(before, iterations)
-        if zero_is_steady and size <= 1e-6 * scale:
+        # What is left of a population that has been swept away may be a mere ripple about zero, which never settles.
+        is_ripple = size <= 0.05 * scale and smallest(before) < -size / 2
+        if zero_is_steady and (size <= 1e-6 * scale or is_ripple):
             system.state = 0.0
             return Outcome(iterations)
         if change < 1e-5 and step > 1e3 * first_step:
             outcome = newton(system)
             return Outcome(iterations + outcome.iterations, outcome.failure)
+        adapt()
         step *= min(0.25 / max(change, 1e-9), 4)
     return Outcome(iterations, f"it had not come to rest after {_MOST_STEPS} steps")
 

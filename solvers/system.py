@@ -115,7 +115,7 @@ class System(Unknowns):
         """``fixed`` lists the unknowns that take ``values``, and ``levels`` allow multigrid.
 
         ``marching`` says that each matrix will serve many solves. The linear terms get a matrix of their own unless
-        ``whole``, which pays where one Jacobian will do.
+        ``whole``. That pays where one Jacobian will do, and it conserves individuals over very long steps.
         """
         function, self.equation = equation.unknowns, equation
         affine, rest = self.forms = (None, equation.residual()) if whole else equation.split()
@@ -131,6 +131,8 @@ class System(Unknowns):
         self._holds: tuple[float, float, bool] | None = None
         self.is_current = False  # whether no coefficient has changed since the matrix was assembled
         self.factorisations = 0
+        #: Whether one solve with the true matrix is the answer. Long steps lose too much to rounding for that.
+        self.is_solved_at_once = equation.is_linear and not (marching and whole)
 
     def __enter__(self) -> "System":
         return self
@@ -211,14 +213,12 @@ class System(Unknowns):
         """M times an array, with every row and column."""
         return self.work.apply(self._whole_mass.mult, array)
 
-    def solve_transposed(self, array: np.ndarray) -> np.ndarray:
-        """The inverse of the transpose of ``matrix``, times an array."""
+    def solve_transposed(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The inverse of the transpose of ``matrix``, times each array. The matrix must be made again afterwards."""
         self.matrix.transpose()
         self.solver.outdate()
-        outcome = self.solver.solve(array)
-        self.matrix.transpose()
-        self.solver.outdate()
-        return outcome
+        self.forget_factors()
+        return [self.solver.solve(array) for array in arrays]
 
     def projected(self, load: np.ndarray | float) -> np.ndarray:
         """The unknowns u for which M u = load in the free rows, with the fixed ones at their values."""

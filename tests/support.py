@@ -16,6 +16,7 @@ from popfem.runtime.progress import watched_by
 
 ROOT = Path(__file__).resolve().parents[1]
 LETHAL = {"rest": {"u": 0}}
+ESTIMATED = {"output.error": True}
 
 
 def interval(length=1.0, cells=40):
@@ -30,13 +31,15 @@ def disc(radius=1.0, **keys):
     return {"shape": "disc", "radius": radius, "size": radius / 8, **keys}
 
 
+def _one_solve(case):
+    """An estimate of the error compiles forms of a higher degree, so a test must ask for one, as with ESTIMATED."""
+    wanted = "tolerance" in case.get("method", {})
+    return case | {"output": {"error": wanted, **case.get("output", {})}}
+
+
 def dispersal(mesh, rates=None, **tables):
-    return {
-        "model": "dispersal",
-        "mesh": mesh,
-        "rates": rates or {"diffusion": 2, "mortality": 3, "source": 6},
-        **tables,
-    }
+    rates = rates or {"diffusion": 2, "mortality": 3, "source": 6}
+    return _one_solve({"model": "dispersal", "mesh": mesh, "rates": rates, **tables})
 
 
 def solve(mesh, rates=None, **tables):
@@ -46,7 +49,12 @@ def solve(mesh, rates=None, **tables):
 
 def aged(last_age, cells, rates, initial, end, **tables):
     case = {"model": "age", "age": {"max": last_age, "cells": cells}, "rates": rates, "time": {"end": end}}
-    return {**case, "initial": None if initial is None else {"u": initial}, **tables}
+    return _one_solve({**case, "initial": None if initial is None else {"u": initial}, **tables})
+
+
+def is_honest(summary, truth, slack=0.0):
+    """Whether the total's true error is at most three times its estimate."""
+    return abs(summary["total"] / truth - 1) <= 3 * summary["total_error"] + slack
 
 
 def warned(summary, words):

@@ -10,7 +10,7 @@ from scipy import integrate, optimize
 import popfem
 from popfem.cli.petsc import petsc_options
 from popfem.examples import EXAMPLES
-from support import aged, interval, warned
+from support import ESTIMATED, aged, interval, warned
 
 UNBOUNDED = EXAMPLES["unbounded-mortality"]
 
@@ -194,7 +194,9 @@ def test_a_jump_inside_a_cell_is_a_warning_with_the_cure():
 
 
 def test_a_step_too_long_for_the_growth_is_a_warning():
-    assert warned(popfem.run(aged(10, 5, {"fertility": 0.9}, 1, 10), {"method.degree": 1}).summary, "more age.cells")
+    assert warned(
+        popfem.run(aged(10, 5, {"fertility": 0.9}, 1, 10), {"method.degree": 1, **ESTIMATED}).summary, "Try age.cells"
+    )
 
 
 @pytest.mark.parametrize(

@@ -246,8 +246,8 @@ def test_observers_see_every_step_and_stop():
 
 def test_the_dominant_subspace_holds_the_leading_mode():
     scales = 0.8 ** (30 * world().rank + np.arange(30))
-    vectors, settled = dominant_subspace(lambda x: 3 * scales * x, np.ones(30))
+    vectors, residual = dominant_subspace(lambda x: 3 * scales * x, np.ones(30))
     basis = np.array(vectors)
     projected = linalg.pinv(total(basis @ basis.T), rtol=1e-10) @ total(basis * 3 * scales @ basis.T)
-    assert settled
+    assert residual < 1e-6
     assert linalg.eigvals(projected).real.max() == pytest.approx(3, rel=1e-7)

@@ -38,6 +38,8 @@ CLAIMS = {
 @pytest.mark.parallel(name="life-table")
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_example(folder, name):
-    summary = popfem.run(popfem.new(name, folder)).summary
+    # The reserve is the one example that is too coarse in age for its tolerance.
+    summary = popfem.run(popfem.new(name, folder), {"output.error": name != "reserve"}).summary
+    assert summary.get("total_error", 0) <= 1e-3
     assert CLAIMS[name](summary), summary
     assert summary["warnings"] == []

@@ -10,7 +10,7 @@ from popfem.problems.dispersal.builder import build
 from popfem.problems.dispersal.checks import checked_landscape
 from popfem.runtime.parallel import on_root
 from popfem.solvers import linear_solver, multigrid
-from support import LETHAL, ROOT, disc, dispersal, interval, rectangle, solve, warned
+from support import ESTIMATED, LETHAL, ROOT, disc, dispersal, interval, rectangle, solve, warned
 
 INVASION = ROOT / "benchmarks" / "invasion.toml"
 SMOOTH = "2 + sin(2*x + y)"
@@ -95,7 +95,7 @@ KNOWN_TOTALS = {
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-6])
 def test_the_estimate_of_the_error_is_honest(name, tolerance):
     case, total = KNOWN_TOTALS[name]
-    summary = popfem.run(case, {"method.tolerance": tolerance}).summary
+    summary = popfem.run(case, {"method.tolerance": tolerance, **ESTIMATED}).summary
     assert abs(summary["total"] / total - 1) <= summary["total_error"] <= tolerance
     assert summary["unknowns"] < 20_000
 

@@ -104,14 +104,14 @@ def test_periods(folder, contents, keys):
     assert summary["warnings"] == []
     assert warned(popfem.check(case, {"time.end": 2020}), "nearest period")
     cut = popfem.run(case, {"age.cells": 7}).summary
-    assert warned(cut, "at time 2003")
+    assert warned(popfem.check(case, {"age.cells": 7}), "at time 2003")
     assert cut["total"] == pytest.approx(summary["total"], rel=3e-3)
 
 
 def test_groups_that_cut_cells_are_averaged_with_a_warning(folder):
     case = with_table(folder, CLEAN)
     cut = popfem.run(case, {"age.cells": 23}).summary
-    assert warned(cut, "age.cells = 30")
+    assert warned(popfem.check(case, {"age.cells": 23}), "age.cells = 30")
     assert cut["total"] == pytest.approx(popfem.run(case).summary["total"], rel=1e-3)
     assert cut["life_expectancy"] == pytest.approx(LIFE_EXPECTANCY, rel=1e-12)
     assert popfem.check(case, {"age.cells": None, "age.max": 12})["cells"] == 108

@@ -107,7 +107,7 @@ def test_projected_maps_with_ragged_and_sloppy_borders(folder, name, crs, metres
     assert summary["balance"]["edges"]["outer"] == pytest.approx(5000 * metres, rel=1e-5)  # so there is no crack
     assert summary["cells"] < 2500
     assert "holes" not in popfem.check(dispersal(mesh))["edge_names"]
-    assert warned(summary, "1 polygon(s) of the map are listed twice")
+    assert warned(summary, "The map lists 1 polygon twice")
 
 
 def test_a_map_across_the_180th_meridian(folder):

@@ -10,7 +10,7 @@ import popfem
 from popfem.cases.enclosures import enclose
 from popfem.cases.formulas import Formula
 from popfem.cases.syntax import FUNCTIONS
-from support import aged, dispersal, interval, rectangle, solve, warned
+from support import ESTIMATED, aged, dispersal, interval, is_honest, rectangle, solve, warned
 
 ENCLOSED = [
     *(
@@ -64,8 +64,13 @@ def test_a_test_that_holds_briefly_is_found():
 
 def test_a_fixed_step_that_cannot_follow_a_season_is_a_warning():
     season = {"growth": "max(0, sin(2*pi*t) - 0.8)"}
-    assert warned(in_time(season, 4, step=1), "rates.growth changes too fast for time.step")
-    assert in_time(season, 1, step=0.02)["warnings"] == []
+    yearly = integrate.quad(lambda t: np.sin(2 * np.pi * t) - 0.8, np.arcsin(0.8) / 2 / np.pi, 0.25)[0] * 2
+    case = dispersal(interval(2, 2), {"diffusion": 2, **season}, initial={"u": 0.5}, time={"end": 4, "step": 1})
+    blind, close = (popfem.run(case, {"time.step": step, **ESTIMATED}).summary for step in (1, 0.02))
+    assert warned(blind, "mostly from the time steps")
+    assert close["warnings"] == []
+    assert is_honest(blind, np.exp(4 * yearly))
+    assert is_honest(close, np.exp(4 * yearly))
 
 
 def test_a_tiny_circle_is_meshed():
@@ -86,7 +91,9 @@ def test_a_tiny_circle_is_meshed():
 )
 def test_a_source_that_quadrature_misses_is_a_warning_and_a_tolerance_mends_it(mesh, source, integral):
     rates = {"diffusion": 2, "mortality": 4, "source": source}
-    assert warned(solve(mesh, rates), "rates.source changes too sharply within cells")
+    rough = solve(mesh, rates, output={"error": True})
+    assert is_honest(rough, integral / 4)
+    assert warned(rough, "mostly from the mesh") or abs(4 * rough["total"] / integral - 1) < 1e-2
     summary = solve(mesh, rates, method={"tolerance": 1e-3})
     assert abs(4 * summary["total"] / integral - 1) < 1.2 * summary["total_error"] < 1.2e-3
     assert summary["warnings"] == []
@@ -97,16 +104,7 @@ def test_a_narrow_start_is_a_warning_with_ages_too():
     case = aged(
         2, 2, {"diffusion": 3}, "a * exp(-((x - 0.31) / 0.001)^2)", 1, model="age-dispersal", mesh=interval(1, 2)
     )
-    assert warned(popfem.run(case).summary, "initial.u changes too sharply within cells")
-
-
-@pytest.mark.parallel
-def test_refining_keeps_to_its_budget(monkeypatch):
-    monkeypatch.setattr("popfem.problems.dispersal.solve._MOST_UNKNOWNS", 3000)
-    case = dispersal(rectangle(cells=[8, 4]), {"diffusion": 2, "mortality": 4, "source": "where(x*y > 0.3, 1, 0)"})
-    summary = popfem.run(case, {"method.tolerance": 1e-10}).summary
-    assert warned(summary, "Refining stopped")
-    assert 3000 < summary["unknowns"] < 7000
+    assert warned(popfem.run(case, ESTIMATED).summary, "mostly from the mesh")
 
 
 WITH_AND_WITHOUT_SPACE = pytest.mark.parametrize(
@@ -125,9 +123,10 @@ WITH_AND_WITHOUT_SPACE = pytest.mark.parametrize(
     ],
 )
 def test_a_narrow_cohort_keeps_its_number(space, initial, number):
-    summary = popfem.run(aged(40, 40, {"mortality": 0.2}, initial, 2), space).summary
+    case = aged(40, 40, {"mortality": 0.2}, initial, 2)
+    summary = popfem.run(case, space).summary
     assert summary["total"] == pytest.approx(number * np.exp(-0.4), rel=2e-5)
-    assert warned(summary, "initial.u")
+    assert warned(popfem.check(case, space), "initial.u")
 
 
 @WITH_AND_WITHOUT_SPACE

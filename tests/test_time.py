@@ -127,7 +127,7 @@ def test_the_balance_closes_with_everything_varying(time):
         time={"end": 0.5, "save": [0.123], **time},
     )
     assert closes(summary)
-    assert warned(summary, "SUPG")
+    assert summary["stabilised_cells"] > 0
     if "theta" not in time:
         assert (summary["balance"]["point_source"], summary["balance"]["edges"]["left"]) == pytest.approx(
             (0.25, 0.375), rel=1e-12

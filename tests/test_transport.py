@@ -7,7 +7,7 @@ from scipy import special
 
 import popfem
 from popfem.runtime.compiler import cache_folder
-from support import LETHAL, disc, dispersal, interval, rectangle, solve, warned
+from support import LETHAL, disc, dispersal, interval, is_honest, rectangle, solve, warned
 
 
 @pytest.mark.parallel
@@ -92,7 +92,7 @@ def test_the_balance_closes(form, diffusion):
     known = (balance["point_source"], balance["line_source"], balance["edges"]["left"], balance["source"])
     assert known == pytest.approx((0.7, 0.96, 3, 0.5 * summary["area"]), rel=1e-5)
     assert ("drift" in balance) == (form == "advective")
-    assert warned(summary, "SUPG") == (diffusion < 1)
+    assert (summary["stabilised_cells"] > 0) == (diffusion < 1)
 
 
 @pytest.mark.parallel
@@ -116,7 +116,7 @@ def test_unresolved_drift_does_not_wiggle(degree, tolerance):
     result = popfem.run(case, {"method.degree": degree})
     upstream = np.linspace(0, 1.6, 33)
     assert result.at(upstream) == pytest.approx(1.5 * upstream, abs=tolerance)
-    assert warned(result.summary, "SUPG")
+    assert result.summary["stabilised_cells"] == 20
 
 
 def test_diffusion_that_vanishes_only_when_sparse_is_not_stabilised():
@@ -128,15 +128,16 @@ def test_diffusion_that_vanishes_only_when_sparse_is_not_stabilised():
         exact={"u": "1 + x"},
     )
     assert summary["error_l2"] < 1e-11
-    assert summary["warnings"] == []
+    assert (summary["warnings"], summary["stabilised_cells"]) == ([], 0)
 
 
 @pytest.mark.parallel
 def test_an_unresolved_reaction_layer_is_a_warning():
-    assert warned(
-        solve(interval(), {"diffusion": 1e-6, "growth": 2, "capacity": 3}, boundary=LETHAL),
-        "less than a cell",
-    )
+    """Each lethal end costs K √(D/λ) (3 − √3), and the probe is inside that layer."""
+    rates, output = {"diffusion": 1e-6, "growth": 2, "capacity": 3}, {"error": True, "probes": [0.002]}
+    summary = solve(interval(), rates, boundary=LETHAL, output=output)
+    assert is_honest(summary, 3 - 6 * np.sqrt(0.5e-6) * (3 - np.sqrt(3)))
+    assert warned(summary, "mostly from the mesh")
 
 
 @pytest.mark.parallel

@@ -4,16 +4,16 @@ import math
 from typing import Any
 
 from popfem.cases.age import AgeCase
-from popfem.problems.age.checks import case_warnings, demography_of, initial_profile
+from popfem.problems.age.checks import case_warnings, demography_of, first_cells, foreseen_warnings, initial_profile
 from popfem.problems.solution import begin_summary
 from popfem.runtime.parallel import world
 
 
 def describe(case: AgeCase) -> dict[str, Any]:
     """The equation, the size of the run, the population at the start, and the demography."""
-    cells, degree = case.age_cells, case.method.degree
+    cells, degree = case.age.cells or first_cells(case), case.method.degree
     demography = demography_of(case, cells)
-    warnings = case_warnings(case, cells, demography)
+    warnings = case_warnings(case, cells, demography) + foreseen_warnings(case)
     return begin_summary(case, cells * (degree + 1) * (degree + 2), world().size) | {
         "cells": cells,
         "degree": degree,

@@ -14,6 +14,7 @@ from popfem.problems.age.projection import Projection
 from popfem.problems.age.step import Step
 from popfem.problems.differences import slope
 from popfem.problems.observers import Sampler
+from popfem.problems.resolution import Resolution
 from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import from_root
 from popfem.solvers.marching import Observer, march
@@ -27,7 +28,7 @@ def check_ages(samples: Samples, last_age: float) -> None:
 
 @contextmanager
 def open_predictor(
-    case: AgeCase, names: list[str], refinements: int, derivatives: bool
+    case: AgeCase, names: list[str], resolution: Resolution, derivatives: bool
 ) -> Iterator[tuple["AgePredictor", Samples]]:
     """Compile a case for repeated projections. Collective."""
     assert case.fit
@@ -41,7 +42,7 @@ def open_predictor(
         check_ages(samples, case.age.max)
     except InputError as error:
         raise InputError(located(case.path, "fit.samples", str(error))) from None
-    yield AgePredictor(case, case.age_cells * 2**refinements, samples, names, derivatives), samples
+    yield AgePredictor(case, case.age_cells, samples, names, derivatives), samples
 
 
 class AgePredictor(Observer):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,16 @@ from dolfinx import mesh as dolfinx_mesh
 from popfem.cases.age import AgeCase
 from popfem.cases.limits import require_memory
 from popfem.cases.loading import located
-from popfem.meshes.quadrature import gauss_on
+from popfem.problems.accuracy.work import age_work
 from popfem.problems.age.checks import age_nodes, case_warnings, demography_of, initial_profile
 from popfem.problems.age.demography import Demography
 from popfem.problems.age.history import History
 from popfem.problems.age.profile import Profile
 from popfem.problems.age.projection import Projection
 from popfem.problems.age.rates import AgeRate
-from popfem.problems.solution import Solution, begin_summary
-from popfem.runtime.errors import InputError
+from popfem.problems.resolution import Resolution
+from popfem.problems.solution import Scales, Solution, begin_summary
+from popfem.runtime.errors import InputError, counted
 from popfem.runtime.parallel import world
 from popfem.runtime.progress import Stopwatch
 from popfem.runtime.stack import load_mpi
@@ -36,6 +38,13 @@ class AgeSolution(Solution):
     def at(self, points: np.ndarray) -> np.ndarray:
         return self.profile.inside(points[:, 0])
 
+    @cached_property
+    def around_probes(self) -> tuple[np.ndarray, np.ndarray]:
+        probes, edges = np.ravel(dict(self.case)["output"].probes), self.profile.edges
+        cells = self.profile.basis_at(probes)[0]
+        ages = (probes[:, None] + edges[cells, None] + np.diff(edges)[cells, None] * np.array([0.05, 0.5, 0.95])) / 2
+        return ages[..., None], self.profile(ages)
+
     def stored(self) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]:
         edges, mine = self.profile.edges, np.arange(len(self.profile.coefficients))[world().rank :: world().size]
         return (
@@ -49,9 +58,9 @@ class AgeSolution(Solution):
         return self.profile.distance(finer.profile, finer.profile.edges)
 
 
-def solve_age(case: AgeCase, refinements: int = 0) -> AgeSolution:
-    """Project a case to its end, with its cells halved ``refinements`` times. Every rank does the same work."""
-    clock, cells, degree = Stopwatch(), case.age_cells * 2**refinements, case.method.degree
+def solve_age(case: AgeCase, resolution: Resolution) -> AgeSolution:
+    """Project a case to its end, with this resolution applied to it. Every rank does the same work."""
+    clock, cells, degree = Stopwatch(), case.age_cells, case.method.degree
     in_cell = (degree + 1) * (degree + 2) // 2
     require_memory("age.cells", 2 * cells * in_cell, in_cell, 0, "Use fewer cells or a lower degree.")
     with clock.stage("demography", "Integrating the life table"):
@@ -63,11 +72,11 @@ def solve_age(case: AgeCase, refinements: int = 0) -> AgeSolution:
         "degree": degree,
     }
     tables = {"demography": demography.by_age(age_nodes(case, cells))}
-    history = None
+    history, assemblies = None, 0
     if case.time:
-        history, figures = _project(case, cells, profile, clock)
+        history, figures, assemblies = _project(case, cells, profile, clock)
         profile, tables = history.profiles[case.end], tables | history.tables()
-        warnings += _doubts(case, history, demography, cells)
+        warnings += _doubts(case, history)
     else:
         profile, figures = (
             _stable(case, demography, profile, warnings),
@@ -88,20 +97,11 @@ def solve_age(case: AgeCase, refinements: int = 0) -> AgeSolution:
     summary |= {"warnings": warnings, "seconds": sum(clock.seconds.values()), "stages": clock.seconds}
     if case.output.probes:
         tables["probes"] = {"age": np.ravel(case.output.probes), "u": np.array(summary["probes"])}
-    in_doubt = history is not None and _is_underresolved(
-        case, tables["demography"], cells, tables["series"]["total"].max()
-    )
-    return AgeSolution(case, _as_function(profile), summary, tables, profile, history, in_doubt=in_doubt)
-
-
-def _is_underresolved(case: AgeCase, by_age: dict[str, np.ndarray], cells: int, crowd: float) -> bool:
-    """Whether mortality is high for the cells at an age that has 1% of a cohort's years or births ahead of it."""
-    ahead = [by_age["survival"] * by_age["life_expectancy"], -by_age.get("sensitivity_to_mortality", np.zeros(1))]
-    last = max(np.count_nonzero(values > 0.01 * values[0]) for values in ahead)
-    ages = gauss_on(by_age["age"][: last + 1], 6)[0]
-    times, totals = np.linspace(case.start, case.end, 8)[:, None, None], np.array([0, crowd])[:, None, None, None]
-    mortality = AgeRate.at(case, "rates.mortality")(ages, times, totals)
-    return bool((mortality * case.age.max / cells > 0.1 * 3 ** min(case.method.degree, 3)).any())
+    numbers = np.abs(profile.coefficients[:, 0]) * np.diff(profile.edges)
+    typical = float((numbers / (numbers.sum() or 1)) @ np.abs(profile.coefficients[:, 0]))
+    scales = Scales(float(numbers.sum()), typical, 1 / (summary["mean_age_of_parents"] or case.age.max))
+    work = age_work(summary["unknowns"], degree, summary.get("steps", 0), assemblies)
+    return AgeSolution(case, _as_function(profile), summary, tables, resolution, scales, profile, history, work=work)
 
 
 def _stable(case: AgeCase, demography: Demography, initial: Profile, warnings: list[str]) -> Profile:
@@ -123,7 +123,8 @@ def _stable(case: AgeCase, demography: Demography, initial: Profile, warnings: l
     return replace(stable, coefficients=size * stable.coefficients, oldest=size * stable.oldest)
 
 
-def _project(case: AgeCase, cells: int, profile: Profile, clock: Stopwatch) -> tuple[History, dict[str, Any]]:
+def _project(case: AgeCase, cells: int, profile: Profile, clock: Stopwatch) -> tuple[History, dict[str, Any], int]:
+    """The history, the summary's figures, and how often the forms were assembled."""
     assert case.time
     with clock.stage("compile", "Compiling the equations (once for each kind of case)"):
         projection = Projection(case, cells)
@@ -137,19 +138,18 @@ def _project(case: AgeCase, cells: int, profile: Profile, clock: Stopwatch) -> t
         "balance": history.balance(),
     }
     iterations = sum(stepper.iterations for stepper in projection.steppers)
-    figures |= {"route": f"{projection.count:,} steps of upwind DG", "iterations": iterations}
-    return history, figures | ({"error_l2_spacetime": math.sqrt(history.squared_error)} if case.exact else {})
+    figures |= {"route": f"{counted(projection.count, 'step')} of upwind DG", "iterations": iterations}
+    figures |= {"error_l2_spacetime": math.sqrt(history.squared_error)} if case.exact else {}
+    return history, figures, sum(stepper.assemblies for stepper in projection.steppers)
 
 
-def _doubts(case: AgeCase, history: History, demography: Demography, cells: int) -> list[str]:
+def _doubts(case: AgeCase, history: History) -> list[str]:
     found = []
     if history.undershoot > 1e-2 and not case.exact:
         found.append(
             f"The density falls below zero, by up to {history.undershoot:.0%} of its peak. Either more is removed "
             "than is there, or the cells are too wide: use more age.cells."
         )
-    if (growth := (demography.growth_rate or 0) * case.age.max / cells) > 0.3 + case.method.degree / 2:
-        found.append(f"The population can grow by a factor of e^{growth:.2g} in one step. Use more age.cells.")
     return found
 
 

@@ -48,6 +48,7 @@ class StripStepper:
         self._manufactured = bool(case.exact and case.exact.manufacture)
         crowded = any("P" in rate.names for rate in (self.mortality, self.fertility, self.source))
         self._crowding = FewEquations(strip.degree + 1) if crowded else None
+        self.assemblies = 0
         self._stale, self._by_simpson = True, case.method.births == "simpson"
         self._points, self._weights = quadrature("gauss", strip.degree + 3)
         self._polynomials = legendre(strip.degree, self._points)
@@ -176,6 +177,9 @@ class StripStepper:
             self._source = strip.source()
         if strip.case.age.open and (stale or self._varies(self.mortality) or self._varies(self.fertility)):
             self._open = self._open_class(start, total, strip.case)
+        self.assemblies += (
+            stale or self._manufactured or any(map(self._varies, (self.mortality, self.fertility, self.source)))
+        )
         self._stale = False
 
     def _open_class(self, start: float, total: np.ndarray, case: AgeCase) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -18,8 +18,9 @@ class Births:
     def __init__(self, age: Ages, movement: Movement, samples: RateSamples) -> None:
         self._age, self._movement, self._samples, problem = age, movement, samples, movement.problem
         self.seasonal = samples.depends_on("fertility", "t")
+        self.assemblies = 0
         self._form, self._parents = None, problem.basis.function(0.0)
-        fertility = as_rate("fertility", problem.given["fertility"], problem.domain, problem.scope)
+        fertility = as_rate("fertility", problem.given["fertility"], problem.domain, problem.scope, np.zeros(1))
         if fertility and samples.is_local("fertility"):
             born = births(fertility(self._parents), self._parents)
             self._form = compile_form(born * problem.equation.tests()["u"] * problem.equation.dx)
@@ -59,7 +60,7 @@ class Births:
         return self._movement.project(self._load(number, age, width, time)[:, None])[:, 0]
 
     def _load(self, number: np.ndarray, youngest: float, width: float, time: float) -> np.ndarray:
-        load = np.zeros(len(number))
+        load, self.assemblies = np.zeros(len(number)), self.assemblies + 1
         self._movement.problem.basis.function(number, self._parents)
         for age in gauss_on(np.array([youngest, youngest + width]), 2)[0][0]:
             self._movement.set_clock(age, time)

@@ -7,12 +7,9 @@ import numpy as np
 
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.fields import entries_of
-from popfem.cases.formulas import Formula, PythonRate, coordinates
+from popfem.cases.formulas import Formula, PythonRate
 from popfem.meshes.landscape import Landscape
 from popfem.meshes.quadrature import gauss_on
-from popfem.problems.age.checks import mesh_warnings
-from popfem.problems.age.rates import AgeRate
-from popfem.problems.dispersal.checks import checked_landscape
 from popfem.problems.scope import NOT_NEGATIVE, Scope
 
 _PLACES = 300  # sampled in each habitat; for a Python function, which is slow, a thirtieth of them
@@ -74,29 +71,15 @@ class RateSamples:
         for key, entry, _, points in (placed for name in names for placed in self._entries[name]):
             yield self._scope.numbers(key, entry, points, **given)
 
-    def fastest(self, ages: np.ndarray, time: float, crowd: float) -> float:
-        """The highest mortality or fertility at these ages, when sparse or in this crowd."""
-        rates = self._values(("mortality", "fertility"), a=ages[:, None], t=time, P=np.array([[[0]], [[crowd]]]))
-        return max(float(np.nan_to_num(values).max()) for values in rates)
-
     def moves(self, age: float, time: float) -> bool:
         """Whether individuals of this age diffuse or drift anywhere, in a crowd of any size."""
         crowds = np.array([[1e-30], [1], [1e30]])
         return any(values.any() for values in self._values(("diffusion", "drift"), a=age, t=time, P=crowds))
 
 
-def aged_landscape(case: AgeDispersalCase, refinements: int = 0) -> Landscape:
-    """The landscape of a case whose rates make sense on it at every age."""
-    landscape, cells = checked_landscape(case, refinements, most_halvings=0), case.age_cells * 2**refinements
-    samples = RateSamples(case, sample_places(landscape), Scope(case))
+def checked_places(case: AgeDispersalCase, landscape: Landscape) -> Places:
+    """Places to sample the rates at, once these are known to make sense there at every age."""
+    samples = RateSamples(case, places := sample_places(landscape), Scope(case))
     for name in case.rate_names:
-        samples(name, gauss_on(np.linspace(0, case.age.max, cells + 1), 2)[0], case.start)
-    # Jumps with age or time are sought at one place; those that depend on the place are not found.
-    somewhere = case.with_parameters(
-        {name: float(value) for name, value in coordinates(landscape.grid.points.mean(axis=0)).items()}
-    )
-    tables = ("rates", "habitat", "boundary", "point_source", "line_source", "initial")
-    given = {key: value for key, value in case.formulas() if key.startswith(tables) and value.names & {"a", "t"}}
-    rates = [AgeRate(somewhere, key, value) for key, value in (given | case.schedules).items()]
-    landscape.grid.warnings += mesh_warnings(case, rates, cells, 1)
-    return landscape
+        samples(name, gauss_on(np.linspace(0, case.age.max, case.age_cells + 1), 2)[0], case.start)
+    return places

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 
 from popfem.cases.age_dispersal import AgeDispersalCase
-from popfem.meshes.distribution import distribute
 from popfem.meshes.evaluation import PointEvaluator
 from popfem.meshes.quadrature import gauss_on
 from popfem.problems.age.checks import initial_course
 from popfem.problems.age_dispersal.births import Births
-from popfem.problems.age_dispersal.checks import RateSamples, aged_landscape, sample_places
+from popfem.problems.age_dispersal.checks import RateSamples, checked_places
 from popfem.problems.age_dispersal.movement import Movement, Passage, carry
 from popfem.problems.age_dispersal.released import Released
 from popfem.problems.checkpoints import Snapshot
 from popfem.problems.dispersal.builder import build
+from popfem.problems.dispersal.meshing import Meshed
 from popfem.problems.dispersal.problem import Problem
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.errors import SolverError
-from popfem.runtime.parallel import anywhere, largest, on_root, world
+from popfem.runtime.parallel import anywhere, from_root, largest
 from popfem.runtime.progress import report
 from popfem.solvers.linear import assemble_vector
 
@@ -44,12 +44,11 @@ class State:
 
 
 @contextmanager
-def open_cohorts(case: AgeDispersalCase, refinements: int) -> Iterator["Cohorts"]:
-    """Mesh and compile a case. Collective."""
-    landscape = on_root(lambda: aged_landscape(case, refinements))
-    problem = build(case, distribute(landscape))
-    samples = RateSamples(case, world().bcast(landscape and sample_places(landscape)), problem.scope)
-    cohorts = Cohorts(case, problem, samples, case.age_cells * 2**refinements)
+def open_cohorts(case: AgeDispersalCase, mesh: Meshed) -> Iterator["Cohorts"]:
+    """Compile a case on a mesh that was made whole. Collective."""
+    places = from_root(lambda: checked_places(case, mesh.landscape))  # type: ignore[arg-type]
+    problem = build(case, mesh.domain)
+    cohorts = Cohorts(case, problem, RateSamples(case, places, problem.scope), case.age_cells)
     try:
         yield cohorts
     finally:
@@ -68,7 +67,7 @@ class Cohorts:
     def __init__(self, case: AgeDispersalCase, problem: Problem, samples: RateSamples, cells: int) -> None:
         """``problem`` is the one that a cohort follows. The ``width`` of an age cell is the length of a step too."""
         self.case, self.problem, self.cells, self.width = case, problem, cells, case.age.max / cells
-        self.movement, self._samples = Movement(problem, samples, case.age.max), samples
+        self.movement = Movement(problem, samples, case.age.max)
         self.births = Births(case.age, self.movement, samples)
         self.released = Released(case, self.movement, self.births, self.width)
         self.classes = cells + case.age.open
@@ -77,6 +76,11 @@ class Cohorts:
         self._passages: list[Passage] | None = None
         # Found once, so that the start is smooth in the parameters.
         self._cuts = initial_course(case).resolving(np.linspace(0, case.age.max, cells + 1), _POINTS)
+
+    @property
+    def solved_share(self) -> float:
+        """The share of the cohorts whose steps take a solve. The others are only multiplied by their survival."""
+        return float(np.mean([passage.solver is not None for passage in self._passages])) if self._passages else 1.0
 
     def local_total(self, densities: np.ndarray) -> np.ndarray:
         """P, the number per area of all ages."""
@@ -187,11 +191,6 @@ class Cohorts:
                 f"The population is not finite by t = {time:g}. End the run sooner, or use more age.cells."
             )
         return self._state(time + step, densities, born, total)
-
-    def is_underresolved(self, crowd: float) -> bool:
-        """Whether a tenth of some cohort dies or breeds in a step, at the start and up to this local total."""
-        ages = self.width * (np.arange(max(self.cells - 1, 1)) + 0.5)
-        return self._samples.fastest(ages, self.case.start, crowd) * self.width > 0.1
 
     def save(self, snapshot: Snapshot) -> None:
         basis, now = self.problem.basis, self._now

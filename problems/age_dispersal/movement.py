@@ -62,7 +62,7 @@ class Movement:
         self._probe = np.random.default_rng(0).random((2, problem.basis.size))
         self._solvers: list[tuple[np.ndarray, ColumnSolver]] = []
         self._recent: dict[Any, ColumnSolver | None] = {}
-        self.factorisations, self.peclet = 0, 0.0
+        self.factorisations = self.assemblies = self.passages_made = 0
 
     def set_clock(self, age: float, time: float) -> None:
         """Give the forms this age and time."""
@@ -83,7 +83,7 @@ class Movement:
 
         Without ``inflow``, sources and edges add nobody. ``frozen`` holds the rates at that time.
         """
-        self._recent = {}
+        self._recent, self.passages_made = {}, self.passages_made + len(starts)
         found = [self._passage(age, time, length, inflow, frozen) for age, time, length in starts]
         used = {id(passage.solver) for passage in (*found, *keep)}
         for _, solver in self._solvers:
@@ -134,9 +134,9 @@ class Movement:
         tau_drift = np.zeros_like(problem.upwinding.tau_drift)
         for clock in clocks if problem.rates.drift else ():
             self.set_clock(*clock)
-            survey = problem.survey()
-            tau_drift, self.peclet = tau_drift + survey.tau_drift / 2, max(self.peclet, survey.peclet.max(initial=0))
+            tau_drift += problem.survey().tau_drift / 2
         problem.upwinding.set(tau_drift)
+        self.assemblies += 1
         mass = assemble_matrix(self._mass) if anywhere(tau_drift) else self.plain_mass.copy()
         matrix = mass.copy()
         matrix.scale(1 - GAMMA * length * lowest * self._local_deaths)

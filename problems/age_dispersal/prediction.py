@@ -9,17 +9,20 @@ from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.samples import Samples
 from popfem.problems.age.prediction import check_ages
 from popfem.problems.age_dispersal.cohorts import Cohorts, open_cohorts
+from popfem.problems.dispersal.meshing import meshed
 from popfem.problems.dispersal.prediction import samples_on
 from popfem.problems.observers import Sampler
+from popfem.problems.resolution import Resolution
 from popfem.solvers.marching import march
 
 
 @contextmanager
 def open_predictor(
-    case: AgeDispersalCase, names: list[str], refinements: int, derivatives: bool
+    case: AgeDispersalCase, names: list[str], resolution: Resolution, derivatives: bool
 ) -> Iterator[tuple["CohortPredictor", Samples]]:
     """Mesh and compile a case for repeated projections. Collective."""
-    with open_cohorts(case, refinements) as cohorts:
+    assert resolution.mesh
+    with open_cohorts(case, meshed(case, resolution.mesh, most_halvings=0)) as cohorts:
         samples = samples_on(case, cohorts.problem.domain, aged=True)
         check_ages(samples, case.age.max)
         yield CohortPredictor(cohorts, samples, names, derivatives), samples

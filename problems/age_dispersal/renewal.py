@@ -7,6 +7,7 @@ exp(−r a). R₀ is the spectral radius of K(0), and the growth rate is the r a
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -44,8 +45,8 @@ class _Life:
             if cell > self._cells and counted <= 1e-10 * so_far:
                 return
 
-    def krylov(self, basis: np.ndarray, start: np.ndarray, rate: float) -> tuple[np.ndarray, bool]:
-        """The basis, extended so that it holds the leading mode of K(r); and whether that mode was found."""
+    def krylov(self, basis: np.ndarray, start: np.ndarray, rate: float) -> tuple[np.ndarray, float]:
+        """The basis, extended so that it holds the leading mode of K(r); and that mode's relative residual."""
         sweeps = itertools.count(1)
 
         def next_generation(newborn: np.ndarray) -> np.ndarray:
@@ -54,11 +55,11 @@ class _Life:
                 sum(np.exp(-rate * age) * born[:, 0] for age, born in self.offspring(newborn[:, None], rate))
             )
 
-        vectors, settled = dominant_subspace(next_generation, start)
+        vectors, residual = dominant_subspace(next_generation, start)
         joined = np.column_stack([basis, *vectors])
         strengths, directions = np.linalg.eigh(total(joined.T @ joined))
         kept = strengths > 1e-9
-        return (joined @ directions[:, kept] / np.sqrt(strengths[kept]))[:, ::-1], settled
+        return (joined @ directions[:, kept] / np.sqrt(strengths[kept]))[:, ::-1], residual
 
     def figures(self, basis: np.ndarray, rate: float) -> tuple[float, float | None, np.ndarray]:
         """R₀, r and its mode, from the operators projected on a basis."""
@@ -99,22 +100,21 @@ def _scale_along_drift(cohorts: Cohorts) -> np.ndarray:
     return np.asarray(np.exp(np.clip(tilt - (largest(tilt) + smallest(tilt)) / 2, -600, 600)))
 
 
-def reproduction(cohorts: Cohorts, warnings: list[str]) -> dict[str, float | bool | None]:
-    """The summary's keys. The age mesh and one twice as fine are extrapolated to fourth order. Collective."""
+def reproduction(cohorts: Cohorts) -> tuple[dict[str, Any], float, np.ndarray | None]:
+    """The summary's keys, the relative residual of the eigenvalues, and this rank's field of births in the mode.
+
+    The age mesh and one twice as fine are extrapolated to fourth order. Collective.
+    """
     cohorts.set_total(0.0)
     scale = _scale_along_drift(cohorts)
     life, size = _Life(cohorts, cohorts.cells, scale), cohorts.problem.basis.size
-    basis, settled = life.krylov(np.zeros((size, 0)), np.ones(size), 0.0)
+    basis, first_residual = life.krylov(np.zeros((size, 0)), np.ones(size), 0.0)
     number, rate, mode = life.figures(basis, 0.0)
     if rate is None:
-        return {"net_reproduction": 0.0, "growth_rate": None, "persists": False}
-    basis, also_settled = life.krylov(basis, mode, rate)
-    number, rate, _ = life.figures(basis, rate)
+        return {"net_reproduction": 0.0, "growth_rate": None, "persists": False}, 0.0, None
+    basis, residual = life.krylov(basis, mode, rate)
+    number, rate, mode = life.figures(basis, rate)
     finer_number, finer_rate, _ = _Life(cohorts, 2 * cohorts.cells, scale).figures(basis, rate or 0.0)
-    if not (settled and also_settled):
-        warnings.append(
-            "The growth rate had not settled, as happens where the habitat dwarfs a life's "
-            "dispersal. It may be too low; or with drift, far off either way."
-        )
     rate = (4 * (finer_rate or 0.0) - (rate or 0.0)) / 3
-    return {"net_reproduction": (4 * finer_number - number) / 3, "growth_rate": rate, "persists": rate > 0}
+    figures = {"net_reproduction": (4 * finer_number - number) / 3, "growth_rate": rate, "persists": rate > 0}
+    return figures, max(first_residual, residual), mode

@@ -1,6 +1,6 @@
 """A case with ages and space in, its solution out."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,17 +8,23 @@ from dolfinx import fem
 
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.formulas import coordinates
+from popfem.problems.accuracy.work import cohort_work
+from popfem.problems.age.checks import table_warnings
 from popfem.problems.age_dispersal.cohorts import Cohorts, State, open_cohorts
 from popfem.problems.age_dispersal.renewal import reproduction
 from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.dispersal.census import Census
-from popfem.problems.dispersal.roughness import roughness_warnings
-from popfem.problems.dispersal.solve import DispersalSolution
+from popfem.problems.dispersal.meshing import meshed
+from popfem.problems.dispersal.solution import DispersalSolution
 from popfem.problems.observers import Checkpointer, Frames, Series, frame_times
+from popfem.problems.resolution import Resolution
 from popfem.problems.solution import begin_summary
+from popfem.runtime.errors import counted
 from popfem.runtime.parallel import largest, smallest, total, world
 from popfem.runtime.progress import Stopwatch
 from popfem.solvers.marching import march
+
+_SWEEPS = 30  # through a life: about as many as the growth rate takes
 
 
 @dataclass
@@ -29,11 +35,17 @@ class AgeDispersalSolution(DispersalSolution):
 
 
 def solve_age_dispersal(
-    case: AgeDispersalCase, refinements: int = 0, checkpoints: Checkpoints | None = None
+    case: AgeDispersalCase, resolution: Resolution, checkpoints: Checkpoints | None = None, earlier: Any = None
 ) -> AgeDispersalSolution:
-    """Project a case to its end, with its cells in age and space halved ``refinements`` times. Collective."""
+    """Project a case to which this resolution has been applied.
+
+    ``earlier`` is a solution whose mesh may serve. Collective.
+    """
     clock = Stopwatch()
-    with clock.stage("all", "Meshing and compiling"), open_cohorts(case, refinements) as cohorts:
+    assert resolution.mesh
+    with clock.stage("mesh", "Meshing"):
+        mesh = meshed(case, resolution.mesh, getattr(earlier, "meshed", earlier), most_halvings=0)
+    with clock.stage("all", "Compiling the equations"), open_cohorts(case, mesh) as cohorts:
         problem, basis, census = cohorts.problem, cohorts.problem.basis, Census(cohorts.problem)
 
         def local_total(time: float) -> fem.Function:
@@ -51,9 +63,9 @@ def solve_age_dispersal(
         state, density, factorisations = cohorts.state(case.end), local_total(case.end), cohorts.movement.factorisations
         errors = _errors(cohorts, census, state)
         warnings = [*problem.domain.warnings, *(checkpoints.warnings if checkpoints else ()), *_doubts(cohorts, state)]
-        warnings += roughness_warnings(problem)
+        warnings += table_warnings(case)
         with clock.stage("growth rate", "Finding the growth rate"):
-            renewal = reproduction(cohorts, warnings) if case.output.growth_rate is not False else {}
+            renewal, residual, mode = reproduction(cohorts) if case.output.growth_rate is not False else ({}, 0.0, None)
 
     def aged(young: float, old: float) -> fem.Function:
         return basis.function(state.densities @ cohorts.counted(young, old, state.time))
@@ -62,20 +74,45 @@ def solve_age_dispersal(
     maps |= {f"ages {low:g} to {high:g}": aged(low, high) for low, high in case.output.age_bands}
     summary = begin_summary(case, basis.count * cohorts.classes, world().size)
     summary |= {"cells": problem.domain.cell_count, "degree": basis.degree, "age_cells": cohorts.cells}
-    summary |= {"time": case.end, "steps": cohorts.steps, "factorisations": factorisations, "iterations": 0}
-    summary |= {"route": f"{cohorts.steps:,} steps of {cohorts.cells} cohorts", "birth_rate": series.rows[-1][-1]}
+    summary |= {
+        "time": case.end,
+        "steps": cohorts.steps,
+        "factorisations": factorisations,
+        "iterations": 0,
+    }
+    summary |= {
+        "route": f"{counted(cohorts.steps, 'step')} of {counted(cohorts.cells, 'cohort')}",
+        "birth_rate": series.rows[-1][-1],
+    }
     summary |= census.figures(density) | (
         {"open_class": basis.total(aged(case.age.max, np.inf))} if case.age.open else {}
     )
-    summary |= errors | renewal | {"warnings": warnings, "seconds": clock.seconds.pop("all"), "stages": clock.seconds}
+    summary |= (
+        errors
+        | renewal
+        | {"warnings": warnings, "seconds": clock.seconds.pop("all") + clock.seconds["mesh"], "stages": clock.seconds}
+    )
     tables = {"series": series.columns()}
     if len(probes := np.array(case.output.probes)):
         by_age = cohorts.by_age(cohorts.at_points(basis.evaluator(probes), state), state.time)
         ages = cohorts.width * (np.arange(cohorts.cells) + 0.5)
         tables["profiles"] = {"age": ages, **dict(zip(census.headings[1:], by_age, strict=True))}
         tables["probes"] = {**coordinates(case.mesh.as_given(probes)), "P": np.array(summary["probes"])}
-    density.name, in_doubt = "u", cohorts.is_underresolved(max(map(largest, frames.saved.values())))
-    return AgeDispersalSolution(case, density, summary, tables, basis, frames.saved, maps, in_doubt=in_doubt)
+    density.name, pace = "u", 2 / case.age.max  # that of generations, roughly
+    scales = replace(
+        census.scales(density), rate=pace, rate_noise=residual**2 * pace if residual < 1e-5 else residual * pace
+    )
+    carried, movement = cohorts.cells * (cohorts.steps + _SWEEPS * bool(renewal)), cohorts.movement
+    counts = (
+        round(carried * (0.1 + 0.9 * cohorts.solved_share)),
+        movement.passages_made,
+        movement.assemblies,
+        cohorts.births.assemblies,
+    )
+    work = cohort_work(basis.count, problem.domain.dimension, *counts)
+    return AgeDispersalSolution(
+        case, density, summary, tables, resolution, scales, problem, mesh, frames.saved, maps, mode=mode, work=work
+    )
 
 
 def _errors(cohorts: Cohorts, census: Census, state: State) -> dict[str, Any]:
@@ -92,17 +129,10 @@ def _errors(cohorts: Cohorts, census: Census, state: State) -> dict[str, Any]:
 
 
 def _doubts(cohorts: Cohorts, state: State) -> list[str]:
-    found, local = [], cohorts.local_total(state.densities)
-    if (peclet := largest(cohorts.movement.peclet)) > 1:
-        found.append(
-            "The mesh does not resolve the drift at some ages (Péclet number up to "
-            f"{peclet:.3g}), so it was stabilised "
-            "by SUPG. Thin layers are smeared. Use smaller cells."
-        )
-    if smallest(local) < -1e-2 * largest(local) and not cohorts.case.exact:
-        found.append(
-            f"The local total falls below zero, to {smallest(local):.3g}. Use smaller cells, or more age.cells."
-        )
-    if cohorts.births.mean_fertility(np.array([0, cohorts.width]), state.time)[0] * cohorts.width > 0.7:
-        found.append("The newborn reproduce too fast for this step, so the answer is rough. Use more age.cells.")
-    return found
+    local = cohorts.local_total(state.densities)
+    if (least := smallest(local)) < -1e-2 * (peak := largest(local)) and not cohorts.case.exact:
+        return [
+            f"The local total falls below zero, by {-least / max(peak, -least):.0%} of its peak. "
+            "Use smaller cells, or more age.cells."
+        ]
+    return []

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -16,9 +17,12 @@ from popfem.meshes.quadrature import lobatto_rule
 from popfem.problems.dispersal.density import DensitySpace
 from popfem.problems.dispersal.loads import FixedEdges, PointLoads
 from popfem.problems.dispersal.problem import Field, Problem
-from popfem.problems.dispersal.rates import as_rate
+from popfem.problems.dispersal.rates import ByHabitat, as_rate
+from popfem.problems.dispersal.signs import stays_positive
 from popfem.problems.dispersal.survey import Surveyor, Upwinding
 from popfem.problems.scope import Scope
+
+_TIMES = 17  # at which rates are sampled for their sign
 
 
 def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> Problem:
@@ -37,12 +41,17 @@ def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> P
         for name, edge in case.boundary.items()
     }
 
+    times = np.linspace(case.start, case.end, _TIMES if case.time else 1)
+    positive = bool(case.time and not case.exact and not aged) and stays_positive(
+        _supplies(case, basis, given["source"]), scope, times
+    )
+
     def rate(name: str) -> Any:
-        return as_rate(name, given[name], domain, scope)
+        return as_rate(name, given[name], domain, scope, times, positive)
 
     def open_edge(name: str) -> OpenEdge:
         rates = {
-            key: as_rate(key, [(f"boundary.{name}.{key}", value)], domain, scope)
+            key: as_rate(key, [(f"boundary.{name}.{key}", value)], domain, scope, times, positive)
             for key, value in on_edges[name].items()
         }
         return OpenEdge(domain.edge_mark(name), **rates)
@@ -56,6 +65,7 @@ def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> P
         source=rate("source"),
         edges={name: open_edge(name) for name in on_edges},
         advective=case.rates.drift_form == "advective",
+        restoring=positive,
     )
     initial, exact = (
         Field(key, table.u, scope.ufl(key, table.u)) if table else None
@@ -107,6 +117,19 @@ def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> P
         case.output,
         lambda domain, degree: build(case.with_parameters(scope.constants).with_degree(degree), domain),
     )
+
+
+def _supplies(case: DispersalCase, basis: DensitySpace, source: ByHabitat) -> list[tuple[str, Any, np.ndarray]]:
+    """The start, and whatever adds or removes individuals in an empty place, with points where each holds."""
+    domain, centres = basis.domain, basis.domain.nodes.mean(axis=1)
+    found = [(key, rate, centres[domain.habitat_marks == mark]) for mark, (key, rate) in enumerate(source)]
+    found += [("initial.u", case.initial and case.initial.u, centres)]
+    found += [(one.key, one.rate, one.points) for one in domain.sources]
+    for name, edge in case.boundary.items():
+        found.append(
+            (f"boundary.{name}.{'u' if edge.u else 'influx'}", edge.u or edge.influx, domain.edge_middles(name))
+        )
+    return [supply for supply in found if supply[1] is not None]
 
 
 def _missing_source(terms: list[Term], exact: Field, scope: Scope, in_time: bool) -> Term:

@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from popfem.cases.formulas import Formula
 from popfem.problems.dispersal.problem import Problem
+from popfem.problems.solution import Scales
 from popfem.runtime.compiler import compile_expression, compile_form
 from popfem.runtime.parallel import largest, smallest, total
 
@@ -50,6 +51,12 @@ class Census:
             for i, name in enumerate(domain.habitat_names, start=1)
         }
         return figures | {"area": float(areas.sum()), "probes": self.probes(function), "habitats": habitats}
+
+    def scales(self, function: fem.Function) -> Scales:
+        """The sizes beside which the errors of this density's total and probes are judged."""
+        numbers = np.abs(self._basis.cell_totals(function))
+        mass, squares = total([numbers.sum(), (numbers * (numbers / self._basis.domain.areas())).sum()])
+        return Scales(float(mass), float(squares / mass) if mass else 0.0)
 
     def squared_error(self, function: fem.Function) -> fem.Form:
         """The form of ∫ (u − exact)² over this rank's cells."""

@@ -40,7 +40,9 @@ def coarse_problem(fine: Problem) -> Iterator[tuple[Problem, System]]:
 def carried(coarse: Problem, unknowns: np.ndarray, fine: Problem) -> np.ndarray:
     """This rank's fine unknowns for the function that has these coarse ones."""
     space = fine.basis.space
-    nodes = fine.domain.cell_map.in_descendants(space.element.interpolation_points, fine.domain.halvings)
+    nodes = fine.domain.cell_map.in_descendants(
+        space.element.interpolation_points, fine.domain.halvings - coarse.domain.halvings
+    )
     found = np.empty(len(fine.equation.unknowns.x.array))
     found[space.dofmap.list.ravel()] = in_cells(coarse.basis.function(unknowns), nodes).ravel()
     return found[: fine.basis.size]

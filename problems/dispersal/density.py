@@ -6,7 +6,7 @@ from typing import Any
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 
 from popfem.forms.parabolic import screened_laplacian
 from popfem.meshes.domain import Domain
@@ -107,6 +107,13 @@ class DensitySpace:
             distance = np.abs((self.distance.x.array[space.dofmap.list[placed.cells]] * shapes).sum(axis=1))
             weights = weights * distance[:, None] ** (1 if testing else self.exponent)
         return PointEvaluator(placed, self.space.dofmap.list[placed.cells], weights)
+
+    def load(self, evaluator: PointEvaluator, strengths: np.ndarray) -> np.ndarray:
+        """The transpose of an evaluator: this rank's load from sources of these strengths at its points. Collective."""
+        load = la.vector(self.space.dofmap.index_map)
+        np.add.at(load.array, evaluator.unknowns, strengths[evaluator.placed.mine, None] * evaluator.weights)
+        load.scatter_reverse(la.InsertMode.add)
+        return np.array(load.array[: self.size])
 
     def cell_totals(self, function: fem.Function) -> np.ndarray:
         """The number of individuals in each of this rank's cells."""

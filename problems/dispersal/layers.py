@@ -48,6 +48,8 @@ def treat_layers(case: DispersalCase, landscape: Landscape) -> Landscape:
     exponent = 1 / (1 + max((powers.get(name, 1) for name in edges), default=1))
     # A mapped mesh suits √d and smooth solutions alike; only the special basis has other exponents built in.
     preferred = ["mapped", "special-basis", "quarter-point"] if exponent == 0.5 else ["special-basis", "graded"]
+    if grid.dimension == 2 and case.values_of("drift"):  # drift through long, thin cells defeats Newton's method
+        preferred = ["special-basis", *preferred]
     if case.time:  # the special basis does not conserve individuals exactly
         preferred = ["mapped" if exponent == 0.5 else "graded", "quarter-point"]
     preferred = ["graded", "quarter-point"] if places.points else preferred
@@ -62,10 +64,6 @@ def treat_layers(case: DispersalCase, landscape: Landscape) -> Landscape:
             continue
         if method.layer not in ("auto", treatment):
             raise InputError(f"method.layer: '{method.layer}' cannot be used here, as {objection}. '{treatment}' can.")
-        if treatment == "none":
-            grid.warnings.append(
-                f"No treatment suits the singular edges, as {objection}. Errors fall at first order only."
-            )
         break
     return treated
 

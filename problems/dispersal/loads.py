@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import numpy as np
-from dolfinx import la
 
 from popfem.cases.formulas import Rate
 from popfem.cases.loading import located
@@ -61,9 +60,8 @@ class PointLoads:
 
         The rates are taken at the scope's values, with any changes that are given.
         """
-        load = la.vector(self._basis.space.dofmap.index_map)
+        load = np.zeros(self._basis.size)
         for source, test in zip(self.sources, self._tests, strict=True):
-            strengths = source.strengths(self._scope.values | changes) * (only in ("", source.key))
-            np.add.at(load.array, test.unknowns, strengths[test.placed.mine, None] * test.weights)
-        load.scatter_reverse(la.InsertMode.add)
-        return np.array(load.array[: self._basis.size])
+            if only in ("", source.key):
+                load += self._basis.load(test, source.strengths(self._scope.values | changes))
+        return load

@@ -8,17 +8,17 @@ import numpy as np
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.loading import located
 from popfem.cases.samples import Samples, read_samples
-from popfem.meshes.distribution import distribute
 from popfem.meshes.domain import Domain
 from popfem.problems.differences import slope
 from popfem.problems.dispersal.builder import build
-from popfem.problems.dispersal.checks import checked_landscape
+from popfem.problems.dispersal.meshing import meshed
 from popfem.problems.dispersal.problem import Problem
 from popfem.problems.dispersal.steady import SteadySearch
 from popfem.problems.dispersal.transient import Dispersal
 from popfem.problems.observers import Sampler
+from popfem.problems.resolution import Resolution
 from popfem.runtime.errors import InputError, SolverError, at_point
-from popfem.runtime.parallel import from_root, on_root, smallest
+from popfem.runtime.parallel import from_root, smallest
 from popfem.solvers.eigenvalues import surely_stable
 from popfem.solvers.linear import peak
 from popfem.solvers.marching import march
@@ -53,10 +53,11 @@ def samples_on(case: DispersalCase, domain: Domain, aged: bool = False) -> Sampl
 
 @contextmanager
 def open_predictor(
-    case: DispersalCase, names: list[str], refinements: int, derivatives: bool
+    case: DispersalCase, names: list[str], resolution: Resolution, derivatives: bool
 ) -> Iterator[tuple["DispersalPredictor", Samples]]:
     """Mesh and compile a case for repeated solves. Collective."""
-    domain = distribute(on_root(lambda: checked_landscape(case, refinements)))
+    assert resolution.mesh
+    domain = meshed(case, resolution.mesh).domain
     samples, problem = samples_on(case, domain), build(case, domain, varying=names)
     with problem.system() as system:
         predictor = DispersalPredictor(

@@ -18,8 +18,11 @@ from popfem.problems.dispersal.rates import ByHabitat
 from popfem.problems.dispersal.survey import Surveyor, Upwinding
 from popfem.problems.scope import Scope
 from popfem.runtime.compiler import compile_form
+from popfem.runtime.parallel import largest, smallest
 from popfem.solvers.linear import assemble_vector
 from popfem.solvers.system import System
+
+LONG = 1e7  # times the time that movement takes between nodes; rounding would then change the total by 1e-9
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,9 @@ class Problem:
 
     def system(self, whole: bool = False) -> System:
         """The matrices and the solver, for use in a ``with`` block. ``whole`` is as for System."""
+        if self.time and not whole:
+            # A matrix's rows do not sum exactly to zero, which over a long run would add or remove individuals.
+            whole = largest(self.survey().mixing()) * (self.time.end - self.time.start) > LONG
         system = System(self.equation, self.edges.unknowns, self.basis.levels(), bool(self.time), whole)
         system.values, system.load = self.edges.values(), self.sources.load()
         return system
@@ -93,6 +99,24 @@ class Problem:
             system.load = self.sources.load()
         if self.uses(*changes):
             system.changed(only_time=changes.keys() == {"t"})
+
+    def shortest_length(self) -> tuple[float, float]:
+        """The shortest length that a first mesh should show, and the fastest growth of a sparse population.
+
+        It is the width of a front, the depth of a layer of decay, or on an interval D/|V|. In two dimensions the layers
+        are left to local refinement. It is infinite if there is none.
+        """
+        length, growth, now = np.inf, 0.0, self.scope.values["t"]
+        for time in np.linspace(self.time.start, self.time.end, 13) if self.time and self.uses("t") else [now]:
+            self.scope.set({"t": time})
+            survey = self.survey()
+            lengths, growing = survey.reaction_lengths(), survey.slope.max(axis=1) > 0
+            if self.domain.dimension == 1:
+                peclet = np.where(survey.diffuses, survey.peclet, 0)
+                lengths, growing = np.minimum(lengths, 2 * survey.spacing / np.maximum(peclet, 1e-30)), growing | True
+            length, growth = min(length, smallest(lengths[growing])), max(growth, largest(survey.slope))
+        self.scope.set({"t": now})
+        return length, growth if growth < 1e20 else 0.0
 
     def projected(self, system: System, field: Field | None, load: np.ndarray | float = 0.0) -> np.ndarray:
         """The unknowns of the L2 projection of a density plus a load, which keeps the number of individuals."""

@@ -9,12 +9,12 @@ import ufl
 
 from popfem.cases.fields import entries_of
 from popfem.cases.formulas import Formula
+from popfem.forms.dependence import degree_in
 from popfem.forms.formulas import Expr
 from popfem.forms.parabolic import Rate
 from popfem.meshes.domain import Domain
-from popfem.problems.dispersal.tensors import diffusion_tensors, least_eigenvalue
+from popfem.problems.dispersal.signs import needs_magnitude
 from popfem.problems.scope import Scope
-from popfem.runtime.parallel import anywhere, together
 
 #: One rate in each habitat, in the order of their marks: the key that gives it there, and the value or None.
 type ByHabitat = Sequence[tuple[str, Any]]
@@ -28,15 +28,33 @@ def formulas_in(given: ByHabitat, domain: Domain) -> Iterator[tuple[str, Formula
                 yield inner_key, entry, np.array([used == key for used, _ in given])[domain.habitat_marks]
 
 
-def as_rate(name: str, given: ByHabitat, domain: Domain, scope: Scope) -> Rate | None:
-    """A rate as a function of the density; None if no habitat has it. The capacity becomes its reciprocal."""
+def as_rate(
+    name: str, given: ByHabitat, domain: Domain, scope: Scope, times: np.ndarray, positive: bool = False
+) -> Rate | None:
+    """A rate as a function of the density; None if no habitat has it. The capacity becomes its reciprocal.
+
+    It is evaluated at |u| where an undershoot would leave it undefined at any of the ``times``. If the true density is
+    ``positive`` it always is, and a source is continued as an odd function, so that no undershoot can run away.
+    """
     if all(value is None for _, value in given):
         return None
-    guarded = {key for key, value in dict(given).items() if _needs_magnitude(key, value, domain, scope)}
+    crowded = {
+        key: value for key, value in given if any("u" in getattr(one, "names", ()) for _, one in entries_of(value))
+    }
+    guarded = {key for key, value in crowded.items() if positive or needs_magnitude(key, value, domain, scope, times)}
     shapes = {"drift": ((domain.dimension,),), "diffusion": ((), (domain.dimension,) * 2)}.get(name, ((),))
 
     def translated(key: str, value: Any, u: Expr) -> Expr:
-        u = abs(u) if key in guarded else u
+        if key not in guarded:
+            return plain(key, value, u)
+        if not (positive and name in ("source", "influx")):
+            return plain(key, value, abs(u))
+        if degree_in(plain(key, value, marker := ufl.Constant(domain.mesh)), marker) <= 1:
+            return plain(key, value, u)
+        mirrored = plain(key, value, ufl.conditional(ufl.lt(u, 0), -u, u))
+        return ufl.conditional(ufl.lt(u, 0), 2 * plain(key, value, scope.constant(1e-100)) - mirrored, mirrored)
+
+    def plain(key: str, value: Any, u: Expr) -> Expr:
         if not isinstance(value, tuple):
             expression = scope.ufl(key, value, shapes, u=u)
             return 1 / expression if name == "capacity" else expression
@@ -56,7 +74,7 @@ def as_rate(name: str, given: ByHabitat, domain: Domain, scope: Scope) -> Rate |
         expressions = {key: translated(key, value, u) for key, value in formulas.items()}
         return _by_habitat(name, given, numbers, expressions, domain)
 
-    if any("u" in getattr(entry, "names", ()) for _, value in given for _, entry in entries_of(value)):
+    if crowded:
         return at_density
     expression = at_density(None)
     return lambda _: expression
@@ -77,21 +95,6 @@ def _by_habitat(
         widened = expression if expression.ufl_shape == shape else expression * ufl.Identity(shape[0])
         rate = ufl.conditional(ufl.gt(holds, 0.5), widened, rate)
     return rate
-
-
-def _needs_magnitude(key: str, value: Any, domain: Domain, scope: Scope) -> bool:
-    """Whether to evaluate a rate at |u|, because an undershoot would make it undefined, or a diffusion negative."""
-    if not any("u" in getattr(entry, "names", ()) for _, entry in entries_of(value)):
-        return False
-    points = domain.nodes[:: 1 + len(domain.cells) // 8].mean(axis=1)
-
-    def sound(u: float) -> np.ndarray:
-        if key.endswith("diffusion"):
-            return np.asarray(least_eigenvalue(diffusion_tensors(scope, key, value, points, u=u)) >= 0)
-        values = [scope.numbers(key, entry, points, u=u).ravel() for _, entry in entries_of(value)]
-        return np.isfinite(np.concatenate(values))
-
-    return anywhere(together(lambda: sound(1e-40) & ~sound(-1e-40)))
 
 
 def _plain_numbers(value: Any) -> np.ndarray | None:

@@ -28,6 +28,8 @@ class Findings:
     route: str = ""
     iterations: int = 0
     growth_rate: float | None = None
+    growth_rate_noise: float = 0.0  # the error that rounding, or a mode that the mesh does not resolve, may leave in it
+    mode: np.ndarray | None = None  # of the growth rate, at this rank's unknowns
     warnings: list[str] = field(default_factory=list)
 
 
@@ -45,6 +47,13 @@ def invasion(problem: Problem, system: System, findings: Findings) -> Eigenvalue
     found: Eigenvalue | None
     if survey.pace < _NIL:  # nothing moves when sparse, so the best place sets the rate
         found = Eigenvalue(largest(survey.slope), _NIL, True)
+    elif largest(np.abs(survey.diffusion)) < _NIL:
+        # Drift alone sweeps a sparse population out, or into a point, in a finite time. No eigenvalue describes that.
+        if problem.output.growth_rate:
+            findings.warnings.append(
+                "There is no growth rate, as a sparse population only drifts, and does not diffuse."
+            )
+        return None
     else:
         with system.kept():
             system.assign(SPARSE)
@@ -53,14 +62,13 @@ def invasion(problem: Problem, system: System, findings: Findings) -> Eigenvalue
         findings.warnings.append("The growth rate is missing: the eigenvalue solver could not find it.")
         return None
     findings.growth_rate = found.value if abs(found.value) > found.noise else 0.0
+    findings.mode, findings.growth_rate_noise = found.mode, found.noise
     if peak(denser - survey.slope) > 1e-3 * peak(survey.slope) > _NIL:
         findings.warnings.append(
             "Growth per head has no limit as u falls to zero, so only the sign of growth_rate means anything."
         )
     elif not found.reliable:
-        findings.warnings.append(
-            "The growth rate may be wrong: its mode is not resolved on this mesh. Use smaller cells."
-        )
+        findings.growth_rate_noise = max(abs(found.value), largest(survey.slope) - found.value)
     return found
 
 

@@ -3,11 +3,12 @@
 import numpy as np
 import ufl
 
+from popfem.meshes.evaluation import in_cells
 from popfem.problems.dispersal.coarse import carried, coarse_problem
 from popfem.problems.dispersal.problem import Problem
+from popfem.problems.dispersal.solution import DispersalSolution
 from popfem.problems.dispersal.stability import smooth_field
 from popfem.problems.dispersal.survey import Survey
-from popfem.problems.solution import Solution
 from popfem.runtime.parallel import smallest, total
 from popfem.runtime.progress import report
 from popfem.solvers.linear import peak
@@ -34,9 +35,20 @@ def coarse_state(fine: Problem, damped: bool) -> np.ndarray | None:
         return carried(coarse, system.state, fine)
 
 
-def sampled(solution: Solution, problem: Problem) -> np.ndarray:
+def sampled(solution: DispersalSolution, problem: Problem) -> np.ndarray:
     """A problem's unknowns for a solution on another mesh of the same domain."""
-    basis = problem.basis
+    basis, hierarchy = problem.basis, solution.basis.domain.hierarchy
+    if (levels := next((i for i, one in enumerate(hierarchy) if one is basis.domain), None)) == 0:
+        return carried(solution.problem, solution.frames[0.0][: solution.basis.size], problem)
+    if levels:  # a coarser level of the same mesh: each cell takes the mean of its descendants
+        means = (
+            in_cells(solution.unknowns(), basis.domain.cell_map.centre)
+            .reshape(len(basis.domain.cells), -1)
+            .mean(axis=1)
+        )
+        values = np.zeros(len(basis.weight_at_nodes))
+        values[basis.space.dofmap.list] = means[:, None]
+        return values[: basis.size]
     mine, weights = np.nan_to_num(solution.at_own(basis.nodes[: basis.size])), basis.weight_at_nodes[: basis.size]
     return np.asarray(np.divide(mine, weights, out=np.zeros(basis.size), where=weights > 0))
 

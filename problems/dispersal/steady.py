@@ -7,15 +7,16 @@ decides persistence, and under Verhulst's crowding Newton's method descends to t
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import partial
 
 import numpy as np
 
 from popfem.forms.dependence import degree_in
 from popfem.problems.dispersal.coarse import starts_from_coarse
 from popfem.problems.dispersal.problem import Problem
+from popfem.problems.dispersal.solution import DispersalSolution
 from popfem.problems.dispersal.stability import Findings, growth_of_changes, has_inflow, invasion
 from popfem.problems.dispersal.starts import balanced_density, coarse_state, highest_capacity, sampled
-from popfem.problems.solution import Solution
 from popfem.runtime.errors import InputError, SolverError
 from popfem.runtime.parallel import anywhere, largest, smallest
 from popfem.runtime.progress import report
@@ -25,6 +26,7 @@ from popfem.solvers.nonlinear import Outcome, descent_newton, newton, picard
 from popfem.solvers.relaxation import relax
 from popfem.solvers.system import System
 
+_EXTINCT = 1e-10  # of the start; where diffusion vanishes with u, Newton's method nears zero only slowly
 _NO_LIMIT = "Add a capacity or more mortality."
 
 
@@ -49,8 +51,8 @@ class Route:
 class SteadySearch:
     """Leaves the steady state in ``system``. Every method is collective."""
 
-    def __init__(self, problem: Problem, system: System, earlier: Solution | None = None) -> None:
-        """``earlier`` is the solution on a mesh that this one refines."""
+    def __init__(self, problem: Problem, system: System, earlier: DispersalSolution | None = None) -> None:
+        """``earlier`` is a solution at another resolution, to start from."""
         self.problem, self.system, self._earlier = problem, system, earlier
         self.findings = Findings()
         self.has_inflow = has_inflow(system)
@@ -166,17 +168,18 @@ class SteadySearch:
         """Try each route in turn, until one ends at a state that is stable and not negative."""
         system = self.system
         failures: list[tuple[Route, Outcome]] = []
+        may_end_at_zero = zero_is_stable or self.findings.growth_rate is None
         negative: tuple[str, np.ndarray] | None = None
         for route in self._routes():
             system.state = route.start
             at_first, outcome = peak(system.state), self._take(route.way)
             failure, size = outcome.failure, peak(system.state)
-            extinct = not self.has_inflow and size <= 1e-20 * at_first
+            extinct = not self.has_inflow and size <= _EXTINCT * at_first
             if failure:
                 pass
             elif extinct:
                 # Newton's method may overshoot to zero past a viable state; relaxation cannot.
-                failure = "" if zero_is_stable and route.way in (Way.RELAX, Way.FOLLOW) else "it ended at u = 0"
+                failure = "" if may_end_at_zero and route.way in (Way.RELAX, Way.FOLLOW) else "it ended at u = 0"
                 system.state = 0.0
             elif smallest(system.state) < -0.05 * size:
                 failure = "it ended at negative densities"
@@ -204,9 +207,11 @@ class SteadySearch:
         else:
             tried = "; ".join(f"by {route.name}, {outcome.failure}" for route, outcome in failures)
             remedy = (
-                "Check that removals do not exceed what the population can bear, refine the mesh, or give an "
-                "[initial] u near the expected state."
+                "Add [initial] and [time] to see what becomes of the population. If it settles, start from an "
+                "[initial] u near that state."
             )
+            if self._is_harvested():
+                remedy = f"Check that removals do not exceed what the population can bear. {remedy}"
             raise SolverError(
                 f"No stable steady state was found: {tried}. {_NO_LIMIT if failures[-1][1].unbounded else remedy}"
             )
@@ -258,7 +263,8 @@ class SteadySearch:
         here = self.problem.survey(self.system.state)
         pace = here.pace + peak(here.slope)
         first_step = 0.1 / pace if 0 < pace < np.inf else 1.0
-        return self._solve(lambda: relax(self.system, first_step, not self.has_inflow, faithful=way is Way.FOLLOW))
+        adapt = partial(self.problem.upwinding.follow, self.system)
+        return self._solve(lambda: relax(self.system, first_step, not self.has_inflow, way is Way.FOLLOW, adapt))
 
     def _polish(self) -> Outcome:
         """The first step is the coarse mesh's error. Stop at a thousandth of what full order would leave of that."""

@@ -8,7 +8,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from popfem.cases.timing import Stepping
 from popfem.forms.dependence import parts_of
 from popfem.forms.equation import Densities, Equation, Gain, sum_of
 from popfem.forms.formulas import Expr
@@ -19,12 +18,13 @@ from popfem.problems.dispersal.tensors import least_eigenvalue
 from popfem.problems.scope import Scope
 from popfem.runtime.compiler import compile_expression
 from popfem.runtime.errors import at_point
-from popfem.runtime.parallel import anywhere, first_flagged, largest, smallest, total
+from popfem.runtime.parallel import anywhere, first_flagged, largest, smallest
 from popfem.solvers.linear import peak
 from popfem.solvers.system import System
 
 #: Stands for u = 0, where the derivative of a rate such as √u is 0·∞.
 SPARSE = 1e-100
+_NIL = 1e-20  # a diffusion this small, or a rate as large as its reciprocal, is left over from SPARSE
 _NOTABLE_CHANGE = 0.05  # of τV; a smaller one is not worth new matrices
 
 
@@ -90,49 +90,39 @@ class Survey:
         slope[usable] = np.linalg.solve(diffusion[usable], drift[usable, :, None])[..., 0] / 2
         return np.asarray(slope / np.maximum(self.peclet, 1)[:, None])
 
-    def is_underresolved(self, time: Stepping) -> bool:
-        """Whether growth or mortality is fast for the cells or for a fixed step. Collective."""
-        rates = np.abs(self.slope).max(axis=1)
-        spacing = np.ptp(self._corners, axis=1).max(axis=1) / self.basis.degree
-        in_a_step = 0.3 if time.theta in (None, 0.5) else 0.02
-        return anywhere(
-            (rates * spacing**2 > 0.1 * self.basis.degree * _mean(least_eigenvalue(self.diffusion)))
-            | (rates * (time.step or 0) > in_a_step)
-        )
+    @property
+    def spacing(self) -> np.ndarray:
+        """The distance between the nodes of each cell."""
+        low, high = bounds(self._corners)
+        return np.asarray(bounds(high - low)[1] / self.basis.degree)
 
-    def warnings(self, unknowns: fem.Function) -> list[str]:
-        """What the mesh fails to resolve, given the function that this is the survey of. Collective."""
-        found = []
-        if anywhere(stabilised := self.supg_tau > 0):
-            count, cells = total([int(stabilised.sum()), len(stabilised)])
-            worst = largest(self.peclet)
-            remedy = (
-                f"Cells {max(worst, 1.1):.2g} times smaller would resolve it."
-                if worst < 1e6
-                else "Diffusion is nil there."
-            )
-            found.append(
-                f"The mesh does not resolve the drift in {count:,.0f} of {cells:,.0f} cells (Péclet number up to "
-                f"{worst:.3g}), so they were stabilised by SUPG. Layers thinner than a cell are smeared, and "
-                f"totals and the growth rate may be off. {remedy}"
-            )
+    @property
+    def diffuses(self) -> np.ndarray:
+        """A flag for each cell where diffusion does not vanish in any direction."""
+        return np.asarray(_mean(least_eigenvalue(self.diffusion)) > _NIL)
+
+    def mixing(self) -> np.ndarray:
+        """The rate at which movement mixes neighbouring nodes in each cell: D/h² + |V|/h."""
+        diffusion, drift = (np.abs(one).max(axis=tuple(range(1, one.ndim))) for one in (self.diffusion, self.drift))
+        return np.asarray(np.nan_to_num(diffusion / self.spacing**2 + drift / self.spacing, posinf=0))
+
+    def reaction_lengths(self) -> np.ndarray:
+        """√(D/|slope|) in each cell: the width of a front, or the depth to which a hostile place is entered.
+
+        It is infinite where there is no reaction or no diffusion.
+        """
+        diffusion, rate = _mean(least_eigenvalue(self.diffusion)), np.abs(self.slope).max(axis=1)
+        with np.errstate(all="ignore"):
+            return np.where((diffusion > _NIL) & (rate > 0) & (rate < 1 / _NIL), np.sqrt(diffusion / rate), np.inf)
+
+    def warnings(self) -> list[str]:
+        """A warning if diffusion is negative anywhere at this density. Collective."""
         least = least_eigenvalue(self.diffusion)
-        lowest, highest = bounds(self.basis.sample(unknowns, self.basis.space.element.interpolation_points))
-        steep = np.flatnonzero(highest - lowest > 0.3 * max(largest(highest), -smallest(lowest)))
-        spacing = np.ptp(self._corners[steep], axis=1).min(axis=1) / self.basis.degree
-        thin = np.abs(self.slope[steep]).max(axis=1) * spacing**2 > 4 * _mean(least[steep])
-        if point := first_flagged(thin, _mean(self.basis.domain.nodes[steep])):
-            found.append(
-                f"Near {at_point(point)} the density changes over less than a cell, because growth or mortality "
-                "outruns diffusion. Use smaller cells or a higher degree."
-            )
         if smallest(least) < -1e-2 * largest(least) and (
             point := first_flagged((least < 0).any(axis=1), _mean(self.basis.domain.nodes))
         ):
-            found.append(
-                f"Diffusion is negative near {at_point(point)} at this density, so the answer means nothing there."
-            )
-        return found
+            return [f"Diffusion is negative near {at_point(point)} at this density, so the answer means nothing there."]
+        return []
 
 
 def _mean(values: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 
 import numpy as np
 
@@ -10,15 +10,16 @@ from popfem.cases.formulas import Formula
 from popfem.cases.loading import located
 from popfem.cases.timing import Stepping
 from popfem.meshes.courses import Course
+from popfem.meshes.reference import bounds
 from popfem.problems.checkpoints import Snapshot
 from popfem.problems.dispersal.balance import Balance
 from popfem.problems.dispersal.positivity import Limiter
-from popfem.problems.dispersal.problem import Problem
+from popfem.problems.dispersal.problem import LONG, Problem
 from popfem.problems.dispersal.undefined import name_undefined_formula
 from popfem.runtime.errors import InputError
-from popfem.runtime.parallel import anywhere, smallest
+from popfem.runtime.parallel import anywhere, largest, smallest
 from popfem.solvers.integrator import Integrator, Position, StepRule
-from popfem.solvers.linear import peak
+from popfem.solvers.linear import norm, peak
 from popfem.solvers.schemes import ESDIRK4, TR_BDF2, theta_method
 from popfem.solvers.stepping import Stepper, fastest_decay
 from popfem.solvers.system import System, Tangent
@@ -36,32 +37,40 @@ class Dispersal(Integrator):
         balance: Balance | None = None,
         tangents: Sequence[Tangent] = (),
         on_time: Callable[[], None] = lambda: None,
+        times: Sequence[float] = (),
     ) -> None:
-        """Each step counts its flows if there is a ``balance``. ``on_time`` is called whenever the time is set."""
+        """Each step counts its flows if there is a ``balance``. ``on_time`` is called whenever the time is set.
+
+        With ``times``, the steps end at exactly those.
+        """
         time = problem.time
         assert isinstance(time, Stepping)
         self.problem, self._time, self._on_time = problem, time, on_time
-        stepper = Stepper(
-            system,
+        course, sparse = self._course(*problem.varying.values()), problem.survey()
+        span, scheme = (
+            time.end - time.start,
             ESDIRK4 if time.step is None else TR_BDF2 if time.theta is None else theta_method(time.theta),
-            self.set_time,
-            balance,
-            frozen=problem.method.nonlinear == "picard",
-            tolerance=1e-10 if time.step else max(1e-4 * time.tolerance, 1e-13),
-            tangents=tangents,
         )
-        course = self._course(*problem.varying.values())
+        self._can_grow = bool(problem.varying) or not problem.equation.is_linear or largest(sparse.slope) > 0
         rule = StepRule(
             time.start,
             time.end,
             time.step,
             time.tolerance,
             course.jumps(),
-            np.zeros(0) if time.step else course.landmarks(),
-            (time.end - time.start) / _FEWEST_STEPS if problem.varying else math.inf,
+            np.zeros(0) if time.step or times else course.landmarks(),
+            span / _FEWEST_STEPS if problem.varying else math.inf,
             any(part.breaks for part in course.parts),
+            # Rounding in the steep F of a rough start, times the step, would add or remove individuals.
+            LONG / (largest(sparse.mixing()) or 1e-300),
+            # What a bad season leaves, however little, may be all that a good one has to grow from.
+            1e-100 if problem.varying else StepRule.negligible,
         )
-        super().__init__(stepper, rule)
+        if times:
+            rule, scheme = replace(rule, step=span, jumps=times), replace(scheme, embedded=None)
+        tolerance = 1e-10 if time.step else max(1e-4 * time.tolerance, 1e-13)
+        frozen = problem.method.nonlinear == "picard"
+        super().__init__(Stepper(system, scheme, self.set_time, balance, frozen, tolerance, tangents), rule)
         limited = problem.method.positive or not problem.equation.is_linear
         self._limiter = Limiter(problem.basis, problem.edges.unknowns) if limited else None
         #: The sum over the steps of the share of the population that the limiter moved.
@@ -76,19 +85,28 @@ class Dispersal(Integrator):
     def _course(self, *rates: object) -> Course:
         return Course.of(rates, self.problem.scope.constants, "t", self._time.start, self._time.end)
 
-    def doubts(self) -> list[str]:
-        """A warning for each formula that changes too fast for a fixed step."""
-        if not self._time.step:
-            return []
-        cuts = np.r_[
-            np.arange(self._time.start, self._time.end, self._time.step), self.rule.jumps, self._time.saved_times
-        ]
-        return [
-            f"{key} changes too fast for time.step near t = {time:.4g}, so the answer may be far off. "
-            "Use a shorter step, or leave it out."
-            for key, rate in self.problem.varying.items()
-            if (time := self._course(rate).unfollowed(cuts)) is not None
-        ]
+    def follows_rates(self) -> bool:
+        """Whether fixed steps are short enough to follow every formula of time."""
+        cuts = np.r_[np.arange(self._time.start, self._time.end, self._time.step or np.inf), self.rule.jumps]
+        return not self._time.step or self._course(*self.problem.varying.values()).unfollowed(cuts) is None
+
+    def tail_growth(self, before: np.ndarray, length: float) -> float:
+        """In each cell, the lesser of the e-folds that the local growth allows, and those by which u did change."""
+        if not self._can_grow:
+            return 0.0
+        cells, state = self.problem.basis.space.dofmap.list, self.system.state
+        old, new = (bounds(np.abs(unknowns)[cells])[1] + 1e-300 for unknowns in (before, self.system.function.x.array))
+        change = np.log(new) - np.log(old)
+        if norm(state) > self.rule.negligible * self.position.largest:  # a decline that matters is followed too
+            change = np.abs(change)
+        slope = np.nan_to_num(self.problem.survey(state).slope, posinf=0)
+        return max(largest(np.minimum(np.where(slope < 1e20, slope, 0).max(axis=1) * length, change)), 0.0)
+
+    def is_spurious(self) -> bool:
+        """Rates that are continued below zero can give too long a step a second, negative solution."""
+        problem = self.problem
+        may_be = problem.rates.restoring and not problem.equation.is_linear and bool(self._time.step)
+        return may_be and problem.basis.total(self.system.function) < 0
 
     def start(self) -> None:
         """Put the initial density and the releases into the system."""
@@ -99,9 +117,7 @@ class Dispersal(Integrator):
             raise InputError(
                 located(problem.scope.path, "initial.u", "is missing or not finite everywhere. Correct it.")
             )
-        # A projection undershoots beside a jump, and growth or diffusion that depend on u would amplify that.
-        rough = self._limiter and not problem.exact and smallest(system.state) < -1e-3 * peak(system.state)
-        if self._limiter and (problem.method.positive or (rough and not self._starts_negative())):
+        if self._limiter and self._must_limit_start():
             self._limiter(system.function)
         if problem.upwinding.follow(system):
             self.set_time(time.start)
@@ -113,6 +129,19 @@ class Dispersal(Integrator):
                     f"below {limit:.3g}, or use theta = 0.5 or more."
                 )
 
+    def _must_limit_start(self) -> bool:
+        """Whether to remove the undershoots of the projection, which blurs it and so shifts a front.
+
+        Those beside a jump soon diffuse away. Those round a release are deep enough to upset a rate that uses u.
+        """
+        problem, state = self.problem, self.system.state
+        if problem.method.positive and not problem.rates.restoring:
+            return True
+        if problem.equation.is_linear or problem.exact or not smallest(state) < -1e-3 * peak(state):
+            return False
+        harmless = problem.rates.restoring and not problem.releases.sources and not problem.survey.movement_varies([])
+        return not harmless and not self._starts_negative()
+
     def _starts_negative(self) -> bool:
         initial, centres = self.problem.initial, self.problem.domain.nodes.mean(axis=1)
         if not (initial and isinstance(initial.given, Formula)):
@@ -122,7 +151,14 @@ class Dispersal(Integrator):
     def step(self, stop: float) -> None:
         super().step(stop)
         problem, function = self.problem, self.system.function
-        if self._limiter and problem.method.positive and (moved := self._limiter(function)):
+        # Where the true density cannot be negative, only what is reported is limited: limiting each step would turn
+        # the ripples ahead of a front into individuals, which then multiply.
+        if (
+            self._limiter
+            and problem.method.positive
+            and not problem.rates.restoring
+            and (moved := self._limiter(function))
+        ):
             self.moved += moved / max(problem.basis.total(function), moved)
         problem.upwinding.follow(self.system)
 
@@ -132,10 +168,7 @@ class Dispersal(Integrator):
         if self.warnings:
             return self.warnings[0]
         if smallest(self.system.state) < -0.5 * peak(self.system.state):
-            return (
-                "The density had turned negative. Check that a harvest does not exceed what the population can bear; "
-                "else use smaller cells, or method.positive = true."
-            )
+            return "The density had turned negative. Check that a harvest does not exceed what the population can bear."
         return super().remedy(length)
 
     def save(self, snapshot: Snapshot) -> None:

@@ -1,5 +1,6 @@
 """A case with samples in; estimates, and the solution that they give, out."""
 
+import itertools
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,15 +12,22 @@ from popfem.cases.base import Case
 from popfem.cases.fitting import Fit
 from popfem.cases.loading import load, located
 from popfem.cases.samples import Samples
+from popfem.problems.accuracy.axis import Axis
+from popfem.problems.accuracy.search import axes_of, first_resolution, solve_accurately
+from popfem.problems.accuracy.work import BUDGETS
 from popfem.problems.fitting import inference
 from popfem.problems.fitting.misfit import Evaluation, Misfit
 from popfem.problems.fitting.thresholds import AcrossJumps, thresholds_of
 from popfem.problems.models import open_predictor, solve
+from popfem.problems.resolution import Resolution
 from popfem.problems.solution import Solution
 from popfem.runtime.errors import InputError, PopfemError, suggest
 from popfem.runtime.parallel import world
 
-_MESH_SHIFT = 0.25  # of an interval's half-width
+_MOST_SHIFT = 0.1  # of an interval's width: how far refining may move an estimate
+_NARROWEST = 1e-3  # the relative width that an interval counts as having at least, for samples without noise
+_MOST_ROUNDS = 4
+_FITTING = 2  # times the budget of a run: the work that a fit may take
 
 
 def _fit_of(case: Case) -> Fit:
@@ -29,11 +37,12 @@ def _fit_of(case: Case) -> Fit:
 
 
 @contextmanager
-def open_misfit(case: Case, refinements: int = 0, derivatives: bool = True) -> Iterator[Misfit]:
-    """The misfit of a case to its samples. Collective."""
+def open_misfit(case: Case, resolution: Resolution | None = None, derivatives: bool = True) -> Iterator[Misfit]:
+    """The misfit of a case to its samples, by default at the resolution that a search would start from. Collective."""
+    resolution = resolution or first_resolution(case, axes_of(case))
     fit = _fit_of(case)
     used = {name for key, rate in case.formulas() if not key.startswith("fit.") for name in rate.names}
-    with open_predictor(case, [name for name in fit.parameters if name in used], refinements, derivatives) as (
+    with open_predictor(case, [name for name in fit.parameters if name in used], resolution, derivatives) as (
         predictor,
         samples,
     ):
@@ -44,21 +53,32 @@ def open_misfit(case: Case, refinements: int = 0, derivatives: bool = True) -> I
 def estimate(case: Case, profiles: bool) -> Solution:
     """Fit the parameters, and solve the case with them. Collective."""
     began = time.perf_counter()
-    with open_misfit(case) as misfit:
-        names, samples = misfit.names, misfit.samples
-        best, warnings = inference.minimise(misfit, np.array([case.parameters[name] for name in names]))
-        solves, known = misfit.solves, inference.uncertainty(misfit, best)
-        warnings += inference.doubts(misfit, best, known)
-        warnings += [
-            f"{name} places a jump, so its estimate is only as fine as the cells. Check with `popfem scan`."
-            for name in sorted(getattr(misfit.predictor, "jumping", ()))
-        ]
-        curves = [inference.profile(misfit, best, known, index) for index in range(len(names))] if profiles else []
-    values = misfit.values(best.point)
-    fitted = load(case, {f"parameters.{name}": value for name, value in zip(names, values.tolist(), strict=True)})
-    refined = _on_a_finer_mesh(fitted, best, known, warnings)
+    fitted, resolution, solves = case, first_resolution(case, axes := axes_of(case)), 0
+    for rounds in itertools.count():
+        with open_misfit(case, resolution) as misfit:
+            names, samples = misfit.names, misfit.samples
+            best, warnings = inference.minimise(misfit, np.array([fitted.parameters[name] for name in names]))
+            solves, known, values = (
+                solves + misfit.solves,
+                inference.uncertainty(misfit, best),
+                misfit.values(best.point),
+            )
+            fitted = load(
+                case, {f"parameters.{name}": value for name, value in zip(names, values.tolist(), strict=True)}
+            )
+            refined, doubts = _when_refined(fitted, resolution.halved(1), best, known)
+            if doubts and (finer := _worth_refining(fitted, axes, resolution, best, known, misfit.solves, rounds)):
+                resolution = finer
+                continue
+            warnings += inference.doubts(misfit, best, known) + doubts
+            warnings += [
+                f"{name} places a jump, so its estimate is only as fine as the cells. Check with `popfem scan`."
+                for name in sorted(getattr(misfit.predictor, "jumping", ()))
+            ]
+            curves = [inference.profile(misfit, best, known, index) for index in range(len(names))] if profiles else []
+            break
 
-    solution = solve(fitted)
+    solution = solve_accurately(fitted, start=resolution)
     ends = np.transpose([misfit.values(best.point + sign * np.minimum(known.half_widths, 1e3)) for sign in (-1, 1)])
     estimates: dict[str, Any] = {}
     for index, name in enumerate(names):
@@ -91,25 +111,47 @@ def _agreement(misfit: Misfit, evaluation: Evaluation) -> dict[str, Any]:
     }
 
 
-def _on_a_finer_mesh(
-    case: Case, best: Evaluation, known: inference.Uncertainty, warnings: list[str]
-) -> list[float | None]:
-    """Where the estimates would move to if every cell were halved: one solve there, and a linearised step."""
+def _when_refined(
+    case: Case, finer: Resolution, best: Evaluation, known: inference.Uncertainty
+) -> tuple[list[float | None], list[str]]:
+    """Where the estimates would move to at a finer resolution, and a warning for each that moves too far.
+
+    It takes one solve there, and a linearised step.
+    """
     try:
-        with open_misfit(case, refinements=1) as misfit:
-            finer = misfit(best.point)
+        with open_misfit(case, finer) as misfit:
+            there = misfit(best.point)
     except PopfemError as error:
-        warnings.append(f"The estimates could not be checked on a finer mesh. {error}")
-        return [None] * len(best.point)
-    shift = inference.gauss_newton_step(finer) - inference.gauss_newton_step(best)
+        return [None] * len(best.point), [f"The estimates could not be checked at a finer resolution. {error}"]
+    shift = inference.gauss_newton_step(there) - inference.gauss_newton_step(best)
     before, after = misfit.values(best.point), misfit.values(best.point + shift)
-    for name, moved, half_width, old, new in zip(misfit.names, shift, known.half_widths, before, after, strict=True):
-        if abs(moved) > max(_MESH_SHIFT * half_width, 1e-5) and old != new:
-            warnings.append(
-                f"Refining the mesh once moves {name} from {old:.6g} to {new:.6g}, more than its interval allows "
-                "for. Use smaller cells or a higher degree."
-            )
-    return list(after.tolist())
+    shares = np.abs(shift) / np.maximum(2 * known.half_widths, _NARROWEST)
+    return list(after.tolist()), [
+        f"Refining the mesh once moves {name} from {old:.6g} to {new:.6g}, which is {share:.2g} times the width of its "
+        "interval. Use smaller cells and steps, or set method.tolerance so that popfem refines them."
+        for name, share, old, new in zip(misfit.names, shares, before, after, strict=True)
+        if share > _MOST_SHIFT and old != new
+    ]
+
+
+def _worth_refining(
+    case: Any,
+    axes: list[Axis],
+    here: Resolution,
+    best: Evaluation,
+    known: inference.Uncertainty,
+    solves: int,
+    rounds: int,
+) -> Resolution | None:
+    """The resolution with every open axis halved, if that moves the estimates and a fit there is within the budget."""
+    finer = here.halved(1, **{axis.along: axis.is_open for axis in axes})
+    if finer == here or rounds == _MOST_ROUNDS:
+        return None
+    if finer != here.halved(1) and not _when_refined(case, finer, best, known)[1]:
+        return None
+    # Each solve carries the derivatives too, and the next fit starts beside its answer.
+    work = solve(case, finer).work * min(solves, 8) * (1 + len(best.point) / 2)
+    return finer if work <= _FITTING * BUDGETS[bool(case.method.tolerance)] else None
 
 
 def _sample_table(

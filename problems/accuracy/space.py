@@ -1,0 +1,110 @@
+"""The error of the elements in space."""
+
+import math
+from collections.abc import Collection, Hashable, Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from popfem.cases.base import MAX_DEGREE
+from popfem.problems.accuracy.axis import Axis, Comparison, Refinement
+from popfem.problems.accuracy.refiner import Refiner, first_mesh
+from popfem.problems.accuracy.work import SMALL, WORTH_KEEPING, next_degree_cost
+from popfem.problems.dispersal.solution import DispersalSolution
+from popfem.problems.resolution import Resolution
+
+_SAFETY = 1.25  # on an error that is worked out from the slowest convergence that is common
+
+
+class Space(Axis):
+    """The cells and the degree.
+
+    At a √r singularity the error falls only like h/p², and the factors here allow for that. Where the solution is
+    smooth they make an estimate a few times too large.
+    """
+
+    name, along = "the mesh", "space"
+
+    def __init__(self, case: Any, is_open: bool) -> None:
+        self._case, self.is_open = case, is_open
+        self._free_degree = bool(case.method.tolerance) or "degree" not in case.method.model_fields_set
+        self._refiner = Refiner(self._free_degree)
+
+    def key(self, resolution: Resolution) -> Hashable:
+        return resolution.degree, resolution.mesh and replace(resolution.mesh, outline=0)
+
+    def suits(self, solution: Any) -> bool:
+        """The march with joined steps serves at half the cost, unless its finer twin may become the answer."""
+        return super().suits(solution) if self.is_open else not solution.resolution.mesh.coarsened
+
+    def first(self, resolution: Resolution) -> Resolution:
+        resolution, self.meshed = first_mesh(self._case, resolution, self._free_degree)
+        return resolution
+
+    def comparisons(self, solution: Any, solved: Collection[Any]) -> Iterable[Comparison]:
+        here, domain = solution.resolution, solution.basis.domain
+        degree, dimension = here.degree, domain.dimension
+        if here.steps and here.steps.theta is not None and here.steps.theta < 0.5:
+            here = replace(here, steps=replace(here.steps, theta=None))  # on finer elements it would be unstable
+        if degree < MAX_DEGREE:
+            factor = _SAFETY / (1 - (degree / (degree + 1)) ** 2)
+            finer = Comparison.of(replace(here, degree=degree + 1), factor, next_degree_cost(degree, dimension))
+        else:
+            finer = Comparison.of(self._halved(solution), 2.0, 2**dimension)
+        if (levels := domain.halvings) > 1:
+            coarser = [replace(here, mesh=replace(here.mesh, coarsened=levels - up)) for up in (0, 1)]
+            return [Comparison(coarser, partial(_extrapolated, levels, degree), 5 / 4**levels), finer]
+        if levels:
+            return [Comparison.of(replace(here, mesh=replace(here.mesh, coarsened=1)), 0.5, 0.25), finer]
+        lower = replace(here, degree=degree - 1)
+        if self.is_open:  # a finer solve is never wasted, for it is the next answer if this one will not do
+            by_lower = solution.work > WORTH_KEEPING and any(one.resolution == lower for one in solved)
+        else:
+            by_lower = degree > 1 and solution.work * finer.cost > 3 * SMALL
+        if not by_lower:
+            return [finer]
+        # In time the error is seldom all from a singularity, and further solves are dear, so less is allowed for one.
+        factor = (0.6 if self._case.time else 1.0) / ((degree / (degree - 1)) ** 2 - 1)
+        return [Comparison.of(lower, factor, 1 / next_degree_cost(degree - 1, dimension)), finer]
+
+    def finer(self, solution: Any) -> Resolution | None:
+        return replace(solution.resolution, degree=solution.resolution.degree + 1) if self._free_degree else None
+
+    def _halved(self, solution: DispersalSolution) -> Resolution:
+        here = solution.resolution
+        assert here.mesh
+        if here.mesh.adaptive:
+            return here.marked(np.ones(solution.basis.domain.cell_count, dtype=np.int8))
+        return replace(here, mesh=replace(here.mesh, halvings=here.mesh.halvings + 1))
+
+    def unseen(self, solution: Any) -> np.ndarray:
+        errors = solution.misintegration.share * solution.sizes()
+        errors[-1] *= solution.misintegration.in_rates
+        errors[-1] += solution.scales.rate_noise
+        return np.asarray(errors)
+
+    def refinements(self, solution: Any, solved: Collection[Any], excess: np.ndarray) -> list[Refinement]:
+        return self._refiner.options(solution, solved, excess)
+
+    def remedy(self, solution: Any, excess: float) -> str:
+        table, degree = self._case.mesh, solution.resolution.degree
+        times = int(np.clip(math.ceil(excess ** (1 / (degree + 2))), 2, 4))
+        higher = f"method.degree = {degree + 1 + (excess > 30)}" if degree < MAX_DEGREE - 1 else "a finer mesh"
+        if table.cells:
+            counts = [times * count for count in table.cells]
+            return f"mesh.cells = {counts[0] if len(counts) == 1 else counts} or {higher}"
+        return f"mesh.size = {table.size / times:.2g} or {higher}" if table.size else higher
+
+
+def _extrapolated(levels: int, degree: int, coarsest: np.ndarray, next_gap: np.ndarray) -> np.ndarray:
+    """Richardson's estimate, from the gaps to the meshes that were halved ``levels`` and ``levels − 1`` times less.
+
+    Only a part of any order above 1 is trusted, as a singularity may show on the finest mesh alone.
+    """
+    orders = np.linspace(1, 2 * degree, 50)
+    ratios = (2 ** (orders * levels) - 1) / (2 ** (orders * (levels - 1)) - 1)
+    next_gap = np.maximum(next_gap, coarsest / ratios[-1])  # a smaller one is luck
+    seen = np.interp(coarsest / np.maximum(next_gap, 1e-300), ratios, orders)
+    return np.asarray(1.5 * next_gap / (2 ** ((1 + 0.6 * (seen - 1)) * (levels - 1)) - 1))

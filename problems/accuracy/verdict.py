@@ -1,0 +1,81 @@
+"""The errors in a summary, and the warnings that they call for."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from popfem.cases.base import NOTABLE
+from popfem.problems.accuracy.axis import Axis
+from popfem.problems.accuracy.estimator import Errors, Unmeasured
+from popfem.problems.solution import Solution
+
+_SOLVERS = 5e-11  # the relative error that the iterations and rounding leave in any answer
+_WORST_CASE = 3  # the true error is at most this many times its estimate
+
+
+def pass_verdict(
+    answer: Solution, errors: Errors, solved: Collection[Solution], unmet: bool = False, failure: str = ""
+) -> None:
+    """Write the errors and any warning into the summary.
+
+    ``unmet`` says that an open axis has missed the tolerance, and ``failure`` is why a finer solve failed.
+    """
+    summary, sizes = answer.summary, answer.sizes()
+    known = {axis: found for axis, found in errors.items() if not isinstance(found, Unmeasured)}
+    error = _SOLVERS * sizes + sum(known.values())
+    # The truth may be the smaller, and a relative error is relative to it.
+    others = np.array([one.summary["total"] for one in solved])
+    least = np.abs(others[(others != 0) & (np.abs(summary["total"] - others) <= error[0])]).min(initial=np.inf)
+    relative = error / sizes
+    relative[0] *= np.clip(answer.mass() / least, 1, 1e100) if answer.mass() == abs(summary["total"]) else 1
+    of_total = relative[0] * sizes[0] / answer.mass() if answer.mass() else float(error[0] > _SOLVERS * 2 * sizes[0])
+    measured = [float(of_total), *error[1:].tolist()] if len(known) == len(errors) else [None] * len(error)
+    summary |= {"total_error": measured[0], "probe_errors": measured[1:-1]}
+    if summary.get("growth_rate") is not None:
+        summary["growth_rate_error"] = measured[-1]
+    for axis, found in errors.items():
+        if isinstance(found, Unmeasured):
+            summary["warnings"].append(
+                f"The error from {axis.name} is unknown, because a solve at another resolution failed. {found.reason}"
+            )
+
+    relative *= answer.attainable()
+    worst = 0 if relative[0] > NOTABLE else int(relative.argmax())
+    if unmet or relative[worst] > NOTABLE:
+        axis = max(known, key=lambda axis: known[axis][worst])
+        if unmet and axis.is_open:
+            cause = f"Refining stopped, because a finer solve failed. {failure}" if failure else _about_budget(answer)
+        else:
+            cause = _remedy(answer, axis, float(relative[worst] / answer.tolerance))
+        summary["warnings"].append(
+            f"{_size(answer, worst, relative[worst], error[worst])}, mostly from {axis.name}. {cause}"
+        )
+    if answer.may_change_fate(_WORST_CASE * error[-1]):
+        axis = max(known, key=lambda axis: known[axis][-1])
+        summary["warnings"].append(
+            f"The growth rate, {summary['growth_rate']:.2g} ± {error[-1]:.1g}, may have the other sign, so whether the "
+            "population persists is not settled. "
+            + ("It is on the threshold, as far as can be told." if axis.is_open else _remedy(answer, axis, 100))
+        )
+
+
+def _size(answer: Solution, figure: int, relative: float, absolute: float) -> str:
+    values = answer.figures()
+    name = "The total" if figure == 0 else "The growth rate" if figure == len(values) - 1 else f"Probe {figure}"
+    if relative >= 0.95:
+        return f"{name} may be off by as much as its own size: it is {values[figure]:.3g} ± {absolute:.2g}"
+    if abs(values[figure]) < answer.sizes()[figure]:
+        return f"{name} may be off by about {absolute:.1g}"
+    return f"{name} may be off by about {100 * relative:.2g}%"
+
+
+def _remedy(answer: Solution, axis: Axis, excess: float) -> str:
+    setting = axis.remedy(answer, min(excess, 1e4))
+    return f"Try {setting}; or set method.tolerance = {answer.tolerance:g}, and popfem refines for you."
+
+
+def _about_budget(answer: Solution) -> str:
+    stopped = f"Refining stopped at its budget of work, short of the tolerance {answer.tolerance:g}."
+    if answer.case.method.tolerance:  # type: ignore[attr-defined]
+        return f"{stopped} To go on, set a finer resolution to start from, and run on more ranks."
+    return f"{stopped} To go on, set method.tolerance = {answer.tolerance:g}, which allows thirty times the work."

@@ -1,0 +1,43 @@
+"""The work of a solve, counted from its size so that every run of a case makes the same choices.
+
+The unit is about a second on one core of the machine in docs/performance.md.
+"""
+
+#: What a search may spend: by default, and when the user has set a tolerance.
+BUDGETS = {False: 60.0, True: 1800.0}
+#: A solve that is cheaper than this is made rather than guessed at.
+SMALL = 2.0
+#: A finer solve that was made for an estimate, and took more than this, becomes the answer.
+WORTH_KEEPING = 0.5
+
+
+def dispersal_work(unknowns: float, dimension: int, degree: int, steps: float = 0, iterations: int = 0) -> float:
+    """Of a steady state, or of so many steps in time. Iterations count only if they are more than is usual."""
+    each = 1e-6 * unknowns * (2 + (degree**2 / 4 if dimension == 2 else 0))
+    return 0.05 + (
+        max(steps, iterations / 30) * (4e-3 + each) if steps else max(4 * each, iterations * (each / 4 + 1e-3))
+    )
+
+
+def next_degree_cost(degree: int, dimension: int) -> float:
+    """The work of a large solve at one degree more, as a multiple of that at this degree."""
+    here, higher = (dispersal_work(1e9 * p**dimension, dimension, p) for p in (degree, degree + 1))
+    return higher / here
+
+
+def age_work(unknowns: int, degree: int, steps: int, assemblies: int) -> float:
+    """Of a projection with ages alone, which assembled its forms so often."""
+    size = (degree + 1) / 3
+    return 0.005 + steps * (1e-4 + 5.5e-8 * unknowns * size) + assemblies * 5e-7 * unknowns * size**3
+
+
+def cohort_work(nodes: int, dimension: int, carried: int, passages: int, operators: int, loads: int) -> float:
+    """With ages and space: of the steps of single cohorts, the passages made for them, and the forms assembled."""
+    size = 1e-7 * nodes * dimension
+    return (
+        0.005
+        + carried * (2.5e-5 + 0.7 * size)
+        + passages * 3e-4
+        + operators * (2e-3 + 40 * size)
+        + loads * (5e-5 + 2.5 * size)
+    )

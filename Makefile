@@ -24,6 +24,7 @@ format: setup
 
 verify: setup
 	$(BIN)/python scripts/verify.py
+	$(BIN)/python scripts/error_study.py --picture docs/pictures/errors.png
 
 docs: setup
 	$(BIN)/python scripts/reference.py

@@ -37,9 +37,8 @@ class StepRule:
     longest: float = math.inf
     may_jump: bool = False  # whether stages must keep just inside their step, as a rate may jump at its ends
     first: float = math.inf  # the longest first step
-    negligible: float = (
-        1e-12  # of the greatest norm so far: below it, errors are no longer relative to the present norm
-    )
+    #: Below this share of the greatest norm so far, errors are relative to that share and not to the present norm.
+    negligible: float = 1e-12
 
 
 @dataclass

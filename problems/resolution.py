@@ -31,6 +31,16 @@ class StepPlan:
     tolerance: float
     times: tuple[float, ...] = ()
 
+    @property
+    def explicit(self) -> bool:
+        """Whether the steps are stable only while they are short for the mesh: theta is below 1/2."""
+        return self.theta is not None and self.theta < 0.5
+
+    @property
+    def order(self) -> int:
+        """The order of fixed steps: 2 for TR-BDF2 and Crank-Nicolson, and 1 for any other theta."""
+        return 2 if self.theta in (None, 0.5) else 1
+
 
 @dataclass(frozen=True)
 class Resolution:
@@ -67,7 +77,7 @@ class Resolution:
         if mesh and space:
             mesh = replace(mesh, halvings=mesh.halvings + times)
         if steps and time and steps.step:
-            explicit = space and steps.theta is not None and steps.theta < 0.5
+            explicit = space and steps.explicit
             steps = replace(steps, step=steps.step / (4 if explicit else 2) ** times)
         elif steps and time:
             steps = replace(steps, tolerance=max(steps.tolerance / 2 ** ((self.degree + 1) * times), FINEST_STEPS))

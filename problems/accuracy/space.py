@@ -46,7 +46,7 @@ class Space(Axis):
     def comparisons(self, solution: Any, solved: Collection[Any]) -> Iterable[Comparison]:
         here, domain = solution.resolution, solution.basis.domain
         degree, dimension = here.degree, domain.dimension
-        if here.steps and here.steps.theta is not None and here.steps.theta < 0.5:
+        if here.steps and here.steps.explicit:
             here = replace(here, steps=replace(here.steps, theta=None))  # on finer elements it would be unstable
         if degree < MAX_DEGREE:
             factor = _SAFETY / (1 - (degree / (degree + 1)) ** 2)

@@ -37,7 +37,7 @@ class Steps(Axis):
             return [by(1.25, 10.0, step=None, theta=None, tolerance=_FOLLOWING)]
         times = solution.tables["series"]["t"]
         middles = tuple(np.union1d(times[1:], (times[1:] + times[:-1]) / 2).tolist())
-        halved = by(1.5 if plan.theta in (None, 0.5) else 2.5, 2.0, times=middles)
+        halved = by(1.5 if plan.order == 2 else 2.5, 2.0, times=middles)
         if plan.step:
             return [halved]
         joined = _joined(times, solution.landmarks)
@@ -54,7 +54,7 @@ class Steps(Axis):
     def _finer(self, plan: StepPlan, excess: float) -> tuple[StepPlan, float]:
         """The plan that cuts the error by about ``excess``, and how many times as many steps it takes."""
         if plan.step:
-            order = 2 if plan.theta in (None, 0.5) else 1
+            order = plan.order
             times = 2 ** int(np.clip(math.ceil(math.log2(min(1.5 * excess, 1e9)) / order), 1, 5))
             return replace(plan, step=plan.step / times), times
         tolerance = max(plan.tolerance * float(np.clip(0.3 / excess, 1e-3, 0.2)), FINEST_STEPS)

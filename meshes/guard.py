@@ -48,7 +48,7 @@ def safe_script(path: Path) -> bytes:
     a dangerous word stands, even inside a string or a longer name, it is broken in two, so that no way of
     reading the text can find it. ``original_name`` mends the names of groups.
     """
-    return _WORDS.sub(lambda word: word[0][0] + _BREAK + word[0][1:], _expanded(path, 0)).encode() + b"\n"
+    return _WORDS.sub(lambda word: word[0][0] + _BREAK + word[0][1:], _expanded(path, 0, [])).encode() + b"\n"
 
 
 def original_name(name: str) -> str:
@@ -56,10 +56,18 @@ def original_name(name: str) -> str:
     return name.replace(_BREAK, "")
 
 
-def _expanded(path: Path, depth: int) -> str:
+def included_scripts(path: Path) -> list[Path]:
+    """The scripts that a ``.geo`` includes, directly or through others."""
+    opened: list[Path] = []
+    _expanded(path, 0, opened)
+    return opened[1:]
+
+
+def _expanded(path: Path, depth: int, opened: list[Path]) -> str:
     """The script without comments and output statements, with the scripts that it includes written in."""
     if depth > 8:
         raise InputError(f"{path}: Include goes round in a circle. Remove the repeated one.")
+    opened.append(path)
 
     def blank(match: re.Match[str]) -> str:
         return match[1] or " " + "\n" * match[0].count("\n")
@@ -74,4 +82,4 @@ def _expanded(path: Path, depth: int) -> str:
             f"{path}, line {line}: '{command[0]}' is not allowed, since a mesh file may not run commands or "
             "open other files. Remove it, or mesh the script in Gmsh yourself and give the .msh file."
         )
-    return re.sub(include, lambda match: match[1] or _expanded(path.parent / match[2], depth + 1), text)
+    return re.sub(include, lambda match: match[1] or _expanded(path.parent / match[2], depth + 1, opened), text)

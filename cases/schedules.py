@@ -33,7 +33,7 @@ class LifeTable(SheetSource):
         None,
     )
     scale: Positive = about("A factor, such as 1000 for counts in thousands.", 1.0)
-    kind: Literal["rate", "survival", "count"] | None = about(
+    kind: Literal["rate", "survival", "count", "brood"] | None = about(
         '`"survival"` is an lx column, for mortality, and `"count"` is per age group. '
         "Default: counts for `initial.u`, and otherwise rates.",
         None,
@@ -53,6 +53,7 @@ class Schedule:
 
     Group i runs from ``ages[i]`` to the next, and the last for ever; periods likewise, and the first from
     the beginning. Where survival reaches zero it does so linearly, at the age ``last_age``.
+    Each survivor has ``broods[period, i]`` offspring at exactly the age ``brood_ages[i]``.
     """
 
     ages: np.ndarray
@@ -60,6 +61,11 @@ class Schedule:
     values: np.ndarray  # (periods, groups)
     last_age: np.ndarray  # (periods,)
     warnings: list[str] = field(default_factory=list)
+    brood_ages: np.ndarray = field(default_factory=lambda: np.empty(0))
+    broods: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # (periods, brood ages)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "broods", self.broods.reshape(len(self.times), len(self.brood_ages)))
 
     def beyond(self, age: float) -> np.ndarray:
         """In each period: the integral over the groups past this age, but for one without end."""
@@ -82,9 +88,20 @@ def read_schedule(table: LifeTable, role: Role, start: float, end: float) -> Sch
         raise InputError(
             'counts of deaths are not a mortality. Give death rates, or an lx column with kind = "survival".'
         )
+    if kind == "brood" and role != "fertility":
+        raise InputError('kind = "brood" is for fertility only.')
     sheet, entries = _entries(table)
     warnings: list[str] = []
     periods, times = _periods(sheet, entries, role, start, end, warnings)
+    if kind == "brood":
+        rows = [{age.low: value for age, value, _ in entries[period] if value > 0} for period in periods]
+        at = np.array(sorted(set().union(*rows)))
+        if 0 in at:
+            raise sheet.fault(None, "the newborn cannot have a brood at age 0. Give the age at which they breed.")
+        broods = table.scale * np.array([[row.get(age, 0.0) for age in at] for row in rows])
+        return Schedule(
+            np.zeros(1), times, np.zeros((len(times), 1)), np.full(len(times), np.inf), warnings, at, broods
+        )
     steps = [_steps(sheet, entries[period], role, kind, warnings) for period in periods]
     ages = np.unique(np.concatenate([[0.0], *(edges for edges, _ in steps)]))
     values = np.array([np.r_[0, values][np.searchsorted(edges, ages, side="right")] for edges, values in steps])

@@ -261,7 +261,9 @@ class DispersalCase(Case):
         def moved(value: Any, key: str = "") -> Any:
             if key == "layer_at" and value:
                 return tuple(place if isinstance(place, str) else moved(place, "at") for place in value)
-            if key in ("at", "points", "polygon", "probes", "line") and isinstance(value, tuple) and value:
+            if key in ("points", "polygon", "line") and isinstance(value, tuple):
+                return tuple(map(tuple, self.mesh.line_to_plane(value, closed=key == "polygon").tolist()))
+            if key in ("at", "probes") and isinstance(value, tuple) and value:
                 points = self.mesh.to_plane(value).tolist()
                 return tuple(points) if key == "at" else tuple(map(tuple, points))
             if isinstance(value, Table) and key not in ("mesh", "fit"):

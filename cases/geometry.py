@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, cast
 
 import numpy as np
-from pydantic import BeforeValidator, ConfigDict, Field, PrivateAttr, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator, PrivateAttr, model_validator
 
 from popfem.cases.fields import Count, File, Mistake, Number, Polygon, Positive, Span, Table, about, listed
 from popfem.cases.formulas import coordinates
@@ -41,10 +41,25 @@ class Hole(Table):
         return self
 
 
+def _finite(points: np.ndarray) -> np.ndarray:
+    """Points that could not be projected are put far outside any mesh."""
+    return np.nan_to_num(points, nan=1e15, posinf=1e15, neginf=1e15)
+
+
 def _without_stand_ins(schema: dict[str, Any]) -> None:
     """A shape's measures have no default: theirs are only for the shapes that do not use them."""
     for key in {key for keys in _NEEDS.values() for key in keys}:
         del schema["properties"][key]["default"]
+
+
+def _property_values(given: Any) -> tuple[Any, ...]:
+    values = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not values or not all(isinstance(value, str | int | float) for value in values):
+        raise ValueError(f'must be a value, such as "East" or 7, or a list of values, not {given!r}.')
+    return values
+
+
+PropertyValues = Annotated[Any, PlainValidator(_property_values, str | float | bool | list[str | float | bool])]
 
 
 class MeshTable(Table):
@@ -72,6 +87,11 @@ class MeshTable(Table):
         "The shape of the cells. Default: triangles, or what a Gmsh file has.", None
     )
     habitat_by: str | None = about("For a map: the property whose values name the habitats.", None)
+    features: dict[str, PropertyValues] | None = about(
+        'For a map: keeps the features whose properties have these values, as `{ name = "East" }`. A list allows any '
+        "of its values.",
+        None,
+    )
     map_layer: str | None = about("For a map: the layer, if the file has several.", None)
     units: Literal["m", "km"] = about("For a map: the length unit of `size`, the rates and the results.", "m")
     crs: str | None = about(
@@ -123,7 +143,19 @@ class MeshTable(Table):
         """Points as the user writes them, in the coordinates of the mesh; far outside it if they have none."""
         if self.land is None:
             return np.asarray(points, dtype=float)
-        return np.nan_to_num(self.land.projection.to_plane(points, self.points), nan=1e15, posinf=1e15, neginf=1e15)
+        return _finite(self.land.projection.to_plane(points, self.points))
+
+    def line_to_plane(self, corners: Any, closed: bool = False) -> np.ndarray:
+        """Like ``to_plane`` for a broken line, or a polygon if ``closed``, with points added where its sides bend."""
+        if self.land is None:
+            return np.asarray(corners, dtype=float)
+        line = _finite(self.land.projection.line_to_plane([*corners, *corners[:closed]], self.points))
+        return line[:-1] if closed else line
+
+    @property
+    def takes_degrees(self) -> bool:
+        """Whether the case's points and samples are read as longitude and latitude."""
+        return self.points == "lonlat" or (self.points == "map" and self.in_degrees)
 
     def as_given(self, points: Any) -> np.ndarray:
         """The inverse of ``to_plane``."""
@@ -177,7 +209,7 @@ class MeshTable(Table):
             kind, needs, allows = (
                 "a map",
                 (),
-                ("size", "cell", "holes", "habitat_by", "map_layer", "units", "crs", "points"),
+                ("size", "cell", "holes", "habitat_by", "features", "map_layer", "units", "crs", "points"),
             )
             self._read_map(self.file)
         else:
@@ -199,7 +231,12 @@ class MeshTable(Table):
         if (self.shape or self.land) and math.prod(self.divisions) > MAX_CELLS:
             raise Mistake(
                 "cells" if self.cells else "size",
-                f"this makes more than {MAX_CELLS:,} cells. Use a coarser mesh, and check the units.",
+                " ".join(
+                    [
+                        f"this makes more than {MAX_CELLS:,} cells. Use a coarser mesh, and check the units.",
+                        *(self.land.warnings if self.land else ()),
+                    ]
+                ),
             )
         return self
 
@@ -207,7 +244,7 @@ class MeshTable(Table):
         from popfem.cases.maps import read_map  # Shapely is slow to import
 
         try:
-            self._land = read_map(path, self.map_layer, self.habitat_by, self.units, self.crs)
+            self._land = read_map(path, self.map_layer, self.habitat_by, self.units, self.crs, self.features or {})
         except InputError as error:
             raise Mistake("file", str(error)) from None
         if self.points == "lonlat" and not self.has_longitudes:

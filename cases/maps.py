@@ -1,22 +1,23 @@
-"""Maps: the polygons of a GeoJSON, GeoPackage or shapefile, projected to metres or kilometres."""
+"""Maps: the chosen polygons of a map file, projected to metres or kilometres."""
 
-import json
-import warnings as python_warnings
-from dataclasses import dataclass, field, replace
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import shapely
 
+from popfem.cases.antimeridian import has_long_side, the_short_way
 from popfem.cases.fields import Mistake
-from popfem.cases.projection import Projection, coordinate_system, map_library, projection_for
-from popfem.cases.text import decode, read_bytes
+from popfem.cases.map_files import MapLayer, is_geojson, read_layer, require_recent_shapely
+from popfem.cases.projection import LONLAT, Projection, coordinate_system, period_of, projection_for
 from popfem.runtime.errors import InputError, at_point, suggest
 
 _FARTHEST = 1e15
-# GDAL chooses its driver by content, and some drivers open further files or addresses.
-_SIGNATURES = {".gpkg": b"SQLite format 3\0", ".shp": b"\0\0\x27\x0a"}
+#: Few habitats are this many degrees both wide and high, and many plots are this many metres.
+_CONTINENT = 20
 
 
 @dataclass(frozen=True)
@@ -29,107 +30,123 @@ class Map:
     warnings: list[str] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
-class _Features:
-    shapes: list[Any]
-    columns: dict[str, list[Any]]
-    crs: str | None
+def read_map(
+    path: Path,
+    layer_name: str | None,
+    habitat_by: str | None,
+    units: str,
+    crs_name: str | None,
+    wanted: Mapping[str, Sequence[Any]],
+) -> Map:
+    """The polygons of those features whose every property in ``wanted`` has one of the values listed there.
 
-
-def _from_geojson(path: Path) -> _Features:
-    try:
-        document = json.loads(decode(read_bytes(path)))
-        features = document.get("features", [document if "geometry" in document else {"geometry": document}])
-        properties = [feature.get("properties") or {} for feature in features]
-        crs = (document.get("crs") or {}).get("properties", {}).get("name")
-    except (ValueError, AttributeError, TypeError, RecursionError) as error:
-        raise InputError(f"{path.name} is not GeoJSON ({error}). Export it again from your GIS.") from None
-    shapes = []
-    for number, feature in enumerate(features, start=1):
-        try:
-            shapes.append(feature.get("geometry") and shapely.geometry.shape(feature["geometry"]))
-        except (ValueError, TypeError, LookupError, AttributeError, shapely.errors.ShapelyError) as error:
-            raise InputError(
-                f"{path.name}, feature {number}: its geometry cannot be read ({error}). Mend or remove it."
-            ) from None
-    return _Features(shapes, {key: [row.get(key) for row in properties] for row in properties for key in row}, crs)
-
-
-def _read(path: Path, layer: str | None) -> _Features:
-    signature = _SIGNATURES.get(path.suffix.lower())
-    if signature is None:
-        return _from_geojson(path)
-    with path.open("rb") as file:
-        if file.read(len(signature)) != signature:
-            raise InputError(f"{path.name} is not what its ending says. Export it again from your GIS.")
-    pyogrio = map_library("pyogrio")
-    try:
-        with python_warnings.catch_warnings(action="ignore"):
-            layers = [name for name, kind in pyogrio.list_layers(path) if kind]
-            if layer not in layers and (layer or len(layers) != 1):
-                raise Mistake("map_layer", f"must name a layer of {path.name}. {suggest(layer or '', layers)}")
-            meta, _, geometry, columns = map_library("pyogrio.raw").read(path, layer=layer or layers[0], force_2d=True)
-    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
-        raise InputError(
-            f"{path.name} cannot be read: {error}. A shapefile needs its .shx and .dbf beside it."
-        ) from None
-    table = {name: column.tolist() for name, column in zip(meta["fields"], columns, strict=True)}
-    return _Features(list(shapely.from_wkb(geometry, on_invalid="fix")), table, meta["crs"])
-
-
-def _class_name(value: Any) -> str:
-    if value is None or value != value:
-        return ""
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
-
-
-def read_map(path: Path, layer: str | None, habitat_by: str | None, units: str, crs_name: str | None) -> Map:
-    """The polygons of a map. Raises InputError, or a Mistake about a key of [mesh]."""
-    features = _read(path, layer)
-    warnings: list[str] = []
-    if habitat_by is not None and habitat_by not in features.columns:
-        hint = suggest(habitat_by, features.columns) if features.columns else "It has none; leave this key out."
-        raise Mistake("habitat_by", f"{path.name} has no property '{habitat_by}'. {hint}")
-    polygons: list[Any] = []
-    classes: list[str] = []
-    for index, shape in enumerate(features.shapes):
-        name = _class_name(features.columns[habitat_by][index]) if habitat_by else ""
-        for part in shapely.get_parts(shapely.get_parts(shapely.force_2d(shape or None))):
+    Raises InputError, or a Mistake about a key of [mesh].
+    """
+    require_recent_shapely()
+    layer = read_layer(path, layer_name)
+    names = _column(layer, path, "habitat_by", habitat_by) if habitat_by is not None else [None] * len(layer.shapes)
+    parts = []
+    for index in _chosen(layer, path, wanted):
+        name = _as_text(names[index])
+        label = f"{path.name}, feature {index + 1}" + (f" ({name})" if name else "")
+        for part in shapely.get_parts(shapely.get_parts(shapely.force_2d(layer.shapes[index]))):
             if part.geom_type != "Polygon" or part.is_empty:
                 continue
             if not (np.abs(shapely.get_coordinates(part)) < _FARTHEST).all():
                 raise InputError(f"{path.name}, feature {index + 1}: a coordinate is no place on a map. Mend it.")
-            # A ring that only touches itself has one clear meaning; one that crosses itself has not.
-            mended = part if part.is_valid else shapely.make_valid(part, method="structure", keep_collapsed=False)
-            if not abs(mended.area - part.area) <= 1e-3 * part.area:
-                label = f"feature {index + 1}" + (f" ({name})" if name else "")
-                raise InputError(
-                    f"{path.name}, {label}: the polygon is invalid: "
-                    f"{shapely.is_valid_reason(part)}. Mend it in your GIS."
-                )
-            polygons += [piece for piece in shapely.get_parts(mended) if not piece.is_empty]
-            classes += [name] * (len(polygons) - len(classes))
+            parts.append((part, name, label))
+    no_polygons = f"{path.name} holds no polygons{' that mesh.features keeps' if wanted else ''}."
+    if not parts:
+        raise InputError(f"{no_polygons} Give a map of areas, not of points or lines.")
+
+    warnings: list[str] = []
+    points = shapely.get_coordinates([part for part, *_ in parts])
+    crs = coordinate_system(crs_name or layer.crs or _assumed_system(path, points, warnings), points, path)
+    period, crossings = period_of(crs), dict[bool, str]()
+    polygons: list[Any] = []
+    classes: list[str] = []
+    for part, name, label in parts:
+        short = the_short_way(part, period)
+        if short is not None or has_long_side(part, period):
+            crossings.setdefault(short is not None, label)
+        polygons += _valid_pieces(part if short is None else short, label)
+        classes += [name] * (len(polygons) - len(classes))
     if not polygons:
-        raise InputError(f"{path.name} holds no polygons. Give a map of areas, not of points or lines.")
-    points = shapely.get_coordinates(polygons)
-    projection = projection_for(
-        coordinate_system(crs_name or features.crs, points, path, warnings), points, units, warnings
-    )
-    # A long side that is straight in degrees is curved on the ground.
-    dense = shapely.segmentize(polygons, 0.1) if projection.geographic else np.array(polygons)
-    planar = shapely.transform(dense, projection.to_plane)
+        raise InputError(f"{no_polygons} Its outlines enclose no area; mend them in your GIS.")
+    warnings += [
+        f"{label}: a side spans over 180° of longitude. It is taken to go "
+        + ("the short way, across the 180th meridian" if shortened else "the long way round, as it is drawn")
+        + ". To leave no doubt, cut the polygon at that meridian, or add corners along the side."
+        for shortened, label in crossings.items()
+    ]
+
+    projection = projection_for(crs, np.array(polygons), units, warnings)
+    planar = shapely.transform(shapely.segmentize(polygons, projection.longest_side), projection.to_plane)
     if not np.isfinite(shapely.bounds(planar)).all():
         raise InputError(f"{path.name} cannot be projected near {at_point(points[0])}. Check mesh.crs.")
     return Map(shapely.make_valid(planar, method="structure", keep_collapsed=False), classes, projection, warnings)
 
 
-def read_lines(path: Path, projection: Projection | None) -> list[np.ndarray]:
-    """The lines in a map file, in the plane. Without a coordinate system of its own, it shares the mesh's."""
-    features = _read(path, None)
-    parts = shapely.get_parts(shapely.get_parts([shape or None for shape in features.shapes]))
-    lines = [shapely.get_coordinates(part) for part in parts if part.geom_type == "LineString"]
-    if not lines:
-        raise InputError(f"{path.name} holds no lines. Draw the edge as a line.")
-    if projection and projection.source and features.crs:
-        projection = replace(projection, source=coordinate_system(features.crs, np.vstack(lines), path, []))
-    return [projection.to_plane(line) if projection else line for line in lines]
+def _column(layer: MapLayer, path: Path, key: str, name: str) -> list[Any]:
+    if name not in layer.columns:
+        hint = suggest(name, layer.columns) if layer.columns else "It has none; leave this key out."
+        raise Mistake(key, f"{path.name} has no property '{name}'. {hint}")
+    return layer.columns[name]
+
+
+def _as_text(value: Any) -> str:
+    if value is None or value != value:
+        return ""
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
+
+
+def _chosen(layer: MapLayer, path: Path, wanted: Mapping[str, Sequence[Any]]) -> list[int]:
+    """The indices of the wanted features. A value that no feature has is a Mistake."""
+
+    def spelling(value: Any) -> str:
+        return unicodedata.normalize("NFC", _as_text(value))
+
+    kept = np.ones(len(layer.shapes), dtype=bool)
+    for name, values in wanted.items():
+        column = _column(layer, path, f"features.{name}", name)
+        texts = [spelling(entry) for entry in column]
+        matches = [
+            [entry == value or text == spelling(value) for entry, text in zip(column, texts, strict=True)]
+            for value in values
+        ]
+        for value, found in zip(values, matches, strict=True):
+            if not any(found):
+                hint = suggest(spelling(value), filter(None, texts))
+                raise Mistake(f"features.{name}", f"no feature of {path.name} has the value {value!r}. {hint}")
+        kept &= np.any(matches, axis=0)
+    if wanted and not kept.any():
+        raise Mistake("features", f"no feature of {path.name} has all of these values together. Remove one.")
+    return [int(index) for index in np.flatnonzero(kept)]
+
+
+def _assumed_system(path: Path, points: np.ndarray, warnings: list[str]) -> str:
+    """The name of the coordinate system to take for a file that names none, with a warning if it is a guess."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    if np.abs(points).max() > 360:
+        warnings.append(
+            f'{path.name} names no coordinate system, so it is taken to be in metres. Give mesh.crs, or "none".'
+        )
+        return "none"
+    # GeoJSON is in degrees by its standard, but plots get saved in it too. They lie about their own origin, which in
+    # degrees is open sea.
+    by_origin = (np.maximum(low, -high) <= (high - low).max() / 2).all()
+    if not is_geojson(path) or by_origin or (high - low).min() > _CONTINENT:
+        warnings.append(
+            f"{path.name} names no coordinate system, so it is taken to be in degrees of longitude and latitude, "
+            f'{high[0] - low[0]:.3g}° by {high[1] - low[1]:.3g}°. If it is in metres, set mesh.crs = "none"; if it is '
+            f'in degrees, "{LONLAT}".'
+        )
+    return LONLAT
+
+
+def _valid_pieces(polygon: Any, label: str) -> list[Any]:
+    # A ring that only touches itself has one clear meaning; one that crosses itself has not.
+    mended = polygon if polygon.is_valid else shapely.make_valid(polygon, method="structure", keep_collapsed=False)
+    if not abs(mended.area - polygon.area) <= 1e-3 * polygon.area:
+        raise InputError(f"{label}: the polygon is invalid: {shapely.is_valid_reason(polygon)}. Mend it in your GIS.")
+    return [piece for piece in shapely.get_parts(mended) if not piece.is_empty]

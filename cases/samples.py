@@ -1,10 +1,12 @@
 """Field samples, read from the table that ``[fit]`` names."""
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from popfem.cases.fitting import Fit
+from popfem.cases.geometry import MeshTable
 from popfem.cases.groups import parse_label
 from popfem.cases.sheets import Sheet, folded
 from popfem.runtime.errors import counted
@@ -30,10 +32,13 @@ _OTHER_NAMES = {
     "t": ("time",),
     "a": ("age",),
 }
+_IN_DEGREES = re.compile(r"(?<![a-z])(lon|long|lng|lat)(?![a-z])|longitud|latitud")
 
 
-def read_samples(fit: Fit, dimension: int, aged: bool, span: tuple[float, float] | None) -> Samples:
-    """The samples for a model with this many space dimensions, perhaps ages, and perhaps a span of time."""
+def read_samples(
+    fit: Fit, dimension: int, aged: bool, span: tuple[float, float] | None, mesh: MeshTable | None = None
+) -> Samples:
+    """The samples for a model with this many space dimensions on ``mesh``, perhaps ages, and perhaps a span of time."""
     table = fit.samples
     named = {key: getattr(table, key) for key in ("x", "y", "t", "a", "effort")}
     sheet = table.read([table.value, *filter(None, named.values())])
@@ -59,7 +64,7 @@ def read_samples(fit: Fit, dimension: int, aged: bool, span: tuple[float, float]
     effort, times = column("effort", 1.0), column("t", span[1] if span else 0.0)
     points = np.array([column(key, 0.0) for key in "xy"[:dimension]]).reshape(dimension, used.sum()).T
     texts = np.array(sheet.texts(named["a"]))[used] if named["a"] else None
-    warnings = []
+    warnings = _degrees_as_lengths(sheet, [named[key] for key in "xy"[:dimension]], points, mesh) if mesh else []
     if applies["y"] and not named["y"]:
         warnings.append(f"{sheet.path.name} has no column y, so every sample is at y = 0. Name one as fit.samples.y.")
     if not used.all():
@@ -84,6 +89,20 @@ def read_samples(fit: Fit, dimension: int, aged: bool, span: tuple[float, float]
         warnings.append("Poisson noise is for whole counts, and some samples are not. Give counts with their effort.")
     ages = np.tile([0, np.inf], (len(values), 1)) if texts is None else _age_spans(sheet, lines, texts)
     return Samples(sheet, lines, values, effort, times, points, ages, warnings)
+
+
+def _degrees_as_lengths(sheet: Sheet, headings: list[str | None], points: np.ndarray, mesh: MeshTable) -> list[str]:
+    """A warning if the samples' places are headed as longitude or latitude, and the mesh takes them for lengths."""
+    named = [f"'{heading}'" for heading in headings if heading and _IN_DEGREES.search(folded(heading))]
+    if mesh.takes_degrees or not named or np.abs(points).max(initial=0) > 360:
+        return []
+    if mesh.has_longitudes:
+        remedy = 'For longitude and latitude, set mesh.points = "lonlat", and give the case\'s other points so too.'
+    elif mesh.land:
+        remedy = 'For longitude and latitude, give mesh.crs and set mesh.points = "lonlat".'
+    else:
+        remedy = "Convert longitude and latitude to the mesh's coordinates, or use a map as the mesh."
+    return [f"{sheet.path.name}: the values under {' and '.join(named)} are read as lengths, not degrees. {remedy}"]
 
 
 def _age_spans(sheet: Sheet, lines: np.ndarray, texts: np.ndarray) -> np.ndarray:

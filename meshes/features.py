@@ -10,7 +10,7 @@ import numpy as np
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.fields import Mistake
 from popfem.cases.formulas import Formula
-from popfem.cases.maps import read_lines
+from popfem.cases.map_lines import read_lines
 from popfem.runtime.errors import InputError
 
 
@@ -66,6 +66,6 @@ def lines_along(case: DispersalCase, name: str) -> list[np.ndarray]:
     if not isinstance(line, Path):
         return [np.array(line)] if line else []
     try:
-        return read_lines(line, case.mesh.land.projection if case.mesh.land else None)
+        return read_lines(line, case.mesh.land)
     except (InputError, Mistake) as error:
         raise InputError(f"boundary.{name}.line: {error}") from None

@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from popfem.cases.geometry import MAX_LENGTH
 from popfem.meshes.grid import Grid
-from popfem.meshes.guard import original_name, safe_mesh, safe_script
+from popfem.meshes.guard import original_name, safe_mesh, safe_script, sealed
 from popfem.meshes.locate import locate
 from popfem.meshes.reference import CellMap
 from popfem.meshes.session import Extraction, curve_cells, generate, gmsh_session
@@ -23,6 +24,7 @@ from popfem.runtime.child import Child
 from popfem.runtime.errors import InputError, at_point
 
 _REMEDY = "Open the file in Gmsh to find the fault."
+_PERIODIC_SECTION = re.compile(rb"\n\$Periodic\s(?!\s*0\s+\$End)")
 
 
 @dataclass(frozen=True)
@@ -64,10 +66,34 @@ def _open(file: MeshFile, contents: bytes) -> Grid:
     by_element = re.match(rb"\$MeshFormat\s+2", contents) is not None
     with gmsh_session(str(file.path), _REMEDY) as gmsh:
         gmsh.option.setNumber("Mesh.SwitchElementTags", by_element)
-        gmsh.merge(str(copy))
+        gmsh.option.setNumber("Mesh.PartitionConvertMsh2", 0)  # which would number the entities anew
         if file.is_script:
+            with sealed(spare_files=1):
+                gmsh.merge(str(copy))
             _mesh_script(gmsh, file)
-        return _collect(gmsh, file, by_element)
+        else:
+            gmsh.merge(str(copy))
+        grid = _collect(gmsh, file, by_element)
+        if _links_edges(gmsh, grid.dimension) if file.is_script else _PERIODIC_SECTION.search(contents):
+            grid.warnings.append(
+                f"{file.path.name} has periodic edges, but popfem does not join them: nothing that leaves by one "
+                "enters by the other. Each is closed, unless a [boundary] table gives it a condition."
+            )
+        return grid
+
+
+def _links_edges(gmsh: Any, dimension: int) -> bool:
+    """Whether a script has made some edge the periodic copy of another."""
+    edges = [tag for _, tag in gmsh.model.getEntities(dimension - 1)]
+    return list(gmsh.model.mesh.getPeriodic(dimension - 1, edges)) != edges
+
+
+def _scale(gmsh: Any, file: MeshFile) -> float:
+    """The factor by which Gmsh would multiply a script's coordinates on saving its mesh."""
+    factor = float(gmsh.option.getNumber("Mesh.ScalingFactor"))
+    if not 1 / MAX_LENGTH < abs(factor) < MAX_LENGTH:
+        raise InputError(f"{file.path}: Mesh.ScalingFactor is {factor:g}. Give the length of the script's unit.")
+    return factor
 
 
 def _mesh_script(gmsh: Any, file: MeshFile) -> None:
@@ -76,14 +102,15 @@ def _mesh_script(gmsh: Any, file: MeshFile) -> None:
         raise InputError(f"{file.path}: the script must define surfaces in the x-y plane, or a line along x.")
     quadrilaterals = file.cell == "quadrilateral" and dimension == 2
     if file.size:
-        gmsh.option.setNumber("Mesh.MeshSizeMax", file.size)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", file.size / abs(_scale(gmsh, file)))
     if quadrilaterals:
         gmsh.option.setNumber("Mesh.MeshSizeFactor", 2 * gmsh.option.getNumber("Mesh.MeshSizeFactor"))
     gmsh.option.setNumber("Mesh.ElementOrder", 1)
     gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 0)
     if file.size or quadrilaterals or len(gmsh.model.mesh.getElementTypes(dimension)) == 0:
         gmsh.model.mesh.clear()
-        generate(gmsh, dimension, quadrilaterals, file.refinements)
+        with sealed(spare_files=0):  # size fields are read now
+            generate(gmsh, dimension, quadrilaterals, file.refinements)
     else:  # the script meshed itself
         for _ in range(file.refinements):
             gmsh.model.mesh.refine()
@@ -107,7 +134,7 @@ def _collect(gmsh: Any, file: MeshFile, by_element: bool) -> Grid:
         for _, entity in gmsh.model.getEntities(dimension)
         for cell_map, cells in extraction.cells(dimension, entity)
     ]
-    if file.is_script and any(names for *_, names in blocks):
+    if file.is_script and not gmsh.option.getNumber("Mesh.SaveAll") and any(names for *_, names in blocks):
         blocks = [block for block in blocks if block[2]]  # as Gmsh itself would save it
     maps = {cell_map for cell_map, *_ in blocks}
     if len({cell_map.order for cell_map in maps}) > 1:
@@ -124,7 +151,7 @@ def _collect(gmsh: Any, file: MeshFile, by_element: bool) -> Grid:
     corners = np.sort(listed[:, : len(cell_map.corners)], axis=1)
     _, first, cell_of = np.unique(corners, axis=0, return_index=True, return_inverse=True)
     used, cells = np.unique(listed[first], return_inverse=True)
-    points = extraction.points[used]
+    points = _scale(gmsh, file) * extraction.points[used]
     if np.ptp(points[:, dimension:], axis=0).max() > 1e-9 * np.ptp(points, axis=0).max():
         fault = "is not flat. Give a mesh in the x-y plane"
         if dimension == 1:

@@ -130,7 +130,7 @@ def _without_holes(sketch: _Sketch, table: MeshTable, domain: Entities) -> Entit
         cutter = (
             sketch.disc(table.to_plane(hole.centre), hole.radius)
             if hole.radius
-            else sketch.polygon(table.to_plane(hole.polygon))
+            else sketch.polygon(table.line_to_plane(hole.polygon, closed=True))
         )
         domain = occ.cut(domain, [(2, cutter)])[0]
         if not 0 < sum(occ.getMass(*piece) for piece in domain) < before * (1 - 1e-12):

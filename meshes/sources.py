@@ -56,6 +56,8 @@ def require_inside(grid: Grid, case: DispersalCase, key: str, points: np.ndarray
         outline = case.mesh.as_given(grid.points[grid.facet_vertices(grid.boundary)[:, 0]])
         swapped = grid.dimension == 2 and locate(grid.cell_map, grid.nodes, case.mesh.to_plane([point[::-1]])).found[0]
         remedy = "Its coordinates look swapped: x, or longitude, comes first." if swapped else "Move it inside."
+        if case.mesh.has_longitudes and not case.mesh.takes_degrees and (np.abs(point) <= (360, 90)).all():
+            remedy += ' If it is in longitude and latitude, set mesh.points = "lonlat".'
         named = f"the point {at_point(point)}" if np.isfinite(point).all() else "a point with an impossible latitude"
         raise InputError(
             f"{key}: {named} lies outside the domain, which reaches from {at_point(outline.min(axis=0))} to "

@@ -31,7 +31,7 @@ def samples_on(case: DispersalCase, domain: Domain, aged: bool = False) -> Sampl
     assert case.fit
     fit, span = case.fit, (case.start, case.end) if case.time else None
     try:
-        samples = from_root(lambda: read_samples(fit, domain.dimension, aged, span))
+        samples = from_root(lambda: read_samples(fit, domain.dimension, aged, span, case.mesh))
         if len(outside := np.flatnonzero(~domain.locate(case.mesh.to_plane(samples.points)).found)):
             swapped = (
                 domain.dimension == 2 and domain.locate(case.mesh.to_plane(samples.points[outside, ::-1])).found.all()

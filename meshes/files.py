@@ -24,6 +24,8 @@ from popfem.runtime.child import Child
 from popfem.runtime.errors import InputError, at_point
 
 _REMEDY = "Open the file in Gmsh to find the fault."
+# Format 2 may hold a partitioned mesh with each group in pieces, which are named like this.
+_SHARE_OF_GROUP = re.compile(r"_part\{(?P<partitions>[\d,]+)\}_physical\{(?P<group>\d+)\}_dim\{\d\}")
 _PERIODIC_SECTION = re.compile(rb"\n\$Periodic\s(?!\s*0\s+\$End)")
 
 
@@ -79,7 +81,19 @@ def _open(file: MeshFile, contents: bytes) -> Grid:
                 f"{file.path.name} has periodic edges, but popfem does not join them: nothing that leaves by one "
                 "enters by the other. Each is closed, unless a [boundary] table gives it a condition."
             )
+        if not file.is_script and _lacks_partitions(gmsh, grid.dimension):
+            grid.warnings.append(
+                f"{file.path.name} holds only some of its mesh's {gmsh.model.getNumberOfPartitions()} partitions. For "
+                "the whole mesh, save it as one file, with Mesh.PartitionSplitMeshFiles = 0."
+            )
         return grid
+
+
+def _lacks_partitions(gmsh: Any, dimension: int) -> bool:
+    """Whether a file says that its mesh has more partitions than it has cells of."""
+    meshed = [entity for entity in gmsh.model.getEntities(dimension) if len(gmsh.model.mesh.getElementTypes(*entity))]
+    present = {part for entity in meshed for part in gmsh.model.getPartitions(*entity)}
+    return bool(0 < len(present) < gmsh.model.getNumberOfPartitions())
 
 
 def _links_edges(gmsh: Any, dimension: int) -> bool:
@@ -119,8 +133,13 @@ def _mesh_script(gmsh: Any, file: MeshFile) -> None:
 
 def _group_names(gmsh: Any, dimension: int, entity: int, by_element: bool) -> list[str]:
     numbers = [entity] if by_element else gmsh.model.getPhysicalGroupsForEntity(dimension, entity)
-    names = [(original_name(gmsh.model.getPhysicalName(dimension, abs(n))), str(abs(n))) for n in numbers if n]
-    return [name for pair in names for name in pair if name]
+    names = []
+    for number in map(abs, numbers):
+        if share := _SHARE_OF_GROUP.fullmatch(gmsh.model.getPhysicalName(dimension, number)):
+            number = 0 if "," in share["partitions"] else int(share["group"])  # between partitions is no edge
+        if number:
+            names += [original_name(gmsh.model.getPhysicalName(dimension, number)), str(number)]
+    return [name for name in names if name]
 
 
 def _collect(gmsh: Any, file: MeshFile, by_element: bool) -> Grid:

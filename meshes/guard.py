@@ -17,8 +17,9 @@ from popfem.runtime.errors import InputError
 
 # The words of Gmsh 4.15's grammar that reach outside the script. ``sealed`` stops those that a later release may add.
 _REFUSED = (
-    "System Merge Include Onelab ExternalProcess CommandLine Plugin Solver ShapeFromFile ListFromFile FileExists "
-    "AbsolutePath GetEnv GmshExecutableName CreateDir RenameFile DeleteFile SendToServer StringToName S2N Sleep"
+    "System Merge Include(?!Boundary|Embedded) Onelab ExternalProcess CommandLine Plugin Solver ShapeFromFile "
+    "ListFromFile FileExists AbsolutePath GetEnv GmshExecutableName CreateDir RenameFile DeleteFile SendToServer "
+    "StringToName S2N Sleep"
 )
 # These only print, save, quit or set up the window, and are common in honest scripts.
 _SKIPPED = "Print Save(?!All) Exit General"
@@ -40,7 +41,7 @@ _OTHER_FIELD = re.compile(rf"\bField\s*\[[^;=]*\]\s*=\s*(?!(?:{'|'.join(_FIELDS.
 # Scripts use these to time and label their output. They are fixed, so that the mesh cannot depend on them.
 _OF_THE_MACHINE = {"Cpu": "0", "Memory": "0", "TotalMemory": "0", "Today": '""', "CurrentFileName": '"script.geo"'}
 _STRING = r""""[^"]*"|'[^']*'"""
-_OUTPUT = r"Printf?|Save|Exit|General(?=[\w\s.]*[-+*/]?=(?!=))|Mesh\s*\.\s*Save(?!All\b)\w+"
+_OUTPUT = r"Printf?|Save|Exit|General(?=[\w\s.]*[-+*/]?=(?!=))|Mesh\s*\.\s*(?:Save(?!All\b)|PartitionCreateGhost)\w+"
 _SKIPPED_STATEMENT = re.compile(rf"""({_STRING})|(?<![\w.])(?:{_OUTPUT})\b(?:{_STRING}|[^;"'])*;""")
 _BREAK = "_zq_"
 

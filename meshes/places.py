@@ -18,6 +18,8 @@ from popfem.runtime.errors import InputError, counted, suggest
 _SIDES = {"left": (0, np.min), "right": (0, np.max), "bottom": (1, np.min), "top": (1, np.max)}
 _CURVED = " Parallels and meridians are curved in the plane of a map, so test lon or lat with < or >, and a margin."
 _ALONG = np.array([0.5, 0.02, 0.98])  # the middle, and near each end
+#: A corner within this of a right angle counts as one, which allows for simplified outlines.
+_SQUARE = np.radians(25)
 
 
 @dataclass(frozen=True)
@@ -164,8 +166,25 @@ def _beside(grid: Grid, lines: list[np.ndarray], within: float | None) -> np.nda
     """The boundary facets whose middles are near a line and not past its ends; by default, within a cell of it."""
     points = _along_boundary(grid, np.array([0.5]))
     reach = within or np.quantile(np.linalg.norm(points[:, -1] - points[:, -2], axis=1), 0.9) / 2**grid.halvings
-    band = shapely.union_all([shapely.LineString(line).buffer(reach, cap_style="flat") for line in lines])
-    return np.asarray(shapely.contains_xy(band, points[:, :-2, 0], points[:, :-2, 1]))
+    beside = np.zeros(points[:, :-2, 0].shape, dtype=bool)
+    for line in map(shapely.LineString, lines):
+        inside = shapely.contains_xy(line.buffer(reach, cap_style="flat"), points[:, :-2, 0], points[:, :-2, 1])
+        near = np.flatnonzero(inside.any(axis=1))
+        inside[near[_round_the_corner(line, points[near, -2:])]] = False
+        beside |= inside
+    return beside
+
+
+def _round_the_corner(line: shapely.LineString, ends: np.ndarray) -> np.ndarray:
+    """Which facets, given by their ends (n, 2, 2), lead squarely away from an end of a line.
+
+    They are level with that end, so rounding alone would decide whether they are past it.
+    """
+    lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+    along = shapely.line_locate_point(line, shapely.points(ends.mean(axis=1)))
+    rise = np.ptp(shapely.distance(line, shapely.points(ends)), axis=1)
+    level = np.minimum(along, line.length - along) < np.sin(_SQUARE) * lengths / 2
+    return np.asarray(level & (rise > np.cos(_SQUARE) * lengths))
 
 
 def _by_middle(grid: Grid, case: DispersalCase, key: str, inside: np.ndarray, what: str) -> np.ndarray:

@@ -1,11 +1,16 @@
 """Users' .msh and .geo files."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
 
 import popfem
+from popfem.meshes import files
+from popfem.meshes.dependencies import files_of
 from popfem.meshes.guard import safe_script
 from popfem.meshes.session import gmsh_session
+from popfem.runtime.child import Child
 from popfem.runtime.parallel import on_root
 from support import disc, dispersal, solve, warned, write
 
@@ -27,7 +32,7 @@ ONE_ENTITY = """$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n5\n10 0 0 0\n20 2 
 $EndNodes\n$Elements\n4\n1 1 2 5 0 10 20\n2 1 2 6 0 20 30\n3 2 2 1 0 10 20 30\n4 2 2 2 0 10 30 40\n$EndElements\n"""
 
 
-def meshed(folder, script, **options):
+def meshed(folder, script, partitions=0, **options):
     """A .msh file that Gmsh makes from a script, with these Mesh options."""
 
     def make():
@@ -37,6 +42,8 @@ def meshed(folder, script, **options):
             for name, value in options.items():
                 gmsh.option.setNumber(f"Mesh.{name}", value)
             gmsh.model.mesh.generate(gmsh.model.getDimension())
+            if partitions:
+                gmsh.model.mesh.partition(partitions)
             gmsh.write(str(folder / "made.msh"))
 
     on_root(make)
@@ -63,6 +70,7 @@ def assert_two_fields(file):
         ("", {"MshFileVersion": 2.2, "Binary": 1}),
         ("", {"MshFileVersion": 4.1}),
         ("", {"MshFileVersion": 4.1, "Binary": 1}),
+        ("", {"MshFileVersion": 2.2, "partitions": 3}),
         ("Recombine Surface{2};", {"MshFileVersion": 2.2}),
         ("Recombine Surface{2};", {"ElementOrder": 2}),
         (
@@ -70,7 +78,7 @@ def assert_two_fields(file):
             {"ElementOrder": 2, "SecondOrderIncomplete": 1},
         ),
     ],
-    ids=["2.2", "2.2-binary", "4.1", "4.1-binary", "mixed", "mixed-second-order", "eight-node"],
+    ids=["2.2", "2.2-binary", "4.1", "4.1-binary", "partitioned", "mixed", "mixed-second-order", "eight-node"],
 )
 def test_formats(folder, extra, options):
     assert_two_fields(meshed(folder, TWO_FIELDS + extra, **options))
@@ -198,3 +206,109 @@ def test_an_options_file_beside_a_mesh_is_not_read(folder):
 
 def test_no_dangerous_word_reaches_gmsh(folder):
     assert b"System" not in safe_script(write(folder / "f.geo", TWO_FIELDS))
+
+
+def checked(file, **keys):
+    return popfem.check(dispersal({"file": file, **keys}))
+
+
+@pytest.mark.parametrize(
+    ("text", "word"),
+    [
+        ('h[] = ListFromFile("sizes.txt");', "ListFromFile"),
+        ('name = GetEnv("HOME");', "GetEnv"),
+        ('If (FileExists("sizes.txt")) h = 2; EndIf', "FileExists"),
+        ('name = AbsolutePath("x");', "AbsolutePath"),
+        ("name = General.ExecutableFileName;", "General"),
+        ('Field[n[0]] = /**/ Structured; Field[1].FileName = "sizes.txt";', "Structured"),
+        ("Field[1] = AutomaticMeshSizeField;", "AutomaticMeshSizeField"),
+    ],
+)
+def test_a_script_cannot_read_outside_itself(folder, text, word):
+    write(folder / "part.geo", f"{ROUND}\n{text}")
+    with pytest.raises(popfem.InputError, match=rf"part\.geo, line 2: '{word}' is not allowed"):
+        checked(write(folder / "main.geo", 'Include "part.geo";'))
+
+
+def test_gmsh_finds_no_file_or_environment_even_if_a_command_gets_through(folder, monkeypatch):
+    monkeypatch.setenv("PLOT", "abc")
+    widths = write(folder / "widths.txt", "7\n")
+    grid = write(folder / "grid.txt", "-1 -1 -1\n9 9 9\n2 2 2\n" + "0.05 " * 8)
+    plot = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 2 + StrLen(GetEnv("PLOT")), 1};\n'
+    field = f'Field[1] = Structured; Field[1].FileName = "{grid}"; Field[1].TextFormat = 1;\n'
+    field += "Background Field = 1;\n"
+    file = files.MeshFile(folder / "m.geo", None, None, 1, 0)
+    with closing(Child(str(folder))) as child:
+        assert child(files._open, file, plot.encode()).areas().sum() == pytest.approx(2)
+    for text, name in ((f'w[] = ListFromFile("{widths}");\n', "widths"), (field, "grid")):
+        with closing(Child(str(folder))) as child, pytest.raises(popfem.InputError, match=rf"Could not .*{name}\.txt"):
+            child(files._open, file, (plot + text).encode())
+
+
+def test_ordinary_words_and_fields_are_allowed(folder):
+    script = """
+    SetFactory("OpenCASCADE"); General.Color.Text = Black; Structured = 3; FileName = "GetEnv"; start = Cpu;
+    Rectangle(1) = {0, 0, 0, Structured + TotalMemory, 2}; Physical Surface("Today FileName") = {1};
+    Field[1] = Constant; Field[1].VIn = 0.5; Field[1].SurfacesList = {1}; Field[1].IncludeBoundary = 1;
+    Background Field = 1;
+    """
+    summary = checked(write(folder / "m.geo", script))
+    assert summary["habitats"]["Today FileName"]["area"] == pytest.approx(6)
+    assert summary["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    ("extra", "area"),
+    [
+        ("", 1),
+        ("Mesh.SaveAll = 1;", 2),
+        ("Mesh.SaveAll = 1; Mesh.ScalingFactor = 0.3048; Mesh 2; PartitionMesh 2;", 2 * 0.3048**2),
+    ],
+)
+def test_a_script_has_the_area_that_gmsh_saves(folder, extra, area):
+    script = TWO_FIELDS.split("Physical")[0] + "Physical Surface(1) = {1};" + extra
+    assert checked(write(folder / "m.geo", script))["area"] == pytest.approx(area, rel=1e-12)
+
+
+def test_size_is_a_length_of_the_scaled_script(folder):
+    scaled = checked(write(folder / "km.geo", TWO_FIELDS + "Mesh.ScalingFactor = 1000;"), size=125)
+    assert scaled["area"] == pytest.approx(2e6, rel=1e-12)
+    assert scaled["cells"] == pytest.approx(2e6 / (np.sqrt(3) / 4 * 125**2), rel=0.15)
+
+
+@pytest.mark.parametrize("version", [None, 2.2, 4.1])
+def test_periodic_edges_are_a_warning(folder, version):
+    script = TWO_FIELDS + "Periodic Curve{3} = {-6} Translate{2, 0, 0};"
+    summary = checked(meshed(folder, script, MshFileVersion=version) if version else write(folder / "m.geo", script))
+    assert warned(summary, "periodic edges")
+    assert summary["area"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"MshFileVersion": 2.2, "Binary": 1, "PartitionCreateGhostCells": 1},
+        {"MshFileVersion": 2.2, "PartitionOldStyleMsh2": 0},
+        {"PartitionCreateGhostCells": 1},
+    ],
+)
+def test_a_partitioned_mesh_keeps_its_groups(folder, options):
+    summary = checked(meshed(folder, TWO_FIELDS, partitions=3, **options))
+    assert {name: h["area"] for name, h in summary["habitats"].items()} == pytest.approx({"River System": 1, "12": 1})
+    assert {"inlet", "21", "22", "ends"} <= set(summary["edge_names"])
+    assert "11" not in summary["edge_names"]
+    assert summary["warnings"] == []
+
+
+def test_one_partition_of_a_mesh_is_a_warning(folder):
+    meshed(folder, TWO_FIELDS, partitions=3, PartitionSplitMeshFiles=1)
+    assert warned(checked(folder / "made_1.msh"), "only some of its mesh's 3 partitions")
+
+
+def test_the_files_that_a_mesh_depends_on(folder):
+    (folder / "parts").mkdir()
+    scripts = {"a.geo": 'Include "parts/b.geo"; // Include "old.geo";', "parts/b.geo": 'Include "c.geo";'}
+    paths = [write(folder / name, text) for name, text in (scripts | {"parts/c.geo": ROUND}).items()]
+    assert files_of(paths[0]) == paths
+    shape = [write(folder / name, "") for name in ("m.shp", "m.DBF", "m.Prj", "m.cpg", "m.shx", "m.qix", "n.dbf")]
+    assert files_of(shape[0]) == shape[:5]

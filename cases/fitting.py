@@ -1,6 +1,6 @@
 """The ``[fit]`` table."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
@@ -11,6 +11,19 @@ from popfem.cases.sheets import Heading, SheetSource
 
 class SampleTable(SheetSource):
     """The table of samples, and the headings of its columns."""
+
+    default_headings: ClassVar[tuple[str, ...]] = (
+        "x",
+        "lon",
+        "longitude",
+        "y",
+        "lat",
+        "latitude",
+        "t",
+        "time",
+        "a",
+        "age",
+    )
 
     value: Heading = about("The column of what was found. Rows without one are left out, with a warning.", "value")
     x: Heading | None = about("The column of x. Default: `x`, `lon`, `longitude` or `easting`.", None)

@@ -1,6 +1,9 @@
 """Reading text however an editor or spreadsheet saved it."""
 
 import codecs
+import functools
+import re
+import unicodedata
 from pathlib import Path
 
 from popfem.runtime.errors import InputError
@@ -39,3 +42,15 @@ def decode(raw: bytes) -> str:
 def read_text(path: Path) -> str:
     """The text of a user's file."""
     return decode(read_bytes(path))
+
+
+@functools.lru_cache(maxsize=10_000)
+def spaced(text: str) -> str:
+    """Text with plain dashes, and single spaces in place of underscores and other spacing."""
+    text = re.sub("[‐-―−]", "-", unicodedata.normalize("NFKC", text))
+    return re.sub(r"[\s_]+", " ", text).strip(" #")
+
+
+def folded(text: str) -> str:
+    """Text without the differences that people do not mean: case, spacing, underscores and kinds of dash."""
+    return spaced(text).casefold()

@@ -241,7 +241,7 @@ def test_gmsh_finds_no_file_or_environment_even_if_a_command_gets_through(folder
     with closing(Child(str(folder))) as child:
         assert child(files._open, file, plot.encode()).areas().sum() == pytest.approx(2)
     for text, name in ((f'w[] = ListFromFile("{widths}");\n', "widths"), (field, "grid")):
-        with closing(Child(str(folder))) as child, pytest.raises(popfem.InputError, match=rf"Could not .*{name}\.txt"):
+        with closing(Child(str(folder))) as child, pytest.raises(popfem.InputError, match=rf"file .*{name}\.txt"):
             child(files._open, file, (plot + text).encode())
 
 

@@ -88,7 +88,7 @@ def read_samples(
     if fit.noise == "poisson" and np.any(values % 1):
         warnings.append("Poisson noise is for whole counts, and some samples are not. Give counts with their effort.")
     ages = np.tile([0, np.inf], (len(values), 1)) if texts is None else _age_spans(sheet, lines, texts)
-    return Samples(sheet, lines, values, effort, times, points, ages, warnings)
+    return Samples(sheet, lines, values, effort, times, points, ages, [*sheet.warnings, *warnings])
 
 
 def _degrees_as_lengths(sheet: Sheet, headings: list[str | None], points: np.ndarray, mesh: MeshTable) -> list[str]:

@@ -1,6 +1,7 @@
 # docker build -t popfem .
 # docker run --rm --user "$(id -u):$(id -g)" -v "$PWD:/data" popfem run case.toml
-FROM debian:13.1-slim
+# The pinned DOLFINx wheel is built for x86-64. Other processors run the image by emulation.
+FROM --platform=linux/amd64 debian:13.1-slim
 
 COPY scripts/system-packages.txt requirements/run.txt /opt/pins/
 RUN apt-get update \

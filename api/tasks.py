@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from popfem.cases.base import Case
 from popfem.cases.loading import CaseSource, load
 from popfem.examples import CATALOGUE, EXAMPLES
+from popfem.options import solving
 from popfem.runtime.errors import InputError, suggest
 from popfem.runtime.parallel import from_root, on_root, together
 from popfem.runtime.stack import load_dolfinx
@@ -45,7 +46,9 @@ def run(case: CaseSource, set: Settings = None, *, checkpoint: Folder | None = N
 
     folder = Path(checkpoint) if checkpoint is not None and loaded.time else None
     seconds = loaded.given.get("output", {}).get("checkpoint_seconds")
-    solution = solve_accurately(loaded, Checkpoints(folder, loaded, resume, seconds) if folder else None)
+    with solving() as record:
+        solution = solve_accurately(loaded, Checkpoints(folder, loaded, resume, seconds) if folder else None)
+    record.add_to(solution.summary)
     return Result(solution, folder)
 
 
@@ -58,7 +61,9 @@ def compare(
     from popfem.problems.comparison import compare_treatments
     from popfem.results.comparison import save_comparison
 
-    summary = compare_treatments(loaded, levels)
+    with solving() as record:
+        summary = compare_treatments(loaded, levels)
+    record.add_to(summary)
     if out is not None:
         save_comparison(loaded, summary, Path(out), plots)
     return summary
@@ -74,7 +79,9 @@ def converge(case: CaseSource, set: Settings = None, *, levels: int = 4, vary: s
     from popfem.problems.convergence import study
     from popfem.results.result import Result
 
-    estimate_error(finest := study(loaded, levels, vary))
+    with solving() as record:
+        estimate_error(finest := study(loaded, levels, vary))
+    record.add_to(finest.summary)
     return Result(finest)
 
 
@@ -88,7 +95,10 @@ def fit(case: CaseSource, set: Settings = None, *, profiles: bool = True) -> "Re
     from popfem.problems.fitting.estimate import estimate
     from popfem.results.result import Result
 
-    return Result(estimate(loaded, profiles))
+    with solving() as record:
+        solution = estimate(loaded, profiles)
+    record.add_to(solution.summary)
+    return Result(solution)
 
 
 def scan(
@@ -106,7 +116,9 @@ def scan(
     from popfem.problems.fitting.estimate import scan as scan_values
     from popfem.results.scan import save_scan
 
-    summary = scan_values(loaded, parameter, [float(value) for value in values])
+    with solving() as record:
+        summary = scan_values(loaded, parameter, [float(value) for value in values])
+    record.add_to(summary)
     if out is not None:
         save_scan(loaded, summary, Path(out), plots)
     return summary

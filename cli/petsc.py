@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from popfem.runtime.errors import InputError
 from popfem.runtime.stack import load_dolfinx
 
 _OPTION = re.compile(r"-[a-z]\w+")
@@ -46,9 +45,6 @@ def petsc_options(options: dict[str, str | None], warnings: list[str]) -> Iterat
         yield
         unread = (name for name in ours if not database.used(name))
         warnings += [f"PETSc did not use the option -{name}. Check its spelling." for name in unread]
-    except PETSc.Error as error:
-        reason = str(error).splitlines()[-1].removeprefix(f"[{PETSc.COMM_WORLD.rank}]").strip()
-        raise InputError(f"PETSc stopped: {reason}. Check the options -{', -'.join(options)}.") from None
     finally:
         for name in ours:
             del database[name]

@@ -6,17 +6,19 @@ import re
 import shlex
 import shutil
 import sysconfig
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import ffcx.options
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, jit
 from ffcx.naming import compute_signature
 from filelock import FileLock
 
+from popfem.runtime.cache import cache_folder, private_entry
 from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import anywhere, from_root, world
 
@@ -28,13 +30,6 @@ def _flags() -> list[str]:
     with suppress(OSError):
         wide = "avx2" in Path("/proc/cpuinfo").read_text().split()
     return ["-O3", "-g0", "-fno-math-errno", *([] if anywhere(not wide) else ["-mavx2"])]
-
-
-def cache_folder() -> Path:
-    """Where compiled forms are kept: ``POPFEM_CACHE``, or ``popfem`` in the user's cache folder."""
-    if chosen := os.environ.get("POPFEM_CACHE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "popfem"
 
 
 def compile_form(form: Any) -> fem.Form:
@@ -53,7 +48,7 @@ def compile_expression(expression: Any, points: np.ndarray) -> fem.Expression:
 
 def _compiled(source: Any, build: Callable[[dict[str, Any]], Any]) -> Any:
     flags = _flags()
-    with ExitStack() as held:
+    with ExitStack() as held, _without_option_files():
         folder = from_root(lambda: _claim(compute_signature([source], "".join(flags)), held))
         try:
             compiled, failure = build({"cache_dir": folder, "cffi_extra_compile_args": flags}), None
@@ -64,6 +59,23 @@ def _compiled(source: Any, build: Callable[[dict[str, Any]], Any]) -> Any:
         if failure:
             raise failure
         return compiled
+
+
+@contextmanager
+def _without_option_files() -> Iterator[None]:
+    """Keep ``ffcx_options.json`` and ``dolfinx_jit_options.json`` from being read: they can change the answer.
+
+    Neither library has a switch for this, and passing every option would still let a damaged file stop the run.
+    """
+    modules: tuple[Any, ...] = (ffcx.options, jit)
+    loaders = [module._load_options for module in modules]
+    for module in modules:
+        module._load_options = lambda: ({}, {})
+    try:
+        yield
+    finally:
+        for module, loader in zip(modules, loaders, strict=True):
+            module._load_options = loader
 
 
 def _explained(error: Exception, folder: Path) -> str | None:
@@ -90,9 +102,8 @@ def _claim(signature: str, held: ExitStack) -> Path:
     FFCx takes a ``.c`` file without a ``.c.cached`` marker for another run's work in progress, and waits.
     Our lock ends with the process that holds it, so under the lock such a file is always stale.
     """
-    folder = cache_folder() / signature
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        folder = private_entry(signature)
         held.enter_context(FileLock(folder / "lock"))
     except OSError as error:
         raise InputError(_unwritable(error.strerror)) from None

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from popfem.runtime.errors import InputError, PopfemError, about_file
+from popfem.runtime.petsc_options import explained
 from popfem.runtime.stack import load_mpi
 
 
@@ -29,6 +30,9 @@ def together[T](work: Callable[[], T]) -> T:
         failure = error
     except OSError as error:
         failure = InputError(about_file(error))
+    except Exception as error:
+        if (failure := explained(error)) is None:
+            raise
     for failed in world().allgather(failure):
         if failed is not None:
             raise failed

@@ -6,12 +6,17 @@ import importlib.util
 import os
 import shlex
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from popfem.runtime.errors import InputError
 
 _LAUNCHER_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
 _LAUNCHER_RANKS = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+_OPTION_FILES = (Path(os.environ.get("HOME", "."), ".petscrc"), Path(".petscrc"), Path("petscrc"))
+_has_read_option_files = False
 #: The requirements of the extras in pyproject.toml. popfem is not on PyPI, so messages name these and not the extras.
 EXTRAS = {
     "wheels": ("dolfinx-solver-real>=0.11.0.post0,<0.12", "gmsh>=4.13"),
@@ -62,6 +67,7 @@ def load_dolfinx() -> None:
     try:
         if importlib.util.find_spec("dolfinx_solver"):  # the wheels' own check for a second PETSc
             importlib.import_module("dolfinx_solver")
+        _start_petsc()
         dolfinx = importlib.import_module("dolfinx")
     except ImportError as error:
         raise InputError(f"DOLFINx cannot be loaded ({error}). {_INSTALL}") from None
@@ -71,10 +77,62 @@ def load_dolfinx() -> None:
         raise InputError(f"popfem needs a build of PETSc with real double precision. {_REPLACE}")
 
 
+def _start_petsc() -> None:
+    """Start PETSc without its ``petscrc`` files, unless the program has started it already.
+
+    Such a file may arrive in a folder with a case, and its options can overwrite any of the user's files.
+    """
+    global _has_read_option_files
+    if "petsc4py.PETSc" in sys.modules:
+        _has_read_option_files = True
+        return
+    try:
+        importlib.import_module("petsc4py").init([sys.executable, "-skip_petscrc"])
+    except RuntimeError:
+        raise InputError(
+            "PETSc cannot start. Check PETSC_OPTIONS and PETSC_OPTIONS_YAML, and the files that they name."
+        ) from None
+    del importlib.import_module("petsc4py.PETSc").Options()["skip_petscrc"]
+
+
+@contextmanager
+def without_option_files() -> Iterator[None]:
+    """Inside the block, leave out the options that a program's own start of PETSc took from ``petscrc`` files."""
+    petsc = importlib.import_module("petsc4py.PETSc")
+    database = petsc.Options()
+    stray: dict[str, str | None] = {}
+    for path in filter(Path.is_file, _OPTION_FILES if _has_read_option_files else ()):
+        read = petsc.Options().create()
+        with suppress(petsc.Error):  # then PETSc cannot have started with it
+            read.insertString(f'-options_file "{path}"')
+        stray |= dict(read.getAll().items() & database.getAll().items())
+        read.destroy()
+    for name in stray:
+        del database[name]
+    try:
+        yield
+    finally:
+        for name, value in stray.items():
+            database[name] = value
+
+
+def load_slepc() -> Any:
+    """``slepc4py.SLEPc``."""
+    load_dolfinx()
+    try:
+        return importlib.import_module("slepc4py.SLEPc")
+    except ImportError as error:
+        raise InputError(
+            f"slepc4py cannot be loaded ({error}), and popfem finds growth rates with it. Install the one that is "
+            "built for your PETSc; with conda, run `conda install -c conda-forge slepc4py`."
+        ) from None
+
+
+@functools.cache
 def load_gmsh() -> Any:
     """The ``gmsh`` module."""
     try:
-        return importlib.import_module("gmsh")
+        gmsh = importlib.import_module("gmsh")
     except ImportError:
         raise InputError("Gmsh is not installed. Run `pip install gmsh`.") from None
     except OSError as error:
@@ -82,3 +140,12 @@ def load_gmsh() -> Any:
             f"Gmsh lacks a system library ({error}). On Debian or Ubuntu run `sudo apt-get install "
             "libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxrender1 libgomp1`."
         ) from None
+    if not gmsh.isInitialized():
+        # Gmsh's wheel holds a PETSc of its own, which reads petscrc files and the environment when it first starts.
+        hidden = {name: os.environ.pop(name) for name in ("PETSC_OPTIONS", "PETSC_OPTIONS_YAML") if name in os.environ}
+        try:
+            gmsh.initialize(["gmsh", "-v", "0", "-skip_petscrc"], readConfigFiles=False, interruptible=False)
+            gmsh.finalize()
+        finally:
+            os.environ.update(hidden)
+    return gmsh

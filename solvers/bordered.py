@@ -8,8 +8,12 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from popfem.runtime.errors import SolverError
+from popfem.runtime.petsc_options import FALLBACK, tuning
 from popfem.solvers.linear import WorkVectors, assemble_matrix
 from popfem.solvers.linear_solver import LinearSolver
+
+_SOLVED = 1e-11  # the residual that rounding in the sparse solves may leave in equations of order one
 
 
 class Operator:
@@ -59,10 +63,13 @@ class FewEquations:
         self._x, self._work = self._matrix.createVecs()
         self._jacobian: np.ndarray | None = None
         self._snes = PETSc.SNES().create(PETSc.COMM_SELF)
+        self._snes.setTolerances(max_it=60)
+        self._snes.getKSP().setOptionsPrefix(FALLBACK)  # the user's linear solver is meant for sparse matrices
         self._snes.getKSP().setType("preonly")
         self._snes.getKSP().getPC().setType("lu")
-        self._snes.setTolerances(rtol=0, atol=1e-13, stol=1e-13, max_it=60)
         self._snes.setFromOptions()
+        self._snes.setTolerances(rtol=0, atol=1e-13, stol=1e-13)
+        self._is_tuned = bool(tuning("(npc_)?snes_"))
 
     def solve(self, equations: Callable[[np.ndarray], np.ndarray], guess: np.ndarray) -> np.ndarray | None:
         """The root near ``guess``, or None. Unknowns and equations must be scaled to order one."""
@@ -90,7 +97,12 @@ class FewEquations:
             self._x.array[:] = guess
             self._snes.solve(None, self._x)
             self.iterations += self._snes.getIterationNumber()
-            if self._snes.getConvergedReason() > 0 or self._snes.getFunctionNorm() < 1e-11:
-                return np.array(self._x.array_r)
+            root, converged = np.array(self._x.array_r), self._snes.getConvergedReason() > 0
+            # Some of SNES's methods do not evaluate the equations at their last iterate.
+            left = np.linalg.norm(equations(root)) if self._is_tuned else self._snes.getFunctionNorm()
+            if left < _SOLVED * (max(10 * float(np.linalg.norm(root)), 10) if converged else 1):
+                return root
             self._jacobian = None
+        if converged and self._is_tuned:
+            raise SolverError(f"The nonlinear solver stopped with a residual that is too large: {left:.1g}.")
         return None

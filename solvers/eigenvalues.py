@@ -7,15 +7,24 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
-from slepc4py import SLEPc
 
+from popfem.runtime.errors import SolverError
 from popfem.runtime.parallel import anywhere, largest, smallest, total, world
-from popfem.solvers.linear import peak
+from popfem.runtime.petsc_options import FALLBACK, set_aside, tuning
+from popfem.runtime.stack import load_slepc
+from popfem.solvers.linear import norm, peak
 from popfem.solvers.linear_solver import LinearSolver, use_factorisation
 from popfem.solvers.system import Stage, System
 
+SLEPc = load_slepc()
+
 # SLEPc tests for convergence only when it restarts, so its space is small where each product is dear.
 _KRYLOV_VECTORS, _KRYLOV_RESTARTS, _KRYLOV_RESIDUAL = 6, 14, 1e-6
+#: The largest residuals of an eigenpair: of the inverted pencil, and beside the terms that cancel in the pencil itself.
+_INVERSE_RESIDUAL, _BACKWARD_ERROR = 1e-7, 1e-5
+_FAILURES = (PETSc.Error, SystemError)  # some builds of slepc4py wrap the first in the second
+
+type _Pair = tuple[complex, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -110,9 +119,9 @@ def _pencil(system: System, shift: float, margin: float, tilt: np.ndarray | None
     mass.destroy()
 
 
-def _solver_for(system: System, matrix: Any) -> LinearSolver:
+def _solver_for(system: System, matrix: Any, prefix: str = "") -> LinearSolver:
     """A solver for a matrix like the system's, which is multigrid if the system's own is."""
-    inner = LinearSolver(matrix, system.solver.hierarchy if system.solver.iterative else None, prefix="st_")
+    inner = LinearSolver(matrix, system.solver.hierarchy if system.solver.iterative else None, prefix=f"{prefix}st_")
     inner.prepare()
     return inner
 
@@ -140,42 +149,108 @@ def _rounding(system: System) -> float:
     return float(1e-15 * stiffness / mass) if mass else 0.0
 
 
-def _nearest_zero(system: System, matrix: Any, mass: Any, guess: np.ndarray) -> tuple[complex, np.ndarray] | None:
-    """The eigenvalue of the pencil nearest to zero, and the real part of its mode."""
+def _nearest_zero(system: System, matrix: Any, mass: Any, guess: np.ndarray) -> _Pair | None:
+    """The eigenvalue of the pencil nearest to zero, and the real part of its mode; None if it cannot be found.
+
+    The user's options get one try. They may lead to another eigenvalue, so only a mode of one sign is taken from it.
+    """
     if not np.isfinite(matrix.norm()):
         return None
-    solver = SLEPc.EPS().create(matrix.comm)
+    if not (options := tuning("(eps|st|bv|ds|rg)_")):
+        return _shift_and_invert(system, matrix, mass, guess)
+    tried = _shift_and_invert(system, matrix, mass, guess, tuned=True)
+    if tried and _is_one_signed(tried[1]):
+        return tried
+    found = _shift_and_invert(system, matrix, mass, guess, FALLBACK)
+    if found and not tried:
+        set_aside(options)
+    return found
+
+
+def _shift_and_invert(
+    system: System, matrix: Any, mass: Any, guess: np.ndarray, prefix: str = "", tuned: bool = False
+) -> _Pair | None:
+    """One run of SLEPc for ``_nearest_zero``, under the options with this prefix; it is ``tuned`` if there are any."""
+    solver, inner = SLEPc.EPS().create(matrix.comm), _solver_for(system, matrix, prefix)
+    solver.setOptionsPrefix(prefix or None)
     solver.setOperators(matrix, mass)
-    solver.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
     solver.getST().setType("sinvert")
-    inner = _solver_for(system, matrix)
-    if inner.iterative:
-        solver.getST().setKSP(inner.ksp)
-    else:
-        use_factorisation(solver.getST().getKSP())
+    use_factorisation(solver.getST().getKSP())
+    solver.setDimensions(1, 8 if inner.iterative else min(30, matrix.getSize()[0]))
+    solver.setTolerances(tolerance := 1e-8 if inner.iterative else 1e-12, 100)
+    solver.setFromOptions()
+    # Options choose the method, but neither the eigenvalue that is sought nor a lower accuracy.
+    solver.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
     solver.setTarget(0.0)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-    solver.setDimensions(1, 8 if inner.iterative else min(30, matrix.getSize()[0]))
-    solver.setTolerances(1e-8 if inner.iterative else 1e-12, 100)
-    mode = matrix.createVecRight()
-    mode.array[:] = guess
-    solver.setInitialSpace([mode])
-    solver.setFromOptions()
+    solver.setTolerances(min(tolerance, solver.getTolerances()[0]), solver.getTolerances()[1])
+    inverse = _Inverse(inner)
+    if inner.iterative or tuned:
+        ksp = PETSc.KSP().create(matrix.comm)
+        ksp.setType("preonly")
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(inverse)
+        solver.getST().setKSP(ksp)
+        ksp.destroy()
+    real, imaginary = matrix.createVecs()
+    real.array[:] = guess
+    solver.setInitialSpace([real])
     try:
         solver.solve()
-        if solver.getConverged() == 0:
+        if solver.getConverged() == 0 or inverse.has_failed:
             return None
-        value = complex(solver.getEigenpair(0, mode))
-        return value, mode.array_r / peak(mode.array_r)
-    except PETSc.Error:  # the shifted matrix is singular, or too much for multigrid
-        if not inner.iterative:
+        value = complex(solver.getEigenpair(0, real, imaginary))
+        mode = real.array_r + 1j * imaginary.array_r if value.imag else real.array_r
+        if not _is_eigenpair(system, matrix, mass, value, mode, inverse if tuned else None):
             return None
-        system.solver.fall_back()
-        return _nearest_zero(system, matrix, mass, guess)
+        return value, real.array_r / peak(real.array_r)
+    except _FAILURES:  # the shifted matrix is singular, or the options ask for a method that does not suit it
+        return None
     finally:
-        solver.destroy()
-        inner.destroy()
-        mode.destroy()
+        if inner.fell_back:
+            system.solver.fall_back()
+        for made in (solver, inner, real, imaginary):
+            made.destroy()
+
+
+class _Inverse:
+    """A linear solver as a PETSc preconditioner. It raises nothing, as SLEPc cannot be freed after an error in one."""
+
+    def __init__(self, solver: LinearSolver) -> None:
+        self._solver, self.has_failed = solver, False
+
+    def __call__(self, given: Any, outcome: Any) -> None:
+        if not self.has_failed:
+            try:
+                outcome.array[:] = self._solver.solve(given.array_r)
+                self.has_failed = not np.isfinite(outcome.norm())
+            except (SolverError, PETSc.Error):
+                self.has_failed = True
+        if self.has_failed:
+            given.copy(outcome)
+
+    def apply(self, _: Any, given: Any, outcome: Any) -> None:
+        """What PETSc calls."""
+        self(given, outcome)
+
+
+def _is_eigenpair(
+    system: System, matrix: Any, mass: Any, value: complex, mode: np.ndarray, inverse: _Inverse | None
+) -> bool:
+    """Whether the residual of A φ = λ M φ is small. Given A⁻¹, the sharper test of φ = λ A⁻¹ M φ is made."""
+
+    def applied(operation: Callable[[Any, Any], None], array: np.ndarray) -> np.ndarray:
+        outcome = system.work.apply(operation, array.real)
+        return outcome + 1j * system.work.apply(operation, array.imag) if value.imag else outcome
+
+    weighed = value * applied(mass.mult, mode)
+    if inverse:
+        residual = applied(inverse, weighed) - mode
+        return not inverse.has_failed and norm(np.abs(residual)) <= _INVERSE_RESIDUAL * norm(np.abs(mode))
+    diagonal = matrix.getDiagonal()
+    terms = np.abs(diagonal.array_r) * peak(np.abs(mode)) + np.abs(weighed)
+    diagonal.destroy()
+    return norm(np.abs(applied(matrix.mult, mode) - weighed)) <= _BACKWARD_ERROR * norm(terms)
 
 
 def dominant_subspace(

@@ -8,22 +8,26 @@ from petsc4py import PETSc
 
 from popfem.runtime.errors import InputError, SolverError
 from popfem.runtime.parallel import anywhere
+from popfem.runtime.petsc_options import FALLBACK, set_aside, tuning
 from popfem.solvers.levels import Hierarchy
 from popfem.solvers.linear import WorkVectors, assemble_matrix, assemble_vector, constrained, owned_size
 from popfem.solvers.multigrid import Multigrid
+from popfem.solvers.residuals import ACCURATE, Refinement, ResidualCheck
 
 #: Unknowns from which multigrid wins: when each matrix serves a few solves, and when it serves many.
 MULTIGRID_FROM = {False: 60_000, True: 150_000}
 _SMALL = 30_000  # below this, on one rank, MUMPS spends more on setting up than on solving
 _MOST_ITERATIONS = 100
-ACCURATE = 1e-10
+_EXACT = ("lu", "cholesky", "redundant")  # preconditioners that solve in one application
+_ON_ONE_RANK = ("ilu", "icc")
 
 
 class LinearSolver:
     """A KSP for one matrix, which PETSc options can change. Every method is collective over the matrix's ranks.
 
     Multigrid's coarse operators are kept while they work, as the matrix changes. Where it is slow it takes a dearer
-    smoother, and where it fails, LU takes over.
+    smoother, and where it fails, LU takes over. LU also takes over from a solver in the options that fails, unless
+    the options limit its iterations. A solve counts as converged only if its residual passes ``solvers.residuals``.
     """
 
     def __init__(
@@ -38,9 +42,10 @@ class LinearSolver:
 
         An ``ordering``, such as "natural" or "nd", is for a matrix on one rank that is known to need no pivoting.
         """
-        self._matrix, self.hierarchy, self._prefix, self._ordering = matrix, hierarchy, prefix, ordering
+        self._matrix, self.hierarchy, self._prefix, self._ordering = matrix, hierarchy, prefix or "", ordering
         size = matrix.getSize()[0]
-        chosen = any(PETSc.Options(prefix).hasName(name) for name in ("ksp_type", "pc_type"))
+        self._options = tuning(f"{self._prefix}(ksp|pc|mg|mat|sub)_")
+        chosen = self._is_given("ksp_type") or self._is_given("pc_type")
         self.method = "multigrid" if hierarchy and size >= MULTIGRID_FROM[reused] and not chosen else "LU"
         self._shared = matrix.comm.size > 1
         self._pivoting = (size > _SMALL and not ordering) or self._shared or chosen
@@ -60,9 +65,12 @@ class LinearSolver:
         """Whether the accuracy of a solve is a matter of choice."""
         return self.method == "multigrid"
 
+    def _is_given(self, option: str) -> bool:
+        return self._prefix + option in self._options
+
     def _build(self) -> None:
         self.ksp = ksp = PETSc.KSP().create(self._matrix.comm)
-        ksp.setOptionsPrefix(self._prefix)
+        ksp.setOptionsPrefix(self._prefix or None)
         ksp.setOperators(self._matrix)
         self._stale, self._cycle, self._work = True, None, WorkVectors(self._matrix)
         if self.iterative and self.hierarchy:
@@ -73,6 +81,20 @@ class LinearSolver:
         else:
             use_factorisation(ksp, self._pivoting, self._ordering)
         ksp.setFromOptions()
+        if self._options:
+            self._complete_options()
+        ksp.setPostSolve((Refinement if self._options else ResidualCheck)(self._matrix, self.iterative))
+
+    def _complete_options(self) -> None:
+        """Make a working solver of what the options ask for."""
+        ksp, pc = self.ksp, self.ksp.getPC()
+        if pc.getType() not in _EXACT and not self.iterative and not self._is_given("ksp_type"):
+            ksp.setType("gmres")
+            ksp.setFromOptions()
+        if self._shared and pc.getType() in _ON_ONE_RANK and not self._is_given("pc_factor_mat_solver_type"):
+            pc.setType("bjacobi")  # an incomplete factorisation of each rank's block
+        if self.iterative:  # each caller sets the accuracy that it needs
+            ksp.setTolerances(rtol=ACCURATE)
 
     def solve(self, array: np.ndarray) -> np.ndarray:
         """The inverse of the matrix times an array of this rank's entries; not finite if the matrix is singular."""
@@ -83,11 +105,10 @@ class LinearSolver:
         self.note_solve()
         if self.ksp.getConvergedReason() > 0:
             return outcome
-        if not self._cycle and self.ksp.getType() != "preonly":
-            raise SolverError(
-                "The iterative solver in the PETSc options did not converge. Choose another, or leave them out."
-            )
-        return self.solve(array) if self.recover() else outcome
+        is_finite = np.isfinite(array).all()
+        if (not anywhere(not is_finite) if self._shared else is_finite) and self.recover():
+            return self.solve(array)
+        return np.full_like(outcome, np.nan)
 
     def prepare(self) -> None:
         """Call this before solving. It renews the coarse operators if the last solve was slow."""
@@ -110,25 +131,48 @@ class LinearSolver:
         self._stale = True
 
     def recover(self) -> bool:
-        """After a failed solve: start afresh, and say whether with a sturdier method that is worth a try."""
+        """After a failed solve: start afresh, and say whether with a sturdier method that is worth a try.
+
+        Raises SolverError if the solve was stopped by the user's limit on its iterations.
+        """
         failed = self.ksp.getConvergedReason() < 0 or self.ksp.getPC().getFailedReason() != 0
         if not (anywhere(failed) if self._shared else failed):
             return False
-        sturdier = (self.iterative or not self._pivoting) and bool(np.isfinite(self._matrix.norm()))
+        is_finite = bool(np.isfinite(self._matrix.norm()))
+        is_direct = self.ksp.getType() == "preonly" and self.ksp.getPC().getType() == "lu"
+        if is_finite and self._options:
+            self._drop_options(blame=not is_direct)
+            return True
+        sturdier = is_finite and not (is_direct and self._pivoting)
         if sturdier and (self._cycle is None or self._cycle.by_factors):
             self.fall_back()
             return True
-        self.destroy()
-        self._build()
+        self.restart()
         if sturdier and self._cycle:
             self._cycle.smooth_by_factors()
         return sturdier
 
+    def _drop_options(self, blame: bool) -> None:
+        """Start afresh without the user's options. Unless they are to ``blame``, the matrix is, and nothing is said."""
+        if self._is_given("ksp_max_it") and self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+            raise SolverError(
+                f"The iterative solver reached its limit, -{self._prefix}ksp_max_it {self.ksp.getTolerances()[3]}, "
+                "with a residual that is still too large."
+            )
+        if blame:
+            set_aside(self._options)
+        self._prefix, self._options = FALLBACK, []
+        self.restart()
+
+    def restart(self) -> None:
+        """Replace the KSP by a new one, without its factors."""
+        self.destroy()
+        self._build()
+
     def fall_back(self) -> None:
         """Use LU with pivoting from now on."""
         self.fell_back, self.method, self._pivoting = self.iterative, "LU", True
-        self.destroy()
-        self._build()
+        self.restart()
 
     def destroy(self) -> None:
         """Free its PETSc objects."""

@@ -1,10 +1,10 @@
 """One cycle of multigrid, as a preconditioner."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from petsc4py import PETSc
 
+from popfem.runtime.petsc_options import by_default
 from popfem.solvers.levels import Hierarchy, prolongations, upwind
 
 _COARSEST_BY_LU = 30_000  # unknowns
@@ -83,12 +83,3 @@ class Multigrid:
         """Free the matrices."""
         for matrix in (*self._prolongations, *self._coarse):
             matrix.destroy()
-
-
-def by_default(solver: Any, settings: Mapping[str, Any]) -> None:
-    """Set options of a KSP or a SNES that petsc4py has no calls for, unless the user has."""
-    options = PETSc.Options(solver.getOptionsPrefix())
-    for name, value in settings.items():
-        if not options.hasName(name):
-            options[name] = value
-            options.getString(name)  # or PETSc lists it as unused at exit, if no further solve needs it

@@ -11,14 +11,16 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from popfem.runtime.errors import SolverError, counted
+from popfem.runtime.petsc_options import FALLBACK, by_default, set_aside, tuning
 from popfem.runtime.progress import report
 from popfem.solvers.linear import norm
-from popfem.solvers.linear_solver import ACCURATE
-from popfem.solvers.multigrid import by_default
+from popfem.solvers.residuals import ACCURATE
 from popfem.solvers.system import STEADY, Stage, System, Tangent
 
 TOLERANCE = 1e-10
 _ROUNDING = 1e-7  # a step this small that no longer shrinks is rounding error
+_FEWEST = 3  # iterations that it takes to see that steps shrink; a lower limit only forces tiny time steps
 _SLOW = 0.15  # steps that shrink by less call for a new Jacobian
 _REMEMBERED = 5  # iterates that Anderson's method combines; older ones mislead it
 _REASON = PETSc.SNES.ConvergedReason
@@ -61,11 +63,14 @@ def newton(
         system.solver.prepare()
 
     def set_up(snes: Any) -> None:
-        snes.setKSP(system.solver.ksp)
         snes.setJacobian(jacobian, system.matrix)
         snes.getLineSearch().setType("bt" if damped else "basic")
 
-    return _iterate(system, lambda: system.residual(stage), set_up, test, most)
+    def correction() -> np.ndarray:
+        system.linearise(stage)
+        return system.solver.solve(system.residual(stage))
+
+    return _iterate(system, lambda: system.residual(stage), correction, set_up, test, most)
 
 
 def tangent_solve(system: System, tangent: Tangent, stage: Stage, tolerance: float = TOLERANCE) -> None:
@@ -102,10 +107,10 @@ def picard(system: System, stage: Stage = STEADY) -> Outcome:
 
     def set_up(snes: Any) -> None:
         snes.setType("anderson")
-        snes.setOptionsPrefix("picard_")
+        snes.appendOptionsPrefix("picard_")
         by_default(snes, {"snes_anderson_m": _REMEMBERED})
 
-    return _iterate(system, step, set_up, test, most)
+    return _iterate(system, step, step, set_up, test, most)
 
 
 def descent_newton(system: System, damped: bool = True) -> Outcome:
@@ -191,35 +196,69 @@ class _StepTest:
 def _iterate(
     system: System,
     function: Callable[[], np.ndarray],
+    correction: Callable[[], np.ndarray],
     set_up: Callable[[Any], None],
     test: Callable[..., Any],
     most: int,
+    prefix: str | None = None,
 ) -> Outcome:
-    """Have SNES find where a function of the system's state vanishes, and leave the system there."""
+    """Have SNES find where a function of the system's state vanishes, and leave the system there.
+
+    The user's options can replace the method and its test. The state is then checked by its ``correction``: the
+    residual, turned into a step. Raises SolverError if the options have stopped the iteration short of a solution.
+    If it fails under them, it is repeated without them, by way of another ``prefix``.
+    """
 
     def evaluate(_: Any, x: Any, into: Any) -> None:
         system.state = x.array_r
         into.array[:] = function()
 
     x, work = system.matrix.createVecs()
-    x.array[:] = system.state
-    snes = PETSc.SNES().create(x.comm)
+    x.array[:] = start = system.state
+    snes, spare = PETSc.SNES().create(x.comm), PETSc.KSP().create(x.comm)
+    snes.setKSP(spare)  # the system's KSP has read its options already
+    snes.setOptionsPrefix(prefix)
     snes.setFunction(evaluate, work)
     set_up(snes)
     snes.setTolerances(stol=_ROUNDING, max_it=most)  # the line search reads stol, to tell rounding from failure
     snes.setConvergenceTest(test)
-    snes.setFromOptions()
-    snes.solve(None, x)
-    system.state = x.array_r
-    reason, iterations = snes.getConvergedReason(), snes.getIterationNumber()
-    spare = PETSc.KSP().create(x.comm)
-    snes.setKSP(spare)  # destroying a SNES resets its KSP, and the system keeps its factors
-    for made in (snes, spare, x, work):
-        made.destroy()
+    options = tuning(f"{snes.getOptionsPrefix() or ''}(npc_)?snes_")
+    try:
+        snes.setFromOptions()
+        snes.setKSP(system.solver.ksp)
+        snes.solve(None, x)
+        system.state = x.array_r
+        reason, iterations = snes.getConvergedReason(), snes.getIterationNumber()
+    finally:
+        snes.setKSP(spare)  # destroying a SNES resets its KSP, and the system keeps its factors
+        for made in (snes, spare, x, work):
+            made.destroy()
+    if options:
+        if reason < 0:  # a trust region that fails leaves its own convergence test in the KSP
+            system.solver.restart()
+        if reason > 0 or (reason == _REASON.DIVERGED_MAX_IT and iterations < min(_FEWEST, most)):
+            _confirm(system, correction(), norm(start), iterations)
+            return Outcome(iterations)
+        system.state = start
+        system.forget_factors()
+        again = _iterate(system, function, correction, set_up, test, most, FALLBACK)
+        set_aside([] if again.failure else options)
+        return Outcome(iterations + again.iterations, again.failure)
     if reason < 0:
         system.forget_factors()
         if system.solver.recover():
-            again = _iterate(system, function, set_up, test, most)
+            again = _iterate(system, function, correction, set_up, test, most, prefix)
             return Outcome(iterations + again.iterations, again.failure)
     why = _WHY.get(reason, "a rate or the density was not a finite number after {} iterations")
     return Outcome(iterations, "" if reason > 0 else why.format(iterations))
+
+
+def _confirm(system: System, step: np.ndarray, first_size: float, iterations: int) -> None:
+    """Take a last step if it is no larger than rounding can make it; otherwise raise SolverError."""
+    size = max(norm(system.state), 1e-20 * first_size)  # a state that tends to zero is all error
+    if not (error := norm(step)) <= 10 * _ROUNDING * size:
+        raise SolverError(
+            f"The nonlinear solver stopped after {counted(iterations, 'iteration')} with a residual that is too large: "
+            f"it means an error of {error / (size or error):.1g} times the solution."
+        )
+    system.state = system.state - step

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+import popfem
 from popfem.runtime.stack import EXTRAS
 from support import ROOT, command
 
@@ -68,3 +69,16 @@ def test_a_missing_stack_is_told_with_a_command_that_needs_no_clone(tmp_path, mi
 @pytest.mark.parametrize("extra", EXTRAS)
 def test_messages_name_the_requirements_of_the_extras(extra):
     assert list(EXTRAS[extra]) == PROJECT["project"]["optional-dependencies"][extra]
+
+
+def test_a_missing_slepc4py_is_told_plainly(tmp_path):
+    popfem.new("disc", tmp_path)
+    code = "import sys; sys.modules['slepc4py'] = None; from popfem.cli.main import main; main(['run', 'disc.toml'])"
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1), done.stderr
+    assert "conda install -c conda-forge slepc4py" in done.stderr
+
+
+def test_the_dockerfile_names_its_platform():
+    bases = [line for line in (ROOT / "Dockerfile").read_text().splitlines() if line.startswith("FROM")]
+    assert [line.split()[1] for line in bases] == ["--platform=linux/amd64"]

@@ -21,10 +21,9 @@ from typing import Any
 import numpy as np
 
 from popfem.cases.base import Case
-from popfem.cases.fields import walk
-from popfem.cases.text import read_bytes
 from popfem.meshes.domain import Domain
 from popfem.meshes.landscape import MAX_HALVINGS
+from popfem.problems.fingerprint import fingerprint, first_difference
 from popfem.problems.resolution import Resolution
 from popfem.problems.solution import FORMAT
 from popfem.runtime.cellwise import read_cellwise, write_cellwise
@@ -54,24 +53,13 @@ class Snapshot:
         return values
 
 
-def _fingerprint(case: Case) -> dict[str, str]:
-    """Every value that bears on the answer, by dotted key; a file stands as the hash of its contents."""
-    files = {key: hashlib.sha256(read_bytes(path)).hexdigest() for key, path in walk(case) if isinstance(path, Path)}
-    plain = {
-        key: getattr(value, "__name__", repr(float(value) if isinstance(value, int) else value))
-        for key, value in walk(dict(case.given))
-        if not isinstance(value, dict | list) and key not in ("title", "output.fields", "output.checkpoint_seconds")
-    }
-    return plain | files
-
-
 class Checkpoints:
     """Writes and reads the checkpoint in one folder. Every method is collective."""
 
     def __init__(self, folder: Path, case: Case, resume: bool, seconds: float | None = None) -> None:
         """Without ``seconds``, the interval is 5 s, or longer if writing would take over 5% of the run."""
         self._folder, self._resume, self._seconds = folder, resume, seconds
-        self._case = from_root(lambda: _fingerprint(case))
+        self._case = from_root(lambda: fingerprint(case))
         self._top, self._march = folder, ""
         self._stale = [] if resume else [folder]  # shared by all marches: an earlier run's, until the first write
         self._next = time.monotonic() + (_SECONDS if seconds is None else seconds)
@@ -80,6 +68,11 @@ class Checkpoints:
         self.warnings: list[str] = []
         if resume and not from_root(lambda: any(folder.rglob(_INDEX))):
             self.warnings.append(f"There was no checkpoint in {folder}, so the run began at its start.")
+        if resume and self._case.sources and (index := from_root(self._index)) and "sources" not in index:
+            self.warnings.append(
+                "The checkpoint is from an earlier popfem, and cannot show a change in "
+                f"{' or '.join(self._case.sources)}. If there was one, run again without --resume."
+            )
 
     def of_march(self, resolution: Resolution, first: bool) -> "Checkpoints":
         """Those of the march at one resolution.
@@ -87,7 +80,7 @@ class Checkpoints:
         The first march of a run has the folder itself, and others one inside.
         """
         own = copy.copy(self)
-        own._march = hashlib.sha256(repr((resolution, sorted(self._case.items()))).encode()).hexdigest()[:16]
+        own._march = hashlib.sha256(repr((resolution, sorted(self._case.values.items()))).encode()).hexdigest()[:16]
         own._march = "" if first and self.is_of_fixed_resolution() else own._march  # so it stays, if resumed again
         own._folder, own._lasting = self._top if first else self._top / f"march-{own._march}", {}
         own._next = time.monotonic() + (_SECONDS if self._seconds is None else self._seconds)
@@ -125,7 +118,8 @@ class Checkpoints:
 
         def publish() -> None:
             draft = self._folder / f"{stamp}.json"
-            index = {"format": FORMAT, "case": self._case, "halvings": domain.halvings}
+            index = {"format": FORMAT, "case": self._case.values, "sources": self._case.sources}
+            index |= {"halvings": domain.halvings}
             index |= {"march": self._march} if self._march else {}
             draft.write_text(json.dumps(index | {"record": snapshot.record, "arrays": arrays}))
             draft.replace(self._folder / _INDEX)
@@ -165,17 +159,18 @@ class Checkpoints:
         try:
             index: dict[str, Any] = json.loads((self._folder / _INDEX).read_text())
             version, stored = index["format"], dict(index["case"])
+            sources = dict(index.get("sources", self._case.sources))
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{self._folder / _INDEX} is damaged. Run without --resume.") from None
         if version != FORMAT:
             raise InputError(
                 f"{self._folder} has format {version}, from a later popfem. Upgrade, or run without --resume."
             )
-        for key in sorted(stored.keys() | self._case.keys()):
-            if stored.get(key) != self._case.get(key):
-                raise InputError(
-                    f"{key} differs from the run in {self._folder}. Change it back, or run without --resume."
-                )
+        if changed := first_difference(stored, self._case.values) or first_difference(sources, self._case.sources):
+            subject = changed if changed in stored | self._case.values else changed[0].upper() + changed[1:]
+            raise InputError(
+                f"{subject} differs from the run in {self._folder}. Change it back, or run without --resume."
+            )
         return index
 
 

@@ -135,6 +135,8 @@ def check(case: CaseSource, set: Settings = None) -> dict[str, Any]:
 def mesh(case: CaseSource, set: Settings = None, *, out: Folder, plots: bool = True) -> dict[str, Any]:
     """Write ``mesh.msh`` and ``mesh.png`` into the folder ``out``, and describe the case."""
     loaded = _loaded(case, set)
+    if plots and loaded.model == "age":  # its picture imports DOLFINx, which must not start PETSc by itself
+        load_dolfinx()
     from popfem.results.meshes import save_mesh
 
     return save_mesh(loaded, Path(out), plots)

@@ -179,6 +179,12 @@ def test_option_files_in_the_folder_are_ignored_and_named_ones_are_recorded(tmp_
     assert (tmp_path / "thesis.txt").read_text() == "mine"
 
 
+def test_drawing_a_mesh_ignores_option_files(tmp_path):
+    (tmp_path / ".petscrc").write_text("-history log.txt")
+    assert command("mesh", EXAMPLES["unbounded-mortality"], cwd=tmp_path).returncode == 0
+    assert {path.name for path in tmp_path.iterdir()} == {".petscrc", "out"}
+
+
 def test_option_files_are_ignored_where_the_program_has_started_petsc(tmp_path):
     plant_option_files(tmp_path)
     code = f"""

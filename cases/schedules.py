@@ -64,7 +64,7 @@ def read_schedule(table: LifeTable, role: Role, start: float, end: float, oldest
     periods, times = _periods(sheet, entries, role, start, end, warnings)
     columns = [read_column(table, entries[period]) for period in periods]
     for column in columns if role != "source" else ():
-        for index in np.flatnonzero(column.values < 0):
+        for index in np.flatnonzero(column.values < 0).tolist():
             age = column.labels[index].text
             raise column.fault(index, f"the value {column.values[index]:g} at age {age} is negative. Correct it.")
     if kind == "brood":

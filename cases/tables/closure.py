@@ -19,8 +19,14 @@ _SAME_EXPECTANCY, _SAME_RATES = 0.015, 0.05
 _TELLING_GROUPS = 4
 #: The law of mortality is fitted to this many groups, or to those in this share of the ages if they are more.
 _FITTED_GROUPS, _FITTED_SHARE = 3, 0.2
+#: Human death rates begin to level off at about this age. A logistic law fitted to younger ages levels off too soon.
+_LEVELLING_AGE = 90
+#: An open group gives each entrant at least this many times as long as the closed group before it.
+_LONGER = 1.05
 #: The tail has groups this wide in a human table. It ends when this share of its entrants is left.
 _HUMAN_WIDTH, _TAIL_LEFT, _MAX_TAIL_GROUPS = 5.0, 0.01, 8
+#: A law is integrated over each group of the tail in this many slices.
+_SLICES = 50
 
 
 @dataclass(frozen=True)
@@ -107,7 +113,7 @@ def _readings(column: Column, survival: Survival, other: Companion) -> Iterator[
     """For each function that a column may be: whether it is mx, its misfit, and the time left at the last age."""
     rows = min(len(survival.ages), len(column.values))  # a closed last group of qx has no row at its end
     values, alive, widths = other.values[:rows], survival.alive, np.diff(survival.ages)
-    if rows < 2 or not values[-1] > 0 or not values[0] > 0:
+    if rows < 2 or not values[-1] > 0 or np.isnan(values[:-1]).all():
         return
     if other.measure == "mx":
         hazards = survival.hazards[: rows - 1]
@@ -119,7 +125,7 @@ def _readings(column: Column, survival: Survival, other: Companion) -> Iterator[
     unnamed = other.measure is None and rows > _TELLING_GROUPS
     totals = [values * alive[:rows]] if other.measure == "ex" or unnamed else []  # Tx for each newborn
     is_open = rows == len(column.values) and (
-        column.edges[-1] == math.inf or values[-1] > values[-2] * alive[rows - 1] / alive[rows - 2]
+        column.edges[-1] == math.inf or values[-1] > _LONGER * values[-2] * alive[rows - 1] / alive[rows - 2]
     )
     if other.measure == "Tx" or unnamed or (other.measure == "Lx" and is_open):
         counts = np.cumsum(values[::-1])[::-1] if other.measure == "Lx" else values
@@ -130,7 +136,7 @@ def _readings(column: Column, survival: Survival, other: Companion) -> Iterator[
     for total in totals:
         for lived in (survival.person_years, widths * (alive[:-1] + alive[1:]) / 2):
             expected = total[-1] + np.cumsum(lived[: rows - 1][::-1])[::-1]
-            misfit = float(np.median(abs(total[:-1] / expected - 1)))
+            misfit = float(np.nanmedian(abs(total[:-1] / expected - 1)))
             yield False, misfit, (total[-1] - lived[rows - 1 :].sum()) / alive[-1]
 
 
@@ -138,11 +144,18 @@ def _power_of_ten(number: float) -> float:
     return float(10.0 ** round(math.log10(number)))
 
 
+def _central_rates(rates: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Deaths over time lived in each group, from the rates in its slices: shape (groups, slices), one step a group."""
+    exposures = rates * steps[:, None]
+    entering = np.exp(-np.cumsum(np.c_[np.zeros(len(rates)), exposures[:, :-1]], axis=1))
+    return np.asarray(np.average(rates, axis=1, weights=entering * mean_survival(exposures)))
+
+
 def _extrapolated(column: Column, survival: Survival) -> Tail | None:
     """Further groups, from a law of mortality fitted to the last ones; None if their death rates do not rise.
 
-    Kannisto's law, logit μ = α + β a, serves for humans, whose rates level off near 1 a year, and Gompertz's,
-    ln μ = α + β a, for other tables. The fit is by least squares, weighted by the deaths in each group.
+    The law is Gompertz's, ln μ = α + β a, or for a human table that reaches the oldest ages Kannisto's,
+    logit μ = α + β a. The fit is by least squares, weighted by the deaths in each group.
     """
     ages, last = survival.ages, survival.ages[-1]
     count = max(_FITTED_GROUPS, int(np.sum(ages[:-1] >= (1 - _FITTED_SHARE) * last)))
@@ -151,7 +164,7 @@ def _extrapolated(column: Column, survival: Survival) -> Tail | None:
     used = rates > 0
     if used.sum() < _FITTED_GROUPS or rates[-1] <= rates[used][0]:
         return None
-    kannisto = is_human(column) and rates.max() < 1
+    kannisto = is_human(column) and last >= _LEVELLING_AGE and rates.max() < 1
     levels = np.log(rates[used] / (1 - rates[used]) if kannisto else rates[used])
     slope, level = np.polyfit(middles[used] - last, levels, 1, w=np.sqrt(deaths[used]))
     if slope * (last - middles[0]) < _NEGLIGIBLE:
@@ -159,8 +172,10 @@ def _extrapolated(column: Column, survival: Survival) -> Tail | None:
     width = _HUMAN_WIDTH if is_human(column) else last - ages[-2]
     origin = width * math.floor(last / width) if is_human(column) else last
     edges = np.r_[last, origin + width * np.arange(1, _MAX_TAIL_GROUPS + 1)]
-    fitted = np.exp(level + slope * ((edges[:-1] + edges[1:]) / 2 - last))
-    fitted = fitted / (1 + fitted) if kannisto else fitted
+    odds = np.exp(
+        level + slope * (edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(_SLICES) + 0.5) / _SLICES - last)
+    )
+    fitted = _central_rates(odds / (1 + odds) if kannisto else odds, np.diff(edges) / _SLICES)
     groups = int(np.sum(np.cumsum(fitted * np.diff(edges)) < -math.log(_TAIL_LEFT))) + 1
     law = "Kannisto" if kannisto else "Gompertz"
     return Tail(edges[:-1][:groups], fitted[:groups], f"their death rates are extrapolated by {law}'s law")

@@ -11,6 +11,7 @@ import numpy as np
 
 from popfem.cases.groups import YEAR, Label, group_edges, in_one_unit, is_label, is_open_ended, parse_label
 from popfem.cases.sheets import Sheet
+from popfem.cases.tables.cells import Rows
 from popfem.cases.tables.headers import Stack, columns_called
 from popfem.cases.tables.life_table import LifeTable
 from popfem.cases.tables.measures import Measure, measure_of
@@ -92,30 +93,26 @@ class Column:
     def _in_other_rows(self) -> Iterator[Companion]:
         table, sheet = self.table, self.sheet
         keys = [sheet.column(table.age), *([sheet.column(table.time)] if table.time not in (None, "columns") else [])]
-        places = {tuple(cells[key] for key in keys): index for index, (_, cells) in enumerate(sheet.rows)}
+
+        def place(cells: list[str]) -> tuple[str, ...]:
+            return tuple(cells[key] for key in keys)
+
+        indices = {place(cells): index for index, (_, cells) in enumerate(sheet.rows)}
         for heading in table.where:
             position = sheet.column(heading)
             fixed = {at: set(sheet.texts(at)) for at in map(sheet.column, table.where) if at != position}
-            groups: dict[str, dict[int, tuple[int, list[str]]]] = defaultdict(dict)
+            groups: dict[str, Rows] = defaultdict(list)
             for line, cells in sheet.all_rows:
-                if all(cells[at] in fixed[at] for at in fixed):
-                    index = places.get(tuple(cells[key] for key in keys))
-                    if index is not None and not self._excluded(cells):
-                        groups[cells[position]][index] = line, cells
+                if all(cells[at] in fixed[at] for at in fixed) and place(cells) in indices:
+                    groups[cells[position]].append((line, cells))
             for name in sorted(groups.keys() - sheet.texts(position)) if len(groups) <= _MAX_INDICATORS else ():
                 values = np.full(len(self.labels), np.nan)
                 try:
-                    values[list(groups[name])] = replace(sheet, rows=[*groups[name].values()]).numbers(self.position)
-                except InputError:
+                    other = replace(sheet, rows=groups[name]).filtered({}, table.exclude)
+                    values[[indices[place(cells)] for _, cells in other.rows]] = other.numbers(self.position)
+                except InputError:  # all excluded, or not numbers
                     continue
                 yield Companion(name, measure_of([name]), values, len(sheet.stacks[self.position]))
-
-    def _excluded(self, cells: list[str]) -> bool:
-        try:
-            replace(self.sheet, rows=[(0, cells)]).filtered({}, self.table.exclude)
-        except InputError:
-            return True
-        return False
 
 
 @dataclass(frozen=True)

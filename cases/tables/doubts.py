@@ -20,6 +20,8 @@ _REMEDIES: dict[Measure, str] = {
     "ex": "If it holds life expectancies, use the table's mx, qx, lx or Lx.",
 }
 _KINDS: dict[str, Measure] = {"survival": "lx", "probability": "qx", "person-years": "Lx"}
+_RADIXES = (1, 100, 1000, 10_000, 100_000)
+_SURELY_RATES = re.compile(r"(?<![^\W_])n?[mM]\W?x(?![^\W_])|^mu$|[hH]azard")
 _PER_MANY = re.compile(r"(?:per|/) ?(?:(1)[ ,.]?(0{2}[ ,.]?0{1,3})(?![0-9])|(thousand|mille))|(‰)", re.IGNORECASE)
 #: A column matches one reading of its table's lx if it is this many times nearer to it than to the other.
 _CLEARLY = 5
@@ -30,9 +32,9 @@ def doubts_of_mortality(column: Column) -> Iterator[str]:
     table, values = column.table, column.values[~np.isnan(column.values)]
     subject = f"{column.sheet.path.name}: '{column.name}'"
     if table.kind in _KINDS:
-        from_radix = math.log10(values[0]) % 1 == 0 if values[0] > 0 else False
+        as_declared = values[0] in _RADIXES if table.kind == "survival" else values[-1] * table.scale == 1
         others = ("qx", "px", "Tx", "ex", "Lx") if table.kind == "survival" else ("mx", "px", "lx", "Tx", "ex")
-        if column.measure in others and not (table.kind == "survival" and from_radix):
+        if column.measure in others and not as_declared:
             remedy = _REMEDIES.get(column.measure, 'If it holds death rates, set kind = "rate".')
             yield f"{subject} is read as {_KINDS[table.kind]}. {remedy.replace('add kind', 'set kind')}"
         return
@@ -43,7 +45,7 @@ def doubts_of_mortality(column: Column) -> Iterator[str]:
             f"{subject} is read as death rates, but is 0 where lx falls. An ecologist's mx is a brood: "
             'for mortality, use the lx column with kind = "survival".'
         )
-    hazards = (column.values * np.diff(column.edges))[:-1]
+    hazards = column.values[:-1] * np.diff(column.edges)[:-1]
     if not table.scaled and not _per_many(column) and len(hazards) > 2 and np.median(np.nan_to_num(hazards)) > 2:
         yield "Nearly all die within each age group. If the rates are per thousand, add scale = 0.001."
     yield from doubts_of_scale(column)
@@ -56,10 +58,10 @@ def _suspected(column: Column, values: np.ndarray) -> Measure | None:
     if column.measure == "dx":
         return "dx" if np.all(values % 1 == 0) or values.max() * column.table.scale > 1 else None
     if column.measure in _REMEDIES:
-        return column.measure
-    if len(values) < 3 or any(re.search(r"(?i)\bn?m\W?x\b|^mu$|hazard", heading) for heading in column.headings):
+        return "lx" if column.measure == "Lx" and values[0] in _RADIXES else column.measure
+    if len(values) < 3 or any(map(_SURELY_RATES.search, column.headings)):
         return None
-    if values[0] in (1, 100, 1000, 10_000, 100_000) and np.all(np.diff(values) <= 0) and values[-1] < values[-2]:
+    if values[0] in _RADIXES and np.all(np.diff(values) <= 0) and values[-1] < values[-2]:
         return "lx"
     # Rates for the last few centenarians are ratios of small counts, and may be 1 by chance.
     ends = not np.isnan(column.values[-1]) or column.labels[len(values) - 1].low < 100

@@ -45,4 +45,7 @@ def labels_blocks(cells: Sequence[str]) -> bool:
 
 def filled_down(cells: Sequence[str]) -> list[str]:
     """A column with each empty cell replaced by the nearest above it."""
-    return list(itertools.accumulate(cells, lambda above, cell: cell or above))
+    filled = list(cells[:1])
+    for cell in cells[1:]:
+        filled.append(cell or filled[-1])
+    return filled

@@ -72,8 +72,11 @@ def number_columns(readings: Iterable[tuple[str, Rows]], wanted: Sequence[str]) 
             continue
         width = Counter(len(cells) for _, cells in rows[::-1]).most_common(1)[0][0]
         data = [[i < len(cells) and is_datum(cells[i]) for i in positions] for _, cells in rows[:_HEADER_WITHIN]]
-        start = next((i for i, found in enumerate(data) if any(found) and not rows[i][1][0].istitle()), 0)
-        start = min(start, next((i for i, found in enumerate(data) if all(found)), start))
+        # A title may hold a number, but starts with a word; a first row with a missing value must not be skipped.
+        starts = (
+            all(found) or (any(found) and not row[0].istitle()) for found, (_, row) in zip(data, rows, strict=False)
+        )
+        start = next((i for i, is_start in enumerate(starts) if is_start), 0)
         score = sum(map(all, data)), sum(map(is_datum, rows[-1][1]))
         if score > best[0]:
             width = width if delimiter == ALIGNED else max(width, len(rows[start][1]))
@@ -106,6 +109,12 @@ def _continues(upper: list[str], cells: list[str]) -> bool:
     return not any(map(is_period, cells)) or (spans and not is_period(cells[0]) and sum(map(is_period, cells)) > 1)
 
 
+def _spans(cells: list[str], lower: list[str], delimiter: str) -> bool:
+    """Whether a row above a header is part of it. A title has one cell, or as many as its commas happen to make."""
+    in_columns = delimiter == ALIGNED or len(cells) == len(lower) or not all(cells)
+    return in_columns and any(cells[1:]) and not cells[0].startswith("#") and _holds_headings(cells)
+
+
 def is_rule(cells: list[str]) -> bool:
     """Whether a row is a line drawn across the table."""
     return bool(re.fullmatch(r"[-=:+ ]{6,}", "".join(cells)))
@@ -114,7 +123,7 @@ def is_rule(cells: list[str]) -> bool:
 def _layout(delimiter: str, rows: Rows, start: int) -> Layout:
     """The header that has the row at ``start``, with the rows of headings above it and of headings or units below."""
     first, end = start, start + 1
-    while first > max(start - _MAX_DEPTH, 0) and any(rows[first - 1][1][1:]) and _holds_headings(rows[first - 1][1]):
+    while first > max(start - _MAX_DEPTH, 0) and _spans(rows[first - 1][1], rows[start][1], delimiter):
         first -= 1
     while end < min(start + _MAX_DEPTH + 1, len(rows)) and _continues(rows[end - 1][1], rows[end][1]):
         end += 1

@@ -9,6 +9,7 @@ from popfem.cases.text import spaced
 type Measure = Literal["mx", "qx", "px", "lx", "dx", "Lx", "Tx", "ex", "bx"]
 
 _SYMBOL = re.compile(r"(?<![^\W\d])n?([mqpldteb])(?: ?\( ?x(?:, ?n)? ?\)|\[x\]| ?\{?x\}?)(?![^\W\d])", re.IGNORECASE)
+_PLACES = ("MX", "TX")  # Mexico and Texas
 _BY_LETTER: dict[str, Measure] = {"m": "mx", "q": "qx", "p": "px", "d": "dx", "t": "Tx", "e": "ex", "b": "bx"}
 #: The words and codes of statistical offices and textbooks. The first that is found counts.
 _WORDS: dict[Measure, str] = {
@@ -28,8 +29,8 @@ _WORDS: dict[Measure, str] = {
 def measure_of(headings: Iterable[str]) -> Measure | None:
     """What the first heading that names a function says: by its symbol, as in nqx or q(x), or else in words."""
     for heading in map(spaced, headings):
-        if symbol := _SYMBOL.search(heading):
-            return _BY_LETTER.get(symbol[1].lower()) or ("Lx" if symbol[1] == "L" else "lx")
+        if heading not in _PLACES and (symbol := _SYMBOL.search(heading)):
+            return _BY_LETTER.get(symbol[1].lower()) or ("Lx" if re.search("L.*x", symbol[0]) else "lx")
         for measure, words in _WORDS.items():
             if re.search(words, heading.casefold()):
                 return measure

@@ -79,7 +79,7 @@ def from_probabilities(column: Column) -> Survival:
     """Survival from a qx column: l(x+n) = l(x) (1 − qx). An open group's qx of 1 says nothing of its death rate."""
     chances, edges = column.values * column.table.scale, column.edges
     chances = np.where(np.isclose(chances, 1, rtol=1e-12, atol=0), 1, chances)
-    for index in np.flatnonzero(chances > 1):
+    for index in np.flatnonzero(chances > 1).tolist():
         raise column.fault(
             index,
             f"the probability {chances[index]:g} at age {column.labels[index].text} is more than 1. "
@@ -109,7 +109,7 @@ def from_person_years(column: Column, warnings: list[str]) -> Survival:
     count = _rows_in_use(column, lived / np.where(np.isinf(widths), 1, widths), "Lx")
     count -= int(lived[count - 1] == 0)
     means = lived[: count - 1] / widths[: count - 1]
-    for index in np.flatnonzero(np.diff(np.r_[1, means]) > _ROUNDED * means):
+    for index in np.flatnonzero(np.diff(np.r_[1, means]) > _ROUNDED * means).tolist():
         raise column.fault(
             index,
             f"Lx at age {column.labels[index].text} means that survival rises. "
@@ -118,9 +118,9 @@ def from_person_years(column: Column, warnings: list[str]) -> Survival:
     means = np.minimum.accumulate(np.minimum(means, 1))
     closed = _matching_each_group(edges[:count], means) or _through_the_middles(edges[:count], means)
     left = float(lived[:count].sum() - closed.person_years.sum())
-    left = left if left > 0 else lived[count - 1]
+    left = left if left > 0 else float(lived[count - 1])
     opened = Survival(closed.ages, closed.alive, closed.alive[-1] / left)
-    width, share = widths[count - 1], left / (closed.alive[-1] * widths[count - 1])
+    width, share = widths[count - 1], lived[count - 1] / (closed.alive[-1] * widths[count - 1])
     if count < len(lived) or width == math.inf or not _MOST_DIE < share < 1:
         return opened
     # The table may have been cut off, so that its last group is closed. Under a single age, that is likely unless the
@@ -168,4 +168,8 @@ def _through_the_middles(edges: np.ndarray, means: np.ndarray) -> Survival:
 
     middles, hazard = np.r_[0, (edges[:-1] + edges[1:]) / 2], -np.log(np.r_[1, means])
     at_edges = PchipInterpolator(middles, hazard)(edges)
+    # A cubic is no guide to the last half group, where the death rate goes on rising as it did.
+    rates = np.diff(hazard) / np.diff(middles)
+    growth = rates[-1] / rates[-2] if len(rates) > 2 and 0 < rates[-2] < rates[-1] else 1
+    at_edges[-1] = hazard[-1] + rates[-1] * growth**0.75 * (edges[-1] - middles[-1])
     return Survival(edges, np.exp(-np.maximum.accumulate(at_edges)))

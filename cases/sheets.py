@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, StrictBool
 
 from popfem.cases.fields import File, Table, about, listed
 from popfem.cases.numerals import read_numbers, spelled
-from popfem.cases.tables.body import data_rows
+from popfem.cases.tables.body import data_rows, ends_in_totals
 from popfem.cases.tables.cells import UNCOMPUTED, Rows, Uncomputed
 from popfem.cases.tables.delimited import splittings
 from popfem.cases.tables.filters import filled_down, labels_blocks, matching
@@ -165,7 +165,11 @@ class SheetSource(Table):
                 for (_, row), cell in zip(rows, filled_down(cells), strict=True):
                     row[position] = cell
                 sheet = sheet.warned(f"each empty cell of '{heading}' is taken to repeat the one above it.")
-        return sheet.filtered(self.where, self.exclude)
+        sheet = sheet.filtered(self.where, self.exclude)
+        if ends_in_totals(sheet.rows):
+            line, cells = sheet.rows[-1]
+            return sheet.warned(f"'{cells[0]}' on line {line} is read as data. If it sums up the rest, exclude it.")
+        return sheet
 
     def _layout(self, headings: Sequence[str]) -> Layout:
         contents = read_bytes(self.file)

@@ -196,3 +196,10 @@ def test_an_exclude_that_drops_nothing_is_a_warning(tmp_path):
     assert read(tmp_path, table, value="value", exclude={"site": "south"}, **keys).warnings == []
     fit = Fit(parameters={"D": (0.0, 1.0)}, samples={"file": saved(tmp_path, table), "exclude": {"x": 7}})
     assert says(read_samples(fit, 1, False, None), "exclude drops nothing for x = 7")
+
+
+def test_a_row_of_totals_among_samples_is_a_warning(tmp_path):
+    table = "trap,x,value\nA,0,5\nB,1,6\nTotal,1,11"
+    assert says(samples(tmp_path, table), "'Total' on line 4", "exclude")
+    sheet = samples(tmp_path, table, exclude={"trap": "Total"})
+    assert (sheet.numbers("value"), sheet.warnings) == ([5, 6], [])

@@ -9,6 +9,7 @@ from popfem.cases.tables.cells import ALIGNED, Rows, Uncomputed, is_datum
 from popfem.cases.tables.headers import Layout, is_rule
 
 _ERROR_VALUE = re.compile(r"#(N/A|[A-Z/0]+[!?])")  # a spreadsheet's, such as #DIV/0!
+_TOTALS = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 _FOOTNOTE = re.compile(r"\d{1,2}[.)]? +[A-Z][a-z]* \w+ \w")
 
 
@@ -31,6 +32,12 @@ def data_rows(layout: Layout, read: Collection[int], fault: Callable[[int, str],
                 "separator, such as a decimal comma, and write . for a missing value.",
             )
     return [(line, cells + [""] * (len(layout.headings) - len(cells))) for line, cells in rows], doubtful
+
+
+def ends_in_totals(rows: Rows) -> bool:
+    """Whether the last row, and no other, is labelled as a total or a mean."""
+    labelled = [bool(_TOTALS.fullmatch(cells[0])) for _, cells in rows]
+    return len(rows) > 1 and labelled[-1] and sum(labelled) == 1
 
 
 def _has_content(cells: list[str], read: Collection[int]) -> bool:

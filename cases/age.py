@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, StrictBool, model_validator
 
-from popfem.cases.base import Accuracy, Case, Degree, Exact, Reporting
-from popfem.cases.fields import Count, Mistake, Point, Positive, Table, about, walk
+from popfem.cases.base import Accuracy, Case, Degree, Exact, Reporting, require_free
+from popfem.cases.fields import Count, Mistake, Point, Positive, RateField, Table, WrittenFormula, about, walk
 from popfem.cases.schedules import LifeTable, Role, Schedule, ScheduleField, read_schedule
 from popfem.cases.timing import MAX_STEPS, Interval
 from popfem.runtime.errors import InputError
@@ -22,12 +22,12 @@ class Ages(Table):
     max: Positive = about("The last age.")
     cells: Annotated[Count, Field(ge=1, le=MAX_AGE_CELLS)] | None = about(
         "The number of age steps; the time step has the same length. Without it, "
-        "popfem refines from about 100, chosen to fit the life tables, until the tolerance holds.",
+        "popfem starts from a count that has a node at every jump of the rates, and refines until the tolerance holds.",
         None,
     )
     open: StrictBool = about(
-        "Keep those who pass `max` in one class with the rates at `max`. Otherwise "
-        "they leave, and the summary counts them.",
+        "Keep those who pass `max` in one class, with the formulas' rates at `max` and the tables' own rows. "
+        "Otherwise they leave, and the summary counts them.",
         False,
     )
 
@@ -48,10 +48,27 @@ def cells_to_fit(span: float, breaks: Iterable[float], at_least: int) -> int | N
     return unit * math.ceil(at_least / unit)
 
 
+class Total(Table):
+    """∫ weight · u da, which rates may use by its name. With space it is taken at each place."""
+
+    weight: ScheduleField = about(
+        'What one individual counts for: a test such as `"a > 2"`, a formula for its mass, or a life table. '
+        "`NAME = weight` is short for `NAME = { weight = … }`."
+    )
+
+
+def _as_total(given: Any) -> Any:
+    return given if isinstance(given, dict) and "file" not in given else {"weight": given}
+
+
+_ROLES: dict[str, Role] = {"u": "initial", "mortality": "mortality", "fertility": "fertility"}
+
+
 class AgedCase(Case):
-    """What the models with ages share: the age mesh, and life tables."""
+    """What the models with ages share: the age mesh, weighted totals, and life tables."""
 
     age: Ages
+    totals: dict[str, Annotated[Total, BeforeValidator(_as_total, WrittenFormula | LifeTable | Total)]] = {}
     time: Annotated[Interval, BeforeValidator(refuse_step)] | None = None
 
     _schedules: dict[str, Schedule] = PrivateAttr(default_factory=dict)
@@ -62,19 +79,62 @@ class AgedCase(Case):
         return self._schedules
 
     @property
+    def total_names(self) -> list[str]:
+        """The names that stand for totals over age."""
+        return ["P", *self.totals]
+
+    @property
+    def crowding(self) -> list[str]:
+        """The totals that some rate uses."""
+        used = {name for _, rate in self.formulas() for name in rate.names}
+        return [name for name in self.total_names if name in used]
+
+    @property
+    def has_equilibrium(self) -> bool:
+        """Whether something sets the size of the population: crowding, or individuals that come from outside."""
+        supplies = ("source", "recruits", "influx", "rate")
+        fed = any(
+            key.rsplit(".", 1)[1] in supplies and getattr(rate, "tree", None) != 0 for key, rate in self.rates_by_key()
+        )
+        fixed = any(
+            key.startswith("boundary") and key.endswith(".u") and getattr(rate, "tree", None) != 0
+            for key, rate in self.formulas()
+        )
+        return bool(self.crowding) or fed or fixed
+
+    def rates_by_key(self) -> list[tuple[str, Any]]:
+        """Every formula, function and life table that stands for a rate, with its key."""
+        return [*self.formulas(), *self._schedules.items()]
+
+    @property
+    def last_tabulated_age(self) -> float:
+        """The age from which an open class has constant rates, as far as the life tables say."""
+        tables = [table for key, table in self._schedules.items() if key != "initial.u" and self.age.open]
+        return float(max([self.age.max, *(age for table in tables for age in (*table.ages, *table.brood_ages))]))
+
+    def fitting_cells(self, about: int) -> int:
+        """About this many cells over all ages, counted up to ``age.max``, with the tables' breaks at nodes."""
+        last, tables = self.last_tabulated_age, self._schedules.values()
+        breaks = [age for table in tables for age in (*table.ages, *table.brood_ages) if age <= last]
+        breaks += [time - self.start for table in tables for time in table.times[1:]]
+        least = math.ceil(about * self.age.max / last)
+        return cells_to_fit(self.age.max, breaks, least) or least
+
+    @property
     def age_cells(self) -> int:
-        """As given; else about 100, chosen so that the tables' groups and periods begin at nodes."""
-        breaks = [age for schedule in self._schedules.values() for age in schedule.ages if age < self.age.max]
-        breaks += [time - self.start for schedule in self._schedules.values() for time in schedule.times[1:]]
-        return self.age.cells or cells_to_fit(self.age.max, breaks, 100) or 100
+        """As given; else about 100."""
+        return self.age.cells or self.fitting_cells(100)
 
     @model_validator(mode="after")
     def _read_tables(self) -> Self:
+        for name in self.totals:
+            require_free(name, self.parameters, f"totals.{name}")
+        oldest = math.inf if self.age.open else self.age.max
         for key, table in walk(self):
             if isinstance(table, LifeTable):
-                role: Role = "initial" if key == "initial.u" else key.rsplit(".", 1)[1]  # type: ignore[assignment]
+                role = _ROLES.get(key.rsplit(".", 1)[1], "source")
                 try:
-                    self._schedules[key] = read_schedule(table, role, self.start, self.end)
+                    self._schedules[key] = read_schedule(table, role, self.start, self.end, oldest)
                 except InputError as error:
                     raise Mistake(key, str(error)) from None
         if (self.end - self.start) * self.age_cells / self.age.max > MAX_STEPS:
@@ -83,18 +143,21 @@ class AgedCase(Case):
 
 
 class VitalRates(Table):
-    """The coefficients of u_t + u_a + μ u = f, u(0, t) = ∫ β u da."""
+    """The coefficients of u_t + u_a + μ u = f, u(0, t) = ∫ β u da + R."""
 
     mortality: ScheduleField | None = about("μ, deaths per head and time. It may blow up at `age.max`.", None)
     fertility: ScheduleField | None = about("β, offspring per head and time; daughters, if females are counted.", None)
     source: ScheduleField | None = about("f, migrants or stock per age and time; negative for removals.", None)
+    recruits: RateField | None = about(
+        "R, the newborn per time that are added to ∫ β u da: a constant inflow, or a curve of a total.", None
+    )
 
 
 class InitialAges(Table):
     """Individuals per unit age at the start."""
 
     u: ScheduleField = about(
-        "Individuals per unit age. Without `[initial]` it is `exact.u`, or 0 if there is a source."
+        "Individuals per unit age. Without `[initial]` it is `exact.u`, or 0 if there are recruits or a source."
     )
 
 
@@ -114,7 +177,7 @@ class AgeOutput(Reporting):
 
 
 class AgeCase(AgedCase):
-    """A population structured by age alone. Without [time], its stable age distribution."""
+    """A population structured by age alone. Without [time], its equilibrium or its stable age distribution."""
 
     rates: VitalRates = Field(default_factory=VitalRates)
     initial: InitialAges | None = None
@@ -123,16 +186,24 @@ class AgeCase(AgedCase):
     output: AgeOutput = Field(default_factory=AgeOutput)
 
     def equations(self) -> list[str]:
-        return [f"∂u/∂t + ∂u/∂a = −μ u{' + f' if self.rates.source else ''}", "u(0, t) = ∫ β u da"]
+        return [
+            f"∂u/∂t + ∂u/∂a = −μ u{' + f' if self.rates.source else ''}",
+            f"u(0, t) = ∫ β u da{' + R' if self.rates.recruits else ''}",
+        ]
+
+    def rate_in(self, habitat: None, name: str) -> tuple[str, Any]:
+        """The key and the value (None if there is none) of a rate. There are no habitats."""
+        return f"rates.{name}", getattr(self.rates, name)
 
     def variables_for(self, key: str) -> Iterable[str]:
         if key.startswith("fit"):
             return ("t",)
-        return ("a", "t", "P") if key.startswith("rates") else ("a", "t")
+        ages = () if key == "rates.recruits" else ("a",)
+        return (*ages, "t", *(self.total_names if key.startswith("rates") else ()))
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if self.time and not (self.initial or self.exact or self.rates.source):
+        if self.time and not (self.initial or self.exact or self.rates.source or self.rates.recruits):
             raise Mistake("initial.u", "is missing. Give the number per unit age at the start, or a table of counts.")
         if self.method.births == "simpson" and self.age_cells < 2:
             raise Mistake("age.cells", "Simpson's rule needs at least 2 cells.")

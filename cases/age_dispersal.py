@@ -7,13 +7,13 @@ from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from popfem.cases import dispersal
 from popfem.cases.age import AgedCase, InitialAges, refuse_step
-from popfem.cases.fields import Mistake, Number, Span, about, walk
+from popfem.cases.fields import Mistake, Number, RateField, Span, about, walk
 from popfem.cases.schedules import ScheduleField
 from popfem.cases.timing import Interval
 
 _INAPPLICABLE = {
     "growth": "Give fertility.",
-    "capacity": "For crowding, let mortality or fertility depend on P.",
+    "capacity": "For crowding, let mortality or fertility depend on P or on another total.",
     "positive": "Remove it; an undershoot is a warning.",
     "nonlinear": "Remove it.",
 }
@@ -27,11 +27,13 @@ _WITH_AGES = ConfigDict(json_schema_extra=_without_inapplicable)
 
 
 class Rates(dispersal.Rates):
-    """The coefficients of u_t + u_a = div(D grad u) − div(V u) − μ u + f, u(0) = ∫ β u da."""
+    """The coefficients of u_t + u_a = div(D grad u) − div(V u) − μ u + f, u(0) = ∫ β u da + R."""
 
     model_config = _WITH_AGES
     mortality: ScheduleField | None = about("μ, deaths per head and time.", None)  # type: ignore[assignment]
     fertility: ScheduleField | None = about("β, offspring per head and time.", None)
+    source: ScheduleField | None = about("f, migrants per area, age and time.", None)  # type: ignore[assignment]
+    recruits: RateField | None = about("R, the newborn per area and time that are added to ∫ β u da.", None)
 
 
 class Habitat(dispersal.Habitat):
@@ -40,6 +42,8 @@ class Habitat(dispersal.Habitat):
     model_config = _WITH_AGES
     mortality: ScheduleField | None = about("μ, deaths per head and time.", None)  # type: ignore[assignment]
     fertility: ScheduleField | None = about("β, offspring per head and time.", None)
+    source: ScheduleField | None = about("f, migrants per area, age and time.", None)  # type: ignore[assignment]
+    recruits: RateField | None = about("R, the newborn per area and time that are added to ∫ β u da.", None)
 
 
 class Release(dispersal.Release):
@@ -61,30 +65,35 @@ class Output(dispersal.Output):
 
 
 class AgeDispersalCase(AgedCase, dispersal.DispersalCase):
-    """An age-structured population that disperses over a habitat."""
+    """An age-structured population that disperses over a habitat. Without [time], its equilibrium."""
 
     rates: Rates = Field(default_factory=Rates)
     habitat: dict[str, Habitat] = {}  # type: ignore[assignment]
     release: tuple[Release, ...] = ()
     initial: InitialAges | None = None  # type: ignore[assignment]
-    time: Annotated[Interval, BeforeValidator(refuse_step)]  # type: ignore[assignment]
+    time: Annotated[Interval, BeforeValidator(refuse_step)] | None = None  # type: ignore[assignment]
     method: Method = Field(default_factory=Method)
     output: Output = Field(default_factory=Output)
 
     def equations(self) -> list[str]:
-        return [super().equations()[0].replace("∂u/∂t", "∂u/∂t + ∂u/∂a").replace("b u", "μ u"), "u(0, x, t) = ∫ β u da"]
+        change = super().equations()[0].split(" = ")[1].replace("b u", "μ u")
+        recruits = " + R" if self.values_of("recruits") else ""
+        return [f"{'∂u/∂t + ' if self.time else ''}∂u/∂a = {change}", f"u(0, x, t) = ∫ β u da{recruits}"]
 
     def variables_for(self, key: str) -> Iterable[str]:
         spatial = list(super().variables_for(key))
         if key.endswith("where") or key.startswith(("fit", "release")):
             return spatial
-        return ["a", *("P" if name == "u" else name for name in spatial)]
+        totals = self.total_names if "u" in spatial else []
+        return [*["a"] * (not key.endswith("recruits")), *(name for name in spatial if name != "u"), *totals]
 
     @model_validator(mode="after")
     def _applicable(self) -> Self:
         for key, table in walk(self):
             for name in getattr(table, "model_fields_set", set()) & _INAPPLICABLE.keys():
                 raise Mistake(f"{key}.{name}", f"does not apply with ages. {_INAPPLICABLE[name]}")
+        if not (self.time or self.has_equilibrium):
+            raise Mistake("time.end", "is missing. Without it, an equilibrium needs crowding, recruits or a source.")
         if self.method.layer == "special-basis":
             raise Mistake("method.layer", "the special basis does not apply with ages. Use 'graded'.")
         for index, release in enumerate(self.release, start=1):

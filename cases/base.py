@@ -21,6 +21,14 @@ TOLERANCE, NOTABLE = 1e-3, 1e-2
 Degree = Annotated[Count, Field(le=MAX_DEGREE)]
 
 
+def require_free(name: str, taken: Iterable[str] = (), key: str = "") -> None:
+    """Raise a Mistake, at ``key`` or else at the name, unless formulas could use this name for something new."""
+    if name in (*VARIABLES, *LOGIC, *FUNCTIONS, "pi", *taken):
+        raise Mistake(key or name, "this name already has a meaning in formulas. Choose another.")
+    if not name.isidentifier():
+        raise Mistake(key or name, "a name starts with a letter and has only letters, digits and _.")
+
+
 class Accuracy(Table):
     """The key of ``[method]`` that every model has."""
 
@@ -33,10 +41,13 @@ class Accuracy(Table):
 
 
 class Reporting(Table):
-    """The key of ``[output]`` that every model has."""
+    """The keys of ``[output]`` that every model has."""
 
     error: StrictBool = about(
         "Estimate the error of the answer. With `false` there is one solve, and nothing is refined.", True
+    )
+    checkpoint_seconds: Annotated[Number, Field(ge=0)] | None = about(
+        "The time between checkpoints. Default: 5, or more if writing is slow.", None
     )
 
 
@@ -110,10 +121,7 @@ class Case(Table):
     @classmethod
     def _free_names(cls, parameters: dict[str, float]) -> dict[str, float]:
         for name in parameters:
-            if name in (*VARIABLES, *LOGIC, *FUNCTIONS, "pi"):
-                raise Mistake(name, "this name already has a meaning in formulas. Choose another.")
-            if not name.isidentifier():
-                raise Mistake(name, "a name starts with a letter and has only letters, digits and _.")
+            require_free(name)
         return parameters
 
     @model_validator(mode="after")
@@ -138,7 +146,7 @@ class Case(Table):
             for name in sorted(value.names.difference(known)):
                 if name == "t" and not self.time and not key.endswith("where"):
                     raise Mistake(key, "cannot depend on t in a steady case. Add a [time] table.")
-                if name in VARIABLES:
+                if name in (*VARIABLES, *tables.get("totals", ())):
                     raise Mistake(key, f"cannot depend on {name} in this case. It may use: {', '.join(known)}.")
                 raise Mistake(
                     key,

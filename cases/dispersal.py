@@ -9,7 +9,6 @@ from popfem.cases.base import Accuracy, Case, Degree, Exact, Reporting
 from popfem.cases.fields import (
     FormulaField,
     Mistake,
-    Number,
     Point,
     Polygon,
     Positive,
@@ -188,9 +187,6 @@ class Output(Reporting):
         "`true` reports it even when sources or edges add individuals, or rates vary in "
         "time; `false` saves the time that it takes.",
         None,
-    )
-    checkpoint_seconds: Annotated[Number, Field(ge=0)] | None = about(
-        "The time between checkpoints. Default: 5, or more if writing is slow.", None
     )
 
 

@@ -135,6 +135,7 @@ _OPERATIONS: Algebra = {
     **{"number": _exactly, "*": _times, "/": _over, "^": _power, "abs": _size, "atan2": _angle},
     **{"==": _equal, "not": _not, "where": _where, "sin": _wave("sin", np.pi / 2), "cos": _wave("cos", 0)},
     "-": lambda x, y: (x[0] - y[1], x[1] - y[0]),
+    **dict.fromkeys(("besseli", "besselk"), lambda _, x: _unless(np.full(np.shape(x[0]), True), x)),
     "!=": lambda x, y: _not(_equal(x, y)),
     "tan": lambda x: _unless(_passes(x, np.pi / 2, np.pi), _monotone("tan")(x)),
     "cosh": lambda x: _monotone("cosh")(_size(x)),

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from popfem.cases.syntax import COMPARISONS, Call, Node, as_number, parse
+from popfem.runtime.tangents import with_tangents
 
 #: What each operator and function means. The entry "number" turns a literal into a value.
 type Algebra = Mapping[str, Callable[..., Any]]
@@ -45,9 +46,12 @@ NUMPY: Algebra = {
         "erfc": _special("erfc"),
         "besselj": _special("jv"),
         "bessely": _special("yv"),
+        "besseli": _special("iv"),  # these two come from Python functions only
+        "besselk": _special("kv"),
     },
     **{"min": np.minimum, "max": np.maximum, "number": np.float64},
 }
+_WITH_TANGENTS: Algebra = with_tangents(NUMPY)
 
 
 def evaluate(node: Node, values: Mapping[str, Any], algebra: Algebra) -> Any:
@@ -66,8 +70,14 @@ def evaluate(node: Node, values: Mapping[str, Any], algebra: Algebra) -> Any:
 
 
 def compute(node: Node, values: Mapping[str, Any], algebra: Algebra = NUMPY) -> np.ndarray:
-    """The value of a tree in NumPy, shaped like its inputs; NaN or infinite where it is undefined."""
-    arrays = {name: np.asarray(value, dtype=float) for name, value in values.items()}
+    """The value of a tree in NumPy, shaped like its inputs; NaN or infinite where it is undefined.
+
+    Complex inputs carry derivatives, as ``runtime.tangents`` explains.
+    """
+    arrays = {name: np.asarray(value) for name, value in values.items()}
+    arrays = {name: array if array.dtype.kind in "fc" else array.astype(float) for name, array in arrays.items()}
+    if any(array.dtype.kind == "c" for array in arrays.values()):
+        algebra = _WITH_TANGENTS
     with np.errstate(all="ignore"):
         outcome = evaluate(node, arrays, algebra)
     return np.broadcast_to(outcome, np.broadcast_shapes(*(array.shape for array in arrays.values())))
@@ -78,6 +88,13 @@ def _walk(node: Node) -> Iterator[Node]:
     if isinstance(node, Call):
         for argument in node.arguments:
             yield from _walk(argument)
+
+
+def _terms(node: Node) -> list[Node]:
+    """The terms of a sum; anything else is one term."""
+    if isinstance(node, Call) and node.name == "+":
+        return [term for argument in node.arguments for term in _terms(argument)]
+    return [as_number(node)]
 
 
 @dataclass(frozen=True)
@@ -131,6 +148,15 @@ class Formula:
             return [self]
         assert isinstance(self.tree, Call)
         return [part for node in self.tree.arguments for part in Formula("", node).parts_in(variables, constants)]
+
+    def split(self, variables: Collection[str]) -> tuple["Formula | None", "Formula | None"]:
+        """Two formulas whose sum it is: the terms that use none of these variables, and the rest. None stands for 0."""
+        parts: list[Node | None] = [None, None]
+        for term in _terms(self.tree):
+            which = not Formula("", term).names.isdisjoint(variables)
+            parts[which] = term if (earlier := parts[which]) is None else Call("+", (earlier, term))
+        free, rest = (None if part is None else Formula(self.text, part) for part in parts)
+        return free, rest
 
     def __call__(self, values: Mapping[str, Any]) -> np.ndarray:
         """Its value in NumPy."""

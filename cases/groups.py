@@ -99,8 +99,11 @@ def is_label(text: str) -> bool:
     return True
 
 
-def in_one_unit(labels: Sequence[Label], fault: Callable[[int, str], Exception]) -> list[Label]:
-    """The labels in the largest unit that any of them names. One that names none is taken to be in that unit."""
+def in_one_unit(labels: Sequence[Label], fault: Callable[[int, str], Exception], ordered: bool = True) -> list[Label]:
+    """The labels in the largest unit that any of them names. One that names none is taken to be in that unit.
+
+    If they are ``ordered`` by age, as in a life table, a bare number that breaks the order is an error.
+    """
     largest = max((label.unit for label in labels if label.unit), default=None)
     if largest is None:
         return list(labels)
@@ -109,7 +112,7 @@ def in_one_unit(labels: Sequence[Label], fault: Callable[[int, str], Exception])
         step = (label.unit or largest) / largest
         high = None if label.high is None else label.high * step
         converted.append(replace(label, low=label.low * step, high=high, step=step))
-    for index, (before, label) in enumerate(itertools.pairwise(converted), start=1):
+    for index, (before, label) in enumerate(itertools.pairwise(converted if ordered else []), start=1):
         # In "6 months, 1, 2" the bare numbers are years, which only their order shows.
         if largest < YEAR and before.unit and not label.unit and 0 < label.low < before.low:
             raise fault(index, f"'{label.text}' follows '{before.text}', and its unit is unclear. Give each age one.")

@@ -7,7 +7,7 @@ import numpy as np
 
 from popfem.cases.fitting import Fit
 from popfem.cases.geometry import MeshTable
-from popfem.cases.groups import parse_label
+from popfem.cases.groups import in_one_unit, parse_label
 from popfem.cases.sheets import Sheet, folded
 from popfem.runtime.errors import counted
 
@@ -118,4 +118,5 @@ def _age_spans(sheet: Sheet, lines: np.ndarray, texts: np.ndarray) -> np.ndarray
     whole = all(
         label.high not in lows - {label.low} and (label.high or 0) % 1 == label.low % 1 == 0 for label in ranges
     )
-    return np.array([(label.low, label.low if label.high is None else label.high + whole) for label in labels])
+    labels = in_one_unit(labels, lambda index, message: sheet.fault(lines[index], message), ordered=False)
+    return np.array([(one.low, one.low if one.high is None else one.high + whole * one.step) for one in labels])

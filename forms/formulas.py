@@ -3,11 +3,8 @@
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from typing import Any
 
-import basix.ufl
-import numpy as np
 import ufl
 
 from popfem.cases.formulas import ARITHMETIC, Algebra, PythonRate, Rate, evaluate
@@ -47,18 +44,3 @@ def to_ufl(key: str, rate: Rate, values: Mapping[str, Expr], number: Callable[[f
             f"{key}: the function failed ({error}). It is passed UFL and must return UFL: "
             "use ufl.exp and ufl.conditional, not math, NumPy or if."
         ) from error
-
-
-def function_values(key: str, rate: PythonRate, given: Mapping[str, Any]) -> np.ndarray:
-    """A user's function in NumPy, with NaN where it is undefined. UFL evaluates it point by point: keep those few."""
-    names = sorted(rate.names)
-    symbols = ufl.SpatialCoordinate(ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(len(names) + 1,))))
-    expression = to_ufl(key, rate, dict(zip(names, symbols, strict=False)), ufl.as_ufl)
-    shape = np.broadcast_shapes(*(np.shape(value) for value in given.values()))
-    points = np.stack([np.broadcast_to(value, shape) for value in (*(given[name] for name in names), 0.0)], axis=-1)
-    found = np.full(shape + expression.ufl_shape, np.nan)
-    for index in np.ndindex(found.shape):
-        point, entry = tuple(points[index[: len(shape)]].tolist()), index[len(shape) :]
-        with suppress(ArithmeticError, TypeError, ValueError):
-            found[index] = expression.evaluate(point, {}, entry, ufl.utils.stacks.StackDict())
-    return found

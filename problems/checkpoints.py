@@ -53,6 +53,15 @@ class Snapshot:
         return values
 
 
+@dataclass(frozen=True)
+class Nowhere:
+    """Stands for the domain of a model without space. It is one cell, which every rank holds."""
+
+    original_cells = np.zeros(1, dtype=int)
+    nodes = np.zeros((1, 1, 1))
+    halvings, extent = 0, 1.0
+
+
 class Checkpoints:
     """Writes and reads the checkpoint in one folder. Every method is collective."""
 
@@ -106,7 +115,7 @@ class Checkpoints:
         """Whether it is time for one."""
         return bool(world().bcast(time.monotonic() >= self._next))
 
-    def write(self, domain: Domain, snapshot: Snapshot) -> None:
+    def write(self, domain: Domain | Nowhere, snapshot: Snapshot) -> None:
         """Replace the checkpoint with this snapshot."""
         cells, lasting = domain.original_cells, {**snapshot.lasting, "nodes": domain.nodes}
         began, stamp = time.monotonic(), from_root(self._prepare)
@@ -139,7 +148,7 @@ class Checkpoints:
         (self._top / ".popfem").touch()
         return uuid.uuid4().hex[:8]
 
-    def read(self, domain: Domain) -> Snapshot | None:
+    def read(self, domain: Domain | Nowhere) -> Snapshot | None:
         """The stored snapshot; None unless resuming from a checkpoint."""
         index = from_root(self._index) if self._resume else None
         if index is None or index.get("march", self._march) != self._march:

@@ -25,7 +25,7 @@ def solve(
     if isinstance(case, AgeCase):
         from popfem.problems.age.solve import solve_age
 
-        solution = solve_age(applied, resolution)
+        solution = solve_age(applied, resolution, checkpoints)
     elif isinstance(case, AgeDispersalCase):
         from popfem.problems.age_dispersal.solve import solve_age_dispersal
 

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from popfem.cases.timing import Interval
 from popfem.meshes.domain import Domain
-from popfem.problems.checkpoints import Checkpoints, Snapshot
+from popfem.problems.checkpoints import Checkpoints, Nowhere, Snapshot
 from popfem.solvers.marching import Observer
 
 _FRAMES = 20
@@ -95,13 +95,18 @@ class Sampler(Observer):
 class Checkpointer(Observer):
     """Writes the parts of a march to disk from time to time, if there are ``checkpoints``."""
 
-    def __init__(self, checkpoints: Checkpoints | None, domain: Domain, parts: Sequence[Resumable]) -> None:
+    def __init__(self, checkpoints: Checkpoints | None, domain: Domain | Nowhere, parts: Sequence[Resumable]) -> None:
         self._checkpoints, self._domain, self._parts = checkpoints, domain, parts
         self._stepped = False
 
-    def resume(self) -> bool:
-        """Restore the parts, and say whether there was a checkpoint to restore them from. Collective."""
+    def resume(self, holding: str | None = None) -> bool:
+        """Restore the parts, and say whether there was a checkpoint to restore them from. Collective.
+
+        One whose record lacks the entry ``holding`` was made by another scheme, and does not count.
+        """
         if not self._checkpoints or (snapshot := self._checkpoints.read(self._domain)) is None:
+            return False
+        if holding and holding not in snapshot.record:
             return False
         for part in self._parts:
             part.load(snapshot)

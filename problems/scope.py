@@ -1,7 +1,7 @@
 """The names that a formula may use, as numbers, as bounds and as UFL. A new kind of name is added here alone.
 
-They are the place (x, y), the time t, the age a, the density u, the total P, and the case's parameters. A life table
-counts as a name too, which is its dotted key. DOLFINx is imported only for a scope that has a mesh.
+They are the place (x, y), the time t, the age a, the density u, the totals over age, and the case's parameters. A life
+table counts as a name too, which is its dotted key. DOLFINx is imported only for a scope that has a mesh.
 """
 
 from collections.abc import Callable, Mapping
@@ -18,6 +18,8 @@ from popfem.cases.loading import located
 from popfem.runtime.errors import InputError, at_point
 
 type Expr = Any
+#: Stands for u = 0, where the derivative of a rate such as √u is 0·∞.
+SPARSE = 1e-100
 _POOL = 256  # numbers in one DOLFINx constant
 
 
@@ -42,11 +44,13 @@ class Scope:
     def __init__(self, case: Case, mesh: Any = None) -> None:
         self.path, self.parameters = case.path, list(case.parameters)
         self._tables = case.schedules if isinstance(case, AgedCase) else {}
-        self.values: dict[str, float] = {**case.parameters, "t": case.start}
+        self.values: dict[str, Any] = {**case.parameters, "t": case.start}
         if isinstance(case, AgedCase):
-            self.values |= {"a": case.age.max / 2, "P": 0.0}
+            self.values |= {"a": case.age.max / 2, **dict.fromkeys(case.total_names, 0.0)}
         #: The names that change as time passes.
         self.clocks = ["t", *(key for key, table in self._tables.items() if len(table.times) > 1)]
+        #: The time from which cohorts' rates keep their values.
+        self.horizon = np.inf
         self._mesh, self._used = mesh, 0
         self._pools: list[Any] = []
         self._slots: dict[str, int] = {}
@@ -61,7 +65,7 @@ class Scope:
             self.set(self.values)
 
     @property
-    def constants(self) -> dict[str, float]:
+    def constants(self) -> dict[str, Any]:
         """The parameters, with their present values."""
         return {name: self.values[name] for name in self.parameters}
 
@@ -71,14 +75,17 @@ class Scope:
             return frozenset(rate.names)
         return frozenset("at" if key in self.clocks else "a")
 
-    def set(self, changes: Mapping[str, float]) -> None:
-        """Change the time, the age or some parameters, here and in every form that uses them."""
+    def set(self, changes: Mapping[str, complex]) -> None:
+        """Change the time, the age or some parameters, here and in every form that uses them.
+
+        The tangent of a complex parameter is seen by ``numbers``, and not by the forms.
+        """
         self.values |= changes
         tables = {key: float(table(self.values["a"], self.values["t"])) for key, table in self._tables.items()}
         self.values |= tables
         for name, value in {**changes, **tables}.items() if self._slots else ():
             pool, index = divmod(self._slots[name], _POOL)
-            self._pools[pool].value[index] = value
+            self._pools[pool].value[index] = value.real
 
     def numbers(self, key: str, rate: Any, points: np.ndarray | None = None, /, **given: Any) -> np.ndarray:
         """A rate at points, and at ``given`` values of other names, which broadcast; not finite where it is undefined.
@@ -89,7 +96,7 @@ class Scope:
         if isinstance(rate, Formula):
             return rate(values)
         if isinstance(rate, PythonRate):
-            from popfem.forms.formulas import function_values
+            from popfem.forms.tracing import function_values
 
             return function_values(key, rate, values)
         return self._tables[key](*np.broadcast_arrays(values["a"], values["t"], *values.values())[:2])
@@ -107,7 +114,7 @@ class Scope:
         self, key: str, rate: Any, limit: Limit | None = None, points: np.ndarray | None = None, /, **given: Any
     ) -> np.ndarray:
         """The same as ``numbers``, but an InputError names the first place where it is not finite or breaks a limit."""
-        values = self.numbers(key, rate, points, **given)
+        values = self.numbers(key, rate, points, **given).real
         rule = "must be a finite number. Look for a division by zero, or the root or logarithm of a negative number"
         if not (wrong := ~np.isfinite(values)).any():
             if not (limit and (wrong := limit.breaks(values)).any()):
@@ -121,7 +128,7 @@ class Scope:
         variables = self._at(points, given)
         arrays = np.broadcast_arrays(*variables.values())
         first = {
-            name: array[tuple(np.argwhere(flags)[0][: array.ndim])]
+            name: array[tuple(np.argwhere(flags)[0][: array.ndim])].real
             for name, array in zip(variables, arrays, strict=True)
         }
         words = [f"{name} = {first[name]:.6g}" for name in given if name in names]

@@ -1,5 +1,6 @@
 """What every model hands to the results layer."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -92,6 +93,9 @@ class Solution:
     def around_probes(self) -> tuple[np.ndarray, np.ndarray]:
         """Points in the cell of each probe, (probes, points, dimension), and the density at them. Collective."""
         raise NotImplementedError
+
+    def conclude(self, solved: Collection["Solution"]) -> None:
+        """Add what is worked out for the answer alone, given every solution of the case that was made. Collective."""
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """u at points (points, dimension); NaN outside the domain. Collective."""

@@ -17,11 +17,20 @@ _DEMOGRAPHY = {
     "net_reproduction": "Net reproduction",
     "generation_time": "Generation time",
 }
-_SYMBOLS = {"diffusion": "D", "drift": "V", "growth": "λ", "capacity": "K", "source": "f", "fertility": "β"}
+_SYMBOLS = {
+    "diffusion": "D",
+    "drift": "V",
+    "growth": "λ",
+    "capacity": "K",
+    "source": "f",
+    "fertility": "β",
+    "recruits": "R",
+}
 _TABLES = {
     "parameters": "Parameters",
     "mesh": "Domain",
     "age": "Ages",
+    "totals": "Totals",
     "rates": "Rates",
     "habitat": "Habitat",
     "boundary": "Edge",
@@ -89,6 +98,8 @@ def _population_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for key, label in (("open_class", "In the open class"), ("birth_rate", "Births per time")):
         if key in summary:
             yield label, _like_total(summary, summary[key])
+    for name, value in summary.get("totals", {}).items():
+        yield f"Total {name}", _like_total(summary, value)
     habitats = summary.get("habitats", {})
     for name, figures in itertools.islice(habitats.items(), _MOST_ROWS):
         number = f"total {_like_total(summary, figures['total'])}, " if "total" in figures else ""
@@ -108,6 +119,10 @@ def _growth_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         fate = "grows" if summary["persists"] else "does not grow"
         when = ", at the rates of the start" if "time" in summary else ""
         yield "Growth rate", f"{with_error(rate, error)}: a sparse population {fate}{when}"
+    if "disturbance_rate" in summary:
+        change = with_error(summary["disturbance_rate"], summary["disturbance_rate_error"])
+        swings = f", and swings with a period of {period:.4g}" if (period := summary["cycle_period"]) else ""
+        yield "Equilibrium", f"{'stable' if summary['stable'] else 'unstable'}: a disturbance grows at {change}{swings}"
 
 
 def _balance_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -168,7 +183,7 @@ def equations(case: Case) -> tuple[str, list[str]]:
         part for key, _ in walk(dict(case.given)) if key.startswith(("rates", "habitat")) for part in key.split(".")
     }
     given &= {*_SYMBOLS, "mortality"}
-    span = f"from t = {case.start:g} to {case.end:g}" if case.time else "in its stable state"
+    span = f"from t = {case.start:g} to {case.end:g}" if case.time else "in its steady state"
     words = f"The population, {span}, has these rates: {', '.join(sorted(given)) or 'none'}."
     if case.model != "age":
         words += " Edges that are not listed are closed; on the others, outflow = loss·u − influx, or u is fixed."

@@ -29,6 +29,6 @@ def read_cellwise(folder: Path, files: list[str], cells: np.ndarray | None = Non
         raise InputError(f"{folder} is damaged ({error}). Run the case again from its start.") from None
     found = np.concatenate(numbers)
     order = np.argsort(found)
-    if cells is not None and len(found) != len(cells):
+    if cells is not None and len(np.unique(found)) != len(cells):
         raise InputError(f"{folder} was made on another mesh. Run the case again from its start.")
     return np.asarray(np.concatenate(rows)[order if cells is None else order[np.searchsorted(found[order], cells)]])

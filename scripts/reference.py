@@ -45,10 +45,11 @@ class Reference:
         table, plain, inner = self._schema["$defs"][entry["$ref"].rsplit("/", 1)[1]], {}, []
         for key, value in table["properties"].items():
             dotted = f"{path.strip('[]')}.{key}".lstrip(".")
+            named = value.get("additionalProperties") or {}
             ways = {
                 f"[{dotted}]": value,
                 f"[[{dotted}]]": value.get("items"),
-                f"[{dotted}.NAME]": value.get("additionalProperties"),
+                f"[{dotted}.NAME]": named["anyOf"][-1] if "anyOf" in named else named,  # after its short forms
             }
             if found := [
                 (heading, part) for heading, part in ways.items() if isinstance(part, dict) and "$ref" in part

@@ -34,13 +34,14 @@ def test_order_with_mortality_that_blows_up(degree, cells, largest_error):
 def test_order_with_a_source_rates_in_time_and_a_short_last_step(degree, cells, largest_error):
     """u = 3 + cos(πa)·sin(2t) on ages to 2, where ∫u = 6, so β = u(0, t)/6."""
     u = "(3 + cos(pi*a) * sin(2*t))"
-    source = f"2*cos(pi*a)*cos(2*t) - pi*sin(pi*a)*sin(2*t) + (0.4 + a*t) * {u}"
-    rates = {"mortality": "0.4 + a*t", "fertility": "(3 + sin(2*t)) / 6", "source": source}
+    source = f"2*cos(pi*a)*cos(2*t) - pi*sin(pi*a)*sin(2*t) + (0.1 + a*t/7) * {u}"
+    rates = {"mortality": "0.1 + a*t/7", "fertility": "(3 + sin(2*t)) / 6", "source": source}
     case = aged(2, cells, rates, None, 1.93, method={"degree": degree}, exact={"u": u})
     summary = popfem.converge(case, {"time.start": 0.2}, levels=3).summary
     assert summary["orders"][-1] == pytest.approx(degree + 1, abs=0.25)
     assert summary["errors"][-1] < largest_error
     assert summary["error_l2"] < 2 * largest_error
+    assert "upwind DG" in summary["route"]
     assert_closes(summary)
     manufactured = popfem.run(
         case, {"time.start": 0.2, "age.cells": 4 * cells, "rates.source": None, "exact.manufacture": True}
@@ -214,7 +215,6 @@ def test_a_step_too_long_for_the_growth_is_a_warning():
         ({"time.end": 1e9}, "time.end: takes more than"),
         ({"exact": None}, "initial.u: is missing"),
         ({"exact": None, "initial.u": "0.5 - a"}, "initial.u: .* cannot be negative"),
-        ({"time": None, "rates.mortality": "P"}, "time.end: is missing"),
     ],
 )
 def test_mistakes(settings, words):

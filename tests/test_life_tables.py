@@ -217,4 +217,5 @@ def test_doubts_about_the_open_class(folder):
     assert check(mortality="where(a >= 10, 0.5, 0.1)")["warnings"] == []
     assert warned(check(mortality=0.1, fertility="0.05 * (2 < a < 5)"), "the total falls at -0.1")
     table = {"file": write(folder / "t.csv", "age,n\n0-4,100\n5-9,50\n10+,20"), "value": "n", "kind": "count"}
-    assert warned(check(mortality=0.1, source=table), "migrants older than age.max")
+    assert check(mortality=0.1, source=table)["warnings"] == []
+    assert warned(popfem.check(aged(10, 10, {"source": table}, 1, 1)), "migrants older than age.max")

@@ -81,6 +81,7 @@ def solve_accurately(case: Any, checkpoints: "Checkpoints | None" = None, start:
             answer.summary["refinements"] = rounds
             break
         answer = finer
+    answer.conclude(estimator.solved)
     seconds, stages = time.perf_counter() - began, answer.summary["stages"]
     answer.summary |= {
         "seconds": seconds,
@@ -97,6 +98,7 @@ def estimate_error(solution: Solution) -> None:
         estimator.add(solution)
         errors = estimator.errors(axes_of(case, all_kept=True), solution)
         pass_verdict(solution, errors, estimator.solved)
+    solution.conclude([solution])
 
 
 def _excess(answer: Solution, errors: Errors) -> dict[Axis, np.ndarray]:

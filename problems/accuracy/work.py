@@ -31,13 +31,10 @@ def age_work(unknowns: int, degree: int, steps: int, assemblies: int) -> float:
     return 0.005 + steps * (1e-4 + 5.5e-8 * unknowns * size) + assemblies * 5e-7 * unknowns * size**3
 
 
-def cohort_work(nodes: int, dimension: int, carried: int, passages: int, operators: int, loads: int) -> float:
-    """With ages and space: of the steps of single cohorts, the passages made for them, and the forms assembled."""
-    size = 1e-7 * nodes * dimension
-    return (
-        0.005
-        + carried * (2.5e-5 + 0.7 * size)
-        + passages * 3e-4
-        + operators * (2e-3 + 40 * size)
-        + loads * (5e-5 + 2.5 * size)
-    )
+def cohort_work(values: int, sweeps: float, varies: bool, solved: float = 0, matrices: float = 0) -> float:
+    """Of so many sweeps of cohorts with so many values, whose passages are made anew each time if it ``varies``.
+
+    ``solved`` counts the unknowns of every linear solve, and ``matrices`` those of every matrix that was made.
+    """
+    each = 1.5e-3 + 6e-8 * values if varies else 5e-4 + 2.5e-8 * values
+    return 0.005 + sweeps * each + 6e-8 * solved + 3e-6 * matrices

@@ -9,15 +9,18 @@ import numpy as np
 
 from popfem.cases.age import AgeCase, AgedCase, cells_to_fit
 from popfem.cases.age_dispersal import AgeDispersalCase
+from popfem.cases.formulas import Formula
 from popfem.cases.schedules import Schedule
 from popfem.meshes.courses import Course
 from popfem.meshes.quadrature import gauss_on
-from popfem.problems.age.demography import Demography, OpenClass
+from popfem.problems.age.demography import Broods, Demography, OpenClass
 from popfem.problems.age.profile import Profile
-from popfem.problems.age.rates import AgeRate
+from popfem.problems.age.rates import AgeRate, initial_rate, rates_over_age
+from popfem.problems.scope import SPARSE, Scope
+from popfem.runtime.tangents import TANGENT
 
-#: The most age cells that a first solve takes in order to follow the rates.
-_MODEST = {"age": 2000, "age-dispersal": 200}
+#: By the dimension of space: the age cells to start from, and the most that are taken in order to follow the rates.
+_FEWEST, _MODEST = {0: 100, 1: 20, 2: 20}, {0: 2000, 1: 400, 2: 120}
 
 
 def age_nodes(case: AgedCase, cells: int) -> np.ndarray:
@@ -26,28 +29,42 @@ def age_nodes(case: AgedCase, cells: int) -> np.ndarray:
 
 
 def demography_of(case: AgeCase, cells: int) -> Demography:
-    """For a sparse population, with the rates at the start."""
-    mortality, fertility = rates = [AgeRate.at(case, f"rates.{name}") for name in ("mortality", "fertility")]
+    """For a sparse population, with the rates at the start. Recruits that a sparse stock causes count as its births."""
+    mortality, fertility = (AgeRate.at(case, f"rates.{name}") for name in ("mortality", "fertility"))
+    spawning, start, last = _recruits_per_head(case), case.start, case.last_tabulated_age
+
+    def births(ages: Any) -> np.ndarray:
+        return fertility.checked(ages, start) + sum(slope * weight.checked(ages, start) for slope, weight in spawning)
+
     oldest = None
     if case.age.open:
-        if not mortality(case.age.max, case.start) < 1e10 / case.age.max:
+        if not mortality(last, start) < 1e10 / last:
             raise mortality.fault("is not finite at age.max, so nobody could live in an open class. Remove age.open.")
-        oldest = OpenClass(*(float(rate.checked(case.age.max, case.start)) for rate in rates))
-    nodes = age_nodes(case, cells)
+        oldest = OpenClass(float(mortality.checked(last, start)), float(births(last)))
+    nodes = np.union1d(age_nodes(case, cells), last)
+    broods = Broods.of(fertility.given, last)
     breaks = [
-        age for rate in rates for age in rate.age_breaks(case.start) if np.abs(nodes - age).min() > 1e-13 * nodes[-1]
+        age
+        for rate in (mortality, fertility, *(weight_of(case, name) for name in case.totals))
+        for age in rate.age_breaks(start)
+        if np.abs(nodes - age).min() > 1e-13 * last
     ]
-    return Demography(
-        lambda ages: mortality.checked(ages, case.start),
-        lambda ages: fertility.checked(ages, case.start),
-        np.union1d(nodes, breaks),
-        oldest,
-    )
+    return Demography(lambda ages: mortality.checked(ages, start), births, np.union1d(nodes, breaks), oldest, broods)
 
 
-def initial_rate(case: AgeCase | AgeDispersalCase) -> AgeRate:
-    """The density at the start: [initial], or else the exact solution."""
-    return AgeRate.at(case, "exact.u" if case.exact and not case.initial else "initial.u")
+def weight_of(case: AgedCase, name: str) -> AgeRate:
+    """What an individual counts for in the total of this name."""
+    key, written = f"totals.{name}.weight", case.totals[name].weight if name in case.totals else Formula.of(1)
+    return AgeRate(case, key, case.schedules.get(key, written))  # type: ignore[arg-type]
+
+
+def _recruits_per_head(case: AgeCase) -> list[tuple[float, AgeRate]]:
+    """For each total that the recruits depend on: their slope where it is zero, and its weight."""
+    recruits, found = AgeRate.at(case, "rates.recruits"), []
+    for name in recruits.names.intersection(case.total_names):
+        slope = Scope(case).numbers(recruits.key, recruits.given, **{name: SPARSE * (1 + 1j * TANGENT)}).imag
+        found.append((max(float(slope / SPARSE / TANGENT), 0.0), weight_of(case, name)))
+    return found
 
 
 def initial_course(case: AgeCase | AgeDispersalCase) -> Course:
@@ -55,7 +72,7 @@ def initial_course(case: AgeCase | AgeDispersalCase) -> Course:
     return Course.of([initial_rate(case).given], {**case.parameters, "t": case.start}, "a", 0, case.age.max)
 
 
-def initial_profile(case: AgeCase, cells: int, warnings: list[str], checked: bool = True) -> Profile:
+def initial_profile(case: AgeCase, cells: int, checked: bool = True) -> Profile:
     """The population at the start. Those whom a table counts past the last age join the open class."""
     density, edges = initial_rate(case), np.linspace(0, case.age.max, cells + 1)
     breaks = [*density.age_breaks(case.start), *initial_course(case).resolving(edges, case.method.degree + 8)]
@@ -63,32 +80,8 @@ def initial_profile(case: AgeCase, cells: int, warnings: list[str], checked: boo
     samples = density(gauss_on(edges, 3)[0], case.start)
     if samples.min() < -1e-9 * np.abs(samples).max() and checked and not case.exact:
         raise density.fault(f"falls to {samples.min():.4g}, and cannot be negative. Correct it, or write max(0, …).")
-    beyond = 0.0
-    if isinstance(table := density.given, Schedule):
-        beyond = float(table.beyond(case.age.max)[0])
-    if beyond and not case.age.open:
-        warnings.append(
-            f"initial.u counts {beyond:.6g} individuals older than age.max, who are left out. "
-            "Raise age.max, or set age.open = true."
-        )
-    return replace(profile, oldest=beyond if case.age.open else 0.0)
-
-
-def rates_over_age(case: Any) -> list[AgeRate]:
-    """Every formula and life table of a case that may depend on age or time.
-
-    With space they are taken at the middle of the domain's box, so a jump that depends on the place is not found.
-    """
-    if isinstance(case, AgeCase):
-        return [
-            *(AgeRate.at(case, f"rates.{name}") for name in ("mortality", "fertility", "source")),
-            initial_rate(case),
-        ]
-    middle = (np.mean(case.mesh.x), np.mean(case.mesh.y)) if case.mesh.shape in ("interval", "rectangle") else (0, 0)
-    somewhere = case.with_parameters({"x": float(middle[0]), "y": float(middle[1])})
-    tables = ("rates", "habitat", "boundary", "point_source", "line_source", "initial")
-    given = {key: value for key, value in case.formulas() if key.startswith(tables) and value.names & {"a", "t"}}
-    return [AgeRate(somewhere, key, value) for key, value in (given | case.schedules).items()]
+    is_counted = case.age.open and isinstance(density.given, Schedule)
+    return replace(profile, oldest=float(density.given.beyond(case.age.max)[0])) if is_counted else profile  # type: ignore[union-attr]
 
 
 def _jumps(case: AgedCase) -> Iterator[tuple[str, float]]:
@@ -101,21 +94,24 @@ def _jumps(case: AgedCase) -> Iterator[tuple[str, float]]:
 
 def cells_on_jumps(case: AgedCase, at_least: int) -> int | None:
     """The fewest age cells, from this many on, that have a node at every jump; None if that is very many."""
-    return cells_to_fit(case.age.max, [place for _, place in _jumps(case)] if case.time else [], at_least)
+    places = [place for _, place in _jumps(case)] if case.time or case.has_equilibrium else []
+    return cells_to_fit(case.age.max, places, at_least)
 
 
 def cells_that_follow(case: AgedCase, at_least: int, most: int) -> int:
     """The first of this count and its doublings, up to ``most``, whose cells follow every pulse and season."""
-    cells, rates = at_least, rates_over_age(case) if case.time else []
+    cells, rates = at_least, rates_over_age(case) if case.time or case.has_equilibrium else []
     while 2 * cells <= most and any(_too_sharp(rates, case, cells)):
         cells *= 2
     return cells
 
 
-def first_cells(case: AgedCase) -> int:
+def first_cells(case: Any) -> int:
     """The count to start refining from: the case's own, raised to follow the rates and their jumps if that is cheap."""
-    most = max(_MODEST[case.model], case.age_cells)
-    cells = cells_that_follow(case, case.age_cells, most)
+    dimension = 0 if isinstance(case, AgeCase) else case.mesh.dimension or 2
+    fewest = case.age.cells or case.fitting_cells(_FEWEST[dimension])
+    most = max(_MODEST[dimension], fewest)
+    cells = cells_that_follow(case, fewest, most)
     on_jumps = cells_on_jumps(case, cells)
     return on_jumps if on_jumps and on_jumps <= most else cells
 
@@ -142,10 +138,21 @@ def foreseen_warnings(case: AgedCase) -> list[str]:
 def _at_the_last_age(rate: AgeRate) -> Iterator[str]:
     case, last = rate.case, rate.case.age.max
     if isinstance(table := rate.given, Schedule):
-        if rate.key.endswith("source") and table.beyond(last).any():
-            yield f"{rate.key} has migrants older than age.max, who are left out, even of an open class. Raise age.max."
-    elif case.age.open and rate.key.endswith(("mortality", "fertility")) and getattr(rate.given, "switches", None):
-        here, past = rate(last * np.array([1, 1 + 1e-12]), case.start)
+        if rate.key.endswith("source") and table.beyond(last).any() and not case.age.open:
+            yield f"{rate.key} has migrants older than age.max, who are left out. Raise it, or set age.open = true."
+        if rate.key == "initial.u" and (beyond := table.beyond(last)[0]) and not case.age.open:
+            yield (
+                f"initial.u counts {beyond:.6g} individuals older than age.max, who are left out. "
+                "Raise age.max, or set age.open = true."
+            )
+        if (table.brood_ages > last).any() and not case.age.open:
+            yield f"{rate.key} has broods past age.max, which are left out. Raise it, or set age.open = true."
+    elif (
+        case.age.open
+        and rate.key.endswith(("mortality", "fertility", "weight"))
+        and getattr(rate.given, "switches", None)
+    ):
+        here, past = Scope(case).numbers(rate.key, rate.given, a=last * np.array([1, 1 + 1e-12]))
         if abs(past - here) > 1e-6 * max(abs(here), abs(past)):
             yield (
                 f"{rate.key} jumps from {here:.4g} to {past:.4g} just past age.max, and the open class has the first. "
@@ -156,13 +163,13 @@ def _at_the_last_age(rate: AgeRate) -> Iterator[str]:
 def _too_sharp(rates: list[AgeRate], case: Any, cells: int) -> Iterator[str]:
     """A sentence for each rate that is far from a polynomial on these cells, in age or in time."""
     degree, spans = (
-        case.method.degree if case.model == "age" else 1,
+        case.method.degree if case.model == "age" else 2,
         {"a": (0, case.age.max), "t": (case.start, case.end)},
     )
     for rate, (variable, (start, end)) in itertools.product(rates, spans.items()):
         at_start = rate.key in ("initial.u", "exact.u")
         # Mortality may soar at the ages that nobody reaches.
-        if rate.key.endswith("mortality") if variable == "a" else at_start:
+        if rate.key.endswith("mortality") if variable == "a" else at_start or not case.time:
             continue
         values = {**rate.case.parameters, **({"t": case.start} if at_start else {})}
         course = Course.of([rate.given], values, variable, start, end)
@@ -180,7 +187,7 @@ def case_warnings(case: AgeCase, cells: int, demography: Demography) -> list[str
         found.append("The rates are too rough to integrate fully, so life expectancy and net reproduction may be off.")
     if case.age.open and demography.figures()["life_expectancy"] is None:
         found.append("Nobody dies in the open class, so life expectancy is infinite. Check the last death rate.")
-    decline = -float(AgeRate.at(case, "rates.mortality")(case.age.max, case.start))
-    if case.age.open and (demography.growth_rate or 0) < decline:
+    decline = -float(AgeRate.at(case, "rates.mortality")(case.last_tabulated_age, case.start))
+    if case.age.open and (demography.growth_rate or 0) < decline and not case.has_equilibrium:
         found.append(f"The open class outlasts the breeders, so the total falls at {decline:.4g}, not at growth_rate.")
     return found

@@ -1,7 +1,8 @@
 """The demographer's quantities, from the rates alone, so that their accuracy owes nothing to the mesh.
 
 With survival Π = exp(−∫μ): life expectancy is ∫Π, net reproduction is ∫βΠ, and the growth rate r solves
-∫ β Π exp(−r a) da = 1. An open class adds the ages past the last, at the last age's rates.
+∫ β Π exp(−r a) da = 1. An open class adds the ages past the last, at the last age's rates. Broods b at
+exact ages add Σ b Π exp(−r a) to the integrals of β.
 """
 
 import functools
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
+from popfem.cases.schedules import Schedule
 from popfem.elements.polynomials import legendre
 from popfem.elements.rules import quadrature
 from popfem.meshes.quadrature import gauss_on
@@ -29,6 +31,22 @@ class OpenClass:
 
     mortality: float
     fertility: float
+
+
+@dataclass(frozen=True)
+class Broods:
+    """The offspring that each survivor has at exactly these ages."""
+
+    ages: np.ndarray
+    sizes: np.ndarray
+
+    @classmethod
+    def of(cls, fertility: object, last_age: float) -> "Broods":
+        """Those in a life table's first period, up to an age; none if the fertility is no table."""
+        if not isinstance(fertility, Schedule):
+            return cls(np.zeros(0), np.zeros(0))
+        reached = fertility.brood_ages <= last_age * (1 + 1e-12)
+        return cls(fertility.brood_ages[reached], fertility.broods[0, reached])
 
 
 @functools.cache
@@ -49,8 +67,11 @@ def _running_integral() -> np.ndarray:
 class Demography:
     """Gauss panels that are halved until both rates, survival and exp(−r a) are polynomials on each."""
 
-    def __init__(self, mortality: OfAge, fertility: OfAge, edges: np.ndarray, oldest: OpenClass | None) -> None:
-        self._rates, self._oldest = (mortality, fertility), oldest
+    def __init__(
+        self, mortality: OfAge, fertility: OfAge, edges: np.ndarray, oldest: OpenClass | None, broods: Broods
+    ) -> None:
+        """The ``edges`` must include the ages of the broods."""
+        self._rates, self._oldest, self._broods = (mortality, fertility), oldest, broods
         self.edges = edges
         self.resolved = True
         self.growth_rate: float | None = None
@@ -70,6 +91,7 @@ class Demography:
         self._hazard_at_edges = np.r_[0, np.cumsum((self._weights * self._mortality).sum(axis=1))]
         within = np.diff(self.edges)[:, None] / 2 * (self._mortality @ _running_integral())
         self._hazard = self._hazard_at_edges[:-1, None] + np.maximum(within, 0)
+        self._list_parents()
         self.growth_rate = self._euler_lotka()
 
     def _rough(self) -> np.ndarray:
@@ -83,10 +105,18 @@ class Demography:
         alive = self._hazard_at_edges[:-1] + min(self.growth_rate or 0, 0) * self.edges[:-1] < _NOBODY
         return np.asarray(rough & alive & (widths > 1e-12 * self.edges[-1]))
 
-    def _offspring(self, rate: float) -> tuple[np.ndarray, float]:
-        """The logarithm of ∫ β Π exp(−r a) at each Gauss point, and over the open class."""
+    def _list_parents(self) -> None:
+        """Each panel's Gauss points and then its older edge, where a brood may be: their ages, and log(β Π da)."""
+        broods = np.zeros(len(self.edges) - 1)
+        np.add.at(broods, np.abs(self.edges[1:, None] - self._broods.ages).argmin(axis=0), self._broods.sizes)
+        self._parent_ages = np.c_[self._ages, self.edges[1:]]
         with np.errstate(divide="ignore"):
-            inside = np.log(self._weights * self._fertility) - self._hazard - rate * self._ages
+            offspring = np.log(np.c_[self._weights * self._fertility, broods])
+        self._log_offspring = offspring - np.c_[self._hazard, self._hazard_at_edges[1:]]
+
+    def _offspring(self, rate: float) -> tuple[np.ndarray, float]:
+        """The logarithm of ∫ β Π exp(−r a) at each age of parents, and over the open class."""
+        inside = self._log_offspring - rate * self._parent_ages
         if not (self._oldest and self._oldest.fertility):
             return inside, -np.inf
         if (exits := rate + self._oldest.mortality) <= 0:
@@ -98,7 +128,7 @@ class Demography:
         inside, beyond = self._offspring(rate)
         if not np.isfinite(logarithm := float(np.logaddexp(logsumexp(inside), beyond))):
             return logarithm, np.nan
-        mean_age = float(np.sum(np.exp(inside - logarithm) * self._ages))
+        mean_age = float(np.sum(np.exp(inside - logarithm) * self._parent_ages))
         if self._oldest and beyond > -np.inf:
             mean_age += np.exp(beyond - logarithm) * (self.edges[-1] + 1 / (rate + self._oldest.mortality))
         return logarithm, mean_age
@@ -124,6 +154,10 @@ class Demography:
         exits = rate + self._oldest.mortality
         return inside, -self._hazard_at_edges[-1] - rate * self.edges[-1] - np.log(exits) if exits > 0 else np.inf
 
+    def hazard(self, ages: np.ndarray) -> np.ndarray:
+        """∫μ up to these ages."""
+        return np.interp(ages, self.edges, self._hazard_at_edges)
+
     def figures(self) -> dict[str, Any]:
         """The summary's keys; None for what is undefined or infinite."""
         rate = self.growth_rate
@@ -143,20 +177,30 @@ class Demography:
         finite = {name: float(value) if np.isfinite(value) else None for name, value in figures.items()}
         return {**finite, "persists": bool(log_offspring > 1e-13)}
 
-    def stable_profile(self, edges: np.ndarray, degree: int) -> Profile | None:
-        """The stable age distribution with a total of 1; None if there is none."""
-        if self.growth_rate is None:
-            return None
-        inside, beyond = self._person_years(self.growth_rate)
+    def stable_profile(self, edges: np.ndarray, degree: int, rate: float) -> Profile | None:
+        """The age distribution, with a total of 1, of a population that grows at this rate; None if there is none.
+
+        Those who are older than the last of these edges are its open class.
+        """
+        inside, beyond = self._person_years(rate)
         if not np.isfinite(everyone := np.logaddexp(logsumexp(inside), beyond)):
             return None
         fine = Profile(self.edges, np.exp(inside - everyone) / self._weights @ _to_legendre())
         coarse = Profile.projected(fine, edges, degree, self.edges.tolist())
-        return Profile(edges, coarse.coefficients, float(np.exp(beyond - everyone)))
+        older = np.exp(inside - everyone)[self._ages > edges[-1]].sum()
+        return Profile(edges, coarse.coefficients, float(older + np.exp(beyond - everyone)))
+
+    def mean(self, weight: Callable[[np.ndarray, float], np.ndarray], rate: float) -> float:
+        """The mean of a weight, by age and at time 0, in the age distribution that grows at this rate."""
+        inside, beyond = self._person_years(rate)
+        everyone = np.logaddexp(logsumexp(inside), beyond)
+        oldest = np.exp(beyond - everyone) * weight(self.edges[-1], 0.0) if self._oldest else 0.0
+        return float(np.sum(np.exp(inside - everyone) * weight(self._ages, 0.0)) + oldest)
 
     def by_age(self, ages: np.ndarray) -> dict[str, np.ndarray]:
         """Columns at these ages, which must be among the edges that the panels started from.
 
+        At the age of a brood, the reproductive value is that just after it.
         The sensitivities are densities: changing the rate by δ(a) changes r by ∫ sensitivity·δ da.
         """
         at, hazard = np.searchsorted(self.edges, ages), self._hazard_at_edges

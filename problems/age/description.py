@@ -19,7 +19,7 @@ def describe(case: AgeCase) -> dict[str, Any]:
         "degree": degree,
         "steps": math.ceil((case.end - case.start) * cells / case.age.max * (1 - 1e-12)),
         "equation": ", ".join(case.equations()),
-        "initial_total": initial_profile(case, cells, warnings).total,
+        "initial_total": initial_profile(case, cells).total,
         **demography.figures(),
         "warnings": warnings,
     }

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from popfem.problems.age.characteristics import CohortProjection
 from popfem.problems.age.profile import Profile
 from popfem.problems.age.projection import Projection
+from popfem.problems.checkpoints import Snapshot
 from popfem.solvers.marching import Observer
 
 _FLOWS = ("births", "deaths", "source", "aged_out")
@@ -13,7 +15,7 @@ _PIXELS = 400
 class History(Observer):
     """Watches the steps of a projection."""
 
-    def __init__(self, projection: Projection) -> None:
+    def __init__(self, projection: Projection | CohortProjection) -> None:
         self._projection = projection
         self.profiles: dict[float, Profile] = {}
         #: The deepest fall below zero that was seen, as a fraction of the peak at that time.
@@ -22,47 +24,68 @@ class History(Observer):
         self.squared_error = 0.0
         self.surface_ages = np.linspace(0, projection.case.age.max, _PIXELS + 1)
         self.surface: dict[float, np.ndarray] = {}
-        self._rows = np.zeros((projection.count + 1, 3 + len(_FLOWS)))
+        self._headings = ["t", "total", "birth_rate", *_FLOWS, *(f"totals.{name}" for name in projection.case.totals)]
+        self._rows = np.zeros((projection.count + 1, len(self._headings)))
         self._count, self._stride = 0, -(-projection.count // _PIXELS)
-        self._cells = self._polynomials = np.zeros(0, dtype=int)
-        self._edges: np.ndarray | None = None
 
     def started(self) -> None:
         self._add((0, 0, 0, 0))
 
     def stepped(self) -> None:
-        projection = self._projection
-        self._add(projection.solved.flows)
-        self.squared_error += (
-            projection.stepper.strip.squared_error(projection.solved.u) if projection.case.exact else 0
-        )
+        self._add(self._projection.flows)
+        self.squared_error += self._projection.squared_error() if self._projection.case.exact else 0
 
     def reached(self, stop: float) -> None:
-        self.profiles[stop] = self._projection.state(stop)
+        if stop not in self.profiles:
+            self.profiles[stop] = self._projection.state(stop)
 
     def _add(self, flows: tuple[float, ...]) -> None:
-        time, profile = self._projection.time, self._projection.profile
-        self._rows[self._count] = (time, profile.total, self._projection.births, *flows)
+        projection = self._projection
+        self._rows[self._count] = (
+            projection.time,
+            projection.total,
+            projection.births,
+            *flows,
+            *projection.totals().values(),
+        )
         self._count += 1
         if (self._count - 1) % self._stride == 0 or self._count == len(self._rows):
-            if profile.edges is not self._edges:
-                self._edges, (self._cells, self._polynomials) = profile.edges, profile.basis_at(self.surface_ages)
-            values = self.surface[time] = (profile.coefficients[self._cells] * self._polynomials).sum(axis=1)
+            values = self.surface[projection.time] = projection.densities(self.surface_ages)
             if values.min() < 0:
                 self.undershoot = max(self.undershoot, -values.min() / np.abs(values).max())
 
     def balance(self) -> dict[str, float]:
         """Individuals gained over the whole run, losses negative. ``net`` is what the flows leave unexplained."""
-        flows = dict(zip(_FLOWS, self._rows[:, 3:].sum(axis=0).tolist(), strict=True))
+        flows = dict(zip(_FLOWS, self._rows[:, 3:].sum(axis=0).tolist(), strict=False))
         change = float(self._rows[-1, 1] - self._rows[0, 1])
         return {**flows, "change": change, "net": sum(flows.values()) - change}
 
     def tables(self) -> dict[str, dict[str, np.ndarray]]:
         """The series, with flows as numbers in the step that ends at t; and the saved profiles."""
-        series = dict(
-            zip(("t", "total", "birth_rate", *_FLOWS), (self._rows * (1, 1, 1, 1, -1, 1, -1) + 0.0).T, strict=True)
-        )
-        edges = next(iter(self.profiles.values())).edges
-        ages = np.linspace(0, edges[-1], 2 * len(edges) - 1)
+        signs = [-1 if heading in ("deaths", "aged_out") else 1 for heading in self._headings]
+        ages = np.linspace(0, self._projection.case.age.max, 2 * self._projection.cells + 1)
         profiles = {f"t={time:.10g}": profile(ages) for time, profile in self.profiles.items()}
-        return {"series": series, "profiles": {"age": ages, **profiles}}
+        return {
+            "series": dict(zip(self._headings, (self._rows * signs + 0.0).T, strict=True)),
+            "profiles": {"age": ages, **profiles},
+        }
+
+    def save(self, snapshot: Snapshot) -> None:
+        snapshot.arrays |= {"rows": self._rows[None, : self._count], "surface": np.array([list(self.surface.values())])}
+        for index, profile in enumerate(self.profiles.values()):
+            snapshot.lasting |= {f"edges{index}": profile.edges[None], f"profile{index}": profile.coefficients[None]}
+        snapshot.record["history"] = {
+            "surface": list(self.surface),
+            "profiles": [(time, profile.oldest) for time, profile in self.profiles.items()],
+            "sums": [self.undershoot, self.squared_error],
+        }
+
+    def load(self, snapshot: Snapshot) -> None:
+        record, arrays = snapshot.record["history"], {name: rows[0] for name, rows in snapshot.arrays.items()}
+        self._count, (self.undershoot, self.squared_error) = len(arrays["rows"]), record["sums"]
+        self._rows[: self._count] = arrays["rows"]
+        self.surface = dict(zip(record["surface"], arrays["surface"], strict=True))
+        self.profiles = {
+            time: Profile(arrays[f"edges{index}"], arrays[f"profile{index}"], oldest)
+            for index, (time, oldest) in enumerate(record["profiles"])
+        }

@@ -8,13 +8,17 @@ import numpy as np
 from popfem.cases.age import AgeCase
 from popfem.cases.loading import located
 from popfem.cases.samples import Samples, read_samples
-from popfem.problems.age.checks import initial_profile
+from popfem.problems.age.characteristics import cohorts_of, population_of
+from popfem.problems.age.checks import demography_of, initial_profile
 from popfem.problems.age.profile import Profile
 from popfem.problems.age.projection import Projection
+from popfem.problems.age.route import needs_cohorts
 from popfem.problems.age.step import Step
+from popfem.problems.cohorts.prediction import CohortPredictor
 from popfem.problems.differences import slope
 from popfem.problems.observers import Sampler
 from popfem.problems.resolution import Resolution
+from popfem.problems.scope import Scope
 from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import from_root
 from popfem.solvers.marching import Observer, march
@@ -29,7 +33,7 @@ def check_ages(samples: Samples, last_age: float) -> None:
 @contextmanager
 def open_predictor(
     case: AgeCase, names: list[str], resolution: Resolution, derivatives: bool
-) -> Iterator[tuple["AgePredictor", Samples]]:
+) -> Iterator[tuple["AgePredictor | CohortPredictor", Samples]]:
     """Compile a case for repeated projections. Collective."""
     assert case.fit
     fit = case.fit
@@ -42,7 +46,16 @@ def open_predictor(
         check_ages(samples, case.age.max)
     except InputError as error:
         raise InputError(located(case.path, "fit.samples", str(error))) from None
-    yield AgePredictor(case, case.age_cells, samples, names, derivatives), samples
+    if needs_cohorts(case, demography_of(case, case.age_cells)):
+        scope = Scope(case)
+        yield (
+            CohortPredictor(
+                scope, lambda: cohorts_of(population_of(case, scope)), np.asarray, samples, names, derivatives
+            ),
+            samples,
+        )
+    else:
+        yield AgePredictor(case, case.age_cells, samples, names, derivatives), samples
 
 
 class AgePredictor(Observer):
@@ -61,7 +74,7 @@ class AgePredictor(Observer):
         self._changes = [self._at_start(case, name, scales[name]) for name in self._differentiated]
         self._tangents: list[Step] = []
         projection.use(case)
-        projection.initial = initial_profile(case, self._cells, [])
+        projection.initial = initial_profile(case, self._cells)
         sampler = Sampler(self._samples.times, 1 + len(self.names), self._counts)
         march(projection, sampler.stops, [self, sampler])
         return sampler.found
@@ -86,7 +99,7 @@ class AgePredictor(Observer):
 
         def start(change: float) -> np.ndarray:
             self._projection.use(shifted := case.with_parameters({name: case.parameters[name] + change}))
-            profile = initial_profile(shifted, self._cells, [], checked=False)
+            profile = initial_profile(shifted, self._cells, checked=False)
             return np.r_[profile.coefficients.ravel(), self._projection.birth_rate(profile)]
 
         changes = slope(start, scale)

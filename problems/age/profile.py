@@ -22,7 +22,7 @@ class Profile:
         cls, density: Callable[[np.ndarray], np.ndarray], edges: np.ndarray, degree: int, breaks: list[float]
     ) -> "Profile":
         """The L2 projection of a density that may jump at ``breaks``. It keeps the number in every cell."""
-        pieces = np.union1d(edges, breaks)
+        pieces = np.union1d(edges, np.clip(breaks, 0, edges[-1]))
         ages, weights = gauss_on(pieces, degree + 8)
         cell = np.searchsorted(edges, pieces[:-1], side="right") - 1
         width = np.diff(edges)[cell, None]

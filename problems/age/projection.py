@@ -1,16 +1,19 @@
 """The steps of a projection, one after another."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from popfem.cases.age import AgeCase
 from popfem.elements.polynomials import legendre
 from popfem.meshes.quadrature import gauss_on
+from popfem.problems.accuracy.work import age_work
 from popfem.problems.age.profile import Profile
 from popfem.problems.age.step import Step, StripStepper
 from popfem.problems.age.strip import Strip
-from popfem.runtime.errors import SolverError
+from popfem.problems.checkpoints import Snapshot
+from popfem.runtime.errors import SolverError, counted
 from popfem.runtime.progress import report
 
 _WHOLE = 1e-7  # a fraction of a step that is only rounding
@@ -31,11 +34,14 @@ class Projection:
     stepper: StripStepper
     began: float
     solved: Step
+    _sampled: tuple[Any, ...] = (None,)
 
-    def __init__(self, case: AgeCase, cells: int) -> None:
+    def __init__(self, case: AgeCase, cells: int, longest: float = 0.0) -> None:
+        """It raises FastDeathsError if deaths turn out to be fast in a step of the length ``longest``."""
+        self._longest = longest
         self._parts = step_lengths(case.end - case.start, case.age.max / cells)
         self._strips = [Strip(case, cells, height) for height, _ in self._parts]
-        self.count = sum(steps for _, steps in self._parts)
+        self.cells, self.count = cells, sum(steps for _, steps in self._parts)
         self.use(case)
 
     def use(self, case: AgeCase) -> None:
@@ -43,7 +49,7 @@ class Projection:
         self.case = case
         for strip in self._strips:
             strip.use(case)
-        self.steppers = [StripStepper(strip) for strip in self._strips]
+        self.steppers = [StripStepper(strip, self._longest) for strip in self._strips]
 
     def birth_rate(self, profile: Profile) -> float:
         """The births per time that a population has at the start."""
@@ -80,6 +86,49 @@ class Projection:
         self.time = self.case.end if self._taken == self.count else self.began + strip.step
         self.profile = strip.section(strip.height)(self.solved.u, float(self.solved.oldest.sum()))
         self.births = float(self.solved.births.sum())
+
+    @property
+    def total(self) -> float:
+        """The number of individuals."""
+        return self.profile.total
+
+    @property
+    def flows(self) -> tuple[float, ...]:
+        """Those gained in the last step by births, deaths, the source and ageing out."""
+        return self.solved.flows
+
+    def totals(self) -> dict[str, float]:
+        """The weighted totals, of which a case on the strip has none."""
+        return {}
+
+    def densities(self, ages: np.ndarray) -> np.ndarray:
+        """u at these ages, which must be the same in every call."""
+        if self.profile.edges is not self._sampled[0]:
+            self._sampled = (self.profile.edges, *self.profile.basis_at(ages))
+        return np.asarray((self.profile.coefficients[self._sampled[1]] * self._sampled[2]).sum(axis=1))
+
+    def squared_error(self) -> float:
+        """∫∫ (u − exact)² over the last step."""
+        return self.stepper.strip.squared_error(self.solved.u)
+
+    def figures(self) -> tuple[dict[str, Any], float]:
+        """The summary's keys on how it was solved, and the work that it took."""
+        degree, assemblies = self.case.method.degree, sum(stepper.assemblies for stepper in self.steppers)
+        figures = {
+            "route": f"{counted(self.count, 'step')} of upwind DG",
+            "iterations": sum(stepper.iterations for stepper in self.steppers),
+        }
+        return figures, age_work(self.cells * (degree + 1) * (degree + 2), degree, self.count, assemblies)
+
+    def save(self, snapshot: Snapshot) -> None:
+        snapshot.arrays["coefficients"] = self.profile.coefficients[None]
+        snapshot.record["strip"] = {"taken": self._taken, "oldest": self.profile.oldest, "births": self.births}
+
+    def load(self, snapshot: Snapshot) -> None:
+        record = snapshot.record["strip"]
+        self.profile = Profile(self.initial.edges, snapshot.arrays["coefficients"][0], record["oldest"])
+        self._taken, self.births = record["taken"], record["births"]
+        self.time = self.case.start + self._taken * self._strips[0].step
 
     def reaches(self, time: float) -> bool:
         """Whether this time is no later than the end of the last step."""

@@ -1,6 +1,8 @@
 """An age case in, its solution out."""
 
 import math
+from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,16 +14,25 @@ from dolfinx import mesh as dolfinx_mesh
 from popfem.cases.age import AgeCase
 from popfem.cases.limits import require_memory
 from popfem.cases.loading import located
-from popfem.problems.accuracy.work import age_work
-from popfem.problems.age.checks import age_nodes, case_warnings, demography_of, initial_profile
+from popfem.problems.accuracy.work import cohort_work
+from popfem.problems.age.characteristics import CohortProjection, population_of, profile_of
+from popfem.problems.age.checks import age_nodes, case_warnings, demography_of, initial_profile, weight_of
 from popfem.problems.age.demography import Demography
 from popfem.problems.age.history import History
 from popfem.problems.age.profile import Profile
 from popfem.problems.age.projection import Projection
 from popfem.problems.age.rates import AgeRate
+from popfem.problems.age.route import FastDeathsError, longest_step, needs_cohorts
+from popfem.problems.checkpoints import Checkpoints, Nowhere
+from popfem.problems.cohorts.equilibrium import equilibrium
+from popfem.problems.cohorts.renewal import Renewal
+from popfem.problems.cohorts.stability import Disturbance, leading_disturbance
+from popfem.problems.cohorts.state import State
+from popfem.problems.cohorts.steady import equilibrium_figures, judge_stability
+from popfem.problems.observers import Checkpointer
 from popfem.problems.resolution import Resolution
 from popfem.problems.solution import Scales, Solution, begin_summary
-from popfem.runtime.errors import InputError, counted
+from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import world
 from popfem.runtime.progress import Stopwatch
 from popfem.runtime.stack import load_mpi
@@ -34,6 +45,15 @@ class AgeSolution(Solution):
 
     profile: Profile = field(repr=False)
     history: History | None = field(repr=False)
+    equilibrium: State | None = field(default=None, repr=False)
+
+    def conclude(self, solved: Collection[Solution]) -> None:
+        def disturbance(one: "AgeSolution") -> Disturbance:
+            assert one.equilibrium
+            return leading_disturbance(population_of(one.resolution.applied(one.case)), one.equilibrium)
+
+        if self.equilibrium:
+            judge_stability(self, solved, disturbance, is_dear=False)
 
     def at(self, points: np.ndarray) -> np.ndarray:
         return self.profile.inside(points[:, 0])
@@ -58,34 +78,45 @@ class AgeSolution(Solution):
         return self.profile.distance(finer.profile, finer.profile.edges)
 
 
-def solve_age(case: AgeCase, resolution: Resolution) -> AgeSolution:
-    """Project a case to its end, with this resolution applied to it. Every rank does the same work."""
+@dataclass
+class _Outcome:
+    """What a scheme adds to the demography."""
+
+    profile: Profile
+    figures: dict[str, Any]
+    work: float = 0.005
+    history: History | None = None
+    equilibrium: State | None = None
+
+
+def solve_age(case: AgeCase, resolution: Resolution, checkpoints: Checkpoints | None = None) -> AgeSolution:
+    """Solve a case to which this resolution has been applied. Every rank does the same work."""
     clock, cells, degree = Stopwatch(), case.age_cells, case.method.degree
     in_cell = (degree + 1) * (degree + 2) // 2
     require_memory("age.cells", 2 * cells * in_cell, in_cell, 0, "Use fewer cells or a lower degree.")
     with clock.stage("demography", "Integrating the life table"):
         demography = demography_of(case, cells)
-        warnings = case_warnings(case, cells, demography)
-        profile = initial_profile(case, cells, warnings)
-    summary = begin_summary(case, cells * (degree + 1) * (degree + 2), world().size) | {
-        "cells": cells,
-        "degree": degree,
-    }
+        warnings = case_warnings(case, cells, demography) + (checkpoints.warnings if checkpoints else [])
+        initial = initial_profile(case, cells)
     tables = {"demography": demography.by_age(age_nodes(case, cells))}
-    history, assemblies = None, 0
     if case.time:
-        history, figures, assemblies = _project(case, cells, profile, clock)
-        profile, tables = history.profiles[case.end], tables | history.tables()
-        warnings += _doubts(case, history)
+        outcome = _project(case, demography, initial, clock, checkpoints)
+    elif case.has_equilibrium:
+        with clock.stage("solve", "Finding the equilibrium"):
+            outcome = _settle(case, demography, initial)
     else:
-        profile, figures = (
-            _stable(case, demography, profile, warnings),
-            {"route": "the Euler-Lotka equation", "iterations": 0},
-        )
+        outcome = _stable(case, demography, initial, warnings)
+    if history := outcome.history:
+        tables |= history.tables()
+        warnings += _doubts(case, history)
 
+    profile = outcome.profile
     ages, samples = profile.within_cells(np.linspace(-1, 1, 2 * degree + 2))
-    summary |= {"total": profile.total, "min": float(samples.min()), "max": float(samples.max())}
-    summary |= {"probes": profile(np.array(case.output.probes).reshape(-1)).tolist(), **figures, **demography.figures()}
+    summary = begin_summary(case, cells * (degree + 1) * (degree + 2), world().size)
+    summary |= {"cells": cells, "degree": degree, "total": profile.total}
+    summary |= {"min": float(samples.min()), "max": float(samples.max())}
+    summary |= {"probes": profile(np.array(case.output.probes).reshape(-1)).tolist()}
+    summary |= outcome.figures | demography.figures()
     if case.age.open:
         summary["open_class"] = profile.oldest
     if case.exact:
@@ -100,47 +131,80 @@ def solve_age(case: AgeCase, resolution: Resolution) -> AgeSolution:
     numbers = np.abs(profile.coefficients[:, 0]) * np.diff(profile.edges)
     typical = float((numbers / (numbers.sum() or 1)) @ np.abs(profile.coefficients[:, 0]))
     scales = Scales(float(numbers.sum()), typical, 1 / (summary["mean_age_of_parents"] or case.age.max))
-    work = age_work(summary["unknowns"], degree, summary.get("steps", 0), assemblies)
-    return AgeSolution(case, _as_function(profile), summary, tables, resolution, scales, profile, history, work=work)
+    return AgeSolution(
+        case,
+        _as_function(profile),
+        summary,
+        tables,
+        resolution,
+        scales,
+        profile,
+        history,
+        outcome.equilibrium,
+        work=outcome.work,
+    )
 
 
-def _stable(case: AgeCase, demography: Demography, initial: Profile, warnings: list[str]) -> Profile:
-    """The stable age distribution, with the initial total or else 1."""
-    stable = demography.stable_profile(initial.edges, initial.degree)
-    rates = [AgeRate.at(case, f"rates.{name}") for name in ("mortality", "fertility")]
-    if stable is None and demography.growth_rate is not None:
-        message = "is missing. There is no stable age distribution, as the open class would outlast all other ages."
-        raise InputError(located(case.path, "time.end", message))
-    if stable is None and case.rates.fertility:
+def _stable(case: AgeCase, demography: Demography, initial: Profile, warnings: list[str]) -> _Outcome:
+    """The stable age distribution, with the initial total or else 1. Without fertility it is the stationary one."""
+    rate, fertility = demography.growth_rate, case.rates.fertility
+    if rate is None and fertility and getattr(fertility, "tree", None) != 0:
         message = (
             "nobody survives to a fertile age, so there is no stable age distribution. Check it, and the mortality."
         )
         raise InputError(located(case.path, "rates.fertility", " ".join([message, *warnings])))
-    if stable is None or case.rates.source or any("P" in rate.names for rate in rates):
-        message = "is missing. A stable age distribution needs fertility, no source, and no rate that depends on P."
+    if (stable := demography.stable_profile(initial.edges, initial.degree, rate or 0.0)) is None:
+        message = "is missing. There is no stable age distribution, as the open class would outlast all other ages."
         raise InputError(located(case.path, "time.end", message))
     size = initial.total or 1.0
-    return replace(stable, coefficients=size * stable.coefficients, oldest=size * stable.oldest)
-
-
-def _project(case: AgeCase, cells: int, profile: Profile, clock: Stopwatch) -> tuple[History, dict[str, Any], int]:
-    """The history, the summary's figures, and how often the forms were assembled."""
-    assert case.time
-    with clock.stage("compile", "Compiling the equations (once for each kind of case)"):
-        projection = Projection(case, cells)
-    projection.initial, history = profile, History(projection)
-    with clock.stage("solve", "Projecting"):
-        march(projection, case.time.saved_times, [history])
-    figures = {
-        "time": case.end,
-        "steps": projection.count,
-        "birth_rate": projection.births,
-        "balance": history.balance(),
+    figures: dict[str, Any] = {
+        "route": "the Euler-Lotka equation" if rate is not None else "integrating the life table",
+        "iterations": 0,
     }
-    iterations = sum(stepper.iterations for stepper in projection.steppers)
-    figures |= {"route": f"{counted(projection.count, 'step')} of upwind DG", "iterations": iterations}
-    figures |= {"error_l2_spacetime": math.sqrt(history.squared_error)} if case.exact else {}
-    return history, figures, sum(stepper.assemblies for stepper in projection.steppers)
+    if case.totals:
+        figures["totals"] = {name: size * demography.mean(weight_of(case, name), rate or 0.0) for name in case.totals}
+    return _Outcome(replace(stable, coefficients=size * stable.coefficients, oldest=size * stable.oldest), figures)
+
+
+def _settle(case: AgeCase, demography: Demography, initial: Profile) -> _Outcome:
+    """The equilibrium. Where there are several, the initial total chooses."""
+    population, number = population_of(case), demography.figures()["net_reproduction"]
+    found = equilibrium(population, Renewal(math.inf if number is None else number), initial.total or None)
+    census = found.census
+    figures = {"total": float(census.number()[0]), "birth_rate": float(census.births()[0])}
+    totals = {"totals": {name: float(value[0]) for name, value in census.totals().items()}} if case.totals else {}
+    work = cohort_work(found.state.values.size, found.lives, True)
+    return _Outcome(
+        profile_of(census), figures | totals | equilibrium_figures(population, found), work, None, found.state
+    )
+
+
+def _project(
+    case: AgeCase, demography: Demography, initial: Profile, clock: Stopwatch, checkpoints: Checkpoints | None
+) -> _Outcome:
+    """On the strip if it will do, and otherwise along the characteristics."""
+
+    def marched(projection: Projection | CohortProjection) -> _Outcome:
+        assert case.time
+        history = History(projection)
+        checkpointer = Checkpointer(checkpoints, Nowhere(), [projection, history])
+        with clock.stage("solve", "Projecting"):
+            resumed = checkpointer.resume(holding="strip" if isinstance(projection, Projection) else "cohorts")
+            march(projection, case.time.saved_times, [history, checkpointer], resumed)
+        figures = {"total": projection.total, "time": case.end, "steps": projection.count}
+        figures |= {"birth_rate": projection.births, "balance": history.balance()}
+        figures |= {"totals": projection.totals()} if case.totals else {}
+        figures |= {"error_l2_spacetime": math.sqrt(history.squared_error)} if case.exact else {}
+        method, work = projection.figures()
+        return _Outcome(history.profiles[case.end], figures | method, work, history)
+
+    if not needs_cohorts(case, demography):
+        with clock.stage("compile", "Compiling the equations (once for each kind of case)"):
+            projection = Projection(case, case.age_cells, longest_step(case))
+        projection.initial = initial
+        with suppress(FastDeathsError):
+            return marched(projection)
+    return marched(CohortProjection(case))
 
 
 def _doubts(case: AgeCase, history: History) -> list[str]:

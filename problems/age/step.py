@@ -9,6 +9,7 @@ from popfem.elements.polynomials import legendre
 from popfem.elements.rules import quadrature
 from popfem.problems.age.profile import Profile
 from popfem.problems.age.rates import AgeRate
+from popfem.problems.age.route import FastDeathsError, are_fast
 from popfem.problems.age.strip import Strip
 from popfem.problems.differences import slope
 from popfem.runtime.errors import SolverError
@@ -39,8 +40,8 @@ def simpson_weights(cells: int) -> np.ndarray:
 class StripStepper:
     """Takes steps on one strip, assembling again only what depends on time or on the total."""
 
-    def __init__(self, strip: Strip) -> None:
-        self.strip, case = strip, strip.case
+    def __init__(self, strip: Strip, longest: float = 0.0) -> None:
+        self.strip, self._longest, case = strip, longest, strip.case
         self.mortality, self.fertility, self.source = (
             AgeRate.at(case, f"rates.{name}") for name in ("mortality", "fertility", "source")
         )
@@ -91,7 +92,9 @@ class StripStepper:
         times, totals = self._times(start), self._polynomials @ total
         for rate in (self.mortality, self.fertility, self.source):
             if self._varies(rate) or not only_varying:
-                rate.checked(ages, times, totals)
+                values = rate.checked(ages, times, totals)
+                if rate is self.mortality and are_fast(rate, self._longest, values.max(axis=1) * self.strip.step):
+                    raise FastDeathsError
 
     def _times(self, start: float) -> np.ndarray:
         return np.asarray(start + self._length * (self._points + 1) / 2)

@@ -109,7 +109,7 @@ def solve_age_dispersal(
         movement.assemblies,
         cohorts.births.assemblies,
     )
-    work = cohort_work(basis.count, problem.domain.dimension, *counts)
+    work = cohort_work(basis.count, counts[0], False)
     return AgeDispersalSolution(
         case, density, summary, tables, resolution, scales, problem, mesh, frames.saved, maps, mode=mode, work=work
     )

@@ -15,15 +15,13 @@ from popfem.forms.verhulst import Rates
 from popfem.meshes.reference import bounds
 from popfem.problems.dispersal.density import DensitySpace
 from popfem.problems.dispersal.tensors import least_eigenvalue
-from popfem.problems.scope import Scope
+from popfem.problems.scope import SPARSE, Scope
 from popfem.runtime.compiler import compile_expression
 from popfem.runtime.errors import at_point
 from popfem.runtime.parallel import anywhere, first_flagged, largest, smallest
 from popfem.solvers.linear import peak
 from popfem.solvers.system import System
 
-#: Stands for u = 0, where the derivative of a rate such as √u is 0·∞.
-SPARSE = 1e-100
 _NIL = 1e-20  # a diffusion this small, or a rate as large as its reciprocal, is left over from SPARSE
 _NOTABLE_CHANGE = 0.05  # of τV; a smaller one is not worth new matrices
 

@@ -1,0 +1,106 @@
+"""The steps of the cohorts, one after another, with their balance sheet and their checkpoints."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from popfem.cases.base import TOLERANCE
+from popfem.problems.checkpoints import Snapshot
+from popfem.problems.cohorts.population import WHOLE, Population
+from popfem.problems.cohorts.state import State
+from popfem.problems.cohorts.step import Census, Step
+from popfem.problems.cohorts.stepper import Stepper
+from popfem.runtime.progress import report
+
+_EXACTLY = 1e-12  # how closely the totals of a step are iterated where that costs little
+_MARGIN = 1e-3  # otherwise: how closely, as a share of the case's tolerance
+
+
+def balance_sheet(flows: dict[str, float], change: float | None = None) -> dict[str, Any]:
+    """Flows by name as a summary has them. ``net`` is their sum, less the change of the total in a run in time."""
+    edges = {name.removeprefix("edge "): flow for name, flow in flows.items() if name.startswith("edge ")}
+    named = {"births": 0.0, "deaths": 0.0, "source": 0.0} | {
+        name: flow for name, flow in flows.items() if not name.startswith("edge ")
+    }
+    over_time = {} if change is None else {"change": change}
+    return {**named, **({"edges": edges} if edges else {}), **over_time, "net": sum(flows.values()) - (change or 0)}
+
+
+class Cohorts:
+    """The evolution of a population. Every method is collective."""
+
+    def __init__(self, population: Population, initial: Callable[[], State], exactly: bool = False) -> None:
+        """Over a habitat, the totals of a step are iterated to rounding only if they are wanted ``exactly``."""
+        self.population, self._initial, self.case = population, initial, population.case
+        wanted = (self.case.method.tolerance or TOLERANCE) * _MARGIN
+        self.stepper = Stepper(population, wanted if population.movement and not exactly else _EXACTLY)
+        #: The individuals gained in each way: in the last step, and in the run so far.
+        self.gained: dict[str, float] = {}
+        self.flows: dict[str, float] = {}
+
+    def start(self) -> None:
+        """Take up the initial state."""
+        self.population.check(self.case.start)
+        self.resume(0, self._initial())
+
+    def resume(self, taken: int, state: State) -> None:
+        """Take up the state after so many steps, and count the flows from there."""
+        self.taken, self.now, self.flows = taken, state, {}
+        self.solved: Step | None = None
+        self.first_total = float(self.population.sites.total(state.number.real))
+
+    @property
+    def _reached(self) -> float:
+        return float(self.case.start + self.taken * self.population.lattice.step)
+
+    @property
+    def time(self) -> float:
+        """The time that has been reached. The last step may pass the end, but the run stops there."""
+        return self.case.end if self.taken == self.population.steps else self._reached
+
+    def reaches(self, time: float) -> bool:
+        """Whether this time is no later than the end of the last step."""
+        return time <= self._reached + WHOLE * self.population.lattice.step * (self.taken > 0)
+
+    def step(self, stop: float) -> None:
+        """Age everyone by one cell, wherever the stop is."""
+        report(
+            "Ageing and dispersing" if self.population.movement else "Projecting", self.taken / self.population.steps
+        )
+        self.solved, self.now = self.stepper(self._reached, self.now)
+        self.taken += 1
+        self.gained = self.state(self.time).flows()
+        self.flows = {name: self.flows.get(name, 0.0) + flow for name, flow in self.gained.items()}
+
+    def state(self, time: float) -> Census:
+        """The population at a time that the last step reached."""
+        return self.solved.at(time) if self.solved else self.stepper.census(self._reached, self.now)
+
+    def balance(self) -> dict[str, Any]:
+        """The balance sheet of the run so far."""
+        total = float(self.population.sites.total(self.state(self.time).number().real))
+        return balance_sheet(self.flows, total - self.first_total)
+
+    def save(self, snapshot: Snapshot) -> None:
+        now, sites = self.now, self.population.sites
+        assert now.guess is not None
+        snapshot.arrays |= {name: sites.by_cell(getattr(now, name)) for name in ("values", "released", "guess")}
+        shaped = np.flatnonzero(now.hazards.any(axis=1))
+        snapshot.record["cohorts"] = {
+            **{"taken": self.taken, "flows": self.flows, "first_total": self.first_total},
+            **{"shaped": shaped.tolist(), "hazards": now.hazards[shaped].tolist()},
+            **{"weights": now.weights.tolist(), "continuous": now.continuous.tolist()},
+        }
+
+    def load(self, snapshot: Snapshot) -> None:
+        record, lattice = snapshot.record["cohorts"], self.population.lattice
+        values, released, guess = (
+            self.population.sites.of_cells(snapshot.arrays[name]) for name in ("values", "released", "guess")
+        )
+        hazards = np.zeros((lattice.classes, len(lattice.knots)))
+        hazards[record["shaped"]] = np.reshape(record["hazards"], (-1, len(lattice.knots)))
+        state = State(values, hazards, np.array(record["weights"]), np.array(record["continuous"]), released)
+        self.resume(record["taken"], replace(state, guess=guess))
+        self.flows, self.first_total = record["flows"], record["first_total"]

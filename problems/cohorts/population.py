@@ -1,0 +1,153 @@
+"""A case with ages, made ready for its cohorts to be followed: its lattice, its rates at the sites, and its transport.
+
+u_t + u_a = (dispersal) − μ u + f,    u(0) = ∫ β u da + R,    Q = ∫ weight · u da for each total Q.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from popfem.cases.formulas import Formula
+from popfem.meshes.quadrature import gauss_on
+from popfem.problems.age.rates import AgeRate, initial_rate, last_followed_age, rates_over_age
+from popfem.problems.cohorts.hazards import Mortality
+from popfem.problems.cohorts.integrals import Integrals
+from popfem.problems.cohorts.lattice import ROUNDING, Lattice, without_repeats
+from popfem.problems.cohorts.passage import Movement, Supply, Transport
+from popfem.problems.cohorts.vital import NOBODY, LocalRate, Sites, Totals
+from popfem.problems.scope import Scope
+from popfem.runtime.tangents import TANGENT
+
+#: A share of a step that is too short to be a step of its own.
+WHOLE = 1e-7
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Where the cohorts live. Without ``movement`` the sites are apart, and by default there is just one.
+
+    ``supplies`` are further sources by name; one called "source" is added to that of the rates.
+    """
+
+    scope: Scope
+    sites: Sites = field(default_factory=Sites)
+    movement: Movement | None = None
+    supplies: Mapping[str, Supply] = field(default_factory=dict)
+
+
+class Population:
+    """It takes the parameters that its setting's scope has when it is made. Every method is collective."""
+
+    def __init__(self, case: Any, setting: Setting, degree: int, frozen: bool = False) -> None:
+        """With ``frozen``, and in a case without time, the rates stay as they are at the start."""
+        scope, self.sites = setting.scope, setting.sites
+        self.case = case = case.with_parameters({name: np.real(value) for name, value in scope.constants.items()})
+        self.setting, self.movement, self.start = setting, setting.movement, case.start
+        self.dtype = np.result_type(float, *scope.constants.values())
+        step, written = case.age.max / case.age_cells, rates_over_age(case)
+        self._last = last_followed_age(case)
+        rates = [rate for rate in written if rate.key not in ("initial.u", "exact.u")]
+        breaks = np.array([case.age.max, *(age for rate in rates for age in rate.age_breaks(case.start))]) / step
+        self.lattice = Lattice(
+            step, math.ceil(self._last / step - WHOLE), degree, case.age.open, without_repeats(breaks)
+        )
+        self.steps = math.ceil((case.end - case.start) / step - WHOLE) or 1
+        scope.horizon, self.time_breaks = self._times(rates) if case.time and not frozen else (case.start, np.zeros(0))
+
+        def local(name: str, default: Formula | None = None) -> LocalRate:
+            def given(habitat: str | None) -> tuple[str, Any]:
+                key, value = case.rate_in(habitat, name)
+                return key, value or default
+
+            return self.rate(given)
+
+        self.fertility, self.recruits, self._source = local("fertility"), local("recruits"), local("source")
+        #: What an individual counts for in each total, by name.
+        self.weights = {"P": self.rate(lambda _: ("P", Formula.of(1)))} | {
+            name: self.rate(lambda _: (f"totals.{name}.weight", total.weight))  # noqa: B023
+            for name, total in case.totals.items()
+        }
+        self.crowding: list[str] = case.crowding
+        self.mortality = Mortality(local("mortality", Formula.of(0)), self.crowding, self.sites, self.lattice)
+        self._reaches = {rate.key: min(rate.reach, self._last) for rate in written}
+        supplies = dict(setting.supplies)
+        if self._source.pieces or (case.exact and case.exact.manufacture):
+            supplies["source"] = self._migrants
+        self.transport = Transport(self.mortality, supplies, self.movement, self.sites, self.lattice, self.time_breaks)
+        self.integrals = Integrals(self.lattice)
+        carried = {name for rate in (self.mortality.rate, self._source) for piece in rate for name in piece.names}
+        carried |= self.movement.uses if self.movement else set()
+        carried |= {"t", *self.crowding} if case.exact and case.exact.manufacture else set()
+        #: Whether passages differ from step to step by the time, and by the totals.
+        self.is_timed, self.is_crowded = "t" in carried, not carried.isdisjoint(self.crowding)
+        if self.movement:
+            self.movement.forget()
+
+    def rate(self, given: Any) -> LocalRate:
+        """The rate whose key and value in each habitat this function returns."""
+        return LocalRate.of(given, self.case, self.setting.scope, self.sites)
+
+    def _times(self, rates: list[AgeRate]) -> tuple[float, np.ndarray]:
+        """The time from which the rates are held, and the earlier ones at which they may jump.
+
+        The last step may pass the end. The rates go on as they were written, as far as they are smooth and defined.
+        """
+        case, step = self.case, self.lattice.step
+        passed, slack = case.start + self.steps * step, WHOLE * step
+        breaks = np.unique([time for rate in rates for time in rate.time_breaks(passed)])
+        ages, beyond = step * (np.arange(case.age_cells)[:, None] + 0.5), np.linspace(case.end, passed, 5)
+        horizon = breaks[breaks > case.end - slack].min(initial=passed)
+        for rate in (one for one in rates if "t" in one.names and passed > case.end + slack):
+            now, *later = np.moveaxis(rate(ages, beyond), 1, 0)
+            horizon = horizon if np.isfinite(later).all() and np.min(later) >= min(now.min(), 0) * 2 else case.end
+        return float(horizon - ROUNDING * step), breaks[breaks < case.end - slack]
+
+    def _migrants(self, ages: np.ndarray, times: np.ndarray, totals: Totals) -> np.ndarray:
+        """The source f. Each piece of it ends at its own age, and so adds a finite number to an open class."""
+        parts = []
+        for piece in self._source:
+            reach = self._reaches.get(piece.key, self.case.age.max)
+            parts.append((piece.index, np.where(ages[:, None] < reach, piece.past(reach)(ages, times, totals), 0)))
+        found = self._source.joined(parts, len(ages))
+        if further := self.setting.supplies.get("source"):
+            return np.asarray(found + further(ages, times, totals))
+        if self.case.exact and self.case.exact.manufacture:
+            exact = self.rate(lambda _: ("exact.u", self.case.exact.u)).pieces[0]
+            along = exact.scope.numbers(exact.key, exact.given, a=ages + 1j * TANGENT, t=times + 1j * TANGENT)[:, None]
+            missing = along.imag / TANGENT + self.mortality.rate(ages, times, totals) * along.real
+            found = found + np.where(ages[:, None] < self.case.age.max, missing, 0)
+        return found
+
+    @property
+    def initial(self) -> AgeRate:
+        """The density at the start, as it was written."""
+        return initial_rate(self.case)
+
+    def time_cuts(self, start: float) -> np.ndarray:
+        """The shares of the step from ``start`` between which the rates are smooth in time, from 0 to 1."""
+        shares = (self.time_breaks - start) / self.lattice.step
+        return np.r_[0, shares[(shares > WHOLE) & (shares < 1 - WHOLE)].round(12), 1]
+
+    def check(self, start: float, totals: Totals = NOBODY, only_varying: bool = False) -> None:
+        """Raise an InputError if a rate has a value that is not allowed, in the step from ``start``."""
+        lattice = self.lattice
+        ages = lattice.step * gauss_on(lattice.pieces, 1 if only_varying else 2)[0].ravel()
+        ages = ages[ages < self._last] if not lattice.is_open else ages
+        rates = (self.mortality.rate, self.fertility, self._source, self.recruits, *self.weights.values())
+
+        def checks() -> None:
+            for piece in (piece for rate in rates for piece in rate):
+                if not (only_varying and piece.names.isdisjoint(["t", *self.crowding])):
+                    some = ages if "a" in piece.names else ages[:1]
+                    for share in (0.2, 0.8) if "t" in piece.names else (0.5,):
+                        piece.check(some, np.full(len(some), start + share * lattice.step), totals)
+
+        self.sites.together(checks)
+
+    def next_round(self) -> None:
+        """Forget the rules, hazards and matrices that have not been used since the last call."""
+        for memory in (self.integrals.memory, self.mortality.memory, *filter(None, [self.movement])):
+            memory.next_round()

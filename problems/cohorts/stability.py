@@ -1,0 +1,95 @@
+"""Whether an equilibrium is stable, from the multipliers of one step about it.
+
+A small disturbance is multiplied by exp(s·step) in each step. The s with the greatest real part decides: that part is
+the rate at which the disturbance grows, and 2π over the imaginary part is the period with which it swings.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from popfem.problems.cohorts.population import Population
+from popfem.problems.cohorts.state import State
+from popfem.problems.cohorts.stepper import Stepper
+from popfem.problems.cohorts.vital import Sites
+from popfem.runtime.progress import report
+from popfem.runtime.tangents import TANGENT
+from popfem.solvers.operators import largest_multiplier
+
+_DENSE = 1300  # values in a state, up to which the whole Jacobian and all its eigenvalues are quick
+_LIVES = 12  # the most that Arnoldi's method may take, in steps of a whole life
+_RESOLVED = 3e-4  # of a rate of one per life
+
+
+@dataclass(frozen=True)
+class Disturbance:
+    """The leading s, with the error that its own solver leaves."""
+
+    exponent: complex
+    noise: float = 0.0
+
+
+def leading_disturbance(population: Population, state: State) -> Disturbance:
+    """About the equilibrium ``state`` of a population with frozen rates. Collective."""
+    lattice, sites, size = population.lattice, population.sites, state.values[..., 0].size
+    # Fast deaths leave far fewer of the old than of the young, and each age is measured against its own number.
+    peaks = sites.peaks(state.values.reshape(size, -1))
+    scales = np.maximum(peaks, 1e-8 * peaks.max()).reshape(*state.values.shape[:2], 1)
+    if population.movement is None and size <= _DENSE:
+        copies = Sites(np.full(size, 1 / size), habitats={None: slice(0, size)})
+        many = Population(population.case, replace(population.setting, sites=copies), lattice.degree, frozen=True)
+        disturbed = state.values + 1j * TANGENT * scales * np.eye(size).reshape(*scales.shape[:2], size)
+        after = Stepper(many, 1e-11)(population.start, replace(state, values=disturbed, released=np.zeros((0, size))))[
+            1
+        ]
+        multipliers = np.linalg.eigvals((after.values.imag / TANGENT / scales).reshape(size, size))
+        return Disturbance(_exponent(multipliers[np.abs(multipliers).argmax()], lattice.step))
+    stepper, counted = Stepper(population, 1e-7), [0]
+    guess = stepper(population.start, state)[1].guess
+
+    def operator(vector: np.ndarray) -> np.ndarray:
+        counted[0] += 1
+        report(f"Testing the equilibrium's stability, step {counted[0]}")
+        values = state.values + 1j * TANGENT * scales * vector.reshape(state.values.shape)
+        after = stepper(population.start, replace(state, values=values, guess=guess))[1]
+        return np.asarray(after.values.imag / TANGENT / scales).ravel()
+
+    # Smooth in space, as the slowest disturbances are, but with no symmetry that would hide one.
+    places = np.zeros((sites.count, 1)) if sites.points is None else sites.points
+    tilt = places @ np.array([1, 0.6])[: places.shape[1]]
+    tilt = (tilt - sites.total(tilt) / sites.total(tilt * 0 + 1)) / (sites.peaks(tilt[None])[0] or 1)
+    start = state.values / scales * np.exp(tilt) * np.random.default_rng(0).uniform(0.5, 1.5, scales.shape)
+    multiplier, residual = largest_multiplier(
+        operator, start.ravel(), sites.shared, _RESOLVED / lattice.classes, _LIVES * max(lattice.classes, 20)
+    )
+    return Disturbance(_exponent(multiplier, lattice.step), residual / lattice.step)
+
+
+def _exponent(multiplier: complex, step: float) -> complex:
+    return complex(math.log(max(abs(multiplier), 1e-300)), abs(np.angle(multiplier))) / step
+
+
+def stability_figures(found: list[Disturbance], life: float) -> tuple[dict[str, Any], list[str]]:
+    """The summary's keys and warnings, from the disturbance at one or more resolutions, the finest last.
+
+    ``life`` is a typical length of life.
+    """
+    rate, frequency = found[-1].exponent.real, found[-1].exponent.imag
+    error = found[-1].noise + abs(rate - found[0].exponent.real)
+    period = 2 * math.pi / frequency if frequency * life > 1e-6 else None
+    figures = {"stable": rate < 0, "disturbance_rate": rate, "disturbance_rate_error": error, "cycle_period": period}
+    warnings = []
+    if rate >= 0:
+        fate = (
+            f"the population cycles about it, starting with a period of {period:.4g}. Add [time] to see the cycles"
+            if period
+            else "the population moves away from it. Add [time] to see where it goes"
+        )
+        warnings.append(f"The equilibrium is unstable: {fate}.")
+    if abs(rate) <= 3 * error + 1e-9 / life:
+        warnings.append(
+            f"Disturbances of the equilibrium grow at {rate:.2g} ± {error:.1g}, so whether it is stable is not settled."
+        )
+    return figures, warnings

@@ -1,0 +1,46 @@
+"""An equilibrium as a solution needs it: its balance sheet, and the verdict on its stability."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+from popfem.problems.cohorts.equilibrium import Equilibrium
+from popfem.problems.cohorts.evolution import balance_sheet
+from popfem.problems.cohorts.population import Population
+from popfem.problems.cohorts.stability import Disturbance, stability_figures
+from popfem.problems.cohorts.stepper import Stepper
+from popfem.problems.solution import Solution
+
+_ALIKE = 0.03  # a coarser solution whose total is this close may stand in for the answer
+_CLEAR = 0.2  # of a rate of one per life: a disturbance that grows or fades faster needs no second opinion
+
+
+def equilibrium_figures(population: Population, found: Equilibrium) -> dict[str, Any]:
+    """The summary's keys on how it was found, and its flows per unit time, which are those of one step from it."""
+    step = population.lattice.step
+    census = Stepper(population, 1e-9)(population.start, found.state)[0].at(population.start + step)
+    flows = {name: flow / step for name, flow in census.flows().items()}
+    return {"route": "Newton's method on whole lives", "iterations": found.iterations, "balance": balance_sheet(flows)}
+
+
+def judge_stability(
+    answer: Solution, solved: Collection[Solution], disturbance: Callable[[Any], Disturbance], is_dear: bool
+) -> None:
+    """Write into the summary of an equilibrium whether it is stable. Collective.
+
+    It is tested on the cheapest solutions that are like the answer: on two, unless each test ``is_dear`` and the
+    first is clear.
+    """
+    summary, life = answer.summary, dict(answer.case)["age"].max
+    if not summary["total"]:
+        summary["stable"] = not summary["persists"]
+        return
+    alike = [one for one in solved if abs(one.summary["total"] / summary["total"] - 1) < _ALIKE]
+    first, *others = sorted(alike, key=lambda one: one.work)
+    found = [disturbance(first)]
+    if others and not (is_dear and abs(found[0].exponent.real) * life > _CLEAR):
+        found.append(disturbance(answer if is_dear and answer is not first else others[0]))
+    figures, warnings = stability_figures(found, life)
+    if len(found) == 1:
+        figures["disturbance_rate_error"] += abs(first.summary["total"] / summary["total"] - 1) / life
+    summary |= figures
+    summary["warnings"] += warnings

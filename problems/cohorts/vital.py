@@ -1,0 +1,195 @@
+"""Rates at the sites where densities are held, for any ages and times."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from popfem.cases.formulas import Formula, PythonRate
+from popfem.cases.schedules import Schedule
+from popfem.elements.polynomials import legendre
+from popfem.problems.age.rates import limit_of
+from popfem.problems.scope import Scope
+from popfem.runtime.parallel import together, world
+
+type Index = slice | np.ndarray
+
+
+@dataclass(frozen=True)
+class Sites:
+    """This rank's quadrature points in space, sorted by habitat. None stands for the cells in no habitat.
+
+    Ages alone have one site of weight 1, which every rank holds. If the sites are ``shared``, methods are collective.
+    """
+
+    weights: np.ndarray = field(default_factory=lambda: np.ones(1))
+    points: np.ndarray | None = None
+    habitats: Mapping[str | None, slice] = field(default_factory=lambda: {None: slice(0, 1)})
+    shared: bool = False
+    cells: np.ndarray = field(default_factory=lambda: np.zeros(1, dtype=int))  # in the order of their sites
+
+    @property
+    def count(self) -> int:
+        """On this rank."""
+        return len(self.weights)
+
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        """An array from each rank that has sites of its own, along a new first axis."""
+        return np.array(world().allgather(values)) if self.shared else np.asarray(values)[None]
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """The integral over space of values whose last axis runs over the sites."""
+        return np.asarray(self.gather(values @ self.weights).sum(axis=0))
+
+    def peaks(self, values: np.ndarray) -> np.ndarray:
+        """The largest magnitude in each entry along the first axis."""
+        return np.asarray(self.gather(np.abs(values.real).reshape(len(values), -1).max(axis=1, initial=0)).max(axis=0))
+
+    def by_cell(self, values: np.ndarray) -> np.ndarray:
+        """Values (..., sites) as (cells, sites in a cell, ...), with the cells in the order of the mesh."""
+        return np.moveaxis(values, -1, 0).reshape(len(self.cells), self._in_cell, *values.shape[:-1])[
+            np.argsort(self.cells)
+        ]
+
+    def of_cells(self, rows: np.ndarray) -> np.ndarray:
+        """The inverse of ``by_cell``."""
+        return np.ascontiguousarray(np.moveaxis(rows[self.cells].reshape(self.count, *rows.shape[2:]), 0, -1))
+
+    @functools.cached_property
+    def _in_cell(self) -> int:
+        return int(self.gather(np.array(self.count // max(len(self.cells), 1))).max())
+
+    def together(self, work: Callable[[], object]) -> None:
+        """Do work that may fail on some ranks only."""
+        together(work) if self.shared else work()
+
+
+@dataclass(frozen=True)
+class Totals:
+    """The totals that rates use, as Legendre coefficients in time over a step: (totals, coefficients, sites)."""
+
+    names: list[str]
+    coefficients: np.ndarray
+    start: float = 0.0
+    length: float = 1.0
+
+    def at(self, times: np.ndarray, names: Iterable[str], index: Index = slice(None)) -> dict[str, np.ndarray]:
+        """Those of these names that are totals, as arrays that broadcast to (times, sites), without undershoots."""
+        found, degree = {}, self.coefficients.shape[1] - 1
+        for name in set(names).intersection(self.names):
+            values = self.coefficients[self.names.index(name)][:, index]
+            if degree:
+                values = legendre(degree, 2 * (times - self.start) / self.length - 1) @ values
+            found[name] = np.where(values.real < 0, 0, values) if values.real.min(initial=0) < 0 else values
+        return found
+
+
+#: With no names, every total keeps the value that it has in a scope, which is zero.
+NOBODY = Totals([], np.zeros((0, 1, 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """One formula or life table, and the sites where it holds. A formula keeps its value past the age ``last``."""
+
+    key: str
+    given: Formula | Schedule
+    index: Index
+    scope: Scope
+    points: np.ndarray | None
+    last: float
+
+    @functools.cached_property
+    def names(self) -> frozenset[str]:
+        """What it depends on."""
+        return self.scope.names(self.key, self.given)
+
+    @functools.cached_property
+    def is_uniform(self) -> bool:
+        """Whether it depends on nothing but age, time and the parameters."""
+        return self.names <= {"a", "t", *self.scope.parameters}
+
+    def _given(self, ages: np.ndarray, times: np.ndarray, totals: Totals) -> tuple[np.ndarray | None, dict[str, Any]]:
+        ages = ages if isinstance(self.given, Schedule) else np.minimum(ages, self.last)
+        given = {"a": ages[:, None], "t": np.minimum(times, self.scope.horizon)[:, None]}
+        points = None if self.points is None or self.names.isdisjoint("xy") else self.points[self.index]
+        return points, given | totals.at(times, self.names, self.index)
+
+    def __call__(self, ages: np.ndarray, times: np.ndarray, totals: Totals = NOBODY) -> np.ndarray:
+        """Its values at pairs of an age and a time: (pairs, its sites), or (pairs, 1) if they are the same at all."""
+        points, given = self._given(ages, times, totals)
+        return self.scope.numbers(self.key, self.given, points, **given)
+
+    def check(self, ages: np.ndarray, times: np.ndarray, totals: Totals) -> None:
+        """Raise an InputError if one of those values is not allowed."""
+        points, given = self._given(ages, times, totals)
+        self.scope.checked(self.key, self.given, limit_of(self.key), points, **given)
+
+    def past(self, last: float) -> "Piece":
+        """The same, with its formula taken as it stands up to this age."""
+        return self if last == self.last else replace(self, last=last)
+
+    def split(self, totals: Iterable[str]) -> tuple["Piece", "Piece | None"]:
+        """The terms that are uniform, and the rest."""
+        if self.is_uniform or isinstance(self.given, Schedule):
+            return self, None
+        uniform, rest = self.given.split({"x", "y", *totals})
+        return replace(self, given=uniform or Formula.of(0)), rest and replace(self, given=rest)
+
+
+@dataclass(frozen=True)
+class LocalRate:
+    """A rate over all sites. It is zero where it has no piece."""
+
+    pieces: list[Piece]
+    count: int
+
+    @classmethod
+    def of(cls, given: Callable[[str | None], tuple[str, Any]], case: Any, scope: Scope, sites: Sites) -> "LocalRate":
+        """``given`` returns the key and the value, or None, that hold in a habitat."""
+        by_key: dict[str, tuple[Any, list[slice]]] = {}
+        for habitat, stretch in sites.habitats.items():
+            key, value = given(habitat)
+            if value is not None:
+                by_key.setdefault(key, (case.schedules.get(key, value), []))[1].append(stretch)
+        return cls(
+            [
+                Piece(key, _as_formula(key, value), _joined(stretches), scope, sites.points, case.age.max)
+                for key, (value, stretches) in by_key.items()
+            ],
+            sites.count,
+        )
+
+    def __iter__(self) -> Iterator[Piece]:
+        return iter(self.pieces)
+
+    def uses(self, names: Iterable[str]) -> bool:
+        """Whether it depends anywhere on one of these names."""
+        return any(not piece.names.isdisjoint(names) for piece in self.pieces)
+
+    def __call__(self, ages: np.ndarray, times: np.ndarray, totals: Totals = NOBODY) -> np.ndarray:
+        """Its values at pairs of an age and a time: (pairs, sites)."""
+        return self.joined([(piece.index, piece(ages, times, totals)) for piece in self.pieces], len(ages))
+
+    def joined(self, parts: list[tuple[Index, np.ndarray]], rows: int) -> np.ndarray:
+        """One array (rows, sites) from values at some of the sites each."""
+        found = np.zeros((rows, self.count), np.result_type(float, *(values for _, values in parts)))
+        for index, values in parts:
+            found[:, index] = values
+        return found
+
+
+def _as_formula(key: str, rate: Any) -> Any:
+    if isinstance(rate, PythonRate):
+        from popfem.forms.tracing import scalar_formula
+
+        return scalar_formula(key, rate)
+    return rate
+
+
+def _joined(stretches: list[slice]) -> Index:
+    if sum(one.stop - one.start for one in stretches) == stretches[-1].stop - stretches[0].start:
+        return slice(stretches[0].start, stretches[-1].stop)
+    return np.r_[tuple(stretches)]

@@ -23,6 +23,7 @@ from popfem.cases.fields import (
     read_rate,
     walk,
 )
+from popfem.cases.first_census import StartField
 from popfem.cases.formulas import Formula, PythonRate, Rate
 from popfem.cases.geometry import MeshTable
 from popfem.cases.timing import Stepping
@@ -136,7 +137,7 @@ class Release(Table):
 class Initial(Table):
     """Where the population starts. A steady solve uses it to choose between stable states."""
 
-    u: RateField = about("The density at the start. Without `[initial]` it is `exact.u`, or else 0.")
+    u: StartField = about("The density at the start. Without `[initial]` it is `exact.u`, or else 0.")
 
 
 def _name_or_point(given: Any, as_point: Any) -> Any:

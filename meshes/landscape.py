@@ -135,7 +135,7 @@ def _require_room(case: DispersalCase, refinements: int) -> None:
         if table.cell == "quadrilateral"
         else math.comb(degree + len(table.extent), degree)
     )
-    copies = (len(case.time.save or range(20)) if case.time else 0) + 4 * getattr(case, "age_cells", 0)
+    copies = (len(case.time.save or range(20)) if case.time else 0) + 60 * getattr(case, "age_cells", 0)
     require_memory("mesh", unknowns, neighbours, copies, "Use fewer cells or a lower degree.")
 
 

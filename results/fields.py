@@ -19,7 +19,9 @@ def write_fields(solution: DispersalSolution, folder: Path, name: str = "u") -> 
     basis, domain, folder = solution.basis, solution.basis.domain, folder / "fields"
     # VTK's Lagrange cells have equispaced nodes, and take their shape from them.
     degree = max(basis.degree, domain.cell_map.order)
-    element = basix.ufl.element("Lagrange", domain.cell_map.cell, degree, basix.LagrangeVariant.equispaced)
+    element = basix.ufl.element(
+        "Lagrange", domain.cell_map.cell, degree, basix.LagrangeVariant.equispaced, discontinuous=basis.discontinuous
+    )
     space = basis.space if degree == basis.degree <= 2 else fem.functionspace(domain.mesh, element)
     cells, reference = space.dofmap.list, space.element.interpolation_points
     points = np.zeros((cells.max(initial=-1) + 1, 3))

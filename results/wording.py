@@ -8,6 +8,7 @@ from typing import Any
 from popfem.cases.base import Case
 from popfem.cases.fields import walk
 from popfem.results.digits import rounded, with_error
+from popfem.results.fit_wording import fit_rows, fit_tables
 from popfem.runtime.errors import counted
 
 _MOST_ROWS = 12
@@ -47,18 +48,7 @@ _TABLES = {
 
 def summary_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     """The key figures, each with its label. Those of a solve show only the digits that their errors leave."""
-    for name, estimate in summary.get("fit", {}).items():
-        low, high = estimate["ci95"]
-        value, low, high = (rounded(one, (high - low) / 50) for one in (estimate["value"], low, high))
-        yield f"Fitted {name}", f"{value} (95% interval {low} to {high})"
-    if "fit" in summary:
-        sides = f"the model is above {summary['above']} and below {summary['below']} of {summary['samples']} samples"
-        yield "Deviation", f"{100 * summary['relative_deviation']:.3g}%; {sides}"
-        yield "Search", f"{counted(summary['solves'], 'solve')}, with {summary['noise'].title()} noise"
-    if summary.get("overdispersion") is not None:
-        yield "Overdispersion", f"{summary['overdispersion']:.3g}"
-    if "best" in summary:
-        yield f"Best {summary['parameter']}", f"{summary['best']:.6g}, of the values tried"
+    yield from fit_rows(summary)
     if "equation" in summary:
         yield "Equation", summary["equation"]
     yield from _population_rows(summary)
@@ -166,15 +156,7 @@ def summary_tables(summary: dict[str, Any]) -> Iterator[tuple[str, list[list[str
             ]
             rows.append([*(format(level[key], formats[key]) for key in keys), *measured])
         yield name, rows
-    if len(correlations := summary.get("correlations", {})) > 1:
-        rows = [[name, *(f"{value:.3f}" for value in row.values())] for name, row in correlations.items()]
-        yield "Correlations", [["", *correlations], *rows]
-    if "scan" in summary:
-        rows = [
-            [f"{row['value']:.6g}", f"{row['relative_deviation']:.4g}", str(row["above"]), str(row["below"])]
-            for row in summary["scan"]
-        ]
-        yield "Scan", [[summary["parameter"], "relative deviation", "above", "below"], *rows]
+    yield from fit_tables(summary)
 
 
 def equations(case: Case) -> tuple[str, list[str]]:

@@ -15,6 +15,7 @@ from popfem.forms.verhulst import Rates, verhulst
 from popfem.meshes.domain import Domain
 from popfem.meshes.quadrature import lobatto_rule
 from popfem.problems.dispersal.density import DensitySpace
+from popfem.problems.dispersal.initial import start_field
 from popfem.problems.dispersal.loads import FixedEdges, PointLoads
 from popfem.problems.dispersal.problem import Field, Problem
 from popfem.problems.dispersal.rates import ByHabitat, as_rate
@@ -28,11 +29,12 @@ _TIMES = 17  # at which rates are sampled for their sign
 def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> Problem:
     """Continuous elements for a case on a domain. ``varying`` names the parameters that will be changed. Collective.
 
-    With ages it is the problem that one cohort follows, in which the local total P is a given function.
+    With ages it is the problem that one cohort follows, in which each local total is a given function.
     """
     basis, scope = DensitySpace(domain, case.method.degree), Scope(case, domain.mesh)
     if aged := "P" in scope.symbols:
-        scope.symbols["P"] = fem.Function(basis.space)
+        totals = fem.functionspace(domain.mesh, ("DG", basis.degree))
+        scope.symbols |= {name: fem.Function(totals) for name in case.total_names}  # type: ignore[attr-defined]
     given = {
         name: [case.rate_in(habitat, name) for habitat in (None, *domain.habitat_names)] for name in case.rate_names
     }
@@ -68,7 +70,7 @@ def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> P
         restoring=positive,
     )
     initial, exact = (
-        Field(key, table.u, scope.ufl(key, table.u)) if table else None
+        start_field(key, table.u, basis, scope) if table else None
         for key, table in (("initial.u", case.initial), ("exact.u", case.exact))
     )
     terms, manufactured = verhulst(rates), bool(case.exact and case.exact.manufacture)

@@ -86,7 +86,7 @@ def _check_rates(case: DispersalCase, landscape: Landscape) -> None:
         regulated[facets[leaks] // len(grid.cell_map.facets)] = True
     for key, table in (("initial.u", case.initial), ("exact.u", case.exact)):
         _checked(case, grid, key, table.u if table else None, samples)
-    if not case.time:
+    if not case.time and case.model == "dispersal":
         _require_regulation(case, grid, regulated)
 
 

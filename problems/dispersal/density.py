@@ -27,9 +27,9 @@ class DensitySpace:
     and has at their corners just the singularity that u^(1/α) has. Test functions are multiplied by d.
     """
 
-    def __init__(self, domain: Domain, degree: int) -> None:
-        self.domain, self.degree = domain, degree
-        self.space = fem.functionspace(domain.mesh, ("Lagrange", degree))
+    def __init__(self, domain: Domain, degree: int, discontinuous: bool = False) -> None:
+        self.domain, self.degree, self.discontinuous = domain, degree, discontinuous
+        self.space = fem.functionspace(domain.mesh, ("DG" if discontinuous else "Lagrange", degree))
         self.exponent = domain.layer.exponent
         self.distance = self._distance() if domain.layer.treatment == "special-basis" else None
         #: The number of unknowns that this rank owns, and that on all ranks.

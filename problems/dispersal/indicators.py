@@ -2,7 +2,7 @@
 
 In a cell, let ρ(w) be the energy of the part of w that elements of one degree less cannot hold. The error that the
 cell causes in a figure is bounded by a multiple of √(ρ(u) ρ(z)), where z solves the figure's adjoint problem: this is
-the dual-weighted residual. For the growth rate, u and z are both its mode. In time, z is taken to be u.
+the dual-weighted residual. For the growth rate, u and z are both its mode. In time and with ages, z is taken to be u.
 """
 
 from collections.abc import Iterator
@@ -28,8 +28,8 @@ def blame(solution: DispersalSolution, excess: np.ndarray) -> np.ndarray:
     def add(weight: float, indicator: np.ndarray) -> None:
         shares[:] += weight * indicator / (float(total(indicator.sum())) or 1)
 
-    if problem.time:
-        frames = list(solution.frames.values())[1:]
+    if problem.time or solution.case.model != "dispersal":
+        frames = list(solution.frames.values())[bool(problem.time) :]
         sizes = total([(frame[basis.space.dofmap.list] ** 2).mean(axis=1) @ basis.domain.areas() for frame in frames])
         relative = [roughness(frame) / (size or 1) for frame, size in zip(frames, sizes, strict=True)]
         add(weights[:-1].max(), np.sum(relative, axis=0))

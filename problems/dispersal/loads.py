@@ -1,6 +1,7 @@
 """What acts on a density besides the terms of its equation: fixed edges, and sources at points and along lines."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from popfem.problems.dispersal.density import DensitySpace
 from popfem.problems.scope import Scope
 from popfem.runtime.errors import InputError, at_point
 from popfem.runtime.parallel import first_flagged, together
+from popfem.runtime.tangents import linearly
 
 
 class FixedEdges:
@@ -31,7 +33,7 @@ class FixedEdges:
 
     def values(self, /, **changes: float) -> np.ndarray:
         """This rank's unknowns as the edges give them, with the scope's values or these changes to them."""
-        found = np.zeros(len(self._basis.weight_at_nodes))
+        found = np.zeros(len(self._basis.weight_at_nodes), np.result_type(float, *self._scope.constants.values()))
         for name, unknowns in self._fixed.items():  # where two meet, the later one holds
             key, rate, points = f"boundary.{name}.u", self._densities[name], self._points[name]
             densities = together(lambda: self._scope.numbers(key, rate, points, **changes))  # noqa: B023
@@ -60,8 +62,8 @@ class PointLoads:
 
         The rates are taken at the scope's values, with any changes that are given.
         """
-        load = np.zeros(self._basis.size)
+        load = np.zeros(self._basis.size, np.result_type(float, *self._scope.constants.values()))
         for source, test in zip(self.sources, self._tests, strict=True):
             if only in ("", source.key):
-                load += self._basis.load(test, source.strengths(self._scope.values | changes))
+                load += linearly(partial(self._basis.load, test), source.strengths(self._scope.values | changes))
         return load

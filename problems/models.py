@@ -50,9 +50,9 @@ def describe(case: Case) -> tuple[dict[str, Any], "Landscape | None"]:
     assert isinstance(case, DispersalCase)
     if isinstance(case, AgeDispersalCase):
         from popfem.problems.age.checks import foreseen_warnings, table_warnings
-        from popfem.problems.age_dispersal.checks import checked_places
+        from popfem.problems.age_dispersal.checks import check_over_age
 
-        checked_places(case, landscape := checked_landscape(case, most_halvings=0))
+        check_over_age(case, landscape := checked_landscape(case, most_halvings=0))
         landscape.grid.warnings += table_warnings(case) + foreseen_warnings(case)
     else:
         landscape = checked_landscape(case)

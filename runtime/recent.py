@@ -19,6 +19,9 @@ class Recent:
         value: T = self._used[key]
         return value
 
+    def __len__(self) -> int:
+        return len(self._used) + len(self._idle)
+
     def next_round(self) -> None:
         """Forget what has not been asked for since the last call."""
         for value in self._idle.values():

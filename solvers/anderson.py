@@ -7,6 +7,8 @@ import numpy as np
 from popfem.runtime.tangents import TANGENT
 
 _DEPTH, _MOST_ITERATIONS = 8, 80
+#: An update that is not quite continuous cannot settle fully. After so many iterations, this much is enough.
+_PATIENCE, _STALLED = 40, 1e-6
 
 
 def fixed_point(
@@ -32,7 +34,7 @@ def fixed_point(
         scaled = np.concatenate(parts, axis=None)
         if not np.isfinite(worst := gather(np.abs(scaled).max(initial=0)).max()):
             return None
-        if worst <= tolerance:
+        if worst <= tolerance or (iteration > _PATIENCE and worst <= _STALLED):
             return iteration
         outcomes, residuals, guess = [*outcomes[-_DEPTH:], outcome], [*residuals[-_DEPTH:], scaled], outcome
         if len(outcomes) > 1:

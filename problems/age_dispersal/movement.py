@@ -1,190 +1,240 @@
-"""Carrying cohorts through one step: they disperse, and die, by the forms of the dispersal model.
+"""The dispersal of cohorts, by the forms of the dispersal model. Equal legs share their matrices and their factors."""
 
-Densities are columns of an array with a row for each of this rank's unknowns. Every method is collective.
-"""
-
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+import itertools
+from collections.abc import Callable, Hashable
 
 import numpy as np
-from petsc4py import PETSc
 
-from popfem.forms.equation import Gain
-from popfem.meshes.quadrature import gauss_on
-from popfem.problems.age_dispersal.checks import RateSamples
+from popfem.cases.age_dispersal import AgeDispersalCase
+from popfem.problems.age_dispersal.assembly import Assembler, Signature, Upwind
+from popfem.problems.age_dispersal.carrier import DIAGONAL, STAGES, Dispersing, Stage, Tools, loads_of
+from popfem.problems.age_dispersal.references import Reference, References
+from popfem.problems.age_dispersal.sites import SiteSpace
+from popfem.problems.cohorts.hazards import LETHAL
+from popfem.problems.cohorts.passage import Legs, Transport
+from popfem.problems.cohorts.vital import Totals
 from popfem.problems.dispersal.problem import Problem
-from popfem.runtime.compiler import compile_form
-from popfem.runtime.parallel import anywhere, total
-from popfem.solvers.affine import Affine
-from popfem.solvers.columns import ColumnSolver, solve_columns
-from popfem.solvers.linear import assemble_matrix
-from popfem.solvers.schemes import GAMMA, SDIRK2
+from popfem.runtime.parallel import anywhere
+from popfem.runtime.recent import Recent
+from popfem.solvers.batches import Batches, Entries
+from popfem.solvers.levels import Hierarchy
+
+_CROWDS = np.array([[1e-30], [1], [1e30]])  # totals at which rates are tried, to see whether anybody could move
+_MIDDLE = 2  # the stage at which SUPG is suited to a leg
 
 
-@dataclass(frozen=True)
-class Passage:
-    """One cohort's step: its solver, its sources and edges, and its survival over each half."""
+class Dispersal:
+    """The ``Movement`` of a case with ages and space. Every method is collective."""
 
-    solver: ColumnSolver | None  # None if it neither moves nor meets anything that depends on the place
-    load: np.ndarray | None
-    edges: tuple[np.ndarray, np.ndarray] | None  # the fixed densities at the two stages
-    survival: tuple[float, float]
+    def __init__(self, case: AgeDispersalCase, problem: Problem, space: SiteSpace) -> None:
+        self._case, self._problem, self._space, scope = case, problem, space, problem.scope
+        self.assembler = Assembler(case, problem, space)
+        fixed, levels = problem.edges.unknowns[problem.edges.unknowns < space.basis.size], space.basis.levels()
+        free = ~np.isin(np.arange(space.basis.size), fixed)
+        self._plain = self.assembler.plain
+        self.batches = Batches(
+            self.assembler.pattern, fixed, Hierarchy(space.basis.space, free, levels) if levels else None
+        )
+        self.references, self._memory, self._stamps = References(space.sites), Recent(), itertools.count()
 
+        def on_edges(*names: str) -> list[tuple[str, object]]:
+            return [
+                (f"boundary.{edge}.{name}", getattr(table, name))
+                for edge, table in case.boundary.items()
+                for name in names
+            ]
 
-class Movement:
-    """Makes passages, and shares one factorisation among all whose matrices are equal.
+        moving = [*dict(problem.given["diffusion"]).items(), *dict(problem.given["drift"]).items()]
+        self._moving, self._operator, self._inflow = (
+            Signature(rates, scope, case.age.max)
+            for rates in (moving, moving + on_edges("loss"), on_edges("u", "influx"))
+        )
+        self._has_inflow = not problem.edges.are_lethal or any(table.influx for table in case.boundary.values())
+        self.uses = self._operator.names | self._inflow.names | problem.sources.names
+        self.flow_names = list(dict.fromkeys([*self.assembler.gains, *(f"edge {name}" for name in case.boundary)]))
 
-    The lowest mortality at each age, which may blow up, is integrated exactly along the characteristic. What
-    the place and the crowd add to it stays in the matrix. Rates are averaged over the two halves of a step,
-    because its middle is a node of the age mesh, where they may jump.
-    """
+    def _at_clocks[T](
+        self,
+        name: Hashable,
+        signature: Signature,
+        ages: np.ndarray,
+        times: np.ndarray,
+        totals: Totals,
+        make: Callable[[int], T],
+        others: list[Hashable] | None = None,
+    ) -> list[T]:
+        """What ``make`` gives for each pair of an age and a time. It is called once for all that are alike."""
+        stamp = next(self._stamps) if signature.names & set(totals.names) else None
 
-    def __init__(self, problem: Problem, samples: RateSamples, last_age: float) -> None:
-        self.problem, self._samples, self._last, scope = problem, samples, last_age, problem.scope
-        self._local_deaths = samples.is_local("mortality")
-        moving = problem.equation.keeping(lambda term: term.name != "deaths" or self._local_deaths)
-        # Edges mean nothing to those who stay put. The term that is zero gives them a matrix in any case.
-        nothing = Gain("nothing", "u", lambda u: scope.constant(0) * u["u"])
-        gains = [term for term in moving.terms if isinstance(term, Gain) and term.name != "drift"]
-        still = replace(moving, terms=[nothing, *gains], supg={})
-        self._moving, self._still = (Affine(one.residual(), one.unknowns) for one in (moving, still))
-        self._mass = compile_form(moving.mass())
-        self.plain_mass = assemble_matrix(compile_form(still.mass()))
-        self._fixed = problem.edges.unknowns[problem.edges.unknowns < problem.basis.size]
-        self._projector = ColumnSolver(self.plain_mass.copy(), self.plain_mass.copy(), self._fixed[:0])
-        self._has_sources = bool(problem.sources.sources) or any(moving.degree(term) == 0 for term in moving.terms)
-        in_matrix = moving.keeping(lambda term: moving.degree(term) > 0)
-        self._matrix_uses = [name for name in scope.values if in_matrix.uses(scope.symbols[name])]
-        #: Whether passages differ from one step to the next.
-        self.vary = problem.uses(*scope.clocks, "P")
-        self._probe = np.random.default_rng(0).random((2, problem.basis.size))
-        self._solvers: list[tuple[np.ndarray, ColumnSolver]] = []
-        self._recent: dict[Any, ColumnSolver | None] = {}
-        self.factorisations = self.assemblies = self.passages_made = 0
+        def made(index: int) -> T:
+            self.assembler.set_clock(ages[index], times[index], totals, signature.names)
+            return make(index)
 
-    def set_clock(self, age: float, time: float) -> None:
-        """Give the forms this age and time."""
-        self.problem.scope.set({"a": min(age, self._last), "t": time})
+        keys = zip(
+            signature(ages, times),
+            itertools.repeat(None) if stamp is None else times,
+            others or itertools.repeat(None),
+            strict=False,
+        )
+        return [self._memory.get((name, stamp, key), lambda: made(index)) for index, key in enumerate(keys)]  # noqa: B023
+
+    def moves(self, legs: Legs, totals: Totals) -> np.ndarray:
+        scope, (ages, times) = self._problem.scope, legs.at(STAGES)
+
+        def anybody(index: int) -> bool:
+            given = {"a": min(ages[index], self._case.age.max), "t": min(times[index], scope.horizon)}
+            given |= dict.fromkeys(self._case.total_names, _CROWDS)
+            points = self._space.sites.points
+            return anywhere(
+                [
+                    scope.numbers("", one, points if one.names & {"x", "y"} else None, **given).any()
+                    for one in self._moving.formulas
+                ]
+            )
+
+        flags = [
+            self._memory.get(("moves", key), lambda: anybody(index))
+            for index, key in enumerate(self._moving(ages, times))
+        ]  # noqa: B023
+        return np.asarray(np.reshape(flags, (len(STAGES), -1)).any(axis=0))
+
+    def _upwinds(self, legs: Legs, totals: Totals) -> list[Upwind]:
+        if self._problem.rates.drift is None:
+            return [self._plain] * len(legs)
+        return self._at_clocks(
+            "upwind", self._moving, *legs.at(STAGES[[_MIDDLE]]), totals, lambda _: self.assembler.upwind()
+        )
+
+    def _operators(self, ages: np.ndarray, times: np.ndarray, totals: Totals, upwinds: list[Upwind]) -> list[Stage]:
+        """As stages without length or mortality, whose gains are those of the assembler."""
+
+        def made(index: int) -> Stage:
+            entries, gains = self.assembler.operator(upwinds[index])
+            return Stage(Entries(entries), upwinds[index].mass, gains)
+
+        return self._at_clocks("operator", self._operator, ages, times, totals, made, list(upwinds))
+
+    def _stage(
+        self, moving: Stage, upwind: Upwind, reference: Reference | None, length: float, names: list[str]
+    ) -> Stage:
+        def made() -> Stage:
+            operator, gains = moving.operator, np.zeros((len(names), self._space.basis.size))
+            gains[[names.index(name) for name in self.assembler.gains]] = moving.gains
+            if reference:
+                rate = reference.rate
+                operator = Entries(
+                    operator.values
+                    + self._memory.get((reference, upwind), lambda: self.assembler.mortality(rate, upwind))
+                )
+                gains[0] = -self._space.loads(self._plain.loads, rate.real[None])[0]
+            return Stage(operator, Entries(upwind.mass.values + DIAGONAL * length * operator.values), gains)
+
+        return self._memory.get((moving, reference, f"{length:.11e}"), made)
+
+    def carrier(self, legs: Legs, totals: Totals, transport: Transport, supplied: bool) -> Dispersing:
+        mortality, names, shape = transport.mortality, transport.flow_names, (len(STAGES), len(legs))
+        ages, times = legs.at(STAGES)
+        along = np.outer(STAGES[1:], legs.lengths).ravel()
+        hazards = mortality.hazard(None, np.tile(legs.ages, shape[0] - 1), np.tile(legs.times, shape[0] - 1), along)
+        hazards = np.r_[np.zeros(len(legs)), hazards].reshape(shape)
+        remainder, references = None, [None] * len(legs)
+        if not mortality.is_uniform:
+            rates = mortality.above_floor(ages, times, totals).reshape(*shape, -1)
+            common = mortality.least([rates.real.min(axis=0) * legs.lengths[:, None]])
+            hazards, rates = hazards + np.outer(STAGES, common), rates - (common / legs.lengths)[:, None]
+            # The highest of the stages, so that what is left explicit never outweighs it.
+            references = self.references.choose(legs, rates.max(axis=0), remember=supplied)  # type: ignore[assignment]
+            rates = rates - np.array([one.rate for one in references])  # type: ignore[attr-defined]
+            remainder = (
+                rates
+                if anywhere(np.abs(rates.real) * legs.lengths[:, None] > 1e-15) or np.iscomplexobj(rates)
+                else None
+            )
+        upwinds = self._upwinds(legs, totals)
+        each = zip(
+            self._operators(ages, times, totals, upwinds * shape[0]),
+            itertools.cycle(upwinds),
+            itertools.cycle(references),
+            itertools.cycle(legs.lengths.tolist()),
+        )
+        known: dict[tuple, Stage] = {}
+        flat = [known.get(one) or known.setdefault(one, self._stage(*one, names)) for one in each]
+        stages = [flat[index : index + len(legs)] for index in range(0, len(flat), len(legs))]
+        loads, inflows, given = (
+            self._supplies(ages, times, totals, transport, upwinds)
+            if supplied
+            else (None, np.zeros((*shape, len(names))), None)
+        )
+        hazards = np.where(hazards.real > LETHAL, LETHAL, hazards)
+        return Dispersing(self._tools(names), legs.lengths, hazards, upwinds, stages, remainder, loads, inflows, given)
+
+    def _supplies(
+        self, ages: np.ndarray, times: np.ndarray, totals: Totals, transport: Transport, upwinds: list[Upwind]
+    ) -> tuple[np.ndarray | None, np.ndarray, np.ndarray | None]:
+        """At each stage of each leg: the load, its sums by way of gaining, and the fixed densities."""
+        names, space, shape = transport.flow_names, self._space, (len(STAGES), len(upwinds), -1)
+        loads: list[np.ndarray] = []
+        inflows, given = np.zeros((len(ages), len(names))), None
+        for name, supply in transport.supplies.items():
+            values = supply(ages, times, totals)
+            loads.append(loads_of(space, upwinds * len(STAGES), values))
+            inflows[:, names.index(name)] = values.real @ space.sites.weights
+        if self._has_inflow:
+            through = self._at_clocks(
+                "edges",
+                self._inflow,
+                ages,
+                times,
+                totals,
+                lambda _: (dict(self.assembler.influxes()), self._problem.edges.values()),
+            )
+            young = (ages < self._case.age.max)[:, None]  # an open class has no density per unit age to be held at
+            for name in through[0][0]:
+                loads.append(np.array([influxes[name] for influxes, _ in through]) * young)
+                inflows[:, names.index(name)] = loads[-1].real.sum(axis=1)
+            if not self._problem.edges.are_lethal:
+                given = (np.array([values for _, values in through]) * young).reshape(shape)
+        return np.sum(loads, axis=0).reshape(shape) if loads else None, inflows.reshape(shape), given
+
+    def _tools(self, names: list[str]) -> Tools:
+        def made() -> Tools:
+            shares = np.zeros((len(self.batches.fixed), len(names)))
+            for edge, unknowns in self._problem.edges.on_edge.items():
+                shares[:, names.index(f"edge {edge}")] = np.isin(self.batches.fixed, unknowns)
+            shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1)
+            return Tools(self._space, self.batches, self._plain, shares, bool(self._problem.edges.on_edge))
+
+        return self._memory.get("tools", made)
+
+    def settled(self, inflow: np.ndarray, loss: np.ndarray, legs: Legs, totals: Totals) -> np.ndarray:
+        (upwind,), sites = self._upwinds(legs, totals), self._space.sites
+        (moving,) = self._operators(*legs.at(STAGES[[_MIDDLE]]), totals, [upwind])
+        stamp = (moving, tuple(sites.gather(np.array([hash(loss.tobytes())]))[:, 0]))
+        matrix = self._memory.get(
+            stamp, lambda: Entries(moving.operator.values + self.assembler.mortality(loss, upwind))
+        )
+        right = self._space.loads(upwind.loads, inflow[None].astype(np.result_type(inflow, loss)))
+        found = self._space.at_sites(self.batches.solve([matrix], right))[0]
+        # Past its pole the solution changes sign; and at the pole of a closed habitat it is only rounding.
+        entering, number = sites.total(np.array([inflow.real, found.real]))
+        is_positive = sites.gather(inflow.real.min(initial=0)).min() >= -1e-2 * sites.peaks(inflow[None])[0]
+        is_endless = is_positive and not 0 <= number <= 1e12 * self._case.age.max * entering
+        return np.full_like(found, np.inf) if is_endless and entering > 0 else found
 
     def project(self, loads: np.ndarray) -> np.ndarray:
-        """The densities that have these columns of loads."""
-        return solve_columns([self._projector] * loads.shape[1], loads)
+        """The values at the sites of the continuous densities that have these loads."""
+        return self._space.at_sites(self.batches.solve([self._plain.mass] * len(loads), loads, free=True))
 
-    def passages(
-        self,
-        starts: Sequence[tuple[float, float, float]],
-        inflow: bool = True,
-        frozen: bool = False,
-        keep: Sequence[Passage] = (),
-    ) -> list[Passage]:
-        """For each age, time and length of step. Earlier passages become unusable, but for those to ``keep``.
+    def next_round(self) -> None:
+        self._memory.next_round()
+        self.batches.memory.next_round()
 
-        Without ``inflow``, sources and edges add nobody. ``frozen`` holds the rates at that time.
-        """
-        self._recent, self.passages_made = {}, self.passages_made + len(starts)
-        found = [self._passage(age, time, length, inflow, frozen) for age, time, length in starts]
-        used = {id(passage.solver) for passage in (*found, *keep)}
-        for _, solver in self._solvers:
-            if id(solver) not in used:
-                solver.destroy()
-        self._solvers = [pair for pair in self._solvers if id(pair[1]) in used]
-        return found
-
-    def _passage(self, age: float, time: float, length: float, inflow: bool, frozen: bool) -> Passage:
-        problem, last, pace = self.problem, self._last, 0 if frozen else 1
-
-        def sampled(name: str, offsets: np.ndarray) -> np.ndarray:
-            return self._samples(name, np.minimum(age + offsets, last), time + pace * offsets)
-
-        offsets, weights = gauss_on(length * np.array([0, GAMMA, 0.5, 1]), 6)
-        hazards = (weights * sampled("mortality", offsets).min(axis=-1)).sum(axis=1)
-        halves = length * np.array([0.25, 0.75])
-        clocks = [(age + half, time + pace * half) for half in halves]
-        moves = np.array([self._samples.moves(min(then, last), when) for then, when in clocks])
-        solver = None
-        if moves.any() or self._local_deaths or (self._has_sources and inflow):
-            solver = self._solver(clocks, moves, length, float(sampled("mortality", halves).min(axis=-1).mean()))
-        load = edges = None
-        if self._has_sources and inflow:
-            load = np.zeros(problem.basis.size)
-            for clock, moving in zip(clocks, moves, strict=True):
-                self.set_clock(*clock)
-                (part := self._moving if moving else self._still).forget()
-                load += (problem.sources.load() - part.constant) / 2 * (clock[0] < last)  # none into an open class
-        if moves.any() and inflow and not problem.edges.are_lethal and age < last:
-            stages = []
-            for share, hazard in ((GAMMA, -hazards[1]), (1, hazards[2])):  # on the scale of the middle of the step
-                self.set_clock(age + share * length, time + share * length)
-                stages.append(problem.edges.values() * math.exp(min(hazard, 30)))
-            edges = stages[0], stages[1]
-        return Passage(solver, load, edges, (math.exp(-hazards[:2].sum()), math.exp(-hazards[2])))
-
-    def _solver(
-        self, clocks: list[tuple[float, float]], moves: np.ndarray, length: float, lowest: float
-    ) -> ColumnSolver:
-        problem, key = self.problem, (length, *moves)
-        for clock in clocks if self._matrix_uses else ():
-            self.set_clock(*clock)
-            key += tuple(problem.scope.values[name] for name in self._matrix_uses)
-        if (solver := self._recent.get(key)) is not None:
-            problem.upwinding.set(solver.upwinding)
-            return solver
-        tau_drift = np.zeros_like(problem.upwinding.tau_drift)
-        for clock in clocks if problem.rates.drift else ():
-            self.set_clock(*clock)
-            tau_drift += problem.survey().tau_drift / 2
-        problem.upwinding.set(tau_drift)
-        self.assemblies += 1
-        mass = assemble_matrix(self._mass) if anywhere(tau_drift) else self.plain_mass.copy()
-        matrix = mass.copy()
-        matrix.scale(1 - GAMMA * length * lowest * self._local_deaths)
-        for clock, moving in zip(clocks, moves, strict=True):
-            self.set_clock(*clock)
-            (part := self._moving if moving else self._still).forget()
-            matrix.axpy(GAMMA * length / 2, part.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        fixed = self._fixed if moves.any() else self._fixed[:0]
-        solver = ColumnSolver(matrix, mass, fixed, GAMMA * length, tau_drift)
-        mark = np.r_[
-            total([solver.times(one, self._probe[0]) @ self._probe[1] for one in (matrix, mass)]),
-            length,
-            moves.any(),
-            matrix.norm(PETSc.NormType.FROBENIUS),
-        ]
-        for known, equal in self._solvers:
-            if np.allclose(known, mark, rtol=1e-12, atol=0):
-                solver.destroy()
-                solver = equal
-                break
-        else:
-            self._solvers.append((mark, solver))
-            self.factorisations += 1
-        self._recent[key] = solver
-        return solver
+    def forget(self) -> None:
+        self._memory.clear()
+        self.batches.memory.clear()
+        self.references.forget()
 
     def destroy(self) -> None:
-        """Free the matrices."""
-        self.passages([])
-        self._moving.forget()
-        self._still.forget()
-        self._projector.destroy()
-        self.plain_mass.destroy()
-
-
-def carry(passages: list[Passage], densities: np.ndarray) -> np.ndarray:
-    """Each column after its passage, by SDIRK2. A stage solves (M + γ Δt A) y = M·known + γ Δt·load."""
-    # Column by column, so that each stays in the cache while it is worked on.
-    members: list[Any] = [(index, passage) for index, passage in enumerate(passages) if passage.solver]
-    work = np.empty((len(densities), len(members)), order="F")
-    for stage in range(2 * bool(members)):
-        for (index, passage), column in zip(members, work.T, strict=True):
-            start = passage.survival[0] * densities[:, index]
-            known = SDIRK2.known(stage, start, [(start - column) * (1 / GAMMA)] if stage else [])
-            load = None if passage.load is None else passage.solver.weight * passage.load
-            column[:] = passage.solver.right_side(known, load, passage.edges and passage.edges[stage])
-        work = solve_columns([passage.solver for _, passage in members], work)
-    carried, solved = np.empty(densities.shape, order="F"), iter(work.T)
-    for passage, before, after in zip(passages, densities.T, carried.T, strict=True):
-        after[:] = next(solved) * passage.survival[1] if passage.solver else before * math.prod(passage.survival)
-    return carried
+        """Free every matrix."""
+        self.forget()
+        self.assembler.pattern.destroy()

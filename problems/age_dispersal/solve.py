@@ -1,5 +1,6 @@
 """A case with ages and space in, its solution out."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,129 +9,222 @@ from dolfinx import fem
 
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.formulas import coordinates
+from popfem.meshes.quadrature import gauss_on
 from popfem.problems.accuracy.work import cohort_work
 from popfem.problems.age.checks import table_warnings
-from popfem.problems.age_dispersal.cohorts import Cohorts, State, open_cohorts
-from popfem.problems.age_dispersal.renewal import reproduction
+from popfem.problems.age_dispersal.cell_means import CohortsFromMeans
+from popfem.problems.age_dispersal.habitat import Habitat, open_habitat
 from popfem.problems.checkpoints import Checkpoints
+from popfem.problems.cohorts import step
+from popfem.problems.cohorts.equilibrium import equilibrium
+from popfem.problems.cohorts.renewal import Renewal, renewal
+from popfem.problems.cohorts.stability import Disturbance, leading_disturbance
+from popfem.problems.cohorts.state import State
+from popfem.problems.cohorts.steady import equilibrium_figures, judge_stability
 from popfem.problems.dispersal.census import Census
 from popfem.problems.dispersal.meshing import meshed
+from popfem.problems.dispersal.problem import Problem
 from popfem.problems.dispersal.solution import DispersalSolution
 from popfem.problems.observers import Checkpointer, Frames, Series, frame_times
 from popfem.problems.resolution import Resolution
-from popfem.problems.solution import begin_summary
+from popfem.problems.solution import Solution, begin_summary
 from popfem.runtime.errors import counted
-from popfem.runtime.parallel import largest, smallest, total, world
+from popfem.runtime.parallel import total, world
 from popfem.runtime.progress import Stopwatch
 from popfem.solvers.marching import march
-
-_SWEEPS = 30  # through a life: about as many as the growth rate takes
 
 
 @dataclass
 class AgeDispersalSolution(DispersalSolution):
-    """``u`` and the frames are the local total. ``maps`` holds the births and the age bands at the end."""
+    """``u`` and the frames are the local total. ``maps`` holds the births, the age bands and the totals at the end."""
 
     maps: dict[str, fem.Function] = field(repr=False)
+    equilibrium: State | None = field(default=None, repr=False)
+
+    def conclude(self, solved: Collection[Solution]) -> None:
+        def disturbance(one: "AgeDispersalSolution") -> Disturbance:
+            assert one.equilibrium
+            with open_habitat(one.resolution.applied(one.case), one.meshed) as habitat:
+                return leading_disturbance(habitat.population(), one.equilibrium)
+
+        if self.equilibrium:
+            judge_stability(self, solved, disturbance, is_dear=True)
+
+
+@dataclass
+class _Outcome:
+    """The population at the end or at rest, and how it was reached. ``sweeps`` counts steps of all the cohorts."""
+
+    population: step.Census
+    figures: dict[str, Any]
+    frames: dict[float, np.ndarray]
+    sweeps: float
+    tables: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    equilibrium: State | None = None
 
 
 def solve_age_dispersal(
     case: AgeDispersalCase, resolution: Resolution, checkpoints: Checkpoints | None = None, earlier: Any = None
 ) -> AgeDispersalSolution:
-    """Project a case to which this resolution has been applied.
+    """Solve a case to which this resolution has been applied.
 
     ``earlier`` is a solution whose mesh may serve. Collective.
     """
-    clock = Stopwatch()
+    clock, sparse = Stopwatch(), None
     assert resolution.mesh
     with clock.stage("mesh", "Meshing"):
         mesh = meshed(case, resolution.mesh, getattr(earlier, "meshed", earlier), most_halvings=0)
-    with clock.stage("all", "Compiling the equations"), open_cohorts(case, mesh) as cohorts:
-        problem, basis, census = cohorts.problem, cohorts.problem.basis, Census(cohorts.problem)
+    with clock.stage("all", "Compiling the equations"), open_habitat(case, mesh) as habitat:
+        space, batches, problem = habitat.space, habitat.movement.batches, _for_results(habitat)
+        census = Census(problem)
+        if case.output.growth_rate is not False or not case.time:
+            with clock.stage("growth rate", "Finding the growth rate"):
+                (frozen := habitat.population(frozen=True)).check(case.start)
+                sparse = renewal(frozen, habitat.scale_along_drift())
+        before = batches.factorisations
+        with clock.stage("solve", "Ageing and dispersing" if case.time else "Finding the equilibrium"):
+            outcome = _project(habitat, census, checkpoints) if case.time or not sparse else _settle(habitat, sparse)
+        last, lattice = outcome.population, outcome.population.step.population.lattice
+        density, totals = space.function(last.number()), last.totals()
+        maps = {"births": last.births()} | {
+            f"ages {low:g} to {high:g}": last.number(low, np.inf if high > case.age.max else high)
+            for low, high in case.output.age_bands
+        }
+        summary = begin_summary(case, space.basis.count * lattice.classes * (lattice.degree + 1), world().size)
+        summary |= {"cells": problem.domain.cell_count, "degree": space.basis.degree, "age_cells": case.age_cells}
+        summary |= {
+            "factorisations": batches.factorisations - before,
+            "linear_solver": "multigrid" if batches.by_multigrid else "LU",
+        }
+        summary |= outcome.figures | {"birth_rate": float(space.sites.total(maps["births"]))} | census.figures(density)
+        summary |= {"totals": {name: float(space.sites.total(one)) for name, one in totals.items()}} if totals else {}
+        summary |= {"open_class": float(space.sites.total(last.number(case.age.max)))} if case.age.open else {}
+        summary |= _errors(habitat, census, last) | (sparse.figures() if sparse else {})
+        tables = outcome.tables | _at_probes(habitat, census, last, summary["probes"])
 
-        def local_total(time: float) -> fem.Function:
-            return basis.function(cohorts.local_total(cohorts.state(time).densities))
-
-        def row() -> list[float]:
-            births = basis.total(basis.function(cohorts.state(cohorts.time).births))
-            return [cohorts.time, *census.row(local_total(cohorts.time)), births]
-
-        series = Series(["t", *census.headings, "birth_rate"], row)
-        frames = Frames(frame_times(case.time, cohorts.width), basis.space, local_total)
-        checkpointer = Checkpointer(checkpoints, problem.domain, [cohorts, series, frames])
-        with clock.stage("solve", "Ageing and dispersing"):
-            march(cohorts, frames.times, [series, frames, checkpointer], checkpointer.resume())
-        state, density, factorisations = cohorts.state(case.end), local_total(case.end), cohorts.movement.factorisations
-        errors = _errors(cohorts, census, state)
-        warnings = [*problem.domain.warnings, *(checkpoints.warnings if checkpoints else ()), *_doubts(cohorts, state)]
-        warnings += table_warnings(case)
-        with clock.stage("growth rate", "Finding the growth rate"):
-            renewal, residual, mode = reproduction(cohorts) if case.output.growth_rate is not False else ({}, 0.0, None)
-
-    def aged(young: float, old: float) -> fem.Function:
-        return basis.function(state.densities @ cohorts.counted(young, old, state.time))
-
-    maps = {"births": basis.function(state.births)}
-    maps |= {f"ages {low:g} to {high:g}": aged(low, high) for low, high in case.output.age_bands}
-    summary = begin_summary(case, basis.count * cohorts.classes, world().size)
-    summary |= {"cells": problem.domain.cell_count, "degree": basis.degree, "age_cells": cohorts.cells}
+    warnings = [*problem.domain.warnings, *(checkpoints.warnings if checkpoints else ()), *_doubts(case, summary)]
     summary |= {
-        "time": case.end,
-        "steps": cohorts.steps,
-        "factorisations": factorisations,
-        "iterations": 0,
+        "warnings": warnings + table_warnings(case),
+        "seconds": clock.seconds.pop("all") + clock.seconds["mesh"],
+        "stages": clock.seconds,
     }
-    summary |= {
-        "route": f"{counted(cohorts.steps, 'step')} of {counted(cohorts.cells, 'cohort')}",
-        "birth_rate": series.rows[-1][-1],
-    }
-    summary |= census.figures(density) | (
-        {"open_class": basis.total(aged(case.age.max, np.inf))} if case.age.open else {}
-    )
-    summary |= (
-        errors
-        | renewal
-        | {"warnings": warnings, "seconds": clock.seconds.pop("all") + clock.seconds["mesh"], "stages": clock.seconds}
-    )
-    tables = {"series": series.columns()}
-    if len(probes := np.array(case.output.probes)):
-        by_age = cohorts.by_age(cohorts.at_points(basis.evaluator(probes), state), state.time)
-        ages = cohorts.width * (np.arange(cohorts.cells) + 0.5)
-        tables["profiles"] = {"age": ages, **dict(zip(census.headings[1:], by_age, strict=True))}
-        tables["probes"] = {**coordinates(case.mesh.as_given(probes)), "P": np.array(summary["probes"])}
-    density.name, pace = "u", 2 / case.age.max  # that of generations, roughly
+    density.name, pace, residual = "u", 2 / case.age.max, sparse.residual if sparse else 0.0  # that of generations
     scales = replace(
-        census.scales(density), rate=pace, rate_noise=residual**2 * pace if residual < 1e-5 else residual * pace
+        census.scales(density), rate=pace, rate_noise=(residual**2 if residual < 1e-5 else residual) * pace
     )
-    carried, movement = cohorts.cells * (cohorts.steps + _SWEEPS * bool(renewal)), cohorts.movement
-    counts = (
-        round(carried * (0.1 + 0.9 * cohorts.solved_share)),
-        movement.passages_made,
-        movement.assemblies,
-        cohorts.births.assemblies,
+    values = lattice.classes * lattice.cohort_nodes * int(total(space.sites.count))
+    varies, count = last.step.population.is_crowded or last.step.population.is_timed, space.basis.count
+    work = cohort_work(
+        values,
+        outcome.sweeps + (sparse.sweeps if sparse else 0),
+        varies,
+        batches.solves * count,
+        batches.factorisations * count,
     )
-    work = cohort_work(basis.count, counts[0], False)
+    mode = None if not sparse or sparse.mode is None else space.function(sparse.mode).x.array[: problem.basis.size]
+    functions = {
+        name: space.function(one)
+        for name, one in (maps | {f"total {name}": one for name, one in totals.items()}).items()
+    }
     return AgeDispersalSolution(
-        case, density, summary, tables, resolution, scales, problem, mesh, frames.saved, maps, mode=mode, work=work
+        case,
+        density,
+        summary,
+        tables,
+        resolution,
+        scales,
+        problem,
+        mesh,
+        outcome.frames,
+        functions,
+        outcome.equilibrium,
+        mode=mode,
+        work=work,
     )
 
 
-def _errors(cohorts: Cohorts, census: Census, state: State) -> dict[str, Any]:
-    """The distance from any exact solution: over space, and over age by the midpoint rule."""
-    if cohorts.problem.exact is None:
+def _for_results(habitat: Habitat) -> Problem:
+    """The cohort's problem in the broken elements, which hold the local total. Its survey is that of the newborn."""
+    problem = habitat.problem
+    problem.scope.set({"a": 1e-6 * habitat.case.age.max})
+    survey = problem.survey()
+    return replace(problem, basis=habitat.space.broken, quadrature=habitat.space.quadrature, survey=lambda *_: survey)  # type: ignore[arg-type]
+
+
+def _project(habitat: Habitat, census: Census, checkpoints: Checkpoints | None) -> _Outcome:
+    case, space, cohorts = habitat.case, habitat.space, habitat.cohorts()
+    assert case.time
+
+    def local_total(time: float) -> fem.Function:
+        return space.function(cohorts.state(time).number())
+
+    def row() -> list[float]:
+        now = cohorts.state(cohorts.time)
+        sums = space.sites.total(np.array([now.births(), *now.totals().values()]))
+        return [cohorts.time, *census.row(space.function(now.number())), *sums.tolist()]
+
+    series = Series(["t", *census.headings, "birth_rate", *(f"totals.{name}" for name in case.totals)], row)
+    frames = Frames(frame_times(case.time, cohorts.population.lattice.step), space.broken.space, local_total)
+    parts = [CohortsFromMeans(habitat, cohorts), habitat.movement.references, series, frames]
+    checkpointer = Checkpointer(checkpoints, space.basis.domain, parts)  # type: ignore[arg-type]
+    march(cohorts, frames.times, [series, frames, checkpointer], checkpointer.resume())
+    steps, sweeps = cohorts.population.steps, cohorts.stepper.sweeps
+    figures = {"time": case.end, "steps": steps, "iterations": sweeps * cohorts.population.is_crowded}
+    figures |= {
+        "route": f"{counted(steps, 'step')} of {counted(case.age_cells, 'cohort')}",
+        "balance": cohorts.balance(),
+    }
+    return _Outcome(cohorts.state(case.end), figures, frames.saved, sweeps, {"series": series.columns()})
+
+
+def _settle(habitat: Habitat, sparse: Renewal) -> _Outcome:
+    population, sites = habitat.population(), habitat.space.sites
+    hint = float(sites.total(habitat.start(population).number)) if habitat.case.initial or habitat.case.exact else 0.0
+    found = equilibrium(population, sparse, hint or None)
+    frames = {0.0: habitat.space.function(found.census.number()).x.array}
+    return _Outcome(found.census, equilibrium_figures(population, found), frames, found.lives, {}, found.state)
+
+
+def _at_probes(
+    habitat: Habitat, census: Census, last: step.Census, totals: list[float]
+) -> dict[str, dict[str, np.ndarray]]:
+    """The tables of the local total and of the density by age, in which a release is spread over its age cell."""
+    case = habitat.case
+    if not len(probes := np.array(case.output.probes)):
         return {}
-    function = cohorts.problem.basis.function(0.0)
+    width = case.age.max / case.age_cells
+    ages, at_probes = width * (np.arange(case.age_cells) + 0.5), habitat.space.at_points(probes)
+    densities = last.densities(ages)
+    for path in last.step.released:
+        cell = int(path.age / width + last.share + 1e-7)
+        densities[cell : cell + 1] += path.number(last.share) / width
+    return {
+        "profiles": {
+            "age": ages,
+            **dict(zip(census.headings[1:], np.transpose(list(map(at_probes, densities))), strict=True)),
+        },
+        "probes": {**coordinates(case.mesh.as_given(probes)), "P": np.array(totals)},
+    }
+
+
+def _errors(habitat: Habitat, census: Census, last: step.Census) -> dict[str, Any]:
+    """The L2 distance from any exact solution, over space and age."""
+    case = habitat.case
+    if case.exact is None:
+        return {}
+    function, nodes = fem.Function(habitat.space.broken.space), np.arange(case.age_cells + 1.0)
     form, squared = census.squared_error(function), 0.0
-    for cell, density in enumerate(cohorts.by_age(state.densities, state.time).T):
-        cohorts.movement.set_clock((cell + 0.5) * cohorts.width, state.time)
-        cohorts.problem.basis.function(density, function)
-        squared += cohorts.width * fem.assemble_scalar(form)
+    cuts = np.union1d(nodes, nodes[:-1] + last.share % 1) * case.age.max / case.age_cells
+    for ages, weights in zip(*gauss_on(cuts, 4), strict=True):
+        for age, weight, density in zip(ages, weights, last.densities(ages), strict=True):
+            habitat.problem.scope.set({"a": age, "t": case.end})
+            habitat.space.function(density, function)
+            squared += weight * fem.assemble_scalar(form)
     return {"error_l2": float(np.sqrt(total(squared)))}
 
 
-def _doubts(cohorts: Cohorts, state: State) -> list[str]:
-    local = cohorts.local_total(state.densities)
-    if (least := smallest(local)) < -1e-2 * (peak := largest(local)) and not cohorts.case.exact:
+def _doubts(case: AgeDispersalCase, summary: dict[str, Any]) -> list[str]:
+    if (least := summary["min"]) < -1e-2 * (peak := summary["max"]) and not case.exact:
         return [
             f"The local total falls below zero, by {-least / max(peak, -least):.0%} of its peak. "
             "Use smaller cells, or more age.cells."

@@ -22,11 +22,12 @@ def fast_cells(
     """A flag for each age cell with fast deaths, given their hazards.
 
     The mortality, a function of ages in the case's units, is looked at just before the ``ends``, where it may blow up.
+    Nobody lives past such an end.
     """
     fast, gap = hazards > FAST, 1e-9
     for end in ends[np.real(mortality(step * (ends - gap))) * step * gap > 1e-3] if fast.any() else ():
         before = end - np.arange(len(hazards))
-        fast &= (before < gap) | ((before > 1 + gap) & (hazards * (before - 0.5) > _FALLING_LIKE_A_POWER))
+        fast &= (before > 1 + gap) & (hazards * (before - 0.5) > _FALLING_LIKE_A_POWER)
     return fast
 
 

@@ -12,7 +12,7 @@ from popfem.problems.age.checks import initial_course
 from popfem.problems.cohorts.lattice import ROUNDING, without_repeats
 from popfem.problems.cohorts.population import Population
 from popfem.problems.cohorts.shape import FAST, Shape, bounded, interpolated
-from popfem.problems.cohorts.vital import NOBODY
+from popfem.problems.cohorts.vital import NOBODY, LocalRate, Sites
 
 _CHUNK = 500_000  # values of the initial density at a time
 
@@ -107,8 +107,15 @@ def _initial_hazards(population: Population, density: OfAges, cells: int, breaks
     return hazards
 
 
-def density_of(population: Population) -> OfAges:
-    """The case's initial density at the population's own sites."""
-    written = population.initial
-    rate = population.rate(lambda _: (written.key, written.given))
-    return lambda ages: rate(ages, np.full(len(ages), population.start))
+def density_of(population: Population, sites: Sites | None = None) -> OfAges:
+    """The case's initial density at some sites, by default the population's own. Collective."""
+    written, sites = population.initial, sites or population.sites
+    (piece,) = LocalRate.of(lambda _: (written.key, written.given), population.case, population.setting.scope, sites)
+
+    def density(ages: np.ndarray) -> np.ndarray:
+        times = np.full(len(ages), population.start)
+        values = piece(ages, times)
+        sites.together(lambda: np.isfinite(values).all() or piece.check(ages, times, NOBODY))
+        return np.broadcast_to(values, (len(ages), sites.count))
+
+    return density

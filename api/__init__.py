@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from popfem.cases.loading import load
     from popfem.results.result import Result
     from popfem.runtime.errors import InputError, PopfemError, SolverError
-    from popfem.tasks import check, compare, converge, fit, mesh, new, open_result, run, scan, schema
+    from popfem.tasks import check, compare, converge, fit, mesh, new, open_result, rank, run, scan, schema
 
 __all__ = [
     "Case",
@@ -27,6 +27,7 @@ __all__ = [
     "mesh",
     "new",
     "open_result",
+    "rank",
     "run",
     "scan",
     "schema",
@@ -38,7 +39,7 @@ _HOMES = {
     "Result": "results.result",
     **dict.fromkeys(("InputError", "PopfemError", "SolverError"), "runtime.errors"),
     **dict.fromkeys(
-        ("check", "compare", "converge", "fit", "mesh", "new", "open_result", "run", "scan", "schema"), "tasks"
+        ("check", "compare", "converge", "fit", "mesh", "new", "open_result", "rank", "run", "scan", "schema"), "tasks"
     ),
 }
 

@@ -13,7 +13,7 @@ from popfem.cases.base import Case
 from popfem.cases.loading import CaseSource, load
 from popfem.examples import CATALOGUE, EXAMPLES
 from popfem.options import solving
-from popfem.runtime.errors import InputError, suggest
+from popfem.runtime.errors import InputError, SolverError, suggest
 from popfem.runtime.parallel import from_root, on_root, together
 from popfem.runtime.stack import load_dolfinx
 
@@ -88,7 +88,7 @@ def converge(case: CaseSource, set: Settings = None, *, levels: int = 4, vary: s
 def fit(case: CaseSource, set: Settings = None, *, profiles: bool = True) -> "Result":
     """Estimate the parameters in [fit] from its samples. The result is the case solved with the estimates.
 
-    ``profiles`` costs six more solves for each parameter.
+    ``profiles`` gives the profile intervals, which cost about eight more solves for each parameter.
     """
     loaded = _loaded(case, set)
     load_dolfinx()
@@ -99,6 +99,42 @@ def fit(case: CaseSource, set: Settings = None, *, profiles: bool = True) -> "Re
         solution = estimate(loaded, profiles)
     record.add_to(solution.summary)
     return Result(solution)
+
+
+def rank(
+    cases: Iterable[CaseSource],
+    set: Settings = None,
+    *,
+    profiles: bool = True,
+    out: Folder | None = None,
+    plots: bool = True,
+) -> dict[str, Any]:
+    """Fit rival cases to the same samples. The summary is that of the best by the AIC, with the ``ranking`` of all.
+
+    It is also saved with each case's results, if there is a folder ``out``.
+    """
+    if isinstance(cases, str | os.PathLike | Mapping | Case) or len(sources := list(cases)) < 2:
+        raise InputError("To rank cases, give a list of two or more.")
+    loaded = [_loaded(source, set) for source in sources]
+    names = [case.name for case in loaded]
+    if len({name.casefold() for name in names}) < len(names):
+        names = [f"{name}-{number}" for number, name in enumerate(names, start=1)]
+    rivals = dict(zip(names, loaded, strict=True))
+    from popfem.problems.fitting.rivals import check_rivals, ranked
+
+    on_root(lambda: check_rivals(rivals))
+    results = {}
+    for name, case in rivals.items():
+        try:
+            results[name] = fit(case, profiles=profiles)
+        except SolverError as error:
+            raise SolverError(f"{case.path or name}: {error}") from None
+    summary = ranked({name: result.summary for name, result in results.items()})
+    if out is not None:
+        from popfem.results.ranking import save_ranking
+
+        save_ranking(results, summary, Path(out), plots)
+    return summary
 
 
 def scan(

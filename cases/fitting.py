@@ -1,12 +1,14 @@
 """The ``[fit]`` table."""
 
+import datetime
 from typing import Annotated, ClassVar, Literal
 
-from pydantic import Field
+from pydantic import Field, PlainValidator
 
-from popfem.cases.fields import FormulaField, Span, Table, about
+from popfem.cases.fields import Count, FormulaField, Span, Table, about
 from popfem.cases.formulas import Formula
 from popfem.cases.sheets import Heading, SheetSource
+from popfem.cases.tables.dates import read_start
 
 
 class SampleTable(SheetSource):
@@ -21,6 +23,8 @@ class SampleTable(SheetSource):
         "latitude",
         "t",
         "time",
+        "date",
+        "since",
         "a",
         "age",
     )
@@ -30,7 +34,23 @@ class SampleTable(SheetSource):
     y: Heading | None = about(
         "The column of y. Default: `y`, `lat`, `latitude` or `northing`; without one, y is 0, with a warning.", None
     )
-    t: Heading | None = about("The column of the time. Default: `t` or `time`; without one, the end.", None)
+    t: Heading | None = about(
+        "The column of the time, as numbers or dates. Default: `t` or `time`, or with `start` also `date`; without one, the end.",
+        None,
+    )
+    since: Heading | None = about(
+        "The column of the time at which a trap was set. Its catch is summed from then to `t`. Default: `since`; "
+        "without one, each sample is taken at an instant.",
+        None,
+    )
+    start: Annotated[datetime.datetime, PlainValidator(read_start, Annotated[str, Field(title="date")])] | None = about(
+        "For times that are dates: the date of t = 0, such as `2024-05-01` or `2024-05-01T18:00:00`.", None
+    )
+    time_unit: Literal["hour", "day", "week", "year"] = about("For times that are dates: the unit of t.", "day")
+    date_order: Literal["dmy", "mdy"] | None = about(
+        "Whether the day or the month comes first. Needed only if no date in the table shows how to read `01/02/2024`.",
+        None,
+    )
     a: Heading | None = about(
         "The column of the age: one number for a density, or a group such as `5-9` or `10+` for a "
         "count. Default: `a` or `age`; without one, all ages.",
@@ -49,5 +69,14 @@ class Fit(Table):
         "catchability. Its value in `[parameters]` is the first guess."
     )
     samples: SampleTable
-    noise: Literal["gaussian", "poisson"] = about('`"poisson"` is for counts.', "gaussian")
+    noise: Literal["gaussian", "lognormal", "poisson", "negative-binomial", "presence"] = about(
+        'How the samples scatter. `"lognormal"` is for positive measurements, `"poisson"` for counts, '
+        '`"negative-binomial"` for clumped counts, and `"presence"` for yes or no.',
+        "gaussian",
+    )
     catchability: FormulaField = about("The share of u that one unit of effort finds.", Formula.of(1))
+    starts: Annotated[Count, Field(ge=1, le=1000)] | None = about(
+        "The number of points to search from, the first guess among them. Default: 1, or 4 if the first search ends "
+        "badly.",
+        None,
+    )

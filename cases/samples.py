@@ -2,14 +2,17 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
-from popfem.cases.fitting import Fit
+from popfem.cases.fitting import Fit, SampleTable
 from popfem.cases.geometry import MeshTable
 from popfem.cases.groups import in_one_unit, parse_label
+from popfem.cases.numerals import is_missing, number_in
 from popfem.cases.sheets import Sheet, folded
-from popfem.runtime.errors import counted
+from popfem.cases.tables.dates import is_date, times_since
+from popfem.runtime.errors import InputError, counted
 
 
 @dataclass(frozen=True)
@@ -24,13 +27,34 @@ class Samples:
     points: np.ndarray  # as the file has them; no columns in a model without space
     ages: np.ndarray  # (samples, 2); from 0 to infinity for a count of all ages
     warnings: list[str] = field(default_factory=list)
+    since: np.ndarray | None = None  # when each trap was set, if the catches are summed over time
+    node_count: int = 1  # the times in each trap's stretch at which the catchability is taken
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """When the catchability is taken: (nodes, samples). They are the samples' times, or Gauss's points since."""
+        if self.since is None:
+            return self.times[None]
+        shares = (np.polynomial.legendre.leggauss(self.node_count)[0][:, None] + 1) / 2
+        return np.asarray(self.since + shares * (self.times - self.since))
+
+    @property
+    def exposure(self) -> np.ndarray:
+        """The effort, times the time for which a trap was open."""
+        return self.effort if self.since is None else self.effort * (self.times - self.since)
 
 
-_OTHER_NAMES = {
+_COLUMNS = ("x", "y", "t", "since", "a", "effort")
+OTHER_NAMES = {
     "x": ("lon", "long", "longitude", "easting"),
     "y": ("lat", "latitude", "northing"),
     "t": ("time",),
     "a": ("age",),
+}
+_NODES = 16  # for a catchability that changes while a trap is open; they follow two whole cycles to five digits
+_FOUND = {
+    **dict.fromkeys(("yes", "y", "true", "t", "present"), 1.0),
+    **dict.fromkeys(("no", "n", "false", "f", "absent"), 0.0),
 }
 _IN_DEGREES = re.compile(r"(?<![a-z])(lon|long|lng|lat)(?![a-z])|longitud|latitud")
 
@@ -40,23 +64,31 @@ def read_samples(
 ) -> Samples:
     """The samples for a model with this many space dimensions on ``mesh``, perhaps ages, and perhaps a span of time."""
     table = fit.samples
-    named = {key: getattr(table, key) for key in ("x", "y", "t", "a", "effort")}
+    named = {key: getattr(table, key) for key in _COLUMNS}
     sheet = table.read([table.value, *filter(None, named.values())])
     applies = {"x": dimension > 0, "y": dimension > 1, "t": span is not None, "a": aged, "effort": True}
+    applies["since"] = applies["t"]
     present = {folded(heading): heading for heading in sheet.headings if heading != table.value}
     for key, heading in named.items():
         if heading and not applies[key]:
-            raise sheet.fault(None, f"this case has no {key}, so samples cannot have one. Remove fit.samples.{key}.")
+            lacking = "t" if key == "since" else key
+            raise sheet.fault(
+                None, f"this case has no {lacking}, so samples cannot have one. Remove fit.samples.{key}."
+            )
         if applies[key] and not heading:
-            named[key] = next((present[name] for name in (key, *_OTHER_NAMES.get(key, ())) if name in present), None)
+            named[key] = next((present[name] for name in (key, *OTHER_NAMES.get(key, ())) if name in present), None)
+    if span and table.start and not named["t"]:
+        named["t"] = sheet.name(sheet.column("date"))
     if dimension and not named["x"]:
         sheet.column("x")
 
-    lines, values = np.array([line for line, _ in sheet.rows]), np.array(sheet.numbers(table.value))
+    lines = np.array([line for line, _ in sheet.rows])
+    values = _values(sheet, fit)
     used = ~np.isnan(values)
 
     def column(key: str, default: float) -> np.ndarray:
-        numbers = np.array(sheet.numbers(named[key])) if named[key] else np.full(len(lines), default)
+        read = partial(_times, sheet, table) if key in ("t", "since") else sheet.numbers
+        numbers = np.array(read(named[key])) if named[key] else np.full(len(lines), default)
         for line in lines[used & np.isnan(numbers)]:
             raise sheet.fault(line, f"the value in column '{named[key]}' is missing. Fill it in, or remove the row.")
         return np.asarray(numbers[used])
@@ -67,6 +99,11 @@ def read_samples(
     warnings = _degrees_as_lengths(sheet, [named[key] for key in "xy"[:dimension]], points, mesh) if mesh else []
     if applies["y"] and not named["y"]:
         warnings.append(f"{sheet.path.name} has no column y, so every sample is at y = 0. Name one as fit.samples.y.")
+    if span and not named["t"] and "date" in present:
+        warnings.append(
+            f"{sheet.path.name}: the column '{present['date']}' is not used, so every sample is at the end of the run. "
+            "To use it, give the date of t = 0 as fit.samples.start."
+        )
     if not used.all():
         warnings.append(
             f"{sheet.path.name}: {counted(int(np.sum(~used)), 'row')} with no value left out, the "
@@ -75,20 +112,90 @@ def read_samples(
     lines, values = lines[used], values[used]
     for line in lines[effort <= 0]:
         raise sheet.fault(line, "the effort must be positive. Remove the row if nothing was sampled.")
-    for line in lines[values < 0] if fit.noise == "poisson" else ():
-        raise sheet.fault(line, 'a count cannot be negative. Correct it, or use noise = "gaussian".')
-    for line, time in zip(lines, times, strict=True):
-        if span and not span[0] <= time <= span[1]:
-            raise sheet.fault(line, f"t = {time:g} is outside the run, from {span[0]:g} to {span[1]:g}. Change [time].")
+    warnings += _check_values(sheet, fit.noise, lines, values)
+    since = column("since", 0.0) if named["since"] else None
+    if span:
+        times = _within_run(sheet, lines, "t", times, span)
+    if span and since is not None:
+        since = _within_run(sheet, lines, "since", since, span)
+        for line in lines[since >= times]:
+            raise sheet.fault(
+                line, f"the trap must be set ('{named['since']}') before it is emptied. Correct the times."
+            )
     if len(values) < len(fit.parameters) or not values.any():
         raise sheet.fault(
             None,
             f"too few samples to fit: {len(values)}, of which {np.count_nonzero(values)} not zero. Add more.",
         )
-    if fit.noise == "poisson" and np.any(values % 1):
-        warnings.append("Poisson noise is for whole counts, and some samples are not. Give counts with their effort.")
     ages = np.tile([0, np.inf], (len(values), 1)) if texts is None else _age_spans(sheet, lines, texts)
-    return Samples(sheet, lines, values, effort, times, points, ages, [*sheet.warnings, *warnings])
+    nodes = _NODES if "t" in fit.catchability.names else 1
+    return Samples(sheet, lines, values, effort, times, points, ages, [*sheet.warnings, *warnings], since, nodes)
+
+
+def observed_values(fit: Fit) -> np.ndarray:
+    """The values of the usable rows, which need no model to be read."""
+    table = fit.samples
+    values = _values(table.read([table.value, *filter(None, (getattr(table, key) for key in _COLUMNS))]), fit)
+    return np.asarray(values[~np.isnan(values)])
+
+
+def _values(sheet: Sheet, fit: Fit) -> np.ndarray:
+    heading = fit.samples.value
+    return np.array(_presences(sheet, heading) if fit.noise == "presence" else sheet.numbers(heading))
+
+
+def _presences(sheet: Sheet, heading: str) -> list[float]:
+    """1 where something was found, 0 where nothing was, and NaN where the cell is empty."""
+    values = []
+    for (line, _), text in zip(sheet.rows, sheet.texts(heading), strict=True):
+        value = np.nan if is_missing(text) else _FOUND.get(folded(text), number_in(text, ".,"))
+        if value is None or not (value in (0, 1) or np.isnan(value)):
+            raise sheet.fault(
+                line,
+                f"in column '{heading}', '{text}' is neither presence nor absence. Write 1 or 0, yes or no, or true or "
+                'false. For counts, use noise = "poisson".',
+            )
+        values.append(value)
+    return values
+
+
+def _times(sheet: Sheet, table: SampleTable, heading: str) -> list[float]:
+    """A column of numbers, or of dates, as values of t; NaN where one is missing."""
+    texts = sheet.texts(heading)
+
+    def fault(index: int, message: str) -> InputError:
+        return sheet.fault(sheet.rows[index][0], f"in column '{heading}', {message}")
+
+    first = next((index for index, text in enumerate(texts) if not is_missing(text)), 0)
+    if not is_date(texts[first]):
+        return sheet.numbers(heading)
+    if table.start is None:
+        raise fault(first, f"'{texts[first]}' is a date. Give the date of t = 0, as in fit.samples.start = 2024-05-01.")
+    evidence = (cell for _, cells in sheet.all_rows for cell in cells)
+    return times_since(table.start, table.time_unit, texts, evidence, table.date_order, fault)
+
+
+def _within_run(sheet: Sheet, lines: np.ndarray, key: str, times: np.ndarray, span: tuple[float, float]) -> np.ndarray:
+    """The times, of which none may lie outside the run by more than rounding."""
+    inside = np.clip(times, *span)
+    for index in np.flatnonzero(np.abs(times - inside) > 1e-12 * (span[1] - span[0])):
+        raise sheet.fault(
+            lines[index],
+            f"{key} = {times[index]:g} is outside the run, from {span[0]:g} to {span[1]:g}. Change [time].",
+        )
+    return inside
+
+
+def _check_values(sheet: Sheet, noise: str, lines: np.ndarray, values: np.ndarray) -> list[str]:
+    """Raise an InputError at the first value that the noise cannot give, and return a warning of doubtful ones."""
+    for line in lines[values <= 0] if noise == "lognormal" else ():
+        raise sheet.fault(line, "lognormal noise needs values above 0. Correct it, or use a noise that allows zeros.")
+    if noise not in ("poisson", "negative-binomial"):
+        return []
+    for line in lines[values < 0]:
+        raise sheet.fault(line, 'a count cannot be negative. Correct it, or use noise = "gaussian".')
+    words = f"{noise.replace('-', ' ').capitalize()} noise is for whole counts, and some samples are not."
+    return [f"{words} Give counts with their effort."] if np.any(values % 1) else []
 
 
 def _degrees_as_lengths(sheet: Sheet, headings: list[str | None], points: np.ndarray, mesh: MeshTable) -> list[str]:

@@ -33,6 +33,7 @@ class Job:
     out: Path
     plots: bool
     petsc: dict[str, str | None]
+    rivals: list["popfem.Case"]  # any further cases
 
     def solve_and_save(self, solve: Callable[[], "popfem.Result"]) -> Summary:
         """Solve under the user's PETSc options, and save the result."""
@@ -56,12 +57,21 @@ def commands() -> None:
 commands.add_command(elements)
 
 
-def case_command(suffix: str | None) -> Callable[[Callable[..., Summary]], click.Command]:
-    """Make a command of a function from a Job to a summary. Its folder is out/CASE + suffix; None for no folder."""
+def case_command(suffix: str | None, several: bool = False) -> Callable[[Callable[..., Summary]], click.Command]:
+    """Make a command of a function from a Job to a summary. Its folder is out/CASE + suffix; None for no folder.
+
+    With ``several`` it takes more than one case, and its folder is then out/CASE-rivals.
+    """
 
     def decorate(work: Callable[..., Summary]) -> click.Command:
         @commands.command(epilog="Options with one dash, such as -snes_monitor, go to PETSc.")
-        @click.argument("case", type=click.Path(path_type=Path), required=False, metavar="CASE")
+        @click.argument(
+            "case",
+            type=click.Path(path_type=Path),
+            required=False,
+            nargs=-1 if several else 1,
+            metavar="CASE..." if several else "CASE",
+        )
         @click.option(
             "--out",
             type=click.Path(path_type=Path),
@@ -82,7 +92,7 @@ def case_command(suffix: str | None) -> Callable[[Callable[..., Summary]], click
         @functools.wraps(work)
         def command(
             invocation: Invocation,
-            case: Path | None,
+            case: tuple[Path, ...] | Path | None,
             out: Path | None,
             settings: tuple[str, ...],
             no_plots: bool,
@@ -94,10 +104,12 @@ def case_command(suffix: str | None) -> Callable[[Callable[..., Summary]], click
             from popfem.results.folder import as_json, check_folder
             from popfem.runtime.parallel import is_root, together
 
-            if not (path := case or invocation.default_case):
+            if not (given := case or invocation.default_case):
                 raise click.UsageError("Name a case file. `popfem new` lists examples to start from.")
-            loaded = together(lambda: popfem.load(path, dict(map(parse_setting, settings))))
-            job = Job(loaded, out or Path("out", f"{loaded.name}{suffix}"), not no_plots, invocation.petsc)
+            paths = given if isinstance(given, tuple) else [given]
+            loaded, *rivals = together(lambda: [popfem.load(one, dict(map(parse_setting, settings))) for one in paths])
+            folder = out or Path("out", f"{loaded.name}{'-rivals' if rivals else suffix}")
+            job = Job(loaded, folder, not no_plots, invocation.petsc, rivals)
             if suffix is not None:
                 check_folder(job.out)
             with busy(keep_stdout_clean=json_only):
@@ -117,10 +129,14 @@ def run(job: Job, resume: bool) -> Summary:
     return job.solve_and_save(lambda: popfem.run(job.case, checkpoint=job.out / "checkpoint", resume=resume))
 
 
-@case_command("-fit")
-def fit(job: Job) -> Summary:
-    """Estimate parameters from samples."""
-    return job.solve_and_save(lambda: popfem.fit(job.case, profiles=job.plots))
+@case_command("-fit", several=True)
+@click.option("--no-profiles", is_flag=True, help="Skip the profile intervals, which take more solves than the search.")
+def fit(job: Job, no_profiles: bool) -> Summary:
+    """Estimate parameters from samples. Several cases are fitted to the same samples, and ranked."""
+    if not job.rivals:
+        return job.solve_and_save(lambda: popfem.fit(job.case, profiles=not no_profiles))
+    with petsc_options(job.petsc, []):
+        return popfem.rank([job.case, *job.rivals], profiles=not no_profiles, out=job.out, plots=job.plots)
 
 
 def _scanned(_: click.Context, __: click.Parameter, text: str) -> tuple[str, list[float]]:

@@ -19,7 +19,12 @@ def draw_agreement(title: str, samples: Columns, path: Path) -> None:
     axes.plot(samples["fitted"], samples["observed"], "o", alpha=0.7)
     axes.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
     both = np.r_[samples["fitted"], samples["observed"]]
-    if both.min() >= 0 and both.max() > 20 * np.median(both):  # a few large samples would hide the rest
+    if set(samples["observed"]) <= {0, 1}:  # the dots alone cannot lie on the line
+        groups = np.array_split(np.argsort(samples["fitted"]), max(min(len(both) // 30, 10), 1))
+        shares = ([samples[name][group].mean() for group in groups] for name in ("fitted", "observed"))
+        axes.plot(*shares, "s-", color="tab:orange", label="the share found, among samples with like fitted values")
+        axes.legend(loc="center left")
+    elif both.min() >= 0 and both.max() > 20 * np.median(both):  # a few large samples would hide the rest
         root = (lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: np.sign(x) * x**2)
         axes.lines[1].remove()
         axes.plot(*[np.linspace(0, both.max(), 2)] * 2, color="0.5", linewidth=0.8)
@@ -69,14 +74,15 @@ def draw_residuals(title: str, samples: Columns, path: Path) -> None:
 
 
 def draw_profiles(title: str, estimates: Mapping[str, Any], path: Path) -> None:
-    """Each parameter's profile. It should cross the dashed line near the ends of the shaded interval."""
+    """Each parameter's profile. It meets the dashed line at the ends of its interval, and Wald's is shaded."""
     columns = min(len(estimates), 3)
     rows = -(-len(estimates) // columns)
     figure = Figure(figsize=(max(6, 3.4 * columns), 0.6 + 3.2 * rows), layout="constrained")
     figure.suptitle(literal(title))
     for index, (name, estimate) in enumerate(estimates.items(), start=1):
         axes, profile = figure.add_subplot(rows, columns, index), estimate["profile"]
-        axes.plot(profile["values"], profile["rises"], "o-")
+        axes.plot(*_smooth_profile(estimate), color="tab:blue")
+        axes.plot(profile["values"], profile["rises"], "o", color="tab:blue")
         axes.axvspan(*estimate["ci95"], color="tab:blue", alpha=0.12)
         if np.isfinite(profile["threshold"]):
             axes.axhline(profile["threshold"], color="0.4", linestyle="--", linewidth=0.8)
@@ -84,11 +90,24 @@ def draw_profiles(title: str, estimates: Mapping[str, Any], path: Path) -> None:
     save(axes, path)
 
 
+def _smooth_profile(estimate: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """A curve through a profile's points. It joins the signed roots of the rises, which lie nearly on a line."""
+    from scipy.interpolate import PchipInterpolator  # slow to import
+
+    values, chosen = np.unique(estimate["profile"]["values"], return_index=True)
+    rises = np.array(estimate["profile"]["rises"])[chosen]
+    if len(values) < 2:
+        return values, rises
+    roots = PchipInterpolator(values, np.sign(values - estimate["value"]) * np.sqrt(np.maximum(rises, 0)))
+    return (between := np.linspace(values[0], values[-1], 200)), roots(between) ** 2
+
+
 def draw_scan(summary: Mapping[str, Any], path: Path) -> None:
-    """The relative deviation against the parameter."""
+    """What a fit would minimise, against the parameter: the relative deviation, or the noise's deviance."""
+    key = "relative_deviation" if summary["noise"] == "gaussian" else "deviance"
     values = np.array([row["value"] for row in summary["scan"]])
-    axes = new_axes(summary["title"], summary["parameter"], "relative deviation from the samples")
-    axes.plot(values, [row["relative_deviation"] for row in summary["scan"]], "o-")
+    axes = new_axes(summary["title"], summary["parameter"], f"{key.replace('_', ' ')} from the samples")
+    axes.plot(values, [row[key] for row in summary["scan"]], "o-")
     axes.set(xscale="log" if 0 < 30 * values[0] < values[-1] else "linear", ylim=(0, None))
     axes.grid(alpha=0.3)
     save(axes, path)

@@ -11,8 +11,10 @@ from popfem.results.wording import case_rows, equations, summary_rows, summary_t
 
 _CAPTIONS = {
     "agreement": "Each sample against what the fitted model expects. A perfect fit lies on the line.",
-    "residuals": "What the model leaves unexplained. A pattern here means that it lacks something.",
-    "parameters": "How the fit worsens as each parameter moves and the others adjust. The band is its 95% interval.",
+    "residuals": "What the model leaves unexplained. A pattern here means that it lacks something. Counts and "
+    "presences have randomised quantile residuals, which scatter evenly about 0 however many samples are zero.",
+    "parameters": "How the fit worsens as each parameter moves and the others adjust. The band is Wald's 95% "
+    "interval, and the profile interval ends at the dashed line.",
     "scan": "The deviation from the samples at each value.",
     "density": "The density at the end. Numbered points are probes.",
     "surface": "The density over time and age. Cohorts run diagonally.",

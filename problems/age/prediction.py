@@ -16,12 +16,12 @@ from popfem.problems.age.route import needs_cohorts
 from popfem.problems.age.step import Step
 from popfem.problems.cohorts.prediction import CohortPredictor
 from popfem.problems.differences import slope
-from popfem.problems.observers import Sampler
 from popfem.problems.resolution import Resolution
+from popfem.problems.sampling import sampled
 from popfem.problems.scope import Scope
 from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import from_root
-from popfem.solvers.marching import Observer, march
+from popfem.solvers.marching import Observer
 
 
 def check_ages(samples: Samples, last_age: float) -> None:
@@ -75,9 +75,7 @@ class AgePredictor(Observer):
         self._tangents: list[Step] = []
         projection.use(case)
         projection.initial = initial_profile(case, self._cells)
-        sampler = Sampler(self._samples.times, 1 + len(self.names), self._counts)
-        march(projection, sampler.stops, [self, sampler])
-        return sampler.found
+        return sampled(projection, self._samples, 1 + len(self.names), self._counts, [self])
 
     def stepped(self) -> None:
         projection = self._projection

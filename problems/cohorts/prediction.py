@@ -6,10 +6,9 @@ import numpy as np
 
 from popfem.cases.samples import Samples
 from popfem.problems.cohorts.evolution import Cohorts
-from popfem.problems.observers import Sampler
+from popfem.problems.sampling import sampled
 from popfem.problems.scope import Scope
 from popfem.runtime.tangents import TANGENT
-from popfem.solvers.marching import march
 
 
 class CohortPredictor:
@@ -37,7 +36,7 @@ class CohortPredictor:
 
     def __call__(self, parameters: Mapping[str, float], scales: Mapping[str, float]) -> np.ndarray:
         """The samples' expected values, then their derivatives by each parameter."""
-        found = np.zeros((1 + len(self.names), len(self._samples.values)))
+        found = np.zeros((1 + len(self.names), self._samples.nodes.size))
         chosen = {name: parameters[name] for name in self.names}
         for row, name in enumerate(self._differentiated, start=1):
             found[0], tangents = self._project({**chosen, name: chosen[name] + 1j * TANGENT * scales[name]})
@@ -59,6 +58,4 @@ class CohortPredictor:
                 found = np.where((self._samples.ages == (young, old)).all(axis=1), self._at_samples(values), found)
             return np.array([found.real, found.imag])[:, chosen]
 
-        sampler = Sampler(self._samples.times, 2, counts)
-        march(cohorts, sampler.stops, [sampler])
-        return sampler.found
+        return sampled(cohorts, self._samples, 2, counts)

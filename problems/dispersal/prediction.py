@@ -15,13 +15,12 @@ from popfem.problems.dispersal.meshing import meshed
 from popfem.problems.dispersal.problem import Problem
 from popfem.problems.dispersal.steady import SteadySearch
 from popfem.problems.dispersal.transient import Dispersal
-from popfem.problems.observers import Sampler
 from popfem.problems.resolution import Resolution
+from popfem.problems.sampling import sampled
 from popfem.runtime.errors import InputError, SolverError, at_point
 from popfem.runtime.parallel import from_root, smallest
 from popfem.solvers.eigenvalues import surely_stable
 from popfem.solvers.linear import peak
-from popfem.solvers.marching import march
 from popfem.solvers.nonlinear import newton, tangent_solve
 from popfem.solvers.system import STEADY, System, Tangent
 
@@ -60,9 +59,7 @@ def open_predictor(
     domain = meshed(case, resolution.mesh).domain
     samples, problem = samples_on(case, domain), build(case, domain, varying=names)
     with problem.system() as system:
-        predictor = DispersalPredictor(
-            problem, system, case.mesh.to_plane(samples.points), samples.times, names, derivatives
-        )
+        predictor = DispersalPredictor(problem, system, case.mesh.to_plane(samples.points), samples, names, derivatives)
         yield predictor, samples
         predictor.release()
 
@@ -75,11 +72,11 @@ class DispersalPredictor:
         problem: Problem,
         system: System,
         points: np.ndarray,
-        times: np.ndarray,
+        samples: Samples,
         names: list[str],
         derivatives: bool,
     ) -> None:
-        self.names, self._problem, self._system, self._times = names, problem, system, times
+        self.names, self._problem, self._system, self._samples = names, problem, system, samples
         self._at_samples = problem.basis.evaluator(points)
         self._tangents = {name: Tangent(system, problem.scope.symbols[name]) for name in names if derivatives}
         self._scales: Mapping[str, float] = {}
@@ -102,7 +99,7 @@ class DispersalPredictor:
             tangent.changed()
 
     def _measure(self) -> np.ndarray:
-        found = np.zeros((1 + len(self.names), len(self._times)))
+        found = np.zeros((1 + len(self.names), len(self._samples.values)))
         for row, track in enumerate((self._system, *self._tangents.values())):
             found[row] = self._at_samples(track.function)
         return found
@@ -159,6 +156,10 @@ class DispersalPredictor:
         )
         for name, tangent in self._tangents.items():
             tangent.assign(self._derivative(name, started) if name in in_start else 0.0)
-        sampler = Sampler(self._times, 1 + len(self.names), lambda _, chosen: self._measure()[:, chosen])
-        march(evolution, sampler.stops, [sampler])
-        return sampler.found
+        return sampled(
+            evolution,
+            self._samples,
+            1 + len(self.names),
+            lambda _, chosen: self._measure()[:, chosen],
+            kinks=evolution.rule.jumps,
+        )

@@ -11,12 +11,13 @@ import numpy as np
 from popfem.cases.base import Case
 from popfem.cases.fitting import Fit
 from popfem.cases.loading import load, located
-from popfem.cases.samples import Samples
 from popfem.problems.accuracy.axis import Axis
 from popfem.problems.accuracy.search import axes_of, first_resolution, solve_accurately
 from popfem.problems.accuracy.work import BUDGETS
-from popfem.problems.fitting import inference
+from popfem.problems.fitting import findings, inference
 from popfem.problems.fitting.misfit import Evaluation, Misfit
+from popfem.problems.fitting.profiles import profile
+from popfem.problems.fitting.search import Search, bounded_step, minimise
 from popfem.problems.fitting.thresholds import AcrossJumps, thresholds_of
 from popfem.problems.models import open_predictor, solve
 from popfem.problems.resolution import Resolution
@@ -56,79 +57,49 @@ def estimate(case: Case, profiles: bool) -> Solution:
     fitted, resolution, solves = case, first_resolution(case, axes := axes_of(case)), 0
     for rounds in itertools.count():
         with open_misfit(case, resolution) as misfit:
-            names, samples = misfit.names, misfit.samples
-            best, warnings = inference.minimise(misfit, np.array([fitted.parameters[name] for name in names]))
-            solves, known, values = (
-                solves + misfit.solves,
-                inference.uncertainty(misfit, best),
-                misfit.values(best.point),
-            )
-            fitted = load(
-                case, {f"parameters.{name}": value for name, value in zip(names, values.tolist(), strict=True)}
-            )
-            refined, doubts = _when_refined(fitted, resolution.halved(1), best, known)
-            if doubts and (finer := _worth_refining(fitted, axes, resolution, best, known, misfit.solves, rounds)):
+            names = misfit.names
+            search = minimise(misfit, np.array([fitted.parameters[name] for name in names]))
+            best, solves = search.best, solves + misfit.solves
+            known, values = inference.uncertainty(misfit, best), misfit.values(best.point).tolist()
+            fitted = load(case, {f"parameters.{name}": value for name, value in zip(names, values, strict=True)})
+            refined, doubts = _when_refined(fitted, resolution.halved(1), best, known, search.failure)
+            if doubts and (finer := _worth_refining(fitted, axes, resolution, search, known, misfit.solves, rounds)):
                 resolution = finer
                 continue
-            warnings += inference.doubts(misfit, best, known) + doubts
-            warnings += [
-                f"{name} places a jump, so its estimate is only as fine as the cells. Check with `popfem scan`."
-                for name in sorted(getattr(misfit.predictor, "jumping", ()))
-            ]
-            curves = [inference.profile(misfit, best, known, index) for index in range(len(names))] if profiles else []
+            wanted = profiles and not search.failure
+            curves = [profile(misfit, best, known, index) for index in range(len(names))] if wanted else []
             break
 
     solution = solve_accurately(fitted, start=resolution)
-    ends = np.transpose([misfit.values(best.point + sign * np.minimum(known.half_widths, 1e3)) for sign in (-1, 1)])
-    estimates: dict[str, Any] = {}
-    for index, name in enumerate(names):
-        estimates[name] = {"value": float(values[index]), "ci95": ends[index].tolist(), "on_finer_mesh": refined[index]}
-        estimates[name] |= {"profile": curves[index] | {"threshold": known.quantile**2}} if curves else {}
-    solution.summary |= {
-        "fit": estimates,
-        "correlations": {
-            name: dict(zip(names, row.tolist(), strict=True))
-            for name, row in zip(names, known.correlations, strict=True)
-        },
-        "noise": misfit.fit.noise,
-        "samples": len(samples.values),
-        **_agreement(misfit, best),
-        "overdispersion": known.overdispersion,
+    warnings = [*misfit.samples.warnings, *findings.warnings(misfit, search, known, curves), *doubts]
+    solution.summary |= findings.summary(misfit, search, known, curves, refined) | {
         "solves": solves,
-        "warnings": [*samples.warnings, *warnings, *solution.summary["warnings"]],
+        "warnings": [*warnings, *solution.summary["warnings"]],
         "seconds": time.perf_counter() - began,
     }
-    solution.tables["samples"] = _sample_table(case, samples, best, known)
+    solution.tables["samples"] = findings.sample_table(misfit, best, known, in_time=bool(case.time))
     return solution
 
 
-def _agreement(misfit: Misfit, evaluation: Evaluation) -> dict[str, Any]:
-    excess = evaluation.expected - misfit.samples.values
-    return {
-        "relative_deviation": misfit.relative_deviation(evaluation),
-        "above": int(np.sum(excess > 0)),
-        "below": int(np.sum(excess < 0)),
-    }
-
-
 def _when_refined(
-    case: Case, finer: Resolution, best: Evaluation, known: inference.Uncertainty
+    case: Case, finer: Resolution, best: Evaluation, known: inference.Uncertainty, failure: str
 ) -> tuple[list[float | None], list[str]]:
     """Where the estimates would move to at a finer resolution, and a warning for each that moves too far.
 
-    It takes one solve there, and a linearised step.
+    It takes one solve there, and a linearised step. A search that had a ``failure`` has no intervals to judge by.
     """
     try:
         with open_misfit(case, finer) as misfit:
             there = misfit(best.point)
     except PopfemError as error:
         return [None] * len(best.point), [f"The estimates could not be checked at a finer resolution. {error}"]
-    shift = inference.gauss_newton_step(there) - inference.gauss_newton_step(best)
+    shift = bounded_step(misfit, there) - bounded_step(misfit, best)
     before, after = misfit.values(best.point), misfit.values(best.point + shift)
-    shares = np.abs(shift) / np.maximum(2 * known.half_widths, _NARROWEST)
+    shares = np.abs(shift) / (_NARROWEST if failure else np.maximum(2 * known.half_widths, _NARROWEST))
     return list(after.tolist()), [
-        f"Refining the mesh once moves {name} from {old:.6g} to {new:.6g}, which is {share:.2g} times the width of its "
-        "interval. Use smaller cells and steps, or set method.tolerance so that popfem refines them."
+        f"Refining the mesh once moves {name} from {old:.6g} to {new:.6g}"
+        + ("" if failure else f", which is {share:.2g} times the width of its interval")
+        + ". Use smaller cells and steps, or set method.tolerance so that popfem refines them."
         for name, share, old, new in zip(misfit.names, shares, before, after, strict=True)
         if share > _MOST_SHIFT and old != new
     ]
@@ -138,7 +109,7 @@ def _worth_refining(
     case: Any,
     axes: list[Axis],
     here: Resolution,
-    best: Evaluation,
+    search: Search,
     known: inference.Uncertainty,
     solves: int,
     rounds: int,
@@ -147,30 +118,11 @@ def _worth_refining(
     finer = here.halved(1, **{axis.along: axis.is_open for axis in axes})
     if finer == here or rounds == _MOST_ROUNDS:
         return None
-    if finer != here.halved(1) and not _when_refined(case, finer, best, known)[1]:
+    if finer != here.halved(1) and not _when_refined(case, finer, search.best, known, search.failure)[1]:
         return None
     # Each solve carries the derivatives too, and the next fit starts beside its answer.
-    work = solve(case, finer).work * min(solves, 8) * (1 + len(best.point) / 2)
+    work = solve(case, finer).work * min(solves, 8) * (1 + len(search.best.point) / 2)
     return finer if work <= _FITTING * BUDGETS[bool(case.method.tolerance)] else None
-
-
-def _sample_table(
-    case: Case, samples: Samples, best: Evaluation, known: inference.Uncertainty
-) -> dict[str, np.ndarray]:
-    columns = {"line": samples.lines, **dict(zip("xy", samples.points.T, strict=False))}
-    columns |= {"t": samples.times} if case.time else {}
-    columns |= (
-        {"from_age": samples.ages[:, 0], "to_age": samples.ages[:, 1]}
-        if np.isfinite(samples.ages).all(axis=1).any()
-        else {}
-    )
-    standardised = -best.residuals / np.sqrt(max(known.dispersion, 1e-300))
-    return columns | {
-        "effort": samples.effort,
-        "observed": samples.values,
-        "fitted": best.expected,
-        "residual": standardised,
-    }
 
 
 def scan(case: Case, name: str, values: Sequence[float]) -> dict[str, Any]:
@@ -188,9 +140,10 @@ def scan(case: Case, name: str, values: Sequence[float]) -> dict[str, Any]:
             except PopfemError as error:
                 warnings.append(f"{name} = {value:g} is left out. {error}")
                 continue
-            rows.append({"value": float(value), **_agreement(misfit, here), "deviance": here.deviance})
+            rows.append({"value": float(value), **findings.agreement(misfit, here), "deviance": here.deviance})
     if not rows:
         raise InputError(warnings[0])
     summary = {"format": 1, "model": case.model, "title": case.title or case.name, "ranks": world().size}
     best = min(rows, key=lambda row: row["deviance"])["value"]
+    summary["noise"] = misfit.fit.noise
     return summary | {"parameter": name, "scan": rows, "best": best, "warnings": [*misfit.samples.warnings, *warnings]}

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -9,8 +10,11 @@ import numpy as np
 from popfem.cases.fitting import Fit
 from popfem.cases.samples import Samples
 from popfem.problems.differences import slope
+from popfem.problems.fitting.noise import NOISES, Loss, Noise
 from popfem.runtime.errors import InputError
 from popfem.runtime.progress import quietly, report
+
+_ON_BOUND = 1e-5  # of a parameter's range: nearer than the search would stop by chance
 
 
 class Predictor(Protocol):
@@ -19,7 +23,10 @@ class Predictor(Protocol):
     names: list[str]  # the parameters that the model itself uses
 
     def __call__(self, parameters: Mapping[str, float], scales: Mapping[str, float]) -> np.ndarray:
-        """u at the samples, then its derivative by each of ``names``: (1 + names, samples). Collective."""
+        """u at the samples, then its derivative by each of ``names``: (1 + names, samples). Collective.
+
+        For traps that sum their catch, the columns are those of ``problems.sampling.sampled``.
+        """
 
 
 @dataclass(frozen=True)
@@ -29,8 +36,9 @@ class Evaluation:
     point: np.ndarray
     expected: np.ndarray
     slopes: np.ndarray
-    residuals: np.ndarray  # whose squares add up to the deviance
+    residuals: np.ndarray  # whose squares add up to the deviance; the last belongs to no sample
     jacobian: np.ndarray
+    k: float  # the dispersion of negative binomial noise
 
     @property
     def deviance(self) -> float:
@@ -45,25 +53,35 @@ class Misfit:
         self.fit, self.samples, self.predictor, self._given = fit, samples, predictor, parameters
         self.names = list(fit.parameters)
         self.lows, self.highs = np.array(list(fit.parameters.values())).T
-        self._logarithmic, self._tenth = self.lows > 0, (self.highs - self.lows) / 10
+        self.logarithmic, self.tenth = self.lows > 0, (self.highs - self.lows) / 10
+        #: The bounds in the search's coordinates.
+        self.low, self.high = self.point(self.lows), self.point(self.highs)
         self._solved: dict[tuple[float, ...], np.ndarray] = {}
         self.solves = 0
 
+    @property
+    def noise(self) -> Noise:
+        """The distribution of the samples."""
+        return NOISES[self.fit.noise](self.samples.values)
+
     def point(self, values: np.ndarray) -> np.ndarray:
         """The search's coordinates of parameter values."""
-        return np.where(self._logarithmic, np.log(np.where(self._logarithmic, values, 1)), values / self._tenth)
+        return np.where(self.logarithmic, np.log(np.where(self.logarithmic, values, 1)), values / self.tenth)
 
     def values(self, point: np.ndarray) -> np.ndarray:
         """The parameter values at a point of the search, within their bounds."""
-        unbounded = np.where(self._logarithmic, np.exp(np.clip(point, -700, 700)), point * self._tenth)
+        unbounded = np.where(self.logarithmic, np.exp(np.clip(point, -700, 700)), point * self.tenth)
         return np.asarray(np.clip(unbounded, self.lows, self.highs))
 
-    def __call__(self, point: np.ndarray) -> Evaluation:
-        """Solve the model, unless only the catchability has changed. Collective."""
-        values = self.values(point)
-        parameters = {**self._given, **dict(zip(self.names, values.tolist(), strict=True))}
+    def parameters(self, point: np.ndarray) -> dict[str, float]:
+        """All the case's parameters at a point of the search."""
+        return {**self._given, **dict(zip(self.names, self.values(point).tolist(), strict=True))}
+
+    def __call__(self, point: np.ndarray, loss: Loss | None = None) -> Evaluation:
+        """Solve the model, unless only the catchability has changed. The loss is by default the noise's. Collective."""
+        values, parameters = self.values(point), self.parameters(point)
         scales = dict(
-            zip(self.names, np.where(self._logarithmic, values, np.abs(values) + self._tenth / 100), strict=True)
+            zip(self.names, np.where(self.logarithmic, values, np.abs(values) + self.tenth / 100), strict=True)
         )
         key = tuple(parameters[name] for name in self.predictor.names)
         if key not in self._solved:
@@ -71,11 +89,12 @@ class Misfit:
             report(f"Solve {self.solves}: " + ", ".join(f"{name} = {parameters[name]:.5g}" for name in self.names))
             with quietly():
                 self._solved[key] = self.predictor(parameters, scales)
-        density, *derivatives = self._solved[key]
+        nodes = self.samples.nodes
+        density, *derivatives = self._solved[key].reshape(-1, *nodes.shape)
         by_name = dict(zip(self.predictor.names, derivatives, strict=True))
 
         def catch(name: str = "", change: float = 0) -> np.ndarray:
-            changed = {**parameters, name: parameters.get(name, 0) + change, "t": self.samples.times}
+            changed = {**parameters, name: parameters.get(name, 0) + change, "t": nodes}
             return np.asarray(self.samples.effort * self.fit.catchability(changed))
 
         share = catch()
@@ -83,33 +102,24 @@ class Misfit:
             raise InputError(
                 f"fit.catchability: '{self.fit.catchability.text}' is negative or not finite. Narrow the bounds."
             )
-        slopes = [
-            share * by_name.get(name, 0) + density * slope(lambda change, name=name: catch(name, change), scales[name])  # type: ignore[misc]
-            for name in self.names
-        ]
-        return self._compared(
-            point, share * density, np.transpose(slopes) * np.where(self._logarithmic, values, self._tenth)
-        )
+        changes = np.array([share * by_name.get(name, 0) for name in self.names])
+        for row, name in enumerate(self.names):
+            if name in self.fit.catchability.names:
+                changes[row] += density * slope(partial(catch, name), scales[name])
+        loss = loss or self.noise
+        mean, by_model = loss.mean((share * density).sum(axis=0))
+        slopes = by_model[:, None] * changes.sum(axis=1).T * np.where(self.logarithmic, values, self.tenth)
+        compared = loss.compare(mean)
+        residuals = np.r_[compared.residuals, np.sqrt(compared.surplus)]
+        jacobian = np.vstack([compared.by_mean[:, None] * slopes, np.zeros(len(point))])
+        return Evaluation(point, mean, slopes, residuals, jacobian, compared.k)
 
-    def _compared(self, point: np.ndarray, expected: np.ndarray, slopes: np.ndarray) -> Evaluation:
-        observed = self.samples.values
-        if self.fit.noise == "gaussian":
-            size = np.linalg.norm(observed)
-            return Evaluation(point, expected, slopes, (expected - observed) / size, slopes / size)
-        # Far from the population a computed density may be a hair below zero; a mean count cannot be.
-        hair = 1e-9 * observed.mean()
-        root = np.hypot(expected, 2 * hair)
-        mean = np.where(expected > 0, (expected + root) / 2, 2 * hair**2 / (root + np.abs(expected)))
-        slopes = slopes * (mean / root)[:, None]
-        ratio = np.where(observed > 0, observed / mean, 1)
-        halves = np.where(observed > 0, observed * (np.log(ratio) + 1 / ratio - 1), mean)
-        close = np.abs(mean - observed) < 1e-4 * mean  # where that difference cancels
-        residuals = np.where(
-            close, (mean - observed) / np.sqrt(mean), np.sign(mean - observed) * np.sqrt(2 * np.abs(halves))
-        )
-        by_mean = np.where(close, 1 / np.sqrt(mean), (1 - observed / mean) / np.where(close, 1, residuals))
-        return Evaluation(point, mean, slopes, residuals, by_mean[:, None] * slopes)
+    def on_bounds(self, point: np.ndarray) -> np.ndarray:
+        """For each parameter: −1 if it is on its lower bound, 1 on its upper bound, and else 0."""
+        near = _ON_BOUND * (self.high - self.low)
+        return np.asarray((point > self.high - near).astype(int) - (point < self.low + near))
 
     def relative_deviation(self, evaluation: Evaluation) -> float:
         """‖model − samples‖ / ‖samples‖."""
-        return float(np.linalg.norm(evaluation.expected - self.samples.values) / np.linalg.norm(self.samples.values))
+        fitted = self.noise.fitted(evaluation.expected)
+        return float(np.linalg.norm(fitted - self.samples.values) / np.linalg.norm(self.samples.values))

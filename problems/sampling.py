@@ -1,0 +1,96 @@
+"""What samples find during a march of any model: the density at an instant, or its integral while a trap is open."""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from popfem.cases.samples import Samples
+from popfem.problems.observers import Sampler
+from popfem.solvers.marching import Evolution, Observer, march
+
+#: Takes a time and the flags of some samples, and returns a column for each of those.
+type Measure = Callable[[float, np.ndarray], np.ndarray]
+
+_POINTS = 4  # of Gauss's rule in each step: of a higher order than any scheme in time
+
+
+def sampled(
+    evolution: Evolution,
+    samples: Samples,
+    rows: int,
+    measure: Measure,
+    observers: Sequence[Observer] = (),
+    kinks: Sequence[float] | None = None,
+) -> np.ndarray:
+    """March to the last sample, and return what ``measure`` finds: (rows, ``samples.nodes.size``). Collective.
+
+    For a trap, the column of its node j holds ∫ ℓ_j u dt, where ℓ_j is Lagrange's polynomial of that node. So the sum
+    of the columns, each times the catchability at its node, is the catch.
+
+    Give ``kinks`` for an evolution that cannot look inside a step. They are the times at which du/dt may jump, and u
+    is a cubic spline through the ends of the steps between them.
+    """
+    if samples.since is None:
+        sampler = Sampler(samples.times, rows, measure)
+        march(evolution, sampler.stops, [*observers, sampler])
+        return sampler.found
+    traps = _Traps(samples, samples.since, rows)
+    history = _History(evolution, traps, measure, dense=kinks is None)
+    march(evolution, traps.stops.tolist(), [*observers, history])
+    if kinks is not None:
+        history.integrate(kinks)
+    return traps.caught.reshape(rows, -1)
+
+
+class _Traps:
+    """The integrals so far: ``caught`` has the axes (rows, nodes, samples)."""
+
+    def __init__(self, samples: Samples, since: np.ndarray, rows: int) -> None:
+        self._since, self._until, self._degree = since, samples.times, samples.node_count - 1
+        self.stops = np.union1d(since, samples.times)
+        self.caught = np.zeros((rows, samples.node_count, len(since)))
+        self._to_nodes = np.linalg.inv(legendre.legvander(legendre.leggauss(samples.node_count)[0], self._degree)).T
+        self._rule = legendre.leggauss(_POINTS + self._degree // 2)
+
+    def add(self, start: float, end: float, measure: Measure) -> None:
+        """Integrate over a time in which u is smooth."""
+        for low, high in itertools.pairwise([start, *self.stops[(start < self.stops) & (self.stops < end)], end]):
+            middle, half = (low + high) / 2, (high - low) / 2
+            if not (half > 0 and (chosen := (self._since < middle) & (middle < self._until)).any()):
+                continue
+            since, until = self._since[chosen], self._until[chosen]
+            for time, weight in zip(middle + half * self._rule[0], half * self._rule[1], strict=True):
+                shapes = legendre.legvander(2 * (time - since) / (until - since) - 1, self._degree)
+                self.caught[..., chosen] += weight * measure(time, chosen)[:, None] * (self._to_nodes @ shapes.T)
+
+
+class _History(Observer):
+    """Fills the traps step by step if the evolution is ``dense``; otherwise it records u for ``integrate``."""
+
+    def __init__(self, evolution: Evolution, traps: _Traps, measure: Measure, dense: bool) -> None:
+        self._evolution, self._traps, self._measure, self._dense = evolution, traps, measure, dense
+        self._times: list[float] = []
+        self._values: list[np.ndarray] = []
+
+    def stepped(self) -> None:
+        now = self._evolution.time
+        if not self._dense:
+            self._values.append(self._measure(now, np.full(self._traps.caught.shape[-1], True)))
+        elif self._times:
+            self._traps.add(self._times[-1], now, self._measure)
+        self._times.append(now)
+
+    started = stepped
+
+    def integrate(self, kinks: Sequence[float]) -> None:
+        """Fill the traps from the record."""
+        from scipy.interpolate import CubicSpline  # slow to import
+
+        times = np.array(self._times)
+        cuts = np.unique([0, *(np.abs(times - kink).argmin() for kink in kinks), len(times) - 1])
+        for first, last in itertools.pairwise(cuts):
+            spline = CubicSpline(times[first : last + 1], self._values[first : last + 1])
+            for start, end in itertools.pairwise(spline.x):
+                self._traps.add(start, end, lambda time, chosen: spline(time)[:, chosen])  # noqa: B023

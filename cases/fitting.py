@@ -35,7 +35,8 @@ class SampleTable(SheetSource):
         "The column of y. Default: `y`, `lat`, `latitude` or `northing`; without one, y is 0, with a warning.", None
     )
     t: Heading | None = about(
-        "The column of the time, as numbers or dates. Default: `t` or `time`, or with `start` also `date`; without one, the end.",
+        "The column of the time, as numbers or dates. Default: `t` or `time`, or with `start` also `date`; "
+        "without one, the end.",
         None,
     )
     since: Heading | None = about(

@@ -34,8 +34,10 @@ def start_field(key: str, given: Any, basis: DensitySpace, scope: Scope) -> Fiel
 
 def _projected(census: Census, domain: Domain, degree: int) -> fem.Function:
     """A census's L2 projection on each cell. It keeps the individuals of a peak that lies between the nodes."""
+    from scipy.spatial import KDTree  # slow to import
+
     places, cell_map = census.points, domain.cell_map
-    gap = (np.ptp(places, axis=0).prod() / len(places)) ** (1 / places.shape[1])
+    gap = np.quantile(KDTree(places).query(places, 2)[0][:, 1], 0.25)  # where the census is dense
     wanted = _PER_GAP * (1 + largest(np.ptp(domain.nodes, axis=1)) / gap)
     affordable = 2 * (_MOST_POINTS / domain.cell_count) ** (1 / domain.dimension)
     points, weights = basix.make_quadrature(

@@ -1,9 +1,10 @@
-"""The density at sample points, and its exact derivatives by parameters, from the tangent equations."""
+"""The density at sample points, and its derivatives by parameters, from the tangent equations."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
+from dolfinx import fem
 
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.loading import located
@@ -13,6 +14,7 @@ from popfem.problems.differences import slope
 from popfem.problems.dispersal.builder import build
 from popfem.problems.dispersal.meshing import meshed
 from popfem.problems.dispersal.problem import Problem
+from popfem.problems.dispersal.sensitivities import ParameterLoads, Sensitivities, solve_each
 from popfem.problems.dispersal.steady import SteadySearch
 from popfem.problems.dispersal.transient import Dispersal
 from popfem.problems.resolution import Resolution
@@ -23,6 +25,8 @@ from popfem.solvers.eigenvalues import surely_stable
 from popfem.solvers.linear import peak
 from popfem.solvers.nonlinear import newton, tangent_solve
 from popfem.solvers.system import STEADY, System, Tangent
+
+_MANY = 4  # parameters, from which a new factorisation at each stage costs less than iterating with an old one
 
 
 def samples_on(case: DispersalCase, domain: Domain, aged: bool = False) -> Samples:
@@ -65,7 +69,10 @@ def open_predictor(
 
 
 class DispersalPredictor:
-    """Each tangent s = du/dp solves F_u s + F_p = 0, with the factors of the solve itself."""
+    """Each tangent s = du/dp solves F_u s + F_p = 0, with the factors of the solve itself.
+
+    Many are solved as one batch. A few, and those that move a fixed edge, are carried by the solvers one by one.
+    """
 
     def __init__(
         self,
@@ -78,7 +85,15 @@ class DispersalPredictor:
     ) -> None:
         self.names, self._problem, self._system, self._samples = names, problem, system, samples
         self._at_samples = problem.basis.evaluator(points)
-        self._tangents = {name: Tangent(system, problem.scope.symbols[name]) for name in names if derivatives}
+        wanted, symbols = names if derivatives else [], problem.scope.symbols
+        batch = [name for name in wanted if name not in problem.edges.names]
+        self._batch = batch if len(batch) >= _MANY and getattr(problem.time, "theta", None) != 0 else []
+        self._tangents = {name: Tangent(system, symbols[name]) for name in wanted if name not in self._batch}
+        self._loads = (
+            ParameterLoads(system, [symbols[name] for name in batch], bool(problem.time)) if self._batch else None
+        )
+        self._source_slopes = np.zeros((len(self._batch), system.size))
+        self._probe = fem.Function(system.function.function_space)
         self._scales: Mapping[str, float] = {}
         self._warm, self._upwinding = False, problem.upwinding.tau_drift
 
@@ -97,11 +112,17 @@ class DispersalPredictor:
         """Free the tangents' matrices, which hold for one set of parameters only."""
         for tangent in self._tangents.values():
             tangent.changed()
+        if self._loads:
+            self._loads.forget()
 
-    def _measure(self) -> np.ndarray:
+    def _measure(self, batch: np.ndarray) -> np.ndarray:
+        """The density and its derivatives at the samples, given the unknowns of those in the batch."""
         found = np.zeros((1 + len(self.names), len(self._samples.values)))
-        for row, track in enumerate((self._system, *self._tangents.values())):
-            found[row] = self._at_samples(track.function)
+        found[0] = self._at_samples(self._system.function)
+        for name, tangent in self._tangents.items():
+            found[1 + self.names.index(name)] = self._at_samples(tangent.function)
+        for name, unknowns in zip(self._batch, batch, strict=True):
+            found[1 + self.names.index(name)] = self._at_samples(self._problem.basis.function(unknowns, self._probe))
         return found
 
     def _derivative(self, name: str, array: Callable[..., np.ndarray]) -> np.ndarray:
@@ -121,6 +142,16 @@ class DispersalPredictor:
             if name in problem.sources.names:
                 tangent.load = self._derivative(name, problem.sources.load)
 
+    def _load_batch(self) -> None:
+        """Differentiate the point and line rates by the parameters of the batch."""
+        for row, name in enumerate(self._batch):
+            if name in self._problem.sources.names:
+                self._source_slopes[row] = self._derivative(name, self._problem.sources.load)
+
+    def _batch_loads(self) -> np.ndarray:
+        assert self._loads
+        return np.asarray(self._loads() - self._source_slopes)
+
     def _steady(self) -> np.ndarray:
         problem, system = self._problem, self._system
         warm, self._warm = self._warm and not problem.equation.is_linear, False
@@ -138,11 +169,25 @@ class DispersalPredictor:
         for tangent in self._tangents.values():
             tangent.assign(0.0)
             tangent_solve(system, tangent, STEADY)
-        return self._measure()
+        self._load_batch()
+        return self._measure(solve_each(system, -self._batch_loads()) if self._batch else self._source_slopes)
 
     def _in_time(self) -> np.ndarray:
         problem, system = self._problem, self._system
-        evolution = Dispersal(problem, system, None, list(self._tangents.values()), self._load_tangents)
+        batch = Sensitivities(system, self._batch_loads, np.zeros_like(self._source_slopes))
+
+        def on_time() -> None:
+            self._load_tangents()
+            if self._batch:
+                batch.before_stage(problem.scope.values["t"])
+
+        def replay_at(time: float) -> None:
+            problem.update(system, {"t": time})
+            if "t" in problem.sources.names:
+                self._load_batch()
+
+        evolution = Dispersal(problem, system, None, list(self._tangents.values()), on_time)
+        batch.follow(evolution, replay_at)
 
         def started(**changes: float) -> np.ndarray:
             before = {name: problem.scope.values[name] for name in changes}
@@ -156,10 +201,12 @@ class DispersalPredictor:
         )
         for name, tangent in self._tangents.items():
             tangent.assign(self._derivative(name, started) if name in in_start else 0.0)
-        return sampled(
-            evolution,
-            self._samples,
-            1 + len(self.names),
-            lambda _, chosen: self._measure()[:, chosen],
-            kinks=evolution.rule.jumps,
-        )
+        for row, name in enumerate(self._batch):
+            batch.values[row] = self._derivative(name, started) if name in in_start else 0.0
+        self._load_batch()
+
+        def measure(_: float, chosen: np.ndarray) -> np.ndarray:
+            return self._measure(batch.values)[:, chosen]
+
+        observers = [batch] if self._batch else []
+        return sampled(evolution, self._samples, 1 + len(self.names), measure, observers, evolution.rule.jumps)

@@ -72,7 +72,7 @@ def bound_doubts(misfit: Misfit, best: Evaluation) -> list[str]:
 
 
 def doubts(misfit: Misfit, best: Evaluation, known: Uncertainty) -> list[str]:
-    """Parameters that the samples leave open, and counts that do not suit their noise. The search must have succeeded."""
+    """Parameters that the samples leave open, and counts that do not suit their noise, after a good search."""
     found, names, tangled = [], misfit.names, set()
     for first, second in itertools.combinations(range(len(names)), 2):
         if abs(correlation := known.correlations[first, second]) > 0.995:

@@ -65,7 +65,7 @@ class Roots(Loss):
 
 
 class Noise(Loss):
-    """A distribution of samples about their means. Its deviance is −2 log L up to a constant, or else a sum of squares."""
+    """A distribution of samples. Its deviance is −2 log L up to a constant, or else a sum of squares."""
 
     #: The summary's name for the noise's own parameter, which counts in the AIC; empty if it has none.
     parameter: ClassVar[str] = ""

@@ -42,7 +42,7 @@ def profile(misfit: Misfit, best: Evaluation, known: Uncertainty, index: int) ->
 def _end(
     misfit: Misfit, best: Evaluation, known: Uncertainty, index: int, side: int, rises: dict[float, float]
 ) -> float:
-    """Newton's method on the root of the rise, which is nearly straight, kept within a bracket. It adds to ``rises``."""
+    """Newton's method on the root of the rise, which is nearly straight, within a bracket. It adds to ``rises``."""
     centre, others = float(best.point[index]), np.arange(len(best.point)) != index
     room = abs(float((misfit.high if side > 0 else misfit.low)[index]) - centre)
     wald, goal = float(known.half_widths[index]), np.sqrt(known.threshold)

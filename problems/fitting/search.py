@@ -15,11 +15,13 @@ _MOST_SOLVES = 100
 _RESTARTS = 3  # further searches after one that ends badly, from the best of twice as many points
 _SETTLED = 1e-7  # of the deviance per sample: a gain that moves no estimate by a thousandth of its standard error
 _ROUGHLY = 0.05  # the same, for a search that only has to give the next one its start
+_LOST = 1e-4  # the same: a step that promised this little and failed was lost in the errors of the time steps
 _SHORTEST_STEP = 1e-7  # in the search's coordinates
 #: Shares of a typical sample. Where something was found, a mean below the first may be only a ripple of the mesh, and
 #: one below the second leaves the likelihood to rounding.
 _RIPPLE, _NOTHING = 1e-3, 1e-7
 _UNEXPLAINED = 0.9  # of the samples' size, or of the deviance about a constant density
+_WILD = 100  # times Poisson's variance, or times its mean: more than clumping gives a count
 _SAME_POINT = 0.01  # in the search's coordinates: searches that end nearer than this have found one optimum
 
 
@@ -90,38 +92,41 @@ def descend(
         last = last if np.array_equal(point, last.point) else misfit(point, loss)
         return last
 
-    def is_settled(here: Evaluation) -> bool:
+    def promised(here: Evaluation) -> float:
         step = bounded_step(misfit, here, free)
-        gain = here.deviance - np.sum((here.residuals + here.jacobian @ step) ** 2)
-        return bool(np.abs(step).max() < _SHORTEST_STEP or gain < negligible(here))
+        gain = float(here.deviance - np.sum((here.residuals + here.jacobian @ step) ** 2))
+        return gain if np.abs(step).max() >= _SHORTEST_STEP else 0.0
 
     def residuals(offset: np.ndarray) -> np.ndarray:
+        nonlocal best
         try:
-            return at(offset).residuals
+            here = at(offset)
         except PopfemError:  # the model has no solution there; the trust region shrinks
-            return np.full(len(last.residuals), np.nan)
-
-    def stop_if_settled(intermediate_result: optimize.OptimizeResult) -> None:
-        if is_settled(at(intermediate_result.x)):
+            return np.full(len(best.residuals), np.nan)
+        missed, best = here.deviance > best.deviance, min(here, best, key=lambda one: one.deviance)
+        if promised(best) <= max(negligible(best), _per_sample(_LOST)(best) * missed):
             raise StopIteration
+        return here.residuals
 
-    last = misfit(origin, loss)
-    if is_settled(last):
-        return last, True
-    outcome = optimize.least_squares(
-        residuals,
-        np.zeros_like(origin[free]),
-        lambda offset: at(offset).jacobian[:, free],
-        bounds=(np.minimum(misfit.low - origin, 0)[free], np.maximum(misfit.high - origin, 0)[free]),
-        method="dogbox",
-        x_scale=1.5,
-        ftol=1e-9,
-        xtol=_SHORTEST_STEP,
-        gtol=1e-15,
-        max_nfev=_MOST_SOLVES,
-        callback=stop_if_settled,
-    )
-    return at(outcome.x), outcome.status != 0
+    best = last = misfit(origin, loss)
+    if promised(best) <= negligible(best):
+        return best, True
+    try:
+        outcome = optimize.least_squares(
+            residuals,
+            np.zeros_like(origin[free]),
+            lambda offset: at(offset).jacobian[:, free],
+            bounds=(np.minimum(misfit.low - origin, 0)[free], np.maximum(misfit.high - origin, 0)[free]),
+            method="dogbox",
+            x_scale=1.5,
+            ftol=1e-9,
+            xtol=_SHORTEST_STEP,
+            gtol=1e-15,
+            max_nfev=_MOST_SOLVES,
+        )
+    except StopIteration:
+        return best, True
+    return best, outcome.status != 0
 
 
 def bounded_step(misfit: Misfit, here: Evaluation, free: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -169,12 +174,14 @@ def _failure(misfit: Misfit, end: Evaluation, converged: bool) -> str:
 
 
 def _is_doubtful(misfit: Misfit, end: Evaluation, converged: bool) -> bool:
-    """Whether a search failed, or ended on a bound, on a plateau, or little better than a constant density."""
+    """Whether a search failed, or ended on a bound, on a plateau, far from some samples or no better than a constant."""
     if _failure(misfit, end, converged) or misfit.on_bounds(end.point).any():
         return True
-    if np.any(uncertainty(misfit, end).half_widths > misfit.high - misfit.low):
+    known, exposure, noise = uncertainty(misfit, end), misfit.samples.exposure, misfit.noise
+    if np.any(known.half_widths > misfit.high - misfit.low) or (known.overdispersion or 0) > _WILD:
         return True
-    exposure, noise = misfit.samples.exposure, misfit.noise
+    if np.any(noise.stranded(end.expected, _RIPPLE) & (end.expected < noise.observed / _WILD)):
+        return True
     flat = noise.compare(noise.mean(exposure * noise.observed.sum() / exposure.sum())[0])
     return bool(end.deviance > _UNEXPLAINED * (flat.residuals @ flat.residuals + flat.surplus))
 

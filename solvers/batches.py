@@ -60,8 +60,8 @@ class Batches:
         ones.destroy()
         marked.destroy()
         self.memory = Recent(_Matrix.destroy)
-        #: How many matrices and vectors have been solved with, and whether by multigrid.
-        self.factorisations, self.solves, self.by_multigrid = 0, 0, False
+        #: How many matrices and vectors have been solved with, in how many calls, and whether by multigrid.
+        self.factorisations, self.solves, self.calls, self.by_multigrid = 0, 0, 0, False
 
     def _joined(self, values: Sequence[np.ndarray]) -> Any:
         """The block-diagonal matrix of these. Each rank holds its own rows of every block, one block after another."""
@@ -142,7 +142,7 @@ class Batches:
             return _Matrix(matrix, solver)
 
         solvers: list[Any] = [self.memory.get((free, group), lambda: made(group)).solver for group in groups]  # noqa: B023
-        self.solves += len(right)
+        self.solves, self.calls = self.solves + len(right), self.calls + len(groups)
         if alone and world().size > 1:
             return _shared_out(solvers, np.ascontiguousarray(rows)).reshape(right.shape)
         solutions = [solver.solve(row) for solver, row in zip(solvers, rows, strict=True)]

@@ -6,18 +6,25 @@ from scipy import integrate, optimize
 
 import popfem
 from popfem.examples import EXAMPLES
+from popfem.problems.fitting.estimate import open_misfit
 from popfem.runtime.progress import watched_by
-from support import LETHAL, aged, interval, rectangle, warned, write
+from support import LETHAL, aged, interval, rectangle, warned, with_samples, write
 
 
 def spatial(mesh, last_age, cells, rates, initial, end, **tables):
     return {**aged(last_age, cells, rates, initial, end, **tables), "model": "age-dispersal", "mesh": mesh}
 
 
-def assert_second_order(case, largest_error):
+def assert_closes(summary):
+    balance = summary["balance"]
+    assert abs(balance["net"]) < 1e-10 * max(abs(flow) for name, flow in balance.items() if name != "edges")
+
+
+def assert_third_order(case, largest_error):
     summary = popfem.converge(case, {"output.growth_rate": False}, levels=3).summary
-    assert summary["orders"][-1] == pytest.approx(2, abs=0.25), summary["errors"]
+    assert summary["orders"][-1] == pytest.approx(3, abs=0.25), summary["errors"]
     assert summary["errors"][-1] < largest_error
+    assert_closes(summary)
 
 
 def test_order_with_rates_that_do_not_separate():
@@ -33,7 +40,7 @@ def test_order_with_rates_that_do_not_separate():
         "source": source,
     }
     boundary = {"left": {"u": u}, "right": {"influx": f"-{diffusion}*{s} - 0.4*a*{u}"}}
-    assert_second_order(spatial(interval(2, 6), 2, 10, rates, None, 1.2, boundary=boundary, exact={"u": u}), 2e-2)
+    assert_third_order(spatial(interval(2, 6), 2, 10, rates, None, 1.2, boundary=boundary, exact={"u": u}), 5e-4)
 
 
 @pytest.mark.parallel
@@ -44,7 +51,7 @@ def test_order_with_crowding_and_mortality_that_blows_up_in_two_dimensions():
     fertility = f"(2 + cos(pi*x/2)*cos(pi*y)*sin(1)) * 2 / (4 + cos(pi*x/2)*cos(pi*y)*{mean})"
     rates = {"diffusion": "0.1 + 0.1*a*y", "mortality": "1/(2 - a) + 0.2*P*(1 + x*a/4)", "fertility": fertility}
     case = spatial(rectangle(cells=[4, 2]), 2, 5, rates, None, 1.3, exact={"u": u, "manufacture": True})
-    assert_second_order(popfem.load(case, {"time.start": 0.5}), 8e-3)
+    assert_third_order(popfem.load(case, {"time.start": 0.5}), 2e-3)
 
 
 @pytest.mark.parametrize("is_open", [False, True])
@@ -57,7 +64,7 @@ def test_a_uniform_landscape_follows_the_age_model(folder, is_open):
         {**plain, "model": "age-dispersal", "mesh": interval(2, 2)}, {"rates.diffusion": 3, "age.open": is_open}
     ).summary
     assert (summary["total"], summary["birth_rate"]) == pytest.approx(
-        (2 * expected["total"], 2 * expected["birth_rate"]), rel=1e-3
+        (2 * expected["total"], 2 * expected["birth_rate"]), rel=1e-5
     )
     for key in ("growth_rate", "net_reproduction"):
         assert summary[key] == pytest.approx(expected[key], rel=1e-5)
@@ -74,7 +81,8 @@ def test_only_the_young_move():
 
     assert result.summary["net_reproduction"] == pytest.approx(offspring(0), rel=1e-4)
     assert result.summary["growth_rate"] == pytest.approx(optimize.brentq(lambda r: offspring(r) - 1, -1, 1), abs=5e-5)
-    assert result.summary["factorisations"] == 3  # the newborn, the young, and those who come of age in the step
+    assert result.summary["factorisations"] == 2  # the mass matrix, and the one stage that all the young share
+    assert_closes(result.summary)
     alone = popfem.run(result.case, {"rates.fertility": 0})
     assert alone.at([0, 1]) == pytest.approx(3 * np.exp(-0.2), rel=1e-11)
 
@@ -117,15 +125,15 @@ def test_the_released_reach_the_last_age(is_open, left):
     assert released[[0, 2, 4]] == pytest.approx([30, 30 * np.exp(-0.2), left], abs=1e-10)
 
 
-def test_a_release_founds_a_population_at_second_order():
+def test_a_release_founds_a_population_at_third_order():
     """With constant rates and an open class, the total grows as exp((β − μ) t) whatever the ages."""
     rates = {"diffusion": 0.4, "mortality": 0.7, "fertility": 0.4}
     case = spatial(interval(2, 4), 2, 8, rates, None, 3, release=[{"at": 0.4, "count": 30, "age": 2 / 3}])
     case = popfem.load(case, {"age.open": True, "output.growth_rate": False})
-    totals = [popfem.run(case, {"age.cells": n}).summary["total"] for n in (16, 32, 64)]
+    totals = [popfem.run(case, {"age.cells": n}).summary["total"] for n in (4, 8, 16)]
     errors = np.abs(np.array(totals) / (30 * np.exp(-0.9)) - 1)
-    assert np.log2(errors[:-1] / errors[1:]) == pytest.approx([2, 2], abs=0.2)
-    assert errors[-1] < 3e-4
+    assert np.log2(errors[:-1] / errors[1:]).min() > 2.8
+    assert errors[-1] < 1e-6
 
 
 SMALL = spatial(
@@ -188,7 +196,8 @@ def test_mistakes(settings, words):
 @pytest.mark.parallel
 def test_solving_over_the_mesh_or_by_age_gives_the_same(monkeypatch):
     by_age = popfem.run(SMALL).summary["probes"]
-    monkeypatch.setattr("popfem.solvers.columns.SHARED_BY_COLUMN", 0)
+    monkeypatch.setattr("popfem.solvers.batches.SHARED_BY_VECTOR", 0)
+    monkeypatch.setattr("popfem.solvers.batches._STACKED", 0)
     assert popfem.run(SMALL).summary["probes"] == pytest.approx(by_age, rel=1e-12)
 
 
@@ -203,17 +212,17 @@ def test_diffusion_that_only_a_crowd_causes():
     assert popfem.run(case).summary["probes"] == pytest.approx(expected, rel=2e-3)
 
 
-def test_a_breeding_season_keeps_second_order():
+def test_a_breeding_season_keeps_the_order():
     rates = {"mortality": 0.1, "fertility": "where(0.5 < t < 1.5, 1.8, 0.2)"}
     ages = {"age": {"max": 2, "cells": 16}, "initial": {"u": "2 - a"}, "time": {"end": 2}}
     known = popfem.run({"model": "age", "rates": rates, "method": {"degree": 5}, **ages}).summary["total"]
     case = {"model": "age-dispersal", "mesh": interval(1, 2), "rates": rates | {"diffusion": 2}, **ages}
     errors = [
         abs(popfem.run(case, {"age.cells": n, "output.growth_rate": False}).summary["total"] / known - 1)
-        for n in (128, 256)
+        for n in (16, 32)
     ]
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.2)
-    assert errors[1] < 3e-5
+    assert np.log2(errors[0] / errors[1]) > 2.8
+    assert errors[1] < 3e-6
     assert warned(popfem.check(case, {"point_source": [{"at": 0.5, "rate": "t < 0.3"}]}), "may jump at time 0.3")
 
 
@@ -227,9 +236,104 @@ def test_a_long_river_washes_its_population_out():
     assert not summary["persists"]
 
 
-def test_a_source_does_not_feed_the_open_class():
+def test_an_endless_source_stops_at_the_last_age():
     case = spatial(interval(2, 2), 10, 40, {"diffusion": 3, "mortality": 0.2, "source": 5}, None, 3)
     summary = popfem.run(case, {"age.open": True}).summary
     assert summary["total"] == pytest.approx(500 * (1 - np.exp(-0.6)), rel=1e-4)
     aged_in = integrate.quad(lambda t: 50 * (1 - np.exp(-0.2 * t)) * np.exp(-0.2 * (3 - t)), 0, 3)[0]
-    assert summary["open_class"] == pytest.approx(aged_in, rel=2e-3)
+    assert summary["open_class"] == pytest.approx(aged_in, rel=1e-5)
+
+
+@pytest.mark.parallel
+def test_sources_that_end_past_the_last_age_feed_the_open_class(folder):
+    table = {"file": write(folder / "t.csv", "age,n\n0-2,0\n3-4,5"), "value": "n"}
+    points = [{"at": 0.7, "rate": "3 * (1 < a < 4)"}]
+    case = spatial(
+        interval(2, 4), 2, 8, {"diffusion": 3, "mortality": 0.2, "source": table}, None, 3, point_source=points
+    )
+    summary = popfem.run(case, {"age.open": True}).summary
+    assert summary["total"] == pytest.approx((20 + 9) / 0.2 * (1 - np.exp(-0.6)), rel=1e-6)
+    assert (summary["balance"]["source"], summary["balance"]["point_source"]) == pytest.approx((60, 27), rel=1e-9)
+    assert_closes(summary)
+
+
+@pytest.mark.parallel
+def test_those_who_stay_put_jump_at_a_border():
+    """Each side keeps its own survival, up to the border itself."""
+    rates = {"diffusion": "where(a < 1, 0.6, 0)", "mortality": 0.2}
+    habitat = {"fished": {"where": "x > 1", "mortality": 1.7}}
+    result = popfem.run(spatial(interval(2, 4), 4, 8, rates, "3 * (1 < a < 2) * (1 + x)", 1.5, habitat=habitat))
+    assert result.at([0.999, 1.001]) == pytest.approx([5.997 * np.exp(-0.3), 6.003 * np.exp(-2.55)], rel=1e-12)
+
+
+def test_sedentary_adults_converge_at_full_order():
+    """The young spread for a year, and then have 4 (1 + x²) offspring on average wherever they settle in 0 < x < 1."""
+    rates = {"diffusion": "where(a < 1, 0.3, 0)", "fertility": 0}
+    habitat = {"reef": {"where": "x < 1", "fertility": "where(a > 1, 4 * (1 + x^2), 0)"}}
+    case = spatial(interval(2, 2), 2, 200, rates, 1, 0.01, habitat=habitat, boundary=LETHAL)
+    places, weights = np.polynomial.legendre.leggauss(40)
+    places, waves = (places + 1) / 2, np.pi / 2 * np.arange(1, 30)
+    modes = np.sin(np.outer(places, waves))
+    known = np.linalg.eigvals((modes * np.exp(-0.3 * waves**2)) @ modes.T * weights * 2 * (1 + places**2)).real.max()
+    errors = [abs(popfem.run(case, {"mesh.cells": n}).summary["net_reproduction"] / known - 1) for n in (4, 8, 16)]
+    assert np.log2(errors[1] / errors[2]) > 3.5
+    assert errors[2] < 1e-5
+
+
+@pytest.mark.parametrize("cells", [10, 12], ids=["on a node", "inside a cell"])
+def test_drifting_larvae_that_die_fast(cells):
+    """Recruits in the first mode lose D π²/L² more while they are larvae."""
+    rates = {
+        "diffusion": "where(a < 0.1, 0.6, 0)",
+        "mortality": "where(a < 0.1, 70, 0.3)",
+        "recruits": "5e3*sin(pi*x/2)",
+    }
+    summary = popfem.run(spatial(interval(2, 20), 1, cells, rates, None, 0.8, boundary=LETHAL)).summary
+    loss = 70 + 0.6 * np.pi**2 / 4
+    settled = np.exp(-0.1 * loss) * -np.expm1(-0.21) / 0.3
+    assert summary["total"] == pytest.approx(2e4 / np.pi * (-np.expm1(-0.1 * loss) / loss + settled), rel=1e-4)
+    assert summary["min"] > -1e-4 * summary["max"]
+    assert_closes(summary)
+
+
+@pytest.mark.parallel
+def test_the_balance_sheet_names_each_flow():
+    """A flat density of 3, held at one edge, whose loss through the other is made up by an influx."""
+    boundary = {"left": {"u": "3 * exp(-0.4*a)"}, "right": {"influx": "0.6 * exp(-0.4*a)", "loss": 0.7}}
+    rates = {"diffusion": 0.6, "drift": 0.5, "mortality": 0.4, "recruits": 3}
+    case = spatial(interval(2, 6), 2, 10, rates, "3 * exp(-0.4*a)", 1.13, boundary=boundary)
+    summary, number = popfem.run(case).summary, -3 * np.expm1(-0.8) / 0.4 * 1.13
+    assert summary["balance"]["edges"] == pytest.approx({"left": 0.5 * number, "right": -0.5 * number}, rel=1e-5)
+    flows = [summary["balance"][name] for name in ("births", "deaths", "aged_out")]
+    assert flows == pytest.approx([6 * 1.13, -0.8 * number, -6 * np.exp(-0.8) * 1.13], rel=1e-4)
+    assert_closes(summary)
+
+
+@pytest.mark.parallel
+def test_derivatives_for_fits_are_exact(folder):
+    rates = {
+        "diffusion": "where(a < 1, D * (1 + P/9), 0)",
+        "mortality": "m*(1 + x) + adults/20",
+        "fertility": "1.1*m*a",
+    }
+    case = spatial(interval(3, 5), 2, 4, rates, "2 * exp(-D*x^2)", 1.3, totals={"adults": "a > 1"})
+    case |= {"parameters": {"D": 0.2, "m": 0.5}, "boundary": {"left": {"influx": "m"}, "right": {"u": "D"}}}
+    columns = {"x": [0.3, 1.1, 2.5], "t": [0.7, 1.3, 1.3], "age": ["0-2", "0.5-1.5", "0.8"], "value": [1, 2, 3]}
+    with open_misfit(popfem.load(with_samples(folder, case, columns, {"D": [0.01, 9], "m": [0.1, 2]}))) as misfit:
+        here = case["parameters"]
+        found = misfit.predictor(here, here)
+        for row, name in enumerate(here, start=1):
+            low, high = (misfit.predictor(here | {name: here[name] + step}, here)[0] for step in (-1e-5, 1e-5))
+            assert found[row] == pytest.approx((high - low) / 2e-5, rel=1e-6)
+
+
+@pytest.mark.parallel
+def test_multigrid_gives_the_same_as_lu(monkeypatch):
+    rates = {"diffusion": "where(a < 1, 0.6, 0)", "mortality": 0.2, "fertility": "where(a > 2, 5, 0)"}
+    case = spatial(rectangle(cells=[24, 16]), 4, 4, rates, "exp(-a - x*y)", 2, boundary=LETHAL)
+    by_lu = popfem.run(case, {"output.growth_rate": False}).summary
+    monkeypatch.setattr("popfem.solvers.batches.MULTIGRID_FROM", {False: 100, True: 100})
+    monkeypatch.setattr("popfem.solvers.linear_solver.MULTIGRID_FROM", {False: 100, True: 100})
+    summary = popfem.run(case, {"output.growth_rate": False}).summary
+    assert (by_lu["linear_solver"], summary["linear_solver"]) == ("LU", "multigrid")
+    assert summary["total"] == pytest.approx(by_lu["total"], rel=1e-8)

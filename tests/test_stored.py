@@ -33,6 +33,19 @@ def test_the_stored_checkpoint_resumes(folder):
 
 
 @pytest.mark.parallel
+def test_a_stored_run_with_ages_and_space_opens_and_resumes(folder):
+    """Its scheme was of second order, and the part of the run that it made keeps that error."""
+    saved = popfem.open_result(STORED / "ages-and-space" / "result")
+    assert saved.at(saved.case["output"]["probes"]) == pytest.approx(saved.summary["probes"], rel=1e-12)
+    on_root(lambda: shutil.copytree(STORED / "ages-and-space" / "checkpoint", folder / "checkpoint"))
+    resumed = popfem.run(saved.folder / "case.toml", checkpoint=folder / "checkpoint", resume=True)
+    assert resumed.tables["series"]["total"][:10] == pytest.approx(saved.tables["series"]["total"][:10], rel=1e-12)
+    truth = popfem.run(saved.case, {"age.cells": 32, "output.error": False}).summary["total"]
+    assert resumed.summary["total"] == pytest.approx(truth, rel=2e-4)
+    assert abs(resumed.summary["balance"]["net"]) < 1e-10
+
+
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("case", "settings", "points"),
     [

@@ -31,10 +31,12 @@ def age_work(unknowns: int, degree: int, steps: int, assemblies: int) -> float:
     return 0.005 + steps * (1e-4 + 5.5e-8 * unknowns * size) + assemblies * 5e-7 * unknowns * size**3
 
 
-def cohort_work(values: int, sweeps: float, varies: bool, solved: float = 0, matrices: float = 0) -> float:
+def cohort_work(
+    values: int, sweeps: float, varies: bool, solves: int = 0, solved: float = 0, matrices: float = 0
+) -> float:
     """Of so many sweeps of cohorts with so many values, whose passages are made anew each time if it ``varies``.
 
-    ``solved`` counts the unknowns of every linear solve, and ``matrices`` those of every matrix that was made.
+    ``solves`` counts the calls of the linear solver, ``solved`` their unknowns, and ``matrices`` those of its matrices.
     """
-    each = 1.5e-3 + 6e-8 * values if varies else 5e-4 + 2.5e-8 * values
-    return 0.005 + sweeps * each + 6e-8 * solved + 3e-6 * matrices
+    each = 2e-3 + 1.5e-8 * values if varies else 6e-4 + 6e-9 * values
+    return 0.005 + sweeps * each + 8e-5 * solves + 6e-8 * solved + 3e-6 * matrices

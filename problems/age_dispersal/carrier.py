@@ -5,11 +5,13 @@ rest stays in the matrix, which therefore serves for as long as the rates keep n
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from popfem.problems.age_dispersal.assembly import Upwind
 from popfem.problems.age_dispersal.sites import SiteSpace
+from popfem.runtime.tangents import linearly
 from popfem.solvers.batches import Batches, Entries
 
 #: The two halves of Kennedy and Carpenter's ARK3(2)4L[2]SA. The implicit one is L-stable, and has stages of order 2.
@@ -31,6 +33,7 @@ _EXPLICIT = np.array(
     ]
 )
 STAGES, _WEIGHTS = _IMPLICIT.sum(axis=1), _IMPLICIT[-1]
+_STEEP = 2.0  # a hazard past which little is left in the rows of the fixed unknowns
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,92 +57,151 @@ class Tools:
 
 
 @dataclass(frozen=True)
-class Dispersing:
-    """The carrier of those who move. Arrays have the axes (stage, leg, ...), and are None where they would be zero.
+class Survival:
+    """The factor that is taken out: each leg is solved for u times its survival to the leg's end.
 
-    It solves for u times its survival to the end of the leg, which is u itself at that end.
+    ``hazards`` are counted from the beginning of the leg, with the axes (stage, leg, 1).
     """
+
+    hazards: np.ndarray
+
+    @cached_property
+    def to_end(self) -> np.ndarray:
+        """The survival from each stage."""
+        return np.asarray(np.exp(self.hazards - self.hazards[-1]))
+
+    def _correction(self, shares: np.ndarray) -> np.ndarray:
+        return np.asarray(_mean(self.hazards[-1]) / _mixed(_WEIGHTS, np.exp(-shares[:, None, None] * self.hazards[-1])))
+
+    @cached_property
+    def of_loads(self) -> np.ndarray:
+        """The same, corrected so that a constant load comes out exactly however steep the survival is."""
+        return np.asarray(self.to_end * self._correction(1 - STAGES))
+
+    @cached_property
+    def _of_gains(self) -> np.ndarray:
+        """What takes the gains that were solved for back to true ones, with the like correction."""
+        halfway = np.exp(np.minimum(self.hazards[-1:].real, _STEEP) / 2)
+        return np.r_[np.ones_like(halfway), (self._correction(STAGES) / self.to_end).real, halfway]
+
+    def flows(self, rows: slice, number: np.ndarray, gains: np.ndarray, inflows: np.ndarray | None) -> np.ndarray:
+        """The true gains of some legs, which so many enter, by way of gaining.
+
+        ``gains`` has those on entering, those of each stage, and the change in the rows of the fixed unknowns.
+        """
+        weights = np.r_[1, _WEIGHTS, 1]
+        solved, true = _mixed(weights, gains), _mixed(weights, gains * self._of_gains[:, rows])
+        if inflows is not None:
+            solved, true = (
+                solved + _mixed(_WEIGHTS, inflows * self.of_loads[:, rows].real),
+                true + _mixed(_WEIGHTS, inflows),
+            )
+        # The factor kills its share of those who enter, and of all who are gained or lost on the way.
+        died = (number + gains[0].sum(axis=1)) * (self.to_end[0, rows, 0].real - 1)
+        true[:, 0] += died + (solved - true).sum(axis=1)
+        return true
+
+
+@dataclass(frozen=True)
+class Dispersing:
+    """The carrier of those who move. Arrays have the axes (stage, leg, ...), and are None where they would be zero."""
 
     tools: Tools
     lengths: np.ndarray
-    hazards: np.ndarray  # of the factor, from the beginning of the leg
+    survival: Survival
     upwinds: list[Upwind]
     stages: list[list[Stage]]
-    remainder: np.ndarray | None  # the explicit mortality at the sites
-    loads: np.ndarray | None
-    inflows: np.ndarray  # this rank's sums of the loads, by way of gaining
-    given: np.ndarray | None  # the fixed densities
+    remainder: np.ndarray | None = None  # the explicit mortality at the sites
+    loads: np.ndarray | None = None
+    inflows: np.ndarray | None = None  # this rank's sums of the loads, by way of gaining
+    given: np.ndarray | None = None  # the fixed densities
 
-    def _loads_of(self, values: np.ndarray, rows: slice) -> np.ndarray:
-        return loads_of(self.tools.space, self.upwinds[rows], values)
+    def __call__(self, values: np.ndarray, rows: slice, continuous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        after, gains = self.solve(values, rows, continuous)
+        inflows = None if self.inflows is None else self.lengths[rows, None] * self.inflows[:, rows]
+        return after, self.survival.flows(rows, values.real @ self.tools.space.sites.weights, gains, inflows)
 
-    def _entering(self, values: np.ndarray, rows: slice, continuous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The unknowns of densities that are projected where they need it, and what fixed edges gain by that."""
-        space, batches, plain, edges = self.tools.space, self.tools.batches, self.tools.plain, self.tools.edges
-        unknowns, gained = space.unknowns(values), np.zeros((len(values), edges.shape[1]))
+    def _through_edges(self, residuals: np.ndarray) -> np.ndarray:
+        return np.asarray(residuals[:, self.tools.batches.fixed].real @ self.tools.edges)
+
+    def solve(self, values: np.ndarray, rows: slice, continuous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The densities after these legs, and their gains as ``Survival.flows`` takes them."""
+        space, batches, plain, survival = self.tools.space, self.tools.batches, self.tools.plain, self.survival
+        lengths, upwinds = self.lengths[rows, None], self.upwinds[rows]
+        unknowns, gains = space.unknowns(values), np.zeros((len(STAGES) + 2, len(values), self.tools.edges.shape[1]))
         if (rough := ~continuous | (self.given is not None)).any():
             masses, loads = [plain.mass] * int(rough.sum()), space.loads(plain.loads, values[rough])
             unknowns[rough] = batches.solve(masses, loads, None if self.given is None else self.given[0, rows])
-            gained[rough] = (batches.times(masses, unknowns[rough]) - loads).real[:, batches.fixed] @ edges
-        return unknowns, gained
-
-    def __call__(self, values: np.ndarray, rows: slice, continuous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        space, batches, edges = self.tools.space, self.tools.batches, self.tools.edges
-        lengths, hazards, masses = (
-            self.lengths[rows, None],
-            self.hazards[:, rows, None],
-            [one.mass for one in self.upwinds[rows]],
-        )
-        survivals = np.exp(hazards - hazards[-1])
-        # Where that survival is steep, these make a constant load and a constant flow come out exactly.
-        for_loads, for_flows = (
-            _mean(hazards[-1]) / np.tensordot(_WEIGHTS, np.exp(-np.multiply.outer(shares, hazards[-1])), 1)
-            for shares in (1 - STAGES, STAGES)
-        )
-        entering, flows = self._entering(values, rows, continuous)
-        unknowns = entering * survivals[0]
+            gains[0, rough] = self._through_edges(batches.times(masses, unknowns[rough]) - loads)
+        unknowns *= survival.to_end[0, rows]
+        masses = [upwind.mass for upwind in upwinds]
         start = batches.times(masses, unknowns)
-        slopes, remainders = np.zeros((2, len(STAGES), *start.shape), start.dtype)  # of −length·M u'
-        gains = np.zeros((len(STAGES), *flows.shape))
-
-        for index, of_legs in enumerate(self.stages):
-            stages = of_legs[rows]
-            load = 0.0 if self.loads is None else self.loads[index, rows] * (lengths * survivals[index] * for_loads)
-            given = None if self.given is None else self.given[index, rows] * survivals[index]
+        # Both are of −length·M u'.
+        slopes, explicit = (
+            np.empty((len(STAGES), *start.shape), start.dtype),
+            np.zeros((len(STAGES), *start.shape), start.dtype),
+        )
+        for index, stages in enumerate(of_legs[rows] for of_legs in self.stages):
+            load = None if self.loads is None else self.loads[index, rows] * (lengths * survival.of_loads[index, rows])
+            given = None if self.given is None else self.given[index, rows] * survival.to_end[index, rows]
             if index:
                 systems, right = (
                     [stage.system for stage in stages],
-                    start - np.tensordot(_IMPLICIT[index, :index], slopes[:index], 1),
+                    start - _mixed(_IMPLICIT[index, :index], slopes[:index]),
                 )
-                right = right if self.loads is None else right + DIAGONAL * load
-                explicit = 0.0 if self.remainder is None else np.tensordot(_EXPLICIT[index], remainders, 1)
-                unknowns = batches.solve(systems, right - explicit if self.remainder is not None else right, given)
+                right = right if load is None else right + DIAGONAL * load
+                known = right if self.remainder is None else right - _mixed(_EXPLICIT[index], explicit)
+                unknowns = batches.solve(systems, known, given)
             if self.remainder is not None:
-                remainders[index] = lengths * self._loads_of(
-                    self.remainder[index, rows] * space.at_sites(unknowns), rows
+                explicit[index] = lengths * loads_of(
+                    space, upwinds, self.remainder[index, rows] * space.at_sites(unknowns)
                 )
-                if index == len(STAGES) - 1:  # the last stage becomes the new state once it has the right weights
-                    unknowns = batches.solve(systems, right - np.tensordot(_WEIGHTS, remainders, 1), given)
-                gains[index, :, 0] = -remainders[index].real.sum(axis=1)
-            slopes[index] = lengths * batches.times([stage.operator for stage in stages], unknowns) - load
-            gains[index] += lengths * _gains(stages, unknowns.real)
-            gains[index] += (slopes[index][:, batches.fixed] + remainders[index][:, batches.fixed]).real @ edges
+                gains[1 + index] = self._through_edges(explicit[index])
+                gains[1 + index, :, 0] -= explicit[index].real.sum(axis=1)
+            np.multiply(lengths, batches.times([stage.operator for stage in stages], unknowns), out=slopes[index])
+            if load is not None:
+                slopes[index] -= load
+            gains[1 + index] += lengths * _gains(stages, unknowns.real) + self._through_edges(slopes[index])
+        if self.remainder is not None:  # the last explicit stage does not have the weights of the whole step
+            unknowns = unknowns - batches.solve(masses, _mixed(_WEIGHTS - _EXPLICIT[-1], explicit))
+        if self.tools.has_edges:
+            gains[-1] = self._through_edges(batches.times(masses, unknowns) - start)
+        return space.at_sites(unknowns), gains
 
-        held = (
-            0.0
-            if not self.tools.has_edges
-            else (batches.times(masses, unknowns) - start).real[:, batches.fixed] @ edges
+
+@dataclass(frozen=True)
+class Repeating:
+    """The carrier of equal legs on a small mesh, which is one dense product with the response to each site."""
+
+    responses: np.ndarray  # (sites, sites)
+    gains: np.ndarray  # as those of ``Dispersing.solve``, with a row for each site
+    survival: Survival
+    weights: np.ndarray
+
+    @staticmethod
+    def responses_of(
+        tools: Tools, length: float, upwind: Upwind, stages: tuple[Stage, ...], dtype: np.dtype
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The first two fields, for a leg without sources or explicit mortality."""
+        count = tools.space.sites.count
+        survival = Survival(np.zeros((len(STAGES), count, 1)))
+        legs = Dispersing(tools, np.full(count, length), survival, [upwind] * count, [[one] * count for one in stages])
+        return legs.solve(np.eye(count, dtype=dtype), slice(None), np.full(count, False))
+
+    def __call__(self, values: np.ndarray, rows: slice, continuous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        survival, gains = self.survival.to_end[0, rows], values.real @ self.gains
+        gains[1:] *= survival.real
+        after = (
+            linearly(lambda real: real @ self.responses, values)
+            if np.isrealobj(self.responses)
+            else values @ self.responses
         )
-        inflows, survivals, hazard = lengths * self.inflows[:, rows], survivals.real, hazards[-1].real
-        scaled = np.tensordot(_WEIGHTS, gains + inflows * survivals * for_loads.real, 1) + held
-        true = np.tensordot(_WEIGHTS, gains / survivals * for_flows.real + inflows, 1) + held * np.exp(
-            np.minimum(hazard, 2) / 2
-        )
-        # The factor kills its share of those who enter, and of all who are gained or lost on the way.
-        number = values.real @ space.sites.weights + flows.sum(axis=1)
-        flows += true
-        flows[:, 0] += number * np.expm1(-hazard[:, 0]) + (scaled - true).sum(axis=1)
-        return space.at_sites(unknowns), flows
+        return survival * after, self.survival.flows(rows, values.real @ self.weights, gains, None)
+
+
+def _mixed(weights: np.ndarray, arrays: np.ndarray) -> np.ndarray:
+    """The weighted sum along the first axis."""
+    return np.asarray((weights @ arrays.reshape(len(weights), -1)).reshape(arrays.shape[1:]))
 
 
 def _mean(hazards: np.ndarray) -> np.ndarray:

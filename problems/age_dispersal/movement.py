@@ -1,25 +1,39 @@
 """The dispersal of cohorts, by the forms of the dispersal model. Equal legs share their matrices and their factors."""
 
+import functools
 import itertools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.problems.age_dispersal.assembly import Assembler, Signature, Upwind
-from popfem.problems.age_dispersal.carrier import DIAGONAL, STAGES, Dispersing, Stage, Tools, loads_of
+from popfem.problems.age_dispersal.carrier import (
+    DIAGONAL,
+    STAGES,
+    Dispersing,
+    Repeating,
+    Stage,
+    Survival,
+    Tools,
+    loads_of,
+)
 from popfem.problems.age_dispersal.references import Reference, References
 from popfem.problems.age_dispersal.sites import SiteSpace
-from popfem.problems.cohorts.hazards import LETHAL
-from popfem.problems.cohorts.passage import Legs, Transport
+from popfem.problems.cohorts.hazards import LETHAL, Mortality
+from popfem.problems.cohorts.passage import Carrier, Legs, Transport
 from popfem.problems.cohorts.vital import Totals
 from popfem.problems.dispersal.problem import Problem
 from popfem.runtime.parallel import anywhere
 from popfem.runtime.recent import Recent
+from popfem.runtime.tangents import TANGENT
 from popfem.solvers.batches import Batches, Entries
 from popfem.solvers.levels import Hierarchy
 
 _CROWDS = np.array([[1e-30], [1], [1e30]])  # totals at which rates are tried, to see whether anybody could move
+#: Up to so many sites, and kinds of leg, a dense product is quicker than the solves of a leg.
+_DENSE, _KINDS = 450, 4
+_NEGLIGIBLE = 1e-14  # a hazard that is only rounding
 _MIDDLE = 2  # the stage at which SUPG is suited to a leg
 
 
@@ -35,7 +49,7 @@ class Dispersal:
         self.batches = Batches(
             self.assembler.pattern, fixed, Hierarchy(space.basis.space, free, levels) if levels else None
         )
-        self.references, self._memory, self._stamps = References(space.sites), Recent(), itertools.count()
+        self.references, self._memory, self._stamps = References(space.sites, case.age.max), Recent(), itertools.count()
 
         def on_edges(*names: str) -> list[tuple[str, object]]:
             return [
@@ -131,47 +145,58 @@ class Dispersal:
 
         return self._memory.get((moving, reference, f"{length:.11e}"), made)
 
-    def carrier(self, legs: Legs, totals: Totals, transport: Transport, supplied: bool) -> Dispersing:
-        mortality, names, shape = transport.mortality, transport.flow_names, (len(STAGES), len(legs))
-        ages, times = legs.at(STAGES)
-        along = np.outer(STAGES[1:], legs.lengths).ravel()
-        hazards = mortality.hazard(None, np.tile(legs.ages, shape[0] - 1), np.tile(legs.times, shape[0] - 1), along)
-        hazards = np.r_[np.zeros(len(legs)), hazards].reshape(shape)
-        remainder, references = None, [None] * len(legs)
-        if not mortality.is_uniform:
-            rates = mortality.above_floor(ages, times, totals).reshape(*shape, -1)
-            common = mortality.least([rates.real.min(axis=0) * legs.lengths[:, None]])
-            hazards, rates = hazards + np.outer(STAGES, common), rates - (common / legs.lengths)[:, None]
-            # The highest of the stages, so that what is left explicit never outweighs it.
-            references = self.references.choose(legs, rates.max(axis=0), remember=supplied)  # type: ignore[assignment]
-            rates = rates - np.array([one.rate for one in references])  # type: ignore[attr-defined]
-            remainder = (
-                rates
-                if anywhere(np.abs(rates.real) * legs.lengths[:, None] > 1e-15) or np.iscomplexobj(rates)
-                else None
-            )
-        upwinds = self._upwinds(legs, totals)
-        each = zip(
-            self._operators(ages, times, totals, upwinds * shape[0]),
-            itertools.cycle(upwinds),
-            itertools.cycle(references),
-            itertools.cycle(legs.lengths.tolist()),
-        )
-        known: dict[tuple, Stage] = {}
-        flat = [known.get(one) or known.setdefault(one, self._stage(*one, names)) for one in each]
+    def carriers(
+        self, legs: Legs, totals: Totals, transport: Transport, supplied: bool
+    ) -> list[tuple[np.ndarray, Carrier]]:
+        names, (ages, times) = transport.flow_names, legs.at(STAGES)
+        hazards, references, remainder = self._mortalities(legs, totals, transport.mortality, supplied)
+        upwinds, lengths, tools = self._upwinds(legs, totals), legs.lengths.tolist(), self._tools(names)
+        operators = self._operators(ages, times, totals, upwinds * len(STAGES))
+        known = functools.cache(lambda *parts: self._stage(*parts, names))
+        flat = list(map(known, operators, *map(itertools.cycle, (upwinds, references, lengths))))
         stages = [flat[index : index + len(legs)] for index in range(0, len(flat), len(legs))]
-        loads, inflows, given = (
-            self._supplies(ages, times, totals, transport, upwinds)
-            if supplied
-            else (None, np.zeros((*shape, len(names))), None)
-        )
-        hazards = np.where(hazards.real > LETHAL, LETHAL, hazards)
-        return Dispersing(self._tools(names), legs.lengths, hazards, upwinds, stages, remainder, loads, inflows, given)
+        supplies = self._supplies(ages, times, totals, transport, upwinds) if supplied else None
+        sites, each = self._space.sites, list(zip(*stages, strict=True))
+        is_plain = supplies is None and remainder is None and self._operator.names.isdisjoint(["t", *totals.names])
+        if not is_plain or sites.shared or sites.count > _DENSE or len(set(each)) > _KINDS:
+            carrier = Dispersing(tools, legs.lengths, Survival(hazards), upwinds, stages, remainder, *(supplies or ()))
+            return [(np.arange(len(legs)), carrier)]
+
+        def repeating(kind: tuple[Stage, ...]) -> tuple[np.ndarray, Carrier]:
+            chosen = np.flatnonzero([one == kind for one in each])
+            dtype = np.result_type(*(stage.system.values for stage in kind))
+            responses = self._memory.get(
+                kind, lambda: Repeating.responses_of(tools, lengths[chosen[0]], upwinds[chosen[0]], kind, dtype)
+            )
+            return chosen, Repeating(*responses, Survival(hazards[:, chosen]), sites.weights)
+
+        return list(map(repeating, dict.fromkeys(each)))
+
+    def _mortalities(
+        self, legs: Legs, totals: Totals, mortality: Mortality, remember: bool
+    ) -> tuple[np.ndarray, Sequence[Reference | None], np.ndarray | None]:
+        """μ in three parts: the hazards of what is common to all sites, each leg's reference, and what remains."""
+        later, along = len(STAGES) - 1, np.outer(STAGES[1:], legs.lengths).ravel()
+        hazards = mortality.hazard(None, np.tile(legs.ages, later), np.tile(legs.times, later), along)
+        hazards = np.r_[np.zeros(len(legs)), hazards].reshape(len(STAGES), -1, 1)
+        if mortality.is_uniform:
+            return hazards, [None] * len(legs), None
+        rates = mortality.above_floor(*legs.at(STAGES), totals).reshape(len(STAGES), len(legs), -1)
+        common = self._space.sites.lowest(rates.min(axis=0))
+        hazards = hazards + np.outer(STAGES, common * legs.lengths)[..., None]
+        # The highest of the stages, so that what is left explicit never outweighs it.
+        references = self.references.choose(legs, rates.max(axis=0) - common[:, None], remember)
+        rates = rates - (common[:, None] + [one.rate for one in references])
+        sizes = np.abs(rates.real) if np.isrealobj(rates) else np.abs(rates.real) + np.abs(rates.imag) / TANGENT
+        remains = (self._space.sites.peaks(sizes.max(axis=0)) * legs.lengths > _NEGLIGIBLE).any()
+        return np.where(hazards.real > LETHAL, LETHAL, hazards), references, rates if remains else None
 
     def _supplies(
         self, ages: np.ndarray, times: np.ndarray, totals: Totals, transport: Transport, upwinds: list[Upwind]
-    ) -> tuple[np.ndarray | None, np.ndarray, np.ndarray | None]:
-        """At each stage of each leg: the load, its sums by way of gaining, and the fixed densities."""
+    ) -> tuple[np.ndarray | None, np.ndarray, np.ndarray | None] | None:
+        """At each stage of each leg: the load, its sums by way of gaining, and the fixed densities. None if all are 0."""
+        if not (transport.supplies or self._has_inflow):
+            return None
         names, space, shape = transport.flow_names, self._space, (len(STAGES), len(upwinds), -1)
         loads: list[np.ndarray] = []
         inflows, given = np.zeros((len(ages), len(names))), None
@@ -232,7 +257,7 @@ class Dispersal:
     def forget(self) -> None:
         self._memory.clear()
         self.batches.memory.clear()
-        self.references.forget()
+        self.references.forget(any(isinstance(one, complex) for one in self._problem.scope.constants.values()))
 
     def destroy(self) -> None:
         """Free every matrix."""

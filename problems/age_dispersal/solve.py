@@ -118,6 +118,7 @@ def solve_age_dispersal(
         values,
         outcome.sweeps + (sparse.sweeps if sparse else 0),
         varies,
+        batches.calls,
         batches.solves * count,
         batches.factorisations * count,
     )

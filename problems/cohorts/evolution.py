@@ -32,10 +32,11 @@ class Cohorts:
     """The evolution of a population. Every method is collective."""
 
     def __init__(self, population: Population, initial: Callable[[], State], exactly: bool = False) -> None:
-        """Over a habitat, the totals of a step are iterated to rounding only if they are wanted ``exactly``."""
+        """Crowding over a habitat is iterated to rounding only if it is wanted ``exactly``, or for a known answer."""
         self.population, self._initial, self.case = population, initial, population.case
         wanted = (self.case.method.tolerance or TOLERANCE) * _MARGIN
-        self.stepper = Stepper(population, wanted if population.movement and not exactly else _EXACTLY)
+        is_dear = population.movement is not None and population.is_crowded
+        self.stepper = Stepper(population, wanted if is_dear and not (exactly or self.case.exact) else _EXACTLY)
         #: The individuals gained in each way: in the last step, and in the run so far.
         self.gained: dict[str, float] = {}
         self.flows: dict[str, float] = {}

@@ -60,8 +60,10 @@ class Movement(Protocol):
     def moves(self, legs: Legs, totals: Totals) -> np.ndarray:
         """A flag for each leg on which individuals diffuse or drift anywhere."""
 
-    def carrier(self, legs: Legs, totals: Totals, transport: "Transport", supplied: bool) -> Carrier:
-        """For legs on which they do."""
+    def carriers(
+        self, legs: Legs, totals: Totals, transport: "Transport", supplied: bool
+    ) -> list[tuple[np.ndarray, Carrier]]:
+        """For legs on which they do, each with the positions of the legs that it takes."""
 
     def settled(self, inflow: np.ndarray, loss: np.ndarray, legs: Legs, totals: Totals) -> np.ndarray:
         """The steady density that has this inflow and this loss per head, and that moves as on the one leg given."""
@@ -157,7 +159,8 @@ class Transport:
             legs = Legs(rest.ages, rest.times, np.where(is_cut, to_break, rest.lengths))
             moves = self.movement.moves(legs, totals) if self.movement else np.full(len(legs), False)
             if self.movement and moves.any():
-                carriers.append((members[moves], self.movement.carrier(legs[moves], totals, self, supplied)))
+                made = self.movement.carriers(legs[moves], totals, self, supplied)
+                carriers += [(members[moves][chosen], carrier) for chosen, carrier in made]
             if not moves.all():
                 carriers.append((members[~moves], self._staying(legs[~moves], totals, supplied)))
             rest = Legs(rest.ages + legs.lengths, rest.times + legs.lengths, rest.lengths - legs.lengths)[is_cut]

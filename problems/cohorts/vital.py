@@ -47,6 +47,10 @@ class Sites:
         """The largest magnitude in each entry along the first axis."""
         return np.asarray(self.gather(np.abs(values.real).reshape(len(values), -1).max(axis=1, initial=0)).max(axis=0))
 
+    def lowest(self, values: np.ndarray) -> np.ndarray:
+        """The least of each row of values (rows, sites), with its tangent."""
+        return np.asarray(self.gather(values.min(axis=1, initial=np.inf)).min(axis=0))
+
     def by_cell(self, values: np.ndarray) -> np.ndarray:
         """Values (..., sites) as (cells, sites in a cell, ...), with the cells in the order of the mesh."""
         return np.moveaxis(values, -1, 0).reshape(len(self.cells), self._in_cell, *values.shape[:-1])[

@@ -117,6 +117,9 @@ class Case(Table):
         """The variables that a formula at this dotted key may use."""
         raise NotImplementedError
 
+    def check_names(self) -> None:
+        """Raise a Mistake if a name that the case defines, such as that of a species, is not free."""
+
     @field_validator("parameters")
     @classmethod
     def _free_names(cls, parameters: dict[str, float]) -> dict[str, float]:
@@ -126,6 +129,7 @@ class Case(Table):
 
     @model_validator(mode="after")
     def _known_names(self) -> Self:
+        self.check_names()
         tables = dict(self)
         if "method" in tables and tables["method"].tolerance and not tables["output"].error:
             raise Mistake(
@@ -146,7 +150,7 @@ class Case(Table):
             for name in sorted(value.names.difference(known)):
                 if name == "t" and not self.time and not key.endswith("where"):
                     raise Mistake(key, "cannot depend on t in a steady case. Add a [time] table.")
-                if name in (*VARIABLES, *tables.get("totals", ())):
+                if name in (*VARIABLES, *tables.get("totals", ()), *tables.get("species", ())):
                     raise Mistake(key, f"cannot depend on {name} in this case. It may use: {', '.join(known)}.")
                 raise Mistake(
                     key,

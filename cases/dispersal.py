@@ -1,6 +1,6 @@
 """The schema of ``model = "dispersal"``."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, ValidationInfo, WrapValidator, model_validator
@@ -18,6 +18,7 @@ from popfem.cases.fields import (
     WrittenFormula,
     WrittenPath,
     about,
+    entries_of,
     existing_file,
     listed,
     read_rate,
@@ -26,10 +27,20 @@ from popfem.cases.fields import (
 from popfem.cases.first_census import StartField
 from popfem.cases.formulas import Formula, PythonRate, Rate
 from popfem.cases.geometry import MeshTable
+from popfem.cases.species import Transfer, check_species, require_species
 from popfem.cases.timing import Stepping
 from popfem.runtime.errors import counted
 
 type Tensor = tuple[tuple[Rate, ...], ...]
+
+#: The tables of sources that are placed by coordinates.
+SOURCES = ("point_source", "line_source", "release")
+_CHOICES = ("drift_form", "diffusion_form", "taxis", "preference")  # keys of [rates] that are not plain coefficients
+
+
+def own_key(key: str) -> str:
+    """A dotted key without the ``species.NAME.`` that it may start with."""
+    return key.split(".", 2)[-1] if key.startswith("species.") else key
 
 
 def _read_diffusion(given: object) -> Rate | Tensor:
@@ -55,6 +66,14 @@ class LocalRates(Table):
         "b, deaths per head and time. A negative number is an error, and a formula that turns negative a warning.", None
     )
     source: RateField | None = about("f, individuals added per area and time; negative for a harvest.", None)
+    preference: RateField | None = about(
+        "w > 0, which may vary with the place. The diffusive flux is −D w grad(u/w), so u/w is continuous at borders. "
+        "Default: 1.",
+        None,
+    )
+    taxis: dict[str, RateField] = about(
+        "`{ NAME = χ }` adds χ u grad NAME to the flux, where NAME is a species. A negative χ means avoidance.", {}
+    )
 
 
 class Rates(LocalRates):
@@ -62,6 +81,9 @@ class Rates(LocalRates):
 
     drift_form: Literal["conservative", "advective"] = about(
         '`"advective"` has V·grad u in place of div(V u).', "conservative"
+    )
+    diffusion_form: Literal["fick", "ecological"] = about(
+        '`"ecological"` has the flux −grad(D u), so that individuals gather where they move slowly.', "fick"
     )
 
 
@@ -85,17 +107,9 @@ def _points_or_file(given: Any, as_points: Any, info: ValidationInfo) -> Any:
     return existing_file(given, info) if isinstance(given, str) else as_points(given)
 
 
-class Boundary(Table):
-    """An edge with a fixed density ``u``, or with net outflow = loss·u − influx. Other edges are closed."""
+class Condition(Table):
+    """A fixed density ``u`` on an edge, or net outflow = loss·u − influx. With none of them, the edge is closed."""
 
-    where: Test | None = about(
-        'The test that holds there, such as `"y == 20 and 15 <= x <= 25"`. Equality allows for rounding.', None
-    )
-    line: (
-        Annotated[tuple[Point, ...], Field(min_length=2), WrapValidator(_points_or_file, list[Point] | WrittenPath)]
-        | None
-    ) = about("Places the edge along these points, or along the lines of a map file.", None)
-    within: Positive | None = about("How far from `line` the edge may lie. Default: about one cell.", None)
     u: RateField | None = about("A fixed density; 0 is a lethal edge.", None)
     influx: RateField | None = about(
         "Individuals that enter per length and time. With advective drift, `influx` and "
@@ -106,11 +120,32 @@ class Boundary(Table):
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
-        if (self.where and self.line) or (self.within and not self.line):
-            raise ValueError("place an edge by where, or by line (and within), but not by both.")
         if self.u and (self.influx or self.loss):
             raise ValueError("an edge has either a fixed density (u), or influx and loss. Remove one kind.")
         return self
+
+
+class Boundary(Condition):
+    """An edge with a fixed density ``u``, or with net outflow = loss·u − influx. Other edges are closed."""
+
+    where: Test | None = about(
+        'The test that holds there, such as `"y == 20 and 15 <= x <= 25"`. Equality allows for rounding.', None
+    )
+    line: (
+        Annotated[tuple[Point, ...], Field(min_length=2), WrapValidator(_points_or_file, list[Point] | WrittenPath)]
+        | None
+    ) = about("Places the edge along these points, or along the lines of a map file.", None)
+    within: Positive | None = about("How far from `line` the edge may lie. Default: about one cell.", None)
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if (self.where and self.line) or (self.within and not self.line):
+            raise ValueError("place an edge by where, or by line (and within), but not by both.")
+        return self
+
+
+class _NamedBySpecies(Boundary):
+    """An edge that only some species name. It is marked on the mesh, and means nothing to the others."""
 
 
 class PointSource(Table):
@@ -138,6 +173,30 @@ class Initial(Table):
     """Where the population starts. A steady solve uses it to choose between stable states."""
 
     u: StartField = about("The density at the start. Without `[initial]` it is `exact.u`, or else 0.")
+
+
+class Species(Table):
+    """One species, stage or sex. What it leaves out comes from the top level, which places the habitats and edges."""
+
+    rates: Rates = Field(default_factory=Rates)
+    habitat: dict[str, LocalRates] = {}
+    boundary: dict[str, Condition] = {}
+    point_source: tuple[PointSource, ...] = ()
+    line_source: tuple[LineSource, ...] = ()
+    release: tuple[Release, ...] = ()
+    initial: Initial | None = None
+    exact: Exact | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _places_nothing(cls, given: Any) -> Any:
+        for kind in ("habitat", "boundary") if isinstance(given, Mapping) else ():
+            for name, table in given[kind].items() if isinstance(given.get(kind), Mapping) else ():
+                for key in sorted(
+                    {"where", "polygon", "line", "within"} & {*(table if isinstance(table, dict) else ())}
+                ):
+                    raise Mistake(f"{kind}.{name}.{key}", f"is the same for every species. Move it to [{kind}.{name}].")
+        return given
 
 
 def _name_or_point(given: Any, as_point: Any) -> Any:
@@ -202,53 +261,131 @@ class DispersalCase(Case):
     line_source: tuple[LineSource, ...] = ()
     release: tuple[Release, ...] = ()
     initial: Initial | None = None
+    species: dict[str, Species] = {}
+    transfer: tuple[Transfer, ...] = ()
     time: Stepping | None = None
     method: Method = Field(default_factory=Method)
     exact: Exact | None = None
     output: Output = Field(default_factory=Output)
 
     def variables_for(self, key: str) -> Iterable[str]:
-        table, last = key.split(".")[0], key.split(".")[-1]
+        table, last = own_key(key).split(".")[0], key.split(".")[-1]
         if table == "fit":
             return ("t",)
         if last == "where" and self.mesh.has_longitudes:
             return ("x", "y", "lon", "lat")
-        crowded = table in ("rates", "habitat", "boundary") and last not in ("where", "u")
-        return (
-            ("x", "y")[: self.mesh.dimension] + ("t",) * (self.time is not None and last != "where") + ("u",) * crowded
-        )
+        place = ("x", "y")[: self.mesh.dimension]
+        if last in ("where", "preference"):
+            return place
+        crowded = table in ("rates", "habitat", "boundary", "transfer") and last != "u"
+        return place + ("t",) * (self.time is not None) + ("u", *self.species) * crowded
 
     def with_degree(self, degree: int) -> Self:
         """A quick copy with other elements; nothing is checked again."""
         return self.model_copy(update={"method": self.method.model_copy(update={"degree": degree})})
 
-    def values_of(self, rate: str) -> list[Any]:
+    def values_of(self, rate: str, species: str | None = None) -> list[Any]:
         """Each value that the case gives to a rate, by default or in a habitat."""
-        tables: list[LocalRates] = [self.rates, *self.habitat.values()]
-        return [value for table in tables if (value := getattr(table, rate)) is not None]
+        found = dict(self.rate_in(habitat, rate, species) for habitat in (None, *self.habitat))
+        return [value for value in found.values() if value is not None]
+
+    @property
+    def kinds(self) -> list[str | None]:
+        """The names of the species; or None alone, which stands for the one species of a case that names none."""
+        return [*self.species] or [None]
 
     @property
     def spots(self) -> list[tuple[float, ...]]:
         """The places of the point sources and the releases."""
-        return [source.at for source in self.point_source] + [release.at for release in self.release]
+        found = (one for kind in self.kinds for name in ("point_source", "release") for one in self.own(name, kind)[1])
+        return list(dict.fromkeys(one.at for one in found))
 
-    def rate_in(self, habitat: str | None, name: str) -> tuple[str, Any]:
-        """The key and the value (None if there is none) of the rate that holds in a habitat."""
-        if habitat in self.habitat and (value := getattr(self.habitat[habitat], name)) is not None:
-            return f"habitat.{habitat}.{name}", value
-        return f"rates.{name}", getattr(self.rates, name)
+    @property
+    def lines(self) -> tuple[LineSource, ...]:
+        """The line sources of every species."""
+        tables = dict(self.own("line_source", kind) for kind in self.kinds)
+        return tuple(line for table in tables.values() for line in table)
+
+    def own(self, table: str, species: str | None) -> tuple[str, Any]:
+        """The key and the value of a species' table, such as its start: its own, or else that of the top level."""
+        if species and table in self.species[species].model_fields_set:
+            return f"species.{species}.{table}", getattr(self.species[species], table)
+        return table, getattr(self, table)
+
+    def rate_in(self, habitat: str | None, name: str, species: str | None = None) -> tuple[str, Any]:
+        """The key and the value (None if there is none) of the rate that holds in a habitat.
+
+        A habitat's rate comes before a default one, and within each a species' own before that of the top level.
+        One entry of the taxis is named as "taxis.NAME".
+        """
+        field, _, toward = name.partition(".")
+        owners: list[tuple[str, Any]] = [(f"species.{species}.", self.species[species])] if species else []
+        owners.append(("", self))
+        tables = [(f"{at}habitat.{habitat}", one.habitat[habitat]) for at, one in owners if habitat in one.habitat]
+        for key, table in [*tables, *((f"{at}rates", one.rates) for at, one in owners)]:
+            if field in table.model_fields_set:
+                value = getattr(table, field).get(toward) if toward else getattr(table, field)
+                if value is not None:
+                    return f"{key}.{name}", value
+        return f"{owners[0][0]}rates.{name}", None if toward else getattr(self.rates, field)
+
+    def followed_by(self, species: str | None) -> list[str]:
+        """The species up or down whose gradients this one moves."""
+        return [name for name in self.species if self.values_of(f"taxis.{name}", species)]
+
+    def moves(self, species: str | None) -> bool:
+        """Whether anything but the number 0 is given for its diffusion, drift or taxis. A lone species always does."""
+        names = ["diffusion", "drift", *(f"taxis.{name}" for name in self.followed_by(species))]
+        entries = (entry for name in names for value in self.values_of(name, species) for _, entry in entries_of(value))
+        return not species or any(getattr(entry, "tree", None) != 0 for entry in entries)
+
+    def is_ecological(self, species: str | None) -> bool:
+        """Whether its diffusive flux is −grad(D u)."""
+        return self.moves(species) and self.rate_in(None, "diffusion_form", species)[1] == "ecological"
+
+    def diffusion_changes(self, species: str | None) -> bool:
+        """Whether its diffusion depends on the time or on a density."""
+        entries = (entry for value in self.values_of("diffusion", species) for _, entry in entries_of(value))
+        return any(not entry.names.isdisjoint(["t", "u", *self.species]) for entry in entries)
+
+    def conditions(self, species: str | None = None) -> dict[str, tuple[str, Condition]]:
+        """For each marked edge, the key and the table of a species' condition there. One that stays put has none."""
+        tables: dict[str, tuple[str, Condition]] = {
+            name: (f"boundary.{name}", edge)
+            for name, edge in self.boundary.items()
+            if not isinstance(edge, _NamedBySpecies)
+        }
+        for name, own in self.species[species].boundary.items() if species else ():
+            tables[name] = f"species.{species}.boundary.{name}", own
+        found = {}
+        for name in self.boundary if self.moves(species) else ():
+            wider = ["outer"] * (name in ("left", "right", "bottom", "top")) + ["rest"]
+            if holding := next((one for one in (name, *wider) if one in tables), None):
+                found[name] = tables[holding]
+        return found
 
     def equations(self) -> list[str]:
-        has = {name: bool(self.values_of(name)) for name in LocalRates.model_fields}
-        has["source"] |= bool(self.point_source or self.line_source or (self.exact and self.exact.manufacture))
+        return [self._equation(species) for species in self.kinds]
+
+    def _equation(self, species: str | None) -> str:
+        has = {name: bool(self.values_of(name, species)) for name in (*self.rate_names, "preference")}
+        exact = self.own("exact", species)[1]
+        has["source"] |= any(self.own(name, species)[1] for name in SOURCES[:2]) or bool(exact and exact.manufacture)
+        has["diffusion"] &= self.moves(species)
+        fluxes = ["D grad u", "D w grad(u/w)", "grad(D u)", "w grad(D u/w)"]
         terms = {
-            "diffusion": "div(D grad u)",
-            "drift": "− V·grad u" if self.rates.drift_form == "advective" else "− div(V u)",
+            "diffusion": f"div({fluxes[has['preference'] + 2 * self.is_ecological(species)]})",
+            "drift": "− V·grad u" if self.rate_in(None, "drift_form", species)[1] == "advective" else "− div(V u)",
             "growth": "+ λ u (1 − u/K)" if has["capacity"] else "+ λ u",
             "mortality": "− b u",
             "source": "+ f",
         }
-        return [f"{'∂u/∂t' if self.time else 0} = " + " ".join(term for name, term in terms.items() if has[name])]
+        words = [term for name, term in terms.items() if has[name]]
+        words += [f"− div(χ u grad {name})" for name in self.followed_by(species)]
+        words += [f"− (to {one.to})" for one in self.transfer if one.origin == species]
+        words += [f"+ (from {one.origin})" for one in self.transfer if one.to == species]
+        change = " ".join(words).removeprefix("+ ") or "0"
+        return f"{species}: " * bool(species) + f"{'∂u/∂t' if self.time else 0} = {change}"
 
     def projected(self) -> Self:
         """On a map: a copy whose points are all in the plane of the mesh."""
@@ -275,7 +412,7 @@ class DispersalCase(Case):
     @property
     def rate_names(self) -> list[str]:
         """The rates that may differ from one habitat to another."""
-        return [name for name in type(self.rates).model_fields if name != "drift_form"]
+        return [name for name in type(self.rates).model_fields if name not in _CHOICES]
 
     def check_dimension(self, dimension: int) -> None:
         """Raise a Mistake at the first point, vector or formula that does not fit the mesh."""
@@ -295,13 +432,83 @@ class DispersalCase(Case):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if not self.values_of("diffusion"):
-            raise Mistake("rates.diffusion", "is missing. Give the diffusion coefficient, in length² per time.")
-        for index, source in enumerate(self.line_source, start=1):
-            if len(set(source.points)) < 2:
-                raise Mistake(f"line_source.{index}.points", "has no length. Give two different points.")
-        if self.release and not self.time:
-            raise Mistake("release", "happens once, so it needs a [time] table. For a steady flow use point_source.")
+        for own in self.species.values():  # so that the mesh marks the groups and sides that only a species names
+            self.habitat.update({name: Habitat() for name in own.habitat if name not in self.habitat})
+            self.boundary.update({name: _NamedBySpecies() for name in own.boundary if name not in self.boundary})
+        for key, value in walk(self):
+            for name in value.taxis if isinstance(value, LocalRates) else ():
+                require_species(name, self.species, f"{key}.taxis.{name}")
+        for species in self.kinds:
+            self._check_sources(species)
+            self._check_movement(species)
+        if self.species:
+            self._check_together()
         if self.mesh.dimension:
             self.check_dimension(self.mesh.dimension)
         return self
+
+    def check_names(self) -> None:
+        check_species(self.species, self.transfer, [*self.parameters, *(self.fit.parameters if self.fit else ())])
+
+    def _check_sources(self, species: str | None) -> None:
+        key, lines = self.own("line_source", species)
+        for index, source in enumerate(lines, start=1):
+            if len(set(source.points)) < 2:
+                raise Mistake(f"{key}.{index}.points", "has no length. Give two different points.")
+        key, releases = self.own("release", species)
+        if releases and not self.time:
+            raise Mistake(key, "happens once, so it needs a [time] table. For a steady flow use point_source.")
+
+    def _check_movement(self, species: str | None) -> None:
+        key = self.rate_in(None, "diffusion", species)[0]
+        if not (diffusion := self.values_of("diffusion", species)):
+            remedy = "Give the diffusion coefficient, in length² per time" + ", or 0 if it stays put" * bool(species)
+            raise Mistake(key, f"is missing. {remedy}.")
+        if self.is_ecological(species) and any(isinstance(value, tuple) for value in diffusion):
+            raise Mistake(key, "cannot be a tensor under ecological diffusion. Give one number or formula.")
+        # The unknown is then u/w and not D u/w, which is sound only if D has no jump.
+        if self.is_ecological(species) and self.diffusion_changes(species):
+            used = {name for value in diffusion for name in value.names}
+            uneven = (one for one in self.species if one in used and (self._jumps(one) or not self.moves(one)))
+            if _may_jump(diffusion) or ("u" in used and self._jumps(species)) or any(uneven):
+                raise Mistake(
+                    key,
+                    "cannot both jump at a border and depend on the time or a density, under ecological diffusion. "
+                    'Use diffusion_form = "fick", and give the jump as a preference.',
+                )
+        for name in filter(self._jumps, self.followed_by(species)):
+            raise Mistake(
+                self.rate_in(None, f"taxis.{name}", species)[0],
+                f"{name} jumps at borders, where it has no gradient. Remove the taxis, or make its preference smooth.",
+            )
+        for name, edge in self.species[species].boundary.items() if species and not self.moves(species) else ():
+            if edge.influx or edge.loss:
+                raise Mistake(
+                    f"species.{species}.boundary.{name}",
+                    f"{species} does not move, so it cannot cross an edge. Remove this, or give it a diffusion.",
+                )
+
+    def _jumps(self, species: str | None) -> bool:
+        """Whether its preference or its ecological diffusion can make its density jump."""
+        preferences = dict(self.rate_in(habitat, "preference", species) for habitat in (None, *self.habitat))
+        by_diffusion = self.is_ecological(species) and _may_jump(self.values_of("diffusion", species))
+        return self.moves(species) and (by_diffusion or _may_jump(list(preferences.values())))
+
+    def _check_together(self) -> None:
+        if self.method.layer not in ("auto", "none") or self.method.layer_at:
+            key = "method.layer_at" if self.method.layer_at else "method.layer"
+            raise Mistake(key, "is for a case with no [species]. Remove it, and popfem refines the layers.")
+        if self.fit:
+            raise Mistake("fit", "is for a case with no [species]. Remove it.")
+        exact = {name: self.own("exact", name)[1] for name in self.species}
+        if any(one and one.manufacture for one in exact.values()):
+            for name in (name for name, one in exact.items() if not one):
+                raise Mistake(f"species.{name}.exact", "is missing. A manufactured source needs that of every species.")
+
+
+def _may_jump(values: list[Any]) -> bool:
+    """Whether a rate with these values in its habitats may be discontinuous in space."""
+    breaks = (Formula("", node) for value in values for node in getattr(value, "breaks", ()))
+    return len({getattr(value, "tree", value) for value in values}) > 1 or any(
+        not one.names.isdisjoint("xy") for one in breaks
+    )

@@ -77,7 +77,8 @@ def rate_of_change(terms: Sequence[Term], component: str, u: Densities) -> Expr:
 class Equation:
     """Components and terms on one finite element function, which is scalar or has an entry for each component.
 
-    A density is ``weight`` times its unknown, and a test function is ``test_weight`` times a basis function.
+    A density is ``weight`` times its unknown, and a test function is ``test_weight`` times a basis function. Either
+    weight may be a mapping, with one for each component.
     ``supg`` holds τV for each component that is stabilised, over the cells of the measure ``stabilised``.
     ``time`` is the symbol that stands for t in the terms, if any does.
     """
@@ -96,7 +97,8 @@ class Equation:
     def named(self, function: Expr, weight: Expr) -> dict[str, Expr]:
         """Each component's entry of a function or an argument, times a weight."""
         entries = [function[index] for index in range(len(self.components))] if function.ufl_shape else [function]
-        return {name: weight * entry for name, entry in zip(self.components, entries, strict=True)}
+        weights = weight if isinstance(weight, Mapping) else dict.fromkeys(self.components, weight)
+        return {name: weights[name] * entry for name, entry in zip(self.components, entries, strict=True)}
 
     @cached_property
     def densities(self) -> Densities:
@@ -120,11 +122,14 @@ class Equation:
         return form
 
     def mass(self, u: Mapping[str, Expr] | None = None) -> Any:
-        """The bilinear form M; or, given densities, the linear form M u, from which they are projected."""
+        """The bilinear form M; or, given densities, the linear form M u, from which they are projected.
+
+        A component that is left out of them counts as zero.
+        """
         u = u or self.named(ufl.TrialFunction(self.unknowns.ufl_function_space()), self.weight)
-        tests = self.tests()
-        form = sum(u[name] * v for name, v in tests.items()) * self.dx
-        return sum((u[name] * self._upwind(name, tests[name]) * self.stabilised for name in self.supg), form)
+        tests, upwinded = self.tests(), [name for name in self.supg if name in u]
+        form = sum(u[name] * tests[name] for name in u) * self.dx
+        return sum((u[name] * self._upwind(name, tests[name]) * self.stabilised for name in upwinded), form)
 
     def picard_matrix(self) -> Any:
         """The derivative of F with the rates held at the last iterate, as a bilinear form."""

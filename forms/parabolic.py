@@ -7,6 +7,9 @@ Its weak form is, for every test function v that vanishes where u is fixed,
     ∫ u_t v dx + ∫ D grad u·grad v dx + ∫ (b u − f) v dx + Σ ∫ (loss·u − influx) v ds = 0.
 
 With D = u it is degenerate, and u behaves like the square root of the distance to an edge where u = 0.
+
+With a preference w for some places, D grad u becomes D w grad(u/w). Under ecological diffusion it is w grad(D u/w).
+The gradient is taken cell by cell, so the unknown must be chosen to keep what stands under it continuous.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,7 +17,7 @@ from dataclasses import dataclass, field
 
 import ufl
 
-from popfem.forms.equation import EdgeGain, Flux, Gain, Term
+from popfem.forms.equation import Densities, EdgeGain, Flux, Gain, Term
 from popfem.forms.formulas import Expr
 
 #: A rate in UFL, as a function of the density at which it is evaluated.
@@ -38,16 +41,25 @@ class ParabolicRates:
     mortality: Rate | None = None
     source: Rate | None = None
     edges: Mapping[str, OpenEdge] = field(default_factory=dict)
+    preference: Expr | None = None
+    ecological: bool = False
 
 
 def parabolic(rates: ParabolicRates, of: str = "u") -> list[Term]:
     """The terms of the equation above, for the component with this name."""
-    terms: list[Term] = [Flux("diffusion", of, lambda u: diffusive_flux(rates.diffusion(u.in_rates(of)), u[of]))]
+    terms: list[Term] = [Flux("diffusion", of, lambda u: _wandering(rates, u, of))]
     if mortality := rates.mortality:
         terms.append(Gain("deaths", of, lambda u: deaths(mortality(u.in_rates(of)), u[of])))
     if source := rates.source:
         terms.append(Gain("source", of, lambda u: source(u.in_rates(of))))
     return terms + [term for name, edge in rates.edges.items() for term in _through(f"edge {name}", edge, of)]
+
+
+def _wandering(rates: ParabolicRates, u: Densities, of: str) -> Expr:
+    diffusion, w = rates.diffusion(u.in_rates(of)), 1 if rates.preference is None else rates.preference
+    if rates.ecological:
+        return diffusive_flux(w, diffusion * u[of] / w)
+    return diffusive_flux(diffusion * w, u[of] / w)
 
 
 def _through(name: str, edge: OpenEdge, of: str) -> list[Term]:

@@ -9,12 +9,14 @@ Its weak form is, for every test function v that vanishes where u is fixed,
 The advective form has ∫ (V·grad u) v dx in place of −∫ V u·grad v dx.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import ufl
 
 from popfem.forms.equation import Densities, Flux, Gain, Term
 from popfem.forms.formulas import Expr
+from popfem.forms.interactions import taxis
 from popfem.forms.parabolic import ParabolicRates, Rate, parabolic
 
 _UNDERSHOOT = 0.01  # of the capacity
@@ -25,6 +27,7 @@ class Rates(ParabolicRates):
     """The parabolic equation's rates, with V, λ and ``crowding``, which is 1/K and so zero where there is no K.
 
     ``restoring`` is for problems whose true solution cannot be negative, and keeps an undershoot from running away.
+    ``taxis`` has χ for each species whose gradient this one follows.
     """
 
     drift: Rate | None = None
@@ -32,6 +35,7 @@ class Rates(ParabolicRates):
     crowding: Rate | None = None
     advective: bool = False
     restoring: bool = False
+    taxis: Mapping[str, Rate] = field(default_factory=dict)
 
 
 def verhulst(rates: Rates, of: str = "u") -> list[Term]:
@@ -43,7 +47,7 @@ def verhulst(rates: Rates, of: str = "u") -> list[Term]:
         terms.append(Flux("drift", of, lambda u: drift(u.in_rates(of)) * u[of]))
     if growth := rates.growth:
         terms.append(Gain("growth", of, lambda u: _growth(growth, rates, u, of)))
-    return terms
+    return terms + taxis(rates.taxis, of)
 
 
 def _growth(growth: Rate, rates: Rates, u: Densities, of: str) -> Expr:

@@ -17,6 +17,8 @@ def compare_treatments(case: Case, levels: int) -> dict[str, Any]:
     """A convergence study under each treatment; one that cannot be used is a warning. Collective."""
     if case.model != "dispersal":
         raise InputError("There are treatments to compare for dispersal only. Use `popfem converge`.")
+    if getattr(case, "species", None):
+        raise InputError("There are treatments to compare only for a case with no [species]. Use `popfem converge`.")
     studies, warnings = {}, []
     for treatment in TREATMENTS:
         treated = load(case, {"method.layer": treatment})

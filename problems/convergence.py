@@ -36,7 +36,7 @@ def study(case: Any, levels: int, vary: str) -> Solution:
                 if key in summary
             }
         )
-        if case.exact:
+        if known := "error_l2" in summary:
             errors.append(summary.get("error_l2_spacetime", summary["error_l2"]))
         elif previous:
             errors.append(previous.distance(solution))
@@ -45,14 +45,14 @@ def study(case: Any, levels: int, vary: str) -> Solution:
     orders = [math.log(a / b, base) if a > 0 and b > 0 else None for a, b in itertools.pairwise(errors)]
     summary |= {"vary": vary, "levels": rows, "errors": errors, "orders": orders}
     summary |= {
-        "errors_against": "exact" if case.exact else "next level",
+        "errors_against": "exact" if known else "next level",
         "seconds": sum(row["seconds"] for row in rows),
     }
     measure = summary.get("area") or case.age.max
     if errors[-1] <= 1e-13 * max(abs(summary["max"]), abs(summary["min"])) * math.sqrt(measure * summary["unknowns"]):
         summary["warnings"].append("The error has reached rounding level, so the last order means nothing.")
     elif orders and (orders[-1] or 0) < 0.25:
-        hint = " Check that [exact] satisfies the equation and the condition on every edge." if case.exact else ""
+        hint = " Check that [exact] satisfies the equation and the condition on every edge." if known else ""
         if vary == "step" and case.model != "age":
             hint = f" That of the mesh may be all that is left.{hint}"
         summary["warnings"].append(f"The error has stopped falling.{hint}")

@@ -1,7 +1,8 @@
 """The names that a formula may use, as numbers, as bounds and as UFL. A new kind of name is added here alone.
 
-They are the place (x, y), the time t, the age a, the density u, the totals over age, and the case's parameters. A life
-table counts as a name too, which is its dotted key. DOLFINx is imported only for a scope that has a mesh.
+They are the place (x, y), the time t, the age a, the density u, the species, the totals over age, and the case's
+parameters. A life table counts as a name too, which is its dotted key. DOLFINx is imported only for a scope that has a
+mesh.
 """
 
 from collections.abc import Callable, Mapping
@@ -43,6 +44,8 @@ class Scope:
 
     def __init__(self, case: Case, mesh: Any = None) -> None:
         self.path, self.parameters = case.path, list(case.parameters)
+        #: The names of the species. On a mesh, the model gives each its symbol.
+        self.species = list(getattr(case, "species", ()))
         self._tables = case.schedules if isinstance(case, AgedCase) else {}
         self.values: dict[str, Any] = {**case.parameters, "t": case.start}
         if isinstance(case, AgedCase):
@@ -90,9 +93,9 @@ class Scope:
     def numbers(self, key: str, rate: Any, points: np.ndarray | None = None, /, **given: Any) -> np.ndarray:
         """A rate at points, and at ``given`` values of other names, which broadcast; not finite where it is undefined.
 
-        A function that returns a vector or a tensor adds its axes.
+        A function that returns a vector or a tensor adds its axes. A species that is not given has the density 1.
         """
-        values = self.values | self._at(points, given)
+        values = dict.fromkeys(self.species, 1.0) | self.values | self._at(points, given)
         if isinstance(rate, Formula):
             return rate(values)
         if isinstance(rate, PythonRate):

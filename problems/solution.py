@@ -1,6 +1,6 @@
 """What every model hands to the results layer."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ FORMAT = 1
 _SMALL = 1e-3
 _CANCELLED = 0.1  # of ∫|u|: the same for the total of a density that changes sign
 _GONE = 1e-12  # of the largest total in a run: the same for a population that has all but died out
+_FAINT = 1e-9  # of all the species together: the same for one of them
 _ON_THRESHOLD = 1e-6  # of the typical rate: a growth rate below it is zero for every purpose
 
 
@@ -28,6 +29,7 @@ class Scales:
     rate: float = 0.0
     rate_noise: float = 0.0  # the error of the growth rate at this very resolution, from its own solver
     can_grow: bool = True  # whether a sparse population multiplies anywhere, so that its growth rate could be positive
+    company: float = 0.0  # for one of several species: the ∫|u| of them all
 
 
 @dataclass
@@ -47,9 +49,37 @@ class Solution:
         """The relative error that is wanted of it."""
         return float(dict(self.case)["method"].tolerance or TOLERANCE)
 
+    @property
+    def species(self) -> Mapping[str, "Solution"]:
+        """Each named species as a solution of its own, whose summary is that species' part of this one's."""
+        return {}
+
+    @property
+    def rate_key(self) -> str:
+        """The key of the rate among its figures. One of several species has its invasion rate there."""
+        return "invasion_rate" if "invasion_rate" in self.summary else "growth_rate"
+
+    def _with_species(self, own: np.ndarray, of: Callable[[str, "Solution"], np.ndarray]) -> np.ndarray:
+        """An array by figure, with those of each species put in before its last entry."""
+        return np.concatenate([own[:-1], *(of(*one) for one in self.species.items()), own[-1:]])
+
+    def by_species(self, array: np.ndarray) -> list[tuple["Solution", np.ndarray]]:
+        """An array by figure, as the total, the probes and the rate of this solution, and then of each species."""
+        found, start = [], 1 + len(self.summary["probes"])
+        own = np.r_[array[:start], array[-1]]
+        for one in self.species.values():
+            found.append((one, array[start : (start := start + 2 + len(one.summary["probes"]))]))
+        return [(self, own), *found]
+
     def figures(self) -> np.ndarray:
-        """The figures whose errors are estimated: the total, each probe, and the growth rate, or 0 if there is none."""
-        return np.array([self.summary["total"], *self.summary["probes"], self.summary.get("growth_rate") or 0.0])
+        """The figures whose errors are estimated: the total, each probe, and the growth rate, or 0 if there is none.
+
+        Those of each species come before the growth rate.
+        """
+        return self._with_species(self._own_figures(), lambda _, one: one.figures())
+
+    def _own_figures(self) -> np.ndarray:
+        return np.array([self.summary["total"], *self.summary["probes"], self.summary.get(self.rate_key) or 0.0])
 
     def mass(self) -> float:
         """The size of the total; or, if it is small because the density changes sign, a share of ∫|u|."""
@@ -58,9 +88,13 @@ class Solution:
     def sizes(self) -> np.ndarray:
         """What the error of each figure is taken relative to: its own size, unless that is next to nothing."""
         gone = _GONE * np.abs(self.tables["series"]["total"]).max() if "series" in self.tables else 0.0
+        gone = max(gone, _FAINT * self.scales.company)
         density = self.scales.density * max(1, gone / (self.scales.mass or np.inf))
         floors = [max(self.mass(), gone), *[_SMALL * density] * len(self.summary["probes"]), _SMALL * self.scales.rate]
-        return np.asarray(np.maximum(np.abs(self.figures()), np.maximum(floors, 1e-250)))
+        sizes = np.maximum(np.abs(self._own_figures()), np.maximum(floors, 1e-250))
+        if self.rate_key == "invasion_rate":  # a tighter tolerance is not meant for it
+            sizes[-1] *= max(1, TOLERANCE / self.tolerance)
+        return self._with_species(sizes, lambda _, one: one.sizes())
 
     def attainable(self) -> np.ndarray:
         """A flag for each figure that has a relative error.
@@ -68,13 +102,17 @@ class Solution:
         A steady density on the threshold of persistence has none.
         """
         flags = np.full(len(self.figures()), True)
-        if not self.case.time and self.scales.can_grow and "growth_rate" in self.summary and self.resolution.mesh:
-            flags[:-1] = abs(self.summary["growth_rate"]) > _ON_THRESHOLD * self.scales.rate
+        rate = self.summary.get(self.rate_key)
+        if self.species:
+            own = np.full(2 + len(self.summary["probes"]), True)
+            return self._with_species(own, lambda _, one: one.attainable())
+        if not self.case.time and self.scales.can_grow and rate is not None and self.resolution.mesh:
+            flags[:-1] = abs(rate) > _ON_THRESHOLD * self.scales.rate
         return flags
 
     def may_change_fate(self, error: float) -> bool:
         """Whether an error of this size in the growth rate could change ``persists``, and is more than rounding."""
-        rate = self.summary.get("growth_rate")
+        rate = self.summary.get(self.rate_key)
         return rate is not None and self.scales.can_grow and error > max(abs(rate), 1e-8 * self.scales.rate)
 
     def gap(self, other: "Solution") -> np.ndarray:
@@ -82,12 +120,12 @@ class Solution:
 
         The difference changes sign within a cell, and may vanish at a probe by luck. So the cell around it counts too.
         """
-        gap = np.nan_to_num(np.abs(self.figures() - other.figures()), nan=1e100, posinf=1e100)
+        gap = np.nan_to_num(np.abs(self._own_figures() - other._own_figures()), nan=1e100, posinf=1e100)
         if self.summary["probes"] and other is not self:
             points, values = self.around_probes
             nearby = np.nan_to_num(other.at(points.reshape(-1, points.shape[-1])).reshape(values.shape) - values)
             gap[1:-1] = np.maximum(gap[1:-1], np.abs(nearby).max(axis=1) / 2)
-        return np.asarray(gap)
+        return self._with_species(gap, lambda name, one: one.gap(other.species[name]))
 
     @cached_property
     def around_probes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -103,12 +141,7 @@ class Solution:
 
     def at_own(self, points: np.ndarray) -> np.ndarray:
         """The same, where each rank passes points of its own. Collective."""
-        comm = world()
-        for rank in range(comm.size):
-            values = self.at(comm.bcast(points, root=rank))
-            if rank == comm.rank:
-                mine = values
-        return mine
+        return at_own_points(self.at, points)
 
     def stored(self) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]:
         """What gives u again without DOLFINx: this rank's cells, arrays with a row for each, and how to read them."""
@@ -117,6 +150,16 @@ class Solution:
     def distance(self, finer: "Solution") -> float:
         """The L2 norm of the difference from another solution of the same case. Collective."""
         raise NotImplementedError
+
+
+def at_own_points(at: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
+    """A function of points that every rank must pass alike, at points that each rank has to itself. Collective."""
+    comm = world()
+    for rank in range(comm.size):
+        values = at(comm.bcast(points, root=rank))
+        if rank == comm.rank:
+            mine = values
+    return mine
 
 
 def begin_summary(case: Case, unknowns: int, ranks: int) -> dict[str, Any]:

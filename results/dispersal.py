@@ -30,6 +30,8 @@ def pictures(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]
 
         return collective
 
+    if solution.species:
+        return _of_species(solution)
     found = {"density.png": drawing(maps.draw_density, 1)}
     if series := solution.tables.get("series"):
         found |= {
@@ -37,6 +39,26 @@ def pictures(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]
             "animation.gif": drawing(motion.draw_animation, 60),
         }
         found["totals.png"] = lambda path: on_root(lambda: motion.draw_series(solution.summary["title"], series, path))
+    return found
+
+
+def _of_species(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]:
+    """The same pictures, with a panel for each species."""
+    from popfem.results import species
+
+    def drawing(draw: Callable[[dict[str, "Scene"], Path], None], most: int) -> Callable[[Path], object]:
+        def collective(path: Path) -> None:
+            scenes = {name: gathered(one, most) for name, one in solution.species.items()}
+            on_root(lambda: draw(scenes, path))
+
+        return collective
+
+    found = {"density.png": drawing(species.draw_densities, 1)}
+    if series := solution.tables.get("series"):
+        title, names = solution.summary["title"], list(solution.species)
+        found["snapshots.png"] = drawing(species.draw_snapshots, 4)
+        found["animation.gif"] = drawing(species.draw_animation, 60)
+        found["totals.png"] = lambda path: on_root(lambda: species.draw_series(title, names, series, path))
     return found
 
 

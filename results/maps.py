@@ -52,7 +52,8 @@ class Scene:
 
     def graph(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """In one dimension: x in rising order, and u there at one of the times."""
-        order = np.argsort(self.points.ravel())
+        middles = np.broadcast_to(self.points.mean(axis=1, keepdims=True), self.points.shape)
+        order = np.lexsort((self.points.ravel(), middles.ravel()))  # cell by cell, as u may jump between them
         return self.points.ravel()[order], self.values[index].ravel()[order]
 
     def surface(self, limits: tuple[float, float]) -> Surface:
@@ -94,7 +95,7 @@ def mark_places(axes: Axes, case: DispersalCase) -> None:
     """Add the case's sources and probes to a map."""
     if case.mesh.land:
         axes.set(xlabel=f"x ({case.mesh.units})", ylabel=f"y ({case.mesh.units})")
-    for line in case.line_source:
+    for line in case.lines:
         axes.plot(*np.transpose(line.points), color="tab:red", linewidth=1.2, scalex=False, scaley=False)
     for spot in case.spots:
         axes.plot(*spot, "*", color="tab:red", markersize=9, scalex=False, scaley=False)

@@ -24,7 +24,7 @@ from popfem.results.maps import Scene
 from popfem.results.raster import render
 
 
-def _limits(scene: Scene) -> tuple[float, float]:
+def shared_limits(scene: Scene) -> tuple[float, float]:
     """One range for all times, which the spike of a release at the start does not set."""
     later = (
         scene.values[1:]
@@ -35,7 +35,8 @@ def _limits(scene: Scene) -> tuple[float, float]:
     return float(ranges[:, 0].min()), float(ranges[:, 1].max())
 
 
-def _heights(scene: Scene, limits: tuple[float, float]) -> tuple[float, float]:
+def heights(scene: Scene, limits: tuple[float, float]) -> tuple[float, float]:
+    """The vertical range of a graph that shows these limits."""
     low, high = limits[0], scene.values[1:].max(initial=limits[1])
     return min(low, 0) - 0.03 * (high - low), high + 0.05 * (high - low)
 
@@ -44,7 +45,7 @@ def _frames(scene: Scene) -> tuple[Scene, list[str], str, tuple[float, float]]:
     """The scene, its frames' names, its label and its range. If it fades, each map is scaled by its own peak."""
     names, peaks = [f"t = {time:.6g}" for time in scene.times], scene.values.max(axis=(1, 2))
     if scene.points.shape[-1] == 1 or not 0 < 10 * peaks[-1] < peaks.max():
-        return scene, names, scene.label, _limits(scene)
+        return scene, names, scene.label, shared_limits(scene)
     shares = scene.values / np.where(peaks > 0, peaks, 1)[:, None, None]
     names = [f"{name}, peak {peak:.3g}" for name, peak in zip(names, peaks, strict=True)]
     return replace(scene, values=shares), names, f"{scene.label}, as a share of its peak", (0, 1)
@@ -61,7 +62,7 @@ def draw_panels(scene: Scene, names: list[str], label: str, limits: tuple[float,
         axes = new_axes(scene.title, "x", label)
         for index, name in enumerate(names):
             axes.plot(*scene.graph(index), color=colormaps["viridis"](0.9 * index / len(names)), label=name)
-        axes.set_ylim(_heights(scene, limits))
+        axes.set_ylim(heights(scene, limits))
         axes.legend(frameon=False)
         save(axes, path)
         return
@@ -91,7 +92,7 @@ def draw_animation(scene: Scene, path: Path) -> None:
     if flat:
         axes = new_axes(scene.title, "x", label)
         (line,) = axes.plot(*scene.graph(0))
-        axes.set_ylim(_heights(scene, limits))
+        axes.set_ylim(heights(scene, limits))
     else:
         axes, surface = map_axes(scene.title, scene.points.reshape(-1, 2)), scene.surface(limits)
         images = render(surface, 700)
@@ -105,6 +106,11 @@ def draw_animation(scene: Scene, path: Path) -> None:
         canvas.draw()
         canvas.figure.set_layout_engine("none")  # or the frame would shift with the title
         frames.append(Image.fromarray(np.array(canvas.buffer_rgba())[..., :3]))
+    save_animation(frames, path)
+
+
+def save_animation(frames: list[Image.Image], path: Path) -> None:
+    """A GIF that repeats, and rests on its last frame."""
     frames[0].save(
         path, "GIF", save_all=True, append_images=frames[1:], duration=[150] * (len(frames) - 1) + [1200], loop=0
     )

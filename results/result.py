@@ -15,7 +15,7 @@ from popfem.problems.checkpoints import discard
 from popfem.problems.solution import Solution
 from popfem.results.digits import with_error
 from popfem.results.saving import save_folder
-from popfem.results.stored import all_inside, as_points, write_state
+from popfem.results.stored import all_inside, as_points, known, write_state
 from popfem.results.tables import write_csv
 from popfem.runtime.errors import InputError, counted, suggest
 from popfem.runtime.parallel import on_root
@@ -55,13 +55,22 @@ class Result:
 
     @property
     def u(self) -> Any:
-        """The density, as a DOLFINx function."""
+        """The density, as a DOLFINx function. With several species it is their sum."""
         return self._solution.u
 
-    def at(self, points: ArrayLike) -> np.ndarray:
-        """The density at each point, given as [[x, y], ...] or, in one dimension, as [x, ...]."""
+    @property
+    def densities(self) -> dict[str, Any]:
+        """The density of each named species, as a DOLFINx function."""
+        return {name: one.u for name, one in self._solution.species.items()}
+
+    def at(self, points: ArrayLike, species: str | None = None) -> np.ndarray:
+        """The density at each point, given as [[x, y], ...] or, in one dimension, as [x, ...].
+
+        With several species it is their sum, unless one is named.
+        """
+        solution = self._solution if species is None else self._solution.species[known(species, self._solution.species)]
         given, mesh = as_points(points, self.u.function_space.mesh.geometry.dim), getattr(self.case, "mesh", None)
-        return all_inside(given, self._solution.at(mesh.to_plane(given) if mesh else given))
+        return all_inside(given, solution.at(mesh.to_plane(given) if mesh else given))
 
     def plot(self, file: str | os.PathLike[str] | None = None, which: str | None = None) -> Path:
         """Draw the main picture, or the one named ``which``, into a file, and return its path."""

@@ -2,12 +2,14 @@
 
 ``state/index.json`` names the arrays beside it, which are stored as those of a checkpoint are. With space they
 are each cell's ``nodes``, and the ``values`` (and for the special basis the ``distance``) at its equispaced
-Lagrange nodes. With ages alone they are each cell's Legendre ``coefficients`` and its two ``nodes``.
+Lagrange nodes; each named species has such values too, as ``species0`` and so on.
+With ages alone they are each cell's Legendre ``coefficients`` and its two ``nodes``.
 """
 
 import csv
 import json
 import tomllib
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -22,7 +24,7 @@ from popfem.problems.age.profile import Profile
 from popfem.problems.solution import FORMAT, Solution
 from popfem.results.folder import SUMMARY, finish_saving
 from popfem.runtime.cellwise import read_cellwise, write_cellwise
-from popfem.runtime.errors import InputError, at_point
+from popfem.runtime.errors import InputError, at_point, suggest
 from popfem.runtime.parallel import on_root
 
 
@@ -44,6 +46,14 @@ def as_points(points: ArrayLike, dimension: int) -> np.ndarray:
     if not (fits and np.isfinite(given).all()):
         raise InputError(f"Points must be a list of finite coordinates, {dimension} for each point.")
     return given.reshape(-1, dimension)
+
+
+def known(species: str, names: Collection[str]) -> str:
+    """The name of a species, unless the result has none of that name."""
+    if species not in names:
+        hint = suggest(species, names) if names else "Its case names none, so leave that argument out."
+        raise InputError(f"This result has no species '{species}'. {hint}")
+    return species
 
 
 def all_inside(points: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -80,9 +90,14 @@ class SavedResult:
             raise InputError(f"{self.folder} holds no density. Run the case again with output.fields = true.") from None
         return index, {name: read_cellwise(self.folder / "state", files) for name, files in index["arrays"].items()}
 
-    def at(self, points: ArrayLike) -> np.ndarray:
-        """The density at the end, at each point or age. On a map, points are in the plane of the mesh."""
+    def at(self, points: ArrayLike, species: str | None = None) -> np.ndarray:
+        """The density at the end, at each point or age. On a map, points are in the plane of the mesh.
+
+        With several species it is their sum, unless one is named.
+        """
         index, arrays = self._state
+        names = index.get("species", [])
+        wanted = "values" if species is None else f"species{names.index(known(species, names))}"
         nodes = arrays["nodes"]
         given = as_points(points, nodes.shape[-1])
         if "coefficients" in arrays:
@@ -96,7 +111,7 @@ class SavedResult:
                 )
             )
 
-        values = field_of("values", index["degree"])
+        values = field_of(wanted, index["degree"])
         if "distance" in arrays:
             values *= np.abs(field_of("distance", max(index["degree"], 2))) ** index["exponent"]
         return all_inside(given, np.where(place.found, values, np.nan))

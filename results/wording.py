@@ -26,6 +26,8 @@ _SYMBOLS = {
     "source": "f",
     "fertility": "β",
     "recruits": "R",
+    "preference": "w",
+    "taxis": "χ",
 }
 _TABLES = {
     "parameters": "Parameters",
@@ -39,6 +41,8 @@ _TABLES = {
     "line_source": "Line source",
     "release": "Release",
     "initial": "At the start",
+    "species": "Species",
+    "transfer": "Transfer",
     "time": "Time",
     "method": "Method",
     "exact": "Exact solution",
@@ -52,19 +56,41 @@ def summary_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if "equation" in summary:
         yield "Equation", summary["equation"]
     yield from _population_rows(summary)
+    yield from _species_rows(summary)
     yield from _growth_rows(summary)
     for name, edge in summary.get("edges", {}).items():
         yield f"Edge {name}", f"{edge['condition']} ({counted(edge['facets'], 'facet')})"
     if "edge_names" in summary:
         yield "Edge names", ", ".join(summary["edge_names"])
-    if probes := summary.get("probes"):
-        shown = map(with_error, probes[:_MOST_ROWS], summary.get("probe_errors") or itertools.repeat(None))
-        yield "Probes", ", ".join(shown) + (", …" if len(probes) > _MOST_ROWS else "")
-    if "balance" in summary:
+    if summary.get("probes") and "species" not in summary:
+        yield "Probes", _probes(summary)
+    if "balance" in summary and "species" not in summary:
         yield from _balance_rows(summary)
     if errors := [f"{summary[key]:.3e} ({name})" for key, name in _ERRORS.items() if key in summary]:
         yield "Error", ", ".join(errors)
     yield from _method_rows(summary)
+
+
+def _probes(summary: dict[str, Any]) -> str:
+    shown = map(with_error, summary["probes"][:_MOST_ROWS], summary.get("probe_errors") or itertools.repeat(None))
+    return ", ".join(shown) + (", …" if len(summary["probes"]) > _MOST_ROWS else "")
+
+
+def _species_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    for name, own in summary.get("species", {}).items():
+        words = f"total {with_error(own['total'], (own.get('total_error') or 0) * abs(own['total']))}"
+        low = own["min"] if abs(own["min"]) > 1e-6 * abs(own["max"]) else 0
+        yield f"Species {name}", f"{words}, density about {low:.3g} to {own['max']:.3g}" if own["total"] else "absent"
+        if (rate := own.get("invasion_rate")) is not None:
+            fate = "can" if rate > 0 else "cannot"
+            yield "", f"invasion rate {with_error(rate, own.get('invasion_rate_error'))}: it {fate} invade the others"
+        if own.get("probes") and own["total"]:
+            yield "", f"probes {_probes(own)}"
+        yield from (
+            ("", f"{label.lower()}: {flows}") for label, flows in (_balance_rows(own) if "balance" in own else ())
+        )
+    if "species" in summary and summary.get("stable") is not None and "disturbance_rate" not in summary:
+        yield "Steady state", "stable" if summary["stable"] else "unstable"
 
 
 def _like_total(summary: dict[str, Any], value: float) -> str:
@@ -162,7 +188,10 @@ def summary_tables(summary: dict[str, Any]) -> Iterator[tuple[str, list[list[str
 def equations(case: Case) -> tuple[str, list[str]]:
     """A sentence on the model, and its equations."""
     given = {
-        part for key, _ in walk(dict(case.given)) if key.startswith(("rates", "habitat")) for part in key.split(".")
+        part
+        for key, _ in walk(dict(case.given))
+        if key.startswith(("rates", "habitat", "species"))
+        for part in key.split(".")
     }
     given &= {*_SYMBOLS, "mortality"}
     span = f"from t = {case.start:g} to {case.end:g}" if case.time else "in its steady state"
@@ -191,7 +220,7 @@ def case_rows(case: Case) -> Iterator[tuple[str, str]]:
 
     for name, label in _TABLES.items():
         tables = case.given.get(name)
-        if name in ("habitat", "boundary") or isinstance(tables, list):
+        if name in ("habitat", "boundary", "species") or isinstance(tables, list):
             for key, table in enumerate(tables, start=1) if isinstance(tables, list) else (tables or {}).items():
                 yield f"{label} {key}", line(table, symbols) or ("closed" if name == "boundary" else "as elsewhere")
         elif tables:

@@ -60,8 +60,8 @@ class Reference:
         yield from [(path, table | {"properties": plain}), *inner]
 
     def _explain(self, path: str, table: Entry) -> tuple[list[str], bool]:
-        """The paragraphs on a table, and whether they say anything new."""
-        place, rows, known = path.replace("habitat.NAME", "rates"), [], []  # a habitat's rates mean the same
+        """The paragraphs on a table, and whether they say anything new. A habitat's or species' keys mean the same."""
+        place, rows, known = path.replace("species.NAME.", "").replace("habitat.NAME", "rates"), [], []
         for key, value in table["properties"].items():
             default = f"`{json.dumps(value['default']).removesuffix('.0')}`" if "default" in value else ""
             default = "required" if key in table.get("required", ()) else default

@@ -22,7 +22,7 @@ SLEPc = load_slepc()
 _KRYLOV_VECTORS, _KRYLOV_RESTARTS, _KRYLOV_RESIDUAL = 6, 14, 1e-6
 #: The largest residuals of an eigenpair: of the inverted pencil, and beside the terms that cancel in the pencil itself.
 _INVERSE_RESIDUAL, _BACKWARD_ERROR = 1e-7, 1e-5
-_FAILURES = (PETSc.Error, SystemError)  # some builds of slepc4py wrap the first in the second
+FAILURES = (PETSc.Error, SystemError)  # some builds of slepc4py wrap the first in the second
 
 type _Pair = tuple[complex, np.ndarray]
 
@@ -46,7 +46,7 @@ def surely_stable(system: System) -> bool:
     system.linearise()
     response = system.solver.solve(system.work.apply(system.mass.mult, np.ones(system.size)))
     lifetime = largest(response[system.free])
-    return smallest(response[system.free]) > 0 and lifetime * _rounding(system) < 1
+    return smallest(response[system.free]) > 0 and lifetime * rounding_of(system) < 1
 
 
 def principal_eigenvalue(system: System, ceiling: float, scale: float, tilt: np.ndarray | None) -> Eigenvalue | None:
@@ -61,14 +61,14 @@ def principal_eigenvalue(system: System, ceiling: float, scale: float, tilt: np.
     """
     if not anywhere(system.free):
         return None
-    found, noise = None, _rounding(system)
+    found, noise = None, rounding_of(system)
     for margin in max(scale, 1e-2 * abs(ceiling), 1e3 * noise) * np.array([1, 1e2, 1e4]):
         shift = ceiling + margin
-        with _pencil(system, shift, margin, tilt) as (shifted, mass):
+        with shifted_pencil(system, shift, margin, tilt) as (shifted, mass):
             if (nearest := _nearest_zero(system, shifted, mass, system.free)) is None:
                 continue
             distance, mode = nearest
-            reliable = distance.real > 0 and abs(distance.imag) <= 1e-8 * distance.real and _is_one_signed(mode)
+            reliable = distance.real > 0 and abs(distance.imag) <= 1e-8 * distance.real and is_one_signed(mode)
             if reliable and tilt is not None:  # an eigenvalue spoilt by rounding differs from that of the transpose
                 again = _nearest_zero(system, shifted.transpose(), mass.transpose(), system.free)
                 reliable = again is not None and abs(again[0].real - distance.real) <= 1e-6 * distance.real
@@ -86,11 +86,11 @@ def polished(system: System, near: Eigenvalue, scale: float) -> Eigenvalue | Non
     This is inverse iteration written as a correction, so that rough solves serve, and SLEPc's accurate ones are saved.
     """
     assert near.mode is not None
-    noise, mode, last = _rounding(system), near.mode * system.free, np.inf
+    noise, mode, last = rounding_of(system), near.mode * system.free, np.inf
     margin = 0.1 * max(scale, 1e-2 * abs(near.value), 1e4 * noise)
     with (
-        _pencil(system, near.value + margin, margin, near.tilt) as (shifted, mass),
-        _solver_for(system, shifted) as inner,
+        shifted_pencil(system, near.value + margin, margin, near.tilt) as (shifted, mass),
+        solver_for(system, shifted) as inner,
     ):
         inner.ksp.setTolerances(rtol=0.03)
         for _ in range(20):
@@ -98,7 +98,7 @@ def polished(system: System, near: Eigenvalue, scale: float) -> Eigenvalue | Non
             distance = float(total(mode @ pushed) / total(mode @ weighed))
             if abs(distance - last) < 1e-6:
                 value = near.value + margin * (1 - distance)
-                close = abs(1 - distance) < 10 and _is_one_signed(mode)
+                close = abs(1 - distance) < 10 and is_one_signed(mode)
                 return Eigenvalue(value, noise + 1e-6 * margin, True, mode, near.tilt) if close else None
             mode, last = mode - system.work.apply(inner.ksp.solve, pushed - distance * weighed), distance
             if inner.ksp.getConvergedReason() < 0:
@@ -107,7 +107,7 @@ def polished(system: System, near: Eigenvalue, scale: float) -> Eigenvalue | Non
 
 
 @contextmanager
-def _pencil(system: System, shift: float, margin: float, tilt: np.ndarray | None) -> Iterator[tuple[Any, Any]]:
+def shifted_pencil(system: System, shift: float, margin: float, tilt: np.ndarray | None) -> Iterator[tuple[Any, Any]]:
     """J + shift·M and margin·M, both tilted."""
     system.linearise(Stage(inertia=shift))
     shifted, mass = system.matrix.copy(), system.mass.copy()
@@ -119,14 +119,14 @@ def _pencil(system: System, shift: float, margin: float, tilt: np.ndarray | None
     mass.destroy()
 
 
-def _solver_for(system: System, matrix: Any, prefix: str = "") -> LinearSolver:
+def solver_for(system: System, matrix: Any, prefix: str = "") -> LinearSolver:
     """A solver for a matrix like the system's, which is multigrid if the system's own is."""
     inner = LinearSolver(matrix, system.solver.hierarchy if system.solver.iterative else None, prefix=f"{prefix}st_")
     inner.prepare()
     return inner
 
 
-def _is_one_signed(mode: np.ndarray) -> bool:
+def is_one_signed(mode: np.ndarray) -> bool:
     return bool(abs(total(mode.sum())) > 0.5 * total(np.abs(mode).sum()))
 
 
@@ -139,7 +139,7 @@ def slowest_rate(system: System) -> float:
     return abs(nearest[0].real) if nearest else 0.0
 
 
-def _rounding(system: System) -> float:
+def rounding_of(system: System) -> float:
     """The size of the error that rounding in J causes in an eigenvalue."""
     system.linearise()
     diagonals = [matrix.getDiagonal() for matrix in (system.matrix, system.mass)]
@@ -159,7 +159,7 @@ def _nearest_zero(system: System, matrix: Any, mass: Any, guess: np.ndarray) -> 
     if not (options := tuning("(eps|st|bv|ds|rg)_")):
         return _shift_and_invert(system, matrix, mass, guess)
     tried = _shift_and_invert(system, matrix, mass, guess, tuned=True)
-    if tried and _is_one_signed(tried[1]):
+    if tried and is_one_signed(tried[1]):
         return tried
     found = _shift_and_invert(system, matrix, mass, guess, FALLBACK)
     if found and not tried:
@@ -171,7 +171,7 @@ def _shift_and_invert(
     system: System, matrix: Any, mass: Any, guess: np.ndarray, prefix: str = "", tuned: bool = False
 ) -> _Pair | None:
     """One run of SLEPc for ``_nearest_zero``, under the options with this prefix; it is ``tuned`` if there are any."""
-    solver, inner = SLEPc.EPS().create(matrix.comm), _solver_for(system, matrix, prefix)
+    solver, inner = SLEPc.EPS().create(matrix.comm), solver_for(system, matrix, prefix)
     solver.setOptionsPrefix(prefix or None)
     solver.setOperators(matrix, mass)
     solver.getST().setType("sinvert")
@@ -184,7 +184,7 @@ def _shift_and_invert(
     solver.setTarget(0.0)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
     solver.setTolerances(min(tolerance, solver.getTolerances()[0]), solver.getTolerances()[1])
-    inverse = _Inverse(inner)
+    inverse = Inverse(inner)
     if inner.iterative or tuned:
         ksp = PETSc.KSP().create(matrix.comm)
         ksp.setType("preonly")
@@ -204,7 +204,7 @@ def _shift_and_invert(
         if not _is_eigenpair(system, matrix, mass, value, mode, inverse if tuned else None):
             return None
         return value, real.array_r / peak(real.array_r)
-    except _FAILURES:  # the shifted matrix is singular, or the options ask for a method that does not suit it
+    except FAILURES:  # the shifted matrix is singular, or the options ask for a method that does not suit it
         return None
     finally:
         if inner.fell_back:
@@ -213,7 +213,7 @@ def _shift_and_invert(
             made.destroy()
 
 
-class _Inverse:
+class Inverse:
     """A linear solver as a PETSc preconditioner. It raises nothing, as SLEPc cannot be freed after an error in one."""
 
     def __init__(self, solver: LinearSolver) -> None:
@@ -235,7 +235,7 @@ class _Inverse:
 
 
 def _is_eigenpair(
-    system: System, matrix: Any, mass: Any, value: complex, mode: np.ndarray, inverse: _Inverse | None
+    system: System, matrix: Any, mass: Any, value: complex, mode: np.ndarray, inverse: Inverse | None
 ) -> bool:
     """Whether the residual of A φ = λ M φ is small. Given A⁻¹, the sharper test of φ = λ A⁻¹ M φ is made."""
 

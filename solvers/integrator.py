@@ -10,8 +10,8 @@ from dolfinx import fem
 
 from popfem.runtime.errors import SolverError
 from popfem.runtime.progress import report
-from popfem.solvers.linear import norm
 from popfem.solvers.stepping import Attempt, Stepper
+from popfem.solvers.system import FAINT
 
 _SAME_TIME = 1e-12  # of the whole span: times that differ by less are one
 _SHORTEST = 1e-30  # of the whole span: a step that must be shorter, even at t = 0, has met a singularity
@@ -49,7 +49,7 @@ class Position:
     step: float  # the length to try next
     steps: int = 0
     halved: int = 0  # fixed steps that had to be cut
-    largest: float = 0.0  # the greatest norm of the unknowns so far
+    largest: list[float] | float = 0.0  # the greatest norm of each component so far
 
 
 class Integrator:
@@ -66,6 +66,11 @@ class Integrator:
     def time(self) -> float:
         """The time that has been reached."""
         return self.position.time
+
+    @property
+    def negligible_norms(self) -> np.ndarray:
+        """For each component, the norm below which what is left of it no longer matters."""
+        return self.rule.negligible * np.array(self.position.largest)
 
     def start(self) -> None:
         """The system holds the initial state already."""
@@ -130,18 +135,21 @@ class Integrator:
             at.time, at.step = end, step
 
     def _adaptive_step(self, goal: float) -> None:
-        at, before, start = self.position, norm(self.system.state), self.system.function.x.array.copy()
+        at, before, start = self.position, self.system.norms(self.system.state), self.system.function.x.array.copy()
         order, most_growth = self.stepper.scheme.order, min(_GROWTH * self.rule.tolerance**0.25, 1.5)
 
         def accept(attempt: Attempt) -> bool:
-            size = max(before, norm(self.system.state), self.rule.negligible * at.largest, 1e-300)
-            ratio = math.inf if attempt.failure else attempt.error / (self.rule.tolerance * size)
+            size = np.fmax(np.fmax(before, self.system.norms(self.system.state)), self.negligible_norms)
+            size = np.maximum(size, max(FAINT * size.max(), 1e-300))
+            ratios = attempt.error / (self.rule.tolerance * size)
+            ratio = math.inf if attempt.failure else float(ratios.max())
             if ratio < math.inf:
                 ratio = max(ratio, (self.tail_growth(start, length) / most_growth) ** order)
             proposed = _next_length(length, ratio, order)
             at.step = max(proposed, at.step) if proposed >= length else proposed
             # From nothing, the relative error does not fall with the step.
-            return ratio <= 1 or (length < 1e-9 * self._span and ratio < math.inf and before <= 1e-3 * size)
+            from_nothing = (before <= 1e-3 * size)[np.argmax(ratios)]
+            return ratio <= 1 or bool(length < 1e-9 * self._span and ratio < math.inf and from_nothing)
 
         while True:
             length = (goal - at.time) / math.ceil((goal - at.time) / min(at.step, self.rule.longest) - 1e-9)
@@ -159,8 +167,9 @@ class Integrator:
 
         if (attempt := self.stepper.attempt(at.time, length, judged, margin)) is None:
             return False
-        at.time, at.steps, at.largest = at.time + length, at.steps + 1, max(at.largest, norm(self.system.state))
-        if not at.largest < _OVERFLOW:
+        largest = np.fmax(at.largest, self.system.norms(self.system.state))
+        at.time, at.steps, at.largest = at.time + length, at.steps + 1, largest.tolist()
+        if not largest.max() < _OVERFLOW:
             self.fail("the density grew too large to hold in a number", length)
         self.taken = attempt
         return True

@@ -9,6 +9,7 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from popfem.runtime.parallel import anywhere
+from popfem.solvers.linear import cell_unknowns
 
 _HARMLESS_SKEW = 0.15
 
@@ -32,24 +33,30 @@ class Hierarchy:
     free: np.ndarray
     levels: Sequence[Level]
 
+    @property
+    def components(self) -> int:
+        """How many unknowns each vertex of a level has. They are numbered vertex by vertex."""
+        return max(int(self.space.num_sub_spaces), 1)
+
 
 def prolongations(hierarchy: Hierarchy) -> list[Any]:
     """For each level, the matrix that interpolates from it to the one above. The caller destroys them. Collective.
 
     A fixed vertex feeds its own node alone, so fixed unknowns stay apart from the rest on every level.
     """
-    space, free, block = hierarchy.space, hierarchy.free, hierarchy.space.dofmap.index_map_bs
+    space, free, block = hierarchy.space, hierarchy.free, hierarchy.components
 
     def unrolled(nodes: np.ndarray) -> np.ndarray:
         return nodes if block == 1 else (block * nodes[..., None] + np.arange(block, dtype=nodes.dtype))
 
-    fine_map, fine_cells, matrices = space.dofmap.index_map, unrolled(space.dofmap.list), []
+    fine_map, fine_cells, matrices = space.dofmap.index_map, cell_unknowns(space), []
+    fine_block = space.dofmap.index_map_bs
     for level in hierarchy.levels:
         coarse_map, weights = level.topology.index_map(0), np.kron(level.weights, np.eye(block))
         corners = weights.shape[1]
         coarse_cells = unrolled(level.topology.connectivity(level.topology.dim, 0).array).reshape(-1, corners)
         fine_cells = fine_cells.reshape(len(coarse_cells), len(weights))
-        flags = la.vector(fine_map, block)
+        flags = la.vector(fine_map, fine_block)
         flags.array[: len(free)] = free
         flags.scatter_forward()
         vertices = np.arange(coarse_map.size_local + coarse_map.num_ghosts, dtype=np.int32)
@@ -69,16 +76,17 @@ def prolongations(hierarchy: Hierarchy) -> list[Any]:
             unrolled(coarse_map.local_to_global(vertices).astype(PETSc.IntType)).take(columns.take(entries)),
             weights.take(node, axis=0).take(entries),
         )
-        sizes = [(block * indices.size_local, block * indices.size_global) for indices in (fine_map, coarse_map)]
+        sizes = [(n * one.size_local, n * one.size_global) for n, one in ((fine_block, fine_map), (block, coarse_map))]
         matrices.append(PETSc.Mat().createAIJ(sizes, csr=rows, comm=space.mesh.comm))
         fine_map, fine_cells, free = coarse_map, coarse_cells, coarse_free[: block * coarse_map.size_local]
+        fine_block = block
     return matrices
 
 
-def upwind(matrix: Any) -> bool:
+def upwind(matrix: Any, components: int = 1) -> bool:
     """Add diffusion to a coarse operator wherever its cells are too large for the drift; say if any were. Collective.
 
-    Drift is the skew part of the matrix. Smoothers diverge once that is large beside the diagonal.
+    Drift is the skew part of a component's own block. Smoothers diverge once that is large beside the diagonal.
     """
     mirror = matrix.copy().transpose()
     starts, columns, entries = matrix.getValuesCSR()
@@ -87,6 +95,8 @@ def upwind(matrix: Any) -> bool:
     rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     on_diagonal = columns == rows + matrix.getOwnershipRange()[0]
     added = np.maximum(skew - _HARMLESS_SKEW * np.abs(entries[on_diagonal])[rows], 0)
+    if components > 1:  # between components, a skew part is an interaction
+        added[(columns - rows) % components != 0] = 0
     if not anywhere(added > 0):
         return False
     added[on_diagonal] = -np.bincount(rows, added)

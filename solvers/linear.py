@@ -15,6 +15,23 @@ def owned_size(space: fem.FunctionSpace) -> int:
     return int(space.dofmap.index_map.size_local * space.dofmap.index_map_bs)
 
 
+def cell_unknowns(space: fem.FunctionSpace) -> np.ndarray:
+    """The unknowns of each cell, as (cells, nodes, components), for blocked or mixed elements of one degree."""
+    cells, block = space.dofmap.list, space.dofmap.index_map_bs
+    if block > 1:
+        return np.asarray(block * cells[..., None] + np.arange(block, dtype=cells.dtype))
+    count = max(space.num_sub_spaces, 1)
+    return np.asarray(cells.reshape(len(cells), count, cells.shape[1] // count).swapaxes(1, 2))
+
+
+def component_of(space: fem.FunctionSpace) -> np.ndarray:
+    """The number of the component that each of this rank's own unknowns belongs to."""
+    cells, indices = cell_unknowns(space), space.dofmap.index_map
+    found = np.zeros((indices.size_local + indices.num_ghosts) * space.dofmap.index_map_bs, dtype=np.intp)
+    found[cells] = np.arange(cells.shape[2])
+    return found[: owned_size(space)]
+
+
 def assemble_matrix(form: fem.Form, into: Any = None) -> Any:
     """The matrix of a bilinear form, with every row and column. Collective."""
     matrix = petsc.create_matrix(form) if into is None else into

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from popfem.runtime.petsc_options import by_default
 from popfem.solvers.levels import Hierarchy, prolongations, upwind
 
-_COARSEST_BY_LU = 30_000  # unknowns
+_COARSEST_BY_LU = 30_000  # vertices
 _ALGEBRAIC = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "sor",
@@ -27,7 +27,7 @@ class Multigrid:
         """Set up ``pc``. Call ``renew`` before using it."""
         self._pc, self._prolongations = pc, prolongations(hierarchy)
         self._coarse: list[Any] = []
-        self.by_factors = False
+        self.by_factors, self._components = False, hierarchy.components
         pc.setType("mg")
         pc.setMGLevels(len(hierarchy.levels) + 1)
         for level, prolongation in enumerate(reversed(self._prolongations), start=1):
@@ -41,7 +41,7 @@ class Multigrid:
         self._smooth(pc.getMGSmootherUp(top), "backward", sweeps)
         coarsest = pc.getMGCoarseSolve()
         coarsest.setType("preonly")
-        if self._prolongations[-1].getSize()[1] < _COARSEST_BY_LU:
+        if self._prolongations[-1].getSize()[1] < _COARSEST_BY_LU * self._components:
             coarsest.getPC().setType("redundant")
         else:
             coarsest.getPC().setType("gamg")
@@ -76,7 +76,8 @@ class Multigrid:
             product.destroy()
             finer = self._coarse[depth]
             self._pc.getMGSmoother(len(self._prolongations) - 1 - depth).setOperators(finer)
-        if all(map(upwind, reversed(self._coarse))):  # once a level needs none, finer ones need none either
+        # Once a level needs no upwinding, finer ones need none either.
+        if all(upwind(level, self._components) for level in reversed(self._coarse)):
             self.smooth_by_factors()
 
     def destroy(self) -> None:

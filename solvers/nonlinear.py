@@ -1,7 +1,7 @@
 """Newton's method, Picard's method and steepest descent.
 
 Convergence is judged on the step relative to the solution, never on an absolute residual, so that it means
-the same in any units.
+the same in any units. Each component is judged beside its own size.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from popfem.runtime.petsc_options import FALLBACK, by_default, set_aside, tuning
 from popfem.runtime.progress import report
 from popfem.solvers.linear import norm
 from popfem.solvers.residuals import ACCURATE
-from popfem.solvers.system import STEADY, Stage, System, Tangent
+from popfem.solvers.system import FAINT, STEADY, Stage, System, Tangent
 
 TOLERANCE = 1e-10
 _ROUNDING = 1e-7  # a step this small that no longer shrinks is rounding error
@@ -98,10 +98,12 @@ def picard(system: System, stage: Stage = STEADY) -> Outcome:
         system.linearise(stage, frozen=True)
         return system.solver.solve(system.residual(stage))
 
-    def test(_: Any, iteration: int, norms: tuple[float, float, float]) -> Any:
+    def test(snes: Any, iteration: int, norms: tuple[float, float, float]) -> Any:
         if stage is STEADY:
             report(f"Picard iteration {iteration + 1}")
-        if norms[2] <= TOLERANCE * (size := norm(system.state)) or 0 < size <= 1e-30 * first:
+        size = norm(system.state)
+        left = norms[2] if system.is_scalar else size * _relative(system, snes.getFunction()[0].array_r, system.state)
+        if left <= TOLERANCE * size or 0 < size <= 1e-30 * first:
             return _REASON.CONVERGED_SNORM_RELATIVE
         return _REASON.DIVERGED_MAX_IT if iteration >= most else _REASON.ITERATING
 
@@ -137,6 +139,12 @@ def descent_newton(system: System, damped: bool = True) -> Outcome:
     return Outcome(steps + finish.iterations, finish.failure)
 
 
+def _relative(system: System, step: np.ndarray, state: np.ndarray) -> float:
+    """The largest share of its own norm by which a step changes a component."""
+    sizes = system.norms(state)
+    return float((system.norms(step) / np.maximum(sizes, max(FAINT * sizes.max(), 1e-300))).max())
+
+
 class _StepTest:
     """Converged when the error left, estimated from how fast the steps shrink, is small beside the solution."""
 
@@ -158,9 +166,12 @@ class _StepTest:
         if iteration == 0:
             self._first_residual = self._last_residual = residual
             self._last_step = 0.0
-        if residual == 0 or (system.is_solved_at_once and residual <= 1e-12 * self._first_residual):
+        at_once = system.is_solved_at_once and (system.is_scalar or not system.solver.iterative)
+        if residual == 0 or (at_once and residual <= 1e-12 * self._first_residual):
             return _REASON.CONVERGED_FNORM_RELATIVE
         self._largest = max(self._largest, size, step)
+        if iteration and not system.is_scalar:
+            step = size * _relative(system, snes.getSolutionUpdate().array_r, snes.getSolution().array_r)
         shrinking = step / self._last_step if self._last_step else np.nan
         falling, self._last_step, self._last_residual = residual / self._last_residual, step, residual
         if iteration == 1 and size:
@@ -183,7 +194,7 @@ class _StepTest:
         if step <= allowed or size <= 1e-30 * self._largest:
             return True
         # What a lagged Jacobian leaves is smooth, and hardly shows in the residual.
-        telling = system.solver.iterative and (system.equation.is_linear or not self._lagged)
+        telling = system.solver.iterative and system.is_scalar and (system.equation.is_linear or not self._lagged)
         if telling and step < 1e-4 * size and 3 * step * falling <= 10 * allowed:
             return True
         if self._lagged and system.is_solved_at_once and system.is_current and falling < 1e-6:

@@ -27,7 +27,7 @@ class Attempt:
     """A step that was tried. ``flows`` is the amount of each flow of the stepper's accounts over it."""
 
     failure: str = ""
-    error: float = 0.0  # in norm, if the scheme can estimate it
+    error: np.ndarray | float = 0.0  # in the norm of each component, if the scheme can estimate it
     flows: np.ndarray | float = 0.0
 
 
@@ -59,9 +59,9 @@ class Stepper:
         Stages keep ``margin`` inside the step, for rates that jump at its ends.
         """
         system, rows = self.system, self.scheme.rows
-        tracks = [system, *self.tangents]
+        tracks: list[System | Tangent] = [system, *self.tangents]
         starts = [track.state for track in tracks]
-        held = [system.apply_mass(start) for start in starts]
+        held = [track.masses() for track in tracks]
         slopes = np.zeros((len(tracks), len(rows), system.size))
         accounts, velocity, failure = self._accounts, self._velocity, ""
         flows = -accounts.held(held[0]) if accounts else 0.0
@@ -110,7 +110,7 @@ class Stepper:
         self.iterations += outcome.iterations
         return outcome
 
-    def _error(self, slopes: np.ndarray, stage: Stage) -> float:
+    def _error(self, slopes: np.ndarray, stage: Stage) -> np.ndarray | float:
         """The difference from the embedded scheme, passed through the stage's matrix so that stiff parts do not
         count.
         """
@@ -119,7 +119,7 @@ class Stepper:
         if not self.system.holds(stage, self._frozen):
             self.system.linearise(stage, self._frozen)
         difference = (self.scheme.rows[-1] - self.scheme.embedded) @ slopes
-        return norm(self.system.solver.solve(np.where(self.system.free, difference, 0)))
+        return self.system.norms(self.system.solver.solve(np.where(self.system.free, difference, 0)))
 
 
 def fastest_decay(system: System) -> float:

@@ -12,12 +12,21 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 
+from popfem.forms.dependence import parts_of
 from popfem.forms.equation import Equation
 from popfem.runtime.compiler import compile_form
-from popfem.runtime.parallel import anywhere
+from popfem.runtime.parallel import anywhere, largest, total
 from popfem.solvers.affine import Affine, unless_empty
 from popfem.solvers.levels import Hierarchy, Level
-from popfem.solvers.linear import WorkVectors, assemble_matrix, assemble_vector, constrained, owned_size
+from popfem.solvers.linear import (
+    WorkVectors,
+    assemble_matrix,
+    assemble_vector,
+    component_of,
+    constrained,
+    norm,
+    owned_size,
+)
 from popfem.solvers.linear_solver import LinearSolver
 
 
@@ -31,6 +40,8 @@ class Stage:
 
 
 STEADY = Stage()
+#: A component smaller than this share of the largest is measured as if it were that large, as rounding may reach it.
+FAINT = 1e-9
 
 
 class Unknowns:
@@ -86,15 +97,29 @@ class Unknowns:
         )
 
 
+class Derivative(fem.Function):
+    """The derivative of the unknowns ``of`` by the symbol ``by``. The product rule for a weight needs both."""
+
+    def __init__(self, of: fem.Function, by: Any) -> None:
+        super().__init__(of.function_space)
+        self.of, self.by = of, by
+
+
 class Tangent(Unknowns):
     """The derivative of a system's unknowns with respect to a parameter. Its F is the derivative of the system's."""
 
     def __init__(self, system: "System", parameter: Any) -> None:
-        change, (affine, rest) = fem.Function(system.function.function_space), system.forms
+        change, (affine, rest) = Derivative(system.function, parameter), system.forms
         affine = affine and Affine(ufl.diff(affine, parameter), system.function)
         rest = rest and ufl.derivative(rest, system.function, change) + ufl.diff(rest, parameter)
         super().__init__(change, affine, rest, system.fixed)
-        self._system = system
+        self._system, densities = system, system.equation.densities.current
+        weighted = any(parameter in parts_of(density) for density in densities.values())
+        self._by_weight = unless_empty(ufl.diff(system.equation.mass(densities), parameter)) if weighted else None
+
+    def masses(self) -> np.ndarray:
+        """The derivative of M u. M depends on the parameter if the weight of a density does."""
+        return self._system.apply_mass(self.state) + (assemble_vector(self._by_weight) if self._by_weight else 0)
 
     def imbalance(self) -> np.ndarray:
         carried = self._system.affine.times(self.function) if self._system.affine else 0
@@ -140,6 +165,47 @@ class System(Unknowns):
     def __exit__(self, *_: object) -> None:
         self.release()
 
+    @cached_property
+    def component(self) -> np.ndarray:
+        """The number of the component of each of this rank's unknowns."""
+        return component_of(self.function.function_space)
+
+    @property
+    def is_scalar(self) -> bool:
+        """Whether the equation has one component."""
+        return len(self.equation.components) == 1
+
+    def norms(self, array: np.ndarray) -> np.ndarray:
+        """The Euclidean norm of each component of an array. Components may differ in units and size."""
+        if self.is_scalar:
+            return np.array([norm(array)])
+        return np.asarray(np.sqrt(total(np.bincount(self.component, array**2, len(self.equation.components)))))
+
+    def peaks(self, array: np.ndarray) -> np.ndarray:
+        """The largest magnitude in each component of an array."""
+        each = range(len(self.equation.components))
+        return np.array([max(largest(np.abs(array[self.component == index])), 0.0) for index in each])
+
+    @contextmanager
+    def holding(self, components: np.ndarray, at: float = 0.0) -> Iterator[None]:
+        """Within the block, the components with these flags are fixed too: setting the state gives them this value."""
+        before, held = (self.free, self.values), components[self.component]
+        self._fix(self.free & ~held, np.where(held, at, self.values))
+        try:
+            yield
+        finally:
+            self._fix(*before)
+
+    def _fix(self, free: np.ndarray, values: np.ndarray) -> None:
+        self.free, self.values, self.fixed = free, values, np.flatnonzero(~free).astype(np.int32)
+        self.forget_factors()
+        if mass := self.__dict__.pop("mass", None):
+            mass.destroy()
+
+    def masses(self) -> np.ndarray:
+        """M u, in every row."""
+        return self.apply_mass(self.state)
+
     def release(self) -> None:
         """Free the matrices and the solver for good."""
         self.forget_mass()
@@ -161,11 +227,11 @@ class System(Unknowns):
             if matrix := self.__dict__.pop(name, None):
                 matrix.destroy()
 
-    def residual(self, stage: Stage = STEADY, of: Unknowns | None = None) -> np.ndarray:
+    def residual(self, stage: Stage = STEADY, of: "System | Tangent | None" = None) -> np.ndarray:
         """What is left of a stage's equation, for these unknowns or a tangent's; zero in the fixed rows."""
         of = of or self
         left = (stage.weight * of.imbalance() if stage.weight else 0) - stage.known
-        return np.where(self.free, left + stage.inertia * self.apply_mass(of.state) if stage.inertia else left, 0)
+        return np.where(self.free, left + stage.inertia * of.masses() if stage.inertia else left, 0)
 
     def holds(self, stage: Stage, frozen: bool = False) -> bool:
         """Whether ``matrix`` is that of such a stage, though perhaps at an earlier state and time."""

@@ -81,8 +81,8 @@ class Space(Axis):
 
     def unseen(self, solution: Any) -> np.ndarray:
         errors = solution.misintegration.share * solution.sizes()
-        errors[-1] *= solution.misintegration.in_rates
-        errors[-1] += solution.scales.rate_noise
+        for one, at in solution.by_species(np.arange(len(errors))):
+            errors[at[-1]] = errors[at[-1]] * solution.misintegration.in_rates + one.scales.rate_noise
         return np.asarray(errors)
 
     def refinements(self, solution: Any, solved: Collection[Any], excess: np.ndarray) -> list[Refinement]:

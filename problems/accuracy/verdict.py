@@ -23,16 +23,19 @@ def pass_verdict(
     summary, sizes = answer.summary, answer.sizes()
     known = {axis: found for axis, found in errors.items() if not isinstance(found, Unmeasured)}
     error = _SOLVERS * sizes + sum(known.values())
-    # The truth may be the smaller, and a relative error is relative to it.
-    others = np.array([one.summary["total"] for one in solved])
-    least = np.abs(others[(others != 0) & (np.abs(summary["total"] - others) <= error[0])]).min(initial=np.inf)
-    relative = error / sizes
-    relative[0] *= np.clip(answer.mass() / least, 1, 1e100) if answer.mass() == abs(summary["total"]) else 1
-    of_total = relative[0] * sizes[0] / answer.mass() if answer.mass() else float(error[0] > _SOLVERS * 2 * sizes[0])
-    measured = [float(of_total), *error[1:].tolist()] if len(known) == len(errors) else [None] * len(error)
-    summary |= {"total_error": measured[0], "probe_errors": measured[1:-1]}
-    if summary.get("growth_rate") is not None:
-        summary["growth_rate_error"] = measured[-1]
+    relative, names = error / sizes, [""] * len(error)
+    for species, (one, at) in zip(["", *answer.species], answer.by_species(np.arange(len(error))), strict=True):
+        totals = [(other.species[species] if species else other).summary["total"] for other in solved]
+        relative[at[0]] *= _enlargement(one, np.array(totals), error[at[0]])
+        share = relative[at[0]] * sizes[at[0]] / (one.mass() or 1)
+        of_total = float(share if one.mass() else error[at[0]] > _SOLVERS * 2 * sizes[at[0]])
+        measured = [of_total, *error[at[1:]].tolist()] if len(known) == len(errors) else [None] * len(at)
+        one.summary |= {"total_error": measured[0], "probe_errors": measured[1:-1]}
+        if one.summary.get(one.rate_key) is not None:
+            one.summary[f"{one.rate_key}_error"] = measured[-1]
+        labels = ["The total", *(f"Probe {n}" for n in range(1, len(at) - 1)), f"The {one.rate_key.replace('_', ' ')}"]
+        for index, label in zip(at, labels, strict=True):
+            names[index] = label + f" of {species}" * bool(species)
     for axis, found in errors.items():
         if isinstance(found, Unmeasured):
             summary["warnings"].append(
@@ -48,7 +51,7 @@ def pass_verdict(
         else:
             cause = _remedy(answer, axis, float(relative[worst] / answer.tolerance))
         summary["warnings"].append(
-            f"{_size(answer, worst, relative[worst], error[worst])}, mostly from {axis.name}. {cause}"
+            f"{_size(answer, worst, names[worst], relative[worst], error[worst])}, mostly from {axis.name}. {cause}"
         )
     if answer.may_change_fate(_WORST_CASE * error[-1]):
         axis = max(known, key=lambda axis: known[axis][-1])
@@ -57,11 +60,23 @@ def pass_verdict(
             "population persists is not settled. "
             + ("It is on the threshold, as far as can be told." if axis.is_open else _remedy(answer, axis, 100))
         )
+    for species, (one, own) in zip(answer.species, answer.by_species(error)[1:], strict=True):
+        if one.may_change_fate(_WORST_CASE * own[-1]):
+            summary["warnings"].append(
+                f"The invasion rate of {species}, {one.summary[one.rate_key]:.2g} ± {own[-1]:.1g}, may have the other "
+                "sign, so whether it can invade is not settled."
+            )
 
 
-def _size(answer: Solution, figure: int, relative: float, absolute: float) -> str:
+def _enlargement(answer: Solution, others: np.ndarray, error: float) -> float:
+    """The factor on a total's relative error, as the truth may be smaller: as small as one of the other totals."""
+    total = answer.summary["total"]
+    least = np.abs(others[(others != 0) & (np.abs(total - others) <= error)]).min(initial=np.inf)
+    return float(np.clip(answer.mass() / least, 1, 1e100)) if answer.mass() == abs(total) else 1.0
+
+
+def _size(answer: Solution, figure: int, name: str, relative: float, absolute: float) -> str:
     values = answer.figures()
-    name = "The total" if figure == 0 else "The growth rate" if figure == len(values) - 1 else f"Probe {figure}"
     if relative >= 0.95:
         return f"{name} may be off by as much as its own size: it is {values[figure]:.3g} ± {absolute:.2g}"
     if abs(values[figure]) < answer.sizes()[figure]:

@@ -14,7 +14,10 @@ from popfem.runtime.parallel import largest, smallest, total
 
 
 class Census:
-    """Measures any function of a problem's unknowns, without changing it. Every method is collective."""
+    """Measures any function of a problem's unknowns, without changing it. Every method is collective.
+
+    Given several species it measures their sum, and given one of their ``parts``, a function of that one's own space.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._basis, self._positive = problem, problem.basis, problem.method.positive
@@ -62,7 +65,8 @@ class Census:
         """The form of ∫ (u − exact)² over this rank's cells."""
         problem = self._problem
         assert problem.exact
-        error = problem.equation.weight * function - problem.exact.ufl
+        weight = problem.equation.weight
+        error = (weight[problem.name] if isinstance(weight, dict) else weight) * function - problem.exact.ufl
         return compile_form(error**2 * ufl.dx(degree=2 * self._basis.degree + 6))
 
     def errors(self, function: fem.Function) -> dict[str, float]:

@@ -2,17 +2,18 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from popfem.cases.dispersal import DispersalCase, LocalRates
+from popfem.cases.dispersal import SOURCES, DispersalCase, LocalRates, own_key
 from popfem.cases.fields import entries_of, walk
 from popfem.cases.formulas import Formula
 from popfem.cases.loading import located
 from popfem.meshes.grid import Grid, TooCoarseError
 from popfem.meshes.landscape import MAX_HALVINGS, Landscape, build_landscape, worthwhile_halvings
-from popfem.meshes.sources import sources_on
+from popfem.meshes.sources import Source, sources_on
 from popfem.problems.dispersal.layers import treat_layers
 from popfem.problems.dispersal.tensors import least_eigenvalue
 from popfem.problems.scope import NOT_NEGATIVE, Limit, Scope
@@ -20,6 +21,9 @@ from popfem.runtime.errors import InputError, at_point
 
 _LIMITS = {
     "capacity": Limit(lambda values: values <= 0, "must be positive. For hostile ground use mortality, and growth = 0"),
+    "preference": Limit(lambda values: values <= 0, "must be positive. For a place that is avoided, give a small one"),
+    "rate": replace(NOT_NEGATIVE, rule="cannot be negative. For the other direction, add another transfer"),
+    "yield": replace(NOT_NEGATIVE, rule="cannot be negative. Give zero or more"),
     "diffusion": replace(NOT_NEGATIVE, rule="cannot be negative. Give zero or more"),
     "loss": replace(NOT_NEGATIVE, rule="cannot be negative. For individuals that come in, use influx"),
     "mortality": replace(NOT_NEGATIVE, rule="cannot be negative. For a gain, use growth"),
@@ -39,13 +43,29 @@ def checked_landscape(case: DispersalCase, refinements: int = 0, most_halvings: 
 
 
 def _landscape(case: DispersalCase, refinements: int, halvings: int) -> Landscape:
-    landscape = build_landscape(case, refinements, halvings)
-    _check_rates(case, landscape)
-    landscape = treat_layers(case, landscape)
+    landscape = build_landscape(case.model_copy(update={"line_source": case.lines}), refinements, halvings)
+    for species in case.kinds:
+        _check_rates(case, landscape, species)
+    landscape = landscape if case.species else treat_layers(case, landscape)
     if halvings and landscape.layer.treatment not in ("none", "special-basis"):
         raise TooCoarseError  # the others move the nodes of the finest cells
     _check_spectral(case, landscape)
-    return replace(landscape, sources=sources_on(landscape.grid, case))
+    return replace(landscape, sources=all_sources(landscape.grid, case))
+
+
+def all_sources(grid: Grid, case: DispersalCase) -> list[Source]:
+    """The sources and releases of every species, each under a key such as ``species.NAME.release.1``."""
+    if not case.species:
+        return sources_on(grid, case)
+    found = []
+    for species, table in product(case.species, SOURCES):
+        key, given = case.own(table, species)
+        try:
+            sources = sources_on(grid, case.model_copy(update=dict.fromkeys(SOURCES, ()) | {table: given}))
+        except InputError as error:
+            raise InputError(f"{key.removesuffix(table)}{error}") from None
+        found += [replace(source, key=f"species.{species}.{source.key}") for source in sources]
+    return found
 
 
 def _check_spectral(case: DispersalCase, landscape: Landscape) -> None:
@@ -58,7 +78,7 @@ def _check_spectral(case: DispersalCase, landscape: Landscape) -> None:
         )
 
 
-def _check_rates(case: DispersalCase, landscape: Landscape) -> None:
+def _check_rates(case: DispersalCase, landscape: Landscape, species: str | None) -> None:
     grid = landscape.grid
     cell_map = grid.cell_map
     samples = cell_map.push_forward(grid.nodes, cell_map.in_descendants(cell_map.inner_points(), min(grid.halvings, 2)))
@@ -67,26 +87,37 @@ def _check_rates(case: DispersalCase, landscape: Landscape) -> None:
         cells = landscape.habitats.marks == mark
         if not cells.any():
             continue
-        rates = {name: case.rate_in(habitat, name) for name in LocalRates.model_fields}
+        names = [name for name in LocalRates.model_fields if name != "taxis"]
+        names += [f"taxis.{name}" for name in case.followed_by(species)]
+        rates = {name: case.rate_in(habitat, name, species) for name in names}
         if rates["diffusion"][1] is None:
-            raise InputError("rates.diffusion: is missing, and some cells are in no habitat that gives it. Add it.")
+            key = rates["diffusion"][0]
+            raise InputError(f"{key}: is missing, and some cells are in no habitat that gives it. Add it.")
         values = {name: _checked(case, grid, key, value, samples[cells]) for name, (key, value) in rates.items()}
+        if case.is_ecological(species) and not case.diffusion_changes(species) and (values["diffusion"] == 0).any():
+            raise InputError(
+                f"{rates['diffusion'][0]}: cannot be 0 under ecological diffusion, where individuals would gather "
+                "without limit. Give a small positive value."
+            )
         crowded = rates["capacity"][1] is not None and values["growth"] != 0
         feedback = np.isnan(values["source"])
         regulated[cells] = ((values["growth"] != values["mortality"]) | crowded | feedback).any(axis=1)
-        for name in values.keys() - {"diffusion", "drift", "growth", "capacity", "mortality", "source"}:
+        for name in values.keys() - {"diffusion", "drift", "preference", "growth", "capacity", "mortality", "source"}:
             regulated[cells] |= values[name].any(axis=1)  # any further term is taken to respond to u
-    for mark, name in enumerate(landscape.edges.names, start=1):
-        facets = grid.boundary[landscape.edges.marks == mark]
-        points, edge = grid.along(facets, np.linspace(0.1, 0.9, 1 + 2 ** (grid.halvings + 1))), case.boundary[name]
+    for name, (key, edge) in case.conditions(species).items():
+        facets = grid.boundary[landscape.edges.marks == landscape.edges.names.index(name) + 1]
+        points = grid.along(facets, np.linspace(0.1, 0.9, 1 + 2 ** (grid.halvings + 1)))
         _, influx, loss = (
-            _checked(case, grid, f"boundary.{name}.{k}", getattr(edge, k), points) for k in ("u", "influx", "loss")
+            _checked(case, grid, f"{key}.{k}", getattr(edge, k), points) for k in ("u", "influx", "loss")
         )
         leaks = (edge.u is not None) | ((loss != 0) | np.isnan(influx)).any(axis=1)
         regulated[facets[leaks] // len(grid.cell_map.facets)] = True
-    for key, table in (("initial.u", case.initial), ("exact.u", case.exact)):
-        _checked(case, grid, key, table.u if table else None, samples)
-    if not case.time and case.model == "dispersal":
+    for key, table in (case.own("initial", species), case.own("exact", species)):
+        _checked(case, grid, f"{key}.u", table.u if table else None, samples)
+    for index, transfer in enumerate(case.transfer, start=1):
+        for key in ("rate", "yield") if transfer.origin == species else ():
+            _checked(case, grid, f"transfer.{index}.{key}", getattr(transfer, key), samples)
+    if not case.time and case.model == "dispersal" and not case.species:
         _require_regulation(case, grid, regulated)
 
 
@@ -94,23 +125,23 @@ def _checked(case: DispersalCase, grid: Grid, key: str, rate: Any, points: np.nd
     """A rate's values at points at the start: zero if it is absent, NaN if they are not known until u is."""
     if rate is None:
         return np.zeros(points.shape[:-1])
-    if case.time and key != "initial.u" and any("t" in getattr(entry, "names", ()) for _, entry in walk(rate)):
+    if case.time and own_key(key) != "initial.u" and any("t" in getattr(entry, "names", ()) for _, entry in walk(rate)):
         for time in np.linspace(case.start, case.end, _TIMES + 1)[1:]:
             _checked_at(case, [], key, rate, points[:: 1 + len(points) // _CELLS], time)
-    singular_start = case.time and key.startswith(("exact", "rates.source"))  # such as 1/√t after a release
+    singular_start = case.time and own_key(key).startswith(("exact", "rates.source"))  # such as 1/√t after a release
     return _checked_at(case, grid.warnings, key, rate, points, case.end if singular_start else case.start)
 
 
 def _checked_at(
     case: DispersalCase, warnings: list[str], key: str, rate: Any, points: np.ndarray, time: float
 ) -> np.ndarray:
-    scope, name = Scope(case), key.rsplit(".", 1)[1]
+    scope, name = Scope(case), "taxis" if ".taxis." in key else key.rsplit(".", 1)[1]
     scope.path = None  # checked_landscape names the file
     # A formula may make a mortality negative on purpose, and a tensor is judged as a whole.
     lenient = isinstance(rate, tuple) or (name == "mortality" and not isinstance(getattr(rate, "tree", None), float))
     entries = [
         scope.checked(inner_key, entry, None if lenient else _LIMITS.get(name), points, t=time)
-        if isinstance(entry, Formula) and "u" not in entry.names
+        if isinstance(entry, Formula) and entry.names.isdisjoint(["u", *case.species])
         else np.full(points.shape[:-1], np.nan)
         for inner_key, entry in entries_of(rate, key)
     ]

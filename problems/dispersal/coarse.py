@@ -39,10 +39,10 @@ def coarse_problem(fine: Problem) -> Iterator[tuple[Problem, System]]:
 
 def carried(coarse: Problem, unknowns: np.ndarray, fine: Problem) -> np.ndarray:
     """This rank's fine unknowns for the function that has these coarse ones."""
-    space = fine.basis.space
-    nodes = fine.domain.cell_map.in_descendants(
-        space.element.interpolation_points, fine.domain.halvings - coarse.domain.halvings
-    )
-    found = np.empty(len(fine.equation.unknowns.x.array))
-    found[space.dofmap.list.ravel()] = in_cells(coarse.basis.function(unknowns), nodes).ravel()
-    return found[: fine.basis.size]
+    halvings, found = fine.domain.halvings - coarse.domain.halvings, []
+    for source, own, target in zip(coarse.basis.parts, coarse.basis.split(unknowns), fine.basis.parts, strict=True):
+        nodes = fine.domain.cell_map.in_descendants(target.space.element.interpolation_points, halvings)
+        values = np.empty(len(target.weight_at_nodes))
+        values[target.space.dofmap.list.ravel()] = in_cells(source.function(own), nodes).ravel()
+        found.append(values[: target.size])
+    return fine.basis.joined(found)

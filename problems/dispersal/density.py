@@ -1,6 +1,6 @@
-"""How the unknowns stand for the density: as it is, or through the special basis u = d^α w."""
+"""How the unknowns stand for the density: as it is, or times a weight, which is a preference or d^α."""
 
-from functools import cached_property
+from collections.abc import Sequence
 from typing import Any
 
 import basix
@@ -13,6 +13,7 @@ from popfem.meshes.domain import Domain
 from popfem.meshes.evaluation import PointEvaluator, in_cells
 from popfem.meshes.quadrature import singular_rule
 from popfem.meshes.reference import CellMap, basis_values
+from popfem.problems.dispersal.preference import Preference, PreferringEvaluator
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import largest, total
 from popfem.solvers.levels import Level
@@ -21,19 +22,61 @@ from popfem.solvers.linear_solver import solve_homogeneous
 
 
 class DensitySpace:
-    """Lagrange elements on a domain, for a density u = weight · unknown. The weight is 1, or in the special basis d^α.
+    """Lagrange elements on a domain, for a density u = weight · unknown. The weight is 1, or in the special basis d^α,
+    times any ``preference``.
 
     d solves −Δd = 1 and vanishes on the singular edges. So it is smooth, falls like the distance to them,
     and has at their corners just the singularity that u^(1/α) has. Test functions are multiplied by d.
     """
 
-    def __init__(self, domain: Domain, degree: int, discontinuous: bool = False) -> None:
+    def __init__(
+        self, domain: Domain, degree: int, discontinuous: bool = False, preference: Preference | None = None
+    ) -> None:
+        self.preference = preference
+        #: The degree of the rule that counts individuals under a preference. It should be that of the mass matrix.
+        self.quadrature = 2 * degree + 2
+        self._kept: dict[str, tuple[Any, np.ndarray]] = {}
         self.domain, self.degree, self.discontinuous = domain, degree, discontinuous
         self.space = fem.functionspace(domain.mesh, ("DG" if discontinuous else "Lagrange", degree))
         self.exponent = domain.layer.exponent
         self.distance = self._distance() if domain.layer.treatment == "special-basis" else None
         #: The number of unknowns that this rank owns, and that on all ranks.
         self.size, self.count = owned_size(self.space), int(self.space.dofmap.index_map.size_global)
+
+    @property
+    def parts(self) -> Sequence["DensitySpace"]:
+        """The space of each species. This is that of one."""
+        return [self]
+
+    def split(self, array: np.ndarray) -> list[np.ndarray]:
+        """Each species' entries of an array of this rank's unknowns, with ghosts if it has them."""
+        return [array]
+
+    def joined(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """The reverse of ``split``."""
+        return arrays[0]
+
+    def functions(self, function: fem.Function) -> list[fem.Function]:
+        """Each species' unknowns as a function of its own space. It may be a copy."""
+        return [function]
+
+    @property
+    def jumps(self) -> bool:
+        """Whether the density may differ on the two sides of a facet."""
+        return self.discontinuous or self.preference is not None
+
+    def density(self, function: fem.Function, name: str = "u") -> fem.Function:
+        """A new function that has the density itself at its nodes. Collective."""
+        if self.preference is None:
+            values = function.x.array[: self.size] * self.weight_at_nodes[: self.size]
+            return self.function(values, fem.Function(self.space, name=name))
+        return self._sampled(function, name)
+
+    def _sampled(self, function: fem.Function, name: str) -> fem.Function:
+        space = fem.functionspace(self.domain.mesh, ("DG" if self.jumps else "Lagrange", self.degree))
+        density = fem.Function(space, name=name)
+        density.x.array[space.dofmap.list] = self.sample(function, space.element.interpolation_points)
+        return density
 
     def function(self, unknowns: np.ndarray | float, into: fem.Function | None = None) -> fem.Function:
         """A new function, or ``into``, with these unknowns on this rank and its ghosts up to date. Collective."""
@@ -62,7 +105,7 @@ class DensitySpace:
         if self.degree == 1 and levels:
             return levels
         return [
-            Level(domain.mesh.topology, basis_values(linear.element, self.space.element.interpolation_points)),
+            Level(domain.mesh.topology, basis_values(linear.element, self.parts[0].space.element.interpolation_points)),
             *levels,
         ]
 
@@ -80,16 +123,30 @@ class DensitySpace:
         distance.x.array[:] = np.where(piece_without, 1, distance.x.array / largest(distance.x.array[~piece_without]))
         return distance
 
-    def weight_in_cells(self, reference: np.ndarray, cells: Any = slice(None)) -> np.ndarray | float:
-        """d^α at the same reference points of each cell."""
-        return 1.0 if self.distance is None else np.abs(in_cells(self.distance, reference, cells)) ** self.exponent
+    def weight_in_cells(self, reference: np.ndarray, cells: Any = slice(None), /, **changes: float) -> Any:
+        """The weight at the same reference points of each cell, with any changes to the parameters."""
+        weight = 1.0 if self.distance is None else np.abs(in_cells(self.distance, reference, cells)) ** self.exponent
+        return weight * self.preference.in_cells(reference, cells, **changes) if self.preference else weight
 
-    @cached_property
+    def _keep(self, name: str, make: Any) -> np.ndarray:
+        """An array that is made again only when a parameter of the weight has changed."""
+        parameters = self.preference and self.preference.parameters
+        if name not in self._kept or self._kept[name][0] != parameters:
+            self._kept[name] = parameters, make()
+        return self._kept[name][1]
+
+    @property
     def weight_at_nodes(self) -> np.ndarray:
-        """d^α at the node of each unknown."""
+        """The weight at the node of each unknown. On a border it is that of either side."""
+        return self._keep("nodes", self.weights_with)
+
+    def weights_with(self, /, **changes: float) -> np.ndarray:
+        """The same, with these changes to the parameters."""
         weights = np.ones(self.space.dofmap.index_map.size_local + self.space.dofmap.index_map.num_ghosts)
+        if self.distance is not None or self.preference:
+            points = self.space.element.interpolation_points
+            weights[self.space.dofmap.list] = self.weight_in_cells(points, slice(None), **changes)
         if self.distance is not None:
-            weights[self.space.dofmap.list] = self.weight_in_cells(self.space.element.interpolation_points)
             weights[self.unknowns_on(list(self.domain.layer.edges))] = 0
         return weights
 
@@ -97,8 +154,11 @@ class DensitySpace:
         """The density at the same reference points in each of this rank's cells: (cells, points)."""
         return np.asarray(self.weight_in_cells(reference) * in_cells(function, reference))
 
-    def evaluator(self, points: np.ndarray, testing: bool = False) -> PointEvaluator:
-        """The density, or with ``testing`` the test functions, at points that every rank passes alike."""
+    def evaluator(self, points: np.ndarray, testing: bool = False, species: str | None = None) -> PointEvaluator:
+        """The density, or with ``testing`` the test functions, at points that every rank passes alike.
+
+        Where there are several species it is their sum, unless one is named.
+        """
         placed = self.domain.locate(points)
         weights = basis_values(self.space.element.basix_element, placed.reference)
         if self.distance is not None:
@@ -106,12 +166,19 @@ class DensitySpace:
             shapes = basis_values(space.element.basix_element, placed.reference)
             distance = np.abs((self.distance.x.array[space.dofmap.list[placed.cells]] * shapes).sum(axis=1))
             weights = weights * distance[:, None] ** (1 if testing else self.exponent)
-        return PointEvaluator(placed, self.space.dofmap.list[placed.cells], weights)
+        unknowns = self.space.dofmap.list[placed.cells]
+        if self.preference and not testing:
+            inside = self.preference.points_of(placed.reference, placed.cells)
+            return PreferringEvaluator(placed, unknowns, weights, self.preference, inside)
+        return PointEvaluator(placed, unknowns, weights)
 
     def load(self, evaluator: PointEvaluator, strengths: np.ndarray) -> np.ndarray:
         """The transpose of an evaluator: this rank's load from sources of these strengths at its points. Collective."""
         load = la.vector(self.space.dofmap.index_map)
-        np.add.at(load.array, evaluator.unknowns, strengths[evaluator.placed.mine, None] * evaluator.weights)
+        weights = strengths[evaluator.placed.mine, None] * evaluator.weights
+        if isinstance(evaluator, PreferringEvaluator):
+            weights = weights * evaluator.preference.at(evaluator.points, evaluator.placed.cells)
+        np.add.at(load.array, evaluator.unknowns, weights)
         load.scatter_reverse(la.InsertMode.add)
         return np.array(load.array[: self.size])
 
@@ -123,13 +190,17 @@ class DensitySpace:
         """The number of individuals. Collective."""
         return float(total(self.cell_totals(function).sum()))
 
-    @cached_property
+    @property
     def cell_integrals(self) -> np.ndarray:
         """The integral over each cell of each of its basis functions: (cells, functions).
 
         On a singular edge, Gauss-Jacobi rules take the factor d^α into their weight.
         """
+        return self._keep("integrals", self._cell_integrals)
+
+    def _cell_integrals(self) -> np.ndarray:
         domain, cell_map = self.domain, self.domain.cell_map
+        exact = self.quadrature if self.preference else self.degree + 2 * cell_map.order - 1
         corners = len(cell_map.corners)
         kinds = np.zeros(len(domain.cells), dtype=int)
         if self.distance is not None:
@@ -138,7 +209,7 @@ class DensitySpace:
         for kind in np.unique(kinds):
             cells = np.flatnonzero(kinds == kind)
             if self.distance is None:
-                points, weights = basix.make_quadrature(cell_map.kind, self.degree + 2 * cell_map.order - 1)
+                points, weights = basix.make_quadrature(cell_map.kind, exact)
             else:
                 points, weights = singular_rule(
                     cell_map, (kind >> np.arange(corners)) % 2 == 1, self.exponent, self.degree + 8

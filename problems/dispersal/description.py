@@ -7,6 +7,7 @@ import numpy as np
 from popfem.cases.dispersal import DispersalCase
 from popfem.meshes.landscape import Landscape
 from popfem.meshes.places import edge_names
+from popfem.meshes.reference import CellMap
 from popfem.problems.solution import begin_summary
 from popfem.runtime.parallel import world
 
@@ -17,14 +18,17 @@ def describe(case: DispersalCase, landscape: Landscape) -> dict[str, Any]:
     cell_map, cells, parts = grid.cell_map, len(grid.cells), 2**grid.halvings
     areas = np.bincount(landscape.habitats.marks, grid.areas(), len(landscape.habitats.names) + 1)
     facets = parts * np.bincount(landscape.edges.marks, minlength=len(landscape.edges.names) + 1)
-    return begin_summary(case, grid.unknowns(degree), world().size) | {
+    broken = cells * parts**grid.dimension * len(CellMap(cell_map.cell, degree).points)  # where a species may jump
+    return begin_summary(
+        case, sum(grid.unknowns(degree) if case.moves(kind) else broken for kind in case.kinds), world().size
+    ) | {
         "cells": cells * parts**grid.dimension,
         "cell": cell_map.cell,
         "degree": degree,
         "halvings": grid.halvings,
         "layer": landscape.layer.treatment,
         "layer_at": list(landscape.layer.edges),
-        "equation": case.equations()[0],
+        "equation": "; ".join(case.equations()[: len(case.kinds)]),
         "area": float(areas.sum()),
         "habitats": {name: {"area": float(areas[i])} for i, name in enumerate(landscape.habitats.names, start=1)},
         "edges": {
@@ -37,8 +41,10 @@ def describe(case: DispersalCase, landscape: Landscape) -> dict[str, Any]:
 
 
 def _condition(case: DispersalCase, name: str) -> str:
-    values = {key: getattr(case.boundary[name], key) for key in ("u", "influx", "loss")}
-    return (
-        ", ".join(f"{key} = {getattr(value, 'text', 'a function')}" for key, value in values.items() if value)
-        or "closed"
-    )
+    def of(species: str | None) -> str:
+        _, edge = case.conditions(species).get(name, ("", None))
+        values = {key: getattr(edge, key, None) for key in ("u", "influx", "loss")}
+        given = [f"{key} = {getattr(value, 'text', 'a function')}" for key, value in values.items() if value]
+        return f"{species}: " * bool(species) + (", ".join(given) or "closed")
+
+    return "; ".join(map(of, case.kinds))

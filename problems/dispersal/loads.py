@@ -17,10 +17,15 @@ from popfem.runtime.tangents import linearly
 class FixedEdges:
     """The edges with a given density, by name. Every method is collective."""
 
-    def __init__(self, densities: Mapping[str, Rate], basis: DensitySpace, scope: Scope) -> None:
+    def __init__(
+        self, densities: Mapping[str, Rate], basis: DensitySpace, scope: Scope, keys: Mapping[str, str] | None = None
+    ) -> None:
+        """``keys`` says where each density was written, if that is not ``boundary.NAME.u``."""
         self._densities, self._basis, self._scope = densities, basis, scope
-        #: The names that the densities use.
+        self._keys = keys or {name: f"boundary.{name}.u" for name in densities}
+        #: The names that turn densities into unknowns: those of the edges' formulas, and those of the weight.
         self.names = {name for rate in densities.values() for name in rate.names}
+        self.names |= basis.preference.names if basis.preference else set()
         #: Whether every density is the plain number 0.
         self.are_lethal = all(getattr(rate, "tree", None) == 0 for rate in densities.values())
         #: The unknowns on each edge, ghosts included.
@@ -34,8 +39,9 @@ class FixedEdges:
     def values(self, /, **changes: float) -> np.ndarray:
         """This rank's unknowns as the edges give them, with the scope's values or these changes to them."""
         found = np.zeros(len(self._basis.weight_at_nodes), np.result_type(float, *self._scope.constants.values()))
+        weights = self._basis.weights_with(**changes) if self._basis.preference else self._basis.weight_at_nodes
         for name, unknowns in self._fixed.items():  # where two meet, the later one holds
-            key, rate, points = f"boundary.{name}.u", self._densities[name], self._points[name]
+            key, rate, points = self._keys[name], self._densities[name], self._points[name]
             densities = together(lambda: self._scope.numbers(key, rate, points, **changes))  # noqa: B023
             if point := first_flagged(~np.isfinite(densities), points):
                 when = f" and t = {self._scope.values['t']:.6g}" if "t" in rate.names else ""
@@ -43,16 +49,16 @@ class FixedEdges:
                     f"is not a finite number at {at_point(point)}{when}. Guard it there with abs(), max() or where()."
                 )
                 raise InputError(located(self._scope.path, key, message))
-            found[unknowns] = densities / self._basis.weight_at_nodes[unknowns]
+            found[unknowns] = densities / weights[unknowns]
         return found[: self._basis.size]
 
 
 class PointLoads:
-    """The domain's sources of some kinds, such as "release". Every method is collective."""
+    """The domain's sources of some kinds, such as "release" or "species.NAME.release". Every method is collective."""
 
     def __init__(self, kinds: set[str], basis: DensitySpace, scope: Scope) -> None:
         self._basis, self._scope = basis, scope
-        self.sources = [source for source in basis.domain.sources if source.key.split(".")[0] in kinds]
+        self.sources = [source for source in basis.domain.sources if source.key.rpartition(".")[0] in kinds]
         #: The names that their rates use.
         self.names = {name for source in self.sources for name in source.rate.names}
         self._tests = [basis.evaluator(source.points, testing=True) for source in self.sources]

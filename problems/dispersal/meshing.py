@@ -10,8 +10,7 @@ from popfem.meshes.distribution import distribute
 from popfem.meshes.domain import Domain
 from popfem.meshes.landscape import MAX_HALVINGS, Landscape, curved_order
 from popfem.meshes.places import mark_edges, mark_habitats
-from popfem.meshes.sources import sources_on
-from popfem.problems.dispersal.checks import checked_landscape
+from popfem.problems.dispersal.checks import all_sources, checked_landscape
 from popfem.problems.resolution import MeshPlan
 from popfem.runtime.parallel import on_root, world
 
@@ -42,7 +41,9 @@ def meshed(
         assert landscape
         for marks in plan.marks[len(known.plan.marks) if known else 0 :]:
             landscape = refine_where(landscape, np.frombuffer(marks, dtype=np.int8))
-        return replace(landscape, sources=sources_on(landscape.grid, case)) if plan.marks or plan.outline else landscape
+        return (
+            replace(landscape, sources=all_sources(landscape.grid, case)) if plan.marks or plan.outline else landscape
+        )
 
     landscape = on_root(make)
     domain = distribute(landscape).hierarchy[plan.coarsened]

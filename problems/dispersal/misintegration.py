@@ -31,8 +31,8 @@ def misintegration(problem: Problem) -> Misintegration:
     """For all the formulas of place together. Collective."""
     domain, share, in_rates = problem.domain, 0.0, False
     by_cell = np.zeros(len(domain.cells))
-    for key, formula, cells in _formulas(problem):
-        degree = problem.projection_quadrature if key == "initial.u" else problem.quadrature
+    for key, formula, cells in (one for species in problem.parts for one in _formulas(species)):
+        degree = problem.projection_quadrature if key.endswith("initial.u") else problem.quadrature
         for part in formula.parts_in("xy", problem.scope.parameters):
             values, bounds = partial(problem.scope.numbers, key, part), partial(problem.scope.bounds, part)
             errors = Integrand(values, bounds, domain.cell_map, degree).errors(domain.nodes[cells])
@@ -49,4 +49,4 @@ def _formulas(problem: Problem) -> Iterator[tuple[str, Formula, np.ndarray]]:
     for name, given in problem.given.items():
         yield from formulas_in(given, problem.domain) if name != "drift" else ()
     if problem.time and problem.initial and isinstance(problem.initial.given, Formula):
-        yield "initial.u", problem.initial.given, np.full(len(problem.domain.cells), True)
+        yield problem.initial.key, problem.initial.given, np.full(len(problem.domain.cells), True)

@@ -1,13 +1,33 @@
 """Removing negative densities without changing the number of individuals."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from dolfinx import fem, la
 
 from popfem.meshes.reference import CellMap
 from popfem.problems.dispersal.density import DensitySpace
+from popfem.problems.dispersal.problem import Problem
 from popfem.runtime.parallel import anywhere, total
 
 _SWEEPS = 8
+
+
+class Limiters:
+    """A Limiter for each species of a problem. Every method is collective."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._basis = problem.basis
+        self._each = [Limiter(part.basis, part.edges.unknowns) for part in problem.parts]
+
+    def __call__(self, function: fem.Function, chosen: Sequence[bool] | None = None) -> float:
+        """Limit every species, or the chosen ones, and return the largest share of one that was moved."""
+        functions, most = self._basis.functions(function), 0.0
+        for index, (limiter, part, own) in enumerate(zip(self._each, self._basis.parts, functions, strict=True)):
+            if (chosen is None or chosen[index]) and (moved := limiter(own)):
+                most = max(most, moved / max(part.total(own), moved))
+        function.x.array[:] = self._basis.joined([own.x.array for own in functions])
+        return most
 
 
 class Limiter:

@@ -1,12 +1,12 @@
 """A dispersal problem on one mesh, ready to solve."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from popfem.cases.dispersal import Method, Output
-from popfem.cases.formulas import Rate
+from popfem.cases.formulas import Formula, PythonRate, Rate
 from popfem.cases.timing import Interval
 from popfem.forms.equation import Equation
 from popfem.forms.formulas import Expr
@@ -15,8 +15,8 @@ from popfem.meshes.domain import Domain
 from popfem.problems.dispersal.density import DensitySpace
 from popfem.problems.dispersal.loads import FixedEdges, PointLoads
 from popfem.problems.dispersal.rates import ByHabitat
-from popfem.problems.dispersal.survey import Surveyor, Upwinding
-from popfem.problems.scope import Scope
+from popfem.problems.dispersal.survey import Survey, Surveyor, Upwinding, linked
+from popfem.problems.scope import SPARSE, Scope
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import largest, smallest
 from popfem.solvers.linear import assemble_vector
@@ -36,7 +36,11 @@ class Field:
 
 @dataclass(frozen=True)
 class Problem:
-    """An equation with its space, its edges and loads, and its start. Every method is collective."""
+    """An equation with its space, its edges and loads, and its start. Every method is collective.
+
+    With ``species``, its space, edges, loads and upwinding are those of all together. What belongs to one species, from
+    its ``rates`` to its ``exact`` solution, is then read from ``parts``. Each part shares the whole equation.
+    """
 
     equation: Equation
     rates: Rates
@@ -60,6 +64,22 @@ class Problem:
     output: Output
     #: The same problem, with the present parameters, on another domain and with elements of another degree.
     rebuilt: Callable[[Domain, int], "Problem"]
+    name: str = "u"  # of its component in the equation
+    species: Sequence["Problem"] = ()
+    edge_keys: Mapping[str, str] = field(default_factory=dict)  # where the condition on each edge was written
+
+    @property
+    def parts(self) -> Sequence["Problem"]:
+        """What belongs to each species; itself, in a case that names none."""
+        return self.species or [self]
+
+    def surveys(self, unknowns: np.ndarray | float = SPARSE) -> list[Survey]:
+        """The survey of each species at these unknowns; by default, with all of them sparse."""
+        return linked([part.survey(unknowns) for part in self.parts])
+
+    def mixing(self) -> float:
+        """The fastest rate at which the movement of a sparse population mixes neighbouring nodes."""
+        return max(largest(part.survey().mixing()) for part in self.parts)
 
     @property
     def domain(self) -> Domain:
@@ -80,7 +100,7 @@ class Problem:
         """The matrices and the solver, for use in a ``with`` block. ``whole`` is as for System."""
         if self.time and not whole:
             # A matrix's rows do not sum exactly to zero, which over a long run would add or remove individuals.
-            whole = largest(self.survey().mixing()) * (self.time.end - self.time.start) > LONG
+            whole = self.mixing() * (self.time.end - self.time.start) > LONG
         system = System(self.equation, self.edges.unknowns, self.basis.levels(), bool(self.time), whole)
         system.values, system.load = self.edges.values(), self.sources.load()
         return system
@@ -97,6 +117,8 @@ class Problem:
             system.values = self.edges.values()
         if not self.sources.names.isdisjoint(changes):
             system.load = self.sources.load()
+        if any(part.preference and part.preference.names & changes.keys() for part in self.basis.parts):
+            system.forget_mass()
         if self.uses(*changes):
             system.changed(only_time=changes.keys() == {"t"})
 
@@ -107,23 +129,42 @@ class Problem:
         are left to local refinement. It is infinite if there is none.
         """
         length, growth, now = np.inf, 0.0, self.scope.values["t"]
+        # A species may multiply only where others are, as a disease does.
+        states = [SPARSE, self._start_at_nodes()] if self.species and self.time else [SPARSE]
         for time in np.linspace(self.time.start, self.time.end, 13) if self.time and self.uses("t") else [now]:
             self.scope.set({"t": time})
-            survey = self.survey()
-            lengths, growing = survey.reaction_lengths(), survey.slope.max(axis=1) > 0
-            if self.domain.dimension == 1:
-                peclet = np.where(survey.diffuses, survey.peclet, 0)
-                lengths, growing = np.minimum(lengths, 2 * survey.spacing / np.maximum(peclet, 1e-30)), growing | True
-            length, growth = min(length, smallest(lengths[growing])), max(growth, largest(survey.slope))
+            for survey in (one for state in states for one in self.surveys(state)):
+                lengths, growing = survey.reaction_lengths(), survey.fastest > 0
+                if self.domain.dimension == 1:
+                    peclet = np.where(survey.diffuses, survey.peclet, 0)
+                    lengths = np.minimum(lengths, 2 * survey.spacing / np.maximum(peclet, 1e-30))
+                length = min(length, smallest(lengths[growing | (self.domain.dimension == 1)]))
+                growth = max(growth, largest(survey.fastest))
         self.scope.set({"t": now})
         return length, growth if growth < 1e20 else 0.0
 
-    def projected(self, system: System, field: Field | None, load: np.ndarray | float = 0.0) -> np.ndarray:
-        """The unknowns of the L2 projection of a density plus a load, which keeps the number of individuals."""
+    def _start_at_nodes(self) -> np.ndarray:
+        """The unknowns that the starts' formulas give at the nodes, and a sparse population wherever they give less."""
+        each = []
+        for part in self.parts:
+            start, basis = part.start, part.basis
+            written = start and isinstance(start.given, Formula | PythonRate)
+            values = self.scope.numbers(start.key, start.given, basis.nodes) if start and written else 0.0
+            each.append(np.maximum(np.nan_to_num(values / basis.weight_at_nodes, posinf=0), SPARSE)[: basis.size])
+        return self.basis.joined(each)
+
+    def projected(
+        self, system: System, fields: Field | Sequence[Field | None] | None, load: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """The unknowns of the L2 projection of densities plus a load, which keeps the number of individuals.
+
+        There is a field for each species, and None stands for zero.
+        """
         equation = self.equation
         if not self.method.spectral:
             finer = {"degree": self.projection_quadrature}
             equation = replace(equation, dx=equation.dx(**finer), stabilised=equation.stabilised(**finer))
-        if field:
-            load = load + assemble_vector(compile_form(equation.mass({"u": field.ufl})))
+        each = zip(equation.components, fields if isinstance(fields, Sequence) else [fields], strict=True)
+        if densities := {name: one.ufl for name, one in each if one}:
+            load = load + assemble_vector(compile_form(equation.mass(densities)))
         return system.projected(load)

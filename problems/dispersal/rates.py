@@ -29,19 +29,36 @@ def formulas_in(given: ByHabitat, domain: Domain) -> Iterator[tuple[str, Formula
 
 
 def as_rate(
-    name: str, given: ByHabitat, domain: Domain, scope: Scope, times: np.ndarray, positive: bool = False
+    name: str, given: ByHabitat, domain: Domain, scope: Scope, times: np.ndarray, positive: bool = False, own: str = "u"
 ) -> Rate | None:
     """A rate as a function of the density; None if no habitat has it. The capacity becomes its reciprocal.
 
     It is evaluated at |u| where an undershoot would leave it undefined at any of the ``times``. If the true density is
     ``positive`` it always is, and a source is continued as an odd function, so that no undershoot can run away.
+
+    ``own`` is the species whose density it is given. The others appear as the scope's symbols, and as their magnitudes
+    only where that is needed: a ripple that is turned positive would seed a false front.
     """
     if all(value is None for _, value in given):
         return None
-    crowded = {
-        key: value for key, value in given if any("u" in getattr(one, "names", ()) for _, one in entries_of(value))
+    mine = ("u", own)
+
+    def using(*names: str) -> dict[str, Any]:
+        return {
+            key: value
+            for key, value in given
+            if any({*names} & {*getattr(one, "names", ())} for _, one in entries_of(value))
+        }
+
+    crowded = using(*mine)
+    guarded = {
+        key for key, value in crowded.items() if positive or needs_magnitude(key, value, domain, scope, times, mine)
     }
-    guarded = {key for key, value in crowded.items() if positive or needs_magnitude(key, value, domain, scope, times)}
+    magnitudes = {
+        other: abs(scope.symbols[other])
+        for other in scope.species
+        if other != own and any(needs_magnitude(*one, domain, scope, times, [other]) for one in using(other).items())
+    }
     shapes = {"drift": ((domain.dimension,),), "diffusion": ((), (domain.dimension,) * 2)}.get(name, ((),))
 
     def translated(key: str, value: Any, u: Expr) -> Expr:
@@ -55,15 +72,16 @@ def as_rate(
         return ufl.conditional(ufl.lt(u, 0), 2 * plain(key, value, scope.constant(1e-100)) - mirrored, mirrored)
 
     def plain(key: str, value: Any, u: Expr) -> Expr:
+        densities = magnitudes | dict.fromkeys(mine, u)
         if not isinstance(value, tuple):
-            expression = scope.ufl(key, value, shapes, u=u)
+            expression = scope.ufl(key, value, shapes, **densities)
             return 1 / expression if name == "capacity" else expression
         if name == "drift" and len(value) == 1:  # a function may give the whole vector
-            expression = scope.ufl(key, value[0], ((), *shapes) if domain.dimension == 1 else shapes, u=u)
+            expression = scope.ufl(key, value[0], ((), *shapes) if domain.dimension == 1 else shapes, **densities)
             return expression if expression.ufl_shape else ufl.as_vector([expression])
         if name == "drift":
-            return ufl.as_vector([scope.ufl(key, entry, u=u) for entry in value])
-        return ufl.as_matrix([[scope.ufl(key, entry, u=u) for entry in row] for row in value])
+            return ufl.as_vector([scope.ufl(key, entry, **densities) for entry in value])
+        return ufl.as_matrix([[scope.ufl(key, entry, **densities) for entry in row] for row in value])
 
     @cache
     def at_density(u: Expr) -> Expr:

@@ -3,7 +3,8 @@
 Every function is collective.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from popfem.problems.scope import Scope
 from popfem.runtime.parallel import anywhere, together
 
 _TINY = 1e-40  # a density at which any rate has its limiting form
+_OTHERS = (_TINY**2, 1.0, 1 / _TINY**0.5)  # densities of the other species at which a supply is tried
 _PLACES, _PLACES_OF_A_FUNCTION = 2000, 8  # UFL evaluates a Python function point by point, which is slow
 
 
@@ -24,15 +26,19 @@ def _some(points: np.ndarray, rate: Any) -> np.ndarray:
     return points[:: 1 + len(points) // (_PLACES if by_formula else _PLACES_OF_A_FUNCTION)]
 
 
-def stays_positive(supplies: Iterable[tuple[str, Any, np.ndarray]], scope: Scope, times: np.ndarray) -> bool:
+def stays_positive(
+    supplies: Iterable[tuple[str, Any, np.ndarray]], scope: Scope, times: np.ndarray, own: str = "u"
+) -> bool:
     """Whether the true density cannot turn negative, because nothing starts below zero or removes from an empty place.
 
     ``supplies`` are the start, the sources and the edge values, each with its key and points at which it holds.
+    ``own`` is the name of the species.
     """
 
     def removes() -> bool:
-        for key, rate, points in supplies:
-            values = np.nan_to_num(scope.numbers(key, rate, _some(points, rate), u=_TINY**2, t=times[:, None]))
+        for (key, rate, points), other in product(supplies, _OTHERS if scope.species else [0.0]):
+            densities = dict.fromkeys(scope.species, other) | dict.fromkeys(("u", own), _TINY**2)
+            values = np.nan_to_num(scope.numbers(key, rate, _some(points, rate), **densities, t=times[:, None]))
             if (values < -(_TINY**0.5) - 1e-12 * np.abs(values).max(initial=0)).any():
                 return True
         return False
@@ -40,18 +46,24 @@ def stays_positive(supplies: Iterable[tuple[str, Any, np.ndarray]], scope: Scope
     return not anywhere(together(removes))
 
 
-def needs_magnitude(key: str, rate: Any, domain: Domain, scope: Scope, times: np.ndarray) -> bool:
+def needs_magnitude(
+    key: str, rate: Any, domain: Domain, scope: Scope, times: np.ndarray, names: Sequence[str] = ("u",)
+) -> bool:
     """Whether an undershoot would make any part of a rate undefined, or a diffusion negative, at any of these times.
 
     Each part of a formula is tried on its own, so that it is found even in a branch of where() that is seldom taken.
+    ``names`` are those of the density that undershoots.
     """
     points = _some(domain.nodes[:: 1 + len(domain.cells) // _PLACES].mean(axis=1), rate)
-    parts = [part for _, entry in entries_of(rate) for part in getattr(entry, "parts", [entry]) if "u" in part.names]
+    parts = [
+        part for _, entry in entries_of(rate) for part in getattr(entry, "parts", [entry]) if {*names} & part.names
+    ]
 
     def sound(u: float, time: float) -> np.ndarray:
-        flags = [np.isfinite(scope.numbers(key, part, points, u=u, t=time)).ravel() for part in parts]
+        given = {"u": 1.0, **dict.fromkeys(names, u), "t": time}
+        flags = [np.isfinite(scope.numbers(key, part, points, **given)).ravel() for part in parts]
         if key.endswith("diffusion"):
-            flags.append(least_eigenvalue(diffusion_tensors(scope, key, rate, points, u=u, t=time)) >= 0)
+            flags.append(least_eigenvalue(diffusion_tensors(scope, key, rate, points, **given)) >= 0)
         return np.concatenate(flags)
 
     return anywhere(together(lambda: [(sound(_TINY, time) & ~sound(-_TINY, time)).any() for time in times]))

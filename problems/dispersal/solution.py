@@ -1,6 +1,7 @@
 """A density over a domain, as the results and the estimate of its error need it."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +15,7 @@ from popfem.problems.dispersal.density import DensitySpace
 from popfem.problems.dispersal.meshing import Meshed
 from popfem.problems.dispersal.misintegration import Misintegration, misintegration
 from popfem.problems.dispersal.problem import Problem
-from popfem.problems.solution import Solution
+from popfem.problems.solution import Scales, Solution
 from popfem.runtime.parallel import largest, total
 
 #: A front forms where growth has time for this many e-folds, and is missed by nodes this many of its widths apart.
@@ -31,11 +32,29 @@ class DispersalSolution(Solution):
     mode: np.ndarray | None = field(default=None, kw_only=True, repr=False)  # of the growth rate
     landmarks: np.ndarray | None = field(default=None, kw_only=True, repr=False)  # the times at which steps must end
     follows_rates: bool = field(default=True, kw_only=True)  # whether its steps follow every formula of time
+    #: For each species: its scales, and the mode of its invasion rate.
+    own: Mapping[str, tuple[Scales, np.ndarray | None]] = field(default_factory=dict, kw_only=True, repr=False)
+    #: The steady state of the others without each species, where one was found, as this rank's unknowns.
+    residents: Mapping[str, np.ndarray] = field(default_factory=dict, kw_only=True, repr=False)
+    part: int | None = field(default=None, kw_only=True)  # the species that it shows, if it is one of ``species``
+
+    @cached_property
+    def species(self) -> Mapping[str, "DispersalSolution"]:
+        found = {}
+        for index, (name, (scales, mode)) in enumerate(self.own.items()):
+            series = self.tables.get("series")
+            tables = {"series": {"t": series["t"], "total": series[f"{name} total"]}} if series else {}
+            summary = self.summary["species"][name]
+            found[name] = one = replace(
+                self, summary=summary, tables=tables, scales=scales, mode=mode, own={}, part=index
+            )
+            one.u = one.basis.density(one.unknowns(), name)
+        return found
 
     @property
     def basis(self) -> DensitySpace:
-        """The space that the unknowns are in."""
-        return self.problem.basis
+        """The space that ``unknowns`` are in."""
+        return self.problem.basis if self.part is None else self.problem.basis.parts[self.part]
 
     @cached_property
     def misintegration(self) -> Misintegration:
@@ -64,10 +83,11 @@ class DispersalSolution(Solution):
         placed, inner = domain.locate(probes), domain.cell_map.inner_points()
         reference = (placed.reference[:, None] + inner) / 2  # halfway from the probe to its cell's middle and corners
         points, values = np.zeros((len(probes), *inner.shape)), np.zeros((len(probes), len(inner)))
-        function = self.unknowns()
+        functions = self.basis.functions(self.unknowns())
         for probe, cell, near in zip(placed.mine, placed.cells[:, None], reference, strict=True):
             points[probe] = domain.cell_map.push_forward(domain.nodes[cell], near)[0]
-            values[probe] = (self.basis.weight_in_cells(near, cell) * in_cells(function, near, cell))[0]
+            for part, own in zip(self.basis.parts, functions, strict=True):
+                values[probe] += (part.weight_in_cells(near, cell) * in_cells(own, near, cell))[0]
         return total(points), total(values)
 
     @cached_property
@@ -78,9 +98,12 @@ class DispersalSolution(Solution):
         """
         if not self.resolution.steps:
             return 0.0
-        survey = self.problem.survey()
-        multiplies = largest(survey.slope) * (self.case.end - self.case.start) > _E_FOLDS
-        return largest(survey.spacing / survey.reaction_lengths()) if multiplies else 0.0
+        surveys, times = self.problem.surveys(), list(self.frames)
+        # A species may multiply only where others are, as a disease does.
+        for time in (times[0], times[len(times) // 2]) if self.problem.species else ():
+            surveys += self.problem.surveys(self.frames[time][: self.problem.basis.size])
+        multiplies = max(largest(one.fastest) for one in surveys) * (self.case.end - self.case.start) > _E_FOLDS
+        return max(largest(one.spacing / one.reaction_lengths()) for one in surveys) if multiplies else 0.0
 
     @property
     def has_fronts(self) -> bool:
@@ -90,7 +113,8 @@ class DispersalSolution(Solution):
     def unknowns(self, time: float | None = None) -> fem.Function:
         """The function of the basis at a saved time, or at the end."""
         function = fem.Function(self.basis.space)
-        function.x.array[:] = self.frames[max(self.frames) if time is None else time]
+        frame = self.frames[max(self.frames) if time is None else time]
+        function.x.array[:] = frame if self.part is None else self.problem.basis.split(frame)[self.part]
         return function
 
     def at(self, points: np.ndarray) -> np.ndarray:
@@ -99,18 +123,27 @@ class DispersalSolution(Solution):
 
     def stored(self) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]:
         basis, domain, cell = self.basis, self.basis.domain, self.basis.domain.cell_map.cell
-        arrays = {"nodes": domain.nodes, "values": in_cells(self.unknowns(), CellMap(cell, basis.degree).points)}
-        if basis.distance is not None:
-            arrays["distance"] = in_cells(basis.distance, CellMap(cell, max(basis.degree, 2)).points)
-        return (
-            domain.original_cells,
-            arrays,
-            {"cell": cell, "order": domain.cell_map.order, "degree": basis.degree, "exponent": basis.exponent},
-        )
+        # Under a preference the density is no polynomial of the elements' degree.
+        degree = basis.degree + 2 * any(part.preference is not None for part in basis.parts)
+        points, arrays = CellMap(cell, degree).points, {"nodes": domain.nodes}
+        if basis.distance is None:
+            arrays["values"] = basis.sample(self.unknowns(), points)
+        else:
+            arrays["values"] = in_cells(self.unknowns(), points) * (
+                basis.preference.in_cells(points) if basis.preference else 1
+            )
+            arrays["distance"] = in_cells(basis.distance, CellMap(cell, max(degree, 2)).points)
+        for index, one in enumerate(self.species.values()):
+            arrays[f"species{index}"] = one.basis.sample(one.unknowns(), points)
+        layout = {"cell": cell, "order": domain.cell_map.order, "degree": degree, "exponent": basis.exponent}
+        return domain.original_cells, arrays, layout | ({"species": list(self.species)} if self.species else {})
 
     def distance(self, finer: Solution) -> float:
+        if self.species:
+            return float(np.linalg.norm([one.distance(finer.species[name]) for name, one in self.species.items()]))
+        assert isinstance(finer, DispersalSolution)
         domain = self.basis.domain
-        reference, weights = basix.make_quadrature(domain.cell_map.kind, 2 * finer.summary["degree"] + 4)
+        reference, weights = basix.make_quadrature(domain.cell_map.kind, 2 * finer.basis.degree + 4)
         points = domain.cell_map.push_forward(domain.nodes, reference).reshape(-1, domain.dimension)
         areas = (np.abs(domain.cell_map.determinants(domain.nodes, reference)) * weights).ravel()
         gaps = self.basis.sample(self.unknowns(), reference).ravel() - finer.at_own(points)

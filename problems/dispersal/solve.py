@@ -11,12 +11,14 @@ from popfem.cases.formulas import coordinates
 from popfem.meshes.landscape import MAX_HALVINGS
 from popfem.problems.accuracy.work import dispersal_work
 from popfem.problems.checkpoints import Checkpoints
-from popfem.problems.dispersal.balance import Balance, RunningBalance
+from popfem.problems.dispersal.balance import Balance, RunningBalance, summed
 from popfem.problems.dispersal.builder import build
 from popfem.problems.dispersal.census import Census
 from popfem.problems.dispersal.coarse import starts_from_coarse
+from popfem.problems.dispersal.community import CommunitySearch
+from popfem.problems.dispersal.invasion import growth_of_all
 from popfem.problems.dispersal.meshing import meshed
-from popfem.problems.dispersal.positivity import Limiter
+from popfem.problems.dispersal.positivity import Limiters
 from popfem.problems.dispersal.problem import Problem
 from popfem.problems.dispersal.solution import DispersalSolution
 from popfem.problems.dispersal.stability import Findings, has_inflow, invasion
@@ -24,12 +26,14 @@ from popfem.problems.dispersal.steady import SteadySearch
 from popfem.problems.dispersal.transient import Dispersal
 from popfem.problems.observers import Checkpointer, Frames, Series, frame_times
 from popfem.problems.resolution import Resolution
-from popfem.problems.solution import begin_summary
+from popfem.problems.scope import SPARSE
+from popfem.problems.solution import Scales, begin_summary
 from popfem.runtime.errors import counted
 from popfem.runtime.parallel import largest, total, world
 from popfem.runtime.progress import Stopwatch
+from popfem.solvers.linear import peak
 from popfem.solvers.marching import march
-from popfem.solvers.system import System
+from popfem.solvers.system import FAINT, System
 
 
 def solve_dispersal(
@@ -62,13 +66,14 @@ def solve_dispersal(
             findings, figures = _steady(problem, system, earlier if isinstance(earlier, DispersalSolution) else None)
             frames = {0.0: system.function.x.array.copy()}
 
-    basis, domain, survey = problem.basis, mesh.domain, problem.survey(system.state)
+    basis, domain = problem.basis, mesh.domain
     summary = begin_summary(case, basis.count, world().size)
     summary |= {"cells": domain.cell_count, "degree": basis.degree}
     summary |= {"halvings": domain.halvings, "layer": domain.layer.treatment, "layer_at": list(domain.layer.edges)}
     summary["stabilised_cells"] = int(total(np.count_nonzero(problem.upwinding.tau_drift.any(axis=1))))
     summary |= {"route": findings.route, "iterations": findings.iterations, **figures}
-    summary["warnings"] = [*domain.warnings, *findings.warnings, *survey.warnings()]
+    summary["warnings"] = [*domain.warnings, *findings.warnings]
+    summary["warnings"] += [one for part in problem.parts for one in part.survey(system.state).warnings()]
     summary |= {"linear_solver": system.solver.method, "linear_iterations": system.solver.iterations}
     if system.solver.fell_back:
         summary["warnings"].append(
@@ -76,33 +81,74 @@ def solve_dispersal(
         )
     if case.output.probes:
         tables["probes"] = {**coordinates(case.mesh.as_given(case.output.probes)), "u": np.array(summary["probes"])}
+        tables["probes"] |= {name: np.array(own["probes"]) for name, own in summary.get("species", {}).items()}
     scales = Census(problem).scales(system.function)
+    extras |= {"own": _of_species(problem, system, findings, scales), "residents": findings.residents}
     if findings.growth_rate is not None and case.output.growth_rate is not False:
         summary |= {"growth_rate": findings.growth_rate, "persists": findings.growth_rate > 0}
-        sparse = problem.survey()
-        growth = largest(sparse.slope)
+        sparse = problem.surveys()
+        growth = max(largest(one.fastest) for one in sparse)
         scales = replace(
-            scales, rate=max(growth, sparse.pace), rate_noise=findings.growth_rate_noise, can_grow=growth > 0
+            scales,
+            rate=max(growth, *(one.pace for one in sparse)),
+            rate_noise=findings.growth_rate_noise,
+            can_grow=growth > 0,
         )
-    density = basis.function(system.state * basis.weight_at_nodes[: basis.size], fem.Function(basis.space, name="u"))
+    density = basis.density(system.function)
     summary |= {"seconds": sum(clock.seconds.values()), "stages": clock.seconds}
     extras["work"] = dispersal_work(
         basis.count, domain.dimension, basis.degree, summary.get("steps", 0), findings.iterations
     )
     extras["work"] *= 1 + (domain.cell_map.order > 2)  # the maps of curved cells cost as much as the elements
+    extras["work"] *= (1 + len(problem.parts)) / 2  # each row of a matrix has entries for every species
     return DispersalSolution(
         case, density, summary, tables, resolution, scales, problem, mesh, frames, mode=findings.mode, **extras
     )
 
 
+def _of_species(
+    problem: Problem, system: System, findings: Findings, whole: Scales
+) -> dict[str, tuple[Scales, np.ndarray | None]]:
+    """Each named species' scales, and the mode of its invasion rate."""
+    found = {}
+    for part, function in zip(problem.species, problem.basis.functions(system.function), strict=False):
+        scales, rate = replace(Census(part).scales(function), company=whole.mass), findings.invasions.get(part.name)
+        if rate:
+            there = part.survey(np.where((others := findings.residents[part.name]) == 0, SPARSE, others))
+            pace = max(peak(there.slope), there.pace, abs(rate.value))
+            scales = replace(scales, rate=pace, rate_noise=rate.noise, can_grow=largest(there.slope) > 0)
+        found[part.name] = scales, rate and rate.mode
+    return found
+
+
+def _figures(problem: Problem, function: fem.Function, sheets: list[dict[str, Any]]) -> dict[str, Any]:
+    """The summary's figures of a state, given each species' balance sheet."""
+    each = {}
+    for part, own, sheet in zip(problem.parts, problem.basis.functions(function), sheets, strict=True):
+        census = Census(part)
+        each[part.name] = census.figures(own) | census.errors(own) | {"balance": sheet}
+    if not problem.species:
+        return each["u"]
+    figures = Census(problem).figures(function)
+    if known := [own for own in each.values() if "error_l2" in own]:
+        figures["error_l2"] = float(np.linalg.norm([own["error_l2"] for own in known]))
+        figures["error_max"] = max(own["error_max"] for own in known)
+    return figures | {"balance": summed(sheets), "species": each}
+
+
 def _steady(problem: Problem, system: System, earlier: DispersalSolution | None) -> tuple[Findings, dict[str, Any]]:
-    findings, balance, census = SteadySearch(problem, system, earlier).run(), Balance(problem), Census(problem)
-    sheet = balance.sheet(balance.flows(system.imbalance()))
-    moved = Limiter(problem.basis, problem.edges.unknowns)(system.function) if problem.method.positive else 0.0
+    findings, balance = (
+        (CommunitySearch if problem.species else SteadySearch)(problem, system, earlier).run(),
+        Balance(problem),
+    )
+    sheets = balance.sheets(balance.flows(system.imbalance()), [None] * len(problem.parts))
+    moved = Limiters(problem)(system.function) if problem.method.positive else 0.0
     system.release()  # measuring takes memory too
-    figures: dict[str, Any] = census.figures(system.function) | census.errors(system.function) | {"balance": sheet}
-    undershoot = _undershoot(figures["min"], figures["max"])
-    findings.warnings += _about_sign(problem, undershoot, moved / max(figures["total"], moved, 1e-300))
+    figures = _figures(problem, system.function, sheets) | findings.stability
+    for name, rate in findings.invasions.items():
+        figures["species"][name]["invasion_rate"] = rate and rate.value
+    extremes = [[(own["min"], own["max"])] for own in figures.get("species", {"u": figures}).values()]
+    findings.warnings += _about_sign(problem, extremes, moved)
     return findings, figures
 
 
@@ -113,13 +159,18 @@ def _in_time(
     problem, system = evolution.problem, evolution.system
     findings, wanted, function = Findings(), problem.output.growth_rate, system.function
     if wanted or (wanted is None and not problem.uses("t") and not has_inflow(system)):
-        invasion(problem, system, findings)
-    census = Census(problem)
+        (growth_of_all if problem.species else invasion)(problem, system, findings)
+    census, each = Census(problem), [Census(part) for part in problem.parts]
     assert problem.time
     gained = RunningBalance(balance, evolution)
-    series = Series(
-        ["t", *census.headings, *balance.names], lambda: [evolution.time, *census.row(function), *gained.flows]
-    )
+
+    def row() -> list[float]:
+        rows = [one.row(own) for one, own in zip(each, problem.basis.functions(function), strict=True)]
+        of_species = np.ravel(rows).tolist() if problem.species else []
+        return [evolution.time, *np.sum(rows, axis=0).tolist(), *of_species, *gained.flows]
+
+    named = [f"{part.name} {heading}" for part in problem.species for heading in census.headings]
+    series = Series(["t", *census.headings, *named, *balance.names], row)
     frames = Frames(frame_times(problem.time, evolution.rule.step), problem.basis.space, evolution.state)
     checkpointer = Checkpointer(checkpoints, problem.domain, [evolution, gained, series, frames])
     march(evolution, frames.times, [gained, series, frames, checkpointer], checkpointer.resume())
@@ -130,16 +181,19 @@ def _in_time(
     if problem.method.positive:
         moved = max(moved, _limit_frames(problem, frames.saved))
     figures: dict[str, Any] = {"time": problem.time.end, "steps": at.steps, "factorisations": system.factorisations}
-    figures |= census.figures(function) | census.errors(function)
-    figures["balance"] = balance.sheet(gained.flows, float(columns["total"][-1] - columns["total"][0]))
+    totals = [columns[f"{part.name} total" if problem.species else "total"] for part in problem.parts]
+    figures |= _figures(problem, function, balance.sheets(gained.flows, [float(one[-1] - one[0]) for one in totals]))
     kind = "fixed step" if evolution.rule.step else "adaptive step"
     findings.route = f"{counted(at.steps, kind)} of {evolution.stepper.scheme.name}"
     findings.iterations = evolution.stepper.iterations
     findings.warnings += [*(checkpoints.warnings if checkpoints else ()), *evolution.warnings]
-    later = (problem.basis.function(frame[: system.size]) for frame in list(frames.saved.values())[1:])
-    undershoot = max(_undershoot(*census.extremes(frame)) for frame in later)
-    findings.warnings += _about_sign(problem, undershoot, moved)
-    if not columns["total"].any() and not problem.start:
+    extremes: list[list[tuple[float, float]]] = [[] for _ in each]
+    for frame in list(frames.saved.values())[1:]:
+        later = problem.basis.functions(problem.basis.function(frame[: system.size]))
+        for found, one, own in zip(extremes, each, later, strict=True):
+            found.append(one.extremes(own))
+    findings.warnings += _about_sign(problem, extremes, moved)
+    if not columns["total"].any() and not any(part.start for part in problem.parts):
         findings.warnings.append(
             "Nobody is there at the start, and nobody arrives. Add [initial], a release or a source."
         )
@@ -155,21 +209,23 @@ def _limit_frames(problem: Problem, frames: dict[float, np.ndarray]) -> float:
 
     The problem's unknowns are left at that last one.
     """
-    limiter, function = Limiter(problem.basis, problem.edges.unknowns), problem.equation.unknowns
+    limiter, function = Limiters(problem), problem.equation.unknowns
     for frame in frames.values():
         function.x.array[:] = frame
         moved = limiter(function)
         frame[:] = function.x.array
-    return moved / max(problem.basis.total(function), moved, 1e-300)
+    return moved
 
 
-def _undershoot(least: float, greatest: float) -> float:
-    """How far a density falls below zero, as a fraction of its peak."""
-    return -least / max(greatest, -least, 1e-300)
+def _about_sign(problem: Problem, extremes: list[list[tuple[float, float]]], moved: float) -> list[str]:
+    """A warning if a density fell below zero, or the limiter moved this share of a population.
 
-
-def _about_sign(problem: Problem, undershoot: float, moved: float) -> list[str]:
-    """A warning if the density fell below zero by this share of its peak, or the limiter moved this share of all."""
+    ``extremes`` has, for each species, its least and its greatest density at each saved time.
+    """
+    least, greatest = np.moveaxis(np.array(extremes), -1, 0)
+    peaks = np.maximum(greatest, -least)
+    shares = (-least / np.maximum(peaks, np.maximum(FAINT * peaks.max(axis=0), 1e-300))).max(axis=1)
+    undershoot, part = shares.max(), problem.parts[int(shares.argmax())]
     cause = "Either more is removed than is there, or the mesh is too coarse"
     if (theta := getattr(problem.time, "theta", None)) is not None and theta < 1:
         cause += ", or the θ-method rings after a rough start (leave theta out)"
@@ -177,9 +233,10 @@ def _about_sign(problem: Problem, undershoot: float, moved: float) -> list[str]:
         return [f"To keep u from falling below zero, {moved:.0%} of the population was moved. {cause}."]
     # Where the true density cannot be negative, a slight undershoot is an error like any other, and is estimated.
     notable = 1e-2 if problem.rates.restoring else 1e-3
-    if undershoot > notable and not (problem.exact and undershoot > 0.2):  # an exact solution may change sign by design
+    if undershoot > notable and not (part.exact and undershoot > 0.2):  # an exact solution may change sign by design
+        whose = f" of {part.name}" * bool(problem.species)
         return [
-            f"The density falls below zero, by {undershoot:.2%} of its peak. {cause}. "
+            f"The density{whose} falls below zero, by {undershoot:.2%} of its peak. {cause}. "
             "method.positive = true prevents it."
         ]
     return []

@@ -1,6 +1,7 @@
 """How fast a small change of the population grows."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import ufl
@@ -31,6 +32,10 @@ class Findings:
     growth_rate_noise: float = 0.0  # the error that rounding, or a mode that the mesh does not resolve, may leave in it
     mode: np.ndarray | None = None  # of the growth rate, at this rank's unknowns
     warnings: list[str] = field(default_factory=list)
+    #: With named species: the summary's entries on stability, each one's invasion rate, and the others without it.
+    stability: dict[str, Any] = field(default_factory=dict)
+    invasions: dict[str, Eigenvalue | None] = field(default_factory=dict)
+    residents: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def has_inflow(system: System) -> bool:

@@ -1,14 +1,19 @@
 """Where to start looking for a steady state. Every function is collective."""
 
+from collections.abc import Callable
+
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from popfem.meshes.evaluation import in_cells
 from popfem.problems.dispersal.coarse import carried, coarse_problem
+from popfem.problems.dispersal.density import DensitySpace
 from popfem.problems.dispersal.problem import Problem
 from popfem.problems.dispersal.solution import DispersalSolution
 from popfem.problems.dispersal.stability import smooth_field
 from popfem.problems.dispersal.survey import Survey
+from popfem.problems.solution import at_own_points
 from popfem.runtime.parallel import smallest, total
 from popfem.runtime.progress import report
 from popfem.solvers.linear import peak
@@ -17,8 +22,11 @@ from popfem.solvers.system import System
 
 
 def highest_capacity(survey: Survey) -> float | None:
-    """The greatest carrying capacity anywhere in the domain; None if no place has one."""
-    capacity = 1 / smallest(survey.crowding[survey.crowding > 0])
+    """The least uniform unknown whose density is nowhere below the capacity; None if no place has one."""
+    crowding, basis = survey.crowding, survey.basis
+    if basis.preference:
+        crowding = crowding * basis.preference.in_cells(basis.domain.cell_map.inner_points()).min(axis=1)[:, None]
+    capacity = 1 / smallest(crowding[crowding > 0])
     return capacity if 0 < capacity < np.inf else None
 
 
@@ -35,22 +43,27 @@ def coarse_state(fine: Problem, damped: bool) -> np.ndarray | None:
         return carried(coarse, system.state, fine)
 
 
-def sampled(solution: DispersalSolution, problem: Problem) -> np.ndarray:
-    """A problem's unknowns for a solution on another mesh of the same domain."""
-    basis, hierarchy = problem.basis, solution.basis.domain.hierarchy
-    if (levels := next((i for i, one in enumerate(hierarchy) if one is basis.domain), None)) == 0:
-        return carried(solution.problem, solution.frames[0.0][: solution.basis.size], problem)
-    if levels:  # a coarser level of the same mesh: each cell takes the mean of its descendants
-        means = (
-            in_cells(solution.unknowns(), basis.domain.cell_map.centre)
-            .reshape(len(basis.domain.cells), -1)
-            .mean(axis=1)
-        )
-        values = np.zeros(len(basis.weight_at_nodes))
-        values[basis.space.dofmap.list] = means[:, None]
-        return values[: basis.size]
-    mine, weights = np.nan_to_num(solution.at_own(basis.nodes[: basis.size])), basis.weight_at_nodes[: basis.size]
-    return np.asarray(np.divide(mine, weights, out=np.zeros(basis.size), where=weights > 0))
+def sampled(solution: DispersalSolution, problem: Problem, state: np.ndarray | None = None) -> np.ndarray:
+    """A problem's unknowns for a solution on another mesh of the same domain, or for another state on that mesh."""
+    source, hierarchy = solution.basis, solution.basis.domain.hierarchy
+    state = solution.frames[0.0][: source.size] if state is None else state
+    if (levels := next((i for i, one in enumerate(hierarchy) if one is problem.domain), None)) == 0:
+        return carried(solution.problem, state, problem)
+
+    def of(old: DensitySpace, function: fem.Function, basis: DensitySpace) -> np.ndarray:
+        if levels:  # a coarser level of the same mesh: each cell takes the mean of its descendants
+            means = in_cells(function, basis.domain.cell_map.centre).reshape(len(basis.domain.cells), -1).mean(axis=1)
+            values = np.zeros(len(basis.weight_at_nodes))
+            values[basis.space.dofmap.list] = means[:, None]
+            return values[: basis.size]
+        nodes = basis.nodes[: basis.size]
+        if problem.species or (basis.preference and basis.distance is None):  # the unknowns mean the same on both
+            return np.asarray(np.nan_to_num(at_own_points(lambda at: old.evaluator(at, testing=True)(function), nodes)))
+        mine, weights = np.nan_to_num(solution.at_own(nodes)), basis.weight_at_nodes[: basis.size]
+        return np.asarray(np.divide(mine, weights, out=np.zeros(basis.size), where=weights > 0))
+
+    each = zip(source.parts, source.functions(source.function(state)), problem.basis.parts, strict=True)
+    return problem.basis.joined([of(*one) for one in each])
 
 
 def balanced_density(problem: Problem, system: System) -> float | None:
@@ -69,6 +82,11 @@ def balanced_density(problem: Problem, system: System) -> float | None:
             system.state = density
             return -float(total(bump @ system.residual()))
 
+    return turning_density(gain)
+
+
+def turning_density(gain: Callable[[float], float]) -> float | None:
+    """A density just above the lowest at which a gain turns to a loss; None if it never does."""
     for decades in (2, 0.2):  # a closer look for a narrow range of growth, as with an Allee effect
         low = None
         for high in 10 ** np.arange(-30.3, 31, decades):

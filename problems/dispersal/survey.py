@@ -1,7 +1,7 @@
 """The rates sampled in every cell, and what they say about whether the mesh resolves them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from dolfinx import fem
 from popfem.forms.dependence import parts_of
 from popfem.forms.equation import Densities, Equation, Gain, sum_of
 from popfem.forms.formulas import Expr
+from popfem.forms.interactions import at_densities, taxis_velocity
 from popfem.forms.verhulst import Rates
 from popfem.meshes.reference import bounds
 from popfem.problems.dispersal.density import DensitySpace
@@ -19,7 +20,7 @@ from popfem.problems.scope import SPARSE, Scope
 from popfem.runtime.compiler import compile_expression
 from popfem.runtime.errors import at_point
 from popfem.runtime.parallel import anywhere, first_flagged, largest, smallest
-from popfem.solvers.linear import peak
+from popfem.solvers.linear import owned_size, peak
 from popfem.solvers.system import System
 
 _NIL = 1e-20  # a diffusion this small, or a rate as large as its reciprocal, is left over from SPARSE
@@ -36,6 +37,16 @@ class Survey:
     growth: np.ndarray
     crowding: np.ndarray
     slope: np.ndarray  # d(growth − deaths + source)/du
+    #: With several species: the derivative of those gains by each species, as a last axis.
+    couplings: np.ndarray | None = None
+    #: With several species: in each cell, the rightmost eigenvalue of all the reactions together.
+    together: np.ndarray | None = None
+
+    @property
+    def fastest(self) -> np.ndarray:
+        """In each cell, the fastest rate at which a change can multiply there."""
+        own = self.slope.max(axis=1)
+        return np.asarray(own if self.together is None else np.maximum(own, self.together.real))
 
     @property
     def _corners(self) -> np.ndarray:
@@ -110,6 +121,7 @@ class Survey:
         It is infinite where there is no reaction or no diffusion.
         """
         diffusion, rate = _mean(least_eigenvalue(self.diffusion)), np.abs(self.slope).max(axis=1)
+        rate = rate if self.together is None else np.maximum(rate, np.abs(self.together))
         with np.errstate(all="ignore"):
             return np.where((diffusion > _NIL) & (rate > 0) & (rate < 1 / _NIL), np.sqrt(diffusion / rate), np.inf)
 
@@ -123,6 +135,17 @@ class Survey:
         return []
 
 
+def linked(surveys: Sequence[Survey]) -> list[Survey]:
+    """The surveys of all the species at one state, each with ``together`` filled in."""
+    rows = [_mean(one.couplings) for one in surveys if one.couplings is not None]
+    if len(rows) < 2:
+        return list(surveys)
+    jacobians = np.nan_to_num(np.stack(rows, axis=1), posinf=0, neginf=0)
+    values = np.linalg.eigvals(np.where(np.abs(jacobians) < 1 / _NIL, jacobians, 0))
+    rightmost = np.take_along_axis(values, values.real.argmax(axis=1)[:, None], axis=1)[:, 0]
+    return [replace(one, together=rightmost) for one in surveys]
+
+
 def _mean(values: np.ndarray) -> np.ndarray:
     """Over the points of each cell."""
     return values[:, 0] if values.shape[1] == 1 else np.asarray(values.mean(axis=1))
@@ -131,19 +154,26 @@ def _mean(values: np.ndarray) -> np.ndarray:
 class Surveyor:
     """Samples the rates at any density, without touching the equation's own unknowns."""
 
-    def __init__(self, equation: Equation, rates: Rates, basis: DensitySpace, scope: Scope) -> None:
-        self.basis, self.rates, self._at = basis, rates, fem.Function(basis.space)
-        u = ufl.variable(equation.weight * self._at)
-        dimension, zero, diffusion = basis.domain.dimension, scope.constant(0), rates.diffusion(u)
+    def __init__(self, equation: Equation, rates: Rates, basis: DensitySpace, scope: Scope, of: str = "u") -> None:
+        """``rates`` and ``basis`` are those of the component ``of``. Taxis counts as drift."""
+        self.basis, self.rates = basis, rates
+        self._at = fem.Function(equation.unknowns.function_space)
+        named = equation.named(self._at, equation.weight)
+        densities = Densities({name: ufl.variable(density) for name, density in named.items()})
+        u, dimension, zero = densities[of], basis.domain.dimension, scope.constant(0)
+        symbols = {name: scope.symbols[name] for name in scope.species if name in named}
+        diffusion = rates.diffusion(u)
         diffusion = diffusion if diffusion.ufl_shape else diffusion * ufl.Identity(dimension)
+        velocities = [rates.drift(u)] if rates.drift else []
+        velocities += [taxis_velocity(rates.taxis, of, densities)] if rates.taxis else []
         movement = [diffusion[i, j] for i in range(dimension) for j in range(dimension)]
-        movement += [rates.drift(u)[i] if rates.drift else zero for i in range(dimension)]
-        self._movement = parts_of(ufl.as_vector(movement))
-        gains = zero * u + sum_of(
-            Gain, (term for term in equation.terms if term.name != "drift"), "u", Densities({"u": u})
-        )
-        self._entries = [*movement, *(rate(u) if rate else zero for rate in (rates.growth, rates.crowding))]
-        self._entries.append(ufl.diff(gains, u))
+        movement += [sum(one[i] for one in velocities) if velocities else zero for i in range(dimension)]
+        entries = [*movement, *(rate(u) if rate else zero for rate in (rates.growth, rates.crowding))]
+        self._entries = [at_densities(entry, symbols, densities) for entry in entries]
+        self._movement = parts_of(ufl.as_vector(self._entries[: len(movement)]))
+        gains = zero * u + sum_of(Gain, (term for term in equation.terms if term.name != "drift"), of, densities)
+        self._entries += [ufl.diff(gains, one) for one in densities.current.values()]
+        self._own = list(named).index(of)
 
     def movement_varies(self, symbols: Sequence[Expr]) -> bool:
         """Whether diffusion or drift depends on the density, or on any of these symbols."""
@@ -156,12 +186,16 @@ class Surveyor:
         return compile_expression(ufl.as_vector(self._entries), points)
 
     def __call__(self, unknowns: np.ndarray | float = SPARSE) -> Survey:
-        """The survey at these unknowns of this rank; by default, of a sparse population. Collective."""
+        """The survey at this rank's unknowns of all the species; by default, of a sparse population. Collective."""
         domain = self.basis.domain
-        self.basis.function(unknowns, self._at)
+        self._at.x.array[: owned_size(self._at.function_space)] = unknowns
+        self._at.x.scatter_forward()
         values, n = self._expression.eval(domain.mesh, domain.cells), domain.dimension
         diffusion = values[..., : n * n].reshape(*values.shape[:2], n, n)
-        return Survey(self.basis, diffusion, values[..., n * n : -3], *np.moveaxis(values[..., -3:], -1, 0))
+        drift, (growth, crowding) = values[..., n * n : n * n + n], np.moveaxis(values[..., n * n + n :], -1, 0)[:2]
+        slopes = values[..., n * n + n + 2 :]
+        couplings = slopes if slopes.shape[-1] > 1 else None
+        return Survey(self.basis, diffusion, drift, growth, crowding, slopes[..., self._own], couplings)
 
 
 class Upwinding:
@@ -169,7 +203,7 @@ class Upwinding:
 
     def __init__(self, survey: Surveyor, changing: Sequence[Expr], everywhere: bool = False) -> None:
         """It starts as a sparse population needs it. ``changing`` are the symbols whose values will change."""
-        self._survey, domain, drifts = survey, survey.basis.domain, survey.rates.drift is not None
+        self._survey, domain, drifts = survey, survey.basis.domain, bool(survey.rates.drift or survey.rates.taxis)
         self.varies = drifts and survey.movement_varies(changing)
         self.tau_drift = survey().tau_drift if drifts else np.zeros((len(domain.cells), domain.dimension))
         self.function = domain.cellwise(self.tau_drift)

@@ -13,16 +13,16 @@ from popfem.meshes.courses import Course
 from popfem.meshes.reference import bounds
 from popfem.problems.checkpoints import Snapshot
 from popfem.problems.dispersal.balance import Balance
-from popfem.problems.dispersal.positivity import Limiter
+from popfem.problems.dispersal.positivity import Limiters
 from popfem.problems.dispersal.problem import LONG, Problem
 from popfem.problems.dispersal.undefined import name_undefined_formula
 from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import anywhere, largest, smallest
 from popfem.solvers.integrator import Integrator, Position, StepRule
-from popfem.solvers.linear import norm, peak
+from popfem.solvers.linear import peak
 from popfem.solvers.schemes import ESDIRK4, TR_BDF2, theta_method
 from popfem.solvers.stepping import Stepper, fastest_decay
-from popfem.solvers.system import System, Tangent
+from popfem.solvers.system import FAINT, System, Tangent
 
 _FEWEST_STEPS = 20  # where rates vary in time, for they may do much that a long step would not see
 
@@ -46,12 +46,14 @@ class Dispersal(Integrator):
         time = problem.time
         assert isinstance(time, Stepping)
         self.problem, self._time, self._on_time = problem, time, on_time
-        course, sparse = self._course(*problem.varying.values()), problem.survey()
+        course, sparse = self._course(*problem.varying.values()), problem.surveys()
         span, scheme = (
             time.end - time.start,
             ESDIRK4 if time.step is None else TR_BDF2 if time.theta is None else theta_method(time.theta),
         )
-        self._can_grow = bool(problem.varying) or not problem.equation.is_linear or largest(sparse.slope) > 0
+        self._can_grow = (
+            bool(problem.varying) or not problem.equation.is_linear or any(largest(one.fastest) > 0 for one in sparse)
+        )
         rule = StepRule(
             time.start,
             time.end,
@@ -62,7 +64,7 @@ class Dispersal(Integrator):
             span / _FEWEST_STEPS if problem.varying else math.inf,
             any(part.breaks for part in course.parts),
             # Rounding in the steep F of a rough start, times the step, would add or remove individuals.
-            LONG / (largest(sparse.mixing()) or 1e-300),
+            LONG / (max(largest(one.mixing()) for one in sparse) or 1e-300),
             # What a bad season leaves, however little, may be all that a good one has to grow from.
             1e-100 if problem.varying else StepRule.negligible,
         )
@@ -72,7 +74,7 @@ class Dispersal(Integrator):
         frozen = problem.method.nonlinear == "picard"
         super().__init__(Stepper(system, scheme, self.set_time, balance, frozen, tolerance, tangents), rule)
         limited = problem.method.positive or not problem.equation.is_linear
-        self._limiter = Limiter(problem.basis, problem.edges.unknowns) if limited else None
+        self._limiter = Limiters(problem) if limited else None
         #: The sum over the steps of the share of the population that the limiter moved.
         self.moved = 0.0
         self.warnings: list[str] = []
@@ -94,31 +96,39 @@ class Dispersal(Integrator):
         """In each cell, the lesser of the e-folds that the local growth allows, and those by which u did change."""
         if not self._can_grow:
             return 0.0
-        cells, state = self.problem.basis.space.dofmap.list, self.system.state
-        old, new = (bounds(np.abs(unknowns)[cells])[1] + 1e-300 for unknowns in (before, self.system.function.x.array))
-        change = np.log(new) - np.log(old)
-        if norm(state) > self.rule.negligible * self.position.largest:  # a decline that matters is followed too
-            change = np.abs(change)
-        slope = np.nan_to_num(self.problem.survey(state).slope, posinf=0)
-        return max(largest(np.minimum(np.where(slope < 1e20, slope, 0).max(axis=1) * length, change)), 0.0)
+        basis, state, most = self.problem.basis, self.system.state, 0.0
+        matters = self.system.norms(state) > self.negligible_norms  # then a decline is followed too
+        olds, news = basis.split(before), basis.split(self.system.function.x.array)
+        for index, survey in enumerate(self.problem.surveys(state)):
+            cells = survey.basis.space.dofmap.list
+            old, new = (bounds(np.abs(each[index])[cells])[1] + 1e-300 for each in (olds, news))
+            change = np.log(new) - np.log(old)
+            slope = np.nan_to_num(survey.slope, posinf=0)
+            fastest = replace(survey, slope=np.where(slope < 1e20, slope, 0)).fastest
+            most = max(most, largest(np.minimum(fastest * length, np.abs(change) if matters[index] else change)))
+        return most
 
     def is_spurious(self) -> bool:
         """Rates that are continued below zero can give too long a step a second, negative solution."""
         problem = self.problem
         may_be = problem.rates.restoring and not problem.equation.is_linear and bool(self._time.step)
-        return may_be and problem.basis.total(self.system.function) < 0
+        if not may_be:
+            return False
+        each = zip(problem.basis.parts, problem.basis.functions(self.system.function), strict=True)
+        totals = np.array([part.total(own) for part, own in each])
+        return bool(totals.min() < -FAINT * np.abs(totals).max())
 
     def start(self) -> None:
         """Put the initial density and the releases into the system."""
         problem, system, time = self.problem, self.system, self._time
         self.set_time(time.start)
-        system.state = problem.projected(system, problem.start, problem.releases.load())
+        system.state = problem.projected(system, [part.start for part in problem.parts], problem.releases.load())
+        each = list(zip(problem.parts, problem.basis.split(system.state), strict=True))
         if anywhere(~np.isfinite(system.state)):
-            raise InputError(
-                located(problem.scope.path, "initial.u", "is missing or not finite everywhere. Correct it.")
-            )
-        if self._limiter and self._must_limit_start():
-            self._limiter(system.function)
+            key = " or ".join(dict.fromkeys(part.start.key for part in problem.species if part.start)) or "initial.u"
+            raise InputError(located(problem.scope.path, key, "is missing or not finite everywhere. Correct it."))
+        if self._limiter and any(chosen := [self._must_limit_start(*one) for one in each]):
+            self._limiter(system.function, chosen)
         if problem.upwinding.follow(system):
             self.set_time(time.start)
         if time.step and time.theta is not None and time.theta < 0.5:
@@ -129,21 +139,20 @@ class Dispersal(Integrator):
                     f"below {limit:.3g}, or use theta = 0.5 or more."
                 )
 
-    def _must_limit_start(self) -> bool:
+    def _must_limit_start(self, problem: Problem, state: np.ndarray) -> bool:
         """Whether to remove the undershoots of the projection, which blurs it and so shifts a front.
 
         Those beside a jump soon diffuse away. Those round a release are deep enough to upset a rate that uses u.
         """
-        problem, state = self.problem, self.system.state
         if problem.method.positive and not problem.rates.restoring:
             return True
         if problem.equation.is_linear or problem.exact or not smallest(state) < -1e-3 * peak(state):
             return False
         harmless = problem.rates.restoring and not problem.releases.sources and not problem.survey.movement_varies([])
-        return not harmless and not self._starts_negative()
+        return not harmless and not self._starts_negative(problem)
 
-    def _starts_negative(self) -> bool:
-        initial, centres = self.problem.initial, self.problem.domain.nodes.mean(axis=1)
+    def _starts_negative(self, problem: Problem) -> bool:
+        initial, centres = problem.initial, problem.domain.nodes.mean(axis=1)
         if not (initial and isinstance(initial.given, Formula)):
             return False
         return anywhere(self.problem.scope.numbers(initial.key, initial.given, centres) < 0)
@@ -153,13 +162,8 @@ class Dispersal(Integrator):
         problem, function = self.problem, self.system.function
         # Where the true density cannot be negative, only what is reported is limited: limiting each step would turn
         # the ripples ahead of a front into individuals, which then multiply.
-        if (
-            self._limiter
-            and problem.method.positive
-            and not problem.rates.restoring
-            and (moved := self._limiter(function))
-        ):
-            self.moved += moved / max(problem.basis.total(function), moved)
+        if self._limiter and problem.method.positive and not problem.rates.restoring:
+            self.moved += self._limiter(function)
         problem.upwinding.follow(self.system)
 
     def remedy(self, length: float) -> str:
@@ -167,7 +171,7 @@ class Dispersal(Integrator):
         name_undefined_formula(self.problem, self.time + 4 * length, self.time)
         if self.warnings:
             return self.warnings[0]
-        if smallest(self.system.state) < -0.5 * peak(self.system.state):
+        if any(smallest(own) < -0.5 * peak(own) for own in self.problem.basis.split(self.system.state)):
             return "The density had turned negative. Check that a harvest does not exceed what the population can bear."
         return super().remedy(length)
 

@@ -1,18 +1,20 @@
 """The ``[mesh]`` table."""
 
 import math
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, cast
 
 import numpy as np
 from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator, PrivateAttr, model_validator
 
-from popfem.cases.fields import Count, File, Mistake, Number, Polygon, Positive, Span, Table, about, listed
+from popfem.cases.fields import Count, File, Mistake, Number, Polygon, Positive, Span, Table, Test, about, listed
 from popfem.cases.formulas import coordinates
 from popfem.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from popfem.cases.maps import Map
+    from popfem.cases.rasters.raster import Raster
 
 MAX_CELLS = 50_000_000
 MAX_LENGTH = 1e100  # so that areas can be held in a number
@@ -63,13 +65,15 @@ PropertyValues = Annotated[Any, PlainValidator(_property_values, str | float | b
 
 
 class MeshTable(Table):
-    """A built-in shape or a user's file, and how finely it is divided."""
+    """A built-in shape, a user's file or a raster's pixels, and how finely it is divided."""
 
     model_config = ConfigDict(json_schema_extra=_without_stand_ins)
     shape: Literal["interval", "rectangle", "disc", "sector"] | None = about("A built-in shape.", None)
     file: File | None = about(
         "In place of `shape`: a Gmsh mesh (`.msh`) or script (`.geo`), or a map (`.geojson`, `.gpkg`, `.shp`).", None
     )
+    raster: str | None = about("In place of `shape`: the NAME of a raster, whose valid pixels are the domain.", None)
+    where: Test | None = about('With `raster`: keeps the pixels that pass this test, such as `"cover != 44"`.', None)
     x: Span = about("`[low, high]` of an interval or a rectangle.", (0.0, 1.0))
     y: Span = about("`[low, high]` of a rectangle.", (0.0, 1.0))
     radius: Positive = about("The radius of a disc or a sector, which is centred on the origin.", 1.0)
@@ -93,20 +97,23 @@ class MeshTable(Table):
         None,
     )
     map_layer: str | None = about("For a map: the layer, if the file has several.", None)
-    units: Literal["m", "km"] = about("For a map: the length unit of `size`, the rates and the results.", "m")
+    units: Literal["m", "km"] = about(
+        "For a map or a raster: the length unit of `size`, the rates and the results.", "m"
+    )
     crs: str | None = about(
         'For a map: its coordinate system, such as `"EPSG:32740"`, if the file\'s is '
         'missing or wrong; `"none"` for plain metres.',
         None,
     )
     points: Literal["map", "lonlat", "plane"] = about(
-        "For a map: whether the case's points and samples are as in the file, in "
+        "For a map or a raster: whether the case's points and samples are as in the file, in "
         "longitude and latitude, or as the mesh is drawn.",
         "map",
     )
 
     _land: Any = PrivateAttr(default=None)
     _detail: float = PrivateAttr(default=1.0)
+    _rasters: dict[str, Any] = PrivateAttr(default_factory=dict)
 
     @property
     def is_set(self) -> bool:
@@ -126,8 +133,25 @@ class MeshTable(Table):
 
     @property
     def land(self) -> "Map | None":
-        """The map, if the file is one."""
+        """The map, if the file is one, or the outline of a raster's pixels."""
         return cast("Map | None", self._land)
+
+    @property
+    def rasters(self) -> "Mapping[str, Raster]":
+        """The case's rasters by name, laid under the plane of this mesh."""
+        return self._rasters
+
+    def take_rasters(self, rasters: "dict[str, Raster]") -> None:
+        """Hold the rasters that have been laid under it."""
+        self._rasters = rasters
+
+    def take_land(self, land: "Map") -> None:
+        """Make a map the domain. Raises a Mistake if the other keys do not suit it."""
+        self._land = land
+        if self.points == "lonlat" and not self.has_longitudes:
+            key = f"raster.{self.raster}.crs" if self.raster else "mesh.crs"
+            raise Mistake("points", f"cannot be lonlat, as the map has no coordinate system. Give {key}.")
+        self._require_few_cells()
 
     @property
     def has_longitudes(self) -> bool:
@@ -161,11 +185,12 @@ class MeshTable(Table):
         """The inverse of ``to_plane``."""
         return self.land.projection.from_plane(points, self.points) if self.land else np.asarray(points, dtype=float)
 
-    def variables(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """What a test may use at points of the mesh: x and y, and on a map lon and lat."""
+    def variables(self, points: np.ndarray, names: Collection[str] = (), time: float = 0.0) -> dict[str, np.ndarray]:
+        """What a test may use at points of the mesh: x and y, on a map lon and lat, and the rasters among ``names``."""
+        found = coordinates(points)
         if self.land and self.has_longitudes:
-            return coordinates(points) | coordinates(self.land.projection.from_plane(points, "lonlat"), ("lon", "lat"))
-        return coordinates(points)
+            found |= coordinates(self.land.projection.from_plane(points, "lonlat"), ("lon", "lat"))
+        return found | {name: raster.at(points, time) for name, raster in self.rasters.items() if name in names}
 
     @property
     def dimension(self) -> int | None:
@@ -197,10 +222,12 @@ class MeshTable(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if (self.shape is None) == (self.file is None):
-            raise ValueError(f"give either shape ({', '.join(_NEEDS)}) or file.")
+        if [self.shape, self.file, self.raster].count(None) != 2:
+            raise ValueError(f"give either shape ({', '.join(_NEEDS)}) or file, or else raster.")
         if self.shape:
             kind, needs, allows = f"a mesh of shape {self.shape}", _NEEDS[self.shape], _ALLOWS[self.shape]
+        elif self.raster is not None:
+            kind, needs, allows = "the domain of a raster", (), ("where", "size", "cell", "holes", "units", "points")
         elif self.file and self.file.suffix.lower() == ".geo":
             kind, needs, allows = "a .geo script", (), ("size", "cell")
         elif self.file and self.file.suffix.lower() == ".msh":
@@ -214,9 +241,11 @@ class MeshTable(Table):
             self._read_map(self.file)
         else:
             raise Mistake(
-                "file", f"{self.file} is no mesh or map. Give a .msh or a .geo file, or one of {', '.join(_MAPS)}."
+                "file",
+                f"{self.file} is no mesh or map. Give a .msh or a .geo file, or one of {', '.join(_MAPS)}. A raster "
+                "goes in [raster.NAME], and mesh.raster names it.",
             )
-        for key in sorted(self.model_fields_set - {"shape", "file", *needs, *allows}):
+        for key in sorted(self.model_fields_set - {"shape", "file", "raster", *needs, *allows}):
             raise Mistake(key, f"does not apply to {kind}. Its keys are: {', '.join((*needs, *allows))}.")
         for key in sorted(set(needs) - self.model_fields_set):
             raise Mistake(key, f"is missing; {kind} needs it.")
@@ -228,7 +257,12 @@ class MeshTable(Table):
             raise Mistake("holes", "a regular mesh cannot have holes. Give size in place of cells.")
         if self.shape and not all(1 / MAX_LENGTH < length < MAX_LENGTH for length in self.extent):
             raise ValueError(f"its sides must be from {1 / MAX_LENGTH:g} to {MAX_LENGTH:g} long. Use other units.")
-        if (self.shape or self.land) and math.prod(self.divisions) > MAX_CELLS:
+        if self.shape:
+            self._require_few_cells()
+        return self
+
+    def _require_few_cells(self) -> None:
+        if math.prod(self.divisions) > MAX_CELLS:
             raise Mistake(
                 "cells" if self.cells else "size",
                 " ".join(
@@ -238,14 +272,12 @@ class MeshTable(Table):
                     ]
                 ),
             )
-        return self
 
     def _read_map(self, path: Path) -> None:
         from popfem.cases.maps import read_map  # Shapely is slow to import
 
         try:
-            self._land = read_map(path, self.map_layer, self.habitat_by, self.units, self.crs, self.features or {})
+            land = read_map(path, self.map_layer, self.habitat_by, self.units, self.crs, self.features or {})
         except InputError as error:
             raise Mistake("file", str(error)) from None
-        if self.points == "lonlat" and not self.has_longitudes:
-            raise Mistake("points", "cannot be lonlat, as the map has no coordinate system. Give mesh.crs.")
+        self.take_land(land)

@@ -32,7 +32,7 @@ _INDEX_TABLE = re.compile(
     r"""CREATE VIRTUAL TABLE ("[^"]*"|'[^']*'|\w+) USING (rtree|fts\d|VirtualSpatialIndex)\s*\(""", re.IGNORECASE
 )
 # PROJ opens the files that a coordinate system names.
-_CRS_WITH_PATH = re.compile(r"""(init|grids|file|model)\s*=\s*"?[^\s"]*[/\\]|PARAMETERFILE\[[^]]*[/\\]""")
+CRS_WITH_PATH = re.compile(r"""(init|grids|file|model)\s*=\s*"?[^\s"]*[/\\]|PARAMETERFILE\[[^]]*[/\\]""")
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ def read_layer(path: Path, name: str | None) -> MapLayer:
         layer = _from_geojson(path) if is_geojson(path) else _from_gdal(path, name)
     except OSError as error:
         raise InputError(about_file(error)) from None
-    if layer.crs and _CRS_WITH_PATH.search(layer.crs):
+    if layer.crs and CRS_WITH_PATH.search(layer.crs):
         raise InputError(f"{path.name}: its coordinate system refers to another file. Export it with an EPSG code.")
     return layer
 

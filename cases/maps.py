@@ -28,6 +28,7 @@ class Map:
     classes: list[str]
     projection: Projection
     warnings: list[str] = field(default_factory=list)
+    from_pixels: bool = False  # whether it is the smoothed outline of a raster's pixels
 
 
 def read_map(

@@ -17,7 +17,7 @@ from popfem.cases.fields import Mistake
 from popfem.runtime.errors import InputError
 from popfem.runtime.stack import install_command
 
-_METRES = {"m": 1.0, "km": 1000.0}
+METRES = {"m": 1.0, "km": 1000.0}
 LONLAT = "EPSG:4326"
 #: National grids stay within these errors of area and length in their own countries, and so keep their planes.
 _AREA_DISTORTION, _LENGTH_DISTORTION = 0.02, 0.05
@@ -50,7 +50,8 @@ def _transformer(start: Any, end: Any) -> Any:
         ) from None
 
 
-def _transformed(points: Any, start: Any, end: Any) -> np.ndarray:
+def transformed(points: Any, start: Any, end: Any) -> np.ndarray:
+    """Points (..., 2) of one coordinate system in another, x or longitude first; infinite if it has none."""
     points = np.asarray(points, dtype=float)
     if start is end or points.size == 0:
         return points
@@ -82,7 +83,7 @@ class Projection:
         """Points given in the ``map``'s coordinates, as ``lonlat``, or already in the ``plane``."""
         if given_as == "plane":
             return np.asarray(points, dtype=float)
-        return self.scale * _transformed(points, LONLAT if given_as == "lonlat" else self.source, self.target)
+        return self.scale * transformed(points, LONLAT if given_as == "lonlat" else self.source, self.target)
 
     def line_to_plane(self, corners: Any, given_as: str = "map") -> np.ndarray:
         """A broken line whose sides are straight as given, with points added wherever they bend in the plane.
@@ -113,9 +114,7 @@ class Projection:
         """The inverse of ``to_plane``."""
         if wanted_as == "plane":
             return np.asarray(points, dtype=float)
-        return _transformed(
-            np.divide(points, self.scale), self.target, LONLAT if wanted_as == "lonlat" else self.source
-        )
+        return transformed(np.divide(points, self.scale), self.target, LONLAT if wanted_as == "lonlat" else self.source)
 
 
 def could_be_degrees(points: np.ndarray) -> bool:
@@ -168,12 +167,12 @@ def coordinate_system(name: str, points: np.ndarray, path: Path) -> Any:
 
 def projection_for(crs: Any, polygons: np.ndarray, units: str, warnings: list[str]) -> Projection:
     """A projected map keeps its plane, unless that distorts it somewhere; else an equal-area plane about its centre."""
-    metres = _METRES[units]
+    metres = METRES[units]
     if not is_on_earth(crs):
         return Projection(None, None, unit_of(crs) / metres, metres)
     pyproj, points = map_library("pyproj"), shapely.get_coordinates(polygons)
     corners, places = (
-        _transformed(some, crs, LONLAT) for some in (points[:: 1 + len(points) // 1000], sample_points(polygons))
+        transformed(some, crs, LONLAT) for some in (points[:: 1 + len(points) // 1000], sample_points(polygons))
     )
     if not np.isfinite(corners).all():
         raise InputError(f"the map lies off the Earth in its coordinate system, {crs.name}. Check mesh.crs.")
@@ -218,5 +217,5 @@ def _is_torn(points: np.ndarray, crs: Any) -> bool:
     period = period_of(crs)
     if period is None:
         return False
-    x = _transformed(_transformed(points, crs, LONLAT), LONLAT, crs)[:, 0]
+    x = transformed(transformed(points, crs, LONLAT), LONLAT, crs)[:, 0]
     return bool(np.diff(np.sort(x)).max() > period / 2)

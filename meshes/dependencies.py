@@ -10,7 +10,7 @@ def files_of(path: Path) -> list[Path]:
     """The named file, then every existing local file that changes what is read from it, in a fixed order.
 
     These are the companions of a shapefile, the write-ahead log of a GeoPackage that is being edited, and the scripts
-    that a ``.geo`` includes. Any other file stands alone.
+    that a ``.geo`` includes. Any other file stands alone, except a raster: see ``cases.rasters.companions``.
     """
     if path.suffix.lower() == ".geo":
         return list(dict.fromkeys([path, *included_scripts(path)]))

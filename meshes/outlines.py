@@ -6,7 +6,11 @@ import numpy as np
 import shapely
 
 from popfem.cases.maps import Map
+from popfem.cases.rasters import coast
 from popfem.runtime.errors import InputError, counted
+
+#: A raster's coast may move by this share of a cell. Much less would force small cells all along it.
+_COAST = 0.15
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,8 @@ class Outlines:
 
 def simplified(land: Map, size: float, detail: float = 1.0) -> Outlines:
     """Where polygons overlap, the smaller holds. Shared edges are simplified once, so no gap opens."""
+    if land.from_pixels:
+        return _of_pixels(land, size, detail)
     warnings, classes = list(land.warnings), np.array(land.classes)
     # A gap is a sliver only if it lies between features: a narrow hole in one was drawn on purpose.
     holes = [shapely.Polygon(ring) for part in shapely.get_parts(land.polygons) for ring in part.interiors]
@@ -61,3 +67,12 @@ def simplified(land: Map, size: float, detail: float = 1.0) -> Outlines:
             f"Simplifying to the mesh size changed the area of {name} by {changes.max():.0%}. Use a smaller mesh.size."
         )
     return Outlines(dict(zip(names, coarse, strict=True)), warnings, bool(changes.max() > 1e-10))
+
+
+def _of_pixels(land: Map, size: float, detail: float) -> Outlines:
+    """The outline of a raster's pixels, in which every island and lake keeps its area."""
+    exact, warnings = shapely.MultiPolygon(list(land.polygons)), list(land.warnings)
+    coarse = shapely.MultiPolygon(list(coast.simplified(land.polygons, _COAST * detail * size)))
+    if (width := np.ptp(np.reshape(exact.bounds, (2, 2)), axis=0).max()) < size:
+        warnings.append(f"mesh: the raster is only {width:.3g} across, and mesh.size is {size:g}. Check mesh.units.")
+    return Outlines({"": coarse}, warnings, abs(coarse.length / exact.length - 1) > 1e-9)

@@ -15,10 +15,10 @@ from ufl.corealg.traversal import unique_post_traversal
 from popfem.cases.base import Case
 from popfem.cases.fields import walk
 from popfem.cases.formulas import PythonRate
-from popfem.cases.text import read_bytes
+from popfem.cases.rasters.companions import companions
 from popfem.forms.formulas import to_ufl
 from popfem.meshes.dependencies import files_of
-from popfem.runtime.errors import InputError
+from popfem.runtime.errors import InputError, about_file
 
 _WITHOUT_BEARING = ("title", "output.fields", "output.checkpoint_seconds")
 
@@ -45,7 +45,8 @@ def fingerprint(case: Case) -> Fingerprint:
     sources = {}
     for key, value in walk(case):
         if isinstance(value, Path):
-            values[key], *others = (hashlib.sha256(read_bytes(path)).hexdigest() for path in files_of(value))
+            files = [value, *companions(value).values()] if key.startswith("raster.") else files_of(value)
+            values[key], *others = map(_file_digest, files)
             if others:
                 sources[f"a file that is read with {key}"] = _digest(others)
         elif isinstance(value, PythonRate):
@@ -61,6 +62,15 @@ def first_difference(stored: Mapping[str, str], present: Mapping[str, str]) -> s
 def _as_text(value: object) -> str:
     text = repr(float(value) if isinstance(value, int) else value)
     return re.sub(r" at 0x[0-9a-f]+", "", text) if callable(value) else text  # an address differs in each process
+
+
+def _file_digest(path: Path) -> str:
+    """A hash of a file, which is read in blocks, as a raster may be larger than the memory."""
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(about_file(error)) from None
 
 
 def _digest(parts: Iterable[str]) -> str:

@@ -1,7 +1,7 @@
 """What a dispersal case may give as its density at the start: a formula, or a census joined by straight lines."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -98,6 +98,10 @@ class Census(CensusTable, Formula):  # type: ignore[misc]
     def warnings(self) -> list[str]:
         """What was doubtful in the file."""
         return self._warnings
+
+    def parts_in(self, variables: Collection[str], constants: Collection[str]) -> list[Formula]:
+        """None: it is integrated by a rule of its own, so there is no error of quadrature to look for."""
+        return []
 
     def nearest_covered(self, points: np.ndarray) -> np.ndarray:
         """For each of some points, the nearest one within the convex hull of the places."""

@@ -52,6 +52,7 @@ OTHER_NAMES = {
     "a": ("age",),
 }
 _NODES = 16  # for a catchability that changes while a trap is open; they follow two whole cycles to five digits
+_SERIAL = 20_000  # days: spreadsheets count them from 1900, and no study lasts so long
 _FOUND = {
     **dict.fromkeys(("yes", "y", "true", "t", "present"), 1.0),
     **dict.fromkeys(("no", "n", "false", "f", "absent"), 0.0),
@@ -168,7 +169,10 @@ def _times(sheet: Sheet, table: SampleTable, heading: str) -> list[float]:
 
     first = next((index for index, text in enumerate(texts) if not is_missing(text)), 0)
     if not is_date(texts[first]):
-        return sheet.numbers(heading)
+        numbers = sheet.numbers(heading)
+        if table.start and table.time_unit != "hour" and numbers[first] > _SERIAL:
+            raise fault(first, f"'{texts[first]}' looks like a spreadsheet's number for a date. Format it as a date.")
+        return numbers
     if table.start is None:
         raise fault(first, f"'{texts[first]}' is a date. Give the date of t = 0, as in fit.samples.start = 2024-05-01.")
     evidence = (cell for _, cells in sheet.all_rows for cell in cells)

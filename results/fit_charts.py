@@ -36,12 +36,17 @@ def draw_agreement(title: str, samples: Columns, path: Path) -> None:
 
 
 def draw_residuals_on(axes: Axes, points: np.ndarray, samples: Columns, path: Path) -> None:
-    """Residuals on a map: red where more was found than the model expects."""
-    reach = max(np.abs(samples["residual"]).max(), 2)
+    """Residuals on a map: red where more was found than the model expects.
+
+    The n samples of one place would hide each other. They show as their sum over √n, which is standard normal too.
+    """
+    points, which, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
+    residuals = np.bincount(which.ravel(), samples["residual"]) / np.sqrt(counts)
+    reach = max(np.abs(residuals).max(), 2)
     dots = axes.scatter(
         points[:, 0],
         points[:, 1],
-        c=samples["residual"],
+        c=residuals,
         cmap="RdBu_r",
         vmin=-reach,
         vmax=reach,
@@ -50,7 +55,7 @@ def draw_residuals_on(axes: Axes, points: np.ndarray, samples: Columns, path: Pa
         zorder=5,
     )
     (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
-    if (share := max(*np.ptp(points, axis=0) / (right - left, top - bottom), 0.05)) < 0.25:  # show where they lie
+    if (share := max(*np.ptp(points, axis=0) / (right - left, top - bottom), 0.05)) < 0.4:  # show where they lie
         x, y = (points.min(axis=0) + points.max(axis=0)) / 2
         reaches = 0.8 * share * np.array([-1, 1])
         axes.set(xlim=x + reaches * (right - left), ylim=y + reaches * (top - bottom))

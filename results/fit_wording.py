@@ -60,7 +60,8 @@ def _agreement_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     words = noise.title() if noise in ("gaussian", "poisson") else noise.replace("-", " ")
     yield "Search", f"{counted(summary['solves'], 'solve')}{starts}, with {words} noise"
     if "aic" in summary:
-        yield "Log-likelihood", f"{summary['log_likelihood']:.2f}; AIC {summary['aic']:.2f}"
+        error = f" ± {change:.2f}" if (change := summary["aic_error"] or 0) >= 0.005 else ""
+        yield "Log-likelihood", f"{summary['log_likelihood']:.2f}; AIC {summary['aic']:.2f}{error}"
     if "sigma" in summary:
         yield "Noise σ", f"{summary['sigma']:.3g}" + ", in the logarithm" * (noise == "lognormal")
     if "dispersion" in summary:

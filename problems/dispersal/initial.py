@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from popfem.cases.first_census import Census
-from popfem.cases.formulas import PythonRate, coordinates
+from popfem.cases.formulas import coordinates
 from popfem.meshes.domain import Domain
 from popfem.meshes.reference import basis_values
 from popfem.problems.dispersal.density import DensitySpace
@@ -28,8 +28,7 @@ def start_field(key: str, given: Any, basis: DensitySpace, scope: Scope) -> Fiel
     domain = basis.domain
     doubts = [f"{key}: {doubt}" for doubt in (*given.warnings, *_gaps(given, domain))]
     domain.warnings.extend(doubt for doubt in doubts if doubt not in domain.warnings)
-    density = _projected(given, domain, basis.degree)
-    return Field(key, PythonRate(lambda: density), density)
+    return Field(key, given, _projected(given, domain, basis.degree))
 
 
 def _projected(census: Census, domain: Domain, degree: int) -> fem.Function:

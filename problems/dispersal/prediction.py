@@ -87,7 +87,8 @@ class DispersalPredictor:
         self._at_samples = problem.basis.evaluator(points)
         wanted, symbols = names if derivatives else [], problem.scope.symbols
         batch = [name for name in wanted if name not in problem.edges.names]
-        self._batch = batch if len(batch) >= _MANY and getattr(problem.time, "theta", None) != 0 else []
+        suits = getattr(problem.time, "theta", None) != 0 and not system.function.ufl_element().is_mixed
+        self._batch = batch if suits and len(batch) >= _MANY else []
         self._tangents = {name: Tangent(system, symbols[name]) for name in wanted if name not in self._batch}
         self._loads = (
             ParameterLoads(system, [symbols[name] for name in batch], bool(problem.time)) if self._batch else None

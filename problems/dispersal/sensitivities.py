@@ -1,8 +1,10 @@
 """The derivatives of a system's unknowns by many parameters at once, which share each form and each factorisation.
 
-Each derivative s obeys M ds/dt + F_u s + F_p = 0, and is zero in the fixed unknowns. Every method is collective.
+Each derivative s obeys M ds/dt + F_u s + F_p = 0, and is zero in the fixed unknowns. So neither M nor the fixed values
+may depend on these parameters. Every method is collective.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -97,7 +99,7 @@ class Sensitivities(Observer):
         scheme, length = evolution.stepper.scheme, evolution.time - self._began
         # Each implicit stage's time is in its own record, and its state in the next.
         records = [*self._stages[1 - len(scheme.rows) :], (evolution.time, system.state)]
-        stages = [(time, state) for (time, _), (_, state) in zip(records, records[1:], strict=False)]
+        stages = [(time, state) for (time, _), (_, state) in itertools.pairwise(records)]
         restarts = self._slopes is None or any(
             math.isclose(self._began, jump, abs_tol=1e-6 * length, rel_tol=0) for jump in evolution.rule.jumps
         )

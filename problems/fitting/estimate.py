@@ -15,7 +15,7 @@ from popfem.problems.accuracy.axis import Axis
 from popfem.problems.accuracy.search import axes_of, first_resolution, solve_accurately
 from popfem.problems.accuracy.work import BUDGETS
 from popfem.problems.fitting import findings, inference
-from popfem.problems.fitting.misfit import Evaluation, Misfit
+from popfem.problems.fitting.misfit import Misfit
 from popfem.problems.fitting.profiles import profile
 from popfem.problems.fitting.search import Search, bounded_step, minimise
 from popfem.problems.fitting.thresholds import AcrossJumps, thresholds_of
@@ -59,11 +59,12 @@ def estimate(case: Case, profiles: bool) -> Solution:
         with open_misfit(case, resolution) as misfit:
             names = misfit.names
             search = minimise(misfit, np.array([fitted.parameters[name] for name in names]))
-            best, solves = search.best, solves + misfit.solves
+            best, searched = search.best, misfit.solves
+            solves += searched
             known, values = inference.uncertainty(misfit, best), misfit.values(best.point).tolist()
             fitted = load(case, {f"parameters.{name}": value for name, value in zip(names, values, strict=True)})
-            refined, doubts = _when_refined(fitted, resolution.halved(1), best, known, search.failure)
-            if doubts and (finer := _worth_refining(fitted, axes, resolution, search, known, misfit.solves, rounds)):
+            refined = _when_refined(fitted, resolution.halved(1), search, known)
+            if refined.doubts and (finer := _worth_refining(fitted, axes, resolution, search, known, searched, rounds)):
                 resolution = finer
                 continue
             wanted = profiles and not search.failure
@@ -71,9 +72,10 @@ def estimate(case: Case, profiles: bool) -> Solution:
             break
 
     solution = solve_accurately(fitted, start=resolution)
-    warnings = [*misfit.samples.warnings, *findings.warnings(misfit, search, known, curves), *doubts]
+    warnings = [*misfit.samples.warnings, *findings.warnings(misfit, search, known, curves), *refined.doubts]
     solution.summary |= findings.summary(misfit, search, known, curves, refined) | {
         "solves": solves,
+        "profile_solves": misfit.solves - searched,
         "warnings": [*warnings, *solution.summary["warnings"]],
         "seconds": time.perf_counter() - began,
     }
@@ -81,28 +83,30 @@ def estimate(case: Case, profiles: bool) -> Solution:
     return solution
 
 
-def _when_refined(
-    case: Case, finer: Resolution, best: Evaluation, known: inference.Uncertainty, failure: str
-) -> tuple[list[float | None], list[str]]:
-    """Where the estimates would move to at a finer resolution, and a warning for each that moves too far.
+def _when_refined(case: Case, finer: Resolution, search: Search, known: inference.Uncertainty) -> findings.Refined:
+    """What a finer resolution would change, with a warning for each estimate that it moves too far.
 
-    It takes one solve there, and a linearised step. A search that had a ``failure`` has no intervals to judge by.
+    It takes one solve there, and a linearised step. A search that has failed has no intervals to judge by.
     """
+    best = search.best
     try:
         with open_misfit(case, finer) as misfit:
             there = misfit(best.point)
     except PopfemError as error:
-        return [None] * len(best.point), [f"The estimates could not be checked at a finer resolution. {error}"]
+        doubt = f"The estimates could not be checked at a finer resolution. {error}"
+        return findings.Refined([None] * len(best.point), None, [doubt])
     shift = bounded_step(misfit, there) - bounded_step(misfit, best)
     before, after = misfit.values(best.point), misfit.values(best.point + shift)
-    shares = np.abs(shift) / (_NARROWEST if failure else np.maximum(2 * known.half_widths, _NARROWEST))
-    return list(after.tolist()), [
+    shares = np.abs(shift) / (_NARROWEST if search.failure else np.maximum(2 * known.half_widths, _NARROWEST))
+    doubts = [
         f"Refining the mesh once moves {name} from {old:.6g} to {new:.6g}"
-        + ("" if failure else f", which is {share:.2g} times the width of its interval")
+        + ("" if search.failure else f", which is {share:.2g} times the width of its interval")
         + ". Use smaller cells and steps, or set method.tolerance so that popfem refines them."
         for name, share, old, new in zip(misfit.names, shares, before, after, strict=True)
         if share > _MOST_SHIFT and old != new
     ]
+    gain = misfit.noise.log_likelihood(there.expected) - misfit.noise.log_likelihood(best.expected)
+    return findings.Refined(after.tolist(), 2 * abs(gain), doubts)
 
 
 def _worth_refining(
@@ -118,7 +122,7 @@ def _worth_refining(
     finer = here.halved(1, **{axis.along: axis.is_open for axis in axes})
     if finer == here or rounds == _MOST_ROUNDS:
         return None
-    if finer != here.halved(1) and not _when_refined(case, finer, search.best, known, search.failure)[1]:
+    if finer != here.halved(1) and not _when_refined(case, finer, search, known).doubts:
         return None
     # Each solve carries the derivatives too, and the next fit starts beside its answer.
     work = solve(case, finer).work * min(solves, 8) * (1 + len(search.best.point) / 2)

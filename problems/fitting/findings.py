@@ -1,6 +1,7 @@
 """What a fit reports: the keys of its summary, its warnings and its table of samples."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,19 @@ from popfem.problems.fitting.search import Search
 _FOLLOWED = 0.01  # of the largest catchability: how closely its nodes must give it between them
 
 
+@dataclass(frozen=True)
+class Refined:
+    """The estimates at a finer resolution, and the size of the change in the AIC; None where the solve failed."""
+
+    values: Sequence[float | None]
+    aic_change: float | None
+    doubts: list[str]
+
+
 def summary(
-    misfit: Misfit, search: Search, known: Uncertainty, profiles: Sequence[Profile], refined: Sequence[float | None]
+    misfit: Misfit, search: Search, known: Uncertainty, profiles: Sequence[Profile], refined: Refined
 ) -> dict[str, Any]:
-    """The keys that a fit adds to the summary. ``refined`` has the estimates at a finer resolution."""
+    """The keys that a fit adds to the summary."""
     best, names, noise = search.best, misfit.names, misfit.noise
     values = misfit.values(best.point)
     ends = np.transpose([misfit.values(best.point + sign * np.minimum(known.half_widths, 1e3)) for sign in (-1, 1)])
@@ -27,7 +37,7 @@ def summary(
         name: {
             "value": float(values[index]),
             "ci95": ends[index].tolist(),
-            "on_finer_mesh": refined[index],
+            "on_finer_mesh": refined.values[index],
             "logarithmic": bool(misfit.logarithmic[index]),
             "bounds": list(misfit.fit.parameters[name]),
         }
@@ -52,6 +62,7 @@ def summary(
         **({noise.parameter: float(own)} if noise.parameter else {}),
         "log_likelihood": likelihood,
         "aic": 2 * (len(names) + bool(noise.parameter) - likelihood),
+        "aic_error": refined.aic_change,
         "samples": len(residuals),
         **agreement(misfit, best),
         "residuals": {"positive": int(np.sum(residuals > 0)), "beyond_two": int(np.sum(np.abs(residuals) > 2))},

@@ -84,6 +84,7 @@ def descend(
 
     It stops when the linearised model promises a gain in deviance that is ``negligible``.
     """
+    best = last = misfit(origin, loss)
 
     def at(offset: np.ndarray) -> Evaluation:
         nonlocal last
@@ -108,7 +109,6 @@ def descend(
             raise StopIteration
         return here.residuals
 
-    best = last = misfit(origin, loss)
     if promised(best) <= negligible(best):
         return best, True
     try:
@@ -174,7 +174,7 @@ def _failure(misfit: Misfit, end: Evaluation, converged: bool) -> str:
 
 
 def _is_doubtful(misfit: Misfit, end: Evaluation, converged: bool) -> bool:
-    """Whether a search failed, or ended on a bound, on a plateau, far from some samples or no better than a constant."""
+    """Whether a search failed, or ended on a bound, on a plateau, far from a sample or no better than a constant."""
     if _failure(misfit, end, converged) or misfit.on_bounds(end.point).any():
         return True
     known, exposure, noise = uncertainty(misfit, end), misfit.samples.exposure, misfit.noise

@@ -22,6 +22,7 @@ _SHORTEST_STEP = 1e-7  # in the search's coordinates
 _RIPPLE, _NOTHING = 1e-3, 1e-7
 _UNEXPLAINED = 0.9  # of the samples' size, or of the deviance about a constant density
 _WILD = 100  # times Poisson's variance, or times its mean: more than clumping gives a count
+_STRAYS = 0.05  # of the samples that found something: so many may be strays, far beyond a sound fit's reach
 _SAME_POINT = 0.01  # in the search's coordinates: searches that end nearer than this have found one optimum
 
 
@@ -174,13 +175,14 @@ def _failure(misfit: Misfit, end: Evaluation, converged: bool) -> str:
 
 
 def _is_doubtful(misfit: Misfit, end: Evaluation, converged: bool) -> bool:
-    """Whether a search failed, or ended on a bound, on a plateau, far from a sample or no better than a constant."""
+    """Whether a search failed, or ended on a bound, on a plateau, far from samples or no better than a constant."""
     if _failure(misfit, end, converged) or misfit.on_bounds(end.point).any():
         return True
     known, exposure, noise = uncertainty(misfit, end), misfit.samples.exposure, misfit.noise
     if np.any(known.half_widths > misfit.high - misfit.low) or (known.overdispersion or 0) > _WILD:
         return True
-    if np.any(noise.stranded(end.expected, _RIPPLE) & (end.expected < noise.observed / _WILD)):
+    far = noise.stranded(end.expected, _RIPPLE) & (end.expected < noise.observed / _WILD)
+    if far.sum() > _STRAYS * np.count_nonzero(noise.observed):
         return True
     flat = noise.compare(noise.mean(exposure * noise.observed.sum() / exposure.sum())[0])
     return bool(end.deviance > _UNEXPLAINED * (flat.residuals @ flat.residuals + flat.surplus))

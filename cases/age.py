@@ -8,8 +8,21 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, PrivateAttr, StrictBool, model_validator
 
 from popfem.cases.base import Accuracy, Case, Degree, Exact, Reporting, require_free
-from popfem.cases.fields import Count, Mistake, Point, Positive, RateField, Table, WrittenFormula, about, walk
+from popfem.cases.fields import (
+    Count,
+    FormulaField,
+    Mistake,
+    Point,
+    Positive,
+    RateField,
+    Table,
+    WrittenFormula,
+    about,
+    walk,
+)
+from popfem.cases.formulas import Formula
 from popfem.cases.schedules import LifeTable, Role, Schedule, ScheduleField, read_schedule
+from popfem.cases.species import Transfer, check_species, require_species
 from popfem.cases.timing import MAX_STEPS, Interval
 from popfem.runtime.errors import InputError
 
@@ -55,6 +68,7 @@ class Total(Table):
         'What one individual counts for: a test such as `"a > 2"`, a formula for its mass, or a life table. '
         "`NAME = weight` is short for `NAME = { weight = … }`."
     )
+    of: str | None = about("The species that it counts. Default: all of them.", None)
 
 
 def _as_total(given: Any) -> Any:
@@ -72,6 +86,7 @@ class AgedCase(Case):
     time: Annotated[Interval, BeforeValidator(refuse_step)] | None = None
 
     _schedules: dict[str, Schedule] = PrivateAttr(default_factory=dict)
+    _own_keys: dict[str, str] = PrivateAttr(default_factory=dict)
 
     @property
     def schedules(self) -> dict[str, Schedule]:
@@ -92,24 +107,32 @@ class AgedCase(Case):
     @property
     def has_equilibrium(self) -> bool:
         """Whether something sets the size of the population: crowding, or individuals that come from outside."""
-        supplies = ("source", "recruits", "influx", "rate")
-        fed = any(
-            key.rsplit(".", 1)[1] in supplies and getattr(rate, "tree", None) != 0 for key, rate in self.rates_by_key()
+
+        def feeds(key: str) -> bool:
+            table, name = key.split(".")[0], key.rsplit(".", 1)[1]
+            return (
+                name in ("source", "recruits", "influx")
+                or table.endswith("_source")
+                or (table, name) == ("boundary", "u")
+            )
+
+        return bool(self.crowding) or any(
+            feeds(key) and getattr(rate, "tree", None) != 0 for key, rate in self.rates_by_key()
         )
-        fixed = any(
-            key.startswith("boundary") and key.endswith(".u") and getattr(rate, "tree", None) != 0
-            for key, rate in self.formulas()
-        )
-        return bool(self.crowding) or fed or fixed
 
     def rates_by_key(self) -> list[tuple[str, Any]]:
         """Every formula, function and life table that stands for a rate, with its key."""
         return [*self.formulas(), *self._schedules.items()]
 
+    def written(self, key: str) -> tuple[str, Any]:
+        """For a key such as ``rates.mortality``: the key under which the case has it, and its value or None."""
+        table, name = key.split(".")
+        return self._own_keys.get(key, key), getattr(getattr(self, table), name, None)
+
     @property
     def last_tabulated_age(self) -> float:
         """The age from which an open class has constant rates, as far as the life tables say."""
-        tables = [table for key, table in self._schedules.items() if key != "initial.u" and self.age.open]
+        tables = [table for key, table in self._schedules.items() if not key.endswith("initial.u") and self.age.open]
         return float(max([self.age.max, *(age for table in tables for age in (*table.ages, *table.brood_ages))]))
 
     def fitting_cells(self, about: int) -> int:
@@ -127,8 +150,11 @@ class AgedCase(Case):
 
     @model_validator(mode="after")
     def _read_tables(self) -> Self:
-        for name in self.totals:
+        species = dict(self)["species"]
+        for name, total in self.totals.items():
             require_free(name, self.parameters, f"totals.{name}")
+            if total.of is not None:
+                require_species(total.of, species, f"totals.{name}.of")
         oldest = math.inf if self.age.open else self.age.max
         for key, table in walk(self):
             if isinstance(table, LifeTable):
@@ -161,6 +187,17 @@ class InitialAges(Table):
     )
 
 
+class AgedSpecies(Table):
+    """One species, stage or sex. What it leaves out comes from the top level."""
+
+    rates: VitalRates = Field(default_factory=VitalRates)
+    offspring: dict[str, FormulaField] | None = about(
+        "`{ NAME = share }`: what its births and recruits become. Default: its own kind.", None
+    )
+    initial: InitialAges | None = None
+    exact: Exact | None = None
+
+
 class AgeMethod(Accuracy):
     """The degree in age and time together, and the rule for births."""
 
@@ -181,30 +218,73 @@ class AgeCase(AgedCase):
 
     rates: VitalRates = Field(default_factory=VitalRates)
     initial: InitialAges | None = None
+    species: dict[str, AgedSpecies] = {}
+    transfer: tuple[Transfer, ...] = ()
     method: AgeMethod = Field(default_factory=AgeMethod)
     exact: Exact | None = None
     output: AgeOutput = Field(default_factory=AgeOutput)
 
-    def equations(self) -> list[str]:
-        return [
-            f"∂u/∂t + ∂u/∂a = −μ u{' + f' if self.rates.source else ''}",
-            f"u(0, t) = ∫ β u da{' + R' if self.rates.recruits else ''}",
-        ]
+    @property
+    def kinds(self) -> list[str | None]:
+        """The names of the species; or None alone, which stands for the one species of a case that names none."""
+        return [*self.species] or [None]
 
-    def rate_in(self, habitat: None, name: str) -> tuple[str, Any]:
-        """The key and the value (None if there is none) of a rate. There are no habitats."""
-        return f"rates.{name}", getattr(self.rates, name)
+    def of_species(self, name: str | None) -> Self:
+        """A quick copy that has one species' rates, start and exact solution as its own. With None, itself."""
+        if name is None:
+            return self
+        own = self.species[name]
+        rates = {key: rate for key, rate in own.rates if rate is not None}
+        tables = {key: table for key in ("initial", "exact") if (table := getattr(own, key))}
+        copy = self.model_copy(
+            update={"rates": self.rates.model_copy(update=rates), **tables, "species": {}, "transfer": ()}
+        )
+        keys = [*(f"rates.{key}" for key in rates), *(f"{key}.u" for key in tables)]
+        copy._own_keys = {key: f"species.{name}.{key}" for key in keys}
+        return copy
+
+    def offspring_of(self, name: str) -> dict[str, Formula]:
+        """The share of a species' young that each species gets."""
+        shares = self.species[name].offspring
+        return {name: Formula.of(1)} if shares is None else shares
+
+    def equations(self) -> list[str]:
+        each = [self.of_species(name).rates for name in self.kinds]
+        gains = " + f" * any(rates.source for rates in each) + " + transfers" * bool(self.transfer)
+        births = "∫ β u da" + " + R" * any(rates.recruits for rates in each)
+        return [f"∂u/∂t + ∂u/∂a = −μ u{gains}", f"u(0, t) = {f'Σ share · ({births})' if self.species else births}"]
+
+    def rate_in(self, species: str | None, name: str) -> tuple[str, Any]:
+        """The key and the value (None if there is none) of a species' rate."""
+        return self.of_species(species).written(f"rates.{name}")
 
     def variables_for(self, key: str) -> Iterable[str]:
-        if key.startswith("fit"):
-            return ("t",)
-        ages = () if key == "rates.recruits" else ("a",)
-        return (*ages, "t", *(self.total_names if key.startswith("rates") else ()))
+        table = key.split(".")[2 * key.startswith("species.")]
+        if table in ("fit", "offspring"):
+            return ("t",) * (table == "fit")
+        ages = () if key.endswith("rates.recruits") else ("a",)
+        return (*ages, "t", *(self.total_names if table in ("rates", "transfer") else ()))
+
+    def check_names(self) -> None:
+        check_species(self.species, self.transfer, [*self.parameters, *self.totals, "age"])
+        for key, rate in self.formulas():
+            for name in sorted(rate.names & {*self.species}):
+                remedy = f'Use its number, as [totals] all_{name} = {{ weight = 1, of = "{name}" }}'
+                raise Mistake(key, f"with ages, a species is no variable. {remedy}.")
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if self.time and not (self.initial or self.exact or self.rates.source or self.rates.recruits):
+        for name in self.species:
+            for kind, share in self.offspring_of(name).items():
+                require_species(kind, self.species, key := f"species.{name}.offspring.{kind}")
+                if not 0 <= share(self.parameters) < math.inf:
+                    raise Mistake(key, "must be a share of zero or more.")
+        each = [self.of_species(name) for name in self.kinds]
+        if self.time and not any(one.initial or one.exact or one.rates.source or one.rates.recruits for one in each):
             raise Mistake("initial.u", "is missing. Give the number per unit age at the start, or a table of counts.")
+        if any(one.exact and one.exact.manufacture for one in each):
+            for name in (name for name, one in zip(self.kinds, each, strict=True) if not one.exact):
+                raise Mistake(f"species.{name}.exact", "is missing. A manufactured source needs that of every species.")
         if self.method.births == "simpson" and self.age_cells < 2:
             raise Mistake("age.cells", "Simpson's rule needs at least 2 cells.")
         for probe in self.output.probes:

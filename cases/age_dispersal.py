@@ -1,6 +1,6 @@
 """The schema of ``model = "age-dispersal"``."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
@@ -16,6 +16,8 @@ _INAPPLICABLE = {
     "capacity": "For crowding, let mortality or fertility depend on P or on another total.",
     "positive": "Remove it; an undershoot is a warning.",
     "nonlinear": "Remove it.",
+    **dict.fromkeys(("species", "transfer"), 'Several species need model = "age" or model = "dispersal".'),
+    **dict.fromkeys(("taxis", "preference", "diffusion_form"), 'It needs model = "dispersal".'),
 }
 
 
@@ -67,6 +69,7 @@ class Output(dispersal.Output):
 class AgeDispersalCase(AgedCase, dispersal.DispersalCase):
     """An age-structured population that disperses over a habitat. Without [time], its equilibrium."""
 
+    model_config = _WITH_AGES
     rates: Rates = Field(default_factory=Rates)
     habitat: dict[str, Habitat] = {}  # type: ignore[assignment]
     release: tuple[Release, ...] = ()
@@ -87,11 +90,22 @@ class AgeDispersalCase(AgedCase, dispersal.DispersalCase):
         totals = self.total_names if "u" in spatial else []
         return [*["a"] * (not key.endswith("recruits")), *(name for name in spatial if name != "u"), *totals]
 
+    @model_validator(mode="before")
+    @classmethod
+    def _applicable(cls, given: Any) -> Any:
+        tables = dict(given) if isinstance(given, Mapping) else {}
+        for key, _ in walk({name: tables[name] for name in tables.keys() - {"parameters", "totals", "fit", "raster"}}):
+            *parents, name = key.split(".")
+            if (
+                name in _INAPPLICABLE
+                and parents not in (["habitat"], ["boundary"])
+                and len(parents) <= 1 + (parents[:1] == ["habitat"])
+            ):
+                raise Mistake(key, f"does not apply with ages{' and space' * (not parents)}. {_INAPPLICABLE[name]}")
+        return given
+
     @model_validator(mode="after")
-    def _applicable(self) -> Self:
-        for key, table in walk(self):
-            for name in getattr(table, "model_fields_set", set()) & _INAPPLICABLE.keys():
-                raise Mistake(f"{key}.{name}", f"does not apply with ages. {_INAPPLICABLE[name]}")
+    def _complete_with_ages(self) -> Self:
         if not (self.time or self.has_equilibrium):
             raise Mistake("time.end", "is missing. Without it, an equilibrium needs crowding, recruits or a source.")
         if self.method.layer == "special-basis":

@@ -21,18 +21,25 @@ def _spans_decades(peaks: np.ndarray) -> bool:
     return bool(peaks.min() > 0 and peaks.max() > 300 * peaks.min())
 
 
-def draw_surface(title: str, history: History, path: Path) -> None:
-    """u over time and age: a Lexis diagram, on which cohorts run diagonally."""
-    values, label = np.array(list(history.surface.values())), "individuals per unit age"
-    if _spans_decades(peaks := values.max(axis=1)):
-        values, label = np.log10(np.maximum(values, peaks.min() / 10)), f"log₁₀ of {label}"
-    points = np.stack(np.meshgrid(list(history.surface), history.surface_ages, indexing="ij"), axis=-1)
-    index = np.arange(values.size).reshape(values.shape)
-    low, high = index[:-1, :-1], index[1:, 1:]
-    triangles = np.stack([low, index[1:, :-1], high, low, high, index[:-1, 1:]], axis=-1).reshape(-1, 3)
-    axes = new_axes(title, "time", "age")
-    paint(axes, Surface(points.reshape(-1, 2), triangles, values.ravel(), "viridis", colour_limits(values)), label)
-    save(axes, path)
+def draw_surface(title: str, histories: Mapping[str, History], path: Path) -> None:
+    """u over time and age, in a panel for each species: a Lexis diagram, on which cohorts run diagonally."""
+    alone = len(histories) == 1
+    panels = (
+        [new_axes(title, "time", "age")] if alone else new_panels(title, "time", [f"age, {name}" for name in histories])
+    )
+    for axes, history in zip(panels, histories.values(), strict=True):
+        values, label = np.array(list(history.surface.values())), "individuals per unit age"
+        if _spans_decades(peaks := values.max(axis=1)):
+            values, label = np.log10(np.maximum(values, peaks.min() / 10)), f"log₁₀ of {label}"
+        elif _spans_decades(extremes := np.array([np.median(values), values.max()])):  # the young outnumber the rest
+            values, label = np.log10(np.maximum(values, extremes[0] / 100)), f"log₁₀ of {label}"
+        points = np.stack(np.meshgrid(list(history.surface), history.surface_ages, indexing="ij"), axis=-1)
+        index = np.arange(values.size).reshape(values.shape)
+        low, high = index[:-1, :-1], index[1:, 1:]
+        triangles = np.stack([low, index[1:, :-1], high, low, high, index[:-1, 1:]], axis=-1).reshape(-1, 3)
+        surface = Surface(points.reshape(-1, 2), triangles, values.ravel(), "viridis", colour_limits(values))
+        paint(axes, surface, label if alone else label.replace("individuals per unit age", "density"))
+    save(panels[0], path)
 
 
 def draw_profiles(title: str, profiles: Mapping[float, Profile], path: Path) -> None:
@@ -50,11 +57,15 @@ def draw_profiles(title: str, profiles: Mapping[float, Profile], path: Path) -> 
     save(axes, path)
 
 
-def draw_totals(title: str, series: Columns, path: Path) -> None:
-    """The total, and births and deaths per unit time."""
+def draw_totals(title: str, series: Columns, species: list[str], path: Path) -> None:
+    """The total and that of each species, and births and deaths per unit time."""
     above, below = new_panels(title, "time", ["total", "individuals per unit time"])
     times = series["t"]
-    above.plot(times, series["total"], color="black")
+    above.plot(times, series["total"], color="black", label="all")
+    for name in species:
+        above.plot(times, series[name], label=name)
+    if species:
+        above.legend(frameon=False)
     for name in ("births", "deaths", "source", "aged_out"):
         if series[name].any() or name == "births":
             below.plot((times[1:] + times[:-1]) / 2, series[name][1:] / np.diff(times), label=name.replace("_", " "))
@@ -63,6 +74,38 @@ def draw_totals(title: str, series: Columns, path: Path) -> None:
         axes.autoscale_view()
     below.legend(frameon=False)
     save(above, path)
+
+
+def draw_density(title: str, profiles: Mapping[str, Profile], path: Path) -> None:
+    """u against age, for each of some species."""
+    axes, lowest = new_axes(title, "age", "individuals per unit age"), np.inf
+    for name, profile in profiles.items():
+        ages, values = profile.within_cells(np.linspace(-1, 1, 2 * profile.degree + 2))
+        axes.plot(ages.ravel(), values.ravel(), label=name)
+        lowest = min(lowest, np.median(profile(np.linspace(0, profile.edges[-1], 99))) or np.inf)
+    if _spans_decades(np.array([lowest, axes.dataLim.ymax])):
+        axes.set(yscale="log", ylim=(lowest / 300, 2 * axes.dataLim.ymax))
+    else:
+        axes.set_ylim(bottom=0)
+    if len(profiles) > 1:
+        axes.legend(frameon=False)
+    save(axes, path)
+
+
+def draw_pyramid(title: str, last: Mapping[str, Profile], first: Mapping[str, Profile], path: Path) -> None:
+    """Two species back to back at the end, with age upward, over the outlines of those at the start, if any."""
+    axes = new_axes(title, "individuals per unit age", "age")
+    for side, colour, (name, profile) in zip((-1, 1), ("C0", "C1"), last.items(), strict=True):
+        ages, values = profile.within_cells(np.linspace(-1, 1, 2 * profile.degree + 2))
+        axes.fill_betweenx(ages.ravel(), side * values.ravel(), color=colour, alpha=0.7, linewidth=0, label=name)
+    for side, profile in zip((-1, 1), first.values(), strict=False):
+        ages, values = profile.within_cells(np.linspace(-1, 1, 2 * profile.degree + 2))
+        axes.plot(side * values.ravel(), ages.ravel(), "k", linewidth=0.8, label="at the start" if side > 0 else None)
+    widest = 1.05 * np.abs(axes.dataLim.intervalx).max() or 1
+    axes.set(xlim=(-widest, widest), ylim=(0, ages.max()))
+    axes.xaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
+    axes.legend(frameon=False)
+    save(axes, path)
 
 
 def draw_demography(title: str, columns: Columns, path: Path) -> None:

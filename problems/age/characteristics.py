@@ -1,4 +1,4 @@
-"""Ages alone as cohorts at one place, whose survival is exact however fast they die."""
+"""Ages alone as cohorts at one place, whose survival is exact however fast they die. Each species is one site."""
 
 import math
 from typing import Any
@@ -8,85 +8,127 @@ import numpy as np
 from popfem.cases.age import AgeCase
 from popfem.problems.accuracy.work import cohort_work
 from popfem.problems.age.profile import Profile
-from popfem.problems.age.rates import AgeRate
-from popfem.problems.checkpoints import Snapshot
+from popfem.problems.age.rates import AgeRate, initial_rate
+from popfem.problems.age.transfers import Transfers, missing_source
 from popfem.problems.cohorts.evolution import Cohorts
 from popfem.problems.cohorts.lattice import without_repeats
 from popfem.problems.cohorts.population import Population, Setting
-from popfem.problems.cohorts.state import density_of, initial_state
+from popfem.problems.cohorts.state import State, density_of, initial_state
 from popfem.problems.cohorts.step import Census
+from popfem.problems.cohorts.vital import Sites
 from popfem.problems.scope import Scope
 from popfem.runtime.errors import counted
 
 _PIECES_PER_HAZARD = 4  # in a profile, so that each polynomial follows its part of a steep fall
 
 
-def population_of(case: AgeCase, scope: Scope | None = None) -> Population:
+def population_of(case: AgeCase, scope: Scope | None = None, frozen: bool = False) -> Population:
     """The case at one place, with the parameters of this scope if one is given."""
-    return Population(case, Setting(scope or Scope(case)), max(case.method.degree, 1))
+    scope, sites, offspring = scope or Scope(case), Sites(), None
+    if names := list(case.species):
+        sites = Sites(np.ones(len(names)), habitats={name: slice(i, i + 1) for i, name in enumerate(names)}, apart=True)
+        shares = [case.offspring_of(name) for name in names]
+        offspring = np.array(
+            [[share[name](scope.values) if name in share else 0 for name in names] for share in shares]
+        )
+    transfers = Transfers(case, scope) if case.transfer else None
+    is_manufactured = any(one.exact and one.exact.manufacture for one in map(case.of_species, case.kinds))
+    supplies = {"source": missing_source(case, scope, sites, transfers)} if is_manufactured else {}
+    setting = Setting(scope, sites, transfers, supplies, offspring, transfers.rates if transfers else ())
+    return Population(case, setting, max(case.method.degree, 1), frozen)
+
+
+def start_of(population: Population) -> State:
+    """The case's initial densities."""
+    rates = [initial_rate(population.case.of_species(name)) for name in population.case.kinds]
+    states = [initial_state(population, rate, density_of(population, rate), shaped=len(rates) == 1) for rate in rates]
+    values = np.stack([state.values[..., index] for index, state in enumerate(states)], axis=-1)
+    return State.of(population, values, states[0].hazards)
 
 
 def cohorts_of(population: Population) -> Cohorts:
-    """Its evolution from the case's initial density."""
-    return Cohorts(population, lambda: initial_state(population, density_of(population)))
+    """Its evolution from those."""
+    return Cohorts(population, lambda: start_of(population))
 
 
-def profile_of(census: Census) -> Profile:
-    """The density up to ``age.max`` as polynomials, on pieces that are short where it falls steeply."""
+def counting(case: AgeCase, species: str | None) -> np.ndarray:
+    """The weights of the sites in the number of one species, or with None in that of all."""
+    return np.array([species in (None, kind) for kind in case.kinds], dtype=float)
+
+
+def profile_of(census: Census, weights: np.ndarray) -> Profile:
+    """A sum of the sites' densities up to ``age.max``, as polynomials on pieces that are short where it is steep."""
     population, shape = census.step.population, census.step.shape
     lattice, cells = population.lattice, population.case.age_cells
     cuts = [np.arange(cells + 1.0), np.arange(cells) + census.share % 1]
     for cohort, spread in zip(shape.cohorts, shape.spreads, strict=True):
-        cuts += [
-            cohort - 1 + census.share + np.linspace(0, 1, 1 + math.ceil(_PIECES_PER_HAZARD * spread)),
-            lattice.breaks,
-        ]
+        pieces = np.linspace(0, 1, 1 + math.ceil(_PIECES_PER_HAZARD * spread))
+        cuts += [cohort - 1 + census.share + pieces, lattice.breaks]
     edges = without_repeats(np.concatenate(cuts).round(10))
     edges = lattice.step * edges[(edges >= 0) & (edges <= cells)]
-    inside = Profile.projected(
-        lambda ages: census.densities(ages.ravel()).reshape(ages.shape), edges, lattice.degree, []
-    )
-    return Profile(edges, inside.coefficients, float(census.number(edges[-1])[0]) if lattice.is_open else 0.0)
+
+    def density(ages: np.ndarray) -> np.ndarray:
+        return np.asarray(census.densities(ages.ravel()) @ weights).reshape(ages.shape)
+
+    oldest = float(census.number(edges[-1]) @ weights) if lattice.is_open else 0.0
+    return Profile(edges, Profile.projected(density, edges, lattice.degree, []).coefficients, oldest)
 
 
 class CohortProjection:
-    """The evolution of a case, seen as ``Projection`` is."""
+    """The evolution of some cohorts, seen as ``Projection`` is: all of them together, or one species."""
 
-    def __init__(self, case: AgeCase) -> None:
-        self.case, self._cohorts = case, cohorts_of(population_of(case))
-        self.cells, self.count, self.reaches = case.age_cells, self._cohorts.population.steps, self._cohorts.reaches
+    def __init__(self, cohorts: Cohorts, species: str | None = None) -> None:
+        self._cohorts, self._weights, whole = cohorts, counting(cohorts.case, species), cohorts.case
+        self.case, self.cells, self.count = whole.of_species(species), whole.age_cells, cohorts.population.steps
+        self.start, self.step, self.reaches = cohorts.start, cohorts.step, cohorts.reaches
+        self.save, self.load = cohorts.save, cohorts.load
+        self.flow_names = (
+            "births",
+            "deaths",
+            "source",
+            "aged_out",
+            *(cohorts.population.movement.flow_names if cohorts.population.movement else ()),
+        )
+        self.total_names = [] if species else list(whole.totals)
+        #: Whether it has an exact solution to be measured against. A sum of species has none.
+        self.is_known = bool(self.case.exact) and bool(species or not whole.species)
 
-    def _look(self) -> None:
-        self.time = self._cohorts.time
-        self._census = self._cohorts.state(self.time)
-        self.total, self.births = float(self._census.number()[0]), float(self._census.births()[0])
+    @property
+    def time(self) -> float:
+        """The time that has been reached."""
+        return self._cohorts.time
 
-    def start(self) -> None:
-        """Take up the initial state."""
-        self._cohorts.start()
-        self._look()
+    @property
+    def _census(self) -> Census:
+        return self._cohorts.state(self.time)
 
-    def step(self, stop: float) -> None:
-        """Take the next step, wherever the stop is."""
-        self._cohorts.step(stop)
-        self._look()
+    @property
+    def total(self) -> float:
+        """The number of individuals."""
+        return float(self._census.number() @ self._weights)
+
+    @property
+    def births(self) -> float:
+        """The newborn per time."""
+        return float(self._census.births() @ self._weights)
 
     def state(self, time: float) -> Profile:
         """The profile at a time in the last step."""
-        return profile_of(self._cohorts.state(time))
+        return profile_of(self._cohorts.state(time), self._weights)
 
     @property
     def flows(self) -> tuple[float, ...]:
-        """Those gained in the last step by births, deaths, the source and ageing out."""
-        return tuple(self._cohorts.gained.get(name, 0.0) for name in ("births", "deaths", "source", "aged_out"))
+        """Those gained in the last step, in the order of ``flow_names``."""
+        gained = self._cohorts.gained
+        return tuple(float(gained[name] @ self._weights) if name in gained else 0.0 for name in self.flow_names)
 
     def totals(self) -> dict[str, float]:
         """The weighted totals, by name."""
-        return {name: float(value[0]) for name, value in self._census.totals().items()}
+        return {name: float(value[0]) for name, value in self._census.totals().items()} if self.total_names else {}
 
     def densities(self, ages: np.ndarray) -> np.ndarray:
         """u at these ages."""
-        return self._census.densities(ages)[:, 0]
+        return np.asarray(self._census.densities(ages) @ self._weights)
 
     def squared_error(self) -> float:
         """∫∫ (u − exact)² over the last step."""
@@ -94,21 +136,15 @@ class CohortProjection:
         points = lattice.area(np.arange(self.cells + 1), lattice.degree + 4, np.array([0, census.share]))
         ages, weights = lattice.step * points.ages, lattice.step**2 * points.weights * (points.ages < self.cells)
         exact = AgeRate.at(self.case, "exact.u")(ages, census.step.start + lattice.step * points.times)
-        return float(weights @ (census.densities(ages, points.times)[:, 0] - exact) ** 2)
+        return float(weights @ (census.densities(ages, points.times) @ self._weights - exact) ** 2)
 
     def figures(self) -> tuple[dict[str, Any], float]:
         """The summary's keys on how it was solved, and the work that it took."""
         population, sweeps = self._cohorts.population, self._cohorts.stepper.sweeps
-        values = 3 * population.lattice.classes * population.lattice.cohort_nodes
+        values = 3 * population.lattice.classes * population.lattice.cohort_nodes * population.sites.count
         figures = {
             "route": f"{counted(self.count, 'step')} along the characteristics",
             "iterations": sweeps * population.is_crowded,
         }
-        return figures, cohort_work(values, sweeps, population.is_crowded or population.is_timed)
-
-    def save(self, snapshot: Snapshot) -> None:
-        self._cohorts.save(snapshot)
-
-    def load(self, snapshot: Snapshot) -> None:
-        self._cohorts.load(snapshot)
-        self._look()
+        varies = population.is_crowded or population.is_timed
+        return figures, cohort_work(values * (10 if varies and population.movement else 1), sweeps, varies)

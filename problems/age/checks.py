@@ -1,14 +1,13 @@
 """The start of an age case, and what is wrong or doubtful about it. No DOLFINx is needed."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from popfem.cases.age import AgeCase, AgedCase, cells_to_fit
-from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.formulas import Formula
 from popfem.cases.schedules import Schedule
 from popfem.meshes.courses import Course
@@ -61,21 +60,30 @@ def weight_of(case: AgedCase, name: str) -> AgeRate:
 def _recruits_per_head(case: AgeCase) -> list[tuple[float, AgeRate]]:
     """For each total that the recruits depend on: their slope where it is zero, and its weight."""
     recruits, found = AgeRate.at(case, "rates.recruits"), []
-    for name in recruits.names.intersection(case.total_names):
-        slope = Scope(case).numbers(recruits.key, recruits.given, **{name: SPARSE * (1 + 1j * TANGENT)}).imag
+    for name in sorted(recruits.names.intersection(case.total_names)):
+        slope = (
+            Scope(case)
+            .numbers(
+                recruits.key,
+                recruits.given,
+                **dict.fromkeys(case.total_names, SPARSE) | {name: SPARSE * (1 + 1j * TANGENT)},
+            )
+            .imag
+        )
         found.append((max(float(slope / SPARSE / TANGENT), 0.0), weight_of(case, name)))
     return found
 
 
-def initial_course(case: AgeCase | AgeDispersalCase) -> Course:
-    """That density's course along age."""
-    return Course.of([initial_rate(case).given], {**case.parameters, "t": case.start}, "a", 0, case.age.max)
+def initial_course(density: AgeRate) -> Course:
+    """The course of an initial density along age."""
+    case = density.case
+    return Course.of([density.given], {**case.parameters, "t": case.start}, "a", 0, case.age.max)
 
 
 def initial_profile(case: AgeCase, cells: int, checked: bool = True) -> Profile:
     """The population at the start. Those whom a table counts past the last age join the open class."""
     density, edges = initial_rate(case), np.linspace(0, case.age.max, cells + 1)
-    breaks = [*density.age_breaks(case.start), *initial_course(case).resolving(edges, case.method.degree + 8)]
+    breaks = [*density.age_breaks(case.start), *initial_course(density).resolving(edges, case.method.degree + 8)]
     profile = Profile.projected(lambda ages: density.checked(ages, case.start), edges, case.method.degree, breaks)
     samples = density(gauss_on(edges, 3)[0], case.start)
     if samples.min() < -1e-9 * np.abs(samples).max() and checked and not case.exact:
@@ -88,7 +96,7 @@ def _jumps(case: AgedCase) -> Iterator[tuple[str, float]]:
     """Each jump that a projection meets, in words, with its distance from age 0 or from the start."""
     for rate in rates_over_age(case):
         yield from ((f"{rate.key} may jump at age {age:.6g}", age) for age in rate.age_breaks(case.start))
-        for time in rate.time_breaks() if rate.key != "initial.u" else ():
+        for time in rate.time_breaks() if not rate.key.endswith("initial.u") else ():
             yield f"{rate.key} may jump at time {time:.6g}", time - case.start
 
 
@@ -140,9 +148,9 @@ def _at_the_last_age(rate: AgeRate) -> Iterator[str]:
     if isinstance(table := rate.given, Schedule):
         if rate.key.endswith("source") and table.beyond(last).any() and not case.age.open:
             yield f"{rate.key} has migrants older than age.max, who are left out. Raise it, or set age.open = true."
-        if rate.key == "initial.u" and (beyond := table.beyond(last)[0]) and not case.age.open:
+        if rate.is_start and (beyond := table.beyond(last)[0]) and not case.age.open:
             yield (
-                f"initial.u counts {beyond:.6g} individuals older than age.max, who are left out. "
+                f"{rate.key} counts {beyond:.6g} individuals older than age.max, who are left out. "
                 "Raise age.max, or set age.open = true."
             )
         if (table.brood_ages > last).any() and not case.age.open:
@@ -167,7 +175,7 @@ def _too_sharp(rates: list[AgeRate], case: Any, cells: int) -> Iterator[str]:
         {"a": (0, case.age.max), "t": (case.start, case.end)},
     )
     for rate, (variable, (start, end)) in itertools.product(rates, spans.items()):
-        at_start = rate.key in ("initial.u", "exact.u")
+        at_start = rate.is_start
         # Mortality may soar at the ages that nobody reaches.
         if rate.key.endswith("mortality") if variable == "a" else at_start or not case.time:
             continue
@@ -179,15 +187,22 @@ def _too_sharp(rates: list[AgeRate], case: Any, cells: int) -> Iterator[str]:
             yield f"{rate.key} changes too fast for the age cells near {near}. Use more age.cells, or leave it out."
 
 
-def case_warnings(case: AgeCase, cells: int, demography: Demography) -> list[str]:
-    """What is doubtful about the rates themselves."""
-    AgeRate.at(case, "rates.source").checked(gauss_on(age_nodes(case, cells), 2)[0], case.start)
+def case_warnings(case: AgeCase, cells: int, demographies: Mapping[str | None, Demography]) -> list[str]:
+    """What is doubtful about the rates themselves, given the demography of each species."""
     found = table_warnings(case)
-    if not demography.resolved:
-        found.append("The rates are too rough to integrate fully, so life expectancy and net reproduction may be off.")
-    if case.age.open and demography.figures()["life_expectancy"] is None:
-        found.append("Nobody dies in the open class, so life expectancy is infinite. Check the last death rate.")
-    decline = -float(AgeRate.at(case, "rates.mortality")(case.last_tabulated_age, case.start))
-    if case.age.open and (demography.growth_rate or 0) < decline and not case.has_equilibrium:
-        found.append(f"The open class outlasts the breeders, so the total falls at {decline:.4g}, not at growth_rate.")
-    return found
+    for name, demography in demographies.items():
+        own = case.of_species(name)
+        AgeRate.at(own, "rates.source").checked(gauss_on(age_nodes(case, cells), 2)[0], case.start)
+        if not demography.resolved:
+            found.append(
+                "The rates are too rough to integrate fully, so life expectancy and net reproduction may be off."
+            )
+        if case.age.open and demography.figures()["life_expectancy"] is None and not case.transfer:
+            found.append("Nobody dies in the open class, so life expectancy is infinite. Check the last death rate.")
+    if case.age.open and not case.species and not case.has_equilibrium:
+        decline = -float(AgeRate.at(case, "rates.mortality")(case.last_tabulated_age, case.start))
+        if (demographies[None].growth_rate or 0) < decline:
+            found.append(
+                f"The open class outlasts the breeders, so the total falls at {decline:.4g}, not at growth_rate."
+            )
+    return list(dict.fromkeys(found))

@@ -12,14 +12,15 @@ from popfem.runtime.parallel import world
 def describe(case: AgeCase) -> dict[str, Any]:
     """The equation, the size of the run, the population at the start, and the demography."""
     cells, degree = case.age.cells or first_cells(case), case.method.degree
-    demography = demography_of(case, cells)
-    warnings = case_warnings(case, cells, demography) + foreseen_warnings(case)
-    return begin_summary(case, cells * (degree + 1) * (degree + 2), world().size) | {
+    each = {name: case.of_species(name) for name in case.kinds}
+    demographies = {name: demography_of(one, cells) for name, one in each.items()}
+    warnings = case_warnings(case, cells, demographies) + foreseen_warnings(case)
+    return begin_summary(case, cells * (degree + 1) * (degree + 2) * len(each), world().size) | {
         "cells": cells,
         "degree": degree,
         "steps": math.ceil((case.end - case.start) * cells / case.age.max * (1 - 1e-12)),
         "equation": ", ".join(case.equations()),
-        "initial_total": initial_profile(case, cells).total,
-        **demography.figures(),
+        "initial_total": sum(initial_profile(one, cells).total for one in each.values()),
+        **({} if case.species else demographies[None].figures()),
         "warnings": warnings,
     }

@@ -34,11 +34,13 @@ class Projection:
     stepper: StripStepper
     began: float
     solved: Step
+    flow_names = ("births", "deaths", "source", "aged_out")
+    total_names: tuple[str, ...] = ()
     _sampled: tuple[Any, ...] = (None,)
 
     def __init__(self, case: AgeCase, cells: int, longest: float = 0.0) -> None:
         """It raises FastDeathsError if deaths turn out to be fast in a step of the length ``longest``."""
-        self._longest = longest
+        self._longest, self.is_known = longest, bool(case.exact)
         self._parts = step_lengths(case.end - case.start, case.age.max / cells)
         self._strips = [Strip(case, cells, height) for height, _ in self._parts]
         self.cells, self.count = cells, sum(steps for _, steps in self._parts)
@@ -94,7 +96,7 @@ class Projection:
 
     @property
     def flows(self) -> tuple[float, ...]:
-        """Those gained in the last step by births, deaths, the source and ageing out."""
+        """Those gained in the last step, in the order of ``flow_names``."""
         return self.solved.flows
 
     def totals(self) -> dict[str, float]:

@@ -12,7 +12,7 @@ from popfem.cases.formulas import Formula, PythonRate
 from popfem.cases.loading import located
 from popfem.cases.schedules import Schedule
 from popfem.meshes.contours import crossings
-from popfem.problems.scope import NOT_NEGATIVE, Limit, Scope
+from popfem.problems.scope import NOT_NEGATIVE, SPARSE, Limit, Scope
 from popfem.runtime.errors import InputError
 
 _FARTHEST = 10  # times age.max: how far a source's formula is searched for the age at which it ends
@@ -20,7 +20,11 @@ _FARTHEST = 10  # times age.max: how far a source's formula is searched for the 
 
 def limit_of(key: str) -> Limit | None:
     """The values that the rate at this key may not have."""
-    return NOT_NEGATIVE if key.endswith(("mortality", "fertility", "recruits", "weight")) else None
+    return (
+        NOT_NEGATIVE
+        if key.endswith(("mortality", "fertility", "recruits", "weight")) or key.startswith("transfer")
+        else None
+    )
 
 
 @dataclass(frozen=True)
@@ -34,8 +38,7 @@ class AgeRate:
     @classmethod
     def at(cls, case: AgedCase, key: str) -> "AgeRate":
         """The rate at a key such as ``rates.mortality``."""
-        table, name = key.split(".")
-        given = getattr(getattr(case, table), name, None)
+        key, given = case.written(key)
         return cls(case, key, case.schedules.get(key) or given or Formula.of(0))
 
     @cached_property
@@ -56,16 +59,26 @@ class AgeRate:
             return list(traced(self.key, self.given).ravel())
         return [self.given] if isinstance(self.given, Formula) else []
 
+    @property
+    def is_start(self) -> bool:
+        """Whether it is a density, and not a rate."""
+        return self.key.endswith(("initial.u", "exact.u"))
+
     def _held(self, age: Any) -> Any:
         return age if isinstance(self.given, Schedule) else np.minimum(age, self.case.age.max)
 
-    def __call__(self, age: Any, time: Any, total: Any = 0.0) -> np.ndarray:
+    def __call__(self, age: Any, time: Any, total: Any = SPARSE) -> np.ndarray:
         """Its values; NaN or infinite where it is undefined."""
-        return self._scope.numbers(self.key, self.given, a=self._held(age), t=time, P=total)
+        return self._scope.numbers(self.key, self.given, a=self._held(age), t=time, **self._totals(total))
 
-    def checked(self, age: Any, time: Any, total: Any = 0.0) -> np.ndarray:
+    def _totals(self, total: Any) -> dict[str, Any]:
+        return dict.fromkeys(self.case.totals, SPARSE) | {"P": total}
+
+    def checked(self, age: Any, time: Any, total: Any = SPARSE) -> np.ndarray:
         """Its values, which must be finite and within ``limit_of`` its key."""
-        return self._scope.checked(self.key, self.given, limit_of(self.key), a=self._held(age), t=time, P=total)
+        return self._scope.checked(
+            self.key, self.given, limit_of(self.key), a=self._held(age), t=time, **self._totals(total)
+        )
 
     def fault(self, message: str) -> InputError:
         """An error about this rate."""
@@ -80,7 +93,7 @@ class AgeRate:
         last, start = self.case.age.max, self.case.start
         if isinstance(self.given, Schedule):
             return math.inf if self.case.age.open else last
-        if not (self.case.age.open and self.key.endswith((".source", ".rate"))):
+        if not (self.case.age.open and self.key.endswith(("source", "rate")) and "transfer" not in self.key):
             return last
         end = max(self._crossings("a", 0, _FARTHEST * last, {"t": start}), default=0.0)
         ages, times = end * np.array([[1 + 1e-9], [1.1], [2], [_FARTHEST]]), np.linspace(start, self.case.end, 17)
@@ -121,7 +134,7 @@ def rates_over_age(case: Any) -> list[AgeRate]:
     """
     somewhere, tables = case, ["rates", "totals", "habitat", "boundary", "point_source", "line_source", "initial"]
     if isinstance(case, AgeCase):
-        tables += ["exact"] * (not case.initial)
+        tables += ["species", "transfer", *["exact"] * (not case.initial)]
     else:
         is_box = case.mesh.shape in ("interval", "rectangle")
         x, y = (np.mean(case.mesh.x), np.mean(case.mesh.y)) if is_box else (0, 0)

@@ -149,7 +149,7 @@ class Assembler:
         rows = [
             self._vector(("row", name), lambda: ufl.derivative(self._gain(name, 1), equation.unknowns)).real
             for name in self.gains
-        ]  # noqa: B023
+        ]
         return entries, np.array(rows).reshape(len(rows), size)
 
     def _gain(self, name: str, test: Any) -> Any:

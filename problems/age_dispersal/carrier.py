@@ -99,7 +99,7 @@ class Survival:
         # The factor kills its share of those who enter, and of all who are gained or lost on the way.
         died = (number + gains[0].sum(axis=1)) * (self.to_end[0, rows, 0].real - 1)
         true[:, 0] += died + (solved - true).sum(axis=1)
-        return true
+        return true[..., None]
 
 
 @dataclass(frozen=True)

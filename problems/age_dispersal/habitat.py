@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from popfem.cases.age_dispersal import AgeDispersalCase
-from popfem.problems.age.rates import rates_over_age
+from popfem.problems.age.rates import initial_rate, rates_over_age
 from popfem.problems.age_dispersal.assembly import Signature
 from popfem.problems.age_dispersal.checks import check_over_age
 from popfem.problems.age_dispersal.movement import Dispersal
@@ -66,13 +66,19 @@ class Habitat:
 
     def start(self, population: Population) -> State:
         """The initial density, projected in each cell by a finer rule than that of the sites, and the releases."""
+        written = initial_rate(population.case)
         fine = self.space if self.case.method.spectral else SiteSpace(self.problem.basis, finer=_FINER)
-        density, ages = density_of(population, fine.sites), sorted({release.age for release in self.case.release})
+        density, ages = (
+            density_of(population, written, fine.sites),
+            sorted({release.age for release in self.case.release}),
+        )
         loads = np.zeros((len(ages), self.problem.basis.size), population.dtype)
         for index, release in enumerate(self.case.release, start=1):
             loads[ages.index(release.age)] += self.problem.releases.load(f"release.{index}", t=self.case.start)
         released = self.movement.project(loads) if ages else None
-        return initial_state(population, lambda ages: self.space.of_cells(fine.conserving(density(ages))), released)
+        return initial_state(
+            population, written, lambda ages: self.space.of_cells(fine.conserving(density(ages))), released
+        )
 
     def _sources(self, kind: str, ages: np.ndarray, times: np.ndarray, totals: Totals) -> np.ndarray:
         """The sources at points or along lines, as the densities that have their loads."""

@@ -109,7 +109,7 @@ class Dispersal:
         flags = [
             self._memory.get(("moves", key), lambda: anybody(index))
             for index, key in enumerate(self._moving(ages, times))
-        ]  # noqa: B023
+        ]
         return np.asarray(np.reshape(flags, (len(STAGES), -1)).any(axis=0))
 
     def _upwinds(self, legs: Legs, totals: Totals) -> list[Upwind]:

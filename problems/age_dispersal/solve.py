@@ -17,10 +17,11 @@ from popfem.problems.age_dispersal.habitat import Habitat, open_habitat
 from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.cohorts import step
 from popfem.problems.cohorts.equilibrium import equilibrium
+from popfem.problems.cohorts.evolution import balance_sheet
 from popfem.problems.cohorts.renewal import Renewal, renewal
 from popfem.problems.cohorts.stability import Disturbance, leading_disturbance
 from popfem.problems.cohorts.state import State
-from popfem.problems.cohorts.steady import equilibrium_figures, judge_stability
+from popfem.problems.cohorts.steady import equilibrium_figures, flows_at_rest, judge_stability
 from popfem.problems.dispersal.census import Census
 from popfem.problems.dispersal.meshing import meshed
 from popfem.problems.dispersal.problem import Problem
@@ -182,8 +183,9 @@ def _settle(habitat: Habitat, sparse: Renewal) -> _Outcome:
     population, sites = habitat.population(), habitat.space.sites
     hint = float(sites.total(habitat.start(population).number)) if habitat.case.initial or habitat.case.exact else 0.0
     found = equilibrium(population, sparse, hint or None)
+    figures = equilibrium_figures(found) | {"balance": balance_sheet(flows_at_rest(population, found))}
     frames = {0.0: habitat.space.function(found.census.number()).x.array}
-    return _Outcome(found.census, equilibrium_figures(population, found), frames, found.lives, {}, found.state)
+    return _Outcome(found.census, figures, frames, found.lives, {}, found.state)
 
 
 def _at_probes(

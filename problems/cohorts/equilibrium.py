@@ -16,12 +16,14 @@ from popfem.problems.cohorts.renewal import Renewal
 from popfem.problems.cohorts.state import State
 from popfem.problems.cohorts.step import Census
 from popfem.problems.cohorts.vital import NOBODY, Totals
+from popfem.problems.scope import SPARSE
 from popfem.runtime.errors import SolverError
 from popfem.runtime.progress import report
 from popfem.runtime.tangents import TANGENT
 from popfem.solvers.operators import solve_roughly
 
 _MOST_STEPS, _SETTLED = 80, 1e-10
+_GONE = 1e-9  # of its first size: an unknown that is on its way to zero
 _SMALLEST, _LARGEST = 1e-15, 1e30  # totals that are searched, in any units
 _ENDLESS = (
     "There is no equilibrium: the population grows without bound, as nothing crowds it enough. "
@@ -54,8 +56,7 @@ class _Search:
         """Φ: the totals and births that one life gives."""
         with np.errstate(all="ignore"):
             census = life.census(life.state(life.follow(births)))
-            weights = (self.population.weights[name] for name in self.population.crowding)
-            return np.array([*map(census.weighted, weights), census.births()])
+            return np.array([*map(census.total, self.population.crowding), census.births()])
 
     def surplus(self, totals: np.ndarray, mode: np.ndarray) -> tuple[float, np.ndarray]:
         """With the multiple of these births that makes the totals so large: the share by which births then rise."""
@@ -76,6 +77,8 @@ class _Search:
         """Unknowns in the shape of a sparse population, at the size that just replaces itself; None if none does."""
         shape = self.outcome(Life(self.population, NOBODY, supplied=False), mode)[:-1]
         shape = shape if 0 < self.sites.total(shape).sum() < math.inf else np.ones_like(shape) * mode
+        # A total that a sparse population lacks, as of the infected, is seeded so that it can take hold.
+        shape = np.where(self.sites.peaks(shape)[:, None] > 0, shape, shape.max(axis=0) / 100)
         shape /= self.sites.total(shape).sum()
 
         def grows(size: float) -> bool:
@@ -94,7 +97,7 @@ class _Search:
             if (low := 10 * low) > _LARGEST:
                 raise SolverError(_ENDLESS)
         high = 10 * low
-        for _ in range(3 if self.population.movement else 10):
+        for _ in range(3 if self.sites.points is not None else 10):
             low, high = (middle, high) if grows(middle := math.sqrt(low * high)) else (low, middle)
         return np.vstack([high * shape, self.surplus(high * shape, mode)[1]])
 
@@ -117,13 +120,13 @@ class _Search:
         for step in range(_MOST_STEPS):
             report(f"Finding the equilibrium, step {step + 1}")
             outcome = self.outcome(self.life(unknowns[:-1]), unknowns[-1])
-            sizes = np.maximum(np.maximum(sites.peaks(unknowns), sites.peaks(outcome)), 1e-290)[:, None]
+            sizes = np.maximum(np.maximum(sites.peaks(unknowns), sites.peaks(outcome)), _GONE * first + 1e-290)[:, None]
             residual = sites.peaks((outcome - unknowns) / sizes).max()
             if not np.isfinite(residual):
                 raise SolverError(_ENDLESS)
             if residual < _SETTLED:
                 return unknowns, step
-            if (sizes[:, 0] < 1e-9 * first).all():
+            if (sites.peaks(unknowns) < _GONE * first).all():
                 return None, step
             stride *= 1 if step == 0 else np.clip(2 * last / residual, 0.2, 30) if residual < 1.5 * last else 0.3
 
@@ -146,10 +149,10 @@ def equilibrium(population: Population, sparse: Renewal, hint: float | None) -> 
     """The equilibrium nearest to a total of ``hint``. Without one, it is not empty if it need not be. Collective."""
     search, sites = _Search(population), population.sites
     population.check(population.start)
-    empty = np.zeros((len(population.crowding) + 1, sites.count))
+    empty = np.r_[np.full((len(population.crowding), sites.count), SPARSE), np.zeros((1, sites.count))]
     from_nobody = search.life(empty[:-1])
     supplied = search.outcome(from_nobody, empty[-1])
-    is_fed = bool(sites.peaks(np.vstack([supplied, from_nobody.follow(empty[-1])])).any())
+    is_fed = bool(sites.peaks(np.vstack([supplied, from_nobody.follow(empty[-1])])).max() > math.sqrt(SPARSE))
     if not population.crowding and sparse.net_reproduction >= 1:
         raise SolverError(_ENDLESS)
     unknowns: np.ndarray | None = supplied
@@ -158,7 +161,7 @@ def equilibrium(population: Population, sparse: Renewal, hint: float | None) -> 
         unknowns = search.start(mode, hint, is_fed or sparse.net_reproduction > 1)
         if unknowns is None and is_fed:
             unknowns = supplied
-        elif unknowns is not None and population.movement:  # places that the mode hardly reaches may fill up too
+        elif unknowns is not None and sites.points is not None:  # places that the mode hardly reaches may fill up too
             unknowns = unknowns + sites.peaks(unknowns)[:, None] / 2
     unknowns, steps = (None, 0) if unknowns is None else search.settle(unknowns)
     found = empty if unknowns is None else unknowns

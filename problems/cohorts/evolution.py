@@ -18,8 +18,9 @@ _EXACTLY = 1e-12  # how closely the totals of a step are iterated where that cos
 _MARGIN = 1e-3  # otherwise: how closely, as a share of the case's tolerance
 
 
-def balance_sheet(flows: dict[str, float], change: float | None = None) -> dict[str, Any]:
+def balance_sheet(by_sheet: dict[str, np.ndarray], change: float | None = None) -> dict[str, Any]:
     """Flows by name as a summary has them. ``net`` is their sum, less the change of the total in a run in time."""
+    flows = {name: float(flow.sum()) for name, flow in by_sheet.items()}
     edges = {name.removeprefix("edge "): flow for name, flow in flows.items() if name.startswith("edge ")}
     named = {"births": 0.0, "deaths": 0.0, "source": 0.0} | {
         name: flow for name, flow in flows.items() if not name.startswith("edge ")
@@ -35,11 +36,11 @@ class Cohorts:
         """Crowding over a habitat is iterated to rounding only if it is wanted ``exactly``, or for a known answer."""
         self.population, self._initial, self.case = population, initial, population.case
         wanted = (self.case.method.tolerance or TOLERANCE) * _MARGIN
-        is_dear = population.movement is not None and population.is_crowded
+        is_dear = population.sites.points is not None and population.is_crowded
         self.stepper = Stepper(population, wanted if is_dear and not (exactly or self.case.exact) else _EXACTLY)
         #: The individuals gained in each way: in the last step, and in the run so far.
-        self.gained: dict[str, float] = {}
-        self.flows: dict[str, float] = {}
+        self.gained: dict[str, np.ndarray] = {}
+        self.flows: dict[str, np.ndarray] = {}
 
     def start(self) -> None:
         """Take up the initial state."""
@@ -50,6 +51,7 @@ class Cohorts:
         """Take up the state after so many steps, and count the flows from there."""
         self.taken, self.now, self.flows = taken, state, {}
         self.solved: Step | None = None
+        self._latest = self.stepper.census(self._reached, state)
         self.first_total = float(self.population.sites.total(state.number.real))
 
     @property
@@ -68,16 +70,18 @@ class Cohorts:
     def step(self, stop: float) -> None:
         """Age everyone by one cell, wherever the stop is."""
         report(
-            "Ageing and dispersing" if self.population.movement else "Projecting", self.taken / self.population.steps
+            "Ageing and dispersing" if self.population.sites.points is not None else "Projecting",
+            self.taken / self.population.steps,
         )
         self.solved, self.now = self.stepper(self._reached, self.now)
         self.taken += 1
-        self.gained = self.state(self.time).flows()
+        self._latest = self.solved.at(self.time)
+        self.gained = self._latest.flows()
         self.flows = {name: self.flows.get(name, 0.0) + flow for name, flow in self.gained.items()}
 
     def state(self, time: float) -> Census:
         """The population at a time that the last step reached."""
-        return self.solved.at(time) if self.solved else self.stepper.census(self._reached, self.now)
+        return self.solved.at(time) if self.solved and time != self.time else self._latest
 
     def balance(self) -> dict[str, Any]:
         """The balance sheet of the run so far."""
@@ -90,7 +94,11 @@ class Cohorts:
         snapshot.arrays |= {name: sites.by_cell(getattr(now, name)) for name in ("values", "released", "guess")}
         shaped = np.flatnonzero(now.hazards.any(axis=1))
         snapshot.record["cohorts"] = {
-            **{"taken": self.taken, "flows": self.flows, "first_total": self.first_total},
+            **{
+                "taken": self.taken,
+                "flows": {name: flow.tolist() for name, flow in self.flows.items()},
+                "first_total": self.first_total,
+            },
             **{"shaped": shaped.tolist(), "hazards": now.hazards[shaped].tolist()},
             **{"weights": now.weights.tolist(), "continuous": now.continuous.tolist()},
         }
@@ -104,4 +112,7 @@ class Cohorts:
         hazards[record["shaped"]] = np.reshape(record["hazards"], (-1, len(lattice.knots)))
         state = State(values, hazards, np.array(record["weights"]), np.array(record["continuous"]), released)
         self.resume(record["taken"], replace(state, guess=guess))
-        self.flows, self.first_total = record["flows"], record["first_total"]
+        self.flows, self.first_total = (
+            {name: np.array(flow) for name, flow in record["flows"].items()},
+            record["first_total"],
+        )

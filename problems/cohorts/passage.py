@@ -43,7 +43,7 @@ class Carrier(Protocol):
     """Takes densities through some legs."""
 
     def __call__(self, values: np.ndarray, rows: slice, continuous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The densities after these of its legs, and this rank's part of the number gained on each in each way.
+        """The densities after these of its legs, and this rank's part of the gains: (legs, ways, sheets).
 
         ``continuous`` flags the densities that dispersal has just left in the continuous elements.
         """
@@ -82,13 +82,13 @@ class Staying:
     survival: np.ndarray
     gain: np.ndarray | None  # the survivors of those added on the way
     added: np.ndarray  # by each way of gaining individuals, of which the first is deaths
-    weights: np.ndarray
+    sites: Sites
 
     def __call__(self, values: np.ndarray, rows: slice, continuous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         after, flows = values * self.survival[rows], self.added[rows].copy()
         if self.gain is not None:
             after = after + self.gain[rows]
-        flows[:, 0] = (after @ self.weights - values @ self.weights).real - flows.sum(axis=1)
+        flows[:, 0] = self.sites.accounts(after) - self.sites.accounts(values) - flows.sum(axis=1)
         return after, flows
 
 
@@ -97,11 +97,11 @@ class Passage:
     """Takes characteristics through a stretch each. Its carriers come in order, each with the ones that it takes."""
 
     carriers: list[tuple[np.ndarray, Carrier]]
-    ways: int
+    accounts: tuple[int, int]  # the numbers of ways of gaining, and of balance sheets
 
     def carry(self, values: np.ndarray, continuous: np.ndarray, first: int = 0) -> np.ndarray:
         """Change the densities of the characteristics from ``first`` on, and their flags. Returns their flows."""
-        flows = np.zeros((len(values), self.ways))
+        flows = np.zeros((len(values), *self.accounts))
         for members, carrier in self.carriers:
             low, high = np.searchsorted(members, [first, first + len(values)])
             if low < high:
@@ -120,7 +120,7 @@ class Passage:
             return added
         for index in range(len(added)):
             nodes[index + 1] = nodes[index]
-            added[index] = np.maximum(self.carry(nodes[index + 1 : index + 2], continuous, index)[0, 1:], 0).sum()
+            added[index] = np.maximum(self.carry(nodes[index + 1 : index + 2], continuous, index)[0, 1:].sum(), 0)
         return added
 
 
@@ -143,6 +143,7 @@ class Transport:
         )
         #: The ways in which individuals are gained on a passage.
         self.flow_names = ["deaths", *supplies, *(movement.flow_names if movement else ())]
+        self.accounts = (len(self.flow_names), sites.count if sites.apart else 1)
 
     def passage(self, stretches: Legs, totals: Totals, supplied: bool = True) -> Passage:
         """Unless it is ``supplied``, sources and edges add nobody."""
@@ -165,7 +166,7 @@ class Transport:
                 carriers.append((members[~moves], self._staying(legs[~moves], totals, supplied)))
             rest = Legs(rest.ages + legs.lengths, rest.times + legs.lengths, rest.lengths - legs.lengths)[is_cut]
             members = members[is_cut]
-        return Passage(carriers, len(self.flow_names))
+        return Passage(carriers, self.accounts)
 
     def _staying(self, legs: Legs, totals: Totals, supplied: bool) -> Staying:
         mortality, sources = self.mortality, self.supplies if supplied else {}
@@ -189,12 +190,14 @@ class Transport:
             survival = mortality.rate.joined(
                 [(i, np.exp(-one)) for i, one in zip(indices, whole, strict=True)], len(legs)
             )
-        added, gain = np.zeros((len(legs), len(self.flow_names))), None
+        added, gain = np.zeros((len(legs), *self.accounts)), None
         if sources:
             rates = np.stack([supply(ages, times, totals) for supply in sources.values()]).reshape(
                 len(sources), count, len(legs), self.sites.count
             )
-            added[:, 1 : 1 + len(sources)] = (weights @ (rates.real @ self.sites.weights) * legs.lengths).T
+            added[:, 1 : 1 + len(sources)] = np.einsum(
+                "q,l,wqlg->lwg", weights, legs.lengths, self.sites.accounts(rates)
+            )
             steep = mortality.least([np.tensordot(weights, one / (1 - places)[:, None, None], 1) for one in later])
             # What is left of the survival, once exp(−steep·(1 − s)) has gone into the weights.
             excess = [
@@ -204,7 +207,7 @@ class Transport:
             hazards = mortality.rate.joined(excess, len(ages)).reshape(rates.shape[1:])
             left = np.exp(-np.where(hazards.real < -1, -1, hazards))
             gain = np.einsum("ql,qls->ls", _decaying_weights(count, steep) * legs.lengths, rates.sum(axis=0) * left)
-        return Staying(survival, gain, added, self.sites.weights)
+        return Staying(survival, gain, added, self.sites)
 
 
 def _decaying_weights(count: int, hazards: np.ndarray) -> np.ndarray:

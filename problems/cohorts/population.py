@@ -4,7 +4,7 @@ u_t + u_a = (dispersal) − μ u + f,    u(0) = ∫ β u da + R,    Q = ∫ weig
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,14 +12,13 @@ import numpy as np
 
 from popfem.cases.formulas import Formula
 from popfem.meshes.quadrature import gauss_on
-from popfem.problems.age.rates import AgeRate, initial_rate, last_followed_age, rates_over_age
+from popfem.problems.age.rates import AgeRate, last_followed_age, rates_over_age
 from popfem.problems.cohorts.hazards import Mortality
 from popfem.problems.cohorts.integrals import Integrals
 from popfem.problems.cohorts.lattice import ROUNDING, Lattice, without_repeats
 from popfem.problems.cohorts.passage import Movement, Supply, Transport
 from popfem.problems.cohorts.vital import NOBODY, LocalRate, Sites, Totals
 from popfem.problems.scope import Scope
-from popfem.runtime.tangents import TANGENT
 
 #: A share of a step that is too short to be a step of its own.
 WHOLE = 1e-7
@@ -29,13 +28,17 @@ WHOLE = 1e-7
 class Setting:
     """Where the cohorts live. Without ``movement`` the sites are apart, and by default there is just one.
 
-    ``supplies`` are further sources by name; one called "source" is added to that of the rates.
+    ``supplies`` are further sources by name; one called "source" is added to that of the rates. If the sites
+    are species, ``offspring`` has the share of each one's young (rows) that each gets, and totals are sums over them.
+    The ``further_rates`` are checked with the population's own.
     """
 
     scope: Scope
     sites: Sites = field(default_factory=Sites)
     movement: Movement | None = None
     supplies: Mapping[str, Supply] = field(default_factory=dict)
+    offspring: np.ndarray | None = None
+    further_rates: Sequence[LocalRate] = ()
 
 
 class Population:
@@ -49,7 +52,7 @@ class Population:
         self.dtype = np.result_type(float, *scope.constants.values())
         step, written = case.age.max / case.age_cells, rates_over_age(case)
         self._last = last_followed_age(case)
-        rates = [rate for rate in written if rate.key not in ("initial.u", "exact.u")]
+        rates = [rate for rate in written if not rate.is_start]
         breaks = np.array([case.age.max, *(age for rate in rates for age in rate.age_breaks(case.start))]) / step
         self.lattice = Lattice(
             step, math.ceil(self._last / step - WHOLE), degree, case.age.open, without_repeats(breaks)
@@ -67,20 +70,20 @@ class Population:
         self.fertility, self.recruits, self._source = local("fertility"), local("recruits"), local("source")
         #: What an individual counts for in each total, by name.
         self.weights = {"P": self.rate(lambda _: ("P", Formula.of(1)))} | {
-            name: self.rate(lambda _: (f"totals.{name}.weight", total.weight))  # noqa: B023
+            name: self.rate(lambda at: (f"totals.{name}.weight", total.weight if total.of in (None, at) else None))  # noqa: B023
             for name, total in case.totals.items()
         }
         self.crowding: list[str] = case.crowding
         self.mortality = Mortality(local("mortality", Formula.of(0)), self.crowding, self.sites, self.lattice)
         self._reaches = {rate.key: min(rate.reach, self._last) for rate in written}
         supplies = dict(setting.supplies)
-        if self._source.pieces or (case.exact and case.exact.manufacture):
+        if self._source.pieces:
             supplies["source"] = self._migrants
         self.transport = Transport(self.mortality, supplies, self.movement, self.sites, self.lattice, self.time_breaks)
         self.integrals = Integrals(self.lattice)
         carried = {name for rate in (self.mortality.rate, self._source) for piece in rate for name in piece.names}
         carried |= self.movement.uses if self.movement else set()
-        carried |= {"t", *self.crowding} if case.exact and case.exact.manufacture else set()
+        carried |= {"t", *self.crowding} if "source" in setting.supplies else set()
         #: Whether passages differ from step to step by the time, and by the totals.
         self.is_timed, self.is_crowded = "t" in carried, not carried.isdisjoint(self.crowding)
         if self.movement:
@@ -112,19 +115,20 @@ class Population:
             reach = self._reaches.get(piece.key, self.case.age.max)
             parts.append((piece.index, np.where(ages[:, None] < reach, piece.past(reach)(ages, times, totals), 0)))
         found = self._source.joined(parts, len(ages))
-        if further := self.setting.supplies.get("source"):
-            return np.asarray(found + further(ages, times, totals))
-        if self.case.exact and self.case.exact.manufacture:
-            exact = self.rate(lambda _: ("exact.u", self.case.exact.u)).pieces[0]
-            along = exact.scope.numbers(exact.key, exact.given, a=ages + 1j * TANGENT, t=times + 1j * TANGENT)[:, None]
-            missing = along.imag / TANGENT + self.mortality.rate(ages, times, totals) * along.real
-            found = found + np.where(ages[:, None] < self.case.age.max, missing, 0)
-        return found
+        further = self.setting.supplies.get("source")
+        return np.asarray(found + further(ages, times, totals)) if further else found
 
-    @property
-    def initial(self) -> AgeRate:
-        """The density at the start, as it was written."""
-        return initial_rate(self.case)
+    def pooled(self, totals: np.ndarray) -> np.ndarray:
+        """The totals that each site meets, from its own part in them."""
+        return totals if self.setting.offspring is None else totals @ np.ones_like(self.setting.offspring.real)
+
+    def born(self, young: np.ndarray) -> np.ndarray:
+        """The births at each site, from the young that each site's individuals give."""
+        return young if self.setting.offspring is None else young @ self.setting.offspring
+
+    def shared_out(self, sums: np.ndarray) -> np.ndarray:
+        """Both of those, for an array that has the totals and then the young along its first axis."""
+        return sums if self.setting.offspring is None else np.r_[self.pooled(sums[:-1]), self.born(sums[-1:])]
 
     def time_cuts(self, start: float) -> np.ndarray:
         """The shares of the step from ``start`` between which the rates are smooth in time, from 0 to 1."""
@@ -136,7 +140,14 @@ class Population:
         lattice = self.lattice
         ages = lattice.step * gauss_on(lattice.pieces, 1 if only_varying else 2)[0].ravel()
         ages = ages[ages < self._last] if not lattice.is_open else ages
-        rates = (self.mortality.rate, self.fertility, self._source, self.recruits, *self.weights.values())
+        rates = (
+            self.mortality.rate,
+            self.fertility,
+            self._source,
+            self.recruits,
+            *self.weights.values(),
+            *self.setting.further_rates,
+        )
 
         def checks() -> None:
             for piece in (piece for rate in rates for piece in rate):

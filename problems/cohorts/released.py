@@ -27,7 +27,7 @@ class Path:
     age: float
     cuts: np.ndarray
     values: np.ndarray  # (nodes, sites)
-    flows: np.ndarray  # gained on this rank since the step began: (cuts, ways)
+    flows: np.ndarray  # gained on this rank since the step began: (cuts, ways, 1)
 
     @classmethod
     def of(cls, population: Population, start: float, age: float, number: np.ndarray, totals: Totals) -> "Path":
@@ -47,7 +47,7 @@ class Path:
         for index in range(len(legs)):
             values.append(values[-1].copy())
             flows.append(passage.carry(values[-1], continuous, index)[0])
-        gained = np.cumsum([np.zeros(passage.ways), *flows], axis=0)[:: lattice.degree]
+        gained = np.cumsum([np.zeros(passage.accounts), *flows], axis=0)[:: lattice.degree]
         return cls(population, start, age, cuts, np.concatenate(values), gained)
 
     def _rule(self, times: np.ndarray, weights: np.ndarray) -> Rule:

@@ -20,6 +20,7 @@ from popfem.solvers.operators import largest_multiplier
 
 _DENSE = 1300  # values in a state, up to which the whole Jacobian and all its eigenvalues are quick
 _LIVES = 12  # the most that Arnoldi's method may take, in steps of a whole life
+_SEED = 0.1  # of the densest site: the disturbance of one that is empty, and so might be invaded
 _RESOLVED = 3e-4  # of a rate of one per life
 
 
@@ -37,7 +38,7 @@ def leading_disturbance(population: Population, state: State) -> Disturbance:
     # Fast deaths leave far fewer of the old than of the young, and each age is measured against its own number.
     peaks = sites.peaks(state.values.reshape(size, -1))
     scales = np.maximum(peaks, 1e-8 * peaks.max()).reshape(*state.values.shape[:2], 1)
-    if population.movement is None and size <= _DENSE:
+    if sites.points is None and not sites.apart and size <= _DENSE:
         copies = Sites(np.full(size, 1 / size), habitats={None: slice(0, size)})
         many = Population(population.case, replace(population.setting, sites=copies), lattice.degree, frozen=True)
         disturbed = state.values + 1j * TANGENT * scales * np.eye(size).reshape(*scales.shape[:2], size)
@@ -60,7 +61,8 @@ def leading_disturbance(population: Population, state: State) -> Disturbance:
     places = np.zeros((sites.count, 1)) if sites.points is None else sites.points
     tilt = places @ np.array([1, 0.6])[: places.shape[1]]
     tilt = (tilt - sites.total(tilt) / sites.total(tilt * 0 + 1)) / (sites.peaks(tilt[None])[0] or 1)
-    start = state.values / scales * np.exp(tilt) * np.random.default_rng(0).uniform(0.5, 1.5, scales.shape)
+    noise = np.random.default_rng(0).uniform(0.5, 1.5, state.values.shape if sites.apart else scales.shape)
+    start = (state.values / scales + _SEED) * np.exp(tilt) * noise
     multiplier, residual = largest_multiplier(
         operator, start.ravel(), sites.shared, _RESOLVED / lattice.classes, _LIVES * max(lattice.classes, 20)
     )

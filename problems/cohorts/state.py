@@ -9,6 +9,7 @@ from popfem.cases.schedules import Schedule
 from popfem.elements.polynomials import legendre
 from popfem.meshes.quadrature import gauss_on
 from popfem.problems.age.checks import initial_course
+from popfem.problems.age.rates import AgeRate
 from popfem.problems.cohorts.lattice import ROUNDING, without_repeats
 from popfem.problems.cohorts.population import Population
 from popfem.problems.cohorts.shape import FAST, Shape, bounded, interpolated
@@ -56,15 +57,20 @@ class State:
         return np.asarray(np.tensordot(self.weights, self.values, 2) + self.released.sum(axis=0))
 
 
-def initial_state(population: Population, density: OfAges, released: np.ndarray | None = None) -> State:
-    """The L2 projection of a density on the cohorts' polynomials, which keeps the number in every cell."""
-    lattice, rate, case = population.lattice, population.initial, population.case
+def initial_state(
+    population: Population, rate: AgeRate, density: OfAges, released: np.ndarray | None = None, shaped: bool = True
+) -> State:
+    """The L2 projection of a density, written as ``rate``, on the cohorts' polynomials. It keeps the number in every cell.
+
+    If it may be ``shaped``, the polynomials are multiplied by its own fall through a cell of fast deaths.
+    """
+    lattice, case = population.lattice, population.case
     degree, step, is_table = lattice.degree, lattice.step, isinstance(rate.given, Schedule)
     nodes = np.arange((lattice.cells if is_table else case.age_cells) + 1.0)
     breaks = np.array([age for age in rate.age_breaks(case.start) if age < step * nodes[-1]]) / step
-    hazards = _initial_hazards(population, density, len(nodes) - 1, breaks)
+    hazards = _initial_hazards(population, density, (len(nodes) - 1) * shaped)
     count = degree + (3 if is_table else 5)
-    cuts = np.r_[initial_course(case).resolving(step * nodes[: case.age_cells + 1], count) / step, nodes, breaks]
+    cuts = np.r_[initial_course(rate).resolving(step * nodes[: case.age_cells + 1], count) / step, nodes, breaks]
     cuts = np.r_[cuts, (np.flatnonzero(hazards.any(axis=1))[:, None] + lattice.knots).ravel()]
     ages, weights = (one.ravel() for one in gauss_on(without_repeats(cuts), count))
     cells, offsets = ages.astype(int), ages % 1
@@ -87,15 +93,11 @@ def initial_state(population: Population, density: OfAges, released: np.ndarray 
     return State.of(population, values, hazards, released)
 
 
-def _initial_hazards(population: Population, density: OfAges, cells: int, breaks: np.ndarray) -> np.ndarray:
+def _initial_hazards(population: Population, density: OfAges, cells: int) -> np.ndarray:
     """g for a density that already falls steeply through a cell of fast deaths, as a stable one does."""
     lattice = population.lattice
     hazards = np.zeros((lattice.classes, len(lattice.knots)))
     fast = population.mortality.fast_cells(population.start, NOBODY)[:cells]
-    fast = fast & ~np.isin(
-        np.arange(cells),
-        np.floor(breaks[~np.isin(breaks.round(8), (np.floor(breaks)[:, None] + lattice.knots).round(8))]),
-    )
     for cell in np.flatnonzero(fast):
         places = np.clip(lattice.knots, 100 * ROUNDING, 1 - 100 * ROUNDING)
         numbers = population.sites.total(density(lattice.step * (cell + places)).real)
@@ -107,9 +109,9 @@ def _initial_hazards(population: Population, density: OfAges, cells: int, breaks
     return hazards
 
 
-def density_of(population: Population, sites: Sites | None = None) -> OfAges:
-    """The case's initial density at some sites, by default the population's own. Collective."""
-    written, sites = population.initial, sites or population.sites
+def density_of(population: Population, written: AgeRate, sites: Sites | None = None) -> OfAges:
+    """An initial density at some sites, by default the population's own. Collective."""
+    sites = sites or population.sites
     (piece,) = LocalRate.of(lambda _: (written.key, written.given), population.case, population.setting.scope, sites)
 
     def density(ages: np.ndarray) -> np.ndarray:

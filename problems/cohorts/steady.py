@@ -3,8 +3,9 @@
 from collections.abc import Callable, Collection
 from typing import Any
 
+import numpy as np
+
 from popfem.problems.cohorts.equilibrium import Equilibrium
-from popfem.problems.cohorts.evolution import balance_sheet
 from popfem.problems.cohorts.population import Population
 from popfem.problems.cohorts.stability import Disturbance, stability_figures
 from popfem.problems.cohorts.stepper import Stepper
@@ -14,12 +15,16 @@ _ALIKE = 0.03  # a coarser solution whose total is this close may stand in for t
 _CLEAR = 0.2  # of a rate of one per life: a disturbance that grows or fades faster needs no second opinion
 
 
-def equilibrium_figures(population: Population, found: Equilibrium) -> dict[str, Any]:
-    """The summary's keys on how it was found, and its flows per unit time, which are those of one step from it."""
+def equilibrium_figures(found: Equilibrium) -> dict[str, Any]:
+    """The summary's keys on how it was found."""
+    return {"route": "Newton's method on whole lives", "iterations": found.iterations}
+
+
+def flows_at_rest(population: Population, found: Equilibrium) -> dict[str, np.ndarray]:
+    """The flows per unit time, which are those of one step from the equilibrium."""
     step = population.lattice.step
     census = Stepper(population, 1e-9)(population.start, found.state)[0].at(population.start + step)
-    flows = {name: flow / step for name, flow in census.flows().items()}
-    return {"route": "Newton's method on whole lives", "iterations": found.iterations, "balance": balance_sheet(flows)}
+    return {name: flow / step for name, flow in census.flows().items()}
 
 
 def judge_stability(

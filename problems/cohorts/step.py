@@ -19,7 +19,8 @@ from popfem.problems.cohorts.vital import LocalRate, Totals
 class Step:
     """``values`` has the axes (cohort, sub-step, characteristic, site), and ``births`` is in Legendre coefficients.
 
-    ``flows`` holds this rank's gains on each characteristic since the step began, with ways in place of sites.
+    ``flows`` holds this rank's gains on each characteristic since the step began, with the ways and the balance
+    sheets in place of the sites.
     """
 
     population: Population
@@ -90,9 +91,13 @@ class Census:
         found = self._population.integrals.at_time(rate, step.values, step.shape, step.start, self.share, step.totals)
         return np.asarray(sum((path.at_time(rate, self.share, step.totals) for path in step.released), found))
 
+    def total(self, name: str) -> np.ndarray:
+        """The total of this name."""
+        return self._population.pooled(self.weighted(self._population.weights[name]))
+
     def totals(self) -> dict[str, np.ndarray]:
         """Each total that the case names."""
-        return {name: self.weighted(self._population.weights[name]) for name in self._population.case.totals}
+        return {name: self.total(name) for name in self._population.case.totals}
 
     def births(self) -> np.ndarray:
         """The newborn per area and time."""
@@ -100,7 +105,7 @@ class Census:
         if self.share:
             return np.asarray(legendre(population.lattice.degree, 2 * self.share - 1) @ step.births)
         recruits = population.recruits(np.zeros(1), np.array([step.start]), step.totals)[0]
-        return np.asarray(self.weighted(population.fertility) + recruits)
+        return population.born(self.weighted(population.fertility) + recruits)
 
     def densities(self, ages: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:
         """u at these ages, without the released; at a node, that of the older side. ``shares`` may give other times."""
@@ -109,23 +114,23 @@ class Census:
         times = np.full(len(ages), self.share) if shares is None else shares
         return self._population.integrals.densities(self.step.values, self.step.shape, inside, times)
 
-    def flows(self) -> dict[str, float]:
-        """The individuals gained in each way since the step began.
+    def flows(self) -> dict[str, np.ndarray]:
+        """The individuals gained in each way since the step began, on each balance sheet.
 
         Those of the characteristics are summed by the plain polynomials. What a shape changes in that is exact
         survival, and so counts among the deaths.
         """
         population, step, share = self._population, self.step, self.share
         lattice, integrals, sites = population.lattice, population.integrals, population.sites
-        numbers, leaving = step.values.real @ sites.weights, integrals.aged_out(step.shape, share)
+        numbers, leaving = sites.accounts(step.values), integrals.aged_out(step.shape, share)
         plain = integrals.alive(None, share) + integrals.aged_out(None, share)
         gained = np.tensordot(plain, step.flows, 3)
-        gained[0] += np.sum((self.node_weights + leaving - plain) * numbers)
-        gained[0] -= np.sum((step.before.weights - lattice.step * lattice.node_weights) * numbers[1:, 0])
+        gained[0] += np.tensordot(self.node_weights + leaving - plain, numbers, 3)
+        gained[0] -= np.tensordot(step.before.weights - lattice.step * lattice.node_weights, numbers[1:, 0], 2)
         times, weights = gauss_on(np.array([0, share]), lattice.degree + 1)
-        born = lattice.step * weights[0] @ legendre(lattice.degree, 2 * times[0] - 1) @ step.births.real @ sites.weights
-        left = np.sum(leaving * numbers)
+        born = lattice.step * weights[0] @ legendre(lattice.degree, 2 * times[0] - 1) @ sites.accounts(step.births)
+        left = np.tensordot(leaving, numbers, 3)
         for own, aged_out in (path.gained(share) for path in step.released):
             gained, left = gained + own, left + aged_out
         names = ["births", *population.transport.flow_names, "aged_out"]
-        return dict(zip(names, sites.gather(np.r_[born, gained, -left]).sum(axis=0).tolist(), strict=True))
+        return dict(zip(names, sites.gather(np.vstack([born, gained, -left])).sum(axis=0), strict=True))

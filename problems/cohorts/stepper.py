@@ -40,7 +40,7 @@ class Stepper:
         population, totals = self.population, NOBODY
         paths = self._paths(start, state, totals)
         census = Step.resting(population, start, state, totals, paths).at(start)
-        values = [census.weighted(population.weights[name])[None] for name in population.crowding]
+        values = [census.total(name)[None] for name in population.crowding]
         return replace(census.step, totals=self._totals(start, np.array(values)) if values else totals).at(start)
 
     def _totals(self, start: float, coefficients: np.ndarray) -> Totals:
@@ -57,7 +57,7 @@ class Stepper:
         guess = self._first_guess(start, state) if state.guess is None else state.guess
         nodes = (lattice.classes + 1, lattice.degree + 1, lattice.degree + 1)
         values = np.empty((*nodes, sites.count), np.result_type(state.values, guess))
-        flows = np.zeros((*nodes, len(population.transport.flow_names)))
+        flows = np.zeros((*nodes, *population.transport.accounts))
         continuous, cuts = np.full((lattice.classes + 1, lattice.degree + 1), False), population.time_cuts(start)
         values[1:, 0] = state.values
         fast = population.mortality.fast_cells(start, self._totals(start, guess[:-1]))
@@ -86,11 +86,11 @@ class Stepper:
                 )
             step = replace(step, totals=totals)
             if is_new or population.crowding:
-                from_older = sums(population.integrals.old, step) + self._from_others(step, cuts)
+                from_older = population.shared_out(sums(population.integrals.old, step) + self._from_others(step, cuts))
             step = replace(step, births=from_older[-1] + guess[-1])
             values[0, 0], continuous[0] = legendre(lattice.degree, 1 - 2 * lattice.nodes) @ step.births, False
             self._carry(True, start, totals, values[:1], continuous[:1], flows[:1])
-            outcome = sums(population.integrals.young, step)
+            outcome = population.shared_out(sums(population.integrals.young, step))
             outcome[:-1] += from_older[:-1]
             if population.movement and not population.movement.uses.isdisjoint(population.crowding):
                 population.movement.next_round()
@@ -127,7 +127,9 @@ class Stepper:
                 passage = self.population.transport.passage(legs, totals)
                 self._passages[newborn, index] = slice(living[0], living[-1] + 1), passage
             some, passage = self._passages[newborn, index]
-            gained.reshape(len(current), -1)[some] += passage.carry(current[some], continuous.reshape(-1)[some])
+            gained.reshape(len(current), *gained.shape[2:])[some] += passage.carry(
+                current[some], continuous.reshape(-1)[some]
+            )
             values[:, index + 1], flows[:, index + 1] = current.reshape(values[:, 0].shape), gained
 
     def _shape(self, state: State, by_cell: np.ndarray, values: np.ndarray, flows: np.ndarray) -> Shape:
@@ -139,7 +141,7 @@ class Stepper:
         # The newborn are not known yet, and the cohort before them stands in.
         older = np.maximum(shape.cohorts, 1)
         numbers = population.sites.total(np.abs(values[older, 0].real)).max(axis=1)
-        added = population.sites.gather(np.maximum(flows[older, -1, :, 1:], 0).sum(axis=-1)).sum(axis=0).max(axis=1)
+        added = population.sites.gather(flows[older, -1, :, 1:].sum(axis=(2, 3))).sum(axis=0).max(axis=1)
         return shape.keeping(((numbers > 0) | (shape.cohorts == 0)) & (added <= numbers * np.exp(-shape.spreads)))
 
     def _from_others(self, step: Step, cuts: np.ndarray) -> np.ndarray | float:

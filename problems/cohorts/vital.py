@@ -11,7 +11,7 @@ from popfem.cases.formulas import Formula, PythonRate
 from popfem.cases.schedules import Schedule
 from popfem.elements.polynomials import legendre
 from popfem.problems.age.rates import limit_of
-from popfem.problems.scope import Scope
+from popfem.problems.scope import SPARSE, Scope
 from popfem.runtime.parallel import together, world
 
 type Index = slice | np.ndarray
@@ -21,7 +21,8 @@ type Index = slice | np.ndarray
 class Sites:
     """This rank's quadrature points in space, sorted by habitat. None stands for the cells in no habitat.
 
-    Ages alone have one site of weight 1, which every rank holds. If the sites are ``shared``, methods are collective.
+    Ages alone have a site of weight 1 for each species, and every rank holds them.
+    If the sites are ``shared``, methods are collective.
     """
 
     weights: np.ndarray = field(default_factory=lambda: np.ones(1))
@@ -29,11 +30,16 @@ class Sites:
     habitats: Mapping[str | None, slice] = field(default_factory=lambda: {None: slice(0, 1)})
     shared: bool = False
     cells: np.ndarray = field(default_factory=lambda: np.zeros(1, dtype=int))  # in the order of their sites
+    apart: bool = False  # whether each site has a balance sheet of its own, as a species does
 
     @property
     def count(self) -> int:
         """On this rank."""
         return len(self.weights)
+
+    def accounts(self, values: np.ndarray) -> np.ndarray:
+        """This rank's numbers on each balance sheet, along the last axis in place of the sites."""
+        return values.real if self.apart else (values.real @ self.weights)[..., None]
 
     def gather(self, values: np.ndarray) -> np.ndarray:
         """An array from each rank that has sites of its own, along a new first axis."""
@@ -90,7 +96,7 @@ class Totals:
         return found
 
 
-#: With no names, every total keeps the value that it has in a scope, which is zero.
+#: With no names, every total is that of a sparse population.
 NOBODY = Totals([], np.zeros((0, 1, 1)))
 
 
@@ -119,6 +125,10 @@ class Piece:
         ages = ages if isinstance(self.given, Schedule) else np.minimum(ages, self.last)
         given = {"a": ages[:, None], "t": np.minimum(times, self.scope.horizon)[:, None]}
         points = None if self.points is None or self.names.isdisjoint("xy") else self.points[self.index]
+        # A total that is not given is that of a sparse population, for which a ratio of two is still defined.
+        given |= dict.fromkeys(
+            self.names - {"a", "t", "x", "y", *self.scope.parameters} & self.scope.values.keys(), SPARSE
+        )
         return points, given | totals.at(times, self.names, self.index)
 
     def __call__(self, ages: np.ndarray, times: np.ndarray, totals: Totals = NOBODY) -> np.ndarray:

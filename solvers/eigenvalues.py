@@ -114,9 +114,22 @@ def shifted_pencil(system: System, shift: float, margin: float, tilt: np.ndarray
     mass.scale(margin)
     for matrix in (shifted, mass) if tilt is not None else ():
         _tilt(matrix, tilt)
+    if not (system.is_scalar or system.solver.iterative):
+        shifted = _without_zeros(shifted)
     yield shifted, mass
     shifted.destroy()
     mass.destroy()
+
+
+def _without_zeros(matrix: Any) -> Any:
+    """A matrix in place of this one, without its zeros. Components that are held or unlinked then cost LU nothing."""
+    starts, columns, entries = matrix.getValuesCSR()
+    rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    kept = (entries != 0) | (columns == rows + matrix.getOwnershipRange()[0])
+    starts = np.r_[0, np.cumsum(kept)][starts].astype(starts.dtype)
+    lean = PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns[kept], entries[kept]), comm=matrix.comm)
+    matrix.destroy()
+    return lean
 
 
 def solver_for(system: System, matrix: Any, prefix: str = "") -> LinearSolver:

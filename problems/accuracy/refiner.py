@@ -19,6 +19,9 @@ from popfem.runtime.parallel import total
 _NODES_PER_LENGTH = {1: 1.5, 2: 0.75}  # on the first mesh, by dimension; intervals are cheap
 _FIRST_UNKNOWNS = {1: 10_000, 2: 20_000}  # at most, on the first mesh of a steady case or an interval
 _FRONT_DEGREE = 4  # the highest to start from
+#: Several species are dear on a plane. If the rates allow, with this margin, they start on cells up to so many times
+#: wider than the default and at a higher degree, which gives a smaller error with fewer unknowns.
+_MARGIN, _WIDER = 0.75, 3
 _HIGHEST_DEGREE = 6  # beyond it, compiling and assembling cost more than they gain
 _MOST_UNKNOWNS = 1_500_000  # so that the solve at one degree more still fits in a few GB
 _LOCAL = 0.2  # the largest share of the cells for which refining only them beats raising the degree
@@ -43,10 +46,15 @@ def first_mesh(case: Any, resolution: Resolution, free_degree: bool) -> tuple[Re
     if free_degree and case.time:  # the degree is the cheap way to follow a front
         needed = math.ceil(case.mesh.spacing / spacing) if dimension == 2 else _FRONT_DEGREE
         degree = max(degree, min(needed, _FRONT_DEGREE))
+    if free_degree and case.species and dimension == 2:
+        degree = _FRONT_DEGREE if case.time else _FRONT_DEGREE - 1
+        widest = _WIDER * case.mesh.spacing
+        if (size := min(spacing * degree * _MARGIN, widest)) > case.mesh.spacing:
+            return replace(resolution, degree=degree, mesh=replace(plan, size=size)), None
     unknowns, most = problem.basis.count * (degree / resolution.degree) ** dimension, _FIRST_UNKNOWNS[dimension]
     if case.time and dimension == 2:  # a quarter of the budget, which leaves enough for the estimate
         steps = max(20, 2 * growth * (case.end - case.start))
-        most = int(most * BUDGETS[False] / 4 / dispersal_work(most, 2, degree, steps)) + 1
+        most = int(most * BUDGETS[False] / 4 / dispersal_work(most, 2, degree, steps) / len(problem.parts)) + 1
     size = max(spacing * degree, case.mesh.spacing * (unknowns / most) ** (1 / dimension))
     plan = replace(plan, size=size) if size < 0.8 * case.mesh.spacing else plan  # a smaller change is not worth a mesh
     return replace(resolution, degree=degree, mesh=plan), mesh

@@ -100,7 +100,7 @@ def solve_dispersal(
         basis.count, domain.dimension, basis.degree, summary.get("steps", 0), findings.iterations
     )
     extras["work"] *= 1 + (domain.cell_map.order > 2)  # the maps of curved cells cost as much as the elements
-    extras["work"] *= (1 + len(problem.parts)) / 2  # each row of a matrix has entries for every species
+    extras["work"] *= len(problem.parts)  # each row of a matrix has entries for every species
     return DispersalSolution(
         case, density, summary, tables, resolution, scales, problem, mesh, frames, mode=findings.mode, **extras
     )

@@ -15,11 +15,17 @@ _FADED = 1e-4  # of a component's greatest size: below it, the component no long
 _GONE = 1e-8  # of the same: what is left of a component that has died out
 _NEAR = 0.03  # a step that changes no component by more than this share may be near enough for Newton's method
 _AT_REST, _ROUNDING = 1e-10, 1e-6  # shares by which a long step changes a state at rest, or one that rounding stirs
+_WARY_STEPS = 50  # of half an e-fold each: enough to leave a saddle that the path misses by a hair
 _UNBOUNDED = 1e15  # times the largest start
 
 
 def settle(
-    system: System, first_step: float, most_change: float, hasty: bool, adapt: Callable[[], object] = lambda: None
+    system: System,
+    first_step: float,
+    most_change: float,
+    hasty: bool,
+    adapt: Callable[[], object] = lambda: None,
+    growth: float = 0.0,
 ) -> Outcome:
     """Implicit Euler steps from the current state until it is at rest. Components that die out are left at zero.
 
@@ -27,12 +33,15 @@ def settle(
     a state that gives way to cycles. If they go on circling, Newton's method starts from their middle. If ``hasty``,
     it also finishes as soon as it can, which is unsound where steady states form a family, as when a total is
     conserved.
+
+    Long steps are also drawn to a saddle. Given the rate of ``growth`` at one, the first steps are kept short.
     """
-    step, iterations, last, wait = first_step, 0, np.inf, 0
+    step, iterations, last, wait = first_step, 0, np.inf, _WARY_STEPS if growth else 0
     greatest = start = system.peaks(system.state)
     middle, taken = np.zeros(system.size), 0
     for count in range(1, _MOST_STEPS + 1):
         report(f"Relaxing towards a stable state, step {count}")
+        step = min(step, 0.5 / growth) if growth and count < _WARY_STEPS else step
         before, stage = system.state, Stage(1.0, 1 / step, system.masses() / step)
         outcome = newton(system, False, stage, 8, lagged=True, tolerance=_ROUGH if last > _NEAR else 1e-10)
         iterations += outcome.iterations
@@ -48,7 +57,7 @@ def settle(
         start = start if start.any() else greatest
         if greatest.max() > _UNBOUNDED * start.max():
             return _stopped(system, iterations, True, "")
-        is_long = step > 1e3 * first_step
+        is_long = step > 1e3 * first_step and not (growth and count < _WARY_STEPS)
         if is_long and (change < _AT_REST or last / 2 < change < _ROUNDING):
             _clear(system, greatest)
             return Outcome(iterations)

@@ -30,8 +30,18 @@ CLAIMS = {
     "plasma": lambda s: s["layer"] == "mapped" and s["balance"]["edges"]["rim"] == pytest.approx(-np.pi / 2, rel=2e-3),
     "traps": lambda s: s["balance"]["edges"]["forest"] == pytest.approx(50),
     "reserve": lambda s: s["persists"] and s["probes"][0] > 3 * s["probes"][1] > 0,
+    "predators": lambda s: s["species"]["prey"]["min"] < 0.1 and s["species"]["prey"]["probes"][1] > 0.99,
+    "spots": lambda s: s["species"]["activator"]["max"] > 3 * s["species"]["activator"]["min"] > 0,
+    "rabies": lambda s: s["species"]["healthy"]["probes"][0] < 2 / 3 and s["species"]["healthy"]["probes"][1] > 0.45,
+    "sterile-insects": lambda s: s["species"]["wild"]["probes"][0] < 0.05 * s["species"]["wild"]["probes"][1],
     "sector": lambda s: s["error_l2"] < 1e-3 * s["max"],
 }
+
+
+#: Those with several species take too long at their own accuracy, so their claims are tested on one coarse solve.
+COARSE = {"output.error": False, "method.degree": 2, "time.tolerance": 1e-3}
+SHORTER = {"predators": COARSE | {"mesh.cells": 200}, "spots": COARSE | {"mesh.size": 1.5}}
+SHORTER |= {"rabies": COARSE | {"mesh.size": 4}, "sterile-insects": COARSE | {"mesh.size": 40}}
 
 
 @pytest.mark.parallel(name="invasion")
@@ -39,7 +49,7 @@ CLAIMS = {
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_example(folder, name):
     # The reserve is the one example that is too coarse in age for its tolerance.
-    summary = popfem.run(popfem.new(name, folder), {"output.error": name != "reserve"}).summary
+    summary = popfem.run(popfem.new(name, folder), {"output.error": name != "reserve"} | SHORTER.get(name, {})).summary
     assert summary.get("total_error", 0) <= 1e-3
     assert CLAIMS[name](summary), summary
     assert summary["warnings"] == []

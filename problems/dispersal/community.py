@@ -177,8 +177,8 @@ class CommunitySearch:
     def _is_neutral(self, rest: _Rest) -> bool:
         return rest.mode is not None and abs(rest.mode.value) <= self._neutral(rest.mode)
 
-    def _settled(self, start: np.ndarray, barred: np.ndarray, most_change: float) -> _Rest:
-        """Where a start comes to rest, without the barred species and any that nothing feeds."""
+    def _settled(self, start: np.ndarray, barred: np.ndarray, most_change: float, growth: float = 0.0) -> _Rest:
+        """Where a start comes to rest without the barred species. ``growth`` is that at a saddle on the way."""
         system, adapt = self.system, partial(self.problem.upwinding.follow, self.system)
         for hasty in (True, False):
             with system.holding(barred):
@@ -188,7 +188,7 @@ class CommunitySearch:
                 system.state = start
                 if not (barred | idle).all():
                     adapt()
-                    outcome = settle(system, 0.1 / self._pace(system.state), most_change, hasty, adapt)
+                    outcome = settle(system, 0.1 / self._pace(system.state), most_change, hasty, adapt, growth)
                     self.findings.iterations += outcome.iterations
                     if outcome.failure:
                         raise _NoRestError(outcome)
@@ -212,14 +212,17 @@ class CommunitySearch:
 
     def _assembled(self, start: np.ndarray, barred: np.ndarray, most_change: float) -> _Rest:
         """Settle, and bring in whoever can invade, until nobody can. The barred species are kept out."""
-        system, untried, pushes = self.system, ~barred, 2
+        system, untried, pushes = self.system, ~barred, 0
         rest, visited = self._settled(start, barred, most_change), []
         for _ in range(4 * len(self._names) + 4):
             if invader := self._invader(rest.state, barred):
                 visited.append(rest.state)
-                rest = self._settled(rest.state + self._seed(rest.state, *invader), barred, _FREELY)
-            elif pushes and self._is_saddle(rest):
-                pushes, rest = pushes - 1, self._settled(self._pushed(rest, start), barred, _FREELY)
+                start = rest.state + self._seed(rest.state, *invader)
+                rest = self._settled(start, barred, _FREELY)
+            elif rest.mode and pushes < 2 and self._is_saddle(rest):
+                # The path may only have passed close by. If it ends there again, it truly leads there.
+                pushes, start = pushes + 1, self._pushed(rest) if pushes else start
+                rest = self._settled(start, barred, _FAITHFULLY, rest.mode.value.real)
             elif not self._has_start and (absent := untried & (system.peaks(rest.state) == 0)).any():
                 untried = untried & ~absent
                 rest = self._with_crowds(rest, absent, barred)
@@ -294,13 +297,12 @@ class CommunitySearch:
         signed, unsigned = total([[own.sum() for own in each], [np.abs(own).sum() for own in each]])
         return bool((np.abs(signed) < _ONE_SIGNED * unsigned).any())
 
-    def _pushed(self, rest: _Rest, start: np.ndarray) -> np.ndarray:
-        """A saddle, moved along its growing mode to the side on which the start lies."""
+    def _pushed(self, rest: _Rest) -> np.ndarray:
+        """A saddle, moved a little along its growing mode."""
         assert rest.mode
-        system, direction = self.system, rest.mode.vector.real
-        sizes = np.where((sizes := system.peaks(rest.state)) > 0, sizes, np.inf)
-        side = np.sign(total(((start - rest.state) / sizes[system.component] ** 2) @ direction)) or 1.0
-        return np.asarray(rest.state + side * _PUSH * direction / (system.peaks(direction) / sizes).max())
+        direction, sizes = rest.mode.vector.real, self.system.peaks(rest.state)
+        shares = self.system.peaks(direction) / np.where(sizes > 0, sizes, np.inf)
+        return np.asarray(rest.state + _PUSH * direction / shares.max())
 
     def _invasion_of(self, index: int, rest: _Rest, near: np.ndarray | None, afresh: bool) -> Eigenvalue | None:
         """One species' growth rate when sparse, with the others at rest without it.

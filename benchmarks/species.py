@@ -94,9 +94,8 @@ def main() -> None:
     for python in sys.argv[1:]:
         done = subprocess.run([python, __file__, "--py-pde"], stdout=subprocess.PIPE, check=True, text=True)
         cells, error, seconds = json.loads(done.stdout)
-        print(
-            f"py-pde, stepping alone: {cells}² cells, error {error:.2e}, {seconds:.3g} s, {seconds / ours:.3g} times popfem's"
-        )
+        timing = f"{seconds:.3g} s, {seconds / ours:.3g} times popfem's"
+        print(f"py-pde, stepping alone: {cells}² cells, error {error:.2e}, {timing}")
 
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ def _of_species(solution: DispersalSolution) -> dict[str, Callable[[Path], objec
 
     def drawing(draw: Callable[[dict[str, "Scene"], Path], None], most: int) -> Callable[[Path], object]:
         def collective(path: Path) -> None:
-            scenes = {name: gathered(one, most) for name, one in solution.species.items()}
+            scenes = {name: gathered(one, most, len(solution.species)) for name, one in solution.species.items()}
             on_root(lambda: draw(scenes, path))
 
         return collective
@@ -72,8 +72,11 @@ def draw_residual_map(solution: DispersalSolution, path: Path) -> None:
     on_root(lambda: draw_residuals_on(density_axes(scene), points, samples, path))
 
 
-def gathered(solution: DispersalSolution, most: int) -> "Scene":
-    """The density at up to ``most`` saved times, the last among them, sampled for drawing on the first rank."""
+def gathered(solution: DispersalSolution, most: int, panels: int = 1) -> "Scene":
+    """The density at up to ``most`` saved times, the last among them, sampled for drawing on the first rank.
+
+    It is sampled more coarsely if it is to be one of several ``panels``.
+    """
     from popfem.results.maps import Scene, drawing_lattice
 
     case, basis, domain = solution.case, solution.basis, solution.basis.domain
@@ -85,7 +88,7 @@ def gathered(solution: DispersalSolution, most: int) -> "Scene":
     reference = (
         corners
         if descendants > 1
-        else drawing_lattice(domain.cell_map, basis.degree, domain.cell_count * len(times) ** 0.5)
+        else drawing_lattice(domain.cell_map, basis.degree, domain.cell_count * len(times) ** 0.5 * panels**2)
     )
     values = np.stack([basis.sample(solution.unknowns(time), reference) for time in times], axis=1)
     if descendants > 1:  # a cell's vertex i is vertex i of its child i

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
-from support import dispersal, interval, with_samples
 
 import popfem
+from popfem.problems.models import open_predictor
+from popfem.problems.resolution import Resolution
 from popfem.runtime.errors import InputError
+from support import dispersal, interval, with_samples
 
 POINTS = np.array([0.3, 0.999, 1.001, 2.5])
 
@@ -56,6 +58,18 @@ def test_both_are_fitted(folder, time):
     case = with_samples(folder, case | {"parameters": {}}, columns, {"D": [0.1, 8], "w": [0.2, 9]})
     fitted = popfem.fit(case).summary["fit"]
     assert [fitted[name]["value"] for name in "Dw"] == pytest.approx([0.5, 3], rel=1e-5)
+
+
+def test_the_derivatives_of_a_fit_follow_the_weight(folder):
+    case = border("ecological", time={"end": 0.6, "step": 0.1}, initial={"u": 5})
+    columns = {"x": POINTS, "t": [0.6] * 4, "value": [1.0] * 4}
+    case = popfem.load(with_samples(folder, case, columns, {"D": [0.1, 8], "w": [0.2, 9]}))
+    with open_predictor(case, ["D", "w"], Resolution.of(case), True) as (predict, _):
+        scales = {"D": 1.0, "w": 1.0}
+        slopes = predict(case.parameters, scales)[1:]
+        for name, slope in zip("Dw", slopes, strict=True):
+            low, high = (predict(case.parameters | {name: case.parameters[name] + h}, scales)[0] for h in (-1e-4, 1e-4))
+            assert slope == pytest.approx((high - low) / 2e-4, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import ESTIMATED, dispersal, interrupt, interval, is_honest, rectangle, warned
 
 import popfem
 from popfem.runtime.errors import InputError, SolverError
 from popfem.solvers import linear_solver
+from support import ESTIMATED, dispersal, interrupt, interval, is_honest, rectangle, warned
 
 
 def community(mesh, species, transfer=(), **tables):
@@ -15,7 +15,7 @@ def community(mesh, species, transfer=(), **tables):
 
 
 def hunt(prey=1.0, predator=1.0, capacity=0.9, mesh=None, **tables):
-    """Rosenzweig and MacArthur's pair, with densities in these units. At rest the prey is 0.4 and cycles start at K = 1.2."""
+    """Rosenzweig and MacArthur's pair, in these units. At rest the prey is 0.4, and cycles start at K = 1.2."""
     species = {
         "prey": {"rates": {"growth": 1.3, "capacity": capacity * prey}},
         "predator": {"rates": {"diffusion": 0.2, "mortality": 0.75}},

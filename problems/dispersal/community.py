@@ -123,7 +123,7 @@ class CommunitySearch:
             self.findings.route = f"{problem.method.nonlinear} from the exact solution"
             if failure := self._iterate().failure:
                 raise _NoRestError(Outcome(0, failure))
-            return self._at_rest(self._nobody)
+            return self._at_rest()
         self.findings.route = "relaxation from " + ("[initial]" if self._has_start else "an empty domain")
         if self._has_start:
             start = problem.projected(system, [part.initial for part in problem.parts])
@@ -156,10 +156,10 @@ class CommunitySearch:
         if self._mode and abs(self._mode.value.real) > self._neutral(self._mode):
             return _Rest(system.state, self._mode)
         self._mode = None
-        rest = self._at_rest(barred)
+        rest = self._at_rest()
         return None if self._is_neutral(rest) or self._invader(rest.state, barred) else rest
 
-    def _at_rest(self, barred: np.ndarray) -> _Rest:
+    def _at_rest(self) -> _Rest:
         """The system's state with its fastest mode."""
         report("Checking stability")
         system = self.system
@@ -192,7 +192,7 @@ class CommunitySearch:
                     self.findings.iterations += outcome.iterations
                     if outcome.failure:
                         raise _NoRestError(outcome)
-            if not self._is_neutral(rest := self._at_rest(barred)):
+            if not self._is_neutral(rest := self._at_rest()):
                 break
         # Long implicit steps leave the last digits to the nonlinear method.
         if not self._is_neutral(rest) and (polished := self._polished(rest.state, barred, judged=False)):

@@ -33,8 +33,8 @@ def blame(solution: DispersalSolution, excess: np.ndarray) -> np.ndarray:
 
     if problem.time or solution.case.model != "dispersal":
         frames = list(solution.frames.values())[bool(problem.time) :]
-        relative = sum(roughness.relative(frame) for frame in frames)
-        for own, indicator in zip(weights, relative, strict=True):  # type: ignore[call-overload]
+        relative = np.sum([roughness.relative(frame) for frame in frames], axis=0)
+        for own, indicator in zip(weights, relative, strict=True):
             add(own[:-1].max(), indicator)
         if problem.output.probes:  # a probe also suffers from the interpolation in its own cell
             placed, at_probes = basis.domain.locate(np.array(problem.output.probes)), np.max(weights, axis=0)[1:-1]

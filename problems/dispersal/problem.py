@@ -130,7 +130,7 @@ class Problem:
         """
         length, growth, now = np.inf, 0.0, self.scope.values["t"]
         # A species may multiply only where others are, as a disease does.
-        states = [SPARSE, self._start_at_nodes()] if self.species and self.time else [SPARSE]
+        states: list[np.ndarray | float] = [SPARSE, self._start_at_nodes()] if self.species and self.time else [SPARSE]
         for time in np.linspace(self.time.start, self.time.end, 13) if self.time and self.uses("t") else [now]:
             self.scope.set({"t": time})
             for survey in (one for state in states for one in self.surveys(state)):

@@ -117,13 +117,13 @@ def _of_species(
             there = part.survey(np.where((others := findings.residents[part.name]) == 0, SPARSE, others))
             pace = max(peak(there.slope), there.pace, abs(rate.value))
             scales = replace(scales, rate=pace, rate_noise=rate.noise, can_grow=largest(there.slope) > 0)
-        found[part.name] = scales, rate and rate.mode
+        found[part.name] = scales, rate.mode if rate else None
     return found
 
 
 def _figures(problem: Problem, function: fem.Function, sheets: list[dict[str, Any]]) -> dict[str, Any]:
     """The summary's figures of a state, given each species' balance sheet."""
-    each = {}
+    each: dict[str, dict[str, Any]] = {}
     for part, own, sheet in zip(problem.parts, problem.basis.functions(function), sheets, strict=True):
         census = Census(part)
         each[part.name] = census.figures(own) | census.errors(own) | {"balance": sheet}

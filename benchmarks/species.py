@@ -19,7 +19,7 @@ SIDE, END, TARGET = 60, 30, 1e-3
 _K, _SPEED = np.sqrt(3) / 2, np.sqrt(3) / 6
 _SHARE = f"1 / (1 + exp({_K} * (0.8*x + 0.6*y - 36 - {_SPEED}*t)))"
 FRONTS = {"native": _SHARE, "rival": f"(1 - {_SHARE})**2"}
-type Solve = Callable[[], float]  # solves, and returns the larger relative error
+Solve = Callable[[], float]  # solves, and returns the larger relative error; py-pde may be on an older Python
 
 
 def exact(x: Any, y: Any, time: float) -> np.ndarray:

@@ -1,34 +1,73 @@
-"""Ages and space: 50 ages, 20,000 unknowns and 100 steps. Run it with ``mpirun -n 2``."""
+"""Ages and space: the time to an accuracy on the ``reserve`` example against the first release, and a case on a line.
 
-import popfem
-from popfem.runtime.parallel import is_root, largest
+Run it with ``.venv/bin/python benchmarks/cohorts.py``, in a clone that has the first release in its history. Each time
+is that of a warm ``popfem.run`` with the growth rate, without pictures and without an estimate of the error.
+"""
 
-CASE = {
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+FIRST_RELEASE = "de879f3"
+#: The reserve's total, extrapolated from elements of degree 3 with 80 and 160 age cells.
+TRUTH = 1959.8
+LINE = {
     "model": "age-dispersal",
-    "age": {"max": 10, "cells": 50},
-    "mesh": {"shape": "rectangle", "x": [0, 50], "y": [0, 50], "cells": 70},
-    "rates": {"mortality": "0.1 + 1 / (10 - a)", "fertility": "where(a > 2, 0.6, 0)"},
+    "age": {"max": 10, "cells": 100},
+    "mesh": {"shape": "interval", "x": [0, 50], "cells": 100},
+    "rates": {"diffusion": 1.5, "mortality": "0.1 + 0.02*a", "fertility": "where(a > 2, 0.6, 0)"},
     "boundary": {"rest": {"u": 0}},
-    "initial": {"u": "exp(-a - ((x - 25)^2 + (y - 25)^2) / 20)"},
-    "time": {"end": 20},
-    "output": {"error": False},
+    "initial": {"u": "exp(-a - (x - 25)^2 / 20)"},
+    "time": {"end": 10},
 }
+_RUN = """
+import json, sys, time, popfem
+case, settings = json.loads(sys.argv[1])
+popfem.run(case, settings | {"time.end": 0.5})
+began = time.perf_counter()
+summary = popfem.run(case, settings).summary
+print(json.dumps([summary["total"], time.perf_counter() - began, summary["stages"]["solve"], summary["factorisations"]]))
+"""
+
+
+def unpack_first_release(folder: Path) -> None:
+    """Lay it out as a package named popfem."""
+    (package := folder / "popfem").mkdir()
+    archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, capture_output=True, check=True).stdout
+    subprocess.run(["tar", "-x", "-C", package], input=archive, check=True)
+    for path in (package / "api").iterdir():
+        path.rename(package / path.name)
+
+
+def timed(case: object, settings: dict, release: Path | None = None) -> list[float]:
+    """The total, the seconds of the run and of its march, and the number of matrices, in a process of its own."""
+    settings = settings if release else settings | {"output.error": False}
+    env = os.environ | {"OMP_NUM_THREADS": "1"} | ({"PYTHONPATH": str(release)} if release else {})
+    command = [sys.executable, "-c", _RUN, json.dumps([case, settings])]
+    return json.loads(subprocess.run(command, env=env, capture_output=True, check=True, text=True).stdout)
 
 
 def main() -> None:
-    """Print the whole time, and the march against its bare triangular solves."""
-    popfem.run(CASE, {"rates.diffusion": "1 + a", "mesh.cells": 4, "time.end": 1})
-    from popfem.solvers.columns import ColumnSolver
-
-    for name, diffusion in (("one operator", "1"), ("one operator for each age", "1 + a")):
-        whole = popfem.run(CASE, {"rates.diffusion": diffusion}).summary
-        ColumnSolver.solving_seconds = 0.0
-        march = popfem.run(CASE, {"rates.diffusion": diffusion, "output.growth_rate": False}).summary["stages"]["solve"]
-        ratio = march / largest(ColumnSolver.solving_seconds)
-        if is_root():
+    """Print a line for each run."""
+    reserve = str(ROOT / "examples" / "reserve.toml")
+    with tempfile.TemporaryDirectory() as scratch:
+        unpack_first_release(first := Path(scratch))
+        for name, release, goal in (("the first release", first, 2e-2), ("today", None, 1e-3)):
+            for cells in (20, 30, 40, 60, 80):
+                total, seconds, _, matrices = timed(reserve, {"age.cells": cells}, release)
+                error = abs(total / TRUTH - 1)
+                print(f"reserve, {name}, {cells} age cells: error {error:.1e}, {seconds:.1f} s, {matrices} matrices")
+                if error <= goal:
+                    break
+        variants = {"plain": {}, "diffusion by age": {"rates.diffusion": "1 + a"}}
+        for name, settings in (variants | {"crowded": {"rates.mortality": "0.1 + 0.02*P"}}).items():
+            now, then = (timed(LINE, settings, release)[2] for release in (None, first))
             print(
-                f"{name}: {whole['seconds']:.1f} s with the growth rate; the march {march:.1f} s, "
-                f"{ratio:.2f} times its solves"
+                f"100 steps of 100 ages on 201 nodes, {name}: {now:.2f} s, {now / then:.1f} times the first release's"
             )
 
 

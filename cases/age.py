@@ -283,7 +283,7 @@ class AgeCase(AgedCase):
         if self.time and not any(one.initial or one.exact or one.rates.source or one.rates.recruits for one in each):
             raise Mistake("initial.u", "is missing. Give the number per unit age at the start, or a table of counts.")
         if any(one.exact and one.exact.manufacture for one in each):
-            for name in (name for name, one in zip(self.kinds, each, strict=True) if not one.exact):
+            for name in (name for name, one in zip(self.species, each, strict=False) if not one.exact):
                 raise Mistake(f"species.{name}.exact", "is missing. A manufactured source needs that of every species.")
         if self.method.births == "simpson" and self.age_cells < 2:
             raise Mistake("age.cells", "Simpson's rule needs at least 2 cells.")

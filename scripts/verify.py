@@ -51,7 +51,7 @@ def orders() -> Iterator[Row]:
         ("A √d layer, mapped", CATALOGUE["problem-1d-4"], {"method.layer": "mapped"}, "cells", 3, 1e-6),
         ("A √d layer, special basis", CATALOGUE["problem-2d-6"], {"method.layer": "special-basis"}, "cells", 3, 1e-6),
         ("Ages, degree 2", EXAMPLES["unbounded-mortality"], {"method.degree": 2}, "cells", 3, 1e-8),
-        ("Ages and space", cohorts, {}, "cells", 2, 1e-3),
+        ("Ages and space", cohorts, {}, "cells", 3, 1e-4),
     ]
     for name, case, settings, vary, order, size in studies:
         summary = popfem.converge(case, settings, vary=vary).summary

@@ -42,8 +42,10 @@ class _Matrix:
         self.matrix, self.solver, self.work = matrix, solver, WorkVectors(matrix)
 
     def destroy(self) -> None:
-        for made in filter(None, (self.solver, self.work, self.matrix)):
-            made.destroy()
+        if self.solver:
+            self.solver.destroy()
+        self.work.destroy()
+        self.matrix.destroy()
 
 
 class Batches:

@@ -19,7 +19,8 @@ from popfem.problems.cohorts.vital import Sites
 from popfem.problems.scope import Scope
 from popfem.runtime.errors import counted
 
-_PIECES_PER_HAZARD = 4  # in a profile, so that each polynomial follows its part of a steep fall
+#: A profile with steep falls has so many pieces for each e-fold, and so many more degrees, to follow them closely.
+_PIECES_PER_HAZARD, _MORE_DEGREES = 2, 4
 
 
 def population_of(case: AgeCase, scope: Scope | None = None, frozen: bool = False) -> Population:
@@ -70,8 +71,9 @@ def profile_of(census: Census, weights: np.ndarray) -> Profile:
     def density(ages: np.ndarray) -> np.ndarray:
         return np.asarray(census.densities(ages.ravel()) @ weights).reshape(ages.shape)
 
+    degree = lattice.degree + _MORE_DEGREES * bool(len(shape.cohorts))
     oldest = float(census.number(edges[-1]) @ weights) if lattice.is_open else 0.0
-    return Profile(edges, Profile.projected(density, edges, lattice.degree, []).coefficients, oldest)
+    return Profile(edges, Profile.projected(density, edges, degree, []).coefficients, oldest)
 
 
 class CohortProjection:

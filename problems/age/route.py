@@ -36,7 +36,7 @@ def are_fast(mortality: AgeRate, step: float, hazards: np.ndarray) -> bool:
 
 
 def needs_cohorts(case: AgeCase, demography: Demography) -> bool:
-    """Whether the case has what the strip lacks: species, fast deaths, broods, totals, recruits or ages past ``age.max``."""
+    """Whether it has what the strip lacks: species, fast deaths, broods, totals, recruits or ages past the last."""
     if case.species or case.totals or case.rates.recruits or last_followed_age(case) > case.age.max:
         return True
     if any(len(table.brood_ages) for table in case.schedules.values()):

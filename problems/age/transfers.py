@@ -1,7 +1,7 @@
 """Several species at one place. Each is a site of the cohorts, and transfers are the movement between those sites.
 
-On a characteristic, u' = (T − diag μ) u + f. A leg is two matrix exponentials, in the commutator-free scheme of order 4.
-It is exact while the rates are constant, however fast they are.
+On a characteristic, u' = (T − diag μ) u + f. A leg is two matrix exponentials, in the commutator-free scheme of
+order 4. It is exact while the rates are constant, however fast they are.
 """
 
 import math

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ class Signature:
     def __init__(self, rates: Iterable[tuple[str, Any]], scope: Scope, last_age: float) -> None:
         self._scope, self._last = scope, last_age
         self.formulas: list[Formula] = []
-        for key, entry in (pair for key, rate in rates for pair in entries_of(rate, key)):
+        for key, entry in (pair for outer, rate in rates for pair in entries_of(rate, outer)):
             self.formulas += traced(key, entry).ravel().tolist() if isinstance(entry, PythonRate) else [entry]
         self.names = {name for formula in self.formulas for name in formula.names}
         self._parts = list(
@@ -146,11 +146,10 @@ class Assembler:
             self._entries,
             0 * upwind.mass.values,
         )
-        rows = [
-            self._vector(("row", name), lambda: ufl.derivative(self._gain(name, 1), equation.unknowns)).real
-            for name in self.gains
-        ]
-        return entries, np.array(rows).reshape(len(rows), size)
+        return entries, np.reshape([self._row(name) for name in self.gains], (len(self.gains), size))
+
+    def _row(self, name: str) -> np.ndarray:
+        return self._vector(("row", name), lambda: ufl.derivative(self._gain(name, 1), self._equation.unknowns)).real
 
     def _gain(self, name: str, test: Any) -> Any:
         equation = self._equation
@@ -164,7 +163,7 @@ class Assembler:
         for edge, rates in self._problem.given_on_edges.items():
             if "influx" in rates:  # the equation's own unknowns stay zero, so a loss adds nothing
                 name = f"edge {edge}"
-                yield name, self._vector(name, lambda: self._gain(name, self._equation.tests()["u"]))  # noqa: B023
+                yield name, self._vector(name, partial(self._gain, name, self._equation.tests()["u"]))
 
     @cached_property
     def _deaths(self) -> fem.Form:

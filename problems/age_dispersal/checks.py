@@ -13,7 +13,7 @@ _PLACES = 300  # sampled in each habitat
 
 
 def check_over_age(case: AgeDispersalCase, landscape: Landscape) -> None:
-    """Raise an InputError unless a sparse population's rates make sense at every age, in a few cells of each habitat."""
+    """Raise an InputError unless the sparse rates make sense at every age, in some cells of each habitat."""
     scope, centres = Scope(case), landscape.grid.nodes.mean(axis=1)
     ages = gauss_on(np.linspace(0, case.age.max, case.age_cells + 1), 2)[0].reshape(-1, 1)
     for mark, habitat in enumerate([None, *landscape.habitats.names]):

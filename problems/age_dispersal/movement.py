@@ -90,7 +90,7 @@ class Dispersal:
             others or itertools.repeat(None),
             strict=False,
         )
-        return [self._memory.get((name, stamp, key), lambda: made(index)) for index, key in enumerate(keys)]  # noqa: B023
+        return [self._memory.get((name, stamp, key), functools.partial(made, index)) for index, key in enumerate(keys)]
 
     def moves(self, legs: Legs, totals: Totals) -> np.ndarray:
         scope, (ages, times) = self._problem.scope, legs.at(STAGES)
@@ -107,7 +107,7 @@ class Dispersal:
             )
 
         flags = [
-            self._memory.get(("moves", key), lambda: anybody(index))
+            self._memory.get(("moves", key), functools.partial(anybody, index))
             for index, key in enumerate(self._moving(ages, times))
         ]
         return np.asarray(np.reshape(flags, (len(STAGES), -1)).any(axis=0))
@@ -152,7 +152,7 @@ class Dispersal:
         hazards, references, remainder = self._mortalities(legs, totals, transport.mortality, supplied)
         upwinds, lengths, tools = self._upwinds(legs, totals), legs.lengths.tolist(), self._tools(names)
         operators = self._operators(ages, times, totals, upwinds * len(STAGES))
-        known = functools.cache(lambda *parts: self._stage(*parts, names))
+        known = functools.cache(functools.partial(self._stage, names=names))
         flat = list(map(known, operators, *map(itertools.cycle, (upwinds, references, lengths))))
         stages = [flat[index : index + len(legs)] for index in range(0, len(flat), len(legs))]
         supplies = self._supplies(ages, times, totals, transport, upwinds) if supplied else None
@@ -194,7 +194,7 @@ class Dispersal:
     def _supplies(
         self, ages: np.ndarray, times: np.ndarray, totals: Totals, transport: Transport, upwinds: list[Upwind]
     ) -> tuple[np.ndarray | None, np.ndarray, np.ndarray | None] | None:
-        """At each stage of each leg: the load, its sums by way of gaining, and the fixed densities. None if all are 0."""
+        """At each stage of each leg: the load, its sums by way of gaining, and the fixed densities; or None."""
         if not (transport.supplies or self._has_inflow):
             return None
         names, space, shape = transport.flow_names, self._space, (len(STAGES), len(upwinds), -1)

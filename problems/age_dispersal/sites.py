@@ -25,6 +25,9 @@ class SiteSpace:
     ``basis`` has the continuous elements in which individuals disperse.
     """
 
+    reference: np.ndarray
+    _weights: np.ndarray
+
     def __init__(self, basis: DensitySpace, spectral: bool = False, finer: int = 0) -> None:
         """The rule is exact for the mass matrix, and ``finer`` degrees more; or it is Lobatto's, if ``spectral``."""
         self.basis, domain, cell_map = basis, basis.domain, basis.domain.cell_map

@@ -42,8 +42,8 @@ class Equilibrium:
     is_empty: bool
 
 
-class _Search:
-    """Every method is collective."""
+class Replacement:
+    """Φ for one population, and the search for its fixed point. Every method is collective."""
 
     def __init__(self, population: Population) -> None:
         self.population, self.sites, self.lives = population, population.sites, 0
@@ -147,7 +147,7 @@ class _Search:
 
 def equilibrium(population: Population, sparse: Renewal, hint: float | None) -> Equilibrium:
     """The equilibrium nearest to a total of ``hint``. Without one, it is not empty if it need not be. Collective."""
-    search, sites = _Search(population), population.sites
+    search, sites = Replacement(population), population.sites
     population.check(population.start)
     empty = np.r_[np.full((len(population.crowding), sites.count), SPARSE), np.zeros((1, sites.count))]
     from_nobody = search.life(empty[:-1])

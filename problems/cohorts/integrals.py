@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +12,7 @@ from popfem.cases.schedules import Schedule
 from popfem.elements.polynomials import legendre
 from popfem.problems.cohorts.lattice import Lattice, Points, as_matrix
 from popfem.problems.cohorts.shape import Shape
-from popfem.problems.cohorts.vital import LocalRate, Piece, Totals
+from popfem.problems.cohorts.vital import Index, LocalRate, Piece, Totals
 from popfem.runtime.recent import Recent
 
 _MOST_POINTS = 24  # in each direction, however steep the shape
@@ -142,7 +143,8 @@ class Integrals:
         start: float,
         totals: Totals,
     ) -> np.ndarray:
-        flat, parts = values.reshape(-1, values.shape[-1]), []
+        flat = values.reshape(-1, values.shape[-1])
+        parts: list[tuple[Index, Any]] = []
         for piece in rate:
             # A uniform rate goes into the weights of the nodes, so further points cost nothing.
             count = self._lattice.degree + (3 if piece.is_uniform else 1)

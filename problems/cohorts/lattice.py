@@ -15,7 +15,7 @@ from popfem.meshes.quadrature import gauss_on
 
 #: A share of a step that is only rounding.
 ROUNDING = 1e-9
-_KNOTS = 12  # between two characteristics
+_KNOTS = 24  # between two characteristics
 _MOST_BREAKS = 16  # of different places within a cell, that become knots too
 
 

@@ -44,6 +44,8 @@ class Setting:
 class Population:
     """It takes the parameters that its setting's scope has when it is made. Every method is collective."""
 
+    time_breaks: np.ndarray
+
     def __init__(self, case: Any, setting: Setting, degree: int, frozen: bool = False) -> None:
         """With ``frozen``, and in a case without time, the rates stay as they are at the start."""
         scope, self.sites = setting.scope, setting.sites
@@ -160,5 +162,7 @@ class Population:
 
     def next_round(self) -> None:
         """Forget the rules, hazards and matrices that have not been used since the last call."""
-        for memory in (self.integrals.memory, self.mortality.memory, *filter(None, [self.movement])):
-            memory.next_round()
+        self.integrals.memory.next_round()
+        self.mortality.memory.next_round()
+        if self.movement:
+            self.movement.next_round()

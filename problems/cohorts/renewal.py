@@ -46,7 +46,7 @@ class _Generations:
     """Offspring of a sparse population. Recruits count as the births of those who make up their totals."""
 
     def __init__(self, population: Population, proportions: np.ndarray, sweeps: Iterator[int]) -> None:
-        """The totals vanish in these ``proportions`` (totals, sites), on which a rate such as a sex ratio may depend."""
+        """The totals vanish in these ``proportions`` (totals, sites), on which a rate may depend."""
         names, totals = population.crowding, SPARSE * proportions[:, None]
         self.population, self._sweeps, self.life = (
             population,

@@ -60,9 +60,10 @@ class State:
 def initial_state(
     population: Population, rate: AgeRate, density: OfAges, released: np.ndarray | None = None, shaped: bool = True
 ) -> State:
-    """The L2 projection of a density, written as ``rate``, on the cohorts' polynomials. It keeps the number in every cell.
+    """The L2 projection of a density, written as ``rate``, on the cohorts' polynomials.
 
-    If it may be ``shaped``, the polynomials are multiplied by its own fall through a cell of fast deaths.
+    It keeps the number in every cell. If it may be ``shaped``, the polynomials are multiplied by its own
+    fall through a cell of fast deaths.
     """
     lattice, case = population.lattice, population.case
     degree, step, is_table = lattice.degree, lattice.step, isinstance(rate.given, Schedule)
@@ -79,7 +80,7 @@ def initial_state(
         legendre(degree, 2 * offsets - 1) @ at_nodes.T
     )
     values = np.zeros((lattice.classes, degree + 1, population.sites.count), population.dtype)
-    size = max(_CHUNK // int(population.sites.gather(population.sites.count).max()), count)
+    size = max(_CHUNK // int(population.sites.gather(np.array(population.sites.count)).max()), count)
     for first in range(0, len(ages), size):
         some = slice(first, first + size)
         starts = np.flatnonzero(np.r_[True, np.diff(cells[some]) > 0])
@@ -117,7 +118,7 @@ def density_of(population: Population, written: AgeRate, sites: Sites | None = N
     def density(ages: np.ndarray) -> np.ndarray:
         times = np.full(len(ages), population.start)
         values = piece(ages, times)
-        sites.together(lambda: np.isfinite(values).all() or piece.check(ages, times, NOBODY))
+        sites.together(lambda: None if np.isfinite(values).all() else piece.check(ages, times, NOBODY))
         return np.broadcast_to(values, (len(ages), sites.count))
 
     return density

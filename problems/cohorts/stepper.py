@@ -62,7 +62,7 @@ class Stepper:
         values[1:, 0] = state.values
         fast = population.mortality.fast_cells(start, self._totals(start, guess[:-1]))
         step: Step | None = None
-        outcome, from_older = guess, []
+        outcome = from_older = guess
 
         def sums(cohorts: np.ndarray, step: Step) -> np.ndarray:
             """The part of some cohorts in each total that is used, and in the births."""

@@ -150,7 +150,7 @@ class Piece:
         if self.is_uniform or isinstance(self.given, Schedule):
             return self, None
         uniform, rest = self.given.split({"x", "y", *totals})
-        return replace(self, given=uniform or Formula.of(0)), rest and replace(self, given=rest)
+        return replace(self, given=uniform or Formula.of(0)), replace(self, given=rest) if rest else None
 
 
 @dataclass(frozen=True)

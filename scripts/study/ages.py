@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import integrate, optimize
 
 from study.problem import Answer, Problem, Table
 from study.renewal import Renewal
@@ -132,6 +133,61 @@ def stable_aphids() -> Problem:
     return Problem("stable-aphids", case, {"age.cells": 10, "method.degree": 1}, truth)
 
 
+def turtle_hatchlings() -> Problem:
+    """Hatchlings die two hundred times faster than adults, for three months of a life of sixty years. Years."""
+    probes = [0.1, 12]
+    renewal = Renewal(60, lambda a: np.where(a < 0.25, 22, 0.11), lambda a: 900.0 * (a > 20), lambda a: 80.0 * (a > 20))
+    rates = {"mortality": "where(a < 0.25, 22, 0.11)", "fertility": "900 * (a > 20)"}
+    case = _case(60, rates, probes, "80 * (a > 20)", 70)
+    return Problem("turtle-hatchlings", case, {"age.cells": 25}, lambda: renewal.answer(12_000, 70, probes))
+
+
+def ricker_herring() -> Problem:
+    """The equilibrium of a stock whose recruits follow Ricker's curve of the spawning mass. Years."""
+    probes = np.array([0.05, 4])
+
+    def survival(a: Any) -> Any:
+        return np.exp(-0.35 * a - 6 * -np.expm1(-9 * a))
+
+    def spawning(rate: float) -> float:
+        return integrate.quad(lambda a: 0.3 * np.tanh(a / 4) * survival(a) * np.exp(-rate * a), 2.6, 14)[0]
+
+    def truth() -> Answer:
+        births = 5e5 * np.log(3e4 * spawning(0)) / spawning(0)
+        rate = optimize.brentq(lambda rate: 3e4 * spawning(rate) - 1, 0, 2)
+        return Answer(
+            births * integrate.quad(survival, 0, 14, points=[0.1, 1])[0], births * survival(probes), rate, 1e-9
+        )
+
+    rates = {"mortality": "0.35 + 54 * exp(-9 * a)", "recruits": "3e4 * mass * exp(-mass / 5e5)"}
+    case = _case(14, rates, probes.tolist()) | {"totals": {"mass": "0.3 * tanh(a / 4) * (a > 2.6)"}}
+    return Problem("ricker-herring", case, {"age.cells": 14}, truth)
+
+
+def blowfly_cycles() -> Problem:
+    """Adults in an open class lay fewer eggs when crowded, and cycle. The truth is from the delay equation. Days."""
+
+    def truth() -> Answer:
+        def laid(adults: Any) -> Any:
+            return 6 * adults * np.exp(-adults / 400)
+
+        before, adults = (lambda t: 0.0), 0.0
+        for start in range(0, 120, 15):
+            maturing = (lambda t: 20.0) if start == 0 else (lambda t, before=before: laid(before(t - 15)[0]))
+            change = lambda t, n, maturing=maturing: maturing(t) - 0.2 * n  # noqa: E731
+            stretch = integrate.solve_ivp(
+                change, (start, start + 15), [adults], "DOP853", dense_output=True, rtol=1e-12, atol=1e-10
+            )
+            before, adults = stretch.sol, stretch.y[0, -1]
+        young = integrate.quad(lambda t: laid(before(t)[0]), 105, 120, limit=200)[0]
+        return Answer(adults + young, [laid(before(113)[0])], None, 1e-8)
+
+    table = {"mortality": "0.2 * (a >= 15)", "recruits": "6 * adults * exp(-adults / 400)"}
+    case = _case(15, table, [7], 20, 120) | {"totals": {"adults": "a >= 15"}}
+    case["age"]["open"] = True
+    return Problem("blowfly-cycles", case, {"age.cells": 6}, truth)
+
+
 PROBLEMS = (
     cod_larvae(),
     human_century(),
@@ -142,4 +198,7 @@ PROBLEMS = (
     stocked_trout(),
     salmon_cohort(),
     stable_aphids(),
+    turtle_hatchlings(),
+    ricker_herring(),
+    blowfly_cycles(),
 )

@@ -165,6 +165,33 @@ def abalone_reserve() -> Problem:
     return Problem("abalone-reserve", case, coarse, lambda: extrapolated(lambda n: _reserve_on_grid(n, probes), 160))
 
 
+def limpet_equilibrium() -> Problem:
+    """Larvae spread and die fast, and settle where few adults are. Their steady adults solve an integral equation."""
+    probes, waves = np.array([2, 11]), np.arange(1, 200) * np.pi / 24
+
+    def truth() -> Answer:
+        x, weights = np.polynomial.legendre.leggauss(400)
+        x, weights, decay = 12 * (x + 1), 12 * weights, 30 + 50 * waves**2
+        modes, lifetime = np.sin(np.outer(x, waves)), -np.expm1(-0.5 * 7.8) / 0.5
+        adults = np.ones(len(x))
+        for _ in range(2000):
+            eggs = (900 * adults / (1 + adults / 60) * weights) @ modes / 12
+            adults = lifetime * modes @ (eggs * np.exp(-0.2 * decay))
+        heights = eggs * (lifetime * np.exp(-0.2 * decay) - np.expm1(-0.2 * decay) / decay)
+
+        def offspring(rate: float) -> float:
+            return 900 * np.exp(-0.2 * (decay[0] + rate)) * -np.expm1(-7.8 * (0.5 + rate)) / (0.5 + rate) - 1
+
+        total = heights @ ((1 - np.cos(24 * waves)) / waves)
+        return Answer(total, np.sin(np.outer(probes, waves)) @ heights, optimize.brentq(offspring, 0, 5), 1e-8)
+
+    rates = {"diffusion": "50 * (a < 0.2)", "mortality": "where(a < 0.2, 30, 0.5)"}
+    rates |= {"recruits": "900 * adults / (1 + adults / 60)"}
+    case = dispersal(interval(0, 24), rates, probes.tolist(), age={"max": 8}, boundary=LETHAL)
+    case |= {"model": "age-dispersal", "totals": {"adults": "a > 0.2"}}
+    return Problem("limpet-equilibrium", case, {"mesh.cells": 6, "age.cells": 40}, truth)
+
+
 PROBLEMS = (
     roaming_deer(),
     mayfly_river(),
@@ -173,4 +200,5 @@ PROBLEMS = (
     settling_mussels(),
     seasonal_voles(),
     abalone_reserve(),
+    limpet_equilibrium(),
 )

@@ -10,7 +10,8 @@ from popfem.cases.fields import Count, Mistake, Number, RateField, Table, about,
 from popfem.cases.fitting import Fit
 from popfem.cases.formulas import Formula, PythonRate, Rate
 from popfem.cases.syntax import FUNCTIONS, LOGIC
-from popfem.cases.timing import Interval
+from popfem.cases.timing import Interval, Seasons, Stepping
+from popfem.cases.uncertain import Distribution
 from popfem.runtime.errors import suggest
 
 VARIABLES = ("x", "y", "t", "a", "u", "P")
@@ -67,7 +68,9 @@ class Case(Table):
     title: str = about("For the terminal and the pictures. Default: the file's name.", "")
     parameters: dict[str, Number] = about("Named numbers, for formulas, `--set` and fits.", {})
     time: Interval | None = None
+    seasons: Seasons | None = None
     fit: Fit | None = None
+    uncertain: dict[str, Distribution] = {}
 
     _given: dict[str, Any] = PrivateAttr(default_factory=dict)
     _path: Path | None = PrivateAttr(default=None)
@@ -104,6 +107,16 @@ class Case(Table):
     def with_parameters(self, changes: Mapping[str, float]) -> Self:
         """A quick copy with other parameter values; nothing is read or checked again."""
         return self.model_copy(update={"parameters": {**self.parameters, **changes}})
+
+    def over_one_period(self) -> Self:
+        """A quick copy of a case with seasons that runs through one period from its start."""
+        assert self.seasons
+        table = Stepping if self.model == "dispersal" else Interval
+        return self.model_copy(update={"time": table(start=self.start, end=self.start + self.seasons.period)})
+
+    def as_marched(self) -> Self:
+        """The case itself; but one period of it, if its answer is the settled cycle."""
+        return self.over_one_period() if self.seasons and not self.time else self
 
     def projected(self) -> Self:
         """The case with its points in the coordinates that it is solved in."""
@@ -149,7 +162,7 @@ class Case(Table):
             known = [*self.variables_for(key), *self.parameters]
             for name in sorted(value.names.difference(known)):
                 if name == "t" and not self.time and not key.endswith("where"):
-                    raise Mistake(key, "cannot depend on t in a steady case. Add a [time] table.")
+                    raise Mistake(key, "cannot depend on t in a steady case. Add a [time] table, or seasons.period.")
                 if name in (*VARIABLES, *tables.get("totals", ()), *tables.get("species", ())):
                     raise Mistake(key, f"cannot depend on {name} in this case. It may use: {', '.join(known)}.")
                 raise Mistake(

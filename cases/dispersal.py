@@ -242,6 +242,9 @@ class Output(Reporting):
     """What is reported besides the standard summary."""
 
     probes: tuple[Point, ...] = about("Points at which to report u.", ())
+    threshold: Positive | None = about(
+        "The density that counts as present, for the occupied area, the arrival times and the speed of the front.", None
+    )
     fields: StrictBool = about("Write files for ParaView, and the state for `popfem.open_result`.", True)
     growth_rate: StrictBool | None = about(
         "`true` reports it even when sources or edges add individuals, or rates vary in "
@@ -278,7 +281,7 @@ class DispersalCase(Case):
         if last in ("where", "preference"):
             return place
         crowded = table in ("rates", "habitat", "boundary", "transfer") and last != "u"
-        return place + ("t",) * (self.time is not None) + ("u", *self.species) * crowded
+        return place + ("t",) * bool(self.time or self.seasons) + ("u", *self.species) * crowded
 
     def with_degree(self, degree: int) -> Self:
         """A quick copy with other elements; nothing is checked again."""
@@ -498,8 +501,6 @@ class DispersalCase(Case):
         if self.method.layer not in ("auto", "none") or self.method.layer_at:
             key = "method.layer_at" if self.method.layer_at else "method.layer"
             raise Mistake(key, "is for a case with no [species]. Remove it, and popfem refines the layers.")
-        if self.fit:
-            raise Mistake("fit", "is for a case with no [species]. Remove it.")
         exact = {name: self.own("exact", name)[1] for name in self.species}
         if any(one and one.manufacture for one in exact.values()):
             for name in (name for name, one in exact.items() if not one):

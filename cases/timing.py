@@ -1,4 +1,4 @@
-"""The ``[time]`` table."""
+"""The ``[time]`` and ``[seasons]`` tables."""
 
 from typing import Annotated, Self
 
@@ -34,6 +34,12 @@ class Interval(Table):
         if len(self.save or ()) > MAX_SAVES:
             raise Mistake("save", f"may list at most {MAX_SAVES:,} times.")
         return self
+
+
+class Seasons(Table):
+    """Rates that repeat. The growth rate is then Floquet's, and without [time] the answer is the settled cycle."""
+
+    period: Positive = about("The time after which every rate repeats.")
 
 
 class Stepping(Interval):

@@ -45,7 +45,7 @@ def sources_on(grid: Grid, case: DispersalCase) -> list[Source]:
         sources.append(Source(f"line_source.{index}", line.rate, *map(np.concatenate, zip(*rules, strict=True))))
     for source in sources:
         require_inside(grid, case, source.key, source.points)
-        if not np.isfinite(source.strengths({**case.parameters, "t": case.start})).all():
+        if not np.isfinite(source.strengths({**case.parameters, "t": case.start, "a": 1e-9})).all():
             raise InputError(f"{source.key}: '{source.rate.text}' is not a finite number there. Correct it.")
     return sources
 

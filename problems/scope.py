@@ -49,7 +49,7 @@ class Scope:
         self._tables = case.schedules if isinstance(case, AgedCase) else {}
         self.values: dict[str, Any] = {**case.parameters, "t": case.start}
         if isinstance(case, AgedCase):
-            self.values |= {"a": case.age.max / 2, **dict.fromkeys(case.total_names, 0.0)}
+            self.values |= {"a": case.age.max / 2, **dict.fromkeys(case.total_names, SPARSE)}
         #: The names that change as time passes.
         self.clocks = ["t", *(key for key, table in self._tables.items() if len(table.times) > 1)]
         #: The time from which cohorts' rates keep their values.
@@ -134,7 +134,7 @@ class Scope:
             name: array[tuple(np.argwhere(flags)[0][: array.ndim])].real
             for name, array in zip(variables, arrays, strict=True)
         }
-        words = [f"{name} = {first[name]:.6g}" for name in given if name in names]
+        words = [f"{name} = {first[name] * (first[name] != SPARSE):.6g}" for name in given if name in names]
         if points is not None and not names.isdisjoint("xy"):
             words.insert(0, at_point(first[axis] for axis in coordinates(points)))
         return f" at {', '.join(words)}" if words else ""

@@ -101,7 +101,10 @@ class SavedResult:
         nodes = arrays["nodes"]
         given = as_points(points, nodes.shape[-1])
         if "coefficients" in arrays:
-            return all_inside(given, Profile(np.unique(nodes), arrays["coefficients"]).inside(given[:, 0]))
+            return all_inside(
+                given,
+                Profile(np.unique(nodes), arrays["coefficients" if species is None else wanted]).inside(given[:, 0]),
+            )
         place = locate(CellMap(index["cell"], index["order"]), nodes, given)
 
         def field_of(name: str, degree: int) -> np.ndarray:

@@ -66,7 +66,7 @@ def _recruits_per_head(case: AgeCase) -> list[tuple[float, AgeRate]]:
             .numbers(
                 recruits.key,
                 recruits.given,
-                **dict.fromkeys(case.total_names, SPARSE) | {name: SPARSE * (1 + 1j * TANGENT)},
+                **{name: SPARSE * (1 + 1j * TANGENT)},
             )
             .imag
         )

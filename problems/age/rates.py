@@ -69,15 +69,12 @@ class AgeRate:
 
     def __call__(self, age: Any, time: Any, total: Any = SPARSE) -> np.ndarray:
         """Its values; NaN or infinite where it is undefined."""
-        return self._scope.numbers(self.key, self.given, a=self._held(age), t=time, **self._totals(total))
-
-    def _totals(self, total: Any) -> dict[str, Any]:
-        return dict.fromkeys(self.case.totals, SPARSE) | {"P": total}
+        return self._scope.numbers(self.key, self.given, a=self._held(age), t=time, P=total)
 
     def checked(self, age: Any, time: Any, total: Any = SPARSE) -> np.ndarray:
         """Its values, which must be finite and within ``limit_of`` its key."""
         return self._scope.checked(
-            self.key, self.given, limit_of(self.key), a=self._held(age), t=time, **self._totals(total)
+            self.key, self.given, limit_of(self.key), a=self._held(age), t=time, P=total
         )
 
     def fault(self, message: str) -> InputError:

@@ -11,7 +11,7 @@ from popfem.cases.formulas import Formula, PythonRate
 from popfem.cases.schedules import Schedule
 from popfem.elements.polynomials import legendre
 from popfem.problems.age.rates import limit_of
-from popfem.problems.scope import SPARSE, Scope
+from popfem.problems.scope import Scope
 from popfem.runtime.parallel import together, world
 
 type Index = slice | np.ndarray
@@ -125,10 +125,6 @@ class Piece:
         ages = ages if isinstance(self.given, Schedule) else np.minimum(ages, self.last)
         given = {"a": ages[:, None], "t": np.minimum(times, self.scope.horizon)[:, None]}
         points = None if self.points is None or self.names.isdisjoint("xy") else self.points[self.index]
-        # A total that is not given is that of a sparse population, for which a ratio of two is still defined.
-        given |= dict.fromkeys(
-            self.names - {"a", "t", "x", "y", *self.scope.parameters} & self.scope.values.keys(), SPARSE
-        )
         return points, given | totals.at(times, self.names, self.index)
 
     def __call__(self, ages: np.ndarray, times: np.ndarray, totals: Totals = NOBODY) -> np.ndarray:

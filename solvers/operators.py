@@ -100,11 +100,11 @@ def dominant_mode(operator: Operator, start: np.ndarray, shared: bool) -> tuple[
 
 
 def largest_multiplier(
-    operator: Operator, start: np.ndarray, shared: bool, residual: float, products: int
+    operator: Operator, start: np.ndarray, shared: bool, residual: float, products: int, vectors: int = _MANY_VECTORS
 ) -> tuple[complex, float]:
     """The eigenvalue of greatest size and its relative residual, after at most about so many ``products``."""
-    restarts = max(2 * products // _MANY_VECTORS, 2)
-    return _arnoldi(operator, start, shared, SLEPc.EPS.Which.LARGEST_MAGNITUDE, _MANY_VECTORS, residual, restarts)
+    restarts = max(2 * products // vectors, 2)
+    return _arnoldi(operator, start, shared, SLEPc.EPS.Which.LARGEST_MAGNITUDE, vectors, residual, restarts)
 
 
 def solve_roughly(operator: Operator, right: np.ndarray, shared: bool, tolerance: float) -> np.ndarray:

@@ -23,7 +23,7 @@ class AgeCells(Axis):
     name, along = "the age cells", "age"
 
     def __init__(self, case: Any, is_open: bool) -> None:
-        self._case, self.is_open, self._alone = case, is_open, case.model == "age"
+        self._case, self.is_open, self._alone = case.as_marched(), is_open, case.model == "age"
         self._free_degree = self._alone and (case.method.tolerance or "degree" not in case.method.model_fields_set)
 
     def key(self, resolution: Resolution) -> Hashable:

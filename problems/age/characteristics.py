@@ -13,6 +13,7 @@ from popfem.problems.age.transfers import Transfers, missing_source
 from popfem.problems.cohorts.evolution import Cohorts
 from popfem.problems.cohorts.lattice import without_repeats
 from popfem.problems.cohorts.population import Population, Setting
+from popfem.problems.cohorts.seasons import Floquet
 from popfem.problems.cohorts.state import State, density_of, initial_state
 from popfem.problems.cohorts.step import Census
 from popfem.problems.cohorts.vital import Sites
@@ -23,7 +24,7 @@ from popfem.runtime.errors import counted
 _PIECES_PER_HAZARD, _MORE_DEGREES = 2, 4
 
 
-def population_of(case: AgeCase, scope: Scope | None = None, frozen: bool = False) -> Population:
+def setting_of(case: AgeCase, scope: Scope | None = None) -> Setting:
     """The case at one place, with the parameters of this scope if one is given."""
     scope, sites, offspring = scope or Scope(case), Sites(), None
     if names := list(case.species):
@@ -35,8 +36,17 @@ def population_of(case: AgeCase, scope: Scope | None = None, frozen: bool = Fals
     transfers = Transfers(case, scope) if case.transfer else None
     is_manufactured = any(one.exact and one.exact.manufacture for one in map(case.of_species, case.kinds))
     supplies = {"source": missing_source(case, scope, sites, transfers)} if is_manufactured else {}
-    setting = Setting(scope, sites, transfers, supplies, offspring, transfers.rates if transfers else ())
-    return Population(case, setting, max(case.method.degree, 1), frozen)
+    return Setting(scope, sites, transfers, supplies, offspring, transfers.rates if transfers else ())
+
+
+def population_of(case: AgeCase, scope: Scope | None = None, frozen: bool = False) -> Population:
+    """Its population there."""
+    return Population(case, setting_of(case, scope), max(case.method.degree, 1), frozen)
+
+
+def floquet_of(case: AgeCase) -> Floquet:
+    """Its sparse population under the seasons."""
+    return Floquet(case, setting_of(case), max(case.method.degree, 1))
 
 
 def start_of(population: Population) -> State:

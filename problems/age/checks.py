@@ -94,6 +94,8 @@ def initial_profile(case: AgeCase, cells: int, checked: bool = True) -> Profile:
 
 def _jumps(case: AgedCase) -> Iterator[tuple[str, float]]:
     """Each jump that a projection meets, in words, with its distance from age 0 or from the start."""
+    if case.seasons:
+        yield f"the seasons repeat after {case.seasons.period:.6g}", case.seasons.period
     for rate in rates_over_age(case):
         yield from ((f"{rate.key} may jump at age {age:.6g}", age) for age in rate.age_breaks(case.start))
         for time in rate.time_breaks() if not rate.key.endswith("initial.u") else ():

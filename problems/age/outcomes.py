@@ -1,4 +1,4 @@
-"""The three kinds of answer with ages alone: a projection, an equilibrium, and a stable age distribution."""
+"""The kinds of answer with ages alone: a projection, an equilibrium, a settled cycle, and a stable age distribution."""
 
 import math
 from contextlib import suppress
@@ -10,7 +10,14 @@ import numpy as np
 from popfem.cases.age import AgeCase
 from popfem.cases.loading import located
 from popfem.problems.accuracy.work import cohort_work
-from popfem.problems.age.characteristics import CohortProjection, cohorts_of, counting, population_of, profile_of
+from popfem.problems.age.characteristics import (
+    CohortProjection,
+    cohorts_of,
+    counting,
+    population_of,
+    profile_of,
+    start_of,
+)
 from popfem.problems.age.checks import initial_profile, weight_of
 from popfem.problems.age.demography import Demography
 from popfem.problems.age.history import History
@@ -19,9 +26,10 @@ from popfem.problems.age.projection import Projection
 from popfem.problems.age.route import FastDeathsError, longest_step, needs_cohorts
 from popfem.problems.checkpoints import Checkpoints, Nowhere
 from popfem.problems.cohorts.equilibrium import equilibrium
-from popfem.problems.cohorts.evolution import balance_sheet
+from popfem.problems.cohorts.evolution import Cohorts, balance_sheet
 from popfem.problems.cohorts.life import Life
 from popfem.problems.cohorts.renewal import Renewal
+from popfem.problems.cohorts.seasons import require_whole_steps, settled_cycle
 from popfem.problems.cohorts.state import State
 from popfem.problems.cohorts.steady import equilibrium_figures, flows_at_rest
 from popfem.problems.cohorts.step import Census
@@ -103,10 +111,49 @@ def settle(case: AgeCase, sparse: Renewal) -> Outcome:
     return replace(outcome, work=cohort_work(found.state.values.size, found.lives, True), equilibrium=found.state)
 
 
+def cycle(case: AgeCase, sparse: Renewal, mode: State, clock: Stopwatch, warnings: list[str]) -> Outcome:
+    """One period of the settled cycle, for a case without time whose sparse population has this mode."""
+    require_whole_steps(case := case.over_one_period())
+    population = population_of(case)
+    with clock.stage("cycle", "Finding the cycle"):
+        found = settled_cycle(population, sparse, mode, start_of(population))
+    outcome = _by_cohorts(Cohorts(population, lambda: found.state), clock, None)
+    outcome.figures |= found.figures | {"route": f"shooting, with {outcome.figures['route']}"}
+    outcome.work *= 1 + found.sweeps / population.steps
+    warnings += found.warnings
+    return outcome
+
+
 def project(case: AgeCase, demography: Demography, clock: Stopwatch, checkpoints: Checkpoints | None) -> Outcome:
     """On the strip if it will do, and otherwise along the characteristics."""
+    if not needs_cohorts(case, demography):
+        with clock.stage("compile", "Compiling the equations (once for each kind of case)"):
+            projection = Projection(case, case.age_cells, longest_step(case))
+        projection.initial = initial_profile(case, case.age_cells)
+        with suppress(FastDeathsError):
+            return _marched(projection, {}, clock, checkpoints)
+    _initial_total(case)  # which also checks the start
+    return _by_cohorts(cohorts_of(population_of(case)), clock, checkpoints)
+
+
+def _by_cohorts(cohorts: Cohorts, clock: Stopwatch, checkpoints: Checkpoints | None) -> Outcome:
+    species = {name: CohortProjection(cohorts, name) for name in cohorts.case.species}
+    return _marched(CohortProjection(cohorts), species, clock, checkpoints)
+
+
+def _marched(
+    whole: Projection | CohortProjection,
+    species: dict[str, CohortProjection],
+    clock: Stopwatch,
+    checkpoints: Checkpoints | None,
+) -> Outcome:
+    case, views = whole.case, [whole, *species.values()]
     assert case.time
-    stops = case.time.saved_times
+    histories = [History(view, str(index or "")) for index, view in enumerate(views)]
+    checkpointer = Checkpointer(checkpoints, Nowhere(), [whole, *histories])
+    with clock.stage("solve", "Projecting"):
+        resumed = checkpointer.resume(holding="strip" if isinstance(whole, Projection) else "cohorts")
+        march(whole, case.time.saved_times, [*histories, checkpointer], resumed)
 
     def seen(view: Projection | CohortProjection, history: History) -> Outcome:
         figures: dict[str, Any] = {"total": view.total, "birth_rate": view.births, "balance": history.balance()}
@@ -114,23 +161,6 @@ def project(case: AgeCase, demography: Demography, clock: Stopwatch, checkpoints
         figures |= {"error_l2_spacetime": math.sqrt(history.squared_error)} if view.is_known else {}
         return Outcome(history.profiles[case.end], figures, history)
 
-    def marched(whole: Projection | CohortProjection, species: dict[str, CohortProjection]) -> Outcome:
-        views = [whole, *species.values()]
-        histories = [History(view, str(index or "")) for index, view in enumerate(views)]
-        checkpointer = Checkpointer(checkpoints, Nowhere(), [whole, *histories])
-        with clock.stage("solve", "Projecting"):
-            resumed = checkpointer.resume(holding="strip" if isinstance(whole, Projection) else "cohorts")
-            march(whole, stops, [*histories, checkpointer], resumed)
-        (outcome, *parts), (method, work) = map(seen, views, histories), whole.figures()
-        outcome.figures |= {"time": case.end, "steps": whole.count} | method
-        return replace(outcome, species=dict(zip(species, parts, strict=True)), work=work)
-
-    if not needs_cohorts(case, demography):
-        with clock.stage("compile", "Compiling the equations (once for each kind of case)"):
-            projection = Projection(case, case.age_cells, longest_step(case))
-        projection.initial = initial_profile(case, case.age_cells)
-        with suppress(FastDeathsError):
-            return marched(projection, {})
-    _initial_total(case)  # which also checks the start
-    cohorts = cohorts_of(population_of(case))
-    return marched(CohortProjection(cohorts), {name: CohortProjection(cohorts, name) for name in case.species})
+    (outcome, *parts), (method, work) = map(seen, views, histories), whole.figures()
+    outcome.figures |= {"time": case.end, "steps": whole.count} | method
+    return replace(outcome, species=dict(zip(species, parts, strict=True)), work=work)

@@ -73,9 +73,7 @@ class AgeRate:
 
     def checked(self, age: Any, time: Any, total: Any = SPARSE) -> np.ndarray:
         """Its values, which must be finite and within ``limit_of`` its key."""
-        return self._scope.checked(
-            self.key, self.given, limit_of(self.key), a=self._held(age), t=time, P=total
-        )
+        return self._scope.checked(self.key, self.given, limit_of(self.key), a=self._held(age), t=time, P=total)
 
     def fault(self, message: str) -> InputError:
         """An error about this rate."""

@@ -10,13 +10,13 @@ from dolfinx import fem
 from dolfinx import mesh as dolfinx_mesh
 
 from popfem.cases.age import AgeCase
-from popfem.problems.age.characteristics import population_of
+from popfem.problems.age.characteristics import floquet_of, population_of
 from popfem.problems.age.history import History
 from popfem.problems.age.profile import Profile
 from popfem.problems.age.rates import AgeRate
 from popfem.problems.cohorts.stability import Disturbance, leading_disturbance
 from popfem.problems.cohorts.state import State
-from popfem.problems.cohorts.steady import judge_stability
+from popfem.problems.cohorts.steady import add_net_reproduction, judge_stability
 from popfem.problems.resolution import Resolution
 from popfem.problems.solution import Scales, Solution
 from popfem.runtime.parallel import world
@@ -71,7 +71,11 @@ class AgeSolution(Solution):
             assert one.equilibrium
             return leading_disturbance(population_of(one.resolution.applied(one.case)), one.equilibrium)
 
-        if self.equilibrium:
+        if self.case.seasons:
+            add_net_reproduction(
+                self, solved, lambda one, rate: floquet_of(one.resolution.applied(one.case)).net_reproduction(rate)
+            )
+        elif self.equilibrium:
             judge_stability(self, solved, disturbance, is_dear=bool(self.parts))
 
     def at(self, points: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from popfem.cases.age import AgeCase
 from popfem.cases.limits import require_memory
 from popfem.problems.age import outcomes
-from popfem.problems.age.characteristics import population_of
+from popfem.problems.age.characteristics import floquet_of, population_of
 from popfem.problems.age.checks import age_nodes, case_warnings, demography_of
 from popfem.problems.age.demography import Demography
 from popfem.problems.age.history import History
@@ -33,9 +33,15 @@ def solve_age(case: AgeCase, resolution: Resolution, checkpoints: Checkpoints | 
         demographies = {name: demography_of(case.of_species(name), cells) for name in case.kinds}
         warnings = case_warnings(case, cells, demographies) + (checkpoints.warnings if checkpoints else [])
         demography = demographies[case.kinds[0]]
-        sparse, growth = _sparse_growth(case, demography)
+    with clock.stage("growth rate", "Finding the growth rate"):
+        if floquet := floquet_of(case) if case.seasons else None:
+            growth = (sparse := floquet.renewal()).figures()
+        else:
+            sparse, growth = _sparse_growth(case, demography)
     if case.time:
         outcome = outcomes.project(case, demography, clock, checkpoints)
+    elif floquet:
+        outcome = outcomes.cycle(case, sparse, floquet.mode, clock, warnings)
     elif case.has_equilibrium:
         with clock.stage("solve", "Finding the equilibrium"):
             outcome = outcomes.settle(case, sparse)
@@ -61,7 +67,7 @@ def solve_age(case: AgeCase, resolution: Resolution, checkpoints: Checkpoints | 
         _add_species(solution, demographies, age_nodes(case, cells))
     warnings += [doubt for one in solution.parts.values() or [solution] for doubt in _doubts(one.case, one.history)][:1]
     solution.summary |= {"warnings": warnings, "seconds": sum(clock.seconds.values()), "stages": clock.seconds}
-    solution.work, solution.equilibrium = outcome.work, outcome.equilibrium
+    solution.work, solution.equilibrium = outcome.work + 2e-3 * sparse.sweeps * bool(floquet), outcome.equilibrium
     return solution
 
 

@@ -149,7 +149,7 @@ class Dispersal:
         self, legs: Legs, totals: Totals, transport: Transport, supplied: bool
     ) -> list[tuple[np.ndarray, Carrier]]:
         names, (ages, times) = transport.flow_names, legs.at(STAGES)
-        hazards, references, remainder = self._mortalities(legs, totals, transport.mortality, supplied)
+        hazards, references, remainder = self._mortalities(legs, totals, transport.mortality)
         upwinds, lengths, tools = self._upwinds(legs, totals), legs.lengths.tolist(), self._tools(names)
         operators = self._operators(ages, times, totals, upwinds * len(STAGES))
         known = functools.cache(functools.partial(self._stage, names=names))
@@ -173,7 +173,7 @@ class Dispersal:
         return list(map(repeating, dict.fromkeys(each)))
 
     def _mortalities(
-        self, legs: Legs, totals: Totals, mortality: Mortality, remember: bool
+        self, legs: Legs, totals: Totals, mortality: Mortality
     ) -> tuple[np.ndarray, Sequence[Reference | None], np.ndarray | None]:
         """μ in three parts: the hazards of what is common to all sites, each leg's reference, and what remains."""
         later, along = len(STAGES) - 1, np.outer(STAGES[1:], legs.lengths).ravel()
@@ -185,7 +185,7 @@ class Dispersal:
         common = self._space.sites.lowest(rates.min(axis=0))
         hazards = hazards + np.outer(STAGES, common * legs.lengths)[..., None]
         # The highest of the stages, so that what is left explicit never outweighs it.
-        references = self.references.choose(legs, rates.max(axis=0) - common[:, None], remember)
+        references = self.references.choose(legs, rates.max(axis=0) - common[:, None])
         rates = rates - (common[:, None] + [one.rate for one in references])
         sizes = np.abs(rates.real) if np.isrealobj(rates) else np.abs(rates.real) + np.abs(rates.imag) / TANGENT
         remains = (self._space.sites.peaks(sizes.max(axis=0)) * legs.lengths > _NEGLIGIBLE).any()

@@ -32,8 +32,8 @@ class References:
         """Begin afresh. The references of one march may carry the tangents of its parameters."""
         self._chosen, self._with_tangents = {}, with_tangents
 
-    def choose(self, legs: Legs, rates: np.ndarray, remember: bool) -> list[Reference]:
-        """A reference near each of these mortalities (legs, sites). Legs that will not come again need no memory."""
+    def choose(self, legs: Legs, rates: np.ndarray) -> list[Reference]:
+        """A reference near each of these mortalities (legs, sites)."""
         keys = list(zip(legs.ages.round(12).tolist(), legs.lengths.round(12).tolist(), strict=True))
         strictness = np.maximum(legs.lengths / _IN_A_LEG, self._life / _IN_A_LIFE)
         found = [self._chosen.get(key) for key in keys]
@@ -53,7 +53,7 @@ class References:
                 found[row] = reference
             waiting = waiting[~near]
         chosen = [one for one in found if one]
-        self._chosen |= zip(keys, chosen, strict=True) if remember else ()
+        self._chosen |= zip(keys, chosen, strict=True)
         return chosen
 
     def save(self, snapshot: Snapshot) -> None:

@@ -13,15 +13,16 @@ from popfem.meshes.quadrature import gauss_on
 from popfem.problems.accuracy.work import cohort_work
 from popfem.problems.age.checks import table_warnings
 from popfem.problems.age_dispersal.cell_means import CohortsFromMeans
-from popfem.problems.age_dispersal.habitat import Habitat, open_habitat
+from popfem.problems.age_dispersal.habitat import AGE_DEGREE, Habitat, open_habitat
 from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.cohorts import step
 from popfem.problems.cohorts.equilibrium import equilibrium
-from popfem.problems.cohorts.evolution import balance_sheet
+from popfem.problems.cohorts.evolution import Cohorts, balance_sheet
 from popfem.problems.cohorts.renewal import Renewal, renewal
+from popfem.problems.cohorts.seasons import Floquet, require_whole_steps, settled_cycle
 from popfem.problems.cohorts.stability import Disturbance, leading_disturbance
 from popfem.problems.cohorts.state import State
-from popfem.problems.cohorts.steady import equilibrium_figures, flows_at_rest, judge_stability
+from popfem.problems.cohorts.steady import add_net_reproduction, equilibrium_figures, flows_at_rest, judge_stability
 from popfem.problems.dispersal.census import Census
 from popfem.problems.dispersal.meshing import meshed
 from popfem.problems.dispersal.problem import Problem
@@ -48,7 +49,13 @@ class AgeDispersalSolution(DispersalSolution):
             with open_habitat(one.resolution.applied(one.case), one.meshed) as habitat:
                 return leading_disturbance(habitat.population(), one.equilibrium)
 
-        if self.equilibrium:
+        def net_reproduction(one: "AgeDispersalSolution", rate: float) -> float | None:
+            with open_habitat(one.resolution.applied(one.case), one.meshed) as habitat:
+                return _floquet(habitat).net_reproduction(rate)
+
+        if self.case.seasons:
+            add_net_reproduction(self, solved, net_reproduction)
+        elif self.equilibrium:
             judge_stability(self, solved, disturbance, is_dear=True)
 
 
@@ -62,6 +69,7 @@ class _Outcome:
     sweeps: float
     tables: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     equilibrium: State | None = None
+    warnings: list[str] = field(default_factory=list)
 
 
 def solve_age_dispersal(
@@ -71,20 +79,24 @@ def solve_age_dispersal(
 
     ``earlier`` is a solution whose mesh may serve. Collective.
     """
-    clock, sparse = Stopwatch(), None
+    clock, sparse, floquet, is_settled = Stopwatch(), None, None, not case.time
+    case = case.as_marched()
     assert resolution.mesh
     with clock.stage("mesh", "Meshing"):
         mesh = meshed(case, resolution.mesh, getattr(earlier, "meshed", earlier), most_halvings=0)
     with clock.stage("all", "Compiling the equations"), open_habitat(case, mesh) as habitat:
         space, batches, problem = habitat.space, habitat.movement.batches, _for_results(habitat)
         census = Census(problem)
-        if case.output.growth_rate is not False or not case.time:
+        if case.output.growth_rate is not False or is_settled:
             with clock.stage("growth rate", "Finding the growth rate"):
-                (frozen := habitat.population(frozen=True)).check(case.start)
-                sparse = renewal(frozen, habitat.scale_along_drift())
+                floquet = _floquet(habitat) if case.seasons else None
+                sparse = floquet.renewal() if floquet else _frozen_growth(habitat)
         before = batches.factorisations
         with clock.stage("solve", "Ageing and dispersing" if case.time else "Finding the equilibrium"):
-            outcome = _project(habitat, census, checkpoints) if case.time or not sparse else _settle(habitat, sparse)
+            if not (is_settled and sparse):
+                outcome = _project(habitat, habitat.cohorts(), census, checkpoints)
+            else:
+                outcome = _cycle(habitat, census, sparse, floquet.mode) if floquet else _settle(habitat, sparse)
         last, lattice = outcome.population, outcome.population.step.population.lattice
         density, totals = space.function(last.number()), last.totals()
         maps = {"births": last.births()} | {
@@ -105,7 +117,7 @@ def solve_age_dispersal(
 
     warnings = [*problem.domain.warnings, *(checkpoints.warnings if checkpoints else ()), *_doubts(case, summary)]
     summary |= {
-        "warnings": warnings + table_warnings(case),
+        "warnings": warnings + outcome.warnings + table_warnings(case),
         "seconds": clock.seconds.pop("all") + clock.seconds["mesh"],
         "stages": clock.seconds,
     }
@@ -153,8 +165,26 @@ def _for_results(habitat: Habitat) -> Problem:
     return replace(problem, basis=habitat.space.broken, quadrature=habitat.space.quadrature, survey=lambda *_: survey)  # type: ignore[arg-type]
 
 
-def _project(habitat: Habitat, census: Census, checkpoints: Checkpoints | None) -> _Outcome:
-    case, space, cohorts = habitat.case, habitat.space, habitat.cohorts()
+def _floquet(habitat: Habitat) -> Floquet:
+    return Floquet(habitat.case, habitat.population().setting, AGE_DEGREE, habitat.scale_along_drift())
+
+
+def _frozen_growth(habitat: Habitat) -> Renewal:
+    (population := habitat.population(frozen=True)).check(habitat.case.start)
+    return renewal(population, habitat.scale_along_drift())
+
+
+def _cycle(habitat: Habitat, census: Census, sparse: Renewal, mode: State) -> _Outcome:
+    require_whole_steps(habitat.case)
+    population = habitat.population()
+    found = settled_cycle(population, sparse, mode, habitat.start(population))
+    outcome = _project(habitat, Cohorts(population, lambda: found.state), census, None)
+    outcome.figures |= found.figures | {"route": f"shooting, with {outcome.figures['route']}"}
+    return replace(outcome, sweeps=outcome.sweeps + found.sweeps, warnings=found.warnings)
+
+
+def _project(habitat: Habitat, cohorts: Cohorts, census: Census, checkpoints: Checkpoints | None) -> _Outcome:
+    case, space = habitat.case, habitat.space
     assert case.time
 
     def local_total(time: float) -> fem.Function:

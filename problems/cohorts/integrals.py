@@ -155,7 +155,7 @@ class Integrals:
 
     def _brood_ages(self, piece: Piece) -> np.ndarray:
         ages = piece.given.brood_ages / self._lattice.step  # type: ignore[union-attr]
-        return np.asarray(ages[ages < self._lattice.cells + 1e-7])
+        return np.asarray(ages[ages < min(self._lattice.cells, piece.end / self._lattice.step) + 1e-7])
 
     def over_step(
         self,

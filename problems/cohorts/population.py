@@ -45,14 +45,21 @@ class Population:
     """It takes the parameters that its setting's scope has when it is made. Every method is collective."""
 
     time_breaks: np.ndarray
+    #: Whether sources, edges and crowding are left out.
+    is_sparse = False
 
-    def __init__(self, case: Any, setting: Setting, degree: int, frozen: bool = False) -> None:
-        """With ``frozen``, and in a case without time, the rates stay as they are at the start."""
+    def __init__(
+        self, case: Any, setting: Setting, degree: int, frozen: bool = False, step: float | None = None
+    ) -> None:
+        """With ``frozen``, and in a case without time, the rates stay as they are at the start.
+
+        A ``step`` other than the case's own may leave the last age inside a cell.
+        """
         scope, self.sites = setting.scope, setting.sites
         self.case = case = case.with_parameters({name: np.real(value) for name, value in scope.constants.items()})
         self.setting, self.movement, self.start = setting, setting.movement, case.start
         self.dtype = np.result_type(float, *scope.constants.values())
-        step, written = case.age.max / case.age_cells, rates_over_age(case)
+        step, written = step or case.age.max / case.age_cells, rates_over_age(case)
         self._last = last_followed_age(case)
         rates = [rate for rate in written if not rate.is_start]
         breaks = np.array([case.age.max, *(age for rate in rates for age in rate.age_breaks(case.start))]) / step
@@ -69,14 +76,16 @@ class Population:
 
             return self.rate(given)
 
-        self.fertility, self.recruits, self._source = local("fertility"), local("recruits"), local("source")
+        end = math.inf if case.age.open else case.age.max * (1 + ROUNDING)
+        self.fertility, self.recruits, self._source = local("fertility").ending(end), local("recruits"), local("source")
         #: What an individual counts for in each total, by name.
         self.weights = {"P": self.rate(lambda _: ("P", Formula.of(1)))} | {
             name: self.rate(lambda at: (f"totals.{name}.weight", total.weight if total.of in (None, at) else None))  # noqa: B023
             for name, total in case.totals.items()
         }
-        self.crowding: list[str] = case.crowding
-        self.mortality = Mortality(local("mortality", Formula.of(0)), self.crowding, self.sites, self.lattice)
+        self.weights = {name: weight.ending(end) for name, weight in self.weights.items()}
+        self.crowding: list[str] = [name for name in case.crowding if not self.is_sparse or self.recruits.uses([name])]
+        self.mortality = Mortality(local("mortality", Formula.of(0)), case.crowding, self.sites, self.lattice)
         self._reaches = {rate.key: min(rate.reach, self._last) for rate in written}
         supplies = dict(setting.supplies)
         if self._source.pieces:
@@ -87,7 +96,7 @@ class Population:
         carried |= self.movement.uses if self.movement else set()
         carried |= {"t", *self.crowding} if "source" in setting.supplies else set()
         #: Whether passages differ from step to step by the time, and by the totals.
-        self.is_timed, self.is_crowded = "t" in carried, not carried.isdisjoint(self.crowding)
+        self.is_timed, self.is_crowded = "t" in carried, not (self.is_sparse or carried.isdisjoint(self.crowding))
         if self.movement:
             self.movement.forget()
 
@@ -119,6 +128,14 @@ class Population:
         found = self._source.joined(parts, len(ages))
         further = self.setting.supplies.get("source")
         return np.asarray(found + further(ages, times, totals)) if further else found
+
+    def totals(self, start: float, coefficients: np.ndarray) -> Totals:
+        """The totals with these coefficients in the step from ``start``."""
+        return Totals(self.crowding, coefficients, start, self.lattice.step)
+
+    def recruited(self, times: np.ndarray, totals: Totals) -> np.ndarray:
+        """The recruits at these times: (times, sites)."""
+        return self.recruits(np.zeros(len(times)), times, totals)
 
     def pooled(self, totals: np.ndarray) -> np.ndarray:
         """The totals that each site meets, from its own part in them."""

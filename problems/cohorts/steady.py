@@ -1,4 +1,4 @@
-"""An equilibrium as a solution needs it: its balance sheet, and the verdict on its stability."""
+"""The long run as a solution needs it: the flows and stability of an equilibrium, and a periodic net reproduction."""
 
 from collections.abc import Callable, Collection
 from typing import Any
@@ -49,3 +49,19 @@ def judge_stability(
         figures["disturbance_rate_error"] += abs(first.summary["total"] / summary["total"] - 1) / life
     summary |= figures
     summary["warnings"] += warnings
+
+
+def add_net_reproduction(
+    answer: Solution, solved: Collection[Solution], find: Callable[[Any, float], float | None]
+) -> None:
+    """Write the periodic net reproduction into a summary, which ``find`` gives from a solution and its growth rate.
+
+    Its logarithm is nearly proportional to that rate. So it is found on the cheapest solution whose rate is close, and
+    scaled to the answer's. Collective.
+    """
+    if not (rate := answer.summary.get("growth_rate")):
+        return
+    alike = [one for one in solved if abs((one.summary["growth_rate"] or 0) / rate - 1) < _ALIKE / 10]
+    cheapest = min(alike, key=lambda one: one.work)
+    number = find(cheapest, known := cheapest.summary["growth_rate"])
+    answer.summary["net_reproduction"] = number and number ** (rate / known)

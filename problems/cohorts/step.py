@@ -104,7 +104,7 @@ class Census:
         population, step = self._population, self.step
         if self.share:
             return np.asarray(legendre(population.lattice.degree, 2 * self.share - 1) @ step.births)
-        recruits = population.recruits(np.zeros(1), np.array([step.start]), step.totals)[0]
+        recruits = population.recruited(np.array([step.start]), step.totals)[0]
         return population.born(self.weighted(population.fertility) + recruits)
 
     def densities(self, ages: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:

@@ -41,10 +41,9 @@ class Stepper:
         paths = self._paths(start, state, totals)
         census = Step.resting(population, start, state, totals, paths).at(start)
         values = [census.total(name)[None] for name in population.crowding]
-        return replace(census.step, totals=self._totals(start, np.array(values)) if values else totals).at(start)
-
-    def _totals(self, start: float, coefficients: np.ndarray) -> Totals:
-        return Totals(self.population.crowding, coefficients, start, self.population.lattice.step)
+        return replace(census.step, totals=self.population.totals(start, np.array(values)) if values else totals).at(
+            start
+        )
 
     def _paths(self, start: float, state: State, totals: Totals) -> list[Path]:
         lived = start - self.population.start
@@ -60,7 +59,7 @@ class Stepper:
         flows = np.zeros((*nodes, *population.transport.accounts))
         continuous, cuts = np.full((lattice.classes + 1, lattice.degree + 1), False), population.time_cuts(start)
         values[1:, 0] = state.values
-        fast = population.mortality.fast_cells(start, self._totals(start, guess[:-1]))
+        fast = population.mortality.fast_cells(start, self.population.totals(start, guess[:-1]))
         step: Step | None = None
         outcome = from_older = guess
 
@@ -75,7 +74,7 @@ class Stepper:
 
         def update(guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             nonlocal step, outcome, from_older
-            totals, is_new = self._totals(start, guess[:-1]), step is None or population.is_crowded
+            totals, is_new = self.population.totals(start, guess[:-1]), step is None or population.is_crowded
             if step is None or is_new:
                 self._passages = {} if population.is_crowded or population.is_timed else self._passages
                 continuous[1:], self.sweeps = state.continuous, self.sweeps + 1
@@ -124,7 +123,7 @@ class Stepper:
                 living = np.flatnonzero((places >= 0) & (lattice.is_open | (places < lattice.degree * lattice.cells)))
                 length, ones = lattice.step / lattice.degree, np.ones(len(living))
                 legs = Legs(length * places[living], (start + index * length) * ones, length * ones)
-                passage = self.population.transport.passage(legs, totals)
+                passage = self.population.transport.passage(legs, totals, supplied=not self.population.is_sparse)
                 self._passages[newborn, index] = slice(living[0], living[-1] + 1), passage
             some, passage = self._passages[newborn, index]
             gained.reshape(len(current), *gained.shape[2:])[some] += passage.carry(
@@ -154,9 +153,7 @@ class Stepper:
         for path in step.released:
             found += [path.over_step(rate, step.totals) for rate in rates]
         shares, weights = (one.ravel() for one in gauss_on(cuts, degree + 3))
-        recruits = population.recruits(
-            np.zeros(len(shares)), step.start + population.lattice.step * shares, step.totals
-        )
+        recruits = population.recruited(step.start + population.lattice.step * shares, step.totals)
         found[-1] += (in_time(degree, shares) * weights) @ recruits
         return found
 
@@ -165,7 +162,7 @@ class Stepper:
         peak = population.sites.peaks(step.values[None, :, -1])[0]
         if converged and peak < _LARGEST:
             return population.check(step.start, step.totals, only_varying=True)
-        population.check(step.start, self._totals(step.start, guess[:-1, :1]))
+        population.check(step.start, self.population.totals(step.start, guess[:-1, :1]))
         if population.sites.peaks(step.before.values[None])[0] > _LARGEST**0.8:
             raise SolverError(
                 f"The population is too large to hold in a number by t = {step.start:g}. End the run sooner."

@@ -110,6 +110,7 @@ class Piece:
     scope: Scope
     points: np.ndarray | None
     last: float
+    end: float = np.inf  # the age past which it is zero
 
     @functools.cached_property
     def names(self) -> frozenset[str]:
@@ -121,16 +122,22 @@ class Piece:
         """Whether it depends on nothing but age, time and the parameters."""
         return self.names <= {"a", "t", *self.scope.parameters}
 
+    @functools.cached_property
+    def _place(self) -> frozenset[str]:
+        """Its names that vary with the place."""
+        return self.names - self.scope.values.keys()
+
     def _given(self, ages: np.ndarray, times: np.ndarray, totals: Totals) -> tuple[np.ndarray | None, dict[str, Any]]:
         ages = ages if isinstance(self.given, Schedule) else np.minimum(ages, self.last)
         given = {"a": ages[:, None], "t": np.minimum(times, self.scope.horizon)[:, None]}
-        points = None if self.points is None or self.names.isdisjoint("xy") else self.points[self.index]
+        points = None if self.points is None or not self._place else self.points[self.index]
         return points, given | totals.at(times, self.names, self.index)
 
     def __call__(self, ages: np.ndarray, times: np.ndarray, totals: Totals = NOBODY) -> np.ndarray:
         """Its values at pairs of an age and a time: (pairs, its sites), or (pairs, 1) if they are the same at all."""
         points, given = self._given(ages, times, totals)
-        return self.scope.numbers(self.key, self.given, points, **given)
+        values = self.scope.numbers(self.key, self.given, points, **given)
+        return np.where(ages[:, None] > self.end, 0, values) if ages.max(initial=0) > self.end else values
 
     def check(self, ages: np.ndarray, times: np.ndarray, totals: Totals) -> None:
         """Raise an InputError if one of those values is not allowed."""
@@ -145,7 +152,7 @@ class Piece:
         """The terms that are uniform, and the rest."""
         if self.is_uniform or isinstance(self.given, Schedule):
             return self, None
-        uniform, rest = self.given.split({"x", "y", *totals})
+        uniform, rest = self.given.split({*self._place, *totals})
         return replace(self, given=uniform or Formula.of(0)), replace(self, given=rest) if rest else None
 
 
@@ -159,6 +166,7 @@ class LocalRate:
     @classmethod
     def of(cls, given: Callable[[str | None], tuple[str, Any]], case: Any, scope: Scope, sites: Sites) -> "LocalRate":
         """``given`` returns the key and the value, or None, that hold in a habitat."""
+        last = case.age.max * (1 if case.age.open else 1 - 1e-15)  # where a mortality that blows up is still finite
         by_key: dict[str, tuple[Any, list[slice]]] = {}
         for habitat, stretch in sites.habitats.items():
             key, value = given(habitat)
@@ -166,7 +174,7 @@ class LocalRate:
                 by_key.setdefault(key, (case.schedules.get(key, value), []))[1].append(stretch)
         return cls(
             [
-                Piece(key, _as_formula(key, value), _joined(stretches), scope, sites.points, case.age.max)
+                Piece(key, _as_formula(key, value), _joined(stretches), scope, sites.points, last)
                 for key, (value, stretches) in by_key.items()
             ],
             sites.count,
@@ -174,6 +182,10 @@ class LocalRate:
 
     def __iter__(self) -> Iterator[Piece]:
         return iter(self.pieces)
+
+    def ending(self, age: float) -> "LocalRate":
+        """The same up to this age, and zero past it."""
+        return replace(self, pieces=[replace(piece, end=age) for piece in self.pieces])
 
     def uses(self, names: Iterable[str]) -> bool:
         """Whether it depends anywhere on one of these names."""

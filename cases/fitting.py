@@ -57,6 +57,9 @@ class SampleTable(SheetSource):
         "count. Default: `a` or `age`; without one, all ages.",
         None,
     )
+    species: Heading | None = about(
+        "With `[species]`: the column that names the one sampled, or `all`. Default: `species`; without one, all.", None
+    )
     effort: Heading | None = about(
         "The column of the effort, such as trap-days. Default: `effort`; without one, 1.", None
     )

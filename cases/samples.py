@@ -1,8 +1,10 @@
 """Field samples, read from the table that ``[fit]`` names."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import compress, repeat
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from popfem.cases.groups import in_one_unit, parse_label
 from popfem.cases.numerals import is_missing, number_in
 from popfem.cases.sheets import Sheet, folded
 from popfem.cases.tables.dates import is_date, times_since
-from popfem.runtime.errors import InputError, counted
+from popfem.runtime.errors import InputError, counted, suggest
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Samples:
     warnings: list[str] = field(default_factory=list)
     since: np.ndarray | None = None  # when each trap was set, if the catches are summed over time
     node_count: int = 1  # the times in each trap's stretch at which the catchability is taken
+    species: np.ndarray | None = None  # the name of the one sampled, or "" for all; None in a case that names none
 
     @property
     def nodes(self) -> np.ndarray:
@@ -44,7 +47,7 @@ class Samples:
         return self.effort if self.since is None else self.effort * (self.times - self.since)
 
 
-_COLUMNS = ("x", "y", "t", "since", "a", "effort")
+_COLUMNS = ("x", "y", "t", "since", "a", "effort", "species")
 OTHER_NAMES = {
     "x": ("lon", "long", "longitude", "easting"),
     "y": ("lat", "latitude", "northing"),
@@ -61,14 +64,19 @@ _IN_DEGREES = re.compile(r"(?<![a-z])(lon|long|lng|lat)(?![a-z])|longitud|latitu
 
 
 def read_samples(
-    fit: Fit, dimension: int, aged: bool, span: tuple[float, float] | None, mesh: MeshTable | None = None
+    fit: Fit,
+    dimension: int,
+    aged: bool,
+    span: tuple[float, float] | None,
+    mesh: MeshTable | None = None,
+    species: Collection[str] = (),
 ) -> Samples:
     """The samples for a model with this many space dimensions on ``mesh``, perhaps ages, and perhaps a span of time."""
     table = fit.samples
     named = {key: getattr(table, key) for key in _COLUMNS}
     sheet = table.read([table.value, *filter(None, named.values())])
     applies = {"x": dimension > 0, "y": dimension > 1, "t": span is not None, "a": aged, "effort": True}
-    applies["since"] = applies["t"]
+    applies |= {"since": applies["t"], "species": bool(species)}
     present = {folded(heading): heading for heading in sheet.headings if heading != table.value}
     for key, heading in named.items():
         if heading and not applies[key]:
@@ -130,7 +138,23 @@ def read_samples(
         )
     ages = np.tile([0, np.inf], (len(values), 1)) if texts is None else _age_spans(sheet, lines, texts)
     nodes = _NODES if "t" in fit.catchability.names else 1
-    return Samples(sheet, lines, values, effort, times, points, ages, [*sheet.warnings, *warnings], since, nodes)
+    if species and not named["species"]:
+        warnings.append(f"{sheet.path.name} has no column species, so every sample counts all of them together.")
+    kinds = _species(sheet, named["species"], used, species) if species else None
+    return Samples(sheet, lines, values, effort, times, points, ages, [*sheet.warnings, *warnings], since, nodes, kinds)
+
+
+def _species(sheet: Sheet, heading: str | None, used: np.ndarray, names: Collection[str]) -> np.ndarray:
+    """The species of each row that is used, or "" for all. Letter case counts only where it tells two apart."""
+    known, found = {"all": ""} | {folded(name): name for name in names} | {name: name for name in names}, []
+    for (line, _), text in compress(
+        zip(sheet.rows, sheet.texts(heading) if heading else repeat("all"), strict=False), used
+    ):
+        if (name := known.get(text, known.get(folded(text)))) is None:
+            hint = suggest(text, [*names, "all"])
+            raise sheet.fault(line, f"there is no species '{text}'. {hint} Or leave its rows out with exclude.")
+        found.append(name)
+    return np.array(found)
 
 
 def observed_values(fit: Fit) -> np.ndarray:

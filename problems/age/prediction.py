@@ -8,7 +8,7 @@ import numpy as np
 from popfem.cases.age import AgeCase
 from popfem.cases.loading import located
 from popfem.cases.samples import Samples, read_samples
-from popfem.problems.age.characteristics import cohorts_of, population_of
+from popfem.problems.age.characteristics import cohorts_of, counting, population_of
 from popfem.problems.age.checks import demography_of, initial_profile
 from popfem.problems.age.profile import Profile
 from popfem.problems.age.projection import Projection
@@ -42,15 +42,16 @@ def open_predictor(
             located(case.path, "time.end", "is missing. A fit with ages compares a projection with the samples.")
         )
     try:
-        samples = from_root(lambda: read_samples(fit, 0, True, (case.start, case.end)))
+        samples = from_root(lambda: read_samples(fit, 0, True, (case.start, case.end), species=case.species))
         check_ages(samples, case.age.max)
     except InputError as error:
         raise InputError(located(case.path, "fit.samples", str(error))) from None
     if needs_cohorts(case, demography_of(case, case.age_cells)):
-        scope = Scope(case)
+        scope, kinds = Scope(case), [None] if samples.species is None else samples.species.tolist()
+        counted = np.array([counting(case, name or None) for name in kinds])
         yield (
             CohortPredictor(
-                scope, lambda: cohorts_of(population_of(case, scope)), np.asarray, samples, names, derivatives
+                scope, lambda: cohorts_of(population_of(case, scope)), counted.dot, samples, names, derivatives
             ),
             samples,
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -12,6 +13,7 @@ from popfem.cases.samples import Samples, read_samples
 from popfem.meshes.domain import Domain
 from popfem.problems.differences import slope
 from popfem.problems.dispersal.builder import build
+from popfem.problems.dispersal.community import CommunitySearch
 from popfem.problems.dispersal.meshing import meshed
 from popfem.problems.dispersal.problem import Problem
 from popfem.problems.dispersal.sensitivities import ParameterLoads, Sensitivities, solve_each
@@ -34,7 +36,7 @@ def samples_on(case: DispersalCase, domain: Domain, aged: bool = False) -> Sampl
     assert case.fit
     fit, span = case.fit, (case.start, case.end) if case.time else None
     try:
-        samples = from_root(lambda: read_samples(fit, domain.dimension, aged, span, case.mesh))
+        samples = from_root(lambda: read_samples(fit, domain.dimension, aged, span, case.mesh, case.species))
         if len(outside := np.flatnonzero(~domain.locate(case.mesh.to_plane(samples.points)).found)):
             swapped = (
                 domain.dimension == 2 and domain.locate(case.mesh.to_plane(samples.points[outside, ::-1])).found.all()
@@ -68,6 +70,24 @@ def open_predictor(
         predictor.release()
 
 
+def _evaluator(problem: Problem, points: np.ndarray, species: np.ndarray | None) -> Callable[[Any], np.ndarray]:
+    """A function from the unknowns to the density of each sample's species at its point."""
+    if species is None:
+        return problem.basis.evaluator(points)
+    each = {
+        name: problem.basis.evaluator(points[species == name], species=name or None)
+        for name in np.unique(species).tolist()
+    }
+
+    def at_samples(function: Any) -> np.ndarray:
+        found = np.empty(len(points))
+        for name, evaluator in each.items():
+            found[species == name] = evaluator(function)
+        return found
+
+    return at_samples
+
+
 class DispersalPredictor:
     """Each tangent s = du/dp solves F_u s + F_p = 0, with the factors of the solve itself.
 
@@ -84,7 +104,7 @@ class DispersalPredictor:
         derivatives: bool,
     ) -> None:
         self.names, self._problem, self._system, self._samples = names, problem, system, samples
-        self._at_samples = problem.basis.evaluator(points)
+        self._at_samples = _evaluator(problem, points, samples.species)
         wanted, symbols = names if derivatives else [], problem.scope.symbols
         batch = [name for name in wanted if name not in problem.edges.names]
         suits = getattr(problem.time, "theta", None) != 0 and not system.function.ufl_element().is_mixed
@@ -155,7 +175,7 @@ class DispersalPredictor:
 
     def _steady(self) -> np.ndarray:
         problem, system = self._problem, self._system
-        warm, self._warm = self._warm and not problem.equation.is_linear, False
+        warm, self._warm = self._warm and not (problem.equation.is_linear or problem.species), False
         if warm:
             system.state = system.state
             size = peak(system.state)
@@ -163,7 +183,7 @@ class DispersalPredictor:
             warm = not newton(system, most=12).failure and peak(system.state) > 1e-3 * size > 0
             warm = warm and smallest(system.state) > -0.05 * peak(system.state) and surely_stable(system)
         if not warm:
-            SteadySearch(problem, system).run()
+            (CommunitySearch if problem.species else SteadySearch)(problem, system).run()
         self._warm = True
         self._load_tangents()
         system.linearise()
@@ -197,9 +217,8 @@ class DispersalPredictor:
             problem.update(system, before)
             return system.state
 
-        in_start = (
-            problem.edges.names | problem.releases.names | (problem.start.given.names if problem.start else set())
-        )
+        starts = [part.start.given.names for part in problem.parts if part.start]
+        in_start = problem.edges.names.union(problem.releases.names, *starts)
         for name, tangent in self._tangents.items():
             tangent.assign(self._derivative(name, started) if name in in_start else 0.0)
         for row, name in enumerate(self._batch):

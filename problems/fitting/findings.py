@@ -131,6 +131,8 @@ def sample_table(misfit: Misfit, best: Evaluation, known: Uncertainty, in_time: 
     """The columns of ``samples.csv``."""
     samples = misfit.samples
     columns = {"line": samples.lines, **dict(zip("xy", samples.points.T, strict=False))}
+    if samples.species is not None:
+        columns["species"] = np.where(samples.species == "", "all", samples.species)
     if samples.since is not None:
         columns["since"] = samples.since
     if in_time:

@@ -1,9 +1,10 @@
 """The schema of ``model = "age-dispersal"``."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, PrivateAttr, model_validator
 
 from popfem.cases import dispersal
 from popfem.cases.age import AgedCase, InitialAges, refuse_step
@@ -77,6 +78,21 @@ class AgeDispersalCase(AgedCase, dispersal.DispersalCase):
     time: Annotated[Interval, BeforeValidator(refuse_step)] | None = None  # type: ignore[assignment]
     method: Method = Field(default_factory=Method)
     output: Output = Field(default_factory=Output)
+
+    _in_cells: Any = PrivateAttr(default=None)
+
+    def with_patches(self, in_cells: Callable[..., tuple[str, Any]]) -> Self:
+        """A quick copy whose ``rate_in`` a habitat is that in its cells, which may hold habitats of pixels too.
+
+        ``in_cells`` takes a habitat, and a function that returns the key and the value that are written for any.
+        """
+        copy = self.model_copy()
+        copy._in_cells = in_cells
+        return copy
+
+    def rate_in(self, habitat: str | None, name: str, species: str | None = None) -> tuple[str, Any]:
+        written = partial(super().rate_in, name=name, species=species)
+        return self._in_cells(habitat, written) if self._in_cells else written(habitat)
 
     def equations(self) -> list[str]:
         change = super().equations()[0].split(" = ")[1].replace("b u", "μ u")

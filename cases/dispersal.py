@@ -27,6 +27,7 @@ from popfem.cases.fields import (
 from popfem.cases.first_census import StartField
 from popfem.cases.formulas import Formula, PythonRate, Rate
 from popfem.cases.geometry import MeshTable
+from popfem.cases.rasters.table import RasterTable, check_rasters
 from popfem.cases.species import Transfer, check_species, require_species
 from popfem.cases.timing import Stepping
 from popfem.runtime.errors import counted
@@ -72,7 +73,9 @@ class LocalRates(Table):
         None,
     )
     taxis: dict[str, RateField] = about(
-        "`{ NAME = χ }` adds χ u grad NAME to the flux, where NAME is a species. A negative χ means avoidance.", {}
+        "`{ NAME = χ }` adds χ u grad NAME to the flux, where NAME is a species or a raster. A negative χ means "
+        "avoidance.",
+        {},
     )
 
 
@@ -90,7 +93,7 @@ class Rates(LocalRates):
 class Habitat(LocalRates):
     """A part of the domain, and the rates that differ there."""
 
-    where: Test | None = about("A test that is true there.", None)
+    where: Test | None = about("A test that is true there. One that uses a raster is made pixel by pixel.", None)
     polygon: Polygon | None = about(
         "Its corners, in order. With neither this nor `where`, it is the mesh's group or the map's class called NAME.",
         None,
@@ -257,6 +260,7 @@ class DispersalCase(Case):
     """A population that diffuses, drifts and grows over a habitat. Without [time], its steady state."""
 
     mesh: MeshTable
+    raster: dict[str, RasterTable] = {}
     rates: Rates = Field(default_factory=Rates)
     habitat: dict[str, Habitat] = {}
     boundary: dict[str, Boundary] = {}
@@ -275,9 +279,9 @@ class DispersalCase(Case):
         table, last = own_key(key).split(".")[0], key.split(".")[-1]
         if table == "fit":
             return ("t",)
+        place = (*("x", "y")[: self.mesh.dimension], *self.raster)
         if last == "where" and self.mesh.has_longitudes:
-            return ("x", "y", "lon", "lat")
-        place = ("x", "y")[: self.mesh.dimension]
+            return (*place, "lon", "lat")
         if last in ("where", "preference"):
             return place
         crowded = table in ("rates", "habitat", "boundary", "transfer") and last != "u"
@@ -333,8 +337,8 @@ class DispersalCase(Case):
         return f"{owners[0][0]}rates.{name}", None if toward else getattr(self.rates, field)
 
     def followed_by(self, species: str | None) -> list[str]:
-        """The species up or down whose gradients this one moves."""
-        return [name for name in self.species if self.values_of(f"taxis.{name}", species)]
+        """The species and rasters up or down whose gradients this one moves."""
+        return [name for name in (*self.species, *self.raster) if self.values_of(f"taxis.{name}", species)]
 
     def moves(self, species: str | None) -> bool:
         """Whether anything but the number 0 is given for its diffusion, drift or taxis. A lone species always does."""
@@ -349,7 +353,12 @@ class DispersalCase(Case):
     def diffusion_changes(self, species: str | None) -> bool:
         """Whether its diffusion depends on the time or on a density."""
         entries = (entry for value in self.values_of("diffusion", species) for _, entry in entries_of(value))
-        return any(not entry.names.isdisjoint(["t", "u", *self.species]) for entry in entries)
+        return any(not entry.names.isdisjoint([*self.clocks, "u", *self.species]) for entry in entries)
+
+    @property
+    def clocks(self) -> list[str]:
+        """The names that change as time passes: t, and the rasters that have frames."""
+        return ["t", *(name for name, raster in self.mesh.rasters.items() if raster.varies)]
 
     def conditions(self, species: str | None = None) -> dict[str, tuple[str, Condition]]:
         """For each marked edge, the key and the table of a species' condition there. One that stays put has none."""
@@ -440,7 +449,7 @@ class DispersalCase(Case):
             self.boundary.update({name: _NamedBySpecies() for name in own.boundary if name not in self.boundary})
         for key, value in walk(self):
             for name in value.taxis if isinstance(value, LocalRates) else ():
-                require_species(name, self.species, f"{key}.taxis.{name}")
+                require_species(name, [*self.species, *self.raster], f"{key}.taxis.{name}")
         for species in self.kinds:
             self._check_sources(species)
             self._check_movement(species)
@@ -451,6 +460,8 @@ class DispersalCase(Case):
         return self
 
     def check_names(self) -> None:
+        if self.raster or self.mesh.raster is not None:
+            check_rasters(self)
         check_species(self.species, self.transfer, [*self.parameters, *(self.fit.parameters if self.fit else ())])
 
     def _check_sources(self, species: str | None) -> None:
@@ -473,13 +484,13 @@ class DispersalCase(Case):
         if self.is_ecological(species) and self.diffusion_changes(species):
             used = {name for value in diffusion for name in value.names}
             uneven = (one for one in self.species if one in used and (self._jumps(one) or not self.moves(one)))
-            if _may_jump(diffusion) or ("u" in used and self._jumps(species)) or any(uneven):
+            if self._may_jump(diffusion) or ("u" in used and self._jumps(species)) or any(uneven):
                 raise Mistake(
                     key,
-                    "cannot both jump at a border and depend on the time or a density, under ecological diffusion. "
-                    'Use diffusion_form = "fick", and give the jump as a preference.',
+                    "cannot both jump, at a border or between pixels, and depend on the time or a density, under "
+                    'ecological diffusion. Use diffusion_form = "fick", and give the jump as a preference.',
                 )
-        for name in filter(self._jumps, self.followed_by(species)):
+        for name in (one for one in self.followed_by(species) if one in self.species and self._jumps(one)):
             raise Mistake(
                 self.rate_in(None, f"taxis.{name}", species)[0],
                 f"{name} jumps at borders, where it has no gradient. Remove the taxis, or make its preference smooth.",
@@ -494,8 +505,8 @@ class DispersalCase(Case):
     def _jumps(self, species: str | None) -> bool:
         """Whether its preference or its ecological diffusion can make its density jump."""
         preferences = dict(self.rate_in(habitat, "preference", species) for habitat in (None, *self.habitat))
-        by_diffusion = self.is_ecological(species) and _may_jump(self.values_of("diffusion", species))
-        return self.moves(species) and (by_diffusion or _may_jump(list(preferences.values())))
+        by_diffusion = self.is_ecological(species) and self._may_jump(self.values_of("diffusion", species))
+        return self.moves(species) and (by_diffusion or self._may_jump(list(preferences.values())))
 
     def _check_together(self) -> None:
         if self.method.layer not in ("auto", "none") or self.method.layer_at:
@@ -506,10 +517,11 @@ class DispersalCase(Case):
             for name in (name for name, one in exact.items() if not one):
                 raise Mistake(f"species.{name}.exact", "is missing. A manufactured source needs that of every species.")
 
-
-def _may_jump(values: list[Any]) -> bool:
-    """Whether a rate with these values in its habitats may be discontinuous in space."""
-    breaks = (Formula("", node) for value in values for node in getattr(value, "breaks", ()))
-    return len({getattr(value, "tree", value) for value in values}) > 1 or any(
-        not one.names.isdisjoint("xy") for one in breaks
-    )
+    def _may_jump(self, values: list[Any]) -> bool:
+        """Whether a rate with these values in its habitats may be discontinuous in space."""
+        breaks = (Formula("", node) for value in values for node in getattr(value, "breaks", ()))
+        return (
+            len({getattr(value, "tree", value) for value in values}) > 1
+            or any(not one.names.isdisjoint("xy") for one in breaks)
+            or any(name in self.raster for value in values for name in getattr(value, "names", ()))
+        )

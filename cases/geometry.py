@@ -113,6 +113,8 @@ class MeshTable(Table):
 
     _land: Any = PrivateAttr(default=None)
     _detail: float = PrivateAttr(default=1.0)
+    _followed: tuple[str, ...] = PrivateAttr(default=())
+    _is_harmonic: bool = PrivateAttr(default=False)
     _rasters: dict[str, Any] = PrivateAttr(default_factory=dict)
 
     @property
@@ -125,10 +127,26 @@ class MeshTable(Table):
         """How far a map's outlines may be moved to simplify them, as a share of the usual distance."""
         return self._detail
 
+    @property
+    def followed(self) -> tuple[str, ...]:
+        """The rasters whose pixels the cells are to follow."""
+        return self._followed
+
+    @property
+    def is_harmonic(self) -> bool:
+        """Whether each cell is to have the harmonic mean of its pixels' conductance, which bounds the error."""
+        return self._is_harmonic
+
     def resized(self, size: float | None, detail: float) -> Self:
         """A quick copy with this size, unless it is None, and this detail."""
         copy = self.model_copy(update={"size": size} if size else {})
         copy._detail = detail
+        return copy
+
+    def over_pixels(self, followed: tuple[str, ...] = (), harmonic: bool = False) -> Self:
+        """A quick copy with these values of ``followed`` and ``is_harmonic``."""
+        copy = self.model_copy()
+        copy._followed, copy._is_harmonic = followed, harmonic
         return copy
 
     @property
@@ -186,9 +204,12 @@ class MeshTable(Table):
         return self.land.projection.from_plane(points, self.points) if self.land else np.asarray(points, dtype=float)
 
     def variables(self, points: np.ndarray, names: Collection[str] = (), time: float = 0.0) -> dict[str, np.ndarray]:
-        """What a test may use at points of the mesh: x and y, on a map lon and lat, and the rasters among ``names``."""
+        """What a test may use at points of the mesh: x and y, and on a map lon and lat.
+
+        Given ``names``, it has the rasters among them, and lon and lat only if they are among them.
+        """
         found = coordinates(points)
-        if self.land and self.has_longitudes:
+        if self.land and self.has_longitudes and not (names and {"lon", "lat"}.isdisjoint(names)):
             found |= coordinates(self.land.projection.from_plane(points, "lonlat"), ("lon", "lat"))
         return found | {name: raster.at(points, time) for name, raster in self.rasters.items() if name in names}
 

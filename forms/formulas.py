@@ -20,6 +20,7 @@ _UFL: Algebra = {
     **{"<": ufl.lt, "<=": ufl.le, ">": ufl.gt, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne},
     **{"and": ufl.And, "or": ufl.Or, "not": ufl.Not, "where": ufl.conditional},
     **{"min": ufl.min_value, "max": ufl.max_value, "besselj": ufl.bessel_J, "bessely": ufl.bessel_Y},
+    **{"besseli": ufl.bessel_I, "besselk": ufl.bessel_K},  # from Python functions that were read as formulas
     "log": ufl.ln,
     "log10": lambda x: ufl.ln(x) / math.log(10),
     "erfc": lambda x: 1 - ufl.erf(x),

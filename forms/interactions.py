@@ -17,15 +17,18 @@ from popfem.forms.parabolic import Rate, deaths
 TRANSFERS = ("transfer_in", "transfer_out")
 
 
-def taxis_velocity(sensitivities: Mapping[str, Rate], of: str, u: Densities) -> Expr:
-    """Σ χ grad v, over the species v that this one follows."""
-    each = [chi(u.in_rates(of)) * ufl.grad(u.in_rates(name)) for name, chi in sensitivities.items()]
+def taxis_velocity(sensitivities: Mapping[str, Rate], of: str, u: Densities, slopes: Mapping[str, Expr]) -> Expr:
+    """Σ χ grad v, over the v that this species follows. The gradients of rasters are given as ``slopes``."""
+    each = [
+        chi(u.in_rates(of)) * (slopes[name] if name in slopes else ufl.grad(u.in_rates(name)))
+        for name, chi in sensitivities.items()
+    ]
     return sum(each[1:], each[0])
 
 
-def taxis(sensitivities: Mapping[str, Rate], of: str) -> list[Term]:
+def taxis(sensitivities: Mapping[str, Rate], of: str, slopes: Mapping[str, Expr]) -> list[Term]:
     """The flux of a species up the gradients of others, given χ for each; no term if it follows none."""
-    return [Flux("taxis", of, lambda u: taxis_velocity(sensitivities, of, u) * u[of])] if sensitivities else []
+    return [Flux("taxis", of, lambda u: taxis_velocity(sensitivities, of, u, slopes) * u[of])] if sensitivities else []
 
 
 def transfer(origin: str, to: str, rate: Rate, gain: Rate) -> list[Term]:

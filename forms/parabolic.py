@@ -43,6 +43,7 @@ class ParabolicRates:
     edges: Mapping[str, OpenEdge] = field(default_factory=dict)
     preference: Expr | None = None
     ecological: bool = False
+    hindrance: Expr | None = None  # a factor of the diffusive flux alone
 
 
 def parabolic(rates: ParabolicRates, of: str = "u") -> list[Term]:
@@ -57,9 +58,8 @@ def parabolic(rates: ParabolicRates, of: str = "u") -> list[Term]:
 
 def _wandering(rates: ParabolicRates, u: Densities, of: str) -> Expr:
     diffusion, w = rates.diffusion(u.in_rates(of)), 1 if rates.preference is None else rates.preference
-    if rates.ecological:
-        return diffusive_flux(w, diffusion * u[of] / w)
-    return diffusive_flux(diffusion * w, u[of] / w)
+    flux = diffusive_flux(w, diffusion * u[of] / w) if rates.ecological else diffusive_flux(diffusion * w, u[of] / w)
+    return flux if rates.hindrance is None else rates.hindrance * flux
 
 
 def _through(name: str, edge: OpenEdge, of: str) -> list[Term]:

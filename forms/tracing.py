@@ -16,7 +16,8 @@ from popfem.cases.syntax import Call, Node
 from popfem.forms.formulas import Expr, to_ufl
 from popfem.runtime.errors import InputError
 
-_CALLS = {
+#: The name in formulas of each operator of UFL.
+CALLS = {
     **{classes.Sum: "+", classes.Product: "*", classes.Division: "/", classes.Power: "^", classes.Abs: "abs"},
     **{classes.LT: "<", classes.LE: "<=", classes.GT: ">", classes.GE: ">=", classes.EQ: "==", classes.NE: "!="},
     **{classes.AndCondition: "and", classes.OrCondition: "or", classes.NotCondition: "not"},
@@ -42,11 +43,11 @@ def traced(key: str, rate: PythonRate) -> np.ndarray:
             return names[int(node.ufl_operands[1][0])]
         if isinstance(node, classes.Conj | classes.Real | classes.Variable):
             return tree(node.ufl_operands[0])
-        if type(node) not in _CALLS:
+        if type(node) not in CALLS:
             raise InputError(
                 f"{key}: the function uses {type(node).__name__}. Build it from its arguments and numbers."
             )
-        return Call(_CALLS[type(node)], tuple(map(tree, node.ufl_operands)))
+        return Call(CALLS[type(node)], tuple(map(tree, node.ufl_operands)))
 
     formulas = np.empty(expression.ufl_shape, dtype=object)
     for index in np.ndindex(formulas.shape):

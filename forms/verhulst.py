@@ -27,7 +27,7 @@ class Rates(ParabolicRates):
     """The parabolic equation's rates, with V, λ and ``crowding``, which is 1/K and so zero where there is no K.
 
     ``restoring`` is for problems whose true solution cannot be negative, and keeps an undershoot from running away.
-    ``taxis`` has χ for each species whose gradient this one follows.
+    ``taxis`` has χ for each species or raster whose gradient this one follows, and ``slopes`` the rasters' gradients.
     """
 
     drift: Rate | None = None
@@ -36,6 +36,7 @@ class Rates(ParabolicRates):
     advective: bool = False
     restoring: bool = False
     taxis: Mapping[str, Rate] = field(default_factory=dict)
+    slopes: Mapping[str, Expr] = field(default_factory=dict)
 
 
 def verhulst(rates: Rates, of: str = "u") -> list[Term]:
@@ -47,7 +48,7 @@ def verhulst(rates: Rates, of: str = "u") -> list[Term]:
         terms.append(Flux("drift", of, lambda u: drift(u.in_rates(of)) * u[of]))
     if growth := rates.growth:
         terms.append(Gain("growth", of, lambda u: _growth(growth, rates, u, of)))
-    return terms + taxis(rates.taxis, of)
+    return terms + taxis(rates.taxis, of, rates.slopes)
 
 
 def _growth(growth: Rate, rates: Rates, u: Densities, of: str) -> Expr:

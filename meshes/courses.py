@@ -19,6 +19,14 @@ _UNFOLLOWED, _MISCOUNTED = 0.05, 1e-6  # of a formula's integral
 
 
 @dataclass(frozen=True)
+class Kinks:
+    """Stands among formulas for something that is linear between these times, as a raster is between its frames."""
+
+    times: tuple[float, ...]
+    names: frozenset[str] = frozenset("t")
+
+
+@dataclass(frozen=True)
 class Course:
     """Those parts of some formulas that depend on one variable alone, as it goes from ``start`` to ``end``."""
 
@@ -27,14 +35,17 @@ class Course:
     variable: str
     start: float
     end: float
+    kinks: tuple[float, ...] = ()
 
     @classmethod
     def of(
         cls, rates: Iterable[object], parameters: Mapping[str, float], variable: str, start: float, end: float
     ) -> "Course":
         """Python functions and tables cannot be looked into, and are left out."""
+        rates = list(rates)
+        kinks = tuple(sorted({time for rate in rates if isinstance(rate, Kinks) for time in rate.times}))
         parts = [part for rate in rates if isinstance(rate, Formula) for part in rate.parts_in({variable}, parameters)]
-        return cls(list(dict.fromkeys(parts)), parameters, variable, start, end)
+        return cls(list(dict.fromkeys(parts)), parameters, variable, start, end, kinks)
 
     def jumps(self) -> list[float]:
         """Where a test or a sign changes."""
@@ -43,12 +54,15 @@ class Course:
     def landmarks(self) -> np.ndarray:
         """Every kink, peak and trough, in order. Between them and the jumps, each part is smooth and monotone."""
         kinks = self._zeros([node for part in self.parts for node in part.turning_on("abs", "min", "max")])
-        return np.unique(np.concatenate([kinks, *map(self._turns, self.parts)]))
+        return np.unique(np.concatenate([kinks, self.kinks, *map(self._turns, self.parts)]))
 
     def unfollowed(self, cuts: np.ndarray, degree: int = 1) -> float | None:
         """A place where a part is far from a polynomial between these cuts, if that is so for much of its integral."""
         cuts = np.union1d(cuts, [self.start, self.end])
         middles, halves, points = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts) / 2, quadrature("gauss", degree + 1)[0]
+        within = np.array([time for time in self.kinks if np.abs(cuts - time).min() > 1e-6 * halves.max()])
+        if len(crowded := np.flatnonzero(np.diff(np.searchsorted(cuts, within)) == 0)):  # two kinks between two cuts
+            return float(within[crowded[0]])
         for part in self.parts:
             samples, values = self._sampled(part)
             if not np.isfinite(values).all():

@@ -58,9 +58,10 @@ def _shared_out(landscape: Landscape | None) -> tuple[Domain, np.ndarray]:
     if landscape:
         grid, edges = landscape.grid, landscape.edges
         borders = grid.along(grid.facets_between(landscape.habitats.marks), np.linspace(0, 1, 4))
+        extent = float(np.ptp(grid.points, axis=0).max())
         outline = (
             (grid.cell_map, grid.dimension, grid.boundary, edges, landscape.habitats.names),
-            (landscape.layer, landscape.sources, borders, float(np.ptp(grid.points, axis=0).max()), grid.warnings),
+            (landscape.layer, landscape.sources, borders, extent, grid.warnings, landscape.habitats.patchwork),
         )
     (cell_map, dimension, boundary, edges, habitat_names), rest = comm.bcast(outline)
     cells = landscape.grid.cells if landscape else np.zeros((0, len(cell_map.points)))

@@ -1,7 +1,8 @@
 """A landscape distributed over the ranks as a DOLFINx mesh."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import basix
 import numpy as np
@@ -13,6 +14,10 @@ from popfem.meshes.locate import locate
 from popfem.meshes.reference import CellMap
 from popfem.meshes.sources import Source
 from popfem.runtime.parallel import world
+
+if TYPE_CHECKING:
+    from popfem.meshes.pixels.habitats import Patchwork
+    from popfem.meshes.pixels.overlay import Overlay
 
 
 @dataclass(frozen=True)
@@ -40,8 +45,10 @@ class Domain:
     borders: np.ndarray  # between habitats, for pictures: (facets, points, dimension)
     extent: float  # the longer side of the bounding box
     warnings: list[str]
+    patchwork: "Patchwork | None" = None  # if some habitats are made of pixels; no cell has their marks
     #: The domain that was halved to make this one. Its cell i is the parent of cells 4i to 4i + 3.
     coarser: "Domain | None" = None
+    overlays: "dict[object, Overlay]" = field(default_factory=dict, init=False, repr=False)  # once they are made
 
     @property
     def hierarchy(self) -> list["Domain"]:

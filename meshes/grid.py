@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,7 @@ class Grid:
     halvings: int = 0
     simplified: bool = False  # whether its outlines are those of a map, simplified
     cut: dict[str, np.ndarray] = field(default_factory=dict)  # the cells that each place's outline passes through
+    overlays: dict[object, Any] = field(default_factory=dict, init=False, repr=False)  # on rasters, once they are made
 
     @property
     def dimension(self) -> int:

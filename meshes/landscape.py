@@ -58,7 +58,7 @@ class Landscape:
     def after(self, cut: Split) -> "Landscape":
         """The same places on the children of its cells."""
         parents = np.searchsorted(self.grid.boundary, cut.parent_facets[cut.grid.boundary])
-        habitats = Places(self.habitats.names, self.habitats.marks[cut.parent_cells])
+        habitats = replace(self.habitats, marks=self.habitats.marks[cut.parent_cells])
         return replace(
             self, grid=cut.grid, habitats=habitats, edges=Places(self.edges.names, self.edges.marks[parents])
         )
@@ -87,6 +87,8 @@ def build_landscape(case: DispersalCase, refinements: int = 0, halvings: int = 0
     grid.warnings += _degrees_in_the_plane(grid, case)
     order = min(grid.cell_map.order, curved_order(case)) if halvings else None
     habitats, edges = mark_habitats(grid, case), mark_edges(grid, case)
+    grid.overlays.clear()  # they take memory, and a layer may yet move the nodes
+    grid.warnings += [warning for raster in case.mesh.rasters.values() for warning in raster.source.warnings]
     return Landscape(grid, habitats, edges, order=order, approximate=grid.simplified or bool(grid.cut))
 
 
@@ -111,7 +113,7 @@ def _degrees_in_the_plane(grid: Grid, case: DispersalCase) -> list[str]:
 
 def worthwhile_halvings(case: DispersalCase, refinements: int) -> int:
     """How many halvings could be left to the ranks. Users' meshes and adapted ones are shared out as they are."""
-    if case.mesh.dimension != 2 or case.method.tolerance:
+    if case.mesh.dimension != 2 or case.method.tolerance or case.mesh.followed:
         return 0
     return int(np.clip(math.log(_unknowns(case, refinements) / COARSE_UNKNOWNS, 4), 0, MAX_HALVINGS))
 
@@ -144,6 +146,13 @@ def _grid(case: DispersalCase, refinements: int, halvings: int) -> Grid:
     order = curved_order(case)
     if table.file and not table.land:
         return read_grid(MeshFile(table.file, table.cell, table.size, order, refinements))
+    if table.followed:
+        from popfem.meshes.pixels.aligned import aligned_grid
+
+        grid = aligned_grid(table, table.followed)
+        for _ in range(refinements - halvings):
+            grid = halve(grid).grid
+        return grid
     if math.prod(count * 2**refinements for count in table.divisions) > MAX_CELLS:
         raise InputError(f"mesh: halved {refinements} times it has more than {MAX_CELLS:,} cells. Use fewer levels.")
     _require_room(case, refinements)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
@@ -14,6 +14,9 @@ from popfem.meshes.features import lines_along
 from popfem.meshes.grid import Grid, TooCoarseError
 from popfem.meshes.reference import cross
 from popfem.runtime.errors import InputError, counted, suggest
+
+if TYPE_CHECKING:
+    from popfem.meshes.pixels.habitats import Patchwork
 
 _SIDES = {"left": (0, np.min), "right": (0, np.max), "bottom": (1, np.min), "top": (1, np.max)}
 _CURVED = " Parallels and meridians are curved in the plane of a map, so test lon or lat with < or >, and a margin."
@@ -28,10 +31,30 @@ class Places:
 
     names: list[str]
     marks: np.ndarray
+    patchwork: "Patchwork | None" = None  # if some habitats are made of pixels; no cell has their marks
+    witnesses: np.ndarray | None = None  # with rasters: points that show every class and extreme in the domain
+    witness_marks: np.ndarray | None = None  # the marks of their cells
 
 
 def mark_habitats(grid: Grid, case: DispersalCase) -> Places:
-    """The case's habitats, then the mesh's other groups where they overlap none. Warnings go to the grid."""
+    """The case's habitats, the mesh's other groups where they overlap none, and last any habitats of pixels.
+
+    Warnings go to the grid.
+    """
+    if not case.raster:
+        return _mark_cells(grid, case)
+    from popfem.meshes.pixels.habitats import patchwork_of, pixel_tests, witnesses
+
+    tests = pixel_tests(case)
+    whole = {name: habitat for name, habitat in case.habitat.items() if name not in tests}
+    places = _mark_cells(grid, case.model_copy(update={"habitat": whole}))
+    names = [f"{name} (of the mesh)" if name in tests else name for name in places.names]
+    points, cells = witnesses(case, grid, places.marks)
+    patchwork = patchwork_of(case, grid, names, places.marks, (points, cells)) if tests else None
+    return Places([*names, *tests], places.marks, patchwork, points, places.marks[cells])
+
+
+def _mark_cells(grid: Grid, case: DispersalCase) -> Places:
     masks = {}
     drawn = [name for name, habitat in case.habitat.items() if habitat.where or habitat.polygon]
     chunks = [{name: _within(case, name, points) for name in drawn} for points in grid.samples()] if drawn else []
@@ -141,6 +164,12 @@ def _on_facets(grid: Grid, test: Formula, case: DispersalCase) -> np.ndarray:
     nudges = 10 * grid.tolerance * np.vstack([np.zeros(grid.dimension), np.eye(grid.dimension)])
     length = np.linalg.norm(points[:, -1] - points[:, -2], axis=-1)
     samples = points + nudges[:, None, None]
+    if not test.names.isdisjoint(case.raster):  # just inside, as a facet may lie along the side of a pixel
+        inward = grid.nodes[grid.boundary // len(grid.cell_map.facets)].mean(axis=1)[:, None] - points
+        rasters = case.mesh.variables(points + 1e-6 * inward, test.names)
+        values = case.mesh.variables(samples) | {name: rasters[name] for name in test.names & {*case.raster}}
+    else:
+        values = case.mesh.variables(samples)
 
     def tolerant(comparison: str) -> Callable[..., np.ndarray]:
         def compare(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -153,7 +182,7 @@ def _on_facets(grid: Grid, test: Formula, case: DispersalCase) -> np.ndarray:
         return compare
 
     algebra = {**NUMPY, **{comparison: tolerant(comparison) for comparison in COMPARISONS}}
-    return compute(test.tree, {**case.parameters, **case.mesh.variables(samples)}, algebra)[0, :, :-2]
+    return compute(test.tree, {**case.parameters, **values}, algebra)[0, :, :-2]
 
 
 def _along_boundary(grid: Grid, fractions: np.ndarray) -> np.ndarray:

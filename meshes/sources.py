@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -24,10 +24,25 @@ class Source:
     rate: Formula
     points: np.ndarray
     weights: np.ndarray
+    #: For each raster in the rate: the times between which it is linear, and its values (points, times).
+    rasters: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     def strengths(self, values: Mapping[str, float]) -> np.ndarray:
         """weight · rate at each point, given the parameters and the time."""
-        return np.asarray(self.weights * self.rate({**values, **coordinates(self.points)}))
+        known = {**values, **coordinates(self.points)}
+        for name, (times, rows) in self.rasters.items():
+            known[name] = np.array([np.interp(values["t"], times, row) for row in rows])
+        return np.asarray(self.weights * self.rate(known))
+
+    def on_rasters(self, case: DispersalCase) -> "Source":
+        """The source with the values of the rasters that it uses."""
+        found = {}
+        for name in self.rate.names & case.raster.keys():
+            raster = case.mesh.rasters[name]
+            times = np.r_[case.start, raster.frames.between(case.start, case.end), case.end]
+            values = raster.at(self.points, times[:, None])
+            found[name] = times, np.broadcast_to(values, (len(times), len(self.points))).T
+        return replace(self, rasters=found)
 
 
 def sources_on(grid: Grid, case: DispersalCase) -> list[Source]:
@@ -42,9 +57,12 @@ def sources_on(grid: Grid, case: DispersalCase) -> list[Source]:
     ]
     for index, line in enumerate(case.line_source, start=1):
         rules = [_gauss_rule(grid, *ends, case.method.degree) for ends in itertools.pairwise(np.array(line.points))]
-        sources.append(Source(f"line_source.{index}", line.rate, *map(np.concatenate, zip(*rules, strict=True))))
+        points, weights = map(np.concatenate, zip(*rules, strict=True))
+        sources.append(Source(f"line_source.{index}", line.rate, points, weights))
     for source in sources:
         require_inside(grid, case, source.key, source.points)
+    sources = [source.on_rasters(case) for source in sources]
+    for source in sources:
         if not np.isfinite(source.strengths({**case.parameters, "t": case.start, "a": 1e-9})).all():
             raise InputError(f"{source.key}: '{source.rate.text}' is not a finite number there. Correct it.")
     return sources

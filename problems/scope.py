@@ -1,13 +1,13 @@
 """The names that a formula may use, as numbers, as bounds and as UFL. A new kind of name is added here alone.
 
-They are the place (x, y), the time t, the age a, the density u, the species, the totals over age, and the case's
-parameters. A life table counts as a name too, which is its dotted key. DOLFINx is imported only for a scope that has a
-mesh.
+They are the place (x, y), the time t, the age a, the density u, the species, the totals over age, the rasters and
+the case's parameters. A life table counts as a name too, which is its dotted key. DOLFINx is imported only for a scope
+that has a mesh.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +17,11 @@ from popfem.cases.enclosures import enclose
 from popfem.cases.formulas import Formula, PythonRate, coordinates
 from popfem.cases.loading import located
 from popfem.runtime.errors import InputError, at_point
+
+if TYPE_CHECKING:
+    from popfem.meshes.domain import Domain
+    from popfem.problems.pixels.fields import PixelFields
+    from popfem.problems.pixels.sites import SiteAverages
 
 type Expr = Any
 #: Stands for u = 0, where the derivative of a rate such as √u is 0·∞.
@@ -54,6 +59,12 @@ class Scope:
         self.clocks = ["t", *(key for key, table in self._tables.items() if len(table.times) > 1)]
         #: The time from which cohorts' rates keep their values.
         self.horizon = np.inf
+        self._table: Any = getattr(case, "mesh", None)
+        self.rasters = self._table.rasters if self._table else {}
+        #: With rasters on a mesh, once it has been laid over them: their integrals over the cells.
+        self.pixels: PixelFields | None = None
+        #: With ages too: their averages round the sites of the cohorts, which ``numbers`` gives at those points.
+        self.sites: SiteAverages | None = None
         self._mesh, self._used = mesh, 0
         self._pools: list[Any] = []
         self._slots: dict[str, int] = {}
@@ -67,21 +78,45 @@ class Scope:
                 self.symbols[name] = ufl.variable(self.constant(0))  # so that forms can be differentiated by it
             self.set(self.values)
 
+    def lay_over_rasters(self, domain: "Domain", degree: int) -> None:
+        """Give the rasters their symbols, for elements of this degree on the scope's mesh. Collective."""
+        from popfem.problems.pixels.fields import PixelFields
+        from popfem.problems.pixels.rewriting import Rewriter
+
+        self.pixels = PixelFields(self._table, domain, degree, self.values)
+        named = {name: self.symbols[name] for name in self._slots}
+        self.symbols |= Rewriter(self.pixels, named, self.parameters, self._pools).symbols
+
+    def in_cells_of(self, habitat: str | None, given: Callable[[str | None], tuple[str, Any]]) -> tuple[str, Any]:
+        """The key and the value of a rate in a habitat's cells, which may hold habitats of pixels too.
+
+        ``given`` returns those that the case has for a habitat.
+        """
+        if not (self.pixels and self.pixels.domain.patchwork):
+            return given(habitat)
+        from popfem.problems.pixels.patches import patched
+
+        return patched(self.pixels.domain.patchwork, habitat, given, self._tables)
+
     @property
     def constants(self) -> dict[str, Any]:
         """The parameters, with their present values."""
         return {name: self.values[name] for name in self.parameters}
 
     def names(self, key: str, rate: Any) -> frozenset[str]:
-        """The names that the formula, function or life table at this key depends on."""
+        """The names that the formula, function or life table at this key depends on, itself or through others."""
         if key not in self._tables:
-            return frozenset(rate.names)
+            names = frozenset(rate.names)
+            for name in names & self.rasters.keys():
+                names |= {*"xyt"} if self.rasters[name].varies else {*"xy"}
+            return names.union(*(self.names(name, None) for name in names & self._tables.keys()))
         return frozenset("at" if key in self.clocks else "a")
 
     def set(self, changes: Mapping[str, complex]) -> None:
         """Change the time, the age or some parameters, here and in every form that uses them.
 
-        The tangent of a complex parameter is seen by ``numbers``, and not by the forms.
+        The tangent of a complex parameter is seen by ``numbers``, and not by the forms. With rasters on a mesh it is
+        collective.
         """
         self.values |= changes
         tables = {key: float(table(self.values["a"], self.values["t"])) for key, table in self._tables.items()}
@@ -89,6 +124,8 @@ class Scope:
         for name, value in {**changes, **tables}.items() if self._slots else ():
             pool, index = divmod(self._slots[name], _POOL)
             self._pools[pool].value[index] = value.real
+        if self.pixels:
+            self.pixels.follow()
 
     def numbers(self, key: str, rate: Any, points: np.ndarray | None = None, /, **given: Any) -> np.ndarray:
         """A rate at points, and at ``given`` values of other names, which broadcast; not finite where it is undefined.
@@ -96,6 +133,13 @@ class Scope:
         A function that returns a vector or a tensor adds its axes. A species that is not given has the density 1.
         """
         values = dict.fromkeys(self.species, 1.0) | self.values | self._at(points, given)
+        if self.rasters and key not in self._tables:
+            values |= self._tables_at(rate.names, values)
+            if wanted := rate.names & {*self.rasters, "lon", "lat"} - values.keys():
+                sites = self.sites if isinstance(rate, Formula) else None
+                if sites and points is not None and (found := sites.values(key, rate, points, values)) is not None:
+                    return found
+                values = self._rasters_at(points, wanted, values["t"]) | values
         if isinstance(rate, Formula):
             return rate(values)
         if isinstance(rate, PythonRate):
@@ -103,6 +147,17 @@ class Scope:
 
             return function_values(key, rate, values)
         return self._tables[key](*np.broadcast_arrays(values["a"], values["t"], *values.values())[:2])
+
+    def _tables_at(self, names: frozenset[str], values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        """Those of these names that are life tables, at the ages and times among the values."""
+        used = names & self._tables.keys()
+        return {key: self._tables[key](*np.broadcast_arrays(values["a"], values["t"])) for key in used}
+
+    def _rasters_at(self, points: np.ndarray | None, names: frozenset[str], time: Any) -> dict[str, Any]:
+        """Rasters at points. A case that fixes x and y as parameters, to stand for any place, has a typical pixel."""
+        if points is None and "x" in self.parameters:
+            return {name: self.rasters[name].typical for name in names}
+        return dict(self._table.variables(points, names, time))
 
     @staticmethod
     def _at(points: np.ndarray | None, given: dict[str, Any]) -> dict[str, Any]:
@@ -135,6 +190,10 @@ class Scope:
             for name, array in zip(variables, arrays, strict=True)
         }
         words = [f"{name} = {first[name] * (first[name] != SPARSE):.6g}" for name in given if name in names]
+        if points is not None and (rasters := sorted(names & self.rasters.keys() - given.keys())):
+            point, time = np.array([first["x"], first["y"]]), first.get("t", self.values["t"])
+            words += [f"{name} = {self.rasters[name].at(point, time):.6g}" for name in rasters]
+            first |= coordinates(self._table.as_given(point))
         if points is not None and not names.isdisjoint("xy"):
             words.insert(0, at_point(first[axis] for axis in coordinates(points)))
         return f" at {', '.join(words)}" if words else ""

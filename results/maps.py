@@ -7,9 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.tri import Triangulation
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from popfem.cases.dispersal import DispersalCase
+from popfem.cases.projection import METRES
 from popfem.meshes.reference import CellMap
+from popfem.results.canvas import round_length
 from popfem.results.figures import colour_limits, map_axes, new_axes, paint, save
 from popfem.results.raster import Surface
 
@@ -61,8 +64,9 @@ class Scene:
         return lattice_surface(self.reference, self.points, self.values, "viridis", limits)
 
     def outline(self, axes: Axes) -> None:
-        """Draw the habitats' borders on a map."""
+        """Draw the habitats' borders on a map, and its scale if it has units."""
         axes.add_collection(LineCollection(list(self.borders), colors="white", linewidths=0.8), autolim=False)
+        add_scale_bar(axes, self.case)
 
 
 def density_axes(scene: Scene) -> Axes:
@@ -91,10 +95,28 @@ def draw_density(scene: Scene, path: Path) -> None:
     save(density_axes(scene), path)
 
 
+def add_scale_bar(axes: Axes, case: DispersalCase) -> None:
+    """A bar of a round length, up to a quarter of a map's width, in its lower left corner."""
+    if (
+        not case.mesh.land
+        or axes.get_aspect() == "auto"
+        or any(isinstance(one, AnchoredSizeBar) for one in axes.artists)
+    ):
+        return
+    length = round_length(np.ptp(axes.get_xlim()) / 4)
+    metres = length * METRES[case.mesh.units]
+    label = f"{metres / 1000:g} km" if metres >= 1000 else f"{metres:g} m"
+    bar = AnchoredSizeBar(axes.transData, length, label, "lower left", pad=0.3, sep=3, label_top=True)
+    bar.size_bar.get_children()[0].set_linewidth(2.5)
+    bar.patch.set(alpha=0.8, linewidth=0)
+    axes.add_artist(bar)
+
+
 def mark_places(axes: Axes, case: DispersalCase) -> None:
     """Add the case's sources and probes to a map."""
     if case.mesh.land:
         axes.set(xlabel=f"x ({case.mesh.units})", ylabel=f"y ({case.mesh.units})")
+        add_scale_bar(axes, case)
     for line in case.lines:
         axes.plot(*np.transpose(line.points), color="tab:red", linewidth=1.2, scalex=False, scaley=False)
     for spot in case.spots:

@@ -52,6 +52,7 @@ def draw_mesh(case: DispersalCase, landscape: Landscape, path: Path) -> None:
     keys = [
         Patch(color=tints(mark % tints.N), label=f"habitat {literal(name)}")
         for mark, name in enumerate(habitats.names[:20], start=1)
+        if not (habitats.patchwork and mark in habitats.patchwork.tests)  # those of pixels are drawn with the rasters
     ]
     if handles := [*keys, *axes.get_legend_handles_labels()[0]]:
         axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)

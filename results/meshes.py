@@ -30,6 +30,10 @@ def save_mesh(case: Case, folder: Path, plots: bool) -> dict[str, Any]:
             from popfem.results.mesh_chart import draw_mesh
 
             draw_mesh(case, landscape, into / "mesh.png")  # type: ignore[arg-type]
+            if getattr(case, "raster", None):
+                from popfem.results.raster_chart import draw_rasters
+
+                draw_rasters(case, landscape, into / "rasters.png")  # type: ignore[arg-type]
 
     summary: dict[str, Any] = from_root(lambda: described[0])
     save_folder(folder, case, summary, [lambda into: on_root(lambda: write(into))])

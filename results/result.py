@@ -93,6 +93,10 @@ class Result:
             writers += [
                 functools.partial(write, self._solution) for write in (self._presenter.write_fields, write_state)
             ]
+            if (mesh := getattr(self.case, "mesh", None)) and (mesh.land or mesh.rasters):
+                from popfem.results.geotiff import write_geotiffs
+
+                writers.append(functools.partial(write_geotiffs, self._solution))  # type: ignore[arg-type]
         writers += [functools.partial(self._plot_into, name) for name in (self._pictures() if plots else ())]
         save_folder(Path(folder), self.case, self.summary, writers)
         if self._checkpoint:

@@ -2,7 +2,8 @@
 
 ``state/index.json`` names the arrays beside it, which are stored as those of a checkpoint are. With space they
 are each cell's ``nodes``, and the ``values`` (and for the special basis the ``distance``) at its equispaced
-Lagrange nodes; each named species has such values too, as ``species0`` and so on.
+Lagrange nodes; each named species has such values too, as ``species0`` and so on. Values whose weight changes
+from pixel to pixel leave it out, and have it in a GeoTIFF of the same name.
 With ages alone they are each cell's Legendre ``coefficients`` and its two ``nodes``.
 """
 
@@ -32,6 +33,10 @@ def write_state(solution: Solution, folder: Path) -> None:
     """Keep the density at the end. Collective."""
     cells, arrays, description = solution.stored()
     on_root((folder / "state").mkdir)
+    if any(part.is_rough for part in getattr(getattr(solution, "basis", None), "parts", ())):
+        from popfem.results.weights import write_weights
+
+        description["weights"] = write_weights(solution, folder / "state", arrays, description["degree"])
     files = {name: write_cellwise(folder / "state", name, cells, rows) for name, rows in arrays.items()}
     on_root(lambda: (folder / "state" / "index.json").write_text(json.dumps({**description, "arrays": files})))
 
@@ -115,6 +120,14 @@ class SavedResult:
             )
 
         values = field_of(wanted, index["degree"])
+        if "weights" in index and len(given) and place.found.all():
+            from popfem.results.weights import weights_at
+
+            parts = [f"species{number}" for number in range(len(names))] if names and species is None else [wanted]
+            weights = (weights_at(self.folder / "state", index["weights"], part, given) for part in parts)
+            values = np.sum(
+                [weight * field_of(part, index["degree"]) for part, weight in zip(parts, weights, strict=True)], axis=0
+            )
         if "distance" in arrays:
             values *= np.abs(field_of("distance", max(index["degree"], 2))) ** index["exponent"]
         return all_inside(given, np.where(place.found, values, np.nan))

@@ -34,6 +34,8 @@ def _flags() -> list[str]:
 
 def compile_form(form: Any) -> fem.Form:
     """A UFL form, ready to assemble. Collective."""
+    if rewriter := _rewriter_of(form.coefficients()):
+        form = rewriter.form(form)
     return _compiled(form, lambda options: fem.form(form, jit_options=options, jit_comm=world()))
 
 
@@ -41,9 +43,16 @@ def compile_expression(expression: Any, points: np.ndarray) -> fem.Expression:
     """A UFL expression, ready to evaluate at these points of the reference cell. Collective."""
     # An expression's signature holds the serial numbers of its variables, which differ from run to run.
     expression = ufl.algorithms.strip_variables(ufl.algorithms.expand_derivatives(expression))
+    if rewriter := _rewriter_of(ufl.algorithms.extract_coefficients(expression)):
+        expression = rewriter.expression(expression)
     return _compiled(
         (expression, points), lambda options: fem.Expression(expression, points, world(), jit_options=options)
     )
+
+
+def _rewriter_of(coefficients: Any) -> Any:
+    """A coefficient that has no values, as a raster has none, brings the object that writes it out of UFL."""
+    return next((one.rewriter for one in coefficients if hasattr(one, "rewriter")), None)
 
 
 def _compiled(source: Any, build: Callable[[dict[str, Any]], Any]) -> Any:

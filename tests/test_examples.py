@@ -34,6 +34,7 @@ CLAIMS = {
     "spots": lambda s: s["species"]["activator"]["max"] > 3 * s["species"]["activator"]["min"] > 0,
     "rabies": lambda s: s["species"]["healthy"]["probes"][0] < 2 / 3 and s["species"]["healthy"]["probes"][1] > 0.45,
     "sterile-insects": lambda s: s["species"]["wild"]["probes"][0] < 0.05 * s["species"]["wild"]["probes"][1],
+    "woodland": lambda s: s["habitats"]["wood"]["total"] > 0.75 * s["total"] and s["area"] == pytest.approx(46.88),
     "sector": lambda s: s["error_l2"] < 1e-3 * s["max"],
 }
 

@@ -7,6 +7,7 @@ import shapely
 from rasters import geotiff, laid
 
 from popfem.meshes.pixels import overlay
+from popfem.meshes.pixels.lattice import Lattice
 from popfem.meshes.pixels.overlay import Overlay
 from popfem.meshes.pixels.polynomials import orthonormal
 from popfem.meshes.reference import CellMap
@@ -55,7 +56,7 @@ def test_projections_are_exact_whatever_the_size_of_a_cell(tmp_path, monkeypatch
     if cell == "quadrilateral":
         nodes = np.concatenate([nodes, nodes[:, 1:2] + nodes[:, 2:] - nodes[:, :1]], axis=1)
     cell_map, mesh = CellMap(cell, 1), laid(BOX, cover=plain(tmp_path, "cover", values, size))
-    over = Overlay(mesh, cell_map, nodes, ["cover"], 400, 1)
+    over = Overlay(Lattice.of(mesh, ["cover"], 400, 1), cell_map, nodes)
     (found,) = over.project(lambda pieces: [0.7 / pieces.values(["cover"], 0)["cover"]], 1, degree)
     expected = [clipped(cell_map, corners, 0.7 / values, size, degree) for corners in nodes]
     assert np.abs(found - expected).max() < tolerance
@@ -76,7 +77,7 @@ def test_one_pixel_in_a_million_keeps_its_area_on_skewed_cells(tmp_path):
     values = np.zeros((1000, 1000), dtype=np.uint8)
     values[617, 288] = 7
     mesh, nodes = laid(BOX, cover=plain(tmp_path, "cover", values, (0.021, 0.022))), squares(5, 1.0)
-    over = Overlay(mesh, CellMap("quadrilateral", 1), nodes, ["cover"], 462, 1)
+    over = Overlay(Lattice.of(mesh, ["cover"], 462, 1), CellMap("quadrilateral", 1), nodes)
     (means,) = over.means(lambda pieces: [pieces.values(["cover"], 0)["cover"] == 7], 1)
     assert means @ areas_of(nodes) == pytest.approx(0.021 * 0.022, rel=1e-9)
 
@@ -86,7 +87,7 @@ def test_rasters_on_different_grids_multiply(tmp_path):
     fine, coarse = random.uniform(1, 3, (22, 21)), random.uniform(2, 5, (6, 6))
     mesh = laid(BOX, f=plain(tmp_path, "f", fine, 1.0), g=plain(tmp_path, "g", coarse, 4.25, (-0.5, -0.75)))
     nodes = squares(4)
-    over = Overlay(mesh, CellMap("quadrilateral", 1), nodes, ["f", "g"], 462, 1)
+    over = Overlay(Lattice.of(mesh, ["f", "g"], 462, 1), CellMap("quadrilateral", 1), nodes)
     (means,) = over.means(lambda pieces: [np.prod(list(pieces.values(["f", "g"], 0).values()), axis=0)], 1)
     quarters = np.kron(fine[::-1], np.ones((4, 4))) * np.kron(coarse[::-1], np.ones((17, 17)))[3:91, 2:86]
     assert means @ areas_of(nodes) == pytest.approx(quarters.sum() / 16, rel=1e-12)
@@ -96,6 +97,6 @@ def test_a_linear_raster_and_its_slope_follow_a_plane(tmp_path):
     x, y = np.meshgrid(np.arange(-1.5, 24, 3), np.arange(25, -3, -4.0))
     mesh = laid(BOX, h=plain(tmp_path, "h", 5 + 0.3 * x - 0.8 * y, (3, 4), (-3, -1), interpolation="linear"))
     nodes = squares(3)[[4]]
-    over = Overlay(mesh, CellMap("quadrilateral", 1), nodes, ["h", "h.x", "h.y"], 462, 0.05)
+    over = Overlay(Lattice.of(mesh, ["h", "h.x", "h.y"], 462, 0.05), CellMap("quadrilateral", 1), nodes)
     means = over.means(lambda pieces: pieces.values(["h", "h.x", "h.y"], 0).values(), 3)
     assert means[:, 0] == pytest.approx([5 + 0.3 * 10.5 - 0.8 * 11, 0.3, -0.8], abs=1e-4)

@@ -49,7 +49,7 @@ class Chooser:
     def _places(self, pixels: np.ndarray) -> dict[str, np.ndarray]:
         """Those of x, y, lon and lat that the test uses, at pixel coordinates."""
         assert self.test
-        crs, own, found = self.lead.grid.crs, self.lead.grid.coordinates(pixels), {}
+        crs, own, found = self.lead.grid.crs, self.lead.grid.coordinates(pixels), dict[str, np.ndarray]()
         if not self.test.names.isdisjoint("xy"):
             found |= coordinates(own * unit_of(crs) / METRES[self.units])
         if not self.test.names.isdisjoint(("lon", "lat")):

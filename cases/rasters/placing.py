@@ -98,7 +98,7 @@ def _place(raster: Raster, mesh: "MeshTable") -> None:
         return
     with _under(key, "crs"):
         raster.place(mesh.land.projection if mesh.land else None, box.mean(axis=0), mesh.as_given)
-        pixels = raster.to_pixels(np.stack(np.meshgrid(*np.linspace(*box, 9).T), axis=-1).reshape(-1, 2))
+        pixels = raster.to_pixels(np.stack(np.meshgrid(*np.linspace(box[0], box[1], 9).T), axis=-1).reshape(-1, 2))
     apart = (pixels.max(axis=0) <= 0) | (pixels.min(axis=0) >= [grid.columns, grid.rows])
     if apart[1] or (apart[0] and not grid.is_periodic):
         low, high = (", ".join(f"{one:.7g}" for one in corner) for corner in mesh.as_given(box))

@@ -73,6 +73,12 @@ class Raster:
         sides = self.to_plane(pixel + np.eye(2) / 2) - self.to_plane(pixel - np.eye(2) / 2)
         return math.sqrt(abs(np.linalg.det(sides))) if np.isfinite(sides).all() else math.inf
 
+    @cached_property
+    def typical(self) -> float:
+        """Its first value at the domain's centre, or 1 if it has none there."""
+        columns, rows = np.floor(self.to_pixels(self.centre[None])).astype(int).T
+        return float(np.nan_to_num(self.tiles.at(self.frames.around(0.0)[0][0], rows, columns)[0], nan=1))
+
     def at(self, points: np.ndarray, time: float | np.ndarray = 0.0) -> np.ndarray:
         """The values at points (..., 2), at times that broadcast with them. A wide gap is an InputError."""
         sampler, shape = self.sampler(self.to_pixels(points).reshape(-1, 2)), points.shape[:-1]
@@ -163,6 +169,11 @@ class Raster:
         )
         return f"It reaches from {at_point(corners.min(axis=0))} to {at_point(corners.max(axis=0))}."
 
+    @property
+    def is_turned(self) -> bool:
+        """Whether the parts of a vector that it holds lie along other axes than those of the plane."""
+        return bool(self.source.by_compass and self.plane.source) or self._crs is not self.plane.target
+
     def axes(self, points: np.ndarray) -> np.ndarray:
         """At points (n, 2): the matrices (n, 2, 2) that turn the parts of a vector that it holds into the plane's.
 
@@ -170,8 +181,6 @@ class Raster:
         along that grid's axes. A unit of either is a unit of length in the plane.
         """
         crs = LONLAT if self.source.by_compass and self.plane.source else self._crs
-        if crs is self.plane.target:
-            return np.tile(np.eye(2), (len(points), 1, 1))
         own = transformed(points / self.plane.scale, self.plane.target, crs)
         step = 1e-4 if crs is LONLAT or self.grid.in_degrees else 10.0  # about ten metres
         ahead = [transformed(own + step * unit, crs, self.plane.target) for unit in np.eye(2)]

@@ -49,7 +49,7 @@ class Source(ABC):
         stored, scaled = np.ma.getdata(window), (self.scale, self.offset) != (1, 0)
         values = stored.astype(np.float64 if scaled else np.result_type(np.float32, stored.dtype))
         if np.ma.is_masked(window):
-            values[window.mask] = np.nan
+            values[np.ma.getmaskarray(window)] = np.nan
         nodata = self.nodata if self.table.nodata is None else [self.table.nodata]
         with np.errstate(over="ignore"):
             for number in nodata:
@@ -120,12 +120,14 @@ def open_source(table: RasterTable) -> Source:
 
 
 def kind_of(path: Path) -> str:
-    """ "GTiff", "NetCDF" or "AAIGrid", from the first bytes of a file. Anything else is an InputError."""
+    """From its first bytes, whether a file is "GTiff", "NetCDF" or "AAIGrid". Anything else is an InputError."""
     try:
         with path.open("rb") as file:
             head = file.read(200)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+    if not head:
+        raise InputError(f"{path.name} is empty. Download or export it again.")
     for kind, signatures in _SIGNATURES.items():
         if head.startswith(signatures):
             return kind

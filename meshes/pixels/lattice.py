@@ -1,7 +1,7 @@
 """The pixels on which a function of some rasters is taken to be constant, and the values of names on them."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -51,7 +51,7 @@ class Lattice:
     @classmethod
     def of(cls, mesh: MeshTable, names: Collection[str], area: float, finest: float) -> "Lattice":
         """For a function of these names, on a domain of this area. Divided pixels aim at the side ``finest``."""
-        lead, *others = rasters = rasters_in(mesh, names)
+        lead, *others = rasters = rasters_in(mesh, names) or rasters_in(mesh, mesh.rasters)[:1]
         is_graded = any(name in PLACES or "." in name for name in names) or any(one.is_linear for one in rasters)
         parts = 1
         if is_graded or not all(lead.grid.is_like(other.grid) for other in others):
@@ -65,6 +65,11 @@ class Lattice:
     def lead(self) -> Raster:
         """The raster whose pixels it follows."""
         return self.rasters[0]
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        """What is the same for two lattices of one case that have the same pieces."""
+        return *(raster.name for raster in self.rasters), self.is_graded, self.parts
 
     def from_plane(self, points: np.ndarray) -> np.ndarray:
         """Points of the plane as (column, row)."""
@@ -114,14 +119,18 @@ class Pieces:
         """The centre of each one's first pixel, in the plane."""
         return self._lattice.lead.to_plane(self._pixels_in(self._lattice.lead))
 
+    def points_of(self, some: np.ndarray) -> np.ndarray:
+        """The ``points`` of a few."""
+        return self._lattice.lead.to_plane((self._pixels[some] + 0.5) / self._lattice.parts)
+
     def _pixels_in(self, raster: Raster) -> np.ndarray:
         if raster is self._lattice.lead:
             return np.asarray((self._pixels + 0.5) / self._lattice.parts)
         return raster.to_pixels(self.points)
 
-    def values(self, names: Collection[str], time: float) -> Mapping[str, np.ndarray]:
+    def values(self, names: Collection[str], time: float) -> dict[str, np.ndarray]:
         """The values on each piece of those of these names that are places, rasters or slopes."""
-        mesh, found = self._lattice.mesh, {}
+        mesh, found = self._lattice.mesh, dict[str, np.ndarray]()
         if any(name in PLACES for name in names):
             found |= mesh.variables(self.points) if {"lon", "lat"} & {*names} else coordinates(self.points)
         for name in sorted(name for name in names if name.split(".")[0] in mesh.rasters):

@@ -5,12 +5,13 @@ form it stands exactly for the pixels, however small they are, and no patch slip
 """
 
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import ClassVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from popfem.cases.geometry import MeshTable
 from popfem.meshes.pixels.lattice import Lattice, Pieces
 from popfem.meshes.pixels.polynomials import degree_on_triangles, in_reference, tiling, to_cell
 from popfem.meshes.pixels.sweep import Sweep, Triangles, moments
@@ -22,7 +23,7 @@ type Integrands = Callable[[Pieces], Iterable[np.ndarray]]
 
 _BAND = 2**20  # pixels that are swept at once
 _TRIANGLES = 2**14  # that are swept at once
-_KEPT_PIECES = 2**21  # Sweeps with no more pieces than this are kept for later functions, in about 400 MB at most
+_KEPT_PIECES = 2**22  # in the sweeps that are kept for later functions, which then take about 400 MB
 _MOST_PIXELS = 4 * 10**9
 #: A cell counts as a straight triangle if it is within this share of its size from one. Each halving quarters that.
 _BENT, _MOST_HALVINGS = 2e-3, 2
@@ -67,15 +68,13 @@ def tiled(cell_map: CellMap, nodes: np.ndarray, to_pixels: Callable[[np.ndarray]
 
 
 class Overlay:
-    """Cells over the pixels that a function of these ``names`` needs.
+    """Cells over the pixels of a lattice. No method communicates."""
 
-    ``area`` is that of the whole domain, and ``finest`` is as for ``Lattice.of``. No method communicates.
-    """
+    #: The size of the sweeps that each overlay keeps, the last used last.
+    _keeping: ClassVar[WeakKeyDictionary["Overlay", float]] = WeakKeyDictionary()
 
-    def __init__(
-        self, mesh: MeshTable, cell_map: CellMap, nodes: np.ndarray, names: Collection[str], area: float, finest: float
-    ) -> None:
-        self.lattice = lattice = Lattice.of(mesh, names, area, finest)
+    def __init__(self, lattice: Lattice, cell_map: CellMap, nodes: np.ndarray) -> None:
+        self.lattice = lattice
         self._cell, self._count = cell_map.cell, len(nodes)
         self._batches = tiled(cell_map, nodes, lattice.from_plane)
         self._kept: list[list[tuple[Sweep, Pieces]]] | None = None
@@ -95,42 +94,59 @@ class Overlay:
                 columns = range(low[which, 0].min(), high[which, 0].max())
                 starts = self.lattice.run_starts(rows, columns)
                 sweep = Sweep(batch.triangles, which, starts, np.array([columns.start, top]))
-                yield sweep, Pieces(self.lattice, owners[sweep.owners], sweep.pixels)
+                if sweep.size:
+                    yield sweep, Pieces(self.lattice, owners[sweep.owners], sweep.pixels)
+
+    def _swept(self, degree: int) -> Iterator[tuple[Tiled, Iterator[tuple[Sweep, Pieces]]]]:
+        """Each batch with its sweeps. If they are small, they are kept for later functions."""
+        kept: list[list[tuple[Sweep, Pieces]]] = [[] for _ in self._batches]
+        size = 0.0
+
+        def sweeps(index: int) -> Iterator[tuple[Sweep, Pieces]]:
+            nonlocal size
+            for sweep, pieces in self._kept[index] if self._kept else self._sweeps(self._batches[index]):
+                yield sweep, pieces
+                size += sweep.size * (1 + degree / 4)
+                kept[index].append((sweep, pieces))
+                for held in kept if size > _KEPT_PIECES else ():
+                    held.clear()
+
+        yield from ((batch, sweeps(index)) for index, batch in enumerate(self._batches))
+        self._keeping[self], self._kept = max(size, self._keeping.pop(self, 0)), kept
+        for overlay in [self] if size > _KEPT_PIECES else list(self._keeping):
+            if sum(self._keeping.values()) > _KEPT_PIECES:
+                overlay._kept = None
+                del self._keeping[overlay]
+
+    def visit(self, look: Callable[[Pieces], object]) -> None:
+        """Show a function all the pieces, a band at a time."""
+        for _, sweeps in self._swept(0):
+            for _, pieces in sweeps:
+                look(pieces)
 
     def _on_triangles(self, integrands: Integrands, count: int, degree: int) -> Iterator[tuple[Tiled, np.ndarray]]:
         """Each batch, with the projections on its triangles: (functions, triangles, polynomials)."""
-        kept: list[list[tuple[Sweep, Pieces]]] = [[] for _ in self._batches]
-        room = _KEPT_PIECES * 5 / (5 + degree)
-        for index, batch in enumerate(self._batches):
-            size = len(batch.triangles.corners)
-            sides, jumps = (
-                np.zeros((count, 3 * size * (degree + 2))),
-                np.zeros((count, size * (degree + 1), degree + 1)),
-            )
+        for batch, sweeps in self._swept(degree):
+            triangles, size = batch.triangles, len(batch.triangles.corners)
+            sides = np.zeros((count, 3 * size * (degree + 2)))
+            jumps = np.zeros((count, size * (degree + 1), degree + 1))
             # One of its values is taken off each triangle, so that a function that is constant there stays exactly so.
             levels, unseen = np.zeros((count, size)), np.ones(size, dtype=bool)
-            for sweep, pieces in self._kept[index] if self._kept else self._sweeps(batch):
-                firsts = np.flatnonzero(np.diff(sweep.owners, prepend=-1))
-                firsts = firsts[unseen[sweep.owners[firsts]]]
+            for sweep, pieces in sweeps:
+                firsts = sweep.firsts[unseen[sweep.owners[sweep.firsts]]]
                 unseen[sweep.owners[firsts]] = False
                 for number, values in enumerate(integrands(pieces)):
                     values = np.broadcast_to(values, pieces.cells.shape)
                     levels[number, sweep.owners[firsts]] = values[firsts]
-                    if (rest := values - levels[number, sweep.owners]).any():
+                    if (rest := values - levels[number][sweep.owners]).any():
                         on_sides, at_jumps = sweep.sums(rest, degree)
                         sides[number] += on_sides
                         jumps[number] += at_jumps
-                room -= sweep.size
-                kept[index].append((sweep, pieces))
-                kept = kept if room > 0 else [[] for _ in self._batches]
             found = np.zeros((count, size, (degree + 1) * (degree + 2) // 2))
-            for number in np.flatnonzero(sides.any(axis=1) | jumps.any(axis=(1, 2))):
-                found[number] = in_reference(
-                    batch.triangles, moments(batch.triangles, sides[number], jumps[number], degree)
-                )
+            for number in np.flatnonzero(sides.any(axis=1) | jumps.any(axis=(1, 2))).tolist():
+                found[number] = in_reference(triangles, moments(triangles, sides[number], jumps[number], degree))
             found[..., 0] += levels
             yield batch, found
-        self._kept = kept if room > 0 else None
 
     def project(self, integrands: Integrands, count: int, degree: int) -> np.ndarray:
         """So many functions, as coefficients of ``polynomials.orthonormal``: (functions, cells, polynomials)."""

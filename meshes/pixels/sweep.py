@@ -115,6 +115,7 @@ class Sweep:
         #: The triangle of each piece, and the first pixel of its run as (column, row).
         self.owners = np.repeat(which, bottoms - tops)[strips]
         self.pixels = np.column_stack(np.divmod(first_pixels[runs], width)[::-1]) + corner
+        self.firsts = np.flatnonzero(np.diff(self.owners, prepend=-1))  # the first piece of each triangle
         self._jumps = np.flatnonzero(runs > leftmost[strips])
 
         # Each segment is cut into parts, one for each run that it crosses.

@@ -13,6 +13,7 @@ from popfem.problems.accuracy.axis import Axis, Comparison, Refinement
 from popfem.problems.accuracy.refiner import Refiner, first_mesh
 from popfem.problems.accuracy.work import SMALL, WORTH_KEEPING, next_degree_cost
 from popfem.problems.dispersal.solution import DispersalSolution
+from popfem.problems.pixels.resolutions import Harmonic
 from popfem.problems.resolution import Resolution
 
 _SAFETY = 1.25  # on an error that is worked out from the slowest convergence that is common
@@ -31,9 +32,15 @@ class Space(Axis):
         self._case, self.is_open = case, is_open
         self._free_degree = bool(case.method.tolerance) or "degree" not in case.method.model_fields_set
         self._refiner = Refiner(self._free_degree)
+        self._pixels = None
+        if case.raster:
+            from popfem.problems.accuracy.pixels import Pixels
+
+            self._pixels = Pixels()
 
     def key(self, resolution: Resolution) -> Hashable:
-        return resolution.degree, resolution.mesh and replace(resolution.mesh, outline=0)
+        mesh = resolution.mesh and replace(resolution.mesh, outline=0)
+        return resolution.degree, mesh, isinstance(resolution, Harmonic)
 
     def suits(self, solution: Any) -> bool:
         """The march with joined steps serves at half the cost, unless its finer twin may become the answer."""
@@ -44,6 +51,10 @@ class Space(Axis):
         return resolution
 
     def comparisons(self, solution: Any, solved: Collection[Any]) -> Iterable[Comparison]:
+        found = self._of_elements(solution, solved)
+        return self._pixels.added_to(found, solution) if self._pixels else found
+
+    def _of_elements(self, solution: Any, solved: Collection[Any]) -> list[Comparison]:
         here, domain = solution.resolution, solution.basis.domain
         degree, dimension = here.degree, domain.dimension
         if here.steps and here.steps.explicit:
@@ -83,12 +94,16 @@ class Space(Axis):
         errors = solution.misintegration.share * solution.sizes()
         for one, at in solution.by_species(np.arange(len(errors))):
             errors[at[-1]] = errors[at[-1]] * solution.misintegration.in_rates + one.scales.rate_noise
-        return np.asarray(errors)
+        return np.asarray(errors + self._pixels.unseen(solution) if self._pixels else errors)
 
     def refinements(self, solution: Any, solved: Collection[Any], excess: np.ndarray) -> list[Refinement]:
+        if self._pixels and self._pixels.matter(solution, float(excess.max())):
+            return self._pixels.refinements(solution, excess)
         return self._refiner.options(solution, solved, excess)
 
     def remedy(self, solution: Any, excess: float) -> str:
+        if self._pixels and self._pixels.matter(solution, excess):
+            return self._pixels.remedy(solution)
         table, degree = self._case.mesh, solution.resolution.degree
         times = int(np.clip(math.ceil(excess ** (1 / (degree + 2))), 2, 4))
         higher = f"method.degree = {degree + 1 + (excess > 30)}" if degree < MAX_DEGREE - 1 else "a finer mesh"

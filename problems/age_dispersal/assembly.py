@@ -14,6 +14,7 @@ from scipy import sparse
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.fields import entries_of
 from popfem.cases.formulas import Formula, PythonRate
+from popfem.cases.syntax import Call, as_number
 from popfem.forms.equation import Flux
 from popfem.forms.parabolic import deaths
 from popfem.forms.tracing import traced
@@ -28,6 +29,8 @@ from popfem.solvers.affine import unless_empty
 from popfem.solvers.batches import Entries
 from popfem.solvers.linear import assemble_matrix, assemble_vector
 
+_NO_X = Call("*", (0.0, "x"))
+
 
 class Signature:
     """Tells at which ages and times some rates are the same, from the parts of their formulas that vary with those."""
@@ -37,10 +40,17 @@ class Signature:
         self.formulas: list[Formula] = []
         for key, entry in (pair for outer, rate in rates for pair in entries_of(rate, outer)):
             self.formulas += traced(key, entry).ravel().tolist() if isinstance(entry, PythonRate) else [entry]
-        self.names = {name for formula in self.formulas for name in formula.names}
+        # A raster needs the place, which the term 0·x shows to whoever evaluates these.
+        self.formulas = [
+            one if one.names.isdisjoint(scope.rasters) else Formula(one.text, Call("+", (as_number(one.tree), _NO_X)))
+            for one in self.formulas
+        ]
+        self.names = {name for formula in self.formulas for name in scope.names("", formula)}
         self._parts = list(
             dict.fromkeys(part for one in self.formulas for part in one.parts_in("at", scope.parameters))
         )
+        if any(raster.varies for name, raster in scope.rasters.items() if name in self.names):
+            self._parts.append(Formula.of("t"))
 
     def __call__(self, ages: np.ndarray, times: np.ndarray) -> list[bytes]:
         """A key for each pair of an age and a time."""

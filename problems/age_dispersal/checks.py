@@ -5,21 +5,29 @@ import numpy as np
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.fields import entries_of
 from popfem.cases.formulas import PythonRate
+from popfem.cases.loading import located
 from popfem.meshes.landscape import Landscape
 from popfem.meshes.quadrature import gauss_on
+from popfem.problems.dispersal.checks import habitat_samples
 from popfem.problems.scope import NOT_NEGATIVE, Scope
+from popfem.runtime.errors import InputError
 
 _PLACES = 300  # sampled in each habitat
 
 
 def check_over_age(case: AgeDispersalCase, landscape: Landscape) -> None:
     """Raise an InputError unless the sparse rates make sense at every age, in some cells of each habitat."""
-    scope, centres = Scope(case), landscape.grid.nodes.mean(axis=1)
+    scope, centres = Scope(case), landscape.grid.nodes.mean(axis=1, keepdims=True)
     ages = gauss_on(np.linspace(0, case.age.max, case.age_cells + 1), 2)[0].reshape(-1, 1)
-    for mark, habitat in enumerate([None, *landscape.habitats.names]):
-        cells = np.flatnonzero(landscape.habitats.marks == mark)
-        points = centres[cells[:: 1 + len(cells) // _PLACES]]
-        for name in case.rate_names if len(cells) else ():
+    for key, table in case.schedules.items() if landscape.habitats.patchwork and case.age.open else ():
+        if table.ages[np.isfinite(table.ages)].max() > case.age.max:
+            message = "has rows past age.max, which habitats of pixels cannot follow. Raise age.max to its last age."
+            raise InputError(located(case.path, key, message))
+    for habitat, inside, cells in habitat_samples(case, landscape, centres):
+        points = np.concatenate(
+            [some[:: 1 + len(some) // _PLACES, 0] for some in (inside[cells >= 0], inside[cells < 0])]
+        )
+        for name in case.rate_names:
             key, rate = case.rate_in(habitat, name)
             for _, entry in entries_of(rate):
                 may_be_tensor = isinstance(rate, tuple) or (isinstance(entry, PythonRate) and name == "diffusion")

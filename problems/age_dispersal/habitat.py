@@ -47,6 +47,8 @@ class Habitat:
     def __init__(self, case: AgeDispersalCase, mesh: Meshed) -> None:
         self.case, self.problem = case, build(case, mesh.domain)
         self.space = SiteSpace(self.problem.basis, case.method.spectral)
+        self._patched = case.with_patches(self.problem.scope.in_cells_of) if mesh.domain.patchwork else case
+        self._average_round(self.space)
         self.movement = Dispersal(case, self.problem, self.space)
         kinds = sorted({source.key.split(".")[0] for source in self.problem.sources.sources})
         supplies: dict[str, Supply] = {kind: partial(self._sources, kind) for kind in kinds}
@@ -54,10 +56,19 @@ class Habitat:
         self._setting = Setting(self.problem.scope, self.space.sites, self.movement, supplies)
         self._reaches = {rate.key: rate.reach for rate in rates_over_age(case)}
 
+    def _average_round(self, space: SiteSpace) -> None:
+        """Have the scope give any rasters as their averages round these sites."""
+        scope, sites = self.problem.scope, space.sites
+        if scope.pixels and sites.points is not None:
+            from popfem.problems.pixels.sites import SiteAverages
+
+            scope.sites = scope.sites or SiteAverages(scope.pixels, scope.parameters)
+            scope.sites.add(space.reference, sites.points, sites.cells)
+
     def population(self, frozen: bool = False) -> Population:
         """With the scope's present parameters. Any that was made before can no longer be used."""
         self._fields: dict[tuple[str, bytes], np.ndarray] = {}
-        return Population(self.case, self._setting, AGE_DEGREE, frozen)
+        return Population(self._patched, self._setting, AGE_DEGREE, frozen)
 
     def cohorts(self, exactly: bool = False) -> Cohorts:
         """The evolution of a new population from the case's start."""
@@ -68,6 +79,7 @@ class Habitat:
         """The initial density, projected in each cell by a finer rule than that of the sites, and the releases."""
         written = initial_rate(population.case)
         fine = self.space if self.case.method.spectral else SiteSpace(self.problem.basis, finer=_FINER)
+        self._average_round(fine)
         density, ages = (
             density_of(population, written, fine.sites),
             sorted({release.age for release in self.case.release}),

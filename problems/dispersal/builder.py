@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from popfem.forms.equation import Densities, Equation, Gain, Term, rate_of_chang
 from popfem.forms.interactions import coupled, transfer
 from popfem.forms.parabolic import OpenEdge
 from popfem.forms.verhulst import Rates, verhulst
+from popfem.meshes.courses import Kinks
 from popfem.meshes.domain import Domain
 from popfem.meshes.quadrature import lobatto_rule
 from popfem.problems.dispersal.density import DensitySpace
@@ -23,8 +25,10 @@ from popfem.problems.dispersal.loads import FixedEdges, PointLoads
 from popfem.problems.dispersal.preference import Preference
 from popfem.problems.dispersal.problem import Field, Problem
 from popfem.problems.dispersal.rates import ByHabitat, as_rate
+from popfem.problems.dispersal.roughness import Conductance
 from popfem.problems.dispersal.signs import stays_positive
 from popfem.problems.dispersal.survey import Surveyor, Upwinding
+from popfem.problems.pixels.vectors import slope_of, turned
 from popfem.problems.scope import Scope
 from popfem.runtime.errors import InputError
 
@@ -37,6 +41,8 @@ def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> P
     With ages it is the problem that one cohort follows, in which each local total is a given function.
     """
     scope, degree = Scope(case, domain.mesh), case.method.degree
+    if case.raster:
+        scope.lay_over_rasters(domain, degree)
     if aged := "P" in scope.symbols:
         totals = fem.functionspace(domain.mesh, ("DG", degree))
         scope.symbols |= {name: fem.Function(totals) for name in case.total_names}  # type: ignore[attr-defined]
@@ -96,7 +102,7 @@ def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> P
             upwindings[name],
             reader.given,
             reader.on_edges,
-            {key: rate for key, rate in case.formulas() if "t" in rate.names and not key.endswith("initial.u")},
+            _varying(case),
             initial[name],
             exact[name],
             bool(manufactured),
@@ -121,6 +127,20 @@ def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> P
         upwinding=upwinding,
         species=parts,
     )
+
+
+def _varying(case: DispersalCase) -> dict[str, Any]:
+    """The rates that change in time, by dotted key; and the kinks of the rasters that they use."""
+    found: dict[str, Any] = {
+        key: rate
+        for key, rate in case.formulas()
+        if not rate.names.isdisjoint(case.clocks) and not key.endswith(("initial.u", "mesh.where"))
+    }
+    used = {name for rate in found.values() for name in rate.names}
+    used |= {name for kind in case.kinds for name in case.followed_by(kind)}
+    for name in used.intersection(case.clocks[1:]):
+        found[f"raster.{name}"] = Kinks(tuple(case.mesh.rasters[name].frames.between(case.start, case.end)))
+    return found
 
 
 class _Reader:
@@ -154,7 +174,8 @@ class _Reader:
         self.basis = DensitySpace(domain, case.method.degree, not (case.moves(kind) or needed), preference)
 
     def _by_habitat(self, name: str) -> ByHabitat:
-        return [self._case.rate_in(habitat, name, self._kind) for habitat in self._habitats]
+        given = partial(self._case.rate_in, name=name, species=self._kind)
+        return [self._scope.in_cells_of(habitat, given) for habitat in self._habitats]
 
     def _held(self, name: str) -> ByHabitat:
         """A rate by habitat, with 1 in a habitat that has no cells and so no value."""
@@ -185,9 +206,10 @@ class _Reader:
             }
             return OpenEdge(self._domain.edge_mark(name), **rates)
 
+        followed = self._case.followed_by(self._kind)
         rates = Rates(
             diffusion=rate("diffusion"),
-            drift=rate("drift"),
+            drift=turned(rate("drift"), self._case.values_of("drift", self._kind), self._scope),
             growth=rate("growth"),
             crowding=rate("capacity"),
             mortality=rate("mortality"),
@@ -195,13 +217,19 @@ class _Reader:
             edges={name: open_edge(name) for name in self.on_edges},
             preference=rate("preference")(None) if "preference" in self.given else None,
             ecological=self._case.is_ecological(self._kind),
-            taxis={name: rate(f"taxis.{name}") for name in self._case.followed_by(self._kind)},
+            taxis={name: rate(f"taxis.{name}") for name in followed},
+            slopes={name: slope_of(name, self._scope) for name in followed if name in self._case.raster},
             advective=self._case.rate_in(None, "drift_form", self._kind)[1] == "advective",
             restoring=positive,
         )
         if rates.ecological and rates.diffusion(self._scope.constant(1)).ufl_shape:
             key = self.given["diffusion"][0][0]
             raise InputError(f"{key}: the function must return a scalar under ecological diffusion, not a tensor.")
+        conductance = Conductance.of(self._scope, self.given, rates.ecological)
+        if self._case.mesh.is_harmonic and conductance.names:
+            factor = 1 if rates.preference is None else rates.preference
+            factor *= 1 if rates.ecological else rates.diffusion(self._scope.constant(1))
+            rates = replace(rates, hindrance=conductance.lowering(factor))
         return rates
 
     def weight(self, rates: Rates) -> Any:

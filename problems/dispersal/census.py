@@ -47,7 +47,12 @@ class Census:
         domain = self._basis.domain
         count = len(domain.habitat_names) + 1
         by_cell = (domain.areas(), self._basis.cell_totals(function))
-        areas, totals = total([np.bincount(domain.habitat_marks, values, count) for values in by_cell])
+        if domain.patchwork:
+            from popfem.problems.pixels.census import by_habitat_of_pixels
+
+            areas, totals = total(by_habitat_of_pixels(self._basis, self._problem.scope, function, *by_cell))
+        else:
+            areas, totals = total([np.bincount(domain.habitat_marks, values, count) for values in by_cell])
         figures = {"total": float(totals.sum()), **dict(zip(("min", "max"), self.extremes(function), strict=True))}
         habitats = {
             name: {"area": float(areas[i]), "total": float(totals[i])}

@@ -1,5 +1,6 @@
 """Mistakes that show once a case has its mesh. They are found with NumPy, before anything is compiled."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
@@ -83,17 +84,14 @@ def _check_rates(case: DispersalCase, landscape: Landscape, species: str | None)
     cell_map = grid.cell_map
     samples = cell_map.push_forward(grid.nodes, cell_map.in_descendants(cell_map.inner_points(), min(grid.halvings, 2)))
     regulated = np.zeros(len(grid.cells), dtype=bool)  # where the number present affects the number gained
-    for mark, habitat in enumerate([None, *landscape.habitats.names]):
-        cells = landscape.habitats.marks == mark
-        if not cells.any():
-            continue
+    for habitat, points, cells in habitat_samples(case, landscape, samples):
         names = [name for name in LocalRates.model_fields if name != "taxis"]
         names += [f"taxis.{name}" for name in case.followed_by(species)]
         rates = {name: case.rate_in(habitat, name, species) for name in names}
         if rates["diffusion"][1] is None:
             key = rates["diffusion"][0]
             raise InputError(f"{key}: is missing, and some cells are in no habitat that gives it. Add it.")
-        values = {name: _checked(case, grid, key, value, samples[cells]) for name, (key, value) in rates.items()}
+        values = {name: _checked(case, grid, key, value, points) for name, (key, value) in rates.items()}
         if case.is_ecological(species) and not case.diffusion_changes(species) and (values["diffusion"] == 0).any():
             raise InputError(
                 f"{rates['diffusion'][0]}: cannot be 0 under ecological diffusion, where individuals would gather "
@@ -101,9 +99,12 @@ def _check_rates(case: DispersalCase, landscape: Landscape, species: str | None)
             )
         crowded = rates["capacity"][1] is not None and values["growth"] != 0
         feedback = np.isnan(values["source"])
-        regulated[cells] = ((values["growth"] != values["mortality"]) | crowded | feedback).any(axis=1)
+        responds = ((values["growth"] != values["mortality"]) | crowded | feedback).any(axis=1)
         for name in values.keys() - {"diffusion", "drift", "preference", "growth", "capacity", "mortality", "source"}:
-            regulated[cells] |= values[name].any(axis=1)  # any further term is taken to respond to u
+            responds |= values[name].any(axis=1)  # any further term is taken to respond to u
+        regulated[cells[responds & (cells >= 0)]] = True
+        if responds[cells < 0].any() and not regulated.any():  # pixels that lie between the samples
+            regulated[:] = True
     for name, (key, edge) in case.conditions(species).items():
         facets = grid.boundary[landscape.edges.marks == landscape.edges.names.index(name) + 1]
         points = grid.along(facets, np.linspace(0.1, 0.9, 1 + 2 ** (grid.halvings + 1)))
@@ -121,11 +122,32 @@ def _check_rates(case: DispersalCase, landscape: Landscape, species: str | None)
         _require_regulation(case, grid, regulated)
 
 
+def habitat_samples(
+    case: DispersalCase, landscape: Landscape, samples: np.ndarray
+) -> Iterator[tuple[str | None, np.ndarray, np.ndarray]]:
+    """Each habitat, with those of the samples (cells, points, dimension) that lie in it, and their cells.
+
+    With rasters each point stands alone, and the witnesses of the pixels are added, with the cell −1.
+    """
+    habitats = landscape.habitats
+    marks, cells = habitats.marks, np.arange(len(samples))
+    if habitats.witnesses is not None and habitats.witness_marks is not None:
+        cells = np.r_[np.repeat(cells, samples.shape[1]), np.full(len(habitats.witnesses), -1)]
+        marks = np.r_[marks[cells[cells >= 0]], habitats.witness_marks]
+        samples = np.concatenate([samples.reshape(-1, 2), habitats.witnesses])[:, None]
+    if patchwork := habitats.patchwork:
+        marks = patchwork.marks(marks, case.parameters | case.mesh.variables(samples[:, 0], patchwork.uses))
+    for mark, habitat in enumerate([None, *habitats.names]):
+        if (inside := marks == mark).any():
+            yield habitat, samples[inside], cells[inside]
+
+
 def _checked(case: DispersalCase, grid: Grid, key: str, rate: Any, points: np.ndarray) -> np.ndarray:
     """A rate's values at points at the start: zero if it is absent, NaN if they are not known until u is."""
     if rate is None:
         return np.zeros(points.shape[:-1])
-    if case.time and own_key(key) != "initial.u" and any("t" in getattr(entry, "names", ()) for _, entry in walk(rate)):
+    names = (name for _, entry in walk(rate) for name in getattr(entry, "names", ()))
+    if case.time and own_key(key) != "initial.u" and any(name in case.clocks for name in names):
         for time in np.linspace(case.start, case.end, _TIMES + 1)[1:]:
             _checked_at(case, [], key, rate, points[:: 1 + len(points) // _CELLS], time)
     singular_start = case.time and own_key(key).startswith(("exact", "rates.source"))  # such as 1/√t after a release
@@ -160,7 +182,7 @@ def _require_regulation(case: DispersalCase, grid: Grid, regulated: np.ndarray) 
     """Each separate piece of the domain needs something that sets the number living on it."""
     where = ""
     if regulated.any():
-        if regulated.all() or not (case.mesh.file or case.mesh.holes):
+        if regulated.all() or not (case.mesh.file or case.mesh.raster or case.mesh.holes):
             return
         piece = grid.pieces(grid.cells[:, : len(grid.cell_map.corners)])
         adrift = np.flatnonzero(~np.isin(piece, piece[regulated]))

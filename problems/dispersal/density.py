@@ -65,6 +65,11 @@ class DensitySpace:
         """Whether the density may differ on the two sides of a facet."""
         return self.discontinuous or self.preference is not None
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether the weight changes from pixel to pixel."""
+        return bool(self.preference and self.preference.is_rough)
+
     def density(self, function: fem.Function, name: str = "u") -> fem.Function:
         """A new function that has the density itself at its nodes. Collective."""
         if self.preference is None:
@@ -123,9 +128,13 @@ class DensitySpace:
         distance.x.array[:] = np.where(piece_without, 1, distance.x.array / largest(distance.x.array[~piece_without]))
         return distance
 
+    def layer_in_cells(self, reference: np.ndarray, cells: Any = slice(None)) -> Any:
+        """The factor d^α of the weight, at the same reference points of each cell."""
+        return 1.0 if self.distance is None else np.abs(in_cells(self.distance, reference, cells)) ** self.exponent
+
     def weight_in_cells(self, reference: np.ndarray, cells: Any = slice(None), /, **changes: float) -> Any:
         """The weight at the same reference points of each cell, with any changes to the parameters."""
-        weight = 1.0 if self.distance is None else np.abs(in_cells(self.distance, reference, cells)) ** self.exponent
+        weight = self.layer_in_cells(reference, cells)
         return weight * self.preference.in_cells(reference, cells, **changes) if self.preference else weight
 
     def _keep(self, name: str, make: Any) -> np.ndarray:
@@ -206,6 +215,8 @@ class DensitySpace:
         if self.distance is not None:
             kinds = (self.weight_at_nodes[self.space.dofmap.list[:, :corners]] == 0) @ 2 ** np.arange(corners)
         integrals = np.empty(self.space.dofmap.list.shape)
+        if self.preference and self.is_rough:  # on every rank, even one with no cells
+            self.preference.integrated(cell_map.centre, slice(None), self.degree)
         for kind in np.unique(kinds):
             cells = np.flatnonzero(kinds == kind)
             if self.distance is None:
@@ -217,7 +228,8 @@ class DensitySpace:
             measure = (
                 weights
                 * np.abs(cell_map.determinants(domain.nodes[cells], points))
-                * self.weight_in_cells(points, cells)
+                * self.layer_in_cells(points, cells)
+                * (self.preference.integrated(points, cells, self.degree) if self.preference else 1)
             )
             integrals[cells] = measure @ basis_values(self.space.element.basix_element, points)
         return integrals

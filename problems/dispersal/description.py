@@ -17,6 +17,12 @@ def describe(case: DispersalCase, landscape: Landscape) -> dict[str, Any]:
     grid, degree = landscape.grid, case.method.degree
     cell_map, cells, parts = grid.cell_map, len(grid.cells), 2**grid.halvings
     areas = np.bincount(landscape.habitats.marks, grid.areas(), len(landscape.habitats.names) + 1)
+    if patchwork := landscape.habitats.patchwork:
+        from popfem.meshes.pixels.habitats import by_habitat, overlay_of, shares
+
+        marks, overlay = landscape.habitats.marks, overlay_of(case, grid, patchwork.uses)
+        parts_of = overlay.means(shares(patchwork, marks, case.parameters), len(patchwork.tests)) * grid.areas()
+        areas = by_habitat(patchwork, marks, grid.areas(), parts_of)
     facets = parts * np.bincount(landscape.edges.marks, minlength=len(landscape.edges.names) + 1)
     broken = cells * parts**grid.dimension * len(CellMap(cell_map.cell, degree).points)  # where a species may jump
     return begin_summary(

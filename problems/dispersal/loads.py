@@ -24,7 +24,7 @@ class FixedEdges:
         self._densities, self._basis, self._scope = densities, basis, scope
         self._keys = keys or {name: f"boundary.{name}.u" for name in densities}
         #: The names that turn densities into unknowns: those of the edges' formulas, and those of the weight.
-        self.names = {name for rate in densities.values() for name in rate.names}
+        self.names = {name for rate in densities.values() for name in scope.names("", rate)}
         self.names |= basis.preference.names if basis.preference else set()
         #: Whether every density is the plain number 0.
         self.are_lethal = all(getattr(rate, "tree", None) == 0 for rate in densities.values())
@@ -60,7 +60,7 @@ class PointLoads:
         self._basis, self._scope = basis, scope
         self.sources = [source for source in basis.domain.sources if source.key.rpartition(".")[0] in kinds]
         #: The names that their rates use.
-        self.names = {name for source in self.sources for name in source.rate.names}
+        self.names = {name for source in self.sources for name in scope.names("", source.rate)}
         self._tests = [basis.evaluator(source.points, testing=True) for source in self.sources]
 
     def load(self, only: str = "", /, **changes: float) -> np.ndarray:

@@ -11,6 +11,7 @@ from popfem.meshes.domain import Domain
 from popfem.meshes.landscape import MAX_HALVINGS, Landscape, curved_order
 from popfem.meshes.places import mark_edges, mark_habitats
 from popfem.problems.dispersal.checks import all_sources, checked_landscape
+from popfem.problems.pixels.resolutions import OnPixels
 from popfem.problems.resolution import MeshPlan
 from popfem.runtime.parallel import on_root, world
 
@@ -52,6 +53,8 @@ def meshed(
 
 def _outlined(case: DispersalCase, plan: MeshPlan, most_halvings: int) -> Landscape:
     """The landscape with the cells that outlines cut halved twice for each round, and given to their places anew."""
+    if isinstance(plan, OnPixels):
+        case = case.model_copy(update={"mesh": case.mesh.over_pixels(plan.rasters)})
     landscape = checked_landscape(case, plan.halvings, most_halvings)
     for _ in range(2 * plan.outline if landscape.grid.cut else 0):
         marks = np.isin(np.arange(len(landscape.grid.cells)), np.concatenate([[], *landscape.grid.cut.values()]))

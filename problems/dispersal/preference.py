@@ -12,6 +12,7 @@ import numpy as np
 
 from popfem.meshes.domain import Domain
 from popfem.meshes.evaluation import PointEvaluator
+from popfem.problems.dispersal.roughness import on_pieces
 from popfem.problems.scope import Scope
 from popfem.runtime.tangents import TANGENT
 from popfem.solvers.system import Derivative
@@ -26,6 +27,10 @@ class Preference:
         self._factors, self._domain, self._scope = factors, domain, scope
         #: The parameters that it depends on.
         self.names = {name for given, _ in factors for _, rate in given for name in rate.names} & {*scope.parameters}
+        self.uses = {name for given, _ in factors for _, rate in given for name in rate.names}
+        #: Whether it changes from pixel to pixel.
+        self.is_rough = not self.uses.isdisjoint(scope.rasters)
+        self._projection: tuple[Any, np.ndarray] = None, np.zeros(0)
 
     @property
     def parameters(self) -> tuple[float, ...]:
@@ -56,6 +61,24 @@ class Preference:
                 values = self._scope.numbers(key, rate, points[holds], **changes)
                 weights[holds] *= values if power > 0 else 1 / values
         return weights
+
+    def on_pieces(self, pieces: Any) -> np.ndarray:
+        """w on pieces of cells, whose pixels suit the names in ``uses``."""
+        weights = np.ones(len(pieces.cells))
+        for given, power in self._factors:
+            weights = weights * on_pieces(self._scope, given, pieces, 1, 1) ** power
+        return weights
+
+    def integrated(self, reference: np.ndarray, cells: Any, degree: int) -> np.ndarray:
+        """Stand-ins for w at the points of a rule, with which it integrates w times polynomials of this degree.
+
+        Collective.
+        """
+        if not (self.is_rough and (pixels := self._scope.pixels)):
+            return self.in_cells(reference, cells)
+        if self._projection[0] != (key := (degree, self.parameters)):
+            self._projection = key, pixels.project(self.uses, lambda pieces: [self.on_pieces(pieces)], 1, degree)[0]
+        return pixels.at(self._projection[1][cells], degree, reference)
 
     def slope(self, points: np.ndarray, cells: Any, symbol: Any) -> np.ndarray | float:
         """The derivative of w at such points by the parameter that has this symbol."""

@@ -151,6 +151,18 @@ def _mean(values: np.ndarray) -> np.ndarray:
     return values[:, 0] if values.shape[1] == 1 else np.asarray(values.mean(axis=1))
 
 
+def _over_pixels(entries: list[Expr], crowding: int, equation: Equation, of: str, scope: Scope) -> list[Expr]:
+    """The means of the entries over each cell's pixels, as its individuals meet them: in proportion to the weight.
+
+    The entry at the index ``crowding`` is the mean over the pixels that have a capacity.
+    """
+    from popfem.problems.pixels.rewriting import cell_mean
+
+    weight = ufl.as_ufl(equation.weight[of] if isinstance(equation.weight, dict) else equation.weight)
+    means = [cell_mean(entry, weight) for entry in entries]
+    return [*means[:crowding], cell_mean(entries[crowding], weight * entries[crowding]), *means[crowding + 1 :]]
+
+
 class Surveyor:
     """Samples the rates at any density, without touching the equation's own unknowns."""
 
@@ -165,7 +177,7 @@ class Surveyor:
         diffusion = rates.diffusion(u)
         diffusion = diffusion if diffusion.ufl_shape else diffusion * ufl.Identity(dimension)
         velocities = [rates.drift(u)] if rates.drift else []
-        velocities += [taxis_velocity(rates.taxis, of, densities)] if rates.taxis else []
+        velocities += [taxis_velocity(rates.taxis, of, densities, rates.slopes)] if rates.taxis else []
         movement = [diffusion[i, j] for i in range(dimension) for j in range(dimension)]
         movement += [sum(one[i] for one in velocities) if velocities else zero for i in range(dimension)]
         entries = [*movement, *(rate(u) if rate else zero for rate in (rates.growth, rates.crowding))]
@@ -174,6 +186,8 @@ class Surveyor:
         gains = zero * u + sum_of(Gain, (term for term in equation.terms if term.name != "drift"), of, densities)
         self._entries += [ufl.diff(gains, one) for one in densities.current.values()]
         self._own = list(named).index(of)
+        if scope.pixels:
+            self._entries = _over_pixels(self._entries, len(movement) + 1, equation, of, scope)
 
     def movement_varies(self, symbols: Sequence[Expr]) -> bool:
         """Whether diffusion or drift depends on the density, or on any of these symbols."""

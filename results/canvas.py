@@ -1,0 +1,76 @@
+"""The grid of pixels on which a density is written."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from popfem.cases.geometry import MeshTable
+from popfem.cases.rasters.grid import PixelGrid
+
+if TYPE_CHECKING:
+    from popfem.cases.rasters.raster import Raster
+
+_WHOLE = 2**24  # pixels: an input that has no more is matched in its extent too
+_FEWEST = 16  # pixels across the domain: a coarser input would not show the answer
+_ACROSS = (200, 1000)  # pixels along the longer side of a grid of popfem's own, at least and at most
+
+
+@dataclass(frozen=True)
+class Canvas:
+    """A window of a grid. ``valid`` is the raster whose pixels are the domain, if this is its grid."""
+
+    grid: PixelGrid
+    columns: range
+    rows: range
+    to_pixels: Callable[[np.ndarray], np.ndarray]  # from the plane
+    to_plane: Callable[[np.ndarray], np.ndarray]
+    valid: "Raster | None" = None
+    flipped: bool = False  # whether its rows are written last first, so that north is up
+
+    @property
+    def transform(self) -> np.ndarray:
+        """The affine map (2, 3) from the pixel coordinates of the file."""
+        steps = self.grid.affine[:, :2]
+        corner = [self.columns.start, self.rows.stop if self.flipped else self.rows.start]
+        return np.c_[steps * [1, -1 if self.flipped else 1], steps @ corner + self.grid.affine[:, 2]]
+
+
+def canvas_for(mesh: MeshTable, outline: np.ndarray, spacing: float, finest: bool = False) -> Canvas:
+    """For a domain with these points on its outline, and nodes this far apart.
+
+    It is the grid of the raster that is the domain; else, or if ``finest``, that of the finest raster; or else a grid
+    in the plane.
+    """
+    rasters = sorted(mesh.rasters.values(), key=lambda one: (finest or one.name != mesh.raster, one.pixel_size))
+    for raster in rasters[:1]:
+        grid, pixels, is_domain = raster.grid, raster.to_pixels(outline), raster.name == mesh.raster
+        low, high = np.floor(pixels.min(axis=0) + 1e-6).astype(int), np.ceil(pixels.max(axis=0) - 1e-6).astype(int)
+        if grid.is_even and (is_domain or finest or (high - low).max() >= _FEWEST):
+            counts = np.array([grid.columns, grid.rows])
+            if is_domain:  # the smoothed coast may cut off some of its pixels, and reach past its sides
+                margin = math.ceil(mesh.spacing / raster.pixel_size) + 1
+                limit = np.where([grid.is_periodic, False], np.inf, 0)
+                low, high = np.maximum(low - margin, -limit), np.minimum(high + margin, counts + limit)
+            if counts.prod() <= _WHOLE and (low >= 0).all() and (high <= counts).all():
+                low, high = 0 * counts, counts
+            columns, rows = (range(int(first), int(last)) for first, last in zip(low, high, strict=True))
+            flipped = grid.affine[1, 1] > 0 and raster.table.file.suffix.lower() not in (".tif", ".tiff")
+            return Canvas(
+                grid, columns, rows, raster.to_pixels, raster.to_plane, raster if is_domain else None, flipped
+            )
+    scale, crs = (mesh.land.projection.scale, mesh.land.projection.target) if mesh.land else (1.0, None)
+    longest = np.ptp(outline, axis=0).max()
+    size = round_length(np.clip(spacing / 2, longest / _ACROSS[1], longest / _ACROSS[0]) / scale)
+    grid = PixelGrid(0, 0, np.array([[size, 0, 0], [0, -size, 0]]), crs)
+    pixels = grid.pixels(outline / scale)
+    columns, rows = (range(math.floor(one.min()), math.ceil(one.max())) for one in pixels.T)
+    return Canvas(grid, columns, rows, lambda at: grid.pixels(at / scale), lambda at: scale * grid.coordinates(at))
+
+
+def round_length(length: float) -> float:
+    """The largest of 1, 2 and 5 times a power of ten that is no more than a length."""
+    decade = 10.0 ** math.floor(math.log10(length))
+    return max(one * decade for one in (1, 2, 5) if one == 1 or one * decade <= length)

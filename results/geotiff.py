@@ -1,0 +1,189 @@
+"""A density as a GeoTIFF, written a band of rows at a time. Every function is collective."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from popfem.cases.rasters.gdal import confined_gdal
+from popfem.meshes.pixels.centres import centres_in
+from popfem.meshes.pixels.overlay import tiled
+from popfem.meshes.reference import basis_values
+from popfem.problems.dispersal.density import DensitySpace
+from popfem.problems.dispersal.solution import DispersalSolution
+from popfem.results.canvas import Canvas, canvas_for
+from popfem.runtime.errors import InputError
+from popfem.runtime.parallel import from_root, on_root, together, total, world
+
+_SAMPLES = 2**18  # at least, over the domain; pixels are divided to get them
+_AT_ONCE = 2**23  # numbers in the arrays of one band
+_MISMATCH = 0.02  # between a file's sum and the total, from which there is a warning
+
+
+def write_geotiffs(solution: DispersalSolution, folder: Path) -> None:
+    """On a map or a raster: ``density.tif``, and one such file for each named species. Each saved time is a band."""
+    case: Any = solution.case
+    if not (case.mesh.land or case.raster):
+        return
+    warnings = solution.summary["warnings"]
+    if missing := from_root(_without_rasterio):
+        warnings += [f"density.tif is missing: {missing}"]
+        return
+    painter, times = Painter(solution), list(solution.frames)
+    layers = [
+        (one.basis, np.column_stack([one.unknowns(time).x.array for time in times]))
+        for one in (solution.species.values() or [solution])
+    ]
+    labels = [f"t = {time:.10g}" if case.time else "steady state" for time in times]
+    unit = f"per {case.mesh.units}²" if case.mesh.land else ""
+    counted = painter.write(folder / "density.tif", layers, labels, unit)
+    for name, layer in zip(solution.species, layers, strict=False):
+        painter.write(folder / f"density-{name}.tif", [layer], labels, unit)
+    if abs(counted - solution.summary["total"]) > _MISMATCH * solution.scales.mass > 0:
+        warning = (
+            f"The pixels of density.tif hold {counted:.4g} individuals, and not the total, as the density changes "
+            "sharply within a pixel or along the coast. For sums use the summary."
+        )
+        warnings += [warning] * (warning not in warnings)
+
+
+def _without_rasterio() -> str:
+    try:
+        with confined_gdal():
+            return ""
+    except InputError as error:
+        return " ".join(str(error).split())
+
+
+class Painter:
+    """Means over the pixels of a canvas, from samples at the centres of their parts.
+
+    A pixel of a raster that is the domain has the mean over what the mesh covers of it, or else the nearest value. Any
+    other pixel has its individuals over its whole area. So the pixels sum to the total.
+    """
+
+    def __init__(self, solution: DispersalSolution, finest: bool = False) -> None:
+        self._domain = domain = solution.basis.domain
+        mesh, cell_map = solution.case.mesh, domain.cell_map  # type: ignore[attr-defined]
+        corners = np.concatenate(world().allgather(self._rim[0]))
+        area = float(total(domain.areas().sum()))
+        self.canvas: Canvas = canvas_for(
+            mesh, corners, (area / domain.cell_count) ** 0.5 / solution.basis.degree, finest
+        )
+        pixel = self._areas(self.canvas.to_pixels(corners[:1]))[0]
+        wanted = max(_SAMPLES, 4 * domain.cell_count * solution.basis.degree**2)
+        self._parts = max(round(math.sqrt(wanted * pixel / area)), 1)
+        self._batches = tiled(cell_map, domain.nodes, lambda points: self._parts * self.canvas.to_pixels(points))
+
+    @cached_property
+    def _rim(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Points in the cells along this rank's part of the boundary, with their cells and reference coordinates."""
+        domain, reference = self._domain, self._domain.cell_map.lattice(6)
+        facets = domain.mesh.topology.connectivity(2, 1).array.reshape(len(domain.cells), len(domain.cell_map.facets))
+        cells = np.flatnonzero(np.isin(facets, domain.edge_tags.indices).any(axis=1))
+        points = domain.cell_map.push_forward(domain.nodes[cells], reference).reshape(-1, 2)
+        return points, np.repeat(cells, len(reference)), np.tile(reference, (len(cells), 1))
+
+    @cached_property
+    def _rim_tree(self) -> Any:
+        from scipy.spatial import KDTree  # slow to import
+
+        return KDTree(self._rim[0])
+
+    def _areas(self, pixels: np.ndarray) -> np.ndarray:
+        """The area in the plane of a pixel centred on each of these pixel coordinates."""
+        across, down = (
+            self.canvas.to_plane(pixels + step) - self.canvas.to_plane(pixels - step) for step in np.eye(2) / 2
+        )
+        return np.asarray(np.abs(across[:, 0] * down[:, 1] - across[:, 1] * down[:, 0]))
+
+    def _densities(
+        self, layers: Sequence[tuple[DensitySpace, Any]], pixels: np.ndarray, cells: np.ndarray, reference: np.ndarray
+    ) -> np.ndarray:
+        """The sum of the layers at samples: (samples, bands). A layer without unknowns gives its preference alone."""
+
+        def interpolated(space: Any, unknowns: np.ndarray) -> np.ndarray:
+            shapes = basis_values(space.element.basix_element, reference)
+            starts = np.arange(0, shapes.size + 1, shapes.shape[1])
+            matrix = (shapes.ravel(), space.dofmap.list[cells].ravel(), starts)
+            return np.asarray(sparse.csr_array(matrix, shape=(len(cells), len(unknowns))) @ unknowns)
+
+        found: Any = 0.0
+        for basis, unknowns in layers:
+            values = np.ones((len(cells), 1)) if unknowns is None else interpolated(basis.space, unknowns)
+            if basis.distance is not None and unknowns is not None:
+                distances = interpolated(basis.distance.function_space, basis.distance.x.array[:, None])
+                values *= np.abs(distances) ** basis.exponent
+            if basis.preference:
+                values *= basis.preference.at(self.canvas.to_plane(pixels)[:, None], cells).real
+            found = found + values
+        return np.asarray(found)
+
+    def _bands(self, layers: Sequence[tuple[DensitySpace, Any]], count: int) -> Iterator[tuple[range, np.ndarray]]:
+        """Some rows at a time, with their values (bands, rows, columns) and NaN for none."""
+        canvas, parts, width = self.canvas, self._parts, len(self.canvas.columns)
+        numbers = count + 10 + 2 * layers[0][0].space.dofmap.list.shape[1]
+        height = max(_AT_ONCE // (numbers * width * parts**2), 1)
+        for top in canvas.rows[::height]:
+            rows = range(top, min(top + height, canvas.rows.stop))
+            samples, cells, reference = centres_in(
+                self._batches, self._domain.cell_map.cell, range(parts * top, parts * rows.stop)
+            )
+            pixels = samples // parts - [canvas.columns.start, top]
+            kept = (pixels[:, 0] >= 0) & (pixels[:, 0] < width)
+            if valid := canvas.valid:
+                flags = ~np.isnan(valid.tiles.window(valid.frames.around(0.0)[0][0], rows, canvas.columns)).ravel()
+                kept[kept] = flags[pixels[kept] @ [1, width]]
+            index, size = pixels[kept] @ [1, width], width * len(rows)
+            at = (samples[kept] + 0.5) / parts, cells[kept], reference[kept]
+            values = together(lambda: self._densities(layers, *at))  # noqa: B023
+            sums = total([np.bincount(index, minlength=size), *(np.bincount(index, one, size) for one in values.T)])
+            with np.errstate(invalid="ignore"):
+                whole = valid or layers[0][1] is None
+                means = sums[1:] / (sums[0] if whole else np.where(sums[0] > 0, parts**2, np.nan))
+            if valid and len(bare := np.flatnonzero(flags & (sums[0] == 0))):
+                centres = np.c_[bare % width + canvas.columns.start, bare // width + top] + 0.5
+                means[:, bare] = self._nearest(layers, centres, count).T
+            yield rows, means.reshape(count, len(rows), width)
+
+    def _nearest(self, layers: Sequence[tuple[DensitySpace, Any]], centres: np.ndarray, count: int) -> np.ndarray:
+        """The densities at pixels beyond the smoothed coast: the nearest unknowns, times the pixels' own weights."""
+        distances, nearest = self._rim_tree.query(self.canvas.to_plane(centres))
+        mine = np.argmin(world().allgather(distances), axis=0) == world().rank
+        found, (_, cells, reference) = np.zeros((len(centres), count)), self._rim
+        at = centres[mine], cells[nearest[mine]], reference[nearest[mine]]
+        found[mine] = together(lambda: self._densities(layers, *at))
+        return total(found)
+
+    def write(self, path: Path, layers: Sequence[tuple[DensitySpace, Any]], labels: list[str], unit: str = "") -> float:
+        """Write the sum of layers, each a space and its unknowns (unknowns, bands). Return the last band's integral."""
+        canvas, integral = self.canvas, 0.0
+        layout = {"width": len(canvas.columns), "height": len(canvas.rows), "count": len(labels), "dtype": "float32"}
+        layout |= {"compress": "deflate", "predictor": 3, "zlevel": 1, "interleave": "band", "bigtiff": "if_safer"}
+
+        def opened() -> Any:
+            rasterio, crs = held.enter_context(confined_gdal()), canvas.grid.crs
+            placing = {"crs": crs and crs.to_wkt(), "transform": rasterio.Affine(*canvas.transform.ravel())}
+            stream = held.enter_context(
+                rasterio.open(path.absolute(), "w", "GTiff", nodata=np.nan, **placing, **layout)
+            )
+            stream.descriptions, stream.units = labels, [unit] * len(labels)
+            return stream
+
+        with ExitStack() as held:
+            file: Any = on_root(opened)
+            for rows, values in self._bands(layers, len(labels)):
+                top = canvas.rows.stop - rows.stop if canvas.flipped else rows.start - canvas.rows.start
+                window = ((top, top + len(rows)), (0, len(canvas.columns)))
+                ordered = (values[:, ::-1] if canvas.flipped else values).astype(np.float32)
+                on_root(lambda: file.write(ordered, window=window))  # noqa: B023
+                by_row, held_at = np.nansum(values[-1], axis=1), np.isnan(values[-1]).argmin(axis=1)
+                centres = np.c_[held_at + canvas.columns.start, rows][by_row != 0] + 0.5
+                integral += float(by_row[by_row != 0] @ self._areas(centres))
+            on_root(held.close)
+        return integral

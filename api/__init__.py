@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from popfem.cases.loading import load
     from popfem.results.result import Result
     from popfem.runtime.errors import InputError, PopfemError, SolverError
-    from popfem.tasks import check, compare, converge, fit, mesh, new, open_result, rank, run, scan, schema
+    from popfem.tasks import branch, check, compare, converge, fit, mesh, new, open_result, rank, run, scan, schema
 
 __all__ = [
     "Case",
@@ -19,6 +19,7 @@ __all__ = [
     "PopfemError",
     "Result",
     "SolverError",
+    "branch",
     "check",
     "compare",
     "converge",
@@ -38,9 +39,6 @@ _HOMES = {
     "load": "cases.loading",
     "Result": "results.result",
     **dict.fromkeys(("InputError", "PopfemError", "SolverError"), "runtime.errors"),
-    **dict.fromkeys(
-        ("check", "compare", "converge", "fit", "mesh", "new", "open_result", "rank", "run", "scan", "schema"), "tasks"
-    ),
 }
 
 
@@ -49,11 +47,11 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("importlib.metadata").version("popfem")
     if name == "elements":
         return importlib.import_module("popfem.elements")
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'popfem' has no attribute {name!r}")
     if name == "Result":
         importlib.import_module("popfem.runtime.stack").load_dolfinx()
-    return getattr(importlib.import_module(f"popfem.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"popfem.{_HOMES.get(name, 'tasks')}"), name)
 
 
 def __dir__() -> list[str]:

@@ -160,6 +160,33 @@ def scan(
     return summary
 
 
+def branch(
+    case: CaseSource,
+    key: str,
+    start: float,
+    end: float,
+    set: Settings = None,
+    *,
+    out: Folder | None = None,
+    plots: bool = True,
+) -> dict[str, Any]:
+    """Follow the steady state as ``key`` goes from ``start`` to ``end``; also saved, if there is a folder ``out``.
+
+    The summary's ``points`` are the folds, branch points and Hopf points, in the order met.
+    """
+    loaded = _loaded(case, set)
+    load_dolfinx()
+    from popfem.problems.branches.follow import follow_branch
+    from popfem.results.branch import save_branch
+
+    with solving() as record:
+        followed = follow_branch(loaded, key, float(start), float(end))
+    record.add_to(followed.summary)
+    if out is not None:
+        save_branch(loaded, followed, Path(out), plots)
+    return followed.summary
+
+
 def check(case: CaseSource, set: Settings = None) -> dict[str, Any]:
     """Validate a case against its mesh and describe it, without solving."""
     loaded = _loaded(case, set)

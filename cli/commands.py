@@ -1,6 +1,7 @@
 """The commands and their options. Imports wait until a command runs, so that ``--help`` is instant."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -162,6 +163,27 @@ def scan(job: Job, values: tuple[str, list[float]]) -> Summary:
     """Tabulate and plot the deviation from the samples over values of one parameter."""
     with petsc_options(job.petsc, []):
         return popfem.scan(job.case, *values, out=job.out, plots=job.plots)
+
+
+def _range(_: click.Context, __: click.Parameter, text: str) -> tuple[str, float, float]:
+    key, _equals, ends = text.partition("=")
+    try:
+        start, end = map(float, ends.split(":"))
+    except ValueError:
+        start = end = math.nan
+    if not (key.strip() and math.isfinite(start) and math.isfinite(end) and start != end):
+        raise click.BadParameter("write a name and two different numbers, such as r=0.1:2.")
+    return key.strip(), start, end
+
+
+@case_command("-branch")
+@click.option(
+    "--between", required=True, callback=_range, metavar="NAME=FROM:TO", help="The parameter to vary, and its range."
+)
+def branch(job: Job, between: tuple[str, float, float]) -> Summary:
+    """Follow the steady state along a parameter, and find its tipping points."""
+    with petsc_options(job.petsc, []):
+        return popfem.branch(job.case, *between, out=job.out, plots=job.plots)
 
 
 @case_command("-compare")

@@ -16,6 +16,11 @@ _CAPTIONS = {
     "parameters": "How the fit worsens as each parameter moves and the others adjust. The band is Wald's 95% "
     "interval, and the profile interval ends at the dashed line.",
     "scan": "The deviation from the samples at each value.",
+    "branch": "The steady states along the parameter. Stable ones are solid, and unstable ones dashed.",
+    "threshold": "The figure at each value that was tried, and where it meets the target.",
+    "sweep": "Each figure over the values. Bars are estimated errors, and crosses mark runs that failed.",
+    "draws": "How each figure is distributed over the draws, and how it depends on each parameter.",
+    "uncertainty": "The mean of the density over the draws, and its standard deviation.",
     "density": "The density at the end. Numbered points are probes.",
     "surface": "The density over time and age. Cohorts run diagonally.",
     "snapshots": "The density at some of the saved times.",

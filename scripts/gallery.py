@@ -1,4 +1,4 @@
-"""Draws the pictures of docs/gallery.md from the examples. `make gallery` runs it, in about a minute."""
+"""Draws the pictures of docs/gallery.md from the examples. `make gallery` runs it, in a few minutes."""
 
 import tempfile
 from pathlib import Path
@@ -17,7 +17,14 @@ SHOWN = {
     "plasma": "density",
     "life-table": "surface",
     "crowded": "totals",
+    "fishery": "density",
+    "cannibal": "surface",
+    "sexes": "pyramid",
     "reserve": "density",
+    "predators": "snapshots",
+    "spots": "density",
+    "rabies": "snapshots",
+    "sterile-insects": "density",
 }
 _WIDTH = 800
 

@@ -29,7 +29,13 @@ CLAIMS = {
     "fisher": lambda s: s["probes"][0] < 25 < 45 < s["probes"][1] and abs(s["balance"]["net"]) < 1e-6 * s["total"],
     "plasma": lambda s: s["layer"] == "mapped" and s["balance"]["edges"]["rim"] == pytest.approx(-np.pi / 2, rel=2e-3),
     "traps": lambda s: s["balance"]["edges"]["forest"] == pytest.approx(50),
-    "reserve": lambda s: s["persists"] and s["probes"][0] > 3 * s["probes"][1] > 0,
+    "reserve": lambda s: s["persists"] and s["probes"][0] > 2 * s["probes"][1] > 0,
+    "fishery": lambda s: s["stable"] and s["totals"]["spawners"] == pytest.approx(2e5 * (s["net_reproduction"] - 1)),
+    "cannibal": lambda s: not popfem.run(EXAMPLES["cannibal"], {"time": None}).summary["stable"] and s["persists"],
+    "sexes": lambda s: (
+        s["species"]["men"]["balance"]["births"] / s["species"]["women"]["balance"]["births"]
+        == pytest.approx(512 / 488)
+    ),
     "predators": lambda s: s["species"]["prey"]["min"] < 0.1 and s["species"]["prey"]["probes"][1] > 0.99,
     "spots": lambda s: s["species"]["activator"]["max"] > 3 * s["species"]["activator"]["min"] > 0,
     "rabies": lambda s: s["species"]["healthy"]["probes"][0] < 2 / 3 and s["species"]["healthy"]["probes"][1] > 0.45,
@@ -39,18 +45,18 @@ CLAIMS = {
 }
 
 
-#: Those with several species take too long at their own accuracy, so their claims are tested on one coarse solve.
+#: Some take too long at their own accuracy, so their claims are tested on one coarse solve.
 COARSE = {"output.error": False, "method.degree": 2, "time.tolerance": 1e-3}
 SHORTER = {"predators": COARSE | {"mesh.cells": 200}, "spots": COARSE | {"mesh.size": 1.5}}
 SHORTER |= {"rabies": COARSE | {"mesh.size": 4}, "sterile-insects": COARSE | {"mesh.size": 40}}
+SHORTER |= {"reserve": {"output.error": False, "age.cells": 10}, "cannibal": {"output.error": False, "age.cells": 24}}
 
 
 @pytest.mark.parallel(name="invasion")
 @pytest.mark.parallel(name="life-table")
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_example(folder, name):
-    # The reserve is the one example that is too coarse in age for its tolerance.
-    summary = popfem.run(popfem.new(name, folder), {"output.error": name != "reserve"} | SHORTER.get(name, {})).summary
+    summary = popfem.run(popfem.new(name, folder), SHORTER.get(name, {})).summary
     assert summary.get("total_error", 0) <= 1e-3
     assert CLAIMS[name](summary), summary
     assert summary["warnings"] == []

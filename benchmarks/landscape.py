@@ -59,7 +59,7 @@ def compare(folder: Path, peer: str, repeats: int) -> None:
     found = json.loads(subprocess.check_output([peer, script, path, str(repeats)]))
     truth, fastest = found["SuperLU"][1], min(seconds for seconds, _ in found.values())
     for name, case in (
-        ("popfem, one solve", case_on(path, size=2) | {"method": {"degree": 3}, "output": {"error": False}}),
+        ("popfem, one solve", case_on(path, size=1.5) | {"method": {"degree": 3}, "output": {"error": False}}),
         ("popfem, defaults, with its estimate", case_on(path)),
     ):
         total = popfem.run(case).summary["total"]

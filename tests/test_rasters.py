@@ -97,7 +97,7 @@ def test_fick_s_law_across_stripes_is_right_or_says_how_wrong(folder):
     case, truth = stripes(folder, size=6)
     coarse = popfem.run(case).summary
     assert coarse["total"] < truth / 2 and truth / coarse["total"] - 1 < 1.2 * coarse["total_error"]
-    assert ["pixels' size, 2" in warning for warning in coarse["warnings"]] == [True]
+    assert ["mostly from pixels" in warning for warning in coarse["warnings"]] == [True]
     refined = popfem.run(case, {"method.tolerance": 1e-3}).summary
     assert refined["total"] == pytest.approx(truth, rel=1e-8) and not refined["warnings"]
 

@@ -42,6 +42,18 @@ def _antiderivatives(values: np.ndarray, count: int) -> np.ndarray:
     return found
 
 
+def _integrals(ends: np.ndarray, signs: np.ndarray, count: int) -> np.ndarray:
+    """± the integrals of the powers 0 to ``count`` − 1 between ends (2, n), along a new first axis."""
+    lower, upper = ends
+    found, low, high = np.empty((count, len(lower))), signs * lower, signs * upper
+    for index, row in enumerate(found, start=1):
+        np.subtract(high, low, out=row)
+        row /= index
+        low *= lower
+        high *= upper
+    return found
+
+
 @dataclass(frozen=True)
 class Triangles:
     """``corners`` (triangles, 3, 2) are in pixel coordinates. X and Y are those, centred and scaled for each."""
@@ -129,7 +141,9 @@ class Sweep:
         ends[1 - rightward, later] = ends[rightward, later - 1] = crossing
         side = side[segment]
         self._sides, self._signs = (3 * which[:, None] + np.arange(3)).ravel()[side], sign[segment]
-        self._heights, self._along = ends + corner[1], (ends - y0[side]) * (2 / rises)[side] - 1
+        self._along = (ends - y0[side]) * (2 / rises)[side] - 1  # from −1 at the side's start to 1 at its end
+        self._falls, owners = (rises < 0)[side], self._sides // 3
+        self._heights = (ends + (corner[1] - triangles.centres[:, 1])[owners]) / triangles.scales[:, 1][owners]
         self._operators: dict[int, tuple[Any, Any, np.ndarray]] = {}
         #: A measure of the memory that it takes.
         self.size = len(runs) + len(run)
@@ -146,14 +160,12 @@ class Sweep:
             starts = np.arange(0, len(rows) + 1, size, dtype=np.int32)
             return csc_array((entries.T.ravel(), rows, starts), shape=(size * block_count, len(blocks)))
 
-        along = _antiderivatives(np.sort(self._along, axis=0), count + 1)
-        to_sides = columns(along[:, 1] - along[:, 0], self._sides, 3 * len(triangles.corners))
-        owners = self._sides // 3
-        heights = _antiderivatives((self._heights - triangles.centres[owners, 1]) / triangles.scales[owners, 1], count)
+        along = _integrals(self._along, np.where(self._falls, -1.0, 1.0), count + 1)
+        to_sides = columns(along, self._sides, 3 * len(triangles.corners))
         # The parts of a strip sum to zero, so the running sum starts afresh in each, and no rounding builds up.
         before = [
-            np.cumsum(np.bincount(self._pieces, self._signs * (upper - lower), len(self.owners)))[jumps - 1]
-            for lower, upper in heights
+            np.cumsum(np.bincount(self._pieces, one, len(self.owners)))[jumps - 1]
+            for one in _integrals(self._heights, self._signs, count)
         ]
         owners = self.owners[jumps]
         across = (self.pixels[jumps, 0] - triangles.centres[owners, 0]) / triangles.scales[owners, 0]

@@ -95,7 +95,8 @@ class Pixels:
         for cells in world().allgather(domain.original_cells[blame > 0.1 * largest(blame)]):
             marks[cells] = 1
         growth = 1 + 5 * marks.mean()  # neighbours are cut too
-        if (excess.max() < _NEAR or marks.mean() < _FEW) and marks.any() and growth * len(marks) < _MOST_CELLS:
+        pays = excess.max() < _NEAR or marks.mean() < _FEW or solution.case.method.tolerance
+        if pays and marks.any() and growth * len(marks) < _MOST_CELLS:
             options.append(Refinement(here.marked(marks), growth * (2 + next_degree_cost(here.degree, 2))))
         return options
 

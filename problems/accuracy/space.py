@@ -96,13 +96,19 @@ class Space(Axis):
             errors[at[-1]] = errors[at[-1]] * solution.misintegration.in_rates + one.scales.rate_noise
         return np.asarray(errors + self._pixels.unseen(solution) if self._pixels else errors)
 
+    def _blames_pixels(self, solution: Any, excess: float) -> bool:
+        """Whether the pixels are to blame for so large an error. A warning then calls this axis after them."""
+        blamed = bool(self._pixels and self._pixels.matter(solution, excess))
+        self.name = "pixels that the cells do not follow" if blamed else Space.name
+        return blamed
+
     def refinements(self, solution: Any, solved: Collection[Any], excess: np.ndarray) -> list[Refinement]:
-        if self._pixels and self._pixels.matter(solution, float(excess.max())):
+        if self._pixels and self._blames_pixels(solution, float(excess.max())):
             return self._pixels.refinements(solution, excess)
         return self._refiner.options(solution, solved, excess)
 
     def remedy(self, solution: Any, excess: float) -> str:
-        if self._pixels and self._pixels.matter(solution, excess):
+        if self._pixels and self._blames_pixels(solution, excess):
             return self._pixels.remedy(solution)
         table, degree = self._case.mesh, solution.resolution.degree
         times = int(np.clip(math.ceil(excess ** (1 / (degree + 2))), 2, 4))

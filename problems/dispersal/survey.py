@@ -156,11 +156,10 @@ def _over_pixels(entries: list[Expr], crowding: int, equation: Equation, of: str
 
     The entry at the index ``crowding`` is the mean over the pixels that have a capacity.
     """
-    from popfem.problems.pixels.rewriting import cell_mean
+    from popfem.problems.pixels.rewriting import cell_means
 
     weight = ufl.as_ufl(equation.weight[of] if isinstance(equation.weight, dict) else equation.weight)
-    means = [cell_mean(entry, weight) for entry in entries]
-    return [*means[:crowding], cell_mean(entries[crowding], weight * entries[crowding]), *means[crowding + 1 :]]
+    return cell_means(entries, [weight * entry if index == crowding else weight for index, entry in enumerate(entries)])
 
 
 class Surveyor:

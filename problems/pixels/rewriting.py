@@ -64,7 +64,7 @@ class Rewriter:
 
     def form(self, form: ufl.Form) -> ufl.Form:
         """A form with the same value and no raster."""
-        form = ufl.replace(strip_variables(expand_derivatives(form)), {self._nothing: ufl.zero()})
+        form = self._plain(form)
         rewritten = ufl.Form([self._integral(integral) for integral in form.integrals()])
         self.fields.fill()
         return rewritten
@@ -84,12 +84,22 @@ class Rewriter:
 
     def expression(self, expression: Expr) -> Expr:
         """An expression whose rough factors are their means over each cell."""
-        expression = ufl.replace(strip_variables(expand_derivatives(expression)), {self._nothing: ufl.zero()})
-        entries = np.empty(expression.ufl_shape, dtype=object)
-        for index in np.ndindex(entries.shape):
-            entries[index] = _Integrand(self, expression[index] if index else expression).rewritten(0, False)
+        shape = expression.ufl_shape
+        entries = self.scalars([expression[index] if index else expression for index in np.ndindex(shape)])
+        for length in reversed(shape):
+            entries = [ufl.as_tensor(entries[first : first + length]) for first in range(0, len(entries), length)]
+        return entries[0]
+
+    def scalars(self, expressions: list[Expr]) -> list[Expr]:
+        """The same for some scalars, which share one pass over the pixels."""
+        found = [_Integrand(self, self._plain(one)).rewritten(0, False) for one in expressions]
         self.fields.fill()
-        return ufl.as_tensor(entries.tolist()) if entries.shape else entries.item()
+        return found
+
+    def _plain(self, source: Any) -> Any:
+        """A form or an expression with its derivatives taken, and no variables or terms that only show the time."""
+        source = strip_variables(expand_derivatives(source))
+        return ufl.replace(source, {self._nothing: ufl.zero()}) if self.fields.uses_time(self.symbols) else source
 
     def definition(self, node: Expr) -> Node | None:
         """The formula of a smooth expression, if it has a value on every pixel."""
@@ -123,13 +133,17 @@ def holds_raster(expression: Expr) -> bool:
     return any(isinstance(one, RasterSymbol) for one in extract_coefficients(expression))
 
 
-def cell_mean(expression: Expr, weight: Expr) -> Expr:
-    """The weighted mean of a scalar over the pixels of each cell; 0 where the weight is. Collective."""
-    symbols = [one for one in extract_coefficients(expression) if isinstance(one, RasterSymbol)]
-    if not symbols:
-        return expression
-    weighted, whole = symbols[0].rewriter.expression(ufl.as_vector([weight * expression, weight]))
-    return ufl.conditional(ufl.eq(whole, 0), 0, weighted / whole)
+def cell_means(expressions: list[Expr], weights: list[Expr]) -> list[Expr]:
+    """The weighted mean of each scalar over the pixels of each cell; 0 where its weight is. Collective."""
+    pairs = list(zip(expressions, weights, strict=True))
+    rough = [pair for pair in dict.fromkeys(pairs) if holds_raster(pair[0])]
+    if not rough:
+        return expressions
+    wanted = list(dict.fromkeys(one for expression, weight in rough for one in (weight * expression, weight)))
+    rewriter = next(one for one in extract_coefficients(rough[0][0]) if isinstance(one, RasterSymbol)).rewriter
+    means = dict(zip(wanted, rewriter.scalars(wanted), strict=True))
+    found = {(one, w): ufl.conditional(ufl.eq(means[w], 0), 0, means[w * one] / means[w]) for one, w in rough}
+    return [found.get(pair, pair[0]) for pair in pairs]
 
 
 class _Integrand:
@@ -142,7 +156,7 @@ class _Integrand:
         self._is_rough = functools.cache(
             lambda node: isinstance(node, RasterSymbol) or any(map(self._is_rough, node.ufl_operands))
         )
-        self._tree = self._read(expand_indices(expand_derivatives(expression)))
+        self._tree = self._read(expand_indices(expression))
         found = {name: rewriter.definition(leaf) for name, leaf in self._leaves.items()}
         self._definitions = {name: tree for name, tree in found.items() if tree is not None}
         fixed = [name for name, tree in self._definitions.items() if rewriter.is_fixed(tree)]

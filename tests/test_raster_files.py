@@ -204,6 +204,16 @@ def test_a_narrow_gap_takes_the_nearest_value_and_a_wide_one_is_told(tmp_path):
         laid(box | {"y": [50, 60]}, r=keys)
 
 
+def test_a_gap_may_be_wider_along_the_coast_than_inland(tmp_path):
+    values = np.tile(np.arange(100.0), (100, 1))
+    values[:, :8] = values[42:58, 42:58] = np.nan
+    land, holed = (geotiff(tmp_path / name, one) for name, one in (("a.tif", np.ones((100, 100))), ("b.tif", values)))
+    raster = laid({"raster": "a", "size": 600}, a={"file": land}, b={"file": holed}).rasters["b"]
+    assert raster.at(np.add(CORNER, [[10, 1500]])).tolist() == [8]
+    with pytest.raises(InputError, match="has no value near"):
+        raster.at(np.add(CORNER, [[1500, 1500]]))
+
+
 def island():
     """A disc with a lake; and a pond and two skerries of one pixel each. The skerries meet at a corner."""
     x, y = np.meshgrid(*[np.arange(-129.5, 130)] * 2)

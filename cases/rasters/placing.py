@@ -56,10 +56,11 @@ def lay_rasters(
             mesh.take_land(domain_of(_chooser(mesh, rasters, parameters, span[0] if span else 0.0)))
     for raster in rasters.values():
         _place(raster, mesh)
-    for raster in rasters.values():
-        coast = _MOVED * mesh.spacing if mesh.land else 0.0
-        coast += rasters[mesh.raster].pixel_size if mesh.raster else 0.0
-        raster.tiles.reach = math.inf if raster.name == mesh.raster else NARROW_GAP + coast / raster.pixel_size
+        raster.tiles.reach = math.inf if raster.name == mesh.raster else NARROW_GAP
+    if mesh.land and rasters.keys() - {mesh.raster}:
+        shapely.prepare(outline := shapely.union_all(mesh.land.polygons).boundary)
+        for raster in rasters.values():
+            raster.coast = outline, _MOVED * mesh.spacing + (rasters[mesh.raster].pixel_size if mesh.raster else 0)
     mesh.take_rasters(rasters)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import cached_property, lru_cache
 
 import numpy as np
+import shapely
 
 from popfem.cases.projection import LONLAT, Projection, is_on_earth, transformed
 from popfem.cases.rasters.calendars import Frames
@@ -30,6 +31,8 @@ class Raster:
         #: Whether it changes during the run, and whether it does so within a pixel.
         self.varies, self.is_linear = moving and len(frames.times) > 1, self.table.interpolation == "linear"
         self.plane, self.centre = _PLAIN, np.zeros(2)
+        #: The outline of a map, and the distance from it within which a gap may be wider by that much.
+        self.coast: tuple[shapely.Geometry, float] | None = None
         self._longitude = 0.0  # of the domain's centre, as this raster writes it
         self._given: Callable[[np.ndarray], np.ndarray] = np.asarray
 
@@ -141,7 +144,14 @@ class Raster:
             return values
         if self.table.missing is not None and self.tiles.kept is None:
             return np.nan_to_num(values, nan=self.table.missing)
-        if (gaps := np.isnan(self.tiles.fill(frame, rows, columns, values))).any():
+        gaps = np.flatnonzero(np.isnan(self.tiles.fill(frame, rows, columns, values, self.tiles.reach)))
+        if len(gaps) and self.coast:
+            outline, width = self.coast
+            points = shapely.points(self.to_plane(np.c_[columns[gaps], rows[gaps]] + 0.5))
+            near = gaps[shapely.dwithin(outline, points, width + self.pixel_size)]
+            reach = self.tiles.reach + width / self.pixel_size
+            values[near] = self.tiles.fill(frame, rows[near], columns[near], values[near], reach)
+        if (gaps := np.isnan(values)).any():
             if self.table.missing is None:
                 raise InputError(self._about_gap(frame, int(rows[gaps][0]), int(columns[gaps][0])))
             values[gaps] = self.table.missing

@@ -75,12 +75,12 @@ class Tiles:
             top, left = down.min(), along.min()
             window = self.window(frame, range(top, down.max() + 1), range(left, along.max() + 1))
             values[some] = window[down - top, along - left]
-        return self.fill(frame, rows, columns, values) if filled else values
+        return self.fill(frame, rows, columns, values, self.reach) if filled else values
 
-    def fill(self, frame: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """These values of pixels, in which each NaN is replaced by the nearest value within ``reach``."""
+    def fill(self, frame: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, reach: float) -> np.ndarray:
+        """These values of pixels, in which each NaN is replaced by the nearest value within the ``reach``."""
         gaps = np.flatnonzero(np.isnan(values))
-        limit = min(self.reach, self.grid.rows + self.grid.columns)
+        limit = min(reach, self.grid.rows + self.grid.columns)
         for some in _by_square(rows[gaps], columns[gaps], TILE, always=True):
             waiting, margin = gaps[some], _FIRST_MARGIN
             row, column = int(rows[waiting[0]] // TILE), int(columns[waiting[0]] // TILE)

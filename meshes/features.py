@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from popfem.cases.dispersal import DispersalCase
+from popfem.cases.dispersal import DispersalCase, own_key
 from popfem.cases.fields import Mistake
 from popfem.cases.formulas import Formula
 from popfem.cases.map_lines import read_lines
@@ -34,7 +34,7 @@ class Features:
             if habitat.polygon:
                 lines[f"habitat.{name}"] = (*habitat.polygon, habitat.polygon[0])
         placed = [
-            (key.split(".")[0], formula)
+            (own_key(key).split(".")[0], formula)
             for key, formula in case.formulas()
             if isinstance(formula, Formula)
             and formula.switches
@@ -45,7 +45,8 @@ class Features:
             [
                 formula
                 for table, formula in placed
-                if table in ("habitat", "rates", "initial") and formula.names <= {"x", "y", *case.parameters}
+                if table in ("habitat", "rates", "initial", "transfer")
+                and formula.names <= {"x", "y", *case.parameters}
             ],
             [formula for table, formula in placed if table == "boundary"],
             [line for name in case.boundary for line in lines_along(case, name)],

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 from petsc4py import PETSc
@@ -62,7 +63,8 @@ class Batches:
         ones.destroy()
         marked.destroy()
         self.memory = Recent(_Matrix.destroy)
-        #: How many matrices and vectors have been solved with, in how many calls, and whether by multigrid.
+        self._factorised: WeakSet[Entries] = WeakSet()
+        #: How many different matrices and vectors have been solved with, in how many calls, and whether by multigrid.
         self.factorisations, self.solves, self.calls, self.by_multigrid = 0, 0, 0, False
 
     def _joined(self, values: Sequence[np.ndarray]) -> Any:
@@ -137,10 +139,9 @@ class Batches:
             # The mass matrix makes pivoting needless.
             ordering = ("nd" if self._hierarchy else "rcm") if matrix.comm.size == 1 else None
             solver = LinearSolver(matrix, None if alone or free else self._hierarchy, reused, ordering=ordering)
-            self.factorisations, self.by_multigrid = (
-                self.factorisations + len(set(group)),
-                self.by_multigrid or solver.iterative,
-            )
+            self._factorised.update(fresh := set(group).difference(self._factorised))
+            self.factorisations += len(fresh)
+            self.by_multigrid |= solver.iterative
             return _Matrix(matrix, solver)
 
         solvers: list[Any] = [self.memory.get((free, group), lambda: made(group)).solver for group in groups]  # noqa: B023

@@ -9,6 +9,7 @@ from popfem.cases.base import Case
 from popfem.cases.fields import walk
 from popfem.results.digits import rounded, with_error
 from popfem.results.fit_wording import fit_rows, fit_tables
+from popfem.results.question_wording import question_rows, question_tables
 from popfem.runtime.errors import counted
 
 _MOST_ROWS = 12
@@ -53,6 +54,7 @@ _TABLES = {
 def summary_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     """The key figures, each with its label. Those of a solve show only the digits that their errors leave."""
     yield from fit_rows(summary)
+    yield from question_rows(summary)
     if "equation" in summary:
         yield "Equation", summary["equation"]
     yield from _population_rows(summary)
@@ -183,6 +185,7 @@ def summary_tables(summary: dict[str, Any]) -> Iterator[tuple[str, list[list[str
             rows.append([*(format(level[key], formats[key]) for key in keys), *measured])
         yield name, rows
     yield from fit_tables(summary)
+    yield from question_tables(summary)
 
 
 def equations(case: Case) -> tuple[str, list[str]]:

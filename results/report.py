@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from popfem.cases.base import Case
+from popfem.results.explorer.frames import Frame
 from popfem.results.wording import case_rows, equations, summary_rows, summary_tables
 
 _CAPTIONS = {
@@ -25,6 +26,9 @@ _CAPTIONS = {
     "surface": "The density over time and age. Cohorts run diagonally.",
     "snapshots": "The density at some of the saved times.",
     "animation": "Every saved time in turn.",
+    "arrivals": "The time at which the density first reaches the threshold.",
+    "spread": "The occupied area and the reach over time.",
+    "pyramid": "The two species by age at the end, back to back. Outlines show any state at the start.",
     "births": "Births per area and time, at the end.",
     "bands": "The density of each age band, at the end.",
     "profiles": "The density by age.",
@@ -33,6 +37,7 @@ _CAPTIONS = {
     "convergence": "The error at each level.",
     "comparison": "The error under each treatment.",
     "mesh": "The mesh, with its habitats and named edges.",
+    "rasters": "Each raster as popfem reads it, over the domain.",
 }
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d2327; background: #fff }
@@ -60,8 +65,22 @@ def _table(rows: Iterable[Sequence[str]], headed: bool = False) -> str:
     return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
 
 
-def write_report(case: Case, summary: dict[str, Any], folder: Path) -> None:
-    """The report on the files that are already in the folder."""
+def as_image(content: bytes, kind: str, description: str) -> str:
+    """An ``img`` element that holds a picture of this kind, such as "png"."""
+    return f'<img src="data:image/{kind};base64,{base64.b64encode(content).decode()}" alt="{escape(description)}">'
+
+
+def figures_html(summary: dict[str, Any]) -> str:
+    """A summary's warnings, key figures and tables."""
+    parts = [f'<p class="warning"><b>Warning.</b> {escape(warning)}</p>' for warning in summary["warnings"]]
+    parts.append(_table(summary_rows(summary)))
+    for heading, rows in summary_tables(summary):
+        parts += [f"<h3>{escape(heading)}</h3>", _table(rows, headed=True)]
+    return "\n".join(parts)
+
+
+def write_report(case: Case, summary: dict[str, Any], folder: Path, frames: Sequence[Frame] = ()) -> None:
+    """The report on the files that are already in the folder, with an explorer of these frames."""
     title = escape(summary["title"])
     parts = [f"<h1>{title}</h1>"]
     parts += [f'<p class="warning"><b>Warning.</b> {escape(warning)}</p>' for warning in summary["warnings"]]

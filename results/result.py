@@ -14,6 +14,8 @@ from popfem.cases.base import Case
 from popfem.problems.checkpoints import discard
 from popfem.problems.solution import Solution
 from popfem.results.digits import with_error
+from popfem.results.explorer.sampling import frames_of
+from popfem.results.notebook import notebook_html
 from popfem.results.saving import save_folder
 from popfem.results.stored import all_inside, as_points, known, write_state
 from popfem.results.tables import write_csv
@@ -37,6 +39,9 @@ class Result:
         summary = self.summary
         total = with_error(summary["total"], (summary.get("total_error") or 0) * abs(summary["total"]))
         return f"<Result {summary['title']!r}: total {total}, {counted(len(summary['warnings']), 'warning')}>"
+
+    def _repr_html_(self) -> str | None:
+        return notebook_html(self.summary, self.plot)
 
     @property
     def case(self) -> Case:
@@ -98,7 +103,7 @@ class Result:
 
                 writers.append(functools.partial(write_geotiffs, self._solution))  # type: ignore[arg-type]
         writers += [functools.partial(self._plot_into, name) for name in (self._pictures() if plots else ())]
-        save_folder(Path(folder), self.case, self.summary, writers)
+        save_folder(Path(folder), self.case, self.summary, writers, frames_of(self._solution) if plots else ())
         if self._checkpoint:
             discard(self._checkpoint)
         return Path(folder)

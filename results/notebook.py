@@ -10,6 +10,8 @@ from popfem.results.report import as_image, figures_html
 from popfem.runtime.errors import RenderingError
 from popfem.runtime.parallel import world
 
+_STYLE = ".popfem th, .popfem td { text-align: left !important } .popfem img { max-width: min(100%, 44rem) }"
+
 
 def notebook_html(summary: dict[str, Any], draw: Callable[[Path], object]) -> str | None:
     """The title, warnings and figures, and the main picture, which ``draw`` writes into a PNG file.
@@ -27,6 +29,6 @@ def notebook_html(summary: dict[str, Any], draw: Callable[[Path], object]) -> st
     # These classes keep MathJax from reading a user's dollar signs as mathematics.
     return (
         '<div class="popfem tex2jax_ignore mathjax_ignore">'
-        "<style>.popfem th, .popfem td { text-align: left !important } .popfem img { max-width: min(100%, 44rem) }</style>"
+        f"<style>{_STYLE}</style>"
         f"<h3>{escape(summary['title'])}</h3>{figures_html(summary)}{picture}</div>"
     )

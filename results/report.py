@@ -1,15 +1,23 @@
 """``report.html``: one page that holds everything and fetches nothing."""
 
 import base64
-from collections.abc import Iterable, Sequence
+import hashlib
+import io
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
 
 from popfem.cases.base import Case
+from popfem.results.explorer import section
 from popfem.results.explorer.frames import Frame
 from popfem.results.wording import case_rows, equations, summary_rows, summary_tables
+from popfem.runtime.errors import counted
 
+_MOST_BYTES = 4_900_000  # of the page, so that it can be sent by email
+_MOST_TEXT = 150_000  # letters in one table, in the warnings, or of the case file
+_MOST_IN_CELL = 4_000
 _CAPTIONS = {
     "agreement": "Each sample against what the fitted model expects. A perfect fit lies on the line.",
     "residuals": "What the model leaves unexplained. A pattern here means that it lacks something. Counts and "
@@ -54,15 +62,41 @@ pre { background: #f4f5f6; padding: .8rem; overflow-x: auto } footer { margin-to
 """
 
 
+def _cut(text: str, most: int) -> str:
+    return escape(text[:most] + "…" * (len(text) > most))
+
+
 def _table(rows: Iterable[Sequence[str]], headed: bool = False) -> str:
-    """The first row is headings if ``headed``; else the first column is."""
+    """The first row is headings if ``headed``; else the first column is. A very long table is cut short."""
 
     def cell(row: int, column: int, text: str) -> str:
         tag = "th" if (row if headed else column) == 0 else "td"
-        return f"<{tag}>{escape(text)}</{tag}>"
+        return f"<{tag}>{_cut(text, _MOST_IN_CELL)}</{tag}>"
 
-    lines = ("".join(cell(i, j, text) for j, text in enumerate(row)) for i, row in enumerate(rows))
-    return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+    lines = [f"<tr>{''.join(cell(i, j, text) for j, text in enumerate(row))}</tr>" for i, row in enumerate(rows)]
+    return "<table>" + _first(lines, "</table>", "row")
+
+
+def _first(parts: list[str], closing: str, noun: str) -> str:
+    """As many of these pieces of HTML as fit, then ``closing``, then a word on any that are left out."""
+    count = sum(size <= _MOST_TEXT for size in itertools.accumulate(map(len, parts)))
+    rest = f"<p>The files beside this page have {counted(len(parts) - count, f'more {noun}')}.</p>"
+    return "".join(parts[:count]) + closing + rest * (count < len(parts))
+
+
+def _warnings(summary: dict[str, Any]) -> str:
+    lines = [f'<p class="warning"><b>Warning.</b> {_cut(text, _MOST_IN_CELL)}</p>' for text in summary["warnings"]]
+    return _first(lines, "", "warning")
+
+
+def _results(summary: dict[str, Any]) -> str:
+    tables = (f"<h3>{escape(heading)}</h3>{_table(rows, headed=True)}" for heading, rows in summary_tables(summary))
+    return "\n".join([_table(summary_rows(summary)), *tables])
+
+
+def figures_html(summary: dict[str, Any]) -> str:
+    """A summary's warnings, key figures and tables."""
+    return _warnings(summary) + _results(summary)
 
 
 def as_image(content: bytes, kind: str, description: str) -> str:
@@ -70,46 +104,70 @@ def as_image(content: bytes, kind: str, description: str) -> str:
     return f'<img src="data:image/{kind};base64,{base64.b64encode(content).decode()}" alt="{escape(description)}">'
 
 
-def figures_html(summary: dict[str, Any]) -> str:
-    """A summary's warnings, key figures and tables."""
-    parts = [f'<p class="warning"><b>Warning.</b> {escape(warning)}</p>' for warning in summary["warnings"]]
-    parts.append(_table(summary_rows(summary)))
-    for heading, rows in summary_tables(summary):
-        parts += [f"<h3>{escape(heading)}</h3>", _table(rows, headed=True)]
-    return "\n".join(parts)
+def _pictures(folder: Path, room: int) -> Iterator[str]:
+    """The folder's pictures, in about this many bytes of the page.
+
+    The smallest are served first. A still that is over its share becomes a JPEG, and an animation is only named.
+    """
+    paths = [path for name in _CAPTIONS for ending in ("png", "gif") if (path := folder / f"{name}.{ending}").exists()]
+    stills = sorted((path for path in paths if path.suffix == ".png"), key=lambda path: path.stat().st_size)
+    images, room = {}, room * 3 // 4  # base64 writes three bytes as four
+    for index, path in enumerate([*stills, *(path for path in paths if path not in stills)]):
+        content, kind, share = path.read_bytes(), path.suffix[1:], room // max(len(stills) - index, 1)
+        if len(content) > share and kind == "png":
+            content, kind = _as_jpeg(path, share), "jpeg"
+        if len(content) <= share:
+            images[path] = as_image(content, kind, path.stem)
+            room -= len(content)
+    for path in paths:
+        image = images.get(path) or f"<p>{path.name} is too large for this page, and lies beside it.</p>"
+        yield f"<figure>{image}<figcaption>{_CAPTIONS[path.stem]}</figcaption></figure>"
+
+
+def _as_jpeg(path: Path, most: int) -> bytes:
+    """A picture in at most this many bytes, if a quarter of its width is enough for that."""
+    from PIL import Image
+
+    with Image.open(path) as picture:
+        for factor in (1, 2, 3, 4):
+            picture.convert("RGB").reduce(factor).save(content := io.BytesIO(), "JPEG", quality=80)
+            if content.tell() <= most:
+                break
+    return content.getvalue()
+
+
+def _case(case: Case, folder: Path) -> Iterator[str]:
+    words, lines = equations(case)
+    yield f"<h2>The case</h2>\n<p>{escape(words)}</p>"
+    yield from (f'<p class="equation">{escape(line)}</p>' for line in lines)
+    yield _table(case_rows(case))
+    written = _cut((folder / "case.toml").read_text(encoding="utf-8"), _MOST_TEXT)
+    yield f"<details><summary>The case file as it was run</summary><pre>{written}</pre></details>"
+
+
+def _hashed(text: str) -> str:
+    """The source by which a Content-Security-Policy allows an inline script or style."""
+    return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
 
 
 def write_report(case: Case, summary: dict[str, Any], folder: Path, frames: Sequence[Frame] = ()) -> None:
     """The report on the files that are already in the folder, with an explorer of these frames."""
-    title = escape(summary["title"])
-    parts = [f"<h1>{title}</h1>"]
-    parts += [f'<p class="warning"><b>Warning.</b> {escape(warning)}</p>' for warning in summary["warnings"]]
-    parts += ["<h2>Results</h2>", _table(summary_rows(summary))]
-    for heading, rows in summary_tables(summary):
-        parts += [f"<h3>{escape(heading)}</h3>", _table(rows, headed=True)]
-    for name, caption in _CAPTIONS.items():
-        for picture in (path for ending in ("png", "gif") if (path := folder / f"{name}.{ending}").exists()):
-            source = f"data:image/{picture.suffix[1:]};base64,{base64.b64encode(picture.read_bytes()).decode()}"
-            parts.append(f'<figure><img src="{source}" alt="{name}"><figcaption>{caption}</figcaption></figure>')
-    words, lines = equations(case)
-    parts += [
-        "<h2>The case</h2>",
-        f"<p>{escape(words)}</p>",
-        *(f'<p class="equation">{escape(line)}</p>' for line in lines),
-    ]
-    parts.append(_table(case_rows(case)))
-    written = (folder / "case.toml").read_text(encoding="utf-8")
-    parts.append(f"<details><summary>The case file as it was run</summary><pre>{escape(written)}</pre></details>")
-    parts.append(
-        "<footer>"
-        + escape(", ".join(f"{name} {version}" for name, version in summary["versions"].items()))
-        + "</footer>"
-    )
-    head = (
+    title, explorer = _cut(summary["title"], _MOST_IN_CELL), section.explorer_html(case, frames)
+    style, script = (_STYLE + section.STYLE, section.script()) if explorer else (_STYLE, "")
+    policy = f"default-src 'none'; base-uri 'none'; form-action 'none'; img-src data:; style-src {_hashed(style)}"
+    policy += f"; script-src {_hashed(script)}" if script else ""
+    versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
+    before = [
+        '<!doctype html>\n<html lang="en"><head>'
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-        '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src '
-        "data:; style-src 'unsafe-inline'\">"
-        f"<title>{title}</title><style>{_STYLE}</style>"
-    )
-    page = f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(parts) + "\n</body></html>\n"
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
+        f"<title>{title}</title><style>{style}</style></head><body>",
+        f"<h1>{title}</h1>{_warnings(summary)}",
+        f"<h2>Results</h2>{_results(summary)}",
+        explorer,
+    ]
+    after = [*_case(case, folder), f"<footer>{escape(versions)}</footer>"]
+    after.append((f"<script>{script}</script>" if script else "") + "</body></html>\n")
+    pictures = list(_pictures(folder, _MOST_BYTES - sum(len(part.encode()) for part in before + after)))
+    page = "\n".join([*before, *["<h2>Pictures</h2>"] * bool(pictures), *pictures, *after])
     (folder / "report.html").write_text(page, encoding="utf-8")

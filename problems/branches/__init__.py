@@ -1,0 +1,1 @@
+"""Steady states along a parameter: their branches, and the points at which these turn, meet or lose stability."""

@@ -1,0 +1,138 @@
+"""The steady states of a dispersal case, with any number of species. Each species is a component."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from popfem.problems.accuracy.work import dispersal_work
+from popfem.problems.branches.dial import Dial
+from popfem.problems.branches.family import WATCHED, Family, Invasion
+from popfem.problems.dispersal.builder import build
+from popfem.problems.dispersal.community import CommunitySearch
+from popfem.problems.dispersal.invasion import fastest_modes, groups_among, invasion_rate
+from popfem.problems.dispersal.meshing import Meshed, meshed
+from popfem.problems.dispersal.steady import SteadySearch
+from popfem.problems.resolution import Resolution
+from popfem.problems.solution import at_own_points
+from popfem.runtime.errors import InputError, SolverError
+from popfem.runtime.parallel import total
+
+_UNDERSHOOT = 0.02  # of its peak: how far below zero a mesh may put a density that is truly positive
+
+
+def finer_mesh(resolution: Resolution, mesh: Meshed) -> Resolution:
+    """The resolution with every cell halved, and with any outline that is only approximate followed more closely."""
+    finer = resolution.halved(1)
+    assert finer.mesh
+    return replace(finer, mesh=replace(finer.mesh, outline=finer.mesh.outline + mesh.approximate))
+
+
+class DispersalFamily(Family):
+    """G is the steady residual. The entries of a place that edges fix are zero, and stand for the edges' values."""
+
+    shows_patterns = True
+
+    def __init__(self, dial: Dial, resolution: Resolution) -> None:
+        super().__init__(dial, resolution)
+        assert resolution.mesh
+        case = resolution.applied(dial.case)
+        case = case.model_copy(update={"output": case.output.model_copy(update={"growth_rate": False})})
+        self.mesh = meshed(case, resolution.mesh, most_halvings=0)
+        self.problem = build(case, self.mesh.domain, [dial.name] if dial.name else [])
+        self.system = self.enter_context(self.problem.system(whole=True))
+        if self.system.solver.iterative:  # multigrid does not suit the indefinite matrices of unstable states
+            self.system.solver.fall_back()
+        basis, domain = self.problem.basis, self.mesh.domain
+        self.component, self.count, self._q = self.system.component, len(self.problem.parts), 0.0
+        self.work = self.count * dispersal_work(basis.count, domain.dimension, basis.degree)
+        self.figures = {"unknowns": basis.count, "cells": domain.cell_count, "degree": basis.degree}
+        self.warnings += domain.warnings
+
+    def _turn_to(self, q: float) -> None:
+        assert self.dial.name
+        self.problem.update(self.system, {self.dial.name: self.dial.value(q)})
+
+    def _go(self, place: np.ndarray) -> None:
+        if place[-1] != self._q:
+            self._q = np.nan
+            self._turn_to(place[-1])
+            self._q = place[-1]
+        self.system.state = place[:-1]
+
+    def summed(self, values: np.ndarray) -> np.ndarray:
+        return total(values)
+
+    def residual(self, place: np.ndarray) -> np.ndarray:
+        try:
+            self._go(place)
+        except InputError:  # a trial value beyond the range, at which an edge's density is undefined
+            return np.full(self.system.size, np.nan)
+        return self.system.residual()
+
+    def inverse(self, place: np.ndarray, held: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        if held.all():
+            return np.zeros_like
+        self._go(place)
+        with self.system.holding(held):
+            self.system.linearise()
+        return self.system.solver.solve
+
+    def steady(self, q: float) -> np.ndarray:
+        problem, system = self.problem, self.system
+        self._go(np.append(np.zeros(system.size), q))
+        problem.upwinding.follow(system)
+        (CommunitySearch if problem.species else SteadySearch)(problem, system).run()
+        if self.is_negative(place := np.append(system.state * system.free, q)):
+            raise SolverError("The steady state has negative densities: more is removed than is there.")
+        return place
+
+    def exponents(self, place: np.ndarray, held: np.ndarray) -> list[complex] | None:
+        if held.all():
+            return []
+        self._go(place)
+        with self.system.holding(held):
+            modes = fastest_modes(self.problem, self.system)
+            if all(mode.value.real > 0 for mode in modes):
+                modes = fastest_modes(self.problem, self.system, WATCHED)
+        return [mode.value for mode in modes] or None
+
+    def invasions(self, place: np.ndarray, held: np.ndarray) -> list[Invasion]:
+        self._go(place)
+        found, state = [], self.system.state
+        for group in groups_among(self.system, state, held) if held.any() else ():
+            rate, mode = invasion_rate(self.problem, self.system, state, group), None
+            if rate and rate.mode is not None:
+                skew = 1.0 if rate.tilt is None else np.exp(np.clip(rate.tilt, -100, 100))
+                mode = np.abs(rate.mode) * skew * group[self.component] * self.system.free
+            found.append(Invasion(group, rate.value if rate else np.nan, mode))
+        return found
+
+    def totals(self, place: np.ndarray) -> np.ndarray:
+        self._go(place)
+        basis = self.problem.basis
+        each = zip(basis.parts, basis.functions(self.system.function), strict=True)
+        return np.array([part.total(own) for part, own in each])
+
+    def is_negative(self, place: np.ndarray) -> bool:
+        self._go(place)
+        state = self.system.state
+        return bool((self.system.peaks(np.minimum(state, 0)) > _UNDERSHOOT * self.system.peaks(state)).any())
+
+    def adapt(self, place: np.ndarray) -> bool:
+        self._go(place)
+        return self.problem.upwinding.follow(self.system)
+
+    def carried(self, other: Any, array: np.ndarray) -> np.ndarray:
+        source, target = other.problem.basis, self.problem.basis
+        each = [
+            at_own_points(lambda at: old.evaluator(at, testing=True)(own), new.nodes[: new.size])  # noqa: B023
+            for old, own, new in zip(
+                source.parts, source.functions(source.function(array[:-1])), target.parts, strict=True
+            )
+        ]
+        return np.append(np.nan_to_num(target.joined(each)) * self.system.free, array[-1])
+
+    def finer(self) -> Resolution:
+        return finer_mesh(self.resolution, self.mesh)

@@ -11,7 +11,22 @@ if TYPE_CHECKING:
     from popfem.cases.loading import load
     from popfem.results.result import Result
     from popfem.runtime.errors import InputError, PopfemError, SolverError
-    from popfem.tasks import branch, check, compare, converge, fit, mesh, new, open_result, rank, run, scan, schema
+    from popfem.tasks import (
+        branch,
+        check,
+        compare,
+        converge,
+        fit,
+        mesh,
+        new,
+        open_result,
+        rank,
+        run,
+        scan,
+        schema,
+        sweep,
+        threshold,
+    )
 
 __all__ = [
     "Case",
@@ -32,6 +47,8 @@ __all__ = [
     "run",
     "scan",
     "schema",
+    "sweep",
+    "threshold",
 ]
 
 _HOMES = {

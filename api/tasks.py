@@ -187,6 +187,91 @@ def branch(
     return followed.summary
 
 
+def threshold(
+    case: CaseSource,
+    key: str,
+    low: float,
+    high: float,
+    set: Settings = None,
+    *,
+    target: Mapping[str, float] | None = None,
+    out: Folder | None = None,
+    plots: bool = True,
+) -> dict[str, Any]:
+    """Where between two values of ``key`` the growth rate is zero; also saved, if there is a folder ``out``.
+
+    ``target`` names another figure and its value, as in {"total": 500}. If the ends lie on one side, it raises
+    SolverError.
+    """
+    loaded = _loaded(case, set)
+    try:
+        ((figure, wanted),) = dict({"growth_rate": 0} if target is None else target).items()
+        ends, wanted = (float(low), float(high)), float(wanted)
+    except (TypeError, ValueError):
+        raise InputError('A threshold needs two numbers as its ends, and one target such as {"total": 500}.') from None
+    load_dolfinx()
+    from popfem.problems.questions.threshold import find_threshold
+    from popfem.results.threshold import save_threshold
+
+    with solving() as record:
+        summary = find_threshold(loaded, key, ends, figure, wanted)
+    record.add_to(summary)
+    if out is not None:
+        save_threshold(loaded, summary, Path(out), plots)
+    return summary
+
+
+def sweep(
+    case: CaseSource,
+    values: Mapping[str, Iterable[float]] | None = None,
+    set: Settings = None,
+    *,
+    draws: int | None = None,
+    seed: int = 0,
+    from_fit: Folder | None = None,
+    out: Folder | None = None,
+    plots: bool = True,
+    resume: bool = False,
+) -> dict[str, Any]:
+    """Run every combination of ``values``, or ``draws`` from [uncertain] and from the fit in the folder ``from_fit``.
+
+    With a folder ``out`` it is saved there, and carries on from an interrupted sweep that was the same. ``resume``
+    refuses to drop the runs of one that was not.
+    """
+    loaded = _loaded(case, set)
+    from popfem.problems.questions.plans import DRAWS, drawn_plan, grid_plan
+    from popfem.results.folder import check_folder
+
+    if bool(values) == (draws is not None or from_fit is not None):
+        raise InputError("A sweep takes either --values, as in --values r=0.1,0.2,0.3, or --draws or --from-fit.")
+    if resume and out is None:
+        raise InputError("To resume, name the folder to resume from with out=.")
+    if values:
+        plan = grid_plan(loaded, values)
+    else:
+        fitted = None if from_fit is None else from_root(lambda: open_result(from_fit).summary)
+        plan = from_root(lambda: drawn_plan(loaded, DRAWS if draws is None else draws, seed, fitted))
+    load_dolfinx()
+    from popfem.problems.questions.journal import Journal
+    from popfem.problems.questions.sweep import run_sweep
+    from popfem.results.sweep import save_sweep
+    from popfem.results.sweep_maps import viewer_for
+
+    if out is None:
+        journal, viewer = None, None
+    else:
+        check_folder(Path(out))
+        journal, viewer = Journal(Path(out)), viewer_for(loaded, plan, plots)
+        on_root(lambda: journal.open(loaded, plan, plots, resume))
+    with solving() as record:
+        summary = run_sweep(loaded, plan, journal, viewer)
+    record.add_to(summary)
+    if out is not None and journal:
+        save_sweep(loaded, summary, Path(out), plots, viewer)
+        on_root(journal.discard)
+    return summary
+
+
 def check(case: CaseSource, set: Settings = None) -> dict[str, Any]:
     """Validate a case against its mesh and describe it, without solving."""
     loaded = _loaded(case, set)

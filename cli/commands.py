@@ -186,6 +186,87 @@ def branch(job: Job, between: tuple[str, float, float]) -> Summary:
         return popfem.branch(job.case, *between, out=job.out, plots=job.plots)
 
 
+def _target(_: click.Context, __: click.Parameter, text: str) -> dict[str, float]:
+    figure, _equals, value = text.partition("=")
+    try:
+        return {figure.strip(): float(value)}
+    except ValueError:
+        raise click.BadParameter("write a figure of the summary and a number, such as total=500.") from None
+
+
+@case_command("-threshold")
+@click.option(
+    "--between",
+    required=True,
+    callback=_range,
+    metavar="KEY=LOW:HIGH",
+    help="A parameter or a dotted key, and the range to search.",
+)
+@click.option(
+    "--target",
+    default="growth_rate=0",
+    show_default=True,
+    callback=_target,
+    metavar="FIGURE=VALUE",
+    help="What is to be met, such as total=500 or probes.1=2.",
+)
+def threshold(job: Job, between: tuple[str, float, float], target: dict[str, float]) -> Summary:
+    """Find the value at which the population starts to persist, or a target is met."""
+    with petsc_options(job.petsc, []):
+        return popfem.threshold(job.case, *between, target=target, out=job.out, plots=job.plots)
+
+
+def _swept(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> dict[str, list[float]]:
+    found: dict[str, list[float]] = {}
+    for text in texts:
+        key, _equals, values = (part.strip() for part in text.partition("="))
+        if key in found:
+            raise click.BadParameter(f"{key} is given twice. Give all its values at once.")
+        try:
+            found[key] = _spread(values) if ":" in values else [float(one) for one in values.strip("[]").split(",")]
+        except (ValueError, ArithmeticError):
+            raise click.BadParameter(
+                "write a list such as D=1,2,4, or a range such as D=1:10:19, with a count from 2 to 100000. "
+                "A positive range may end in :log."
+            ) from None
+    return found
+
+
+def _spread(text: str) -> list[float]:
+    """The values of FROM:TO:COUNT, which are evenly spaced, or in equal ratios if it ends in :log."""
+    forth, back = (math.log, math.exp) if text.endswith(":log") else (float, float)
+    low, high, *counts = text.removesuffix(":log").split(":")
+    (count,) = map(int, counts or ["11"])
+    if not 2 <= count <= 100_000:
+        raise ValueError(count)
+    start, end = forth(float(low)), forth(float(high))
+    # Without the rounding, a tenth of 3 would be listed as 0.30000000000000004.
+    return [float(f"{back((start * (count - 1 - i) + end * i) / (count - 1)):.13g}") for i in range(count)]
+
+
+@case_command("-sweep")
+@click.option(
+    "--values",
+    multiple=True,
+    callback=_swept,
+    metavar="KEY=VALUES",
+    help="A list, D=1,2,4, or a range, D=FROM:TO:COUNT, which may end in :log. Repeat it for every combination.",
+)
+@click.option("--draws", type=int, metavar="N", help="Draw the parameters of [uncertain] so many times.")
+@click.option(
+    "--from-fit",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="Draw the parameters from the fit in this folder, 128 times by default.",
+)
+@click.option("--seed", default=0, show_default=True, help="Another seed gives other draws.")
+@click.option("--resume", is_flag=True, help="Refuse to start afresh if the interrupted sweep in the folder differs.")
+def sweep(job: Job, **options: Any) -> Summary:
+    """Run a case over a grid of values, or over draws of uncertain parameters."""
+    with petsc_options(job.petsc, []):
+        return popfem.sweep(job.case, **options, out=job.out, plots=job.plots)
+
+
 @case_command("-compare")
 @click.option("--levels", default=3, show_default=True, help="How many meshes for each treatment.")
 def compare(job: Job, levels: int) -> Summary:

@@ -10,6 +10,14 @@ def question_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         from popfem.results.branch import branch_rows
 
         yield from branch_rows(summary)
+    elif "trials" in summary:
+        from popfem.results.threshold import threshold_rows
+
+        yield from threshold_rows(summary)
+    elif "varied" in summary:
+        from popfem.results.sweep import sweep_rows
+
+        yield from sweep_rows(summary)
 
 
 def question_tables(summary: dict[str, Any]) -> Iterator[tuple[str, list[list[str]]]]:
@@ -18,3 +26,11 @@ def question_tables(summary: dict[str, Any]) -> Iterator[tuple[str, list[list[st
         from popfem.results.branch import branch_tables
 
         yield from branch_tables(summary)
+    elif "trials" in summary:
+        from popfem.results.threshold import threshold_tables
+
+        yield from threshold_tables(summary)
+    elif "varied" in summary:
+        from popfem.results.sweep import sweep_tables
+
+        yield from sweep_tables(summary)

@@ -1,6 +1,8 @@
 """Collective helpers. An expected failure on one rank is raised on all, so that none is left waiting."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,22 @@ from popfem.runtime.errors import InputError, PopfemError, about_file
 from popfem.runtime.petsc_options import explained
 from popfem.runtime.stack import load_mpi
 
+_is_alone = ContextVar("is_alone", default=False)
+
 
 def world() -> Any:
-    """The communicator of the whole run."""
-    return load_mpi().COMM_WORLD
+    """The communicator of the ranks that work together: all of them, except inside ``alone``."""
+    return load_mpi().COMM_SELF if _is_alone.get() else load_mpi().COMM_WORLD
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Inside the block each rank is a whole run of its own. No mesh or matrix may pass in or out."""
+    token = _is_alone.set(True)
+    try:
+        yield
+    finally:
+        _is_alone.reset(token)
 
 
 def is_root() -> bool:

@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,19 +53,28 @@ def first_resolution(case: Any, axes: list[Axis]) -> Resolution:
     return resolution
 
 
-def solve_accurately(case: Any, checkpoints: "Checkpoints | None" = None, start: Resolution | None = None) -> Solution:
+def solve_accurately(
+    case: Any,
+    checkpoints: "Checkpoints | None" = None,
+    start: Resolution | None = None,
+    *,
+    mesh: Any = None,
+    allowed: Callable[[Solution], np.ndarray] | None = None,
+) -> Solution:
     """The solution that meets the tolerance, or the best within the budget, with its errors in its summary. Collective.
 
-    ``start`` is a resolution to begin at, in place of the one that the rates suggest.
+    ``start`` is a resolution to begin at, in place of the one that the rates suggest, and ``mesh`` one that may
+    serve. ``allowed`` gives the absolute error that each figure may have, in place of the tolerance. The caller then
+    judges the errors, and the summary has no warning about them.
     """
     began = time.perf_counter()
     # A checkpoint that names no resolution was made at the case's own, and carries on there.
     axes = axes_of(case, all_kept=bool(checkpoints and checkpoints.is_of_fixed_resolution()))
     estimator, resolution = Estimator(case, checkpoints), start or first_resolution(case, axes)
-    answer = estimator.solve(resolution, next(filter(None, (axis.meshed for axis in axes)), None))
+    answer = estimator.solve(resolution, next(filter(None, (axis.meshed for axis in axes)), mesh))
     for rounds in itertools.count() if case.output.error else ():
         errors = estimator.errors(axes, answer)
-        excess = _excess(answer, errors)
+        excess = _excess(answer, errors, allowed(answer) if allowed else answer.tolerance * answer.sizes())
         failure, finer = "", None
         if excess and rounds < _MOST_ROUNDS:
             try:
@@ -77,7 +87,9 @@ def solve_accurately(case: Any, checkpoints: "Checkpoints | None" = None, start:
                 (one for one in made if one and one.work > WORTH_KEEPING), key=lambda one: one.work, default=None
             )
         if finer is None:
+            before = list(answer.summary["warnings"])
             pass_verdict(answer, errors, estimator.solved, bool(excess), failure)
+            answer.summary |= {"warnings": before} if allowed else {}
             answer.summary["refinements"] = rounds
             break
         answer = finer
@@ -101,11 +113,11 @@ def estimate_error(solution: Solution) -> None:
     solution.conclude([solution])
 
 
-def _excess(answer: Solution, errors: Errors) -> dict[Axis, np.ndarray]:
+def _excess(answer: Solution, errors: Errors, wanted: np.ndarray) -> dict[Axis, np.ndarray]:
     """For each open axis to refine, the worst first: how many times too large its error is in each figure."""
     known = {axis: found for axis, found in errors.items() if not isinstance(found, Unmeasured)}
     opened = {axis: found * answer.attainable() for axis, found in known.items() if axis.is_open}
-    kept, wanted = sum(found for axis, found in known.items() if not axis.is_open), answer.tolerance * answer.sizes()
+    kept = sum(found for axis, found in known.items() if not axis.is_open)
     # Where the user's own resolution leaves a large error, it is enough that the rest be small beside it.
     allowed = np.maximum(np.maximum(wanted - kept, wanted / 2), kept / 10)
     if (sum(opened.values()) <= allowed).all():

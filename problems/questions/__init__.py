@@ -1,0 +1,1 @@
+"""Questions that take many runs of one case: thresholds, sweeps and uncertain parameters."""

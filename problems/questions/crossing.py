@@ -1,0 +1,115 @@
+"""Where a dear and slightly noisy function crosses zero, in few evaluations.
+
+Each step fits a + b·exp(p·z) through three trials, where z is the value, or its logarithm in a positive range. That is
+exact for any power, as a growth rate is of a patch's size, of diffusion and of drift. Bisection guards the steps.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from scipy.optimize import brentq
+from scipy.special import exprel
+
+_MOST_TRIALS = 40
+_CLEAR = 5  # times their errors: a difference between two trials that gives a slope
+_STEEP = 8  # times the slopes beside it: a rise across the last bracket that is a jump
+_MOST_BEND = 60.0  # of p, over the span of three trials
+
+
+@dataclass(frozen=True)
+class Trial:
+    """How far the figure lies above the target at a value, with its absolute error. The excess may be infinite."""
+
+    value: float
+    excess: float
+    error: float
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """The value with its absolute error, and the trials just below and above it. ``jumps`` if the figure does."""
+
+    value: float
+    error: float
+    below: Trial
+    above: Trial
+    jumps: bool
+
+
+def find_crossing(evaluate: Callable[[float, float], Trial], low: Trial, high: Trial, tolerance: float) -> Crossing:
+    """The crossing between two trials, of which just one has a positive excess.
+
+    ``evaluate`` takes a value and the absolute error that would do there. ``tolerance`` is relative to the value, or to
+    the range if that is smaller.
+    """
+    span, logarithmic = high.value - low.value, low.value > 0
+    forth, back = (math.log, math.exp) if logarithmic else (float, float)
+    trials, steps = [low, high], [math.inf, math.inf]
+    while True:
+        middle = back((forth(low.value) + forth(high.value)) / 2)
+        nearest = sorted(trials, key=lambda one: (one not in (low, high), abs(one.excess)))[:3]
+        root = _fitted_root([(forth(one.value), one.excess) for one in nearest], forth(low.value), forth(high.value))
+        guess = middle if root is None else back(root)
+        slope = _slope_near(trials, guess)
+        wanted = tolerance * min(max(abs(guess), 0 if logarithmic else span / 100), span)
+        noise = max(low.error, high.error) / slope if slope else 0.0
+        best = min(low, high, key=lambda one: abs(one.excess))
+        least = max(wanted, 2 * best.error / slope if slope else 0.0)
+        width = high.value - low.value
+        if (width <= 1.5 * least and len(trials) > 2) or len(trials) == _MOST_TRIALS:
+            break
+        step = abs(guess - best.value)
+        if step > steps[-2] / 2 or width <= 1.5 * least:
+            guess, step = middle, width / 2
+        elif step < least:  # just past the crossing, which closes the bracket
+            guess = best.value + math.copysign(least, middle - best.value)
+        steps.append(step or -1.0)  # a figure that rests on the target is bisected
+        trials.append(new := evaluate(guess, wanted * slope / 2))
+        low, high = (new, high) if (new.excess > 0) == (low.excess > 0) else (low, new)
+
+    beside = [
+        _slope(end, min(others, key=lambda one: abs(one.value - end.value)))
+        for end, others in (
+            (low, [t for t in trials if t.value < low.value]),
+            (high, [t for t in trials if t.value > high.value]),
+        )
+        if others
+    ]
+    rise = abs(high.excess - low.excess)
+    jumps = rise > _CLEAR * (low.error + high.error) and rise > _STEEP * max(beside) * width
+    if jumps or root is None or not min(beside):
+        return Crossing(middle, width / 2 + (0 if jumps else noise), low, high, jumps)
+    straight = low.value + width * abs(low.excess) / rise
+    return Crossing(guess, abs(guess - straight) + noise, low, high, False)
+
+
+def _slope(one: Trial, other: Trial) -> float:
+    slope = abs((one.excess - other.excess) / (one.value - other.value))
+    return slope if math.isfinite(slope) else 0.0
+
+
+def _slope_near(trials: Sequence[Trial], value: float) -> float:
+    """The size of the slope from the nearest trial to the next one that clearly differs from it."""
+    first, *others = sorted(trials, key=lambda one: abs(one.value - value))
+    clear = (one for one in others if abs(one.excess - first.excess) > _CLEAR * (one.error + first.error))
+    return _slope(first, next(clear, others[-1]))
+
+
+def _fitted_root(points: Sequence[tuple[float, float]], low: float, high: float) -> float | None:
+    """The zero between two ends of a + b·exp(p·z) through three points; None unless they rise or fall throughout."""
+    if len(points) < 3:
+        return None
+    (first, start), (second, between), (third, end) = sorted(points)
+    if not (math.isfinite(end - start) and min(start, end) < between < max(start, end)):
+        return None
+
+    def share(z: float, bend: float) -> float:
+        along = (z - first) / (third - first)
+        return float(along * exprel(bend * along) / exprel(bend))
+
+    try:
+        bend = brentq(lambda p: share(second, p) - (between - start) / (end - start), -_MOST_BEND, _MOST_BEND)
+        return float(brentq(lambda z: start + (end - start) * share(z, bend), low, high, xtol=1e-12 * (high - low)))
+    except ValueError:  # rounding or too sharp a bend has left no change of sign
+        return None

@@ -1,0 +1,68 @@
+"""A case and a plan in; a row for each run, and what they say together, out."""
+
+import time
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+from popfem.cases.base import Case
+from popfem.problems.questions.figures import kind_of
+from popfem.problems.questions.journal import Journal
+from popfem.problems.questions.keys import in_words
+from popfem.problems.questions.plans import Plan
+from popfem.problems.questions.runs import Findings, Runs, Viewer
+from popfem.problems.questions.statistics import statistics
+from popfem.problems.solution import FORMAT
+from popfem.runtime.errors import InputError, SolverError, counted
+from popfem.runtime.parallel import on_root, world
+
+_MOST_KINDS = 5  # of warnings, and of failures, that the summary repeats from its rows
+
+
+def run_sweep(case: Case, plan: Plan, journal: Journal | None = None, viewer: Viewer | None = None) -> dict[str, Any]:
+    """The summary of a sweep. It fails only if every run does. Collective."""
+    began = time.perf_counter()
+    runs = Runs(case, plan, journal, viewer)
+    runs.make()
+    found = dict(sorted(runs.found.items()))
+    if not (solved := {run: one for run, one in found.items() if "failed" not in one}):
+        on_root(lambda: journal and journal.discard())
+        failure = InputError if all(one["refused"] for one in found.values()) else SolverError
+        raise failure(f"Every run failed. At {in_words(plan[0])}: {found[0]['failed']}")
+    # A parameter that is named like a figure goes by its whole key.
+    taken = {"failed", *(name for one in solved.values() for name in one)}
+    keys = [f"parameters.{key}" if key in taken else key for key in plan.keys]
+    rows = [
+        dict(zip(keys, plan[run].values(), strict=True))
+        | {"failed": one.get("failed")}
+        | (one if run in solved else {"total": None, "warnings": []})
+        for run, one in found.items()
+    ]
+    summary = {"format": FORMAT, "model": case.model, "title": case.title or case.name, "ranks": world().size}
+    summary |= {"varied": keys, "runs": len(plan), "failures": len(plan) - len(solved), "resumed": runs.resumed}
+    if plan.seed is not None:
+        summary |= {"draws": len(plan), "seed": plan.seed, **statistics(plan, solved)}
+    warnings = [*plan.warnings, *_warnings(plan, found)]
+    return summary | {"rows": rows, "warnings": warnings, "seconds": time.perf_counter() - began}
+
+
+def _warnings(plan: Plan, found: Mapping[int, Findings]) -> list[str]:
+    """Each kind of failure and of warning once, with the number of runs that have it."""
+    failures, doubts = defaultdict(list), defaultdict(list)
+    for run, one in found.items():
+        if "failed" in one:
+            failures[kind_of(one["failed"])].append((run, one["failed"]))
+        for kind, warning in {kind_of(warning): warning for warning in one.get("warnings", ())}.items():
+            doubts[kind].append((run, warning))
+
+    def told(kinds: Mapping[str, list[tuple[int, str]]], verb: str) -> list[str]:
+        lines = []
+        for runs in sorted(kinds.values(), key=len, reverse=True)[:_MOST_KINDS]:
+            run, first = runs[0]
+            where = f"{counted(len(runs), 'run')} {verb}, {'the first ' * (len(runs) > 1)}at {in_words(plan[run])}: "
+            is_general = len(runs) == len(plan) and all(text == first for _, text in runs)
+            lines.append(first if is_general else where + first)
+        return lines + [f"Other runs {verb} for other reasons, which their rows give."] * (len(kinds) > _MOST_KINDS)
+
+    left_out = "The means, quantiles and chances leave out the runs that failed, and may be biased by that."
+    return [*told(failures, "failed"), *[left_out] * bool(failures and plan.seed is not None), *told(doubts, "warned")]

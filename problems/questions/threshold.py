@@ -1,0 +1,149 @@
+"""The value of one number of a case at which a figure meets a target."""
+
+import math
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from popfem.cases.base import NOTABLE, TOLERANCE, Case
+from popfem.cases.loading import load
+from popfem.problems.accuracy.search import solve_accurately
+from popfem.problems.questions.crossing import Crossing, Trial, find_crossing
+from popfem.problems.questions.figures import Address, error_at, figures_in, findings_of, kind_of, name_of, value_at
+from popfem.problems.questions.keys import check_keys, in_words, with_values
+from popfem.problems.solution import FORMAT, Solution
+from popfem.runtime.errors import InputError, PopfemError, SolverError, suggest
+from popfem.runtime.parallel import together, world
+from popfem.runtime.progress import as_part_of
+
+_ROUGH = 0.02  # of its distance from the target: the error that a figure may have far from the threshold
+
+
+def find_threshold(case: Case, key: str, ends: tuple[float, float], figure: str, target: float) -> dict[str, Any]:
+    """The summary of a search between two values of a key. Collective."""
+    began = time.perf_counter()
+    if not (np.isfinite([*ends, target]).all() and ends[0] != ends[1]):
+        raise InputError("A threshold needs two different, finite ends, and a finite target.")
+    check_keys(case, [key])
+    if figure == "growth_rate" and case.model != "age":
+        case = together(lambda: load(case, {"output.growth_rate": True}))
+    together(lambda: [with_values(case, {key: end}) for end in ends])  # a mistake at either end shows at once
+    search = _Search(case, key, figure, target)
+    low, high = (search.trial(end, 0.0) for end in sorted(ends))
+    if (low.excess > 0) == (high.excess > 0):
+        raise SolverError(search.unbracketed(low, high))
+    crossing = find_crossing(search.trial, low, high, dict(case)["method"].tolerance or TOLERANCE)
+    return search.summary(crossing) | {"seconds": time.perf_counter() - began}
+
+
+class _Search:
+    """Solves the case at the values that are asked for, and keeps what it finds."""
+
+    def __init__(self, case: Case, key: str, figure: str, target: float) -> None:
+        self._case, self._key, self._figure, self._target = case, key, figure, target
+        self._found: dict[float, dict[str, Any]] = {}
+        self._address: Address | None = ("growth_rate",) if figure == "growth_rate" else None
+
+    def trial(self, value: float, enough: float) -> Trial:
+        """The figure at a value. A rate is refined until its error is below ``enough``, or far below its excess."""
+
+        def allowed(solution: Solution) -> np.ndarray:
+            # Beside a threshold, no mesh gives a rate or a steady total to a share of its own size.
+            errors, figures = np.full(len(solution.figures()), np.inf), solution.figures()
+            names = ["growth_rate", *(f"species.{name}.invasion_rate" for name in solution.species)]
+            for name, (_, at) in zip(names, solution.by_species(np.arange(len(errors))), strict=True):
+                if name == self._figure:
+                    usual = solution.tolerance * solution.sizes()[at[-1]]
+                    errors[at[-1]] = max(enough or usual, _ROUGH * abs(figures[at[-1]] - self._target))
+            return errors
+
+        where = in_words({self._key: value})
+        try:
+            case = together(lambda: with_values(self._case, {self._key: value}))
+            with as_part_of(f"Solve {len(self._found) + 1}, at {where}"):
+                is_rate = self._figure.endswith(("growth_rate", "invasion_rate"))
+                summary = solve_accurately(case, allowed=allowed if is_rate else None).summary
+        except PopfemError as error:
+            raise type(error)(f"At {where}: {error} Or leave this value out of the range.") from None
+        self._found[value] = found = findings_of(summary)
+        address = self._address = self._address or self._address_in(found)
+        if (number := value_at(found, address)) is None:
+            if address == ("growth_rate",) and found.get("net_reproduction") == 0:
+                return Trial(value, -math.inf, 0.0)  # nobody is born
+            raise SolverError(
+                " ".join([f"At {where} there is no {self._figure}.", *found["warnings"], "Narrow the range."])
+            )
+        return Trial(value, number - self._target, error_at(found, address) or 0.0)
+
+    def _address_in(self, found: Mapping[str, Any]) -> Address:
+        known = {name_of(address): address for address, _ in figures_in(found)}
+        if self._figure not in known:
+            raise InputError(f"--target: this case has no figure '{self._figure}'. {suggest(self._figure, known)}")
+        return known[self._figure]
+
+    def unbracketed(self, low: Trial, high: Trial) -> str:
+        """The message for ends that lie on one side of the target."""
+        at = [f"{one.excess + self._target:.6g} at {in_words({self._key: one.value})}" for one in (low, high)]
+        if low.excess == high.excess:
+            remedy = f"It does not seem to depend on {self._key}. Vary something else, or choose another --target."
+        else:
+            side = "lower" if abs(low.excess) < abs(high.excess) else "higher"
+            remedy = f"Try {side} values, or see its course with `popfem sweep`."
+        return f"The range does not bracket {self._figure} = {self._target:g}: it is {at[0]}, and {at[1]}. {remedy}"
+
+    def summary(self, crossing: Crossing) -> dict[str, Any]:
+        """What the search has found."""
+        assert self._address
+        case, address = self._case, self._address
+        trials = [
+            {"value": value, "figure": value_at(found, address), "error": error_at(found, address)}
+            for value, found in self._found.items()
+        ]
+        below, above = (self._found[one.value] for one in (crossing.below, crossing.above))
+        is_measured = all(one.get("total_error") is not None for one in (below, above))
+        # What is said on one side only is about that side, and not about the threshold.
+        shared = {kind_of(warning) for warning in above["warnings"]}
+        warnings = [warning for warning in below["warnings"] if kind_of(warning) in shared]
+        return {
+            "format": FORMAT,
+            "model": case.model,
+            "title": case.title or case.name,
+            "ranks": world().size,
+            "threshold": {
+                "key": self._key,
+                "value": crossing.value,
+                "error": crossing.error if is_measured else None,
+                "figure": self._figure,
+                "target": self._target,
+                "rises": crossing.above.excess > 0,
+                "jumps": crossing.jumps,
+            },
+            "solves": len(trials),
+            "trials": trials,
+            "warnings": [*self._doubts(crossing, is_measured), *warnings],
+        }
+
+    def _doubts(self, crossing: Crossing, is_measured: bool) -> list[str]:
+        case, found = self._case, []
+        if crossing.jumps:
+            before, after = (one.excess + self._target for one in (crossing.below, crossing.above))
+            found.append(
+                f"{self._figure} never equals {self._target:g}: here it jumps from {before:.4g} to {after:.4g}. "
+                "If this is a tipping point, `popfem branch` locates it."
+            )
+        scale = max(abs(crossing.value), (max(self._found) - min(self._found)) / 100 * (min(self._found) <= 0))
+        if not is_measured and dict(case)["output"].error:
+            found.append("The threshold's error is unknown, because a solve at another resolution failed.")
+        elif crossing.error > NOTABLE * scale:
+            found.append(
+                f"The threshold may be off by about {crossing.error:.2g}. Use a finer resolution, or set a smaller "
+                "method.tolerance, and popfem refines for you."
+            )
+        if self._figure == "growth_rate" and not case.seasons and any("t" in one.names for _, one in case.formulas()):
+            found.append(
+                "Something in this case changes with time, but the growth rate is that of the rates at the start. "
+                "If they repeat, set seasons.period."
+            )
+        return found

@@ -1,0 +1,160 @@
+"""The densities of a sweep: each of them for the report's slider, or their mean and spread over draws."""
+
+from contextlib import suppress
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from popfem.cases.base import Case
+from popfem.problems.models import describe
+from popfem.problems.questions.keys import in_words, keeps_mesh, with_values
+from popfem.problems.questions.plans import Plan
+from popfem.problems.solution import Solution
+from popfem.results.explorer.frames import Frame, evenly
+from popfem.results.explorer.sampling import final_frames
+from popfem.results.tables import write_csv
+from popfem.runtime.errors import InputError
+from popfem.runtime.parallel import from_root, world
+
+_MOST_SLIDES = 41
+_POINTS = {1: 400, 2: 6000}  # at which the draws are sampled, by dimension, unless the cells have more corners
+_INSIDE = 1e-7  # of a cell: how far its points move inwards, as a density may jump between cells
+_MOMENTS = ("mean", "standard deviation")
+
+
+class Slides:
+    """The density at some values of one key, in rising order."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._shown = plan, evenly(np.argsort(plan.values[:, 0]).tolist(), _MOST_SLIDES)
+        self._frames: dict[int, list[Frame]] = {}
+
+    def sample(self, run: int, solution: Solution) -> dict[str, np.ndarray]:
+        """Each field of each of a run's frames."""
+        frames = final_frames(solution, in_words(self._plan[run]), len(self._shown)) if run in self._shown else []
+        return {
+            f"{index} {field.name}": np.asarray(getattr(frame, field.name))
+            for index, frame in enumerate(frames)
+            for field in fields(frame)
+        }
+
+    def take(self, run: int, arrays: dict[str, np.ndarray]) -> None:
+        """Make frames of them again."""
+
+        def restored(array: np.ndarray) -> Any:
+            return array.item() if array.ndim == 0 else tuple(array.tolist()) if array.dtype.kind == "U" else array
+
+        self._frames[run] = [
+            Frame(*(restored(arrays[f"{index} {field.name}"]) for field in fields(Frame)))
+            for index in range(len(arrays) // len(fields(Frame)))
+        ]
+
+    def gathered(self) -> list[Frame]:
+        """Those of all ranks, on the first. Collective."""
+        frames = {run: own for share in world().gather(self._frames) or () for run, own in share.items()}
+        return [frame for run in self._shown for frame in frames.get(run, ())]
+
+
+class Moments:
+    """The mean and the standard deviation of each species' density, at the same points in every run.
+
+    If the domain changes, the points cover the largest of the extreme draws, and a run counts as 0 outside its own.
+    """
+
+    def __init__(self, case: Case, plan: Plan) -> None:
+        """Collective."""
+        self._canvas = from_root(lambda: _canvas(case, plan))
+        self._sums: dict[str, np.ndarray] = {}  # of 1, u and u²
+        self._evaluator: tuple[Any, Any] = None, None
+
+    def sample(self, run: int, solution: Any) -> dict[str, np.ndarray]:
+        """The density at the points, under each species' name with a "u" before it."""
+        if self._canvas is None:
+            return {}
+        cells = self._canvas.points
+        points = (cells + _INSIDE * (cells.mean(axis=1, keepdims=True) - cells)).reshape(-1, cells.shape[-1])
+
+        def density(one: Any) -> np.ndarray:
+            if solution.case.model == "age":
+                return np.asarray(one.at(points))
+            if solution.species or self._evaluator[0] is not one.basis:  # runs that share a basis locate them once
+                self._evaluator = one.basis, one.basis.evaluator(points)
+            return np.asarray(self._evaluator[1](one.unknowns()))
+
+        found = {}
+        for name, one in (solution.species or {"": solution}).items():
+            values = density(one).reshape(cells.shape[:2])
+            # Two meshes of a curved edge differ, so that a point on it may be just outside.
+            inner = np.nansum(values, axis=1) / np.maximum(np.isfinite(values).sum(axis=1), 1)
+            found[f"u{name}"] = np.where(np.isfinite(values), values, inner[:, None])
+        return found
+
+    def take(self, run: int, arrays: dict[str, np.ndarray]) -> None:
+        """Add them to the sums."""
+        for name, values in arrays.items():
+            self._sums[name] = self._sums.get(name, 0) + np.stack([np.ones_like(values), values, values**2])
+
+    def gathered(self) -> list[Frame]:
+        """On the first rank, the mean and then the deviation of each species. Collective."""
+        shares, frames = world().gather(self._sums) or [], []
+        for name in dict.fromkeys(name for share in shares for name in share):
+            count, first, second = np.sum([share[name] for share in shares if name in share], axis=0)
+            mean = first / count
+            for moment, values in zip(_MOMENTS, (mean, np.sqrt((second / count - mean**2).clip(0))), strict=True):
+                subject = f"{moment} of {name[1:] or 'the density'}"
+                frames.append(Frame(**vars(self._canvas) | {"subject": subject, "values": values}))
+        return frames
+
+
+def viewer_for(case: Case, plan: Plan, plots: bool) -> Moments | Slides | None:
+    """What collects the densities of this sweep, if any are shown. Collective."""
+    if plan.seed is not None:
+        return Moments(case, plan) if plots or case.given.get("output", {}).get("fields", True) else None
+    return Slides(plan) if plots and len(plan.keys) == 1 else None
+
+
+def _canvas(case: Any, plan: Plan) -> Frame | None:
+    """A frame without values; None if no extreme draw makes a valid case."""
+    extremes = [int(np.linalg.norm(plan.places - 0.5, axis=1).argmin())]
+    if not all(keeps_mesh(case, key) for key in plan.keys):
+        extremes += [*plan.values.argmin(axis=0).tolist(), *plan.values.argmax(axis=0).tolist()]
+    candidates: list[tuple[float, Any]] = []
+    for run in dict.fromkeys(extremes):
+        with suppress(InputError):
+            drawn: Any = with_values(case, plan[run])
+            description, landscape = ({"area": drawn.age.max}, None) if case.model == "age" else describe(drawn)
+            candidates.append((float(f"{description['area']:.3g}"), landscape))
+    if not candidates:
+        return None
+    size, landscape = max(candidates, key=lambda one: one[0])
+    if landscape is None:
+        size = max(plan.values[:, plan.keys.index("age.max")]) if "age.max" in plan.keys else case.age.max
+        ages = np.linspace(0, size, _POINTS[1] // 2 + 1)
+        points = np.c_[ages[:-1], ages[1:]][..., None]
+        return Frame("", "over the draws", np.array([[0.0], [1.0]]), points, ages, "individuals per unit age", ("age",))
+    grid = landscape.grid
+    reference = grid.cell_map.lattice(
+        max(round((_POINTS[grid.dimension] / len(grid.cells)) ** (1 / grid.dimension)), 1)
+    )
+    points = grid.cell_map.push_forward(grid.nodes, reference)
+    borders = grid.along(grid.facets_between(landscape.habitats.marks), np.linspace(0, 1, 4))
+    axes = tuple(f"{axis} ({case.mesh.units})" if case.mesh.land else axis for axis in "xy")
+    return Frame("", "over the draws", reference, points, points[..., 0], axes=axes, borders=borders)
+
+
+def write_moments(case: Any, frames: list[Frame], folder: Path, plots: bool) -> None:
+    """``uncertainty.csv``, with the points in the case's own coordinates, and ``uncertainty.png``."""
+    if not frames:
+        return
+    points = frames[0].points.reshape(-1, frames[0].points.shape[-1])
+    points, kept = np.unique(points, axis=0, return_index=True)
+    places = ["age"] if case.model == "age" else list("xy"[: points.shape[1]])
+    given = points if case.model == "age" else case.mesh.as_given(points)
+    table = np.column_stack([given, *(frame.values.ravel()[kept] for frame in frames)])
+    write_csv(folder / "uncertainty.csv", [*places, *(frame.subject for frame in frames)], table.tolist())
+    if plots:
+        from popfem.results.question_charts import draw_moments
+
+        draw_moments(case.title or case.name, frames, folder / "uncertainty.png")

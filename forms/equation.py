@@ -17,6 +17,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import ufl
+from ufl.algorithms.analysis import has_type
 
 from popfem.forms.dependence import degree_in, parts_of
 from popfem.forms.formulas import Expr
@@ -165,13 +166,24 @@ class Equation:
     def _parts(self) -> dict[Term, set[Expr]]:
         return {term: parts_of(term.value(self.densities)) for term in self.terms}
 
+    @cached_property
+    def _lasting(self) -> set[Term]:
+        return {term for term in self.terms if self.degree(term) <= 1 and self.time not in self._parts[term]}
+
+    def rest_is_local(self) -> bool:
+        """Whether the second form of ``split`` holds only reactions: gains that the densities at each point decide."""
+        rest = [term for term in self.terms if term not in self._lasting]
+        return bool(rest) and all(
+            isinstance(term, Gain) and self.degree(term) and not has_type(term.value(self.densities), ufl.classes.Grad)
+            for term in rest
+        )
+
     def split(self) -> tuple[Any, Any]:
         """F as two forms: the terms that are linear and constant in time, and the rest. Either may be None.
 
         The first can be assembled once and then only multiplied. That pays only if it holds every flux.
         """
-        lasting = {term for term in self.terms if self.degree(term) <= 1 and self.time not in self._parts[term]}
-        fluxes = {term for term in self.terms if isinstance(term, Flux)}
+        lasting, fluxes = self._lasting, {term for term in self.terms if isinstance(term, Flux)}
         if not fluxes or not fluxes <= lasting:
             return None, self.residual()
         rest = self.keeping(lambda term: term not in lasting)

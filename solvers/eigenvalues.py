@@ -12,6 +12,7 @@ from popfem.runtime.errors import SolverError
 from popfem.runtime.parallel import anywhere, largest, smallest, total, world
 from popfem.runtime.petsc_options import FALLBACK, set_aside, tuning
 from popfem.runtime.stack import load_slepc
+from popfem.solvers.inverses import without_zeros
 from popfem.solvers.linear import norm, peak
 from popfem.solvers.linear_solver import LinearSolver, use_factorisation
 from popfem.solvers.system import Stage, System
@@ -115,21 +116,10 @@ def shifted_pencil(system: System, shift: float, margin: float, tilt: np.ndarray
     for matrix in (shifted, mass) if tilt is not None else ():
         _tilt(matrix, tilt)
     if not (system.is_scalar or system.solver.iterative):
-        shifted = _without_zeros(shifted)
+        shifted = without_zeros(shifted)
     yield shifted, mass
     shifted.destroy()
     mass.destroy()
-
-
-def _without_zeros(matrix: Any) -> Any:
-    """A matrix in place of this one, without its zeros. Components that are held or unlinked then cost LU nothing."""
-    starts, columns, entries = matrix.getValuesCSR()
-    rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-    kept = (entries != 0) | (columns == rows + matrix.getOwnershipRange()[0])
-    starts = np.r_[0, np.cumsum(kept)][starts].astype(starts.dtype)
-    lean = PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns[kept], entries[kept]), comm=matrix.comm)
-    matrix.destroy()
-    return lean
 
 
 def solver_for(system: System, matrix: Any, prefix: str = "") -> LinearSolver:
@@ -198,7 +188,7 @@ def _shift_and_invert(
     solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
     solver.setTolerances(min(tolerance, solver.getTolerances()[0]), solver.getTolerances()[1])
     inverse = Inverse(inner)
-    if inner.iterative or tuned:
+    if inner.iterative or tuned or inner.is_light:
         ksp = PETSc.KSP().create(matrix.comm)
         ksp.setType("preonly")
         ksp.getPC().setType("python")

@@ -104,6 +104,10 @@ class Integrator:
         """
         return 0.0
 
+    def reacts_slowly(self, length: float) -> bool:
+        """Whether all but the affine part of F is slow enough to be taken explicitly in a next step of this length."""
+        return False
+
     def is_spurious(self) -> bool:
         """Whether the step just tried has found a solution of its equations that cannot be the true one."""
         return False
@@ -165,7 +169,7 @@ class Integrator:
         def judged(attempt: Attempt) -> bool:
             return accept(attempt if attempt.failure or not self.is_spurious() else Attempt("a false solution"))
 
-        if (attempt := self.stepper.attempt(at.time, length, judged, margin)) is None:
+        if (attempt := self.stepper.attempt(at.time, length, judged, margin, self.reacts_slowly(length))) is None:
             return False
         largest = np.fmax(at.largest, self.system.norms(self.system.state))
         at.time, at.steps, at.largest = at.time + length, at.steps + 1, largest.tolist()

@@ -37,10 +37,12 @@ class LinearSolver:
         reused: bool = False,
         prefix: str | None = None,
         ordering: str | None = None,
+        symmetric: bool = False,
     ) -> None:
         """Without a ``hierarchy`` it is LU. ``reused`` says that the factors of one matrix will serve many solves.
 
         An ``ordering``, such as "natural" or "nd", is for a matrix on one rank that is known to need no pivoting.
+        A ``symmetric`` matrix has Cholesky's factors, which are half the size.
         """
         self._matrix, self.hierarchy, self._prefix, self._ordering = matrix, hierarchy, prefix or "", ordering
         size = matrix.getSize()[0]
@@ -49,6 +51,7 @@ class LinearSolver:
         self.method = "multigrid" if hierarchy and size >= MULTIGRID_FROM[reused] and not chosen else "LU"
         self._shared = matrix.comm.size > 1
         self._pivoting = (size > _SMALL and not ordering) or self._shared or chosen
+        self._symmetric = symmetric and not self._options and PETSc.Sys.hasExternalPackage("mumps")
         self.fell_back = False
         self.iterations = 0
         self._best_rate = 0.0
@@ -65,6 +68,11 @@ class LinearSolver:
         """Whether the accuracy of a solve is a matter of choice."""
         return self.method == "multigrid"
 
+    @property
+    def is_light(self) -> bool:
+        """Whether it is PETSc's own LU, whose solves take a third of the time of those of MUMPS."""
+        return not (self.iterative or self._pivoting)
+
     def _is_given(self, option: str) -> bool:
         return self._prefix + option in self._options
 
@@ -79,7 +87,7 @@ class LinearSolver:
             ksp.setTolerances(rtol=ACCURATE, atol=0.0, max_it=_MOST_ITERATIONS)
             self._cycle = Multigrid(ksp.getPC(), self.hierarchy)
         else:
-            use_factorisation(ksp, self._pivoting, self._ordering)
+            use_factorisation(ksp, self._pivoting, self._ordering, "cholesky" if self._symmetric else "lu")
         ksp.setFromOptions()
         if self._options:
             self._complete_options()
@@ -171,7 +179,7 @@ class LinearSolver:
 
     def fall_back(self) -> None:
         """Use LU with pivoting from now on."""
-        self.fell_back, self.method, self._pivoting = self.iterative, "LU", True
+        self.fell_back, self.method, self._pivoting, self._symmetric = self.iterative, "LU", True, False
         self.restart()
 
     def destroy(self) -> None:
@@ -182,14 +190,14 @@ class LinearSolver:
             self._cycle.destroy()
 
 
-def use_factorisation(ksp: Any, pivoting: bool = True, ordering: str | None = None) -> None:
+def use_factorisation(ksp: Any, pivoting: bool = True, ordering: str | None = None, kind: str = "lu") -> None:
     """Make a KSP solve by LU, with the best package that this PETSc has.
 
     Without ``pivoting`` it is PETSc's own, which runs on one rank only, and is the quickest on small matrices.
     """
     ksp.setType("preonly")
     ksp.setTolerances(rtol=ACCURATE, atol=0.0)  # in case the user's options ask for an iterative method
-    ksp.getPC().setType("lu")
+    ksp.getPC().setType(kind)
     if not pivoting:
         ksp.getPC().setFactorPivot(zeropivot=1e-300)
         ksp.getPC().setFactorOrdering(ordering or "nd")

@@ -9,12 +9,16 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Scheme:
-    """``rows`` is Butcher's matrix. ``embedded`` holds weights of one order less, for estimating the error."""
+    """``rows`` is Butcher's matrix. ``embedded`` holds weights of one order less, for estimating the error.
+
+    ``explicit`` is the matrix of an explicit scheme with the same times and weights, with which it keeps its order.
+    """
 
     name: str
     order: int
     rows: np.ndarray
     embedded: np.ndarray | None = None
+    explicit: np.ndarray | None = None
 
     @property
     def times(self) -> np.ndarray:
@@ -43,7 +47,7 @@ SDIRK2 = Scheme("SDIRK2", 2, np.array([[GAMMA, 0], [1 - GAMMA, GAMMA]]))
 #: The trapezoid rule, then BDF2. Second order like θ = 1/2, but L-stable, so it does not ring.
 TR_BDF2 = Scheme("TR-BDF2", 2, np.array([[0, 0, 0], [GAMMA, GAMMA, 0], [(1 - GAMMA) / 2, (1 - GAMMA) / 2, GAMMA]]))
 
-#: The L-stable implicit half of Kennedy and Carpenter's ARK4(3)6L[2]SA. All its stages share one matrix.
+#: Kennedy and Carpenter's ARK4(3)6L[2]SA. Its implicit half is L-stable, and all its stages share one matrix.
 ESDIRK4 = Scheme(
     "ESDIRK4",
     4,
@@ -65,6 +69,30 @@ ESDIRK4 = Scheme(
             814220225 / 1159782912,
             -3700637 / 11593932,
             61727 / 225920,
+        ]
+    ),
+    np.array(
+        [
+            [*row, *[0] * (6 - len(row))]
+            for row in (
+                [],
+                [1 / 2],
+                [13861 / 62500, 6889 / 62500],
+                [-116923316275 / 2393684061468, -2731218467317 / 15368042101831, 9408046702089 / 11113171139209],
+                [
+                    -451086348788 / 2902428689909,
+                    -2682348792572 / 7519795681897,
+                    12662868775082 / 11960479115383,
+                    3355817975965 / 11060851509271,
+                ],
+                [
+                    647845179188 / 3216320057751,
+                    73281519250 / 8382639484533,
+                    552539513391 / 3454668386233,
+                    3354512671639 / 8306763924573,
+                    4040 / 17871,
+                ],
+            )
         ]
     ),
 )

@@ -1,11 +1,12 @@
 """One step of M du/dt = −F(u, t), by any scheme."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
+from popfem.solvers.additive import additive_step
 from popfem.solvers.linear import norm
 from popfem.solvers.nonlinear import Outcome, newton, picard, tangent_solve
 from popfem.solvers.schemes import Scheme
@@ -52,48 +53,67 @@ class Stepper:
         self.failure = ""  # of the last attempt
 
     def attempt(
-        self, time: float, step: float, accept: Callable[[Attempt], bool], margin: float = 0.0
+        self, time: float, step: float, accept: Callable[[Attempt], bool], margin: float = 0.0, additive: bool = False
     ) -> Attempt | None:
         """Take a step and return it, or undo it and return None if ``accept`` refuses it.
 
-        Stages keep ``margin`` inside the step, for rates that jump at its ends.
+        Stages keep ``margin`` inside the step, for rates that jump at its ends. An ``additive`` step takes all but the
+        affine part of F explicitly, unless that turns out to be unstable.
         """
-        system, rows = self.system, self.scheme.rows
-        tracks: list[System | Tangent] = [system, *self.tangents]
-        starts = [track.state for track in tracks]
+        tracks: list[System | Tangent] = [self.system, *self.tangents]
+        starts, velocity = [track.state for track in tracks], self._velocity
+        held = self._accounts.held(self.system.masses()) if self._accounts else 0.0
+
+        def move_to(fraction: float) -> None:
+            self._set_time(time + min(max(fraction * step, margin), step - margin))
+
+        def undo() -> None:
+            self._velocity = velocity
+            for track, start in zip(tracks, starts, strict=True):
+                track.assign(start)
+
+        attempt = None
+        if additive and not self._frozen and self.scheme.explicit is not None:
+            observe = self._accounts.flows if self._accounts else None
+            if taken := additive_step(self.system, self.tangents, self.scheme, step, move_to, observe):
+                attempt = Attempt("", taken.error, step * taken.observed)
+                self._velocity = (self.system.state - starts[0]) / step
+            else:
+                undo()
+        attempt = attempt or self._implicit(tracks, step, move_to)
+        if self._accounts and not attempt.failure:
+            attempt = replace(attempt, flows=attempt.flows + self._accounts.held(self.system.masses()) - held)
+        self.failure = attempt.failure
+        if accept(attempt):
+            return attempt
+        undo()
+        return None
+
+    def _implicit(self, tracks: list[System | Tangent], step: float, move_to: Callable[[float], None]) -> Attempt:
+        system, rows, start = self.system, self.scheme.rows, self.system.state
         held = [track.masses() for track in tracks]
         slopes = np.zeros((len(tracks), len(rows), system.size))
-        accounts, velocity, failure = self._accounts, self._velocity, ""
-        flows = -accounts.held(held[0]) if accounts else 0.0
+        flows: np.ndarray | float = 0.0
         for index, fraction in enumerate(self.scheme.times):
             needed = rows[:, index].any()  # F there: θ = 0 and θ = 1 each do without one
             if not (fraction or needed):
                 continue
-            self._set_time(time + np.clip(fraction * step, margin, step - margin))
+            move_to(fraction)
             stages = [
                 Stage(rows[index, index], 1 / step, self.scheme.known(index, mass / step, f))
                 for mass, f in zip(held, slopes, strict=True)
             ]
             if fraction:
-                if failure := self._solve(stages[0], starts[0], fraction * step * velocity).failure:
-                    break
-                velocity = (system.state - starts[0]) / (fraction * step)
+                if failure := self._solve(stages[0], start, fraction * step * self._velocity).failure:
+                    return Attempt(failure)
+                self._velocity = (system.state - start) / (fraction * step)
                 for tangent, stage in zip(self.tangents, stages[1:], strict=True):
                     tangent_solve(system, tangent, stage, self._tolerance)
             if needed:
                 slopes[:, index] = [track.imbalance() for track in tracks]
-            if accounts and rows[-1, index]:
-                flows = flows + step * rows[-1, index] * accounts.flows(slopes[0, index])
-        if accounts and not failure:
-            flows = flows + accounts.held(system.apply_mass(system.state))
-        attempt = Attempt(failure) if failure else Attempt("", self._error(slopes[0], stages[0]), flows)
-        self.failure = failure
-        if accept(attempt):
-            self._velocity = velocity
-            return attempt
-        for track, start in zip(tracks, starts, strict=True):
-            track.assign(start)
-        return None
+            if self._accounts and rows[-1, index]:
+                flows = flows + step * rows[-1, index] * self._accounts.flows(slopes[0, index])
+        return Attempt("", self._error(slopes[0], stages[0]), flows)
 
     def _solve(self, stage: Stage, start: np.ndarray, predicted_change: np.ndarray | float) -> Outcome:
         """First with the factors that are at hand; if that fails, carefully, from the old state."""

@@ -17,6 +17,7 @@ from popfem.forms.equation import Equation
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import anywhere, largest, total
 from popfem.solvers.affine import Affine, unless_empty
+from popfem.solvers.inverses import LastingInverse
 from popfem.solvers.levels import Hierarchy, Level
 from popfem.solvers.linear import (
     WorkVectors,
@@ -92,9 +93,15 @@ class Unknowns:
         return self._last[1]
 
     def _evaluate(self) -> np.ndarray:
-        return (
-            (self.affine.value() if self.affine else 0) + (assemble_vector(self._rest) if self._rest else 0) - self.load
-        )
+        return self.linear_part() + self.reactions()
+
+    def linear_part(self) -> np.ndarray:
+        """The affine part of F, less the load, in every row."""
+        return (self.affine.value() if self.affine else 0) - self.load
+
+    def reactions(self) -> np.ndarray | float:
+        """The rest of F, in every row."""
+        return assemble_vector(self._rest) if self._rest else 0.0
 
 
 class Derivative(fem.Function):
@@ -121,9 +128,11 @@ class Tangent(Unknowns):
         """The derivative of M u. M depends on the parameter if the weight of a density does."""
         return self._system.apply_mass(self.state) + (assemble_vector(self._by_weight) if self._by_weight else 0)
 
+    def linear_part(self) -> np.ndarray:
+        return super().linear_part() + (self._system.affine.times(self.function) if self._system.affine else 0)
+
     def imbalance(self) -> np.ndarray:
-        carried = self._system.affine.times(self.function) if self._system.affine else 0
-        return self._evaluate() + carried
+        return self._evaluate()
 
 
 class System(Unknowns):
@@ -154,6 +163,9 @@ class System(Unknowns):
         self.solver = LinearSolver(self.matrix, hierarchy, reused=marching)
         self.work = WorkVectors(self.matrix)
         self._holds: tuple[float, float, bool] | None = None
+        self._masses: tuple[np.ndarray, np.ndarray] | None = None
+        self._inverses: dict[str, LastingInverse] = {}
+        self._inverted = (0.0, 0.0)  # the weight and the inertia of the affine one
         self.is_current = False  # whether no coefficient has changed since the matrix was assembled
         self.factorisations = 0
         #: Whether one solve with the true matrix is the answer. Long steps lose too much to rounding for that.
@@ -199,12 +211,15 @@ class System(Unknowns):
     def _fix(self, free: np.ndarray, values: np.ndarray) -> None:
         self.free, self.values, self.fixed = free, values, np.flatnonzero(~free).astype(np.int32)
         self.forget_factors()
+        self._forget_inverses("affine", "mass")
         if mass := self.__dict__.pop("mass", None):
             mass.destroy()
 
     def masses(self) -> np.ndarray:
         """M u, in every row."""
-        return self.apply_mass(self.state)
+        if self._masses is None or anywhere(self._masses[0] != self.function.x.array[: self.size]):
+            self._masses = (state := self.state), self.apply_mass(state)
+        return self._masses[1]
 
     def release(self) -> None:
         """Free the matrices and the solver for good."""
@@ -215,6 +230,8 @@ class System(Unknowns):
     def changed(self, only_time: bool = False) -> None:
         super().changed(only_time)
         self.is_current &= only_time and self._jacobian is None
+        if not only_time:
+            self._forget_inverses("affine")
 
     def forget_factors(self) -> None:
         """Have the next solve assemble and factorise, even if it is allowed to lag."""
@@ -223,6 +240,8 @@ class System(Unknowns):
     def forget_mass(self) -> None:
         """Call this after changing a coefficient of the mass matrix."""
         self.changed()
+        self._forget_inverses("mass")
+        self._masses = None
         for name in ("mass", "_whole_mass"):
             if matrix := self.__dict__.pop(name, None):
                 matrix.destroy()
@@ -288,12 +307,30 @@ class System(Unknowns):
 
     def projected(self, load: np.ndarray | float) -> np.ndarray:
         """The unknowns u for which M u = load in the free rows, with the fixed ones at their values."""
-        given, matrix = np.where(self.free, 0, self.values), constrained(self._whole_mass, self.fixed)
-        with LinearSolver(matrix, prefix="mass_") as solver:
-            if self.solver.iterative:  # its diagonal preconditions a mass matrix on any mesh
-                solver.ksp.setType("bcgs")
-                solver.ksp.getPC().setType("jacobi")
-                solver.ksp.setTolerances(rtol=1e-13)
-            outcome = given + solver.solve(np.where(self.free, load - self.apply_mass(given), 0))
-        matrix.destroy()
-        return outcome
+        given = np.where(self.free, 0, self.values)
+        return np.asarray(given + self.solve_mass(np.where(self.free, load - self.apply_mass(given), 0)))
+
+    def solve_mass(self, array: np.ndarray) -> np.ndarray:
+        """M⁻¹ times an array that is zero in the fixed rows."""
+        if "mass" not in self._inverses:
+            matrix = constrained(self._whole_mass, self.fixed)
+            self._inverses["mass"] = LastingInverse(matrix, self.solver, self.is_scalar, is_mass=True)
+        return self._inverses["mass"](array)
+
+    def solve_affine(self, stage: Stage, array: np.ndarray) -> np.ndarray:
+        """The same for the matrix of a stage in which F is its affine part alone."""
+        assert self.affine
+        if "affine" not in self._inverses or not all(map(math.isclose, self._inverted, (stage.weight, stage.inertia))):
+            self._forget_inverses("affine")
+            matrix = self._whole_mass.copy()
+            matrix.scale(stage.inertia)
+            matrix.axpy(stage.weight, self.affine.matrix, matrix.Structure.SAME_NONZERO_PATTERN)
+            matrix.zeroRowsColumns(self.fixed + matrix.getOwnershipRange()[0], 1.0)
+            self._inverses["affine"] = LastingInverse(matrix, self.solver, self.is_scalar)
+            self._inverted, self.factorisations = (stage.weight, stage.inertia), self.factorisations + 1
+        return self._inverses["affine"](array)
+
+    def _forget_inverses(self, *names: str) -> None:
+        for name in names:
+            if inverse := self._inverses.pop(name, None):
+                inverse.destroy()

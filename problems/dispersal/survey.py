@@ -135,6 +135,17 @@ class Survey:
         return []
 
 
+def reaction_speed(surveys: Sequence[Survey]) -> float:
+    """About the largest eigenvalue of all the species' reactions at any point; infinite if there is none. Collective.
+
+    It is the greatest row sum of √|∂fᵢ/∂uⱼ · ∂fⱼ/∂uᵢ|, which does not depend on the species' units.
+    """
+    rows = np.abs(np.stack([one.slope[..., None] if one.couplings is None else one.couplings for one in surveys], -2))
+    with np.errstate(all="ignore"):
+        speeds = np.sqrt(rows * rows.swapaxes(-1, -2)).sum(axis=-1)
+    return largest(np.where(np.isnan(speeds), np.inf, speeds))
+
+
 def linked(surveys: Sequence[Survey]) -> list[Survey]:
     """The surveys of all the species at one state, each with ``together`` filled in."""
     rows = [_mean(one.couplings) for one in surveys if one.couplings is not None]

@@ -15,6 +15,7 @@ from popfem.problems.checkpoints import Snapshot
 from popfem.problems.dispersal.balance import Balance
 from popfem.problems.dispersal.positivity import Limiters
 from popfem.problems.dispersal.problem import LONG, Problem
+from popfem.problems.dispersal.survey import reaction_speed
 from popfem.problems.dispersal.undefined import name_undefined_formula
 from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import anywhere, largest, smallest
@@ -25,6 +26,7 @@ from popfem.solvers.stepping import Stepper, fastest_decay
 from popfem.solvers.system import FAINT, System, Tangent
 
 _FEWEST_STEPS = 20  # where rates vary in time, for they may do much that a long step would not see
+_SLOW = 1.5  # e-folds of a reaction in one step; the explicit scheme is stable up to 4
 
 
 class Dispersal(Integrator):
@@ -73,6 +75,7 @@ class Dispersal(Integrator):
         tolerance = 1e-10 if time.step else max(1e-4 * time.tolerance, 1e-13)
         frozen = problem.method.nonlinear == "picard"
         super().__init__(Stepper(system, scheme, self.set_time, balance, frozen, tolerance, tangents), rule)
+        self._may_split = scheme.explicit is not None and bool(system.affine) and problem.equation.rest_is_local()
         limited = problem.method.positive or not problem.equation.is_linear
         self._limiter = Limiters(problem) if limited else None
         #: The sum over the steps of the share of the population that the limiter moved.
@@ -107,6 +110,15 @@ class Dispersal(Integrator):
             fastest = replace(survey, slope=np.where(slope < 1e20, slope, 0)).fastest
             most = max(most, largest(np.minimum(fastest * length, np.abs(change) if matters[index] else change)))
         return most
+
+    def reacts_slowly(self, length: float) -> bool:
+        """Judged by the largest eigenvalue of the reactions in any cell, half way through the step."""
+        if not self._may_split:
+            return False
+        self.set_time(self.time + length / 2)
+        speed = reaction_speed([part.survey(self.system.state) for part in self.problem.parts])
+        # Steps that are given may be two adaptive ones joined, and must be of the same kind to show their error.
+        return speed * length <= _SLOW * (2 if self.rule.step else 1)
 
     def is_spurious(self) -> bool:
         """Rates that are continued below zero can give too long a step a second, negative solution."""

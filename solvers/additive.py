@@ -1,0 +1,78 @@
+"""A step of M du/dt = −(A u + c) − R(u, t) that is implicit in the first part and explicit in the reactions R.
+
+Each stage is then one linear solve, with a matrix that changes only with the length of the step.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from popfem.runtime.parallel import anywhere
+from popfem.solvers.schemes import Scheme
+from popfem.solvers.system import FAINT, Stage, System, Tangent
+
+_UNSTABLE = 0.1  # of a component: a last correction so large shows that the reactions are too fast for the step
+
+
+@dataclass(frozen=True)
+class Taken:
+    """The norm of each component's error, and the mean over the step of what was observed at its stages."""
+
+    error: np.ndarray | float
+    observed: np.ndarray | float
+
+
+def additive_step(
+    system: System,
+    tangents: Sequence[Tangent],
+    scheme: Scheme,
+    step: float,
+    move_to: Callable[[float], None],
+    observe: Callable[[np.ndarray], np.ndarray] | None,
+) -> Taken | None:
+    """Advance a system and its tangents. None means that the step was unstable, and left them anywhere. Collective.
+
+    ``move_to`` sets the time to a fraction of the step, and ``observe`` is given F in every row.
+    """
+    assert scheme.explicit is not None
+    tracks: list[System | Tangent] = [system, *tangents]
+    rows, weights, free = scheme.rows, scheme.rows[-1], system.free
+    matrix = Stage(rows[-1, -1], 1 / step)
+    starts, held = [track.state for track in tracks], [track.masses() for track in tracks]
+    linear, reacting = np.zeros((2, len(tracks), len(rows), system.size))
+    observed: np.ndarray | float = 0.0
+    for index, fraction in enumerate(scheme.times):
+        move_to(fraction)
+        if not index:
+            first_load = system.load
+        for k, track in enumerate(tracks):
+            if index:
+                left = rows[index, :index] @ linear[k, :index] + scheme.explicit[index, :index] @ reacting[k, :index]
+                base = np.where(free, starts[k], track.values)
+                if track is system and not anywhere(base != starts[k]):  # which saves two products
+                    left += matrix.weight * (linear[k, 0] + first_load - system.load)
+                else:
+                    track.assign(base)
+                    left += matrix.weight * track.linear_part() + (track.masses() - held[k]) / step
+                track.assign(base - system.solve_affine(matrix, np.where(free, left, 0)))
+            linear[k, index], reacting[k, index] = track.linear_part(), track.reactions()
+        if anywhere(~np.isfinite(reacting[0, index])):
+            return None
+        if observe and weights[index]:
+            observed = observed + weights[index] * observe(linear[0, index] + reacting[0, index])
+
+    # The last stage has the new state's implicit part, but not yet all of its explicit one.
+    owed = np.where(free, (weights - scheme.explicit[-1]) @ reacting, 0)
+    before = [tangent.masses() for tangent in tangents]
+    system.assign(system.state - (correction := system.solve_mass(step * owed[0])))
+    for tangent, masses, own in zip(tangents, before, owed[1:], strict=True):
+        tangent.assign(tangent.state - system.solve_mass(np.where(free, step * own + tangent.masses() - masses, 0)))
+    sizes = system.norms(system.state)
+    if not (system.norms(correction) <= _UNSTABLE * np.maximum(sizes, FAINT * sizes.max())).all():
+        return None
+    if scheme.embedded is None:
+        return Taken(0.0, observed)
+    # The embedded solution is damped by the stage's matrix and the correction is not, so its rough part counts too.
+    difference = np.where(free, (weights - scheme.embedded) @ (linear[0] + reacting[0]), 0)
+    return Taken(system.norms(system.solve_affine(matrix, owed[0] - difference) - correction), observed)

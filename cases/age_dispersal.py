@@ -97,7 +97,10 @@ class AgeDispersalCase(AgedCase, dispersal.DispersalCase):
     def equations(self) -> list[str]:
         change = super().equations()[0].split(" = ")[1].replace("b u", "μ u")
         recruits = " + R" if self.values_of("recruits") else ""
-        return [f"{'∂u/∂t + ' if self.time else ''}∂u/∂a = {change}", f"u(0, x, t) = ∫ β u da{recruits}"]
+        return [
+            f"{'∂u/∂t + ' if self.time or self.seasons else ''}∂u/∂a = {change}",
+            f"u(0, x, t) = ∫ β u da{recruits}",
+        ]
 
     def variables_for(self, key: str) -> Iterable[str]:
         spatial = list(super().variables_for(key))
@@ -122,7 +125,7 @@ class AgeDispersalCase(AgedCase, dispersal.DispersalCase):
 
     @model_validator(mode="after")
     def _complete_with_ages(self) -> Self:
-        if not (self.time or self.has_equilibrium):
+        if not (self.time or self.seasons or self.has_equilibrium):
             raise Mistake("time.end", "is missing. Without it, an equilibrium needs crowding, recruits or a source.")
         if self.method.layer == "special-basis":
             raise Mistake("method.layer", "the special basis does not apply with ages. Use 'graded'.")

@@ -148,6 +148,8 @@ class Case(Table):
             raise Mistake(
                 "output.error", "cannot be false, as method.tolerance needs the estimate. Remove one of them."
             )
+        if self.fit and self.seasons and not self.time:
+            raise Mistake("time.end", "is missing. A fit under seasons compares a run in time with the samples.")
         for name, (low, high) in self.fit.parameters.items() if self.fit else ():
             users = [key for key, rate in self.formulas() if name in rate.names]
             if not users or name in VARIABLES:

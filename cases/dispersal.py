@@ -397,7 +397,7 @@ class DispersalCase(Case):
         words += [f"− (to {one.to})" for one in self.transfer if one.origin == species]
         words += [f"+ (from {one.origin})" for one in self.transfer if one.to == species]
         change = " ".join(words).removeprefix("+ ") or "0"
-        return f"{species}: " * bool(species) + f"{'∂u/∂t' if self.time else 0} = {change}"
+        return f"{species}: " * bool(species) + f"{'∂u/∂t' if self.time or self.seasons else 0} = {change}"
 
     def projected(self) -> Self:
         """On a map: a copy whose points are all in the plane of the mesh."""
@@ -461,7 +461,7 @@ class DispersalCase(Case):
 
     def check_names(self) -> None:
         if self.raster or self.mesh.raster is not None:
-            check_rasters(self)
+            check_rasters(self.as_marched())
         check_species(self.species, self.transfer, [*self.parameters, *(self.fit.parameters if self.fit else ())])
 
     def _check_sources(self, species: str | None) -> None:

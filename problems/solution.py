@@ -113,6 +113,8 @@ class Solution:
     def may_change_fate(self, error: float) -> bool:
         """Whether an error of this size in the growth rate could change ``persists``, and is more than rounding."""
         rate = self.summary.get(self.rate_key)
+        if self.summary.get("rates_vary"):  # the rate of one moment settles no fate
+            return False
         return rate is not None and self.scales.can_grow and error > max(abs(rate), 1e-8 * self.scales.rate)
 
     def gap(self, other: "Solution") -> np.ndarray:

@@ -45,6 +45,7 @@ _TABLES = {
     "species": "Species",
     "transfer": "Transfer",
     "time": "Time",
+    "seasons": "Seasons",
     "method": "Method",
     "exact": "Exact solution",
     "fit": "Fit",
@@ -91,7 +92,7 @@ def _species_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield from (
             ("", f"{label.lower()}: {flows}") for label, flows in (_balance_rows(own) if "balance" in own else ())
         )
-    if "species" in summary and summary.get("stable") is not None and "disturbance_rate" not in summary:
+    if "species" in summary and summary.get("stable") is not None and not {"disturbance_rate", "period"} & {*summary}:
         yield "Steady state", "stable" if summary["stable"] else "unstable"
 
 
@@ -128,15 +129,21 @@ def _population_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 def _growth_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     rate, error = summary.get("growth_rate"), summary.get("growth_rate_error")
+    # Rates that change are taken as they are at the start, which tells nothing of the long run.
+    frozen = " at the rates of the start" * bool(summary.get("rates_vary"))
     for key, label in _DEMOGRAPHY.items():
-        if (value := summary.get(key)) is not None:
+        if (value := summary.get(key)) is not None and (value or not frozen):
             # The logarithm of net reproduction is the growth rate times the length of a generation.
             follows = key == "net_reproduction" and rate and error and value > 0
-            yield label, rounded(value, value * abs(math.log(value) / rate) * error if follows else 0)  # type: ignore[operator]
-    if rate is not None:
+            yield label, rounded(value, value * abs(math.log(value) / rate) * error if follows else 0) + frozen  # type: ignore[operator]
+    if rate is not None and frozen:
+        yield "Growth rate", f"{with_error(rate, error)}{frozen}; they change, so this is not the long run"
+    elif rate is not None:
         fate = "grows" if summary["persists"] else "does not grow"
-        when = ", at the rates of the start" if "time" in summary else ""
+        when = f", over periods of {summary['period']:g}" if "period" in summary else ""
         yield "Growth rate", f"{with_error(rate, error)}: a sparse population {fate}{when}"
+    if "period" in summary and "stable" in summary:
+        yield "Cycle", "stable" if summary["stable"] else "unstable"
     if "disturbance_rate" in summary:
         change = with_error(summary["disturbance_rate"], summary["disturbance_rate_error"])
         swings = f", and swings with a period of {period:.4g}" if (period := summary["cycle_period"]) else ""
@@ -198,6 +205,7 @@ def equations(case: Case) -> tuple[str, list[str]]:
     }
     given &= {*_SYMBOLS, "mortality"}
     span = f"from t = {case.start:g} to {case.end:g}" if case.time else "in its steady state"
+    span = "in its settled cycle" if case.seasons and not case.time else span
     words = f"The population, {span}, has these rates: {', '.join(sorted(given)) or 'none'}."
     if case.model != "age":
         words += " Edges that are not listed are closed; on the others, outflow = loss·u − influx, or u is fixed."

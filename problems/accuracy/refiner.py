@@ -39,7 +39,8 @@ def first_mesh(case: Any, resolution: Resolution, free_degree: bool) -> tuple[Re
     resolution = replace(resolution, mesh=plan)
     if case.mesh.is_set or case.model != "dispersal":
         return resolution, None
-    mesh = meshed(applied := resolution.applied(case), plan)
+    applied, case = resolution.applied(case).as_marched(), case.as_marched()
+    mesh = meshed(applied, plan)
     problem = build(applied, mesh.domain)
     dimension, (length, growth) = problem.domain.dimension, problem.shortest_length()
     spacing, degree = length / _NODES_PER_LENGTH[dimension], resolution.degree  # between nodes

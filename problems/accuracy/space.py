@@ -94,6 +94,7 @@ class Space(Axis):
         errors = solution.misintegration.share * solution.sizes()
         for one, at in solution.by_species(np.arange(len(errors))):
             errors[at[-1]] = errors[at[-1]] * solution.misintegration.in_rates + one.scales.rate_noise
+        errors[:-1] += solution.step_error * solution.sizes()[:-1]
         return np.asarray(errors + self._pixels.unseen(solution) if self._pixels else errors)
 
     def _blames_pixels(self, solution: Any, excess: float) -> bool:

@@ -40,7 +40,7 @@ class Steps(Axis):
         halved = by(1.5 if plan.order == 2 else 2.5, 2.0, times=middles)
         if plan.step:
             return [halved]
-        joined = _joined(times, solution.landmarks)
+        joined = joined_steps(times, solution.landmarks)
         if len(joined) > 0.7 * (len(times) - 1):
             return [halved]
         # Fourth order would make the gap 15 times the error; stiffness and rough starts can make it as little as 3.
@@ -65,7 +65,7 @@ class Steps(Axis):
         return f"time.step = {finer.step:.2g}" if finer.step else f"time.tolerance = {finer.tolerance:.0e}"
 
 
-def _joined(times: np.ndarray, landmarks: np.ndarray) -> list[float]:
+def joined_steps(times: np.ndarray, landmarks: np.ndarray) -> list[float]:
     """The ends of steps that join these in pairs, from the last backwards, but still end at every landmark."""
     bounds = np.r_[-np.inf, landmarks, np.inf]
     after, near = np.searchsorted(bounds, times), 1e-8 * (times[-1] - times[0])

@@ -5,6 +5,7 @@ from typing import Any
 
 from popfem.cases.age import AgeCase
 from popfem.problems.age.checks import case_warnings, demography_of, first_cells, foreseen_warnings, initial_profile
+from popfem.problems.repetition import judge_repetition
 from popfem.problems.solution import begin_summary
 from popfem.runtime.parallel import world
 
@@ -14,13 +15,15 @@ def describe(case: AgeCase) -> dict[str, Any]:
     cells, degree = case.age.cells or first_cells(case), case.method.degree
     each = {name: case.of_species(name) for name in case.kinds}
     demographies = {name: demography_of(one, cells) for name, one in each.items()}
-    warnings = case_warnings(case, cells, demographies) + foreseen_warnings(case)
+    changing, doubts = judge_repetition(case)
+    warnings = doubts + case_warnings(case, cells, demographies) + foreseen_warnings(case)
     return begin_summary(case, cells * (degree + 1) * (degree + 2) * len(each), world().size) | {
         "cells": cells,
         "degree": degree,
         "steps": math.ceil((case.end - case.start) * cells / case.age.max * (1 - 1e-12)),
         "equation": ", ".join(case.equations()),
         "initial_total": sum(initial_profile(one, cells).total for one in each.values()),
-        **({} if case.species else demographies[None].figures()),
+        **({} if case.species or case.seasons else demographies[None].figures()),
+        **changing,
         "warnings": warnings,
     }

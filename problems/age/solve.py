@@ -16,6 +16,7 @@ from popfem.problems.age.history import History
 from popfem.problems.age.solution import AgeSolution
 from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.cohorts.renewal import Renewal, renewal
+from popfem.problems.repetition import judge_repetition
 from popfem.problems.resolution import Resolution
 from popfem.problems.solution import begin_summary
 from popfem.runtime.parallel import world
@@ -33,6 +34,7 @@ def solve_age(case: AgeCase, resolution: Resolution, checkpoints: Checkpoints | 
         demographies = {name: demography_of(case.of_species(name), cells) for name in case.kinds}
         warnings = case_warnings(case, cells, demographies) + (checkpoints.warnings if checkpoints else [])
         demography = demographies[case.kinds[0]]
+        changing, doubts = judge_repetition(case)
     with clock.stage("growth rate", "Finding the growth rate"):
         if floquet := floquet_of(case) if case.seasons else None:
             growth = (sparse := floquet.renewal()).figures()
@@ -66,7 +68,8 @@ def solve_age(case: AgeCase, resolution: Resolution, checkpoints: Checkpoints | 
     if case.species:
         _add_species(solution, demographies, age_nodes(case, cells))
     warnings += [doubt for one in solution.parts.values() or [solution] for doubt in _doubts(one.case, one.history)][:1]
-    solution.summary |= {"warnings": warnings, "seconds": sum(clock.seconds.values()), "stages": clock.seconds}
+    solution.summary |= changing | {"warnings": doubts + warnings}
+    solution.summary |= {"seconds": sum(clock.seconds.values()), "stages": clock.seconds}
     solution.work, solution.equilibrium = outcome.work + 2e-3 * sparse.sweeps * bool(floquet), outcome.equilibrium
     return solution
 

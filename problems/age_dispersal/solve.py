@@ -27,6 +27,7 @@ from popfem.problems.dispersal.census import Census
 from popfem.problems.dispersal.meshing import meshed
 from popfem.problems.dispersal.problem import Problem
 from popfem.problems.dispersal.solution import DispersalSolution
+from popfem.problems.dispersal.solve import repetition_on
 from popfem.problems.observers import Checkpointer, Frames, Series, frame_times
 from popfem.problems.resolution import Resolution
 from popfem.problems.solution import Solution, begin_summary
@@ -84,6 +85,7 @@ def solve_age_dispersal(
     assert resolution.mesh
     with clock.stage("mesh", "Meshing"):
         mesh = meshed(case, resolution.mesh, getattr(earlier, "meshed", earlier), most_halvings=0)
+        changing, doubts = repetition_on(case, mesh)
     with clock.stage("all", "Compiling the equations"), open_habitat(case, mesh) as habitat:
         space, batches, problem = habitat.space, habitat.movement.batches, _for_results(habitat)
         census = Census(problem)
@@ -117,7 +119,8 @@ def solve_age_dispersal(
 
     warnings = [*problem.domain.warnings, *(checkpoints.warnings if checkpoints else ()), *_doubts(case, summary)]
     summary |= {
-        "warnings": warnings + outcome.warnings + table_warnings(case),
+        **changing,
+        "warnings": doubts + warnings + outcome.warnings + table_warnings(case),
         "seconds": clock.seconds.pop("all") + clock.seconds["mesh"],
         "stages": clock.seconds,
     }

@@ -4,14 +4,16 @@ Species that are absent can only gain from each other, as the stages of a life c
 one another therefore has a principal eigenvalue, as one species has. There is no such rule among those present.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from popfem.problems.dispersal.coarse import carried, coarse_problem, has_coarse
 from popfem.problems.dispersal.problem import Problem
-from popfem.problems.dispersal.stability import Findings, tilt_of_modes
+from popfem.problems.dispersal.stability import Findings, tilt_of_species
 from popfem.problems.dispersal.survey import Survey
 from popfem.problems.scope import SPARSE
 from popfem.runtime.parallel import largest
@@ -32,13 +34,17 @@ def with_traces(system: System, state: np.ndarray) -> np.ndarray:
 
 def groups_among(system: System, state: np.ndarray, absent: np.ndarray) -> list[np.ndarray]:
     """The absent species, divided into those that feed one another at this state. Each group is flags by species."""
-    feeds = np.zeros((len(absent),) * 2, dtype=bool)
     with system.kept():
         system.assign(with_traces(system, state))
         system.linearise()
-        for index in np.flatnonzero(absent):
-            response = system.work.apply(system.matrix.mult, 1.0 * (system.component == index) * system.free)
-            feeds[:, index] = absent & (system.peaks(response) > _NIL)
+    return groups_by(system, partial(system.work.apply, system.matrix.mult), absent)
+
+
+def groups_by(system: System, jacobian: Callable[[np.ndarray], np.ndarray], absent: np.ndarray) -> list[np.ndarray]:
+    """The same, given the product of a Jacobian with an array."""
+    feeds = np.zeros((len(absent),) * 2, dtype=bool)
+    for index in np.flatnonzero(absent):
+        feeds[:, index] = absent & (system.peaks(jacobian(1.0 * (system.component == index) * system.free)) > _NIL)
     labels = connected_components(feeds, connection="strong")[1]
     return [labels == label for label in dict.fromkeys(labels[absent])]
 
@@ -80,22 +86,8 @@ def _local_growth(surveys: list[Survey], group: np.ndarray) -> np.ndarray:
 
 def _tilt(problem: Problem, state: np.ndarray, group: np.ndarray) -> np.ndarray | None:
     """The skew that drift gives to modes, for the species that it skews most. Those that it feeds share that skew."""
-    drifting = [
-        (part, part.survey(state))
-        for part, inside in zip(problem.parts, group, strict=True)
-        if inside and part.rates.drift
-    ]
-    if not drifting:
-        return None
-    part, survey = max(drifting, key=lambda one: peak(one[1].tilt()))
-    if (tilt := tilt_of_modes(part, survey)) is None:
-        return None
-    by_cell, each = part.basis.function(tilt).x.array[part.basis.space.dofmap.list], []
-    for basis in problem.basis.parts:
-        values = np.empty(len(basis.weight_at_nodes))
-        values[basis.space.dofmap.list] = by_cell
-        each.append(values[: basis.size])
-    return problem.basis.joined(each)
+    members = (part for part, inside in zip(problem.parts, group, strict=True) if inside and part.rates.drift)
+    return tilt_of_species(problem, [(part, part.survey(state)) for part in members])
 
 
 def refined(rate: Eigenvalue | None, coarse: Problem, fine: Problem) -> Eigenvalue | None:
@@ -110,11 +102,7 @@ def growth_of_all(problem: Problem, system: System, findings: Findings) -> None:
     """Put the growth rate with every species sparse into the findings: that of the group that grows fastest."""
     report("Finding the growth rate of a sparse population")
     count, empty = len(problem.parts), np.zeros(system.size)
-    if _depends_on_proportions(problem, SPARSE * _UNEVEN**system.component):
-        if problem.output.growth_rate:
-            findings.warnings.append(
-                "There is no growth rate, as the rates of sparse species depend on their proportions or have no limit."
-            )
+    if depends_on_proportions(problem, system, findings):
         return
     groups = groups_among(system, empty, np.full(count, True))
     near: list[Eigenvalue | None] = [None] * len(groups)
@@ -131,13 +119,20 @@ def growth_of_all(problem: Problem, system: System, findings: Findings) -> None:
     findings.growth_rate_noise = max(one.value + one.noise for one in filter(None, rates)) - fastest.value
 
 
-def _depends_on_proportions(problem: Problem, uneven: np.ndarray) -> bool:
-    """Whether the equations have no linearisation at zero, as with infection at the rate β I/(S + I)."""
+def depends_on_proportions(problem: Problem, system: System, findings: Findings) -> bool:
+    """Whether the equations have no linearisation at zero, as with infection at the rate β I/(S + I).
+
+    If so, and the growth rate was asked for, the findings get a warning.
+    """
+    uneven = SPARSE * _UNEVEN**system.component
     for part in problem.parts:
         even, other = (
             one.slope if one.couplings is None else one.couplings for one in (part.survey(), part.survey(uneven))
         )
         if not peak(even - other) <= max(1e-6 * peak(even), _NIL):
+            findings.warnings += [
+                "There is no growth rate, as the rates of sparse species depend on their proportions or have no limit."
+            ] * bool(problem.output.growth_rate)
             return True
     return False
 

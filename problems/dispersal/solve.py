@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from popfem.cases.base import TOLERANCE
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.formulas import coordinates
 from popfem.meshes.landscape import MAX_HALVINGS
@@ -16,8 +17,10 @@ from popfem.problems.dispersal.builder import build
 from popfem.problems.dispersal.census import Census
 from popfem.problems.dispersal.coarse import starts_from_coarse
 from popfem.problems.dispersal.community import CommunitySearch
+from popfem.problems.dispersal.cycle import CycleSearch, FromState, is_fed
+from popfem.problems.dispersal.floquet import Seasons, floquet_growth
 from popfem.problems.dispersal.invasion import growth_of_all
-from popfem.problems.dispersal.meshing import meshed
+from popfem.problems.dispersal.meshing import Meshed, meshed
 from popfem.problems.dispersal.positivity import Limiters
 from popfem.problems.dispersal.problem import Problem
 from popfem.problems.dispersal.solution import DispersalSolution
@@ -25,11 +28,12 @@ from popfem.problems.dispersal.stability import Findings, has_inflow, invasion
 from popfem.problems.dispersal.steady import SteadySearch
 from popfem.problems.dispersal.transient import Dispersal
 from popfem.problems.observers import Checkpointer, Frames, Series, frame_times
+from popfem.problems.repetition import judge_repetition
 from popfem.problems.resolution import Resolution
 from popfem.problems.scope import SPARSE
 from popfem.problems.solution import Scales, begin_summary
 from popfem.runtime.errors import counted
-from popfem.runtime.parallel import largest, total, world
+from popfem.runtime.parallel import from_root, largest, total, world
 from popfem.runtime.progress import Stopwatch
 from popfem.solvers.linear import peak
 from popfem.solvers.marching import march
@@ -43,27 +47,39 @@ def solve_dispersal(
 
     ``earlier`` is a solution or a mesh to start from. Collective.
     """
-    clock = Stopwatch()
+    clock, is_settled, tolerance = Stopwatch(), not case.time, case.method.tolerance or TOLERANCE
+    case = case.as_marched()
     assert resolution.mesh
     with clock.stage("mesh", "Meshing"):
         most_halvings = checkpoints.most_halvings() if checkpoints else MAX_HALVINGS
         mesh = meshed(case, resolution.mesh, getattr(earlier, "meshed", earlier), most_halvings)
+        changing, doubts = repetition_on(case, mesh)
     with clock.stage("compile", "Compiling and assembling the equations"):
         problem = build(case, mesh.domain)
         system = problem.system(whole=starts_from_coarse(problem))
     tables: dict[str, dict[str, np.ndarray]] = {}
     extras: dict[str, Any] = {}
     with system, clock.stage("solve", "Solving"):
-        if case.time and resolution.steps:
+        near = earlier if isinstance(earlier, DispersalSolution) else None
+        seasons = Seasons(problem, system, case.seasons.period, tolerance) if case.seasons else None
+        if seasons and is_settled:
+            findings, balance = _sparse_growth(problem, system, seasons), Balance(problem)
+            (cycle := CycleSearch(seasons, findings, near)).run()
+            evolution: Dispersal = FromState(problem, system, cycle.state, cycle.times, balance)
+            figures, frames, tables["series"] = _in_time(evolution, balance, findings, None)
+            findings.route, extras = f"shooting, with {findings.route}", {"step_error": cycle.step_error}
+            figures |= findings.stability
+        elif case.time and resolution.steps:
             evolution = Dispersal(problem, system, balance := Balance(problem), times=resolution.steps.times)
-            findings, figures, frames, tables["series"] = _in_time(evolution, balance, checkpoints)
+            findings = _sparse_growth(problem, system, seasons)
+            figures, frames, tables["series"] = _in_time(evolution, balance, findings, checkpoints)
             rule = evolution.rule
             extras = {
                 "landmarks": np.union1d([*rule.jumps, *rule.landmarks], case.time.save or []),
                 "follows_rates": bool(resolution.steps.times) or evolution.follows_rates(),
             }
         else:
-            findings, figures = _steady(problem, system, earlier if isinstance(earlier, DispersalSolution) else None)
+            findings, figures = _steady(problem, system, near)
             frames = {0.0: system.function.x.array.copy()}
 
     basis, domain = problem.basis, mesh.domain
@@ -71,8 +87,8 @@ def solve_dispersal(
     summary |= {"cells": domain.cell_count, "degree": basis.degree}
     summary |= {"halvings": domain.halvings, "layer": domain.layer.treatment, "layer_at": list(domain.layer.edges)}
     summary["stabilised_cells"] = int(total(np.count_nonzero(problem.upwinding.tau_drift.any(axis=1))))
-    summary |= {"route": findings.route, "iterations": findings.iterations, **figures}
-    summary["warnings"] = [*domain.warnings, *findings.warnings]
+    summary |= {"route": findings.route, "iterations": findings.iterations, **figures, **changing}
+    summary["warnings"] = [*domain.warnings, *doubts, *findings.warnings]
     summary["warnings"] += [one for part in problem.parts for one in part.survey(system.state).warnings()]
     summary |= {"linear_solver": system.solver.method, "linear_iterations": system.solver.iterations}
     if system.solver.fell_back:
@@ -87,7 +103,7 @@ def solve_dispersal(
     if findings.growth_rate is not None and case.output.growth_rate is not False:
         summary |= {"growth_rate": findings.growth_rate, "persists": findings.growth_rate > 0}
         sparse = problem.surveys()
-        growth = max(largest(one.fastest) for one in sparse)
+        growth = max(largest(one.fastest) for one in sparse) if findings.fastest is None else findings.fastest
         scales = replace(
             scales,
             rate=max(growth, *(one.pace for one in sparse)),
@@ -96,9 +112,8 @@ def solve_dispersal(
         )
     density = basis.density(system.function)
     summary |= {"seconds": sum(clock.seconds.values()), "stages": clock.seconds}
-    extras["work"] = dispersal_work(
-        basis.count, domain.dimension, basis.degree, summary.get("steps", 0), findings.iterations
-    )
+    steps = summary.get("steps", 0) + (seasons.steps if seasons else 0)
+    extras["work"] = dispersal_work(basis.count, domain.dimension, basis.degree, steps, findings.iterations)
     extras["work"] *= 1 + (domain.cell_map.order > 2)  # the maps of curved cells cost as much as the elements
     extras["work"] *= len(problem.parts)  # each row of a matrix has entries for every species
     return DispersalSolution(
@@ -152,14 +167,29 @@ def _steady(problem: Problem, system: System, earlier: DispersalSolution | None)
     return findings, figures
 
 
-def _in_time(
-    evolution: Dispersal, balance: Balance, checkpoints: Checkpoints | None
-) -> tuple[Findings, dict[str, Any], dict[float, np.ndarray], dict[str, np.ndarray]]:
-    """The findings, the summary's figures, the unknowns at each saved time, and the time series."""
-    problem, system = evolution.problem, evolution.system
-    findings, wanted, function = Findings(), problem.output.growth_rate, system.function
-    if wanted or (wanted is None and not problem.uses("t") and not has_inflow(system)):
+def repetition_on(case: DispersalCase, mesh: Meshed) -> tuple[dict[str, Any], list[str]]:
+    """The summary's keys on how the rates change in time, and warnings. Collective."""
+    if not case.time:
+        return {}, []
+    return from_root(lambda: judge_repetition(case, mesh.landscape.grid.nodes.mean(axis=1) if mesh.landscape else None))
+
+
+def _sparse_growth(problem: Problem, system: System, seasons: Seasons | None) -> Findings:
+    """The findings on the growth rate of a problem that has a time. By default, only if it tells the long run."""
+    findings, wanted, varies = Findings(), problem.output.growth_rate, problem.uses("t") or bool(problem.varying)
+    if seasons and varies:
+        if wanted or (wanted is None and not is_fed(seasons)):
+            floquet_growth(seasons, findings)
+    elif wanted or (wanted is None and not problem.uses("t") and not has_inflow(system)):
         (growth_of_all if problem.species else invasion)(problem, system, findings)
+    return findings
+
+
+def _in_time(
+    evolution: Dispersal, balance: Balance, findings: Findings, checkpoints: Checkpoints | None
+) -> tuple[dict[str, Any], dict[float, np.ndarray], dict[str, np.ndarray]]:
+    """The summary's figures, the unknowns at each saved time, and the time series. It adds to the findings."""
+    problem, system, function = evolution.problem, evolution.system, evolution.system.function
     census, each = Census(problem), [Census(part) for part in problem.parts]
     assert problem.time
     gained = RunningBalance(balance, evolution)
@@ -193,7 +223,9 @@ def _in_time(
         for found, one, own in zip(extremes, each, later, strict=True):
             found.append(one.extremes(own))
     findings.warnings += _about_sign(problem, extremes, moved)
-    if not columns["total"].any() and not any(part.start for part in problem.parts):
+    if not (isinstance(evolution, FromState) or columns["total"].any()) and not any(
+        part.start for part in problem.parts
+    ):
         findings.warnings.append(
             "Nobody is there at the start, and nobody arrives. Add [initial], a release or a source."
         )
@@ -201,7 +233,7 @@ def _in_time(
         findings.warnings.append(
             f"The step was too long to solve, and was halved {counted(at.halved, 'time')}. Use a shorter one."
         )
-    return findings, figures, frames.saved, columns
+    return figures, frames.saved, columns
 
 
 def _limit_frames(problem: Problem, frames: dict[float, np.ndarray]) -> float:

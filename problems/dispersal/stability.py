@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from popfem.forms.dependence import degree_in
 from popfem.forms.formulas import Expr
 from popfem.forms.parabolic import screened_laplacian
 from popfem.problems.dispersal.coarse import carried, coarse_problem, has_coarse
@@ -31,6 +32,7 @@ class Findings:
     growth_rate: float | None = None
     growth_rate_noise: float = 0.0  # the error that rounding, or a mode that the mesh does not resolve, may leave in it
     mode: np.ndarray | None = None  # of the growth rate, at this rank's unknowns
+    fastest: float | None = None  # under seasons: the fastest local growth of a sparse population at any time
     warnings: list[str] = field(default_factory=list)
     #: With named species: the summary's entries on stability, each one's invasion rate, and the others without it.
     stability: dict[str, Any] = field(default_factory=dict)
@@ -43,6 +45,14 @@ def has_inflow(system: System) -> bool:
     with system.kept():
         system.state = 0.0
         return anywhere(system.state != 0) or anywhere(np.abs(system.residual()) > 0)
+
+
+def is_logistic(problem: Problem) -> bool:
+    """Whether the equation of one species is linear but for Verhulst's term, with rates that do not depend on u."""
+    equation, rates = problem.equation, problem.rates
+    return equation.keeping(lambda term: term.name != "growth").is_linear and not any(
+        degree_in(rate(equation.densities["u"]), equation.unknowns) for rate in (rates.growth, rates.crowding) if rate
+    )
 
 
 def invasion(problem: Problem, system: System, findings: Findings) -> Eigenvalue | None:
@@ -107,6 +117,22 @@ def tilt_of_modes(problem: Problem, survey: Survey) -> np.ndarray | None:
         return None
     load = ufl.dot(problem.domain.cellwise(slope), ufl.grad(ufl.TestFunction(problem.basis.space)))
     return smooth_field(problem, load, 1e-4, problem.edges.unknowns[:0])
+
+
+def tilt_of_species(problem: Problem, surveyed: list[tuple[Problem, Survey]]) -> np.ndarray | None:
+    """That of the one among these species that drift skews most, for all the unknowns: those it feeds share it."""
+    drifting = [one for one in surveyed if one[0].rates.drift]
+    if not drifting:
+        return None
+    part, survey = max(drifting, key=lambda one: peak(one[1].tilt()))
+    if (tilt := tilt_of_modes(part, survey)) is None:
+        return None
+    by_cell, each = part.basis.function(tilt).x.array[part.basis.space.dofmap.list], []
+    for basis in problem.basis.parts:
+        values = np.empty(len(basis.weight_at_nodes))
+        values[basis.space.dofmap.list] = by_cell
+        each.append(values[: basis.size])
+    return problem.basis.joined(each)
 
 
 def smooth_field(problem: Problem, load: Expr, screening: float, fixed: np.ndarray) -> np.ndarray:

@@ -11,11 +11,10 @@ from functools import partial
 
 import numpy as np
 
-from popfem.forms.dependence import degree_in
 from popfem.problems.dispersal.coarse import starts_from_coarse
 from popfem.problems.dispersal.problem import Problem
 from popfem.problems.dispersal.solution import DispersalSolution
-from popfem.problems.dispersal.stability import Findings, growth_of_changes, has_inflow, invasion
+from popfem.problems.dispersal.stability import Findings, growth_of_changes, has_inflow, invasion, is_logistic
 from popfem.problems.dispersal.starts import balanced_density, coarse_state, highest_capacity, sampled
 from popfem.runtime.errors import InputError, SolverError
 from popfem.runtime.parallel import anywhere, largest, smallest
@@ -61,13 +60,7 @@ class SteadySearch:
         self.sparse = problem.survey()
         # Where crowding only ever slows growth the problem is convex: it has one stable state, and Newton's
         # method descends to it from above.
-        equation, rates = problem.equation, problem.rates
-        logistic = equation.keeping(lambda term: term.name != "growth").is_linear and not any(
-            degree_in(rate(equation.densities["u"]), equation.unknowns)
-            for rate in (rates.growth, rates.crowding)
-            if rate
-        )
-        self.convex = logistic and not anywhere(self.sparse.growth * self.sparse.crowding < 0)
+        self.convex = is_logistic(problem) and not anywhere(self.sparse.growth * self.sparse.crowding < 0)
 
     def run(self) -> Findings:
         """Find the state, or raise a SolverError that says why there is none to be found."""

@@ -1,0 +1,162 @@
+"""Whether rates repeat: the check of ``seasons.period``, and a guess at a period that was not given.
+
+Formulas are sampled whole, since sin(x − t) repeats though its part t does not. No DOLFINx is needed.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from popfem.cases.loading import located
+from popfem.meshes.courses import Course
+from popfem.problems.scope import Scope
+from popfem.runtime.errors import InputError
+
+_PLACES, _TIMES, _GRID = 24, 500, 2048
+#: Changes from one period to the next, as shares of the change within one: the most that is rounding, and the most
+#: that a period with too few digits could cause.
+_EXACT, _ROUGH = 1e-4, 2e-2
+_SUPPLIES = ("source", "recruits", "influx", "u")  # keys that do not bear on a sparse population's growth
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class _Varying:
+    """A rate that depends on the time, at a few places, ages and densities."""
+
+    def __init__(self, case: Any, key: str, rate: Any, points: np.ndarray | None) -> None:
+        self._case, self._key, self._rate, self._scope = case, key, rate, Scope(case)
+        self.start, random = case.start, np.random.default_rng(0)
+        self._points = None if points is None else points[random.integers(len(points), size=_PLACES)]
+        others = ["u", *getattr(case, "species", ()), *getattr(case, "total_names", ()), *self._scope.rasters]
+        self._given = {name: 10 ** random.uniform(-2, 2, _PLACES) for name in (*others, "lon", "lat")}
+        self._given = {name: values for name, values in self._given.items() if name not in case.parameters}
+        if hasattr(case, "age"):
+            self._given["a"] = case.age.max * (random.permutation(_PLACES) + 0.5) / _PLACES
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        """Its values, with a row for each time."""
+        values = self._scope.numbers(self._key, self._rate, self._points, **self._given, t=times[:, None])
+        return np.asarray(np.nan_to_num(np.real(values), posinf=0, neginf=0).reshape(len(times), -1))
+
+    def mismatch(self, period: float, span: float) -> float:
+        """Its change over this period, beside its change within ``span`` of the start; averaged over that span."""
+        start = self.start
+        times = start + span * (np.arange(1, _TIMES) * _GOLDEN % 1)
+        course = Course.of([self._rate], self._case.parameters, "t", start, start + span + period)
+        if len(jumps := np.array(course.jumps())) > 1:  # a brief pulse, in this period or the next
+            middles = (jumps[1:] + jumps[:-1])[:_TIMES] / 2
+            times = np.r_[times, middles[middles < start + span], middles[middles > start + period] - period]
+        now, later = self(times), self(times + period)
+        spread = np.abs(now - np.median(now, axis=0)).sum() + np.abs(later - np.median(later, axis=0)).sum()
+        return float(2 * np.abs(later - now).sum() / (spread + 1e-9 * np.abs(now).sum() or 1))
+
+
+def _timed(case: Any) -> dict[str, Any]:
+    """The formulas, functions and life tables that depend on t itself, by key."""
+    found = {key: rate for key, rate in case.formulas() if "t" in rate.names}
+    found |= {key: table for key, table in getattr(case, "schedules", {}).items() if len(table.times) > 1}
+    return {
+        key: rate
+        for key, rate in found.items()
+        if not (key.endswith(("initial.u", "exact.u", "where")) or key.startswith("fit."))
+    }
+
+
+def _rasters(case: Any) -> dict[str, float | None]:
+    """The rasters that change in time, each with the period of its frames if they repeat."""
+    rasters = case.mesh.rasters if hasattr(case, "mesh") else {}
+    return {name: raster.frames.period for name, raster in rasters.items() if raster.varies}
+
+
+def judge_repetition(case: Any, points: np.ndarray | None = None) -> tuple[dict[str, Any], list[str]]:
+    """The summary's keys on how the rates change in time, and warnings. ``points`` are some places in the domain.
+
+    Raises an InputError if a rate does not repeat after ``seasons.period``.
+    """
+    timed, rasters = _timed(case), _rasters(case)
+    if case.seasons:
+        return {"period": case.seasons.period}, _checked(case, timed, rasters, points)
+    densities = {"u", *getattr(case, "species", ()), *getattr(case, "total_names", ())}
+    timed = {
+        key: rate
+        for key, rate in timed.items()
+        if not (key.endswith(_SUPPLIES) or "_source." in key) or densities & {*getattr(rate, "names", ())}
+    }
+    if not (case.time and (timed or rasters)):
+        return {}, []
+    period = None
+    if all(rasters.values()) and not case.exact and all(hasattr(rate, "names") for rate in timed.values()):
+        period = _guessed([_Varying(case, *one, points) for one in timed.items()], case.end - case.start, rasters)
+    if not period:
+        return {"rates_vary": True}, []
+    return {"rates_vary": True}, [
+        f"The rates seem to repeat with a period of {period:.10g}, and those of the start do not tell the long run. "
+        f"For the growth rate over whole periods, set seasons.period = {period:.10g}."
+    ]
+
+
+def _checked(case: Any, timed: dict[str, Any], rasters: dict[str, Any], points: np.ndarray | None) -> list[str]:
+    period, span = case.seasons.period, case.end - case.start
+    rates = {key: _Varying(case, key, rate, points) for key, rate in timed.items()}
+    # A life table is read only as far as the run goes.
+    gaps = {
+        key: max(rate.mismatch(period, one) for one in {period, max(span - period, period)})
+        if hasattr(timed[key], "names")
+        else rate.mismatch(period, span - period)
+        if span > period
+        else 0.0
+        for key, rate in rates.items()
+    }
+    for name, own in rasters.items():
+        if own is None and span > period:
+            message = "must be true, as the frames are to repeat with seasons.period. Or remove seasons."
+            raise InputError(located(case.path, f"raster.{name}.cycle", message))
+        gaps[f"raster.{name}"] = 2 * np.pi * abs(period / own - max(round(period / own), 1)) if own else 0.0
+    if not gaps or gaps[key := max(gaps, key=gaps.__getitem__)] <= _EXACT:
+        return []
+    better = _guessed(list(rates.values()), period, {name: own for name, own in rasters.items() if own})
+    remedy = f"The rates seem to repeat after {better:.10g}; give that." if better else "Correct it, or remove seasons."
+    if gaps[key] > _ROUGH:
+        raise InputError(located(case.path, "seasons.period", f"{key} does not repeat after {period:g}. {remedy}"))
+    return [f"{key} repeats only to within {gaps[key]:.2%} after seasons.period, which may shift the answer. {remedy}"]
+
+
+def _guessed(rates: list[_Varying], span: float, rasters: dict[str, Any]) -> float | None:
+    """The shortest period that all the rates and rasters have, if it is within sight of a run this long."""
+    periods = [*rasters.values()]
+    for rate in rates:
+        found = next(filter(None, (_period_of(rate, span * times, span) for times in (1 / 32, 2.5, 32))), None)
+        if not found:
+            return None
+        periods.append(found)
+    for multiple in max(periods, default=0.0) * np.arange(1, 13 if periods else 1):
+        turns = multiple / np.array(periods)
+        if np.abs(turns - turns.round()).max() < _EXACT:
+            return float(multiple)
+    return None
+
+
+def _period_of(rate: _Varying, window: float, span: float) -> float | None:
+    """The first lag, up to half this window, at which a rate matches itself throughout a run of this span."""
+    from scipy.optimize import minimize_scalar  # slow to import
+
+    step, half = window / _GRID, _GRID // 2
+    values = rate(times := rate.start + step * (np.arange(_GRID) + _GOLDEN))
+    values = values - values.mean(axis=0)
+    if not (squares := np.r_[0, np.cumsum((values**2).sum(axis=1))])[half] > 0:
+        return None
+    spectrum = np.fft.rfft(values, axis=0) * np.fft.rfft(values[:half], _GRID, axis=0).conj()
+    energy = squares[half] + squares[half:-1] - squares[:half]
+    unlike = 1 - 2 * np.fft.irfft(spectrum.sum(axis=1))[:half] / energy
+    dips = np.flatnonzero((unlike[1:-1] < unlike[:-2]) & (unlike[1:-1] <= unlike[2:]) & (unlike[1:-1] < 0.1)) + 1
+    for lag in step * dips[:4]:
+        best = minimize_scalar(
+            lambda period: np.abs(rate(times[::4] + period) - rate(times[::4])).sum(),
+            bounds=(lag - step, lag + step),
+            method="bounded",
+            options={"xatol": 1e-9 * lag},
+        ).x
+        for period in dict.fromkeys(float(f"{best:.{digits}g}") for digits in range(1, 8)):
+            if abs(period - lag) <= step and rate.mismatch(period, max(span, period)) < _EXACT / 10:
+                return period
+    return None

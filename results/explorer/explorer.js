@@ -3,10 +3,9 @@
 (async () => {
   const element = (id) => document.getElementById(id);
   const data = JSON.parse(element("frames").textContent);
-  const [canvas, slider, log, shared] = ["plot", "slider", "log", "shared"].map(element);
-  const pen = canvas.getContext("2d");
+  const [canvas, slider, log, decades, shared] = ["plot", "slider", "log", "decades", "shared"].map(element);
+  const pen = canvas.getContext("2d", { willReadFrequently: true });
   const MISSING = 65535;
-  const DECADES = 6; // of a log scale, at most
   const CLOSEST = { map: 1e-3, graph: 1e-7 }; // of the whole, as far as the stored coordinates allow
   const INK = "#1d2327";
   const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
@@ -65,16 +64,16 @@
 
   // ---- Scales and their labels
 
-  function written(value, digits) {
+  function written(value, digits, plainBelow = 1e6) {
     const size = Math.abs(value);
     const rounded = Number(value.toPrecision(clamp(digits, 1, 15)));
-    return (size && (size < 1e-3 || size >= 1e7) ? rounded.toExponential() : String(rounded)).replace("e+", "e");
+    return (size && (size < 1e-3 || size >= plainBelow) ? rounded.toExponential() : String(rounded)).replace("e+", "e");
   }
 
   /** A number to the nearest power of ten below `step`. */
   function toStep(value, step) {
     const digits = Math.floor(Math.log10(Math.abs(value))) - Math.floor(Math.log10(step) + 1e-9) + 1;
-    return Math.abs(value) < step / 2 ? "0" : written(value, digits);
+    return Math.abs(value) < step / 2 ? "0" : written(value, digits, digits > 3 ? 1e9 : 1e6);
   }
 
   function evenTicks(low, high, count) {
@@ -90,7 +89,8 @@
     if (last - first < 1) return evenTicks(low, high, 5);
     const stride = Math.ceil((last - first + 1) / 9);
     const length = Math.floor((last - first) / stride) + 1;
-    return Array.from({ length }, (_, i) => 10 ** (first + i * stride)).map((value) => [value, written(value, 1)]);
+    const words = (power) => (first < -3 || last > 4 ? `1e${power}` : written(10 ** power, 1));
+    return Array.from({ length }, (_, i) => first + i * stride).map((power) => [10 ** power, words(power)]);
   }
 
   /** The scale that holds these [low, high] ranges: `share` takes a value to between 0 and 1. */
@@ -100,13 +100,16 @@
     const isLog = log.checked && high > 0;
     if (isLog) {
       const faintestPeak = Math.min(...ranges.map((range) => range[1]).filter((peak) => peak > 0));
-      low = Math.max(low, Math.min(high * 10 ** -DECADES, faintestPeak / 100), 1e-300);
+      low = Math.max(low, Math.min(high * 10 ** -decades.value, faintestPeak / 100), 1e-300);
     } else if (!isMap() && !isZoomed()) low = Math.min(low, 0);
     // Rounding in a uniform density must not show as a pattern.
-    if (high - low <= 1e-8 * Math.abs(high)) [low, high] = [low - Math.abs(low) / 10, high + (Math.abs(high) / 10 || 1)];
+    if (high - low <= 1e-8 * Math.abs(high)) {
+      [low, high] = [low - Math.abs(low) / 10, high + (Math.abs(high) / 10 || 1)];
+    }
     const bent = isLog ? (value) => Math.log(Math.max(value, 1e-305)) : (value) => value;
     const [from, span] = [bent(low), (bent(high) - bent(low)) * (isMap() ? 1 : 1.04)];
-    return { share: (value) => (bent(value) - from) / span, ticks: isLog ? logTicks(low, high) : evenTicks(low, high, 6) };
+    const ticks = isLog ? logTicks(low, high) : evenTicks(low, high, 8);
+    return { share: (value) => (bent(value) - from) / span, ticks };
   }
 
   const comparedFrames = () => (shared.checked ? subject.frames : [frame()]);
@@ -136,7 +139,8 @@
       const x = xs[as[t]], y = ys[as[t]];
       const bx = xs[bs[t]] - x, by = ys[bs[t]] - y, cx = xs[cs[t]] - x, cy = ys[cs[t]] - y;
       const area = bx * cy - cx * by;
-      const left = Math.max(Math.ceil(x + Math.min(0, bx, cx)), 0), right = Math.min(x + Math.max(0, bx, cx), width - 1);
+      const left = Math.max(Math.ceil(x + Math.min(0, bx, cx)), 0);
+      const right = Math.min(x + Math.max(0, bx, cx), width - 1);
       const bottom = Math.min(y + Math.max(0, by, cy), height - 1);
       for (let row = Math.max(Math.ceil(y + Math.min(0, by, cy)), 0); area && row <= bottom; row++) {
         for (let column = left; column <= right; column++) {
@@ -174,7 +178,8 @@
     const image = new ImageData(cover.width, cover.height);
     const pixels = new Uint32Array(image.data.buffer);
     for (let pixel = 0; pixel < pixels.length; pixel++) {
-      if (!Number.isNaN(values[pixel])) pixels[pixel] = PIXELS[Math.round(255 * clamp(scale.share(values[pixel]), 0, 1))];
+      if (Number.isNaN(values[pixel])) continue;
+      pixels[pixel] = PIXELS[Math.round(255 * clamp(scale.share(values[pixel]), 0, 1))];
     }
     const corner = pen.getTransform().transformPoint({ x: box.left, y: box.top });
     pen.putImageData(image, Math.round(corner.x), Math.round(corner.y));
@@ -205,8 +210,8 @@
     const between = (a, b, share) => a.map((value, k) => value + share * (b[k] - value));
     const [near, far] = [i, i + 1].map((line) => between(grid[line][j], grid[line][j + 1], along[1] - j));
     const [east, north] = between(near, far, along[0] - i);
-    const degreesInPixel = (view[1][1] - view[1][0]) / box.height / span[1] * Math.abs(grid[i].at(-1)[1] - grid[i][0][1]);
-    const digits = clamp(Math.ceil(-Math.log10(degreesInPixel)), 0, decimals);
+    const pixels = (box.height * span[1]) / (view[1][1] - view[1][0]);
+    const digits = clamp(Math.ceil(Math.log10(pixels / Math.abs(grid[i].at(-1)[1] - grid[i][0][1]))), 0, decimals);
     return `longitude ${(((east + 540) % 360) - 180).toFixed(digits)}, latitude ${north.toFixed(digits)}`;
   }
 
@@ -238,7 +243,7 @@
     const stride = Math.ceil(subject.frames.length / 12);
     for (const other of comparedFrames().filter((_, i) => i % stride === 0)) stroke("#d5d9dc", 1, curve(other));
     pen.setLineDash([4, 4]);
-    for (const x of mesh().marks) stroke("#8c959b", 1, () => [0, 1].forEach((end) => pen.lineTo(toX(x), heightOf(end))));
+    for (const x of mesh().marks) stroke("#8c959b", 1, () => [0, 1].map((end) => pen.lineTo(toX(x), heightOf(end))));
     pen.setLineDash([]);
     stroke("#1f77b4", 2, curve(frame()));
     drawSide(scale.ticks.map(([value, words]) => [heightOf(scale.share(value)), words]), subject.quantity);
@@ -307,6 +312,7 @@
     pen.strokeRect(box.left - 0.5, box.top - 0.5, box.width + 1, box.height + 1);
     picture = isMap() ? null : pen.getImageData(0, 0, canvas.width, canvas.height);
     element("moment").textContent = frame().name;
+    decades.hidden = !log.checked;
     element("thinned").hidden = !mesh().thinned;
     slider.setAttribute("aria-valuetext", frame().name);
     canvas.setAttribute("aria-label", `${subject.name} ${frame().name}`);
@@ -427,7 +433,7 @@
   element("play").onclick = play;
   element("subject").onchange = choose;
   slider.oninput = draw;
-  log.onchange = shared.onchange = () => {
+  log.onchange = decades.onchange = shared.onchange = () => {
     isScaleChosen = true;
     draw();
   };

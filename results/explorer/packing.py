@@ -61,13 +61,13 @@ def _described(frames: Sequence[Frame], share: float, to_degrees: ToDegrees | No
     subjects = {name: evenly(own, max(int(share * _MOST_FRAMES / len(subjects)), 2)) for name, own in subjects.items()}
     groups = _by_mesh([frame for own in subjects.values() for frame in own])
     stream, meshes, coded, left = _Stream(), [], {}, share * _VALUES
+    costs = [_VERTEX + len(group) for group in groups]
     for index, group in enumerate(groups):  # the small come first, and leave what they do not need to the others
-        cost = _VERTEX + len(group)
-        most = max(int(left / (len(groups) - index) / cost), _FEWEST_VERTICES)
+        most = max(int(left / sum(costs[index:])), _FEWEST_VERTICES)
         mesh, kept = _mesh(group, most, _MOST_BORDERS // len(groups), stream)
         meshes.append(mesh)
         coded |= {frame: {"mesh": index, **_coded(frame.values.ravel()[kept], stream)} for frame in group}
-        left -= cost * len(kept)
+        left -= costs[index] * len(kept)
     maps = [mesh for mesh in meshes if "triangles" in mesh]
     return {
         "meshes": meshes,
@@ -82,7 +82,7 @@ def _described(frames: Sequence[Frame], share: float, to_degrees: ToDegrees | No
 
 
 def _by_mesh(frames: list[Frame]) -> list[list[Frame]]:
-    """The frames that share their points, with the smallest groups first."""
+    """The frames that share their points, with the smallest meshes first."""
     groups: list[list[Frame]] = []
     for frame in frames:
         for group in groups:
@@ -91,7 +91,7 @@ def _by_mesh(frames: list[Frame]) -> list[list[Frame]]:
                 break
         else:
             groups.append([frame])
-    return sorted(groups, key=lambda group: group[0].values.size * (_VERTEX + len(group)))
+    return sorted(groups, key=lambda group: group[0].values.size)
 
 
 def _mesh(group: list[Frame], most: int, most_borders: int, stream: _Stream) -> tuple[dict[str, Any], np.ndarray]:

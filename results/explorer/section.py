@@ -20,6 +20,8 @@ _MARKUP = """<noscript><p>With scripts on, this page also lets you explore the d
 <div id="controls">
 <label id="choosing">Show <select id="subject" autocomplete="off"></select></label>
 <label><input type="checkbox" id="log"> Log scale</label>
+<select id="decades" aria-label="The range of the log scale"><option value="3">3 powers of ten</option>
+<option value="6" selected>6 powers of ten</option><option value="9">9 powers of ten</option></select>
 <label id="sharing"><input type="checkbox" id="shared"> One scale for all</label>
 <span><button id="closer" aria-label="Zoom in">+</button> <button id="farther" aria-label="Zoom out">−</button>
 <button id="whole">Whole</button></span>

@@ -1,6 +1,6 @@
 """What every model hands to the results layer."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 
 from popfem.cases.base import TOLERANCE, Case
 from popfem.problems.resolution import Resolution
+from popfem.problems.spread_figures import SpreadFigure
 from popfem.runtime.parallel import world
 
 FORMAT = 1
@@ -59,9 +60,21 @@ class Solution:
         """The key of the rate among its figures. One of several species has its invasion rate there."""
         return "invasion_rate" if "invasion_rate" in self.summary else "growth_rate"
 
-    def _with_species(self, own: np.ndarray, of: Callable[[str, "Solution"], np.ndarray]) -> np.ndarray:
-        """An array by figure, with those of each species put in before its last entry."""
-        return np.concatenate([own[:-1], *(of(*one) for one in self.species.items()), own[-1:]])
+    @property
+    def spread(self) -> list[SpreadFigure]:
+        """The figures of its range and of its species' ranges."""
+        return []
+
+    def _with_species(
+        self, own: np.ndarray, of: Callable[[str, "Solution"], np.ndarray], spread: Sequence[float]
+    ) -> np.ndarray:
+        """An array by figure, with those of each species and then those of the ranges put in before its last entry."""
+        each = (of(*one) for one in self.species.items())
+        return np.concatenate([own[:-1], *each, np.array(spread, dtype=own.dtype), own[-1:]])
+
+    def of_spread(self, array: np.ndarray) -> np.ndarray:
+        """The entries of an array by figure that belong to ``spread``."""
+        return array[len(array) - 1 - len(self.spread) : -1]
 
     def by_species(self, array: np.ndarray) -> list[tuple["Solution", np.ndarray]]:
         """An array by figure, as the total, the probes and the rate of this solution, and then of each species."""
@@ -74,9 +87,9 @@ class Solution:
     def figures(self) -> np.ndarray:
         """The figures whose errors are estimated: the total, each probe, and the growth rate, or 0 if there is none.
 
-        Those of each species come before the growth rate.
+        Those of each species, and those of the ranges, come before the growth rate.
         """
-        return self._with_species(self._own_figures(), lambda _, one: one.figures())
+        return self._with_species(self._own_figures(), lambda _, one: one.figures(), [one.value for one in self.spread])
 
     def _own_figures(self) -> np.ndarray:
         return np.array([self.summary["total"], *self.summary["probes"], self.summary.get(self.rate_key) or 0.0])
@@ -94,7 +107,7 @@ class Solution:
         sizes = np.maximum(np.abs(self._own_figures()), np.maximum(floors, 1e-250))
         if self.rate_key == "invasion_rate":  # a tighter tolerance is not meant for it
             sizes[-1] *= max(1, TOLERANCE / self.tolerance)
-        return self._with_species(sizes, lambda _, one: one.sizes())
+        return self._with_species(sizes, lambda _, one: one.sizes(), [one.size for one in self.spread])
 
     def attainable(self) -> np.ndarray:
         """A flag for each figure that has a relative error.
@@ -105,7 +118,7 @@ class Solution:
         rate = self.summary.get(self.rate_key)
         if self.species:
             own = np.full(2 + len(self.summary["probes"]), True)
-            return self._with_species(own, lambda _, one: one.attainable())
+            return self._with_species(own, lambda _, one: one.attainable(), [True] * len(self.spread))
         if not self.case.time and self.scales.can_grow and rate is not None and self.resolution.mesh:
             flags[:-1] = abs(rate) > _ON_THRESHOLD * self.scales.rate
         return flags
@@ -127,7 +140,8 @@ class Solution:
             points, values = self.around_probes
             nearby = np.nan_to_num(other.at(points.reshape(-1, points.shape[-1])).reshape(values.shape) - values)
             gap[1:-1] = np.maximum(gap[1:-1], np.abs(nearby).max(axis=1) / 2)
-        return self._with_species(gap, lambda name, one: one.gap(other.species[name]))
+        spread = [abs(mine.value - theirs.value) for mine, theirs in zip(self.spread, other.spread, strict=True)]
+        return self._with_species(gap, lambda name, one: one.gap(other.species[name]), spread)
 
     @cached_property
     def around_probes(self) -> tuple[np.ndarray, np.ndarray]:

@@ -61,6 +61,8 @@ def summary_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield from _population_rows(summary)
     yield from _species_rows(summary)
     yield from _growth_rows(summary)
+    yield from _other_rows(summary)
+    yield from _spread_rows(summary) if "species" not in summary else ()
     for name, edge in summary.get("edges", {}).items():
         yield f"Edge {name}", f"{edge['condition']} ({counted(edge['facets'], 'facet')})"
     if "edge_names" in summary:
@@ -89,6 +91,7 @@ def _species_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
             yield "", f"invasion rate {with_error(rate, own.get('invasion_rate_error'))}: it {fate} invade the others"
         if own.get("probes") and own["total"]:
             yield "", f"probes {_probes(own)}"
+        yield from (("", f"{label.lower()}: {words}") for label, words in _spread_rows(own))
         yield from (
             ("", f"{label.lower()}: {flows}") for label, flows in (_balance_rows(own) if "balance" in own else ())
         )
@@ -148,6 +151,24 @@ def _growth_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         change = with_error(summary["disturbance_rate"], summary["disturbance_rate_error"])
         swings = f", and swings with a period of {period:.4g}" if (period := summary["cycle_period"]) else ""
         yield "Equilibrium", f"{'stable' if summary['stable'] else 'unstable'}: a disturbance grows at {change}{swings}"
+
+
+def _other_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    for state in summary.get("other_states", ()):
+        words = f"total {with_error(state['total'], (state.get('total_error') or 0) * abs(state['total']))}"
+        if each := [f"{name} {_like_total(state, own['total'])}" for name, own in state.get("species", {}).items()]:
+            words += f" ({', '.join(each)})"
+        yield "Also stable", f"{words if state['total'] else 'extinction'}, from {state['from']}"
+
+
+def _spread_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    for key, label in (("occupied", "Occupied"), ("reach", "Reach"), ("front_speed", "Front speed")):
+        if key in summary:
+            yield label, with_error(summary[key], summary.get(f"{key}_error"))
+    if times := summary.get("arrivals"):
+        each = zip(times[:_MOST_ROWS], summary.get("arrival_errors") or itertools.repeat(None), strict=False)
+        shown = ("not by the end" if time is None else f"t = {with_error(time, error)}" for time, error in each)
+        yield "Arrivals", ", ".join(shown) + (", …" if len(times) > _MOST_ROWS else "")
 
 
 def _balance_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:

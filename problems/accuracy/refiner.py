@@ -71,7 +71,9 @@ class Refiner:
     def options(self, solution: DispersalSolution, solved: Collection[Any], excess: np.ndarray) -> list[Refinement]:
         """The ways to go on, the best first, given how many times too large the error of each figure is."""
         here, domain, worst = solution.resolution, solution.basis.domain, float(min(excess.max(), 1e6))
-        higher = replace(here, degree=here.degree + 1)
+        higher, excess = replace(here, degree=here.degree + 1), excess.copy()
+        for _, at in solution.by_species(np.arange(len(excess))):  # a range is as good as the density everywhere
+            excess[at[0]] = solution.of_spread(excess).max(initial=excess[at[0]])
         # The part of the error that is the quadrature's goes to the cells that cause it.
         by_data = min(solution.misintegration.share / (solution.tolerance * worst), 1.0)
         best = next((one for one in solved if one.resolution == higher and one.basis.domain is domain), solution)

@@ -36,6 +36,9 @@ def pass_verdict(
         labels = ["The total", *(f"Probe {n}" for n in range(1, len(at) - 1)), f"The {one.rate_key.replace('_', ' ')}"]
         for index, label in zip(at, labels, strict=True):
             names[index] = label + f" of {species}" * bool(species)
+    for figure, index in zip(answer.spread, answer.of_spread(np.arange(len(error))), strict=True):
+        figure.set_error(float(error[index]) if len(known) == len(errors) else None)
+        names[index] = figure.name
     for axis, found in errors.items():
         if isinstance(found, Unmeasured):
             summary["warnings"].append(

@@ -31,6 +31,7 @@ from popfem.problems.dispersal.solve import repetition_on
 from popfem.problems.observers import Checkpointer, Frames, Series, frame_times
 from popfem.problems.resolution import Resolution
 from popfem.problems.solution import Solution, begin_summary
+from popfem.problems.spread import Ranges, add_occupied
 from popfem.runtime.errors import counted
 from popfem.runtime.parallel import total, world
 from popfem.runtime.progress import Stopwatch
@@ -71,6 +72,7 @@ class _Outcome:
     tables: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     equilibrium: State | None = None
     warnings: list[str] = field(default_factory=list)
+    arrivals: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def solve_age_dispersal(
@@ -96,7 +98,7 @@ def solve_age_dispersal(
         before = batches.factorisations
         with clock.stage("solve", "Ageing and dispersing" if case.time else "Finding the equilibrium"):
             if not (is_settled and sparse):
-                outcome = _project(habitat, habitat.cohorts(), census, checkpoints)
+                outcome = _project(habitat, habitat.cohorts(), census, checkpoints, False)
             else:
                 outcome = _cycle(habitat, census, sparse, floquet.mode) if floquet else _settle(habitat, sparse)
         last, lattice = outcome.population, outcome.population.step.population.lattice
@@ -114,6 +116,8 @@ def solve_age_dispersal(
         summary |= outcome.figures | {"birth_rate": float(space.sites.total(maps["births"]))} | census.figures(density)
         summary |= {"totals": {name: float(space.sites.total(one)) for name, one in totals.items()}} if totals else {}
         summary |= {"open_class": float(space.sites.total(last.number(case.age.max)))} if case.age.open else {}
+        if not case.time:
+            add_occupied(summary, problem, density)
         summary |= _errors(habitat, census, last) | (sparse.figures() if sparse else {})
         tables = outcome.tables | _at_probes(habitat, census, last, summary["probes"])
 
@@ -156,6 +160,7 @@ def solve_age_dispersal(
         functions,
         outcome.equilibrium,
         mode=mode,
+        arrivals=outcome.arrivals,
         work=work,
     )
 
@@ -181,35 +186,44 @@ def _cycle(habitat: Habitat, census: Census, sparse: Renewal, mode: State) -> _O
     require_whole_steps(habitat.case)
     population = habitat.population()
     found = settled_cycle(population, sparse, mode, habitat.start(population))
-    outcome = _project(habitat, Cohorts(population, lambda: found.state), census, None)
+    outcome = _project(habitat, Cohorts(population, lambda: found.state), census, None, True)
     outcome.figures |= found.figures | {"route": f"shooting, with {outcome.figures['route']}"}
     return replace(outcome, sweeps=outcome.sweeps + found.sweeps, warnings=found.warnings)
 
 
-def _project(habitat: Habitat, cohorts: Cohorts, census: Census, checkpoints: Checkpoints | None) -> _Outcome:
+def _project(
+    habitat: Habitat, cohorts: Cohorts, census: Census, checkpoints: Checkpoints | None, settled: bool
+) -> _Outcome:
     case, space = habitat.case, habitat.space
     assert case.time
 
     def local_total(time: float) -> fem.Function:
         return space.function(cohorts.state(time).number())
 
+    ranges = Ranges(census.problem, lambda: (cohorts.time, local_total(cohorts.time)), settled)
+
     def row() -> list[float]:
         now = cohorts.state(cohorts.time)
         sums = space.sites.total(np.array([now.births(), *now.totals().values()]))
-        return [cohorts.time, *census.row(space.function(now.number())), *sums.tolist()]
+        return [cohorts.time, *census.row(space.function(now.number())), *sums.tolist(), *ranges.row()]
 
-    series = Series(["t", *census.headings, "birth_rate", *(f"totals.{name}" for name in case.totals)], row)
+    series = Series(
+        ["t", *census.headings, "birth_rate", *(f"totals.{name}" for name in case.totals), *ranges.headings], row
+    )
     frames = Frames(frame_times(case.time, cohorts.population.lattice.step), space.broken.space, local_total)
-    parts = [CohortsFromMeans(habitat, cohorts), habitat.movement.references, series, frames]
+    parts = [CohortsFromMeans(habitat, cohorts), habitat.movement.references, *ranges.observers, series, frames]
     checkpointer = Checkpointer(checkpoints, space.basis.domain, parts)  # type: ignore[arg-type]
-    march(cohorts, frames.times, [series, frames, checkpointer], checkpointer.resume())
+    march(cohorts, frames.times, [*ranges.observers, series, frames, checkpointer], checkpointer.resume())
     steps, sweeps = cohorts.population.steps, cohorts.stepper.sweeps
     figures = {"time": case.end, "steps": steps, "iterations": sweeps * cohorts.population.is_crowded}
     figures |= {
         "route": f"{counted(steps, 'step')} of {counted(case.age_cells, 'cohort')}",
         "balance": cohorts.balance(),
     }
-    return _Outcome(cohorts.state(case.end), figures, frames.saved, sweeps, {"series": series.columns()})
+    columns = series.columns()
+    warnings = ranges.add_figures(figures, columns, (), case.seasons.period if case.seasons else None)
+    last = cohorts.state(case.end)
+    return _Outcome(last, figures, frames.saved, sweeps, {"series": columns}, None, warnings, ranges.arrivals)
 
 
 def _settle(habitat: Habitat, sparse: Renewal) -> _Outcome:

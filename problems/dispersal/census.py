@@ -20,7 +20,7 @@ class Census:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._basis, self._positive = problem, problem.basis, problem.method.positive
+        self.problem, self._basis, self._positive = problem, problem.basis, problem.method.positive
         probes = problem.output.probes
         self._probes = self._basis.evaluator(np.array(probes)) if probes else None
         self._lattice = problem.domain.cell_map.lattice(2 * self._basis.degree)
@@ -50,7 +50,7 @@ class Census:
         if domain.patchwork:
             from popfem.problems.pixels.census import by_habitat_of_pixels
 
-            areas, totals = total(by_habitat_of_pixels(self._basis, self._problem.scope, function, *by_cell))
+            areas, totals = total(by_habitat_of_pixels(self._basis, self.problem.scope, function, *by_cell))
         else:
             areas, totals = total([np.bincount(domain.habitat_marks, values, count) for values in by_cell])
         figures = {"total": float(totals.sum()), **dict(zip(("min", "max"), self.extremes(function), strict=True))}
@@ -68,7 +68,7 @@ class Census:
 
     def squared_error(self, function: fem.Function) -> fem.Form:
         """The form of ∫ (u − exact)² over this rank's cells."""
-        problem = self._problem
+        problem = self.problem
         assert problem.exact
         weight = problem.equation.weight
         error = (weight[problem.name] if isinstance(weight, dict) else weight) * function - problem.exact.ufl
@@ -76,12 +76,12 @@ class Census:
 
     def errors(self, function: fem.Function) -> dict[str, float]:
         """The summary's distances from the exact solution, if there is one."""
-        domain, exact = self._basis.domain, self._problem.exact
+        domain, exact = self._basis.domain, self.problem.exact
         if exact is None:
             return {}
         if isinstance(exact.given, Formula):
             points = domain.cell_map.push_forward(domain.nodes, self._lattice)
-            known = self._problem.scope.numbers(exact.key, exact.given, points)
+            known = self.problem.scope.numbers(exact.key, exact.given, points)
         else:
             known = compile_expression(exact.ufl, self._lattice).eval(domain.mesh, domain.cells)
         errors = np.abs(self._basis.sample(function, self._lattice) - known)

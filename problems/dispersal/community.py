@@ -93,6 +93,18 @@ class CommunitySearch:
         self._judge(rest)
         return findings
 
+    def reached_from(self, start: np.ndarray) -> np.ndarray | None:
+        """The state at which a start comes to rest, once whoever can invade has; None unless that is stable."""
+        self._has_start = True
+        try:
+            rest = self._assembled(start * self.system.free, self._nobody, _FREELY)
+        except _NoRestError:
+            return None
+        holds = (
+            rest.mode.value.real < -self._neutral(rest.mode) if rest.mode else not self.system.peaks(rest.state).any()
+        )
+        return rest.state if holds else None
+
     def _known_states(self) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
         """The steady state and those without each species, as another resolution has them."""
         problem, earlier = self.problem, self._earlier
@@ -367,6 +379,7 @@ class CommunitySearch:
         growth, period = mode.value.real, 2 * math.pi / mode.value.imag if mode.value.imag else None
         findings.stability = {"stable": bool(growth <= self._neutral(mode))}
         if self._is_neutral(rest):
+            findings.is_neutral = True
             family = "The steady state is one of a family, as when a total is conserved. Give [initial] to choose one."
             findings.warnings += [family] * (not self._has_start)
         elif not findings.stability["stable"]:

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from popfem.problems.accuracy.steps import joined_steps
 from popfem.problems.dispersal.balance import Balance
 from popfem.problems.dispersal.census import Census
 from popfem.problems.dispersal.floquet import Seasons
@@ -20,7 +21,6 @@ from popfem.problems.dispersal.stability import Findings, has_inflow, is_logisti
 from popfem.problems.dispersal.starts import balanced_density, highest_capacity, sampled
 from popfem.problems.dispersal.transient import Dispersal
 from popfem.problems.observers import frame_times
-from popfem.problems.accuracy.steps import joined_steps
 from popfem.problems.scope import SPARSE
 from popfem.runtime.errors import SolverError
 from popfem.runtime.parallel import anywhere, total, world

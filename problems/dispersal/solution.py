@@ -1,6 +1,6 @@
 """A density over a domain, as the results and the estimate of its error need it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from popfem.problems.dispersal.meshing import Meshed
 from popfem.problems.dispersal.misintegration import Misintegration, misintegration
 from popfem.problems.dispersal.problem import Problem
 from popfem.problems.solution import Scales, Solution
+from popfem.problems.spread_figures import SpreadFigure, spread_figures
 from popfem.runtime.parallel import largest, total
 
 #: A front forms where growth has time for this many e-folds, and is missed by nodes this many of its widths apart.
@@ -38,6 +39,22 @@ class DispersalSolution(Solution):
     #: The steady state of the others without each species, where one was found, as this rank's unknowns.
     residents: Mapping[str, np.ndarray] = field(default_factory=dict, kw_only=True, repr=False)
     part: int | None = field(default=None, kw_only=True)  # the species that it shows, if it is one of ``species``
+
+    #: With a threshold: the time of arrival at each cell's watched points, of all together ("") and of each species.
+    arrivals: Mapping[str, np.ndarray] = field(default_factory=dict, kw_only=True, repr=False)
+    is_neutral: bool = field(default=False, kw_only=True)  # whether a steady state is one of a family
+
+    @property
+    def spread(self) -> list[SpreadFigure]:
+        if self.part is not None:
+            return []
+        return spread_figures(self.summary, self.basis.domain.dimension, self.case.start, self.case.end)
+
+    def conclude(self, solved: Collection[Solution]) -> None:
+        if not self.problem.time:
+            from popfem.problems.dispersal.others import add_other_states  # it imports this module
+
+            add_other_states(self, solved)
 
     @cached_property
     def species(self) -> Mapping[str, "DispersalSolution"]:

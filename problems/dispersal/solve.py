@@ -32,6 +32,7 @@ from popfem.problems.repetition import judge_repetition
 from popfem.problems.resolution import Resolution
 from popfem.problems.scope import SPARSE
 from popfem.problems.solution import Scales, begin_summary
+from popfem.problems.spread import Ranges, add_occupied
 from popfem.runtime.errors import counted
 from popfem.runtime.parallel import from_root, largest, total, world
 from popfem.runtime.progress import Stopwatch
@@ -66,21 +67,23 @@ def solve_dispersal(
             findings, balance = _sparse_growth(problem, system, seasons), Balance(problem)
             (cycle := CycleSearch(seasons, findings, near)).run()
             evolution: Dispersal = FromState(problem, system, cycle.state, cycle.times, balance)
-            figures, frames, tables["series"] = _in_time(evolution, balance, findings, None)
+            figures, frames, tables["series"], _ = _in_time(evolution, balance, findings, None, None)
             findings.route, extras = f"shooting, with {findings.route}", {"step_error": cycle.step_error}
             figures |= findings.stability
         elif case.time and resolution.steps:
             evolution = Dispersal(problem, system, balance := Balance(problem), times=resolution.steps.times)
             findings = _sparse_growth(problem, system, seasons)
-            figures, frames, tables["series"] = _in_time(evolution, balance, findings, checkpoints)
+            period = seasons.period if seasons else None
+            figures, frames, tables["series"], arrivals = _in_time(evolution, balance, findings, checkpoints, period)
             rule = evolution.rule
             extras = {
+                "arrivals": arrivals,
                 "landmarks": np.union1d([*rule.jumps, *rule.landmarks], case.time.save or []),
                 "follows_rates": bool(resolution.steps.times) or evolution.follows_rates(),
             }
         else:
             findings, figures = _steady(problem, system, near)
-            frames = {0.0: system.function.x.array.copy()}
+            frames, extras = {0.0: system.function.x.array.copy()}, {"is_neutral": findings.is_neutral}
 
     basis, domain = problem.basis, mesh.domain
     summary = begin_summary(case, basis.count, world().size)
@@ -160,6 +163,7 @@ def _steady(problem: Problem, system: System, earlier: DispersalSolution | None)
     moved = Limiters(problem)(system.function) if problem.method.positive else 0.0
     system.release()  # measuring takes memory too
     figures = _figures(problem, system.function, sheets) | findings.stability
+    add_occupied(figures, problem, system.function)
     for name, rate in findings.invasions.items():
         figures["species"][name]["invasion_rate"] = rate and rate.value
     extremes = [[(own["min"], own["max"])] for own in figures.get("species", {"u": figures}).values()]
@@ -186,24 +190,28 @@ def _sparse_growth(problem: Problem, system: System, seasons: Seasons | None) ->
 
 
 def _in_time(
-    evolution: Dispersal, balance: Balance, findings: Findings, checkpoints: Checkpoints | None
-) -> tuple[dict[str, Any], dict[float, np.ndarray], dict[str, np.ndarray]]:
-    """The summary's figures, the unknowns at each saved time, and the time series. It adds to the findings."""
+    evolution: Dispersal, balance: Balance, findings: Findings, checkpoints: Checkpoints | None, period: float | None
+) -> tuple[dict[str, Any], dict[float, np.ndarray], dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The summary's figures, the unknowns at each saved time, the time series, and the maps of arrival.
+
+    It adds to the findings. ``period`` is that of the seasons.
+    """
     problem, system, function = evolution.problem, evolution.system, evolution.system.function
     census, each = Census(problem), [Census(part) for part in problem.parts]
     assert problem.time
     gained = RunningBalance(balance, evolution)
+    ranges = Ranges(problem, lambda: (evolution.time, function), settled=isinstance(evolution, FromState))
 
     def row() -> list[float]:
         rows = [one.row(own) for one, own in zip(each, problem.basis.functions(function), strict=True)]
         of_species = np.ravel(rows).tolist() if problem.species else []
-        return [evolution.time, *np.sum(rows, axis=0).tolist(), *of_species, *gained.flows]
+        return [evolution.time, *np.sum(rows, axis=0).tolist(), *of_species, *ranges.row(), *gained.flows]
 
     named = [f"{part.name} {heading}" for part in problem.species for heading in census.headings]
-    series = Series(["t", *census.headings, *named, *balance.names], row)
+    series = Series(["t", *census.headings, *named, *ranges.headings, *balance.names], row)
     frames = Frames(frame_times(problem.time, evolution.rule.step), problem.basis.space, evolution.state)
-    checkpointer = Checkpointer(checkpoints, problem.domain, [evolution, gained, series, frames])
-    march(evolution, frames.times, [gained, series, frames, checkpointer], checkpointer.resume())
+    checkpointer = Checkpointer(checkpoints, problem.domain, [evolution, gained, *ranges.observers, series, frames])
+    march(evolution, frames.times, [gained, *ranges.observers, series, frames, checkpointer], checkpointer.resume())
     evolution.set_time(problem.time.end)
 
     at, columns = evolution.position, series.columns()
@@ -213,6 +221,7 @@ def _in_time(
     figures: dict[str, Any] = {"time": problem.time.end, "steps": at.steps, "factorisations": system.factorisations}
     totals = [columns[f"{part.name} total" if problem.species else "total"] for part in problem.parts]
     figures |= _figures(problem, function, balance.sheets(gained.flows, [float(one[-1] - one[0]) for one in totals]))
+    findings.warnings += ranges.add_figures(figures, columns, evolution.rule.jumps, period)
     kind = "fixed step" if evolution.rule.step else "adaptive step"
     findings.route = f"{counted(at.steps, kind)} of {evolution.stepper.scheme.name}"
     findings.iterations = evolution.stepper.iterations
@@ -233,7 +242,7 @@ def _in_time(
         findings.warnings.append(
             f"The step was too long to solve, and was halved {counted(at.halved, 'time')}. Use a shorter one."
         )
-    return figures, frames.saved, columns
+    return figures, frames.saved, columns, ranges.arrivals
 
 
 def _limit_frames(problem: Problem, frames: dict[float, np.ndarray]) -> float:

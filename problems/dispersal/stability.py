@@ -34,7 +34,9 @@ class Findings:
     mode: np.ndarray | None = None  # of the growth rate, at this rank's unknowns
     fastest: float | None = None  # under seasons: the fastest local growth of a sparse population at any time
     warnings: list[str] = field(default_factory=list)
-    #: With named species: the summary's entries on stability, each one's invasion rate, and the others without it.
+    #: With named species: whether the state is one of a family, the summary's entries on stability,
+    #: each one's invasion rate, and the others without it.
+    is_neutral: bool = False
     stability: dict[str, Any] = field(default_factory=dict)
     invasions: dict[str, Eigenvalue | None] = field(default_factory=dict)
     residents: dict[str, np.ndarray] = field(default_factory=dict)

@@ -16,6 +16,7 @@ from popfem.problems.dispersal.problem import Problem
 from popfem.problems.dispersal.solution import DispersalSolution
 from popfem.problems.dispersal.stability import Findings, growth_of_changes, has_inflow, invasion, is_logistic
 from popfem.problems.dispersal.starts import balanced_density, coarse_state, highest_capacity, sampled
+from popfem.problems.scope import SPARSE
 from popfem.runtime.errors import InputError, SolverError
 from popfem.runtime.parallel import anywhere, largest, smallest
 from popfem.runtime.progress import report
@@ -89,6 +90,17 @@ class SteadySearch:
         else:
             self._search(zero_is_stable=not inflow and sparse is not None and not persists)
         return self.findings
+
+    def reached_from(self, density: float) -> np.ndarray | None:
+        """The state at which a uniform density comes to rest; None unless that is stable and not negative."""
+        system = self.system
+        system.state = density
+        if self._take(Way.FOLLOW).failure or smallest(system.state) < -0.05 * peak(system.state):
+            return None
+        if not self.has_inflow and peak(system.state) <= _EXTINCT * density:
+            system.assign(SPARSE)
+            return None if self._instability() is not None else np.zeros(system.size)
+        return system.state if self._instability() is None else None
 
     def _invasion(self) -> Eigenvalue | None:
         found = invasion(self.problem, self.system, self.findings)

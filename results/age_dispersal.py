@@ -4,12 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from popfem.problems.age_dispersal.solve import AgeDispersalSolution
 from popfem.results import dispersal, fields
 from popfem.results.dispersal import draw_residual_map
-from popfem.runtime.parallel import on_root
+from popfem.results.painters import draw, drawing
 
 __all__ = ["draw_residual_map", "pictures", "write_fields"]
 
@@ -28,34 +26,18 @@ def write_fields(solution: AgeDispersalSolution, folder: Path) -> None:
 
 def pictures(solution: AgeDispersalSolution) -> dict[str, Callable[[Path], object]]:
     """Each picture's file name, and the collective function that draws it. The main one is first."""
-    from popfem.results import motion  # Matplotlib is slow to import
-    from popfem.results.figures import new_axes, save
 
-    def drawing(names: list[str], label: str) -> Callable[[Path], object]:
+    def of_maps(names: list[str], label: str) -> Callable[[Path], object]:
         def collective(path: Path) -> None:
             scene = dispersal.gathered(_of(solution, names), len(names))
-            on_root(
-                lambda: motion.draw_panels(
-                    scene, names, label, (min(scene.values.min(), 0), scene.values.max() or 1), path
-                )
-            )
+            limits = scene.values.min(initial=0), scene.values.max(initial=0) or 1
+            draw("motion.draw_panels", scene, names, label, limits, path)
 
         return collective
 
-    def draw_profiles(path: Path) -> None:
-        axes, columns = (
-            new_axes(solution.summary["title"], "age", "individuals per area and unit age"),
-            solution.tables["profiles"],
-        )
-        for name in list(columns)[1:]:
-            axes.plot(columns["age"], columns[name], label=name)
-        axes.update_datalim(np.zeros((1, 2)))
-        axes.legend(frameon=False)
-        save(axes, path)
-
-    found = dispersal.pictures(solution) | {"births.png": drawing(["births"], "births per area and time")}
+    found = dispersal.pictures(solution) | {"births.png": of_maps(["births"], "births per area and time")}
     if bands := list(solution.maps)[1:]:
-        found["bands.png"] = drawing(bands, "individuals per area")
-    if "profiles" in solution.tables:
-        found["profiles.png"] = lambda path: on_root(lambda: draw_profiles(path))
+        found["bands.png"] = of_maps(bands, "individuals per area")
+    if columns := solution.tables.get("profiles"):
+        found["profiles.png"] = drawing("age_charts.draw_local_profiles", solution.summary["title"], columns)
     return found

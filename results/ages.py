@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from popfem.problems.age.history import History
+from popfem.problems.age.profile import Profile
 from popfem.problems.age.solution import AgeSolution
+from popfem.results.painters import drawing
 from popfem.results.vtk import write_rectilinear
 from popfem.runtime.parallel import on_root
 
@@ -29,27 +31,25 @@ def write_fields(solution: AgeSolution, folder: Path) -> None:
 
 def pictures(solution: AgeSolution) -> dict[str, Callable[[Path], object]]:
     """Each picture's file name, and the collective function that draws it. The main one is first."""
-    from popfem.results import age_charts as charts  # Matplotlib is slow to import
-
-    title, history, tables, each = (
-        solution.summary["title"],
-        solution.history,
-        solution.tables,
-        solution.parts or {"": solution},
-    )
-    last, histories = (
-        {name: one.profile for name, one in each.items()},
-        {name: one.history for name, one in each.items() if one.history},
-    )
-    drawings: dict[str, Callable[[Path], None]] = {}
+    title, history, tables = solution.summary["title"], solution.history, solution.tables
+    each = solution.parts or {"": solution}
+    last = {name: _curve(one.profile) for name, one in each.items()}
+    histories = {name: one.history for name, one in each.items() if one.history}
+    found: dict[str, Callable[[Path], object]] = {}
     if len(each) == 2:
-        first = {name: one.profiles[solution.case.start] for name, one in histories.items()}
-        drawings["pyramid.png"] = lambda path: charts.draw_pyramid(title, last, first, path)
+        first = {name: _curve(one.profiles[solution.case.start]) for name, one in histories.items()}
+        found["pyramid.png"] = drawing("age_charts.draw_pyramid", title, last, first)
     if solution.parts or solution.equilibrium:
-        drawings["density.png"] = lambda path: charts.draw_density(title, last, path)
+        found["density.png"] = drawing("age_charts.draw_density", title, last)
     if history:
-        drawings["surface.png"] = lambda path: charts.draw_surface(title, histories, path)
-        drawings["profiles.png"] = lambda path: charts.draw_profiles(title, history.profiles, path)
-        drawings["totals.png"] = lambda path: charts.draw_totals(title, tables["series"], list(solution.parts), path)
-    drawings["demography.png"] = lambda path: charts.draw_demography(title, tables["demography"], path)
-    return {name: lambda path, draw=draw: on_root(lambda: draw(path)) for name, draw in drawings.items()}  # type: ignore[misc]
+        surfaces = {name: (one.surface_ages, dict(one.surface)) for name, one in histories.items()}
+        profiles = {time: _curve(profile) for time, profile in history.profiles.items()}
+        found["surface.png"] = drawing("age_charts.draw_surface", title, surfaces)
+        found["profiles.png"] = drawing("age_charts.draw_profiles", title, profiles)
+        found["totals.png"] = drawing("age_charts.draw_totals", title, tables["series"], list(solution.parts))
+    return found | {"demography.png": drawing("age_charts.draw_demography", title, tables["demography"])}
+
+
+def _curve(profile: Profile) -> tuple[np.ndarray, np.ndarray]:
+    ages, values = profile.within_cells(np.linspace(-1, 1, 2 * profile.degree + 2))
+    return ages.ravel(), values.ravel()

@@ -9,6 +9,7 @@ import numpy as np
 
 from popfem.cases.geometry import MeshTable
 from popfem.cases.rasters.grid import PixelGrid
+from popfem.results.digits import round_length
 
 if TYPE_CHECKING:
     from popfem.cases.rasters.raster import Raster
@@ -68,9 +69,3 @@ def canvas_for(mesh: MeshTable, outline: np.ndarray, spacing: float, finest: boo
     pixels = grid.pixels(outline / scale)
     columns, rows = (range(math.floor(one.min()), math.ceil(one.max())) for one in pixels.T)
     return Canvas(grid, columns, rows, lambda at: grid.pixels(at / scale), lambda at: scale * grid.coordinates(at))
-
-
-def round_length(length: float) -> float:
-    """The largest of 1, 2 and 5 times a power of ten that is no more than a length."""
-    decade = 10.0 ** math.floor(math.log10(length))
-    return max(one * decade for one in (1, 2, 5) if one == 1 or one * decade <= length)

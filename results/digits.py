@@ -35,3 +35,9 @@ def with_error(value: float, error: float | None) -> str:
     if error < 10.0**place / 2:
         return f"{value:.{_MOST_DIGITS}g}"
     return f"{_to_place(value, place)} ± {_to_place(error, place, round(value, -place))}"
+
+
+def round_length(length: float) -> float:
+    """The largest of 1, 2 and 5 times a power of ten that is no more than a length."""
+    decade = 10.0 ** math.floor(math.log10(length))
+    return max(one * decade for one in (1, 2, 5) if one == 1 or one * decade <= length)

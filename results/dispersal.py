@@ -2,17 +2,15 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from popfem.cases.dispersal import DispersalCase
 from popfem.problems.dispersal.solution import DispersalSolution
 from popfem.results.fields import write_fields
-from popfem.runtime.parallel import on_root, world
-
-if TYPE_CHECKING:
-    from popfem.results.maps import Scene
+from popfem.results.painters import draw, drawing
+from popfem.results.scene import Scene, Setting, drawing_lattice
+from popfem.runtime.parallel import world
 
 __all__ = ["draw_residual_map", "pictures", "write_fields"]
 
@@ -21,64 +19,48 @@ _MOST_CELLS = 200_000  # beyond this they are smaller than pixels, and a coarser
 
 def pictures(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]:
     """Each picture's file name, and the collective function that draws it. The main one is first."""
-    from popfem.results import maps, motion  # Matplotlib is slow to import
-
-    def drawing(draw: Callable[["Scene", Path], None], most: int) -> Callable[[Path], object]:
-        def collective(path: Path) -> None:
-            scene = gathered(solution, most)
-            on_root(lambda: draw(scene, path))
-
-        return collective
-
     if solution.species:
         return _of_species(solution)
-    found = {"density.png": drawing(maps.draw_density, 1)}
+
+    def of_scene(function: str, most: int) -> Callable[[Path], object]:
+        return lambda path: draw(function, gathered(solution, most), path)
+
+    found = {"density.png": of_scene("maps.draw_density", 1)}
     if series := solution.tables.get("series"):
-        found |= {
-            "snapshots.png": drawing(motion.draw_snapshots, 6),
-            "animation.gif": drawing(motion.draw_animation, 60),
-        }
-        found["totals.png"] = lambda path: on_root(lambda: motion.draw_series(solution.summary["title"], series, path))
+        found["snapshots.png"] = of_scene("motion.draw_snapshots", 6)
+        found["animation.gif"] = of_scene("motion.draw_animation", 60)
+        found["totals.png"] = drawing("motion.draw_series", solution.summary["title"], series)
     return found
 
 
 def _of_species(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]:
     """The same pictures, with a panel for each species."""
-    from popfem.results import species
 
-    def drawing(draw: Callable[[dict[str, "Scene"], Path], None], most: int) -> Callable[[Path], object]:
-        def collective(path: Path) -> None:
-            scenes = {name: gathered(one, most, len(solution.species)) for name, one in solution.species.items()}
-            on_root(lambda: draw(scenes, path))
+    def of_scenes(function: str, most: int) -> Callable[[Path], object]:
+        each = solution.species
+        return lambda path: draw(function, {name: gathered(one, most, len(each)) for name, one in each.items()}, path)
 
-        return collective
-
-    found = {"density.png": drawing(species.draw_densities, 1)}
+    found = {"density.png": of_scenes("species.draw_densities", 1)}
     if series := solution.tables.get("series"):
-        title, names = solution.summary["title"], list(solution.species)
-        found["snapshots.png"] = drawing(species.draw_snapshots, 4)
-        found["animation.gif"] = drawing(species.draw_animation, 60)
-        found["totals.png"] = lambda path: on_root(lambda: species.draw_series(title, names, series, path))
+        found["snapshots.png"] = of_scenes("species.draw_snapshots", 4)
+        found["animation.gif"] = of_scenes("species.draw_animation", 60)
+        found["totals.png"] = drawing("species.draw_series", solution.summary["title"], list(solution.species), series)
     return found
 
 
 def draw_residual_map(solution: DispersalSolution, path: Path) -> None:
     """A fit's residuals over the fitted density. Collective."""
-    from popfem.results.fit_charts import draw_residuals_on
-    from popfem.results.maps import density_axes
-
-    scene, samples = gathered(solution, 1), solution.tables["samples"]
-    points = scene.case.mesh.to_plane(np.c_[samples["x"], samples["y"]])
-    on_root(lambda: draw_residuals_on(density_axes(scene), points, samples, path))
+    case, samples = solution.case, solution.tables["samples"]
+    assert isinstance(case, DispersalCase)
+    points = case.mesh.to_plane(np.c_[samples["x"], samples["y"]])
+    draw("fit_charts.draw_residuals_on", gathered(solution, 1), points, samples, path)
 
 
-def gathered(solution: DispersalSolution, most: int, panels: int = 1) -> "Scene":
+def gathered(solution: DispersalSolution, most: int, panels: int = 1) -> Scene:
     """The density at up to ``most`` saved times, the last among them, sampled for drawing on the first rank.
 
     It is sampled more coarsely if it is to be one of several ``panels``.
     """
-    from popfem.results.maps import Scene, drawing_lattice
-
     case, basis, domain = solution.case, solution.basis, solution.basis.domain
     assert isinstance(case, DispersalCase)
     saved = list(solution.frames)
@@ -97,4 +79,4 @@ def gathered(solution: DispersalSolution, most: int, panels: int = 1) -> "Scene"
         values = np.moveaxis(by_ancestor[:, vertex * (descendants - 1) // 3, :, vertex], 0, -1)
     shares = world().gather((domain.cell_map.push_forward(drawn.nodes, reference), values)) or [(values, values)]
     points, values = (np.concatenate(parts) for parts in zip(*shares, strict=True))
-    return Scene(case, reference, points, times, values.swapaxes(0, 1), domain.borders)
+    return Scene(Setting.of(case), reference, points, times, values.swapaxes(0, 1), domain.borders)

@@ -5,11 +5,15 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from PIL import Image
 
 from popfem.results.raster import Surface, render
+
+_DPI, _MARGIN = 140, 14  # pixels in an inch, and round a picture
 
 
 def literal(text: str) -> str:
@@ -68,6 +72,12 @@ def paint(axes: Axes, surface: Surface, label: str | None) -> None:
 def show_image(axes: Axes, surface: Surface, image: np.ndarray) -> None:
     """Put a rendered frame of a surface into the axes."""
     axes.imshow(image, extent=surface.box, aspect=axes.get_aspect())
+    frame_map(axes, surface)
+
+
+def frame_map(axes: Axes, surface: Surface) -> None:
+    """Make the axes span a surface."""
+    axes.set(xlim=surface.box[:2], ylim=surface.box[2:])
     if max(map(abs, surface.box[:2])) >= 1e4:  # labels as long as a map's eastings would run into each other
         axes.ticklabel_format(useOffset=False, scilimits=(-5, 8))
         axes.tick_params(axis="x", labelrotation=90)
@@ -86,4 +96,33 @@ def save(axes: Axes, path: Path) -> None:
     figure = axes.get_figure(root=True)
     assert figure is not None
     with warnings.catch_warnings(action="ignore"):  # about letters in a title that the font lacks
-        figure.savefig(path, dpi=140, bbox_inches="tight")
+        if path.suffix.lower() == ".png":
+            _save_cropped(figure, path)
+        else:
+            figure.savefig(path, dpi=_DPI, bbox_inches="tight")
+
+
+def _save_cropped(figure: Figure, path: Path) -> None:
+    """Cutting the margins off the pixels takes one drawing, where Matplotlib's own way takes two."""
+    figure.set_dpi(_DPI)
+    (canvas := FigureCanvasAgg(figure)).draw()
+    pixels = np.asarray(canvas.buffer_rgba())
+    inked = pixels.view(np.uint32)[..., 0] != 0xFFFFFFFF
+    rows, columns = (np.flatnonzero(inked.any(axis=axis)) for axis in (1, 0))
+    if inked[[0, -1]].any() or inked[:, [0, -1]].any():  # something reaches over the edge
+        figure.savefig(path, dpi=_DPI, bbox_inches="tight")
+        return
+    kept = pixels[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1, :3]
+    padded = np.pad(kept, ((_MARGIN, _MARGIN), (_MARGIN, _MARGIN), (0, 0)), constant_values=255)
+    Image.fromarray(padded).save(path, "PNG", compress_level=3, dpi=(_DPI, _DPI))
+
+
+def rehearse() -> None:
+    """Draw a small picture that nobody sees, so that fonts and OpenGL are loaded before a real one is due."""
+    axes, corners = new_axes("t = 1", "x", "y"), np.array([[0.0, 0], [1, 0], [0, 1]])
+    surface = Surface(corners, np.array([[0, 1, 2]]), corners[:, 0], "viridis", (0, 1))
+    show_image(axes, surface, render(surface, 16)[0])
+    figure = axes.get_figure(root=True)
+    assert figure is not None
+    figure.set(dpi=_DPI, layout_engine="none")
+    FigureCanvasAgg(figure).draw()

@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from popfem.results.figures import literal, new_axes, save
+from popfem.results.maps import density_axes
+from popfem.results.scene import Scene
 
 type Columns = Mapping[str, np.ndarray]
 
@@ -35,11 +36,12 @@ def draw_agreement(title: str, samples: Columns, path: Path) -> None:
     save(axes, path)
 
 
-def draw_residuals_on(axes: Axes, points: np.ndarray, samples: Columns, path: Path) -> None:
+def draw_residuals_on(scene: Scene, points: np.ndarray, samples: Columns, path: Path) -> None:
     """Residuals on a map: red where more was found than the model expects.
 
     The n samples of one place would hide each other. They show as their sum over √n, which is standard normal too.
     """
+    axes = density_axes(scene)
     points, which, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
     residuals = np.bincount(which.ravel(), samples["residual"]) / np.sqrt(counts)
     reach = max(np.abs(residuals).max(), 2)
@@ -97,14 +99,12 @@ def draw_profiles(title: str, estimates: Mapping[str, Any], path: Path) -> None:
 
 def _smooth_profile(estimate: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     """A curve through a profile's points. It joins the signed roots of the rises, which lie nearly on a line."""
-    from scipy.interpolate import PchipInterpolator  # slow to import
-
     values, chosen = np.unique(estimate["profile"]["values"], return_index=True)
     rises = np.array(estimate["profile"]["rises"])[chosen]
     if len(values) < 2:
         return values, rises
-    roots = PchipInterpolator(values, np.sign(values - estimate["value"]) * np.sqrt(np.maximum(rises, 0)))
-    return (between := np.linspace(values[0], values[-1], 200)), roots(between) ** 2
+    roots = np.sign(values - estimate["value"]) * np.sqrt(np.maximum(rises, 0))
+    return (between := np.linspace(values[0], values[-1], 200)), np.interp(between, values, roots) ** 2
 
 
 def draw_scan(summary: Mapping[str, Any], path: Path) -> None:

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from PIL import Image
 
+from popfem.results.animation import animate
 from popfem.results.figures import (
     add_colour_bar,
     colour_limits,
+    frame_map,
     literal,
     map_axes,
     new_axes,
@@ -20,8 +20,9 @@ from popfem.results.figures import (
     save,
     show_image,
 )
-from popfem.results.maps import Scene
+from popfem.results.maps import outline
 from popfem.results.raster import render
+from popfem.results.scene import Scene
 
 
 def shared_limits(scene: Scene) -> tuple[float, float]:
@@ -78,7 +79,7 @@ def draw_panels(scene: Scene, names: list[str], label: str, limits: tuple[float,
     for axes, name, image in zip(panels, names, render(surface, 600), strict=False):
         axes.set(title=name, aspect="equal" if 1 / 12 < height / width < 12 else "auto")
         show_image(axes, surface, image)
-        scene.outline(axes)
+        outline(axes, scene)
     for axes in panels[len(scene.times) :]:
         axes.set_visible(False)
     add_colour_bar(panels, surface, label)
@@ -88,32 +89,24 @@ def draw_panels(scene: Scene, names: list[str], label: str, limits: tuple[float,
 def draw_animation(scene: Scene, path: Path) -> None:
     """Every saved time in turn, as a GIF."""
     scene, names, label, limits = _frames(scene)
-    flat = scene.points.shape[-1] == 1
-    if flat:
+    lines, maps = [], []
+    if scene.points.shape[-1] == 1:
         axes = new_axes(scene.title, "x", label)
-        (line,) = axes.plot(*scene.graph(0))
+        lines = axes.plot(*scene.graph(0))
         axes.set_ylim(heights(scene, limits))
     else:
         axes, surface = map_axes(scene.title, scene.points.reshape(-1, 2)), scene.surface(limits)
-        images = render(surface, 700)
-        show_image(axes, surface, images[0])
+        frame_map(axes, surface)
         add_colour_bar([axes], surface, label)
-        scene.outline(axes)
-    canvas, frames = FigureCanvasAgg(axes.get_figure(root=True)), []
-    for index, name in enumerate(names):
-        line.set_data(*scene.graph(index)) if flat else axes.images[0].set_data(images[index])
-        axes.set_title(f"{literal(scene.title)}: {name}")
-        canvas.draw()
-        canvas.figure.set_layout_engine("none")  # or the frame would shift with the title
-        frames.append(Image.fromarray(np.array(canvas.buffer_rgba())[..., :3]))
-    save_animation(frames, path)
+        outline(axes, scene)
+        maps = [(axes, surface)]
 
+    def show(index: int) -> None:
+        axes.title.set_text(f"{literal(scene.title)}: {names[index]}")
+        for line in lines:
+            line.set_data(*scene.graph(index))
 
-def save_animation(frames: list[Image.Image], path: Path) -> None:
-    """A GIF that repeats, and rests on its last frame."""
-    frames[0].save(
-        path, "GIF", save_all=True, append_images=frames[1:], duration=[150] * (len(frames) - 1) + [1200], loop=0
-    )
+    animate(len(names), show, [axes.title, *lines], maps, path)
 
 
 def draw_series(title: str, series: Mapping[str, np.ndarray], path: Path) -> None:

@@ -16,6 +16,7 @@ from popfem.problems.solution import Solution
 from popfem.results.digits import with_error
 from popfem.results.explorer.sampling import frames_of
 from popfem.results.notebook import notebook_html
+from popfem.results.painters import drawing
 from popfem.results.saving import save_folder
 from popfem.results.stored import all_inside, as_points, known, write_state
 from popfem.results.tables import write_csv
@@ -93,7 +94,13 @@ class Result:
 
     def save(self, folder: str | os.PathLike[str], plots: bool = True) -> Path:
         """Write the summary, the case, fields, tables and pictures into a folder, and return its path."""
-        writers: list[Callable[[Path], object]] = [lambda into: on_root(lambda: self._write_tables(into))]
+        pictures = self._pictures() if plots else {}
+        # Pictures are begun first and the longest of them first, for they are drawn while the rest is written.
+        writers: list[Callable[[Path], object]] = [
+            functools.partial(_draw_into, name, pictures[name])
+            for name in sorted(pictures, key=lambda name: name not in ("animation.gif", "snapshots.png"))
+        ]
+        writers.append(lambda into: on_root(lambda: self._write_tables(into)))
         if self.case.given.get("output", {}).get("fields", True):
             writers += [
                 functools.partial(write, self._solution) for write in (self._presenter.write_fields, write_state)
@@ -102,39 +109,36 @@ class Result:
                 from popfem.results.geotiff import write_geotiffs
 
                 writers.append(functools.partial(write_geotiffs, self._solution))  # type: ignore[arg-type]
-        writers += [functools.partial(self._plot_into, name) for name in (self._pictures() if plots else ())]
         save_folder(Path(folder), self.case, self.summary, writers, frames_of(self._solution) if plots else ())
         if self._checkpoint:
             discard(self._checkpoint)
         return Path(folder)
 
-    def _plot_into(self, name: str, folder: Path) -> None:
-        self.plot(folder / name, Path(name).stem)
-
     def _pictures(self) -> dict[str, Callable[[Path], object]]:
-        from popfem.results.convergence import draw_convergence  # Matplotlib is slow to import
-
         pictures: dict[str, Callable[[Path], object]] = self._presenter.pictures(self._solution)
         if "levels" in self.summary:
-            pictures["convergence.png"] = lambda path: on_root(lambda: draw_convergence(self.summary, path))
+            pictures["convergence.png"] = drawing("convergence.draw_convergence", self.summary)
         if "fit" in self.summary:
             pictures |= self._fit_pictures()
         return pictures
 
     def _fit_pictures(self) -> dict[str, Callable[[Path], object]]:
-        from popfem.results import fit_charts
-
         title, samples, estimates = self.summary["title"], self.tables["samples"], self.summary["fit"]
         pictures: dict[str, Callable[[Path], object]] = {
-            "agreement.png": lambda path: on_root(lambda: fit_charts.draw_agreement(title, samples, path)),
-            "residuals.png": lambda path: on_root(lambda: fit_charts.draw_residuals(title, samples, path)),
+            "agreement.png": drawing("fit_charts.draw_agreement", title, samples),
+            "residuals.png": drawing("fit_charts.draw_residuals", title, samples),
         }
         if "y" in samples:
             pictures["residuals.png"] = functools.partial(self._presenter.draw_residual_map, self._solution)
         if all("profile" in estimate for estimate in estimates.values()):
-            pictures["parameters.png"] = lambda path: on_root(lambda: fit_charts.draw_profiles(title, estimates, path))
+            pictures["parameters.png"] = drawing("fit_charts.draw_profiles", title, estimates)
         return pictures
 
     def _write_tables(self, folder: Path) -> None:
         for name, columns in self.tables.items():
             write_csv(folder / f"{name}.csv", list(columns), zip(*(c.tolist() for c in columns.values()), strict=True))
+
+
+def _draw_into(name: str, draw: Callable[[Path], object], folder: Path) -> None:
+    report("Drawing")
+    draw(folder / name)

@@ -1,12 +1,14 @@
 """One folder of results: the summary, the case as it was run, and whatever else the command made."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from popfem.cases.base import Case
 from popfem.results.explorer.frames import Frame
 from popfem.results.folder import staged
+from popfem.results.painters import side_by_side
 from popfem.results.provenance import versions, write_case
 from popfem.results.report import write_report
 from popfem.runtime.errors import RenderingError
@@ -30,12 +32,19 @@ def save_folder(
     """
     report("Saving")
     summary["versions"] = from_root(versions)
+
+    @contextmanager
+    def forgiving() -> Iterator[None]:
+        try:
+            yield
+        except RenderingError as error:
+            if (warning := f"A picture is missing: {error}") not in summary["warnings"]:
+                summary["warnings"].append(warning)
+
     with staged(folder, summary) as staging:
         on_root(lambda: write_case(case, staging / "case.toml"))
-        for write in writers:
-            try:
-                write(staging)
-            except RenderingError as error:
-                if (warning := f"A picture is missing: {error}") not in summary["warnings"]:
-                    summary["warnings"].append(warning)
+        with forgiving(), side_by_side():
+            for write in writers:
+                with forgiving():
+                    write(staging)
         on_root(lambda: write_report(case, summary, staging, frames))

@@ -5,15 +5,16 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from PIL import Image
 
-from popfem.results.figures import add_colour_bar, literal, new_panels, save, show_image
-from popfem.results.maps import Scene, mark_places
-from popfem.results.motion import heights, save_animation, shared_limits
-from popfem.results.raster import render
+from popfem.results.animation import animate
+from popfem.results.figures import add_colour_bar, frame_map, literal, new_panels, save, show_image
+from popfem.results.maps import draw_setting, outline
+from popfem.results.motion import heights, shared_limits
+from popfem.results.raster import Surface, render
+from popfem.results.scene import Scene
 
 type Scenes = Mapping[str, Scene]
 
@@ -48,50 +49,44 @@ def _maps(scene: Scene, count: int, columns: int | None = None) -> list[Axes]:
     return panels[:count]
 
 
-def _panels(scenes: Scenes, pixels: int) -> tuple[list[Axes], Callable[[int], None]]:
-    """A graph or a map of each species, and the function that makes them show one of the times."""
+def _panels(scenes: Scenes) -> tuple[list[Axes], list[Artist], list[tuple[Axes, Surface]], Callable[[int], None]]:
+    """A graph or an empty map of each species, what changes with the time, and the function that shows one time."""
     first = _first(scenes)
-    is_flat, lines, images = first.points.shape[-1] == 1, [], []
+    is_flat, lines, maps = first.points.shape[-1] == 1, [], []
     panels = _graphs(scenes) if is_flat else _maps(first, len(scenes))
     for axes, (name, scene) in zip(panels, scenes.items(), strict=True):
         if is_flat:
             lines += axes.plot(*scene.graph(0))
             continue
-        images.append(render(surface := scene.surface(shared_limits(scene)), pixels))
+        maps.append((axes, surface := scene.surface(shared_limits(scene))))
         axes.set_title(literal(name))
-        show_image(axes, surface, images[-1][0])
+        frame_map(axes, surface)
         add_colour_bar([axes], surface, "density")
-        scene.outline(axes)
-        mark_places(axes, scene.case)
+        outline(axes, scene)
+        draw_setting(axes, scene.setting)
+    title = panels[0].figure.suptitle("", wrap=True)
 
     def show(index: int) -> None:
-        when = f": t = {first.times[index]:.6g}" if first.case.time else ""
-        panels[0].figure.suptitle(literal(first.title) + when, wrap=True)
+        title.set_text(literal(first.title) + (f": t = {first.times[index]:.6g}" if first.setting.has_time else ""))
         for line, scene in zip(lines, scenes.values(), strict=False):
             line.set_data(*scene.graph(index))
-        for axes, frames in zip(panels, images, strict=False):
-            axes.images[0].set_data(frames[index])
 
-    return panels, show
+    return panels, [title, *lines], maps, show
 
 
 def draw_densities(scenes: Scenes, path: Path) -> None:
     """Each species at the end."""
-    panels, show = _panels(scenes, 900)
+    panels, _, maps, show = _panels(scenes)
+    for axes, surface in maps:
+        show_image(axes, surface, render(surface, 900)[-1])
     show(-1)
     save(panels[0], path)
 
 
 def draw_animation(scenes: Scenes, path: Path) -> None:
     """Every saved time in turn, as a GIF."""
-    panels, show = _panels(scenes, 500)
-    canvas, frames = FigureCanvasAgg(panels[0].get_figure(root=True)), []
-    for index in range(len(_first(scenes).times)):
-        show(index)
-        canvas.draw()
-        canvas.figure.set_layout_engine("none")  # or the frame would shift with the title
-        frames.append(Image.fromarray(np.array(canvas.buffer_rgba())[..., :3]))
-    save_animation(frames, path)
+    _, changing, maps, show = _panels(scenes)
+    animate(len(_first(scenes).times), show, changing, maps, path)
 
 
 def draw_snapshots(scenes: Scenes, path: Path) -> None:
@@ -112,7 +107,7 @@ def draw_snapshots(scenes: Scenes, path: Path) -> None:
         for axes, name, image in zip(own, names, render(surface, 500), strict=True):
             axes.set_title(name if row == 0 else "")
             show_image(axes, surface, image)
-            scene.outline(axes)
+            outline(axes, scene)
         add_colour_bar(own, surface, literal(species))
     save(panels[0], path)
 

@@ -1,14 +1,15 @@
 """Calling functions in another process, for libraries that crash where they should raise."""
 
+import importlib
 import os
 import pickle
 import socket
 import subprocess
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, Self
 
 from popfem.runtime.errors import PopfemError
 
@@ -22,10 +23,17 @@ class Child:
         self._process: Any = None
         self._parent = 0
 
+    @classmethod
+    def several(cls, count: int, modules: Sequence[str]) -> list[Self]:
+        """Children that start now, as one process that imports these modules and then forks."""
+        children = [cls() for _ in range(count)]
+        children[0]._start(children[1:], modules)
+        return children
+
     def __call__[T](self, function: Callable[..., T], *arguments: Any) -> T | None:
         """What a module's function returns there; None if it crashed. A PopfemError of its is raised here."""
         with self._turn:
-            if self._parent != os.getpid() or self._process.poll() is not None:
+            if self._parent != os.getpid() or (self._process and self._process.poll() is not None):
                 self._start()
             outcome = None
             try:
@@ -40,30 +48,44 @@ class Child:
             raise outcome
         return outcome
 
-    def _start(self) -> None:
+    def _start(self, forks: Sequence[Self] = (), modules: Sequence[str] = ()) -> None:
         self.close()
-        command = [sys.executable, "-P", "-c", f"import {__name__} as child; child.serve()"]
-        self._line, far_end = socket.socketpair()
-        with far_end:
-            silence = subprocess.DEVNULL
+        far_ends = []
+        for child in (self, *forks):
+            child._line, far_end = socket.socketpair()
+            child._parent = os.getpid()
+            far_ends.append(far_end)
+        lines, silence = [one.fileno() for one in far_ends], subprocess.DEVNULL
+        command = [sys.executable, "-P", "-c", f"import {__name__} as child; child.serve({lines}, {list(modules)})"]
+        try:  # Gmsh may ask questions, so it gets no input
             self._process = subprocess.Popen(
-                command, cwd=self._folder, stdin=far_end.fileno(), stdout=silence, stderr=silence
+                command, cwd=self._folder, stdin=silence, stdout=silence, stderr=silence, pass_fds=lines
             )
-        self._parent = os.getpid()
+        finally:
+            for far_end in far_ends:
+                far_end.close()
 
     def close(self) -> None:
-        """End it, unless it belongs to a process that this one was forked from."""
-        if self._parent == os.getpid():
+        """End it, unless it belongs to a process that this one was forked from. A fork ends with its line."""
+        parent, self._parent = self._parent, 0
+        if parent == os.getpid():
+            with suppress(OSError):
+                self._line.shutdown(socket.SHUT_RDWR)
             self._line.close()
-            self._process.kill()
-            self._process.wait()
-        self._parent = 0
+            if self._process:
+                self._process.kill()
+                self._process.wait()
 
 
-def serve() -> None:
-    """The child's part: answer calls until there are no more."""
-    calls, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(0), "wb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # Gmsh may ask questions
+def serve(lines: list[int], modules: list[str]) -> None:
+    """The children's part: one process for each line, which answers calls until there are no more."""
+    for module in modules:
+        with suppress(Exception):  # the call that needs it will fail
+            importlib.import_module(module)
+    own = next((line for line in lines[1:] if not os.fork()), lines[0])
+    for other in set(lines) - {own}:
+        os.close(other)
+    calls, replies = os.fdopen(own, "rb"), os.fdopen(os.dup(own), "wb")
     while calls.peek():
         function, arguments = pickle.load(calls)
         try:
@@ -72,3 +94,4 @@ def serve() -> None:
             outcome = error
         pickle.dump(outcome, replies)
         replies.flush()
+    os._exit(0)  # unloading VTK would take longer than a picture

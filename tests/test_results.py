@@ -8,7 +8,7 @@ import pytest
 import pyvista
 
 import popfem
-from popfem.results import raster
+from popfem.results import painters, raster
 from support import disc, dispersal, interval, rectangle, warned, write
 
 
@@ -75,7 +75,7 @@ def test_a_failed_save_leaves_the_earlier_result(folder, monkeypatch):
 @pytest.mark.parallel
 def test_results_are_saved_when_rendering_is_not_available(folder, monkeypatch):
     monkeypatch.setattr("sys.executable", "false")
-    raster._RENDERER.close()
+    painters.WORKERS.close()
     popfem.run(dispersal(rectangle(cells=2))).save(folder)
     assert warned(saved(folder), "libosmesa6")
     assert (folder / "fields" / "u.pvd").exists()

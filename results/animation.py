@@ -64,7 +64,9 @@ def _colours(frame: Image.Image, colour_map: str) -> Image.Image:
     """A picture that holds the palette."""
     fixed = np.r_[palette(colour_map, _SHADES), np.linspace([0] * 3, [255] * 3, _GREYS)].astype(int).ravel().tolist()
     colours = frame.quantize(256 - len(fixed) // 3, Image.Quantize.FASTOCTREE)
-    colours.putpalette((fixed + (colours.getpalette() or []))[:768])
+    entries = np.reshape((fixed + (colours.getpalette() or []))[:768], (-1, 3))
+    entries[entries.min(axis=1) >= 248] = 255  # Pillow matches colours only roughly, and would tint the paper
+    colours.putpalette(entries.ravel().tolist())
     return colours
 
 

@@ -15,7 +15,8 @@ def main() -> None:
     measure(2, HERE / "plain_dolfinx.py", 16)
     runs = {
         "popfem, 2 ranks": popfem(2, CELLS),
-        "DOLFINx and MUMPS, 2 ranks": measure(2, HERE / "plain_dolfinx.py", CELLS),
+        "DOLFINx and algebraic multigrid, 2 ranks": measure(2, HERE / "plain_dolfinx.py", CELLS),
+        "DOLFINx and MUMPS, 2 ranks": measure(2, HERE / "plain_dolfinx.py", CELLS, "mumps"),
     }
     for module, name in (("ngsolve", "NGSolve and UMFPACK, 2 threads"), ("skfem", "scikit-fem and SuperLU")):
         if importlib.util.find_spec(module):

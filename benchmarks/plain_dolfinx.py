@@ -1,6 +1,7 @@
-"""``invasion.toml`` as a DOLFINx user would write it: Newton's method with MUMPS.
+"""``invasion.toml`` as an expert in DOLFINx would write it: Newton's method with GMRES and algebraic multigrid.
 
-The argument is the cells in x. With a second one it stops at the floor: the mesh, and the Jacobian assembled once.
+The argument is the cells in x. A second one, "mumps", asks for LU instead; "floor" stops once the mesh is made and the
+Jacobian assembled.
 """
 
 import json
@@ -13,6 +14,7 @@ from mpi4py import MPI
 # isort: split
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem, assemble_matrix
+from plain_solvers import solver_options
 
 cells = int(sys.argv[1])
 domain = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [40, 20]], [cells, cells // 2])
@@ -25,16 +27,14 @@ u, v = fem.Function(space), ufl.TestFunction(space)
 u.x.array[:] = 50
 diffusion = ufl.conditional(ufl.SpatialCoordinate(domain)[0] > 20, 1.0, 4.0)
 residual = (diffusion * ufl.dot(ufl.grad(u), ufl.grad(v)) - (u.dx(1) + 0.7 * u * (1 - u / 50)) * v) * ufl.dx
-options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "snes_rtol": 1e-9}
-options |= {"snes_linesearch_type": "none", "snes_error_if_not_converged": True}
 problem = NonlinearProblem(
     residual - 5.5 * v * ds(1),
     u,
     bcs=[fem.dirichletbc(0.0, lethal, space)],
     petsc_options_prefix="p",
-    petsc_options=options,
+    petsc_options=solver_options(1e-9),
 )
-if sys.argv[2:]:
+if "floor" in sys.argv:
     assemble_matrix(problem.A, problem.J).assemble()
     sys.exit()
 problem.solve()

@@ -61,6 +61,7 @@ def main() -> None:
     large = {
         "popfem": partial(popfem, 2, 704),
         "plain DOLFINx": partial(plain, 704),
+        "with MUMPS": partial(plain, 704, "mumps"),
         "its floor": partial(plain, 704, "floor"),
         "one rank": partial(popfem, 1, 704),
         "with fields": partial(popfem, 2, 704, "output.fields=true"),

@@ -1,6 +1,7 @@
 """The equilibria of a case with ages: G = z − Φ(z), for the totals and births z of ``cohorts.equilibrium``."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +21,7 @@ from popfem.problems.cohorts.stability import disturbances
 from popfem.problems.cohorts.state import State
 from popfem.problems.resolution import Resolution
 from popfem.problems.scope import SPARSE
-from popfem.runtime.errors import InputError, PopfemError
+from popfem.runtime.errors import InputError, PopfemError, SolverError
 from popfem.runtime.progress import quietly
 from popfem.runtime.tangents import TANGENT
 
@@ -35,7 +36,10 @@ def first_lattice(cases: list[Any]) -> Resolution:
     if not any(one.has_equilibrium for one in cases):
         message = "nothing sets the size of the population, so it has no equilibrium. Let a rate depend on a total."
         raise InputError(located(case.path, "rates", message))
-    cells = max(cells_that_follow(one, case.fitting_cells(min(_FEW_CELLS, most)), most) for one in cases)
+    cells = max(
+        cells_that_follow(one, case.fitting_cells(min(_FEW_CELLS // min(len(case.kinds), 2), most)), most)
+        for one in cases
+    )
     cells = min(cells_on_jumps(case, cells) or most, most)
     return replace(Resolution.of(case), age_cells=case.age.cells or cells)
 
@@ -112,8 +116,9 @@ class Equilibria(Family):
     def exponents(self, place: np.ndarray, held: np.ndarray) -> list[complex] | None:
         if held.all():
             return []
-        with quietly():
+        with quietly(), suppress(SolverError):  # a step of a coarse lattice may not settle
             return disturbances(*self._state(place)[:2])
+        return None
 
     def totals(self, place: np.ndarray) -> np.ndarray:
         population, _, number = self._state(place)
@@ -132,7 +137,8 @@ class AgeFamily(Equilibria):
         lattice, species = population.lattice, population.sites.count
         self.count = (len(population.crowding) + 1) * species
         self.component, values = np.arange(self.count), lattice.classes * (lattice.degree + 1) * species
-        self.work = cohort_work(values, 5 * self.count + values * population.sites.apart, True) + 1e-9 * values**3
+        self.is_dear = population.sites.apart
+        self.work = cohort_work(values, 5 * self.count + 2 * values * self.is_dear, True) + 1e-9 * values**3
         self.figures = {"unknowns": values, "cells": resolution.age_cells, "degree": lattice.degree}
 
     def population(self, q: float) -> Population:

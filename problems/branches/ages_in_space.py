@@ -16,7 +16,6 @@ from popfem.problems.cohorts.state import State
 from popfem.problems.dispersal.meshing import meshed
 from popfem.problems.resolution import Resolution
 from popfem.problems.solution import at_own_points
-from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import total
 from popfem.solvers.operators import dominant_mode, solve_roughly
 
@@ -27,13 +26,12 @@ _SWEEPS = 250  # of all the cohorts, that one state and its stability take
 class AgesInSpace(Equilibria):
     """Φ' is known only by what it does to a change, which costs one life."""
 
+    is_dear = True
+
     def __init__(self, dial: Dial, resolution: Resolution) -> None:
         super().__init__(dial, resolution)
         if dial.shapes_mesh:
-            raise InputError(
-                f"{dial.key} cannot be followed with ages and space, where only rates and their parameters can. "
-                "Use popfem threshold or popfem sweep."
-            )
+            raise dial.refusal("is no rate, and with ages and space only rates can be followed")
         assert resolution.mesh
         case = resolution.applied(dial.case)
         self.mesh = meshed(case, resolution.mesh, most_halvings=0)

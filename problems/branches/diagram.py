@@ -12,12 +12,22 @@ import numpy as np
 
 from popfem.problems.branches.family import WATCHED, Family
 from popfem.problems.branches.junctions import onto_positive, towards_absence, unfed
-from popfem.problems.branches.points import UPRIGHT, Point, Sample, Watch, points_between, sampled
+from popfem.problems.branches.points import (
+    UPRIGHT,
+    Point,
+    Sample,
+    Watch,
+    exponents_at,
+    is_uneventful,
+    points_between,
+    sampled,
+)
 from popfem.runtime.errors import SolverError
 from popfem.runtime.progress import as_part_of, report
 from popfem.solvers.continuation import LONGEST, STRETCH, Curve, Spot
 
 _MOST_STEPS, _MOST_BRANCHES = 500, 24
+_STRIDE = 6  # steps from one look at the eigenvalues to the next, where they are dear
 _SAME = 1e-4  # the distance within which two states are one
 _AT_END = 1e-3  # of the range: a branch that stops this near to an end, where it may be singular, has reached it
 _ENDLESS = 1e3  # the factor by which a state grows while q stays within _AT_END, if it has no bound
@@ -64,9 +74,11 @@ class Diagram:
         failures = []
         for q in (0.0, 1.0):
             try:
-                self._from_end(q)
+                curve, spot = self._steady(q)
             except SolverError as error:
                 failures.append(f"At {self._at(q)}: {error}")
+            else:
+                self._from_end(curve, spot)
         if not self.branches:
             raise SolverError(f"There is no steady state to start from. {failures[0]}")
         if self.branches[0].rows[0].spot.q:
@@ -77,7 +89,7 @@ class Diagram:
     def _at(self, q: float) -> str:
         return f"{self.dial.key} = {self.dial.value(q):.6g}"
 
-    def _from_end(self, q: float) -> None:
+    def _steady(self, q: float) -> tuple[Curve, Spot]:
         family = self.family
         with as_part_of(f"Finding the steady state at {self._at(q)}"):
             place = family.steady(q)
@@ -87,6 +99,11 @@ class Diagram:
             raise SolverError(
                 "The steady state is not isolated, or its rates are not smooth. Start a little further in."
             )
+        return curve, spot
+
+    def _from_end(self, curve: Curve, spot: Spot) -> None:
+        """Follow all that is connected to the state at one end of the range, unless that has been done."""
+        family, q = self.family, spot.q
         ends = (row.spot for branch in self.branches for row in (branch.rows[0], branch.rows[-1]))
         if any(abs(end.q - q) < _AT_END and self._are_alike(curve, end, spot, 10 * _AT_END) for end in ends):
             return
@@ -129,7 +146,7 @@ class Diagram:
     def _follow(self, curve: Curve, here: Sample, origin: Point | None = None) -> None:
         family, distance = self.family, _CAREFUL
         self.branches.append(branch := Branch(curve.held, [self._row(one) for one in (origin, here) if one]))
-        greatest = here.spot.scales
+        greatest, examined, count, stride = here.spot.scales, here, len(branch.rows), _STRIDE if family.is_dear else 1
         while not branch.end:
             report(
                 f"Following branch {len(self.branches)}, at {self._at(here.spot.q)}", float(np.clip(here.spot.q, 0, 1))
@@ -148,9 +165,21 @@ class Diagram:
                 distance = curve.distance(spot, stepped[0]) / 2
                 branch.end = "the density falls below zero" if distance < _CAREFUL / 8 else ""
             else:
-                there = sampled(family, stepped[0], curve.held)
+                there = Sample(stepped[0], here.exponents, family.invasions(stepped[0].place, curve.held))
+                skipped = len(branch.rows) - count
+                if skipped + 1 < stride and longest > distance and is_uneventful(here, there):
+                    self._record(branch, curve, here, there)
+                    here, distance = there, min(stepped[1], _to_crossing(curve, here, there))
+                    continue
+                there = replace(there, exponents=exponents_at(family, there.spot, curve.held))
+                if skipped and there.unstable != examined.unstable:  # go over those steps again, one by one
+                    del branch.rows[count:]
+                    here, stride = examined, 1
+                    continue
+                stride = _STRIDE if family.is_dear and there.unstable != here.unstable else stride
                 self._record(branch, curve, here, there)
-                here, distance = there, min(stepped[1], _to_crossing(curve, here, there))
+                distance = min(stepped[1], math.inf if skipped else _to_crossing(curve, here, there))
+                here, examined, count = there, there, len(branch.rows)
 
     def _record(self, branch: Branch, curve: Curve, here: Sample, there: Sample) -> None:
         """Add one step to a branch, up to the first junction in it."""

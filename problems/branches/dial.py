@@ -1,12 +1,14 @@
 """The number of a case that is varied, as a function of q from 0 to 1."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from popfem.cases.base import Case
-from popfem.cases.fields import walk
+from popfem.cases.formulas import Formula
 from popfem.cases.loading import load, located
-from popfem.runtime.errors import InputError, suggest
+from popfem.problems.questions.keys import check_keys, parameter_of
+from popfem.runtime.errors import InputError
 
 _WIDE = 20  # a range whose ends are further apart than this ratio is followed by its logarithm
 #: Tables that a steady state does not depend on, and keys that only say how it is found.
@@ -25,12 +27,13 @@ class Dial:
             raise InputError(f"The range of {key} needs two different finite numbers, not {start:g} and {end:g}.")
         self.key, self.start, self.end = key, start, end
         self.is_logarithmic = start * end > 0 and not 1 / _WIDE < end / start < _WIDE
-        steady, name = _steady(case), key.removeprefix("parameters.")
+        steady = _steady(case)
         if any(f"{key}.".startswith(f"{one}.") for one in _NUMERICAL):
             raise InputError(f"{key} is no part of the steady equations. Vary a parameter or a rate.")
-        self.name: str | None = name
-        if name in steady.parameters or "." not in name:
-            _require_used(steady, name)
+        check_keys(steady, [key])
+        self.name = parameter_of(steady, key)
+        if self.name:
+            self._require_smooth(steady)
         else:
             self.name = name = "varied" + "_" * max(map(len, steady.parameters), default=0)
             for value in (start, end):
@@ -41,6 +44,20 @@ class Dial:
                 self.name = None
         self.case: Any = steady
         self.case = self.case_at(0.0)
+
+    def refusal(self, reason: str) -> InputError:
+        """The error for a number along which the equations do not change smoothly."""
+        return InputError(f"{self.key} {reason}, so no branch can be followed along it. Use popfem threshold or sweep.")
+
+    def _require_smooth(self, case: Any) -> None:
+        """A jump that moves through fixed cells changes the equations only when it passes a point of their rule."""
+        place = {"x", "y", "lon", "lat", *getattr(case, "raster", ())}
+        for key, rate in case.formulas():
+            is_rate = isinstance(rate, Formula) and not key.endswith(("where", "initial.u"))
+            for names in (replace(rate, tree=one).names for one in (rate.breaks if is_rate else ())):
+                if self.name in names and not place.isdisjoint(names):
+                    message = f"jumps at a place that moves with {self.name}. Give that place a habitat of its own."
+                    raise InputError(located(case.path, key, message))
 
     def value(self, q: float) -> float:
         """The number itself."""
@@ -79,13 +96,3 @@ def _steady(case: Any) -> Case:
     ]
     kept = {"parameters": case.parameters, "output.error": case.output.error}
     return load(case, dict.fromkeys(dropped) | kept)
-
-
-def _require_used(case: Case, name: str) -> None:
-    if name not in case.parameters:
-        hint = suggest(name, case.parameters) if case.parameters else ""
-        raise InputError(
-            f"There is no parameter '{name}'. {hint} A dotted key such as rates.growth will do too.".replace("  ", " ")
-        )
-    if not any(name in getattr(value, "names", ()) for key, value in walk(case) if "initial" not in key.split(".")):
-        raise InputError(located(case.path, f"parameters.{name}", "no rate uses this parameter. Write it in one."))

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from popfem.problems.accuracy.work import dispersal_work
+from popfem.problems.branches.conservation import Conservation
 from popfem.problems.branches.dial import Dial
 from popfem.problems.branches.family import WATCHED, Family, Invasion
 from popfem.problems.dispersal.builder import build
 from popfem.problems.dispersal.community import CommunitySearch
+from popfem.problems.dispersal.density import DensitySpace
 from popfem.problems.dispersal.invasion import fastest_modes, groups_among, invasion_rate
 from popfem.problems.dispersal.meshing import Meshed, meshed
 from popfem.problems.dispersal.steady import SteadySearch
@@ -18,6 +21,7 @@ from popfem.problems.resolution import Resolution
 from popfem.problems.solution import at_own_points
 from popfem.runtime.errors import InputError, SolverError
 from popfem.runtime.parallel import total
+from popfem.solvers.system import Stage
 
 _UNDERSHOOT = 0.02  # of its peak: how far below zero a mesh may put a density that is truly positive
 
@@ -34,10 +38,11 @@ class DispersalFamily(Family):
 
     shows_patterns = True
 
-    def __init__(self, dial: Dial, resolution: Resolution) -> None:
+    def __init__(self, dial: Dial, resolution: Resolution, made_at: float = 0.0) -> None:
+        """The mesh is that of the case at q = ``made_at``."""
         super().__init__(dial, resolution)
         assert resolution.mesh
-        case = resolution.applied(dial.case)
+        case = resolution.applied(dial.case_at(made_at))
         case = case.model_copy(update={"output": case.output.model_copy(update={"growth_rate": False})})
         self.mesh = meshed(case, resolution.mesh, most_halvings=0)
         self.problem = build(case, self.mesh.domain, [dial.name] if dial.name else [])
@@ -45,16 +50,21 @@ class DispersalFamily(Family):
         if self.system.solver.iterative:  # multigrid does not suit the indefinite matrices of unstable states
             self.system.solver.fall_back()
         basis, domain = self.problem.basis, self.mesh.domain
-        self.component, self.count, self._q = self.system.component, len(self.problem.parts), 0.0
+        self.component, self.count, self._q = self.system.component, len(self.problem.parts), made_at
         self.work = self.count * dispersal_work(basis.count, domain.dimension, basis.degree)
         self.figures = {"unknowns": basis.count, "cells": domain.cell_count, "degree": basis.degree}
         self.warnings += domain.warnings
+
+    @cached_property
+    def _conservation(self) -> Conservation:
+        return Conservation(self.problem, self.system, self.go)
 
     def _turn_to(self, q: float) -> None:
         assert self.dial.name
         self.problem.update(self.system, {self.dial.name: self.dial.value(q)})
 
-    def _go(self, place: np.ndarray) -> None:
+    def go(self, place: np.ndarray) -> None:
+        """Put the system at a place."""
         if place[-1] != self._q:
             self._q = np.nan
             self._turn_to(place[-1])
@@ -65,23 +75,25 @@ class DispersalFamily(Family):
         return total(values)
 
     def residual(self, place: np.ndarray) -> np.ndarray:
+        conservation = self._conservation
         try:
-            self._go(place)
+            self.go(place)
         except InputError:  # a trial value beyond the range, at which an edge's density is undefined
             return np.full(self.system.size, np.nan)
-        return self.system.residual()
+        return self.system.residual() + conservation.term()
 
     def inverse(self, place: np.ndarray, held: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         if held.all():
             return np.zeros_like
-        self._go(place)
+        stage = Stage(inertia=self._conservation.inertia)
+        self.go(place)
         with self.system.holding(held):
-            self.system.linearise()
+            self.system.linearise(stage)
         return self.system.solver.solve
 
     def steady(self, q: float) -> np.ndarray:
         problem, system = self.problem, self.system
-        self._go(np.append(np.zeros(system.size), q))
+        self.go(np.append(np.zeros(system.size), q))
         problem.upwinding.follow(system)
         (CommunitySearch if problem.species else SteadySearch)(problem, system).run()
         if self.is_negative(place := np.append(system.state * system.free, q)):
@@ -91,15 +103,21 @@ class DispersalFamily(Family):
     def exponents(self, place: np.ndarray, held: np.ndarray) -> list[complex] | None:
         if held.all():
             return []
-        self._go(place)
+        neutral = self._conservation.neutral(held)
+
+        def fastest(count: int) -> list[complex]:
+            values = [mode.value for mode in fastest_modes(self.problem, self.system, count + neutral)]
+            return sorted(sorted(values, key=abs)[neutral:], key=lambda value: -value.real)
+
+        self.go(place)
         with self.system.holding(held):
-            modes = fastest_modes(self.problem, self.system)
-            if all(mode.value.real > 0 for mode in modes):
-                modes = fastest_modes(self.problem, self.system, WATCHED)
-        return [mode.value for mode in modes] or None
+            found = fastest(1)
+            if self.count == 1:  # what branches off an unstable state of one species is unstable too
+                return found[:1] or None
+            return (fastest(WATCHED) if all(value.real > 0 for value in found) else found) or None
 
     def invasions(self, place: np.ndarray, held: np.ndarray) -> list[Invasion]:
-        self._go(place)
+        self.go(place)
         found, state = [], self.system.state
         for group in groups_among(self.system, state, held) if held.any() else ():
             rate, mode = invasion_rate(self.problem, self.system, state, group), None
@@ -110,18 +128,21 @@ class DispersalFamily(Family):
         return found
 
     def totals(self, place: np.ndarray) -> np.ndarray:
-        self._go(place)
+        self.go(place)
         basis = self.problem.basis
         each = zip(basis.parts, basis.functions(self.system.function), strict=True)
-        return np.array([part.total(own) for part, own in each])
+        return np.array([self._counting(part).total(own) for part, own in each])
+
+    def _counting(self, part: DensitySpace) -> DensitySpace:
+        return part
 
     def is_negative(self, place: np.ndarray) -> bool:
-        self._go(place)
+        self.go(place)
         state = self.system.state
         return bool((self.system.peaks(np.minimum(state, 0)) > _UNDERSHOOT * self.system.peaks(state)).any())
 
     def adapt(self, place: np.ndarray) -> bool:
-        self._go(place)
+        self.go(place)
         return self.problem.upwinding.follow(self.system)
 
     def carried(self, other: Any, array: np.ndarray) -> np.ndarray:

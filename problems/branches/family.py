@@ -30,6 +30,8 @@ class Family(ExitStack):
     count: int
     #: Whether its real eigenvalues are exactly those of G, so that one which crosses zero marks a branch point.
     shows_patterns = False
+    #: Whether its eigenvalues cost far more than a state, so that they are not found at every step.
+    is_dear = False
     #: Of finding one state with its stability, in the units of ``accuracy.work``.
     work: float
     #: The summary's keys on its resolution.

@@ -77,7 +77,9 @@ def _family(dial: Dial, resolution: Resolution) -> Family:
     if dial.case.model == "dispersal":
         from popfem.problems.branches.dispersal import DispersalFamily
 
-        return DispersalFamily(dial, resolution)
+        from popfem.problems.branches.stretching import StretchedFamily
+
+        return (StretchedFamily if dial.shapes_mesh else DispersalFamily)(dial, resolution)
     if dial.case.model == "age":
         from popfem.problems.branches.ages import AgeFamily
 
@@ -94,7 +96,7 @@ def _first_resolution(dial: Dial) -> Resolution:
         from popfem.problems.branches.ages import first_lattice
 
         return first_lattice(cases)
-    found = [first_resolution(case, axes_of(case)) for case in cases]
+    found = [first_resolution(case, axes_of(case)) for case in ([dial.case_at(0.5)] if dial.shapes_mesh else cases)]
     return min(found, key=lambda one: (one.mesh and one.mesh.size) or np.inf)
 
 

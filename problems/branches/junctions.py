@@ -38,10 +38,14 @@ def onto_positive(family: Family, point: Point) -> tuple[Curve, Spot] | None:
         return None
     group, mode = invasion.group, np.append(invasion.mode / boundary.sizes(invasion.mode).max(), 0)
     curve = Curve(family, unfed(family, at.place + _TRACE * mode, point.held & ~group))
+    if (fed := point.held & ~curve.held & ~group).any():  # those whom the invaders feed may be what limits them
+        sparse = at.place + _TRACE * mode
+        supply = family.residual(sparse) * fed[family.component] / _TRACE
+        mode[:-1] -= family.inverse(sparse, ~fed)(supply)
     size = _felt_size(family, boundary, at, beside, mode, group)
     for _ in range(8):
         scales = np.where(group, size * curve.sizes(mode), at.scales)
-        spot = curve.corrected(at.place + size * mode, mode, scales)
+        spot = curve.corrected(at.place + size * mode, mode * np.append(group[family.component], 0), scales)
         if spot and curve.length(spot.place - at.place, at.scales) < 2 * _FIRST:
             return curve, spot
         size /= 4

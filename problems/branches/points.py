@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from popfem.problems.branches.family import WATCHED, Family, Invasion
-from popfem.solvers.continuation import STRETCH, Curve, Spot, Test
+from popfem.solvers.continuation import STRETCH, Curve, Spot
 
 #: The slope of q along a branch below which it stands upright, as far as can be told.
 UPRIGHT = 1e-6 / STRETCH
@@ -56,14 +56,15 @@ class Point:
     frequency: float | None = None
 
 
-def _exponents(family: Family, spot: Spot, held: np.ndarray) -> list[complex] | None:
+def exponents_at(family: Family, spot: Spot, held: np.ndarray) -> list[complex] | None:
+    """The eigenvalues of a Sample."""
     found = family.exponents(spot.place, held)
     return found and [one for one in found for _ in range(1 + bool(one.imag))]
 
 
 def sampled(family: Family, spot: Spot, held: np.ndarray) -> Sample:
     """A spot with all that decides its stability."""
-    return Sample(spot, _exponents(family, spot, held), family.invasions(spot.place, held))
+    return Sample(spot, exponents_at(family, spot, held), family.invasions(spot.place, held))
 
 
 def invasion_of(family: Family, spot: Spot, held: np.ndarray, group: np.ndarray) -> Invasion:
@@ -91,7 +92,7 @@ class Watch:
     def _exponent(self, spot: Spot) -> complex:
         assert self._index is not None
         if spot.q not in self._seen:
-            found = _exponents(self._family, spot, self._held) or []
+            found = exponents_at(self._family, spot, self._held) or []
             self._seen[spot.q] = found[self._index] if self._index < len(found) else complex(math.nan)
         return self._seen[spot.q]
 
@@ -104,17 +105,26 @@ class Watch:
         return Point(kind, *root, self._held, self._group, self._index, frequency)
 
 
+def _turns(first: Sample, second: Sample) -> bool:
+    slopes = [float(one.spot.tangent[-1]) for one in (first, second)]
+    return slopes[0] * slopes[1] < 0 and max(map(abs, slopes)) > UPRIGHT
+
+
+def is_uneventful(first: Sample, second: Sample) -> bool:
+    """Whether a step passes no fold and no junction, and does not end the range."""
+    before, after = ([one.rate > 0 for one in sample.invasions] for sample in (first, second))
+    return before == after and not _turns(first, second) and 0 < second.spot.q < 1
+
+
 def points_between(family: Family, curve: Curve, first: Sample, second: Sample) -> list[Point | None]:
     """The points within one step, in no order. None stands for one that is there but could not be located."""
     held, ends = curve.held, (first.spot, second.spot)
 
     def located(watch: Watch, *values: float) -> Point | None:
-        test: Test = watch
-        return watch.point(curve.root(first.spot, test, *zip(ends, values, strict=True)))
+        return watch.point(curve.root(first.spot, watch, *zip(ends, values, strict=True)))
 
-    slopes = [float(spot.tangent[-1]) for spot in ends]
-    turns = slopes[0] * slopes[1] < 0 and max(map(abs, slopes)) > UPRIGHT
-    found = [located(Watch(family, held), *slopes)] if turns else []
+    turns = _turns(first, second)
+    found = [located(Watch(family, held), *(spot.tangent[-1] for spot in ends))] if turns else []
     for before in first.invasions:
         after = max(one.rate for one in second.invasions if (one.group & before.group).any())
         if (before.rate > 0) != (after > 0) and math.isfinite(before.rate + after):

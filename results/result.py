@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from popfem.cases.base import Case
 from popfem.problems.checkpoints import discard
 from popfem.problems.solution import Solution
+from popfem.results import spread
 from popfem.results.digits import with_error
 from popfem.results.explorer.sampling import frames_of
 from popfem.results.notebook import notebook_html
@@ -116,6 +117,7 @@ class Result:
 
     def _pictures(self) -> dict[str, Callable[[Path], object]]:
         pictures: dict[str, Callable[[Path], object]] = self._presenter.pictures(self._solution)
+        pictures |= spread.pictures(self._solution)
         if "levels" in self.summary:
             pictures["convergence.png"] = drawing("convergence.draw_convergence", self.summary)
         if "fit" in self.summary:

@@ -79,8 +79,9 @@ def draw_grid(summary: dict[str, Any], figures: list[Address], path: Path) -> No
         for index, (label, curve) in enumerate(curves.items()):
             colour = colormaps["viridis"](0.85 * index / (len(curves) - 1)) if len(curves) > 1 else "tab:blue"
             x, errors = _column(curve, (along,)), [error_at(row, address) or 0 for row in curve]
-            style = {"fmt": "o-", "markersize": 3, "color": colour, "label": literal(label)}
-            axes.errorbar(x, _column(curve, address), errors, **style)
+            axes.errorbar(
+                x, _column(curve, address), errors, fmt="o-", markersize=3, color=colour, label=literal(label)
+            )
             failed = x[[bool(row["failed"]) for row in curve]]
             axes.plot(failed, 0 * failed + 0.05, "x", color="tab:red", transform=axes.get_xaxis_transform())
         values = _column(rows, address)
@@ -101,7 +102,7 @@ def _heat_maps(title: str, rows: Rows, keys: list[str], figures: list[Address]) 
     x, y = (np.unique(_column(rows, (key,))) for key in keys)
     rates, failed = _column(rows, ("growth_rate",)).reshape(len(y), -1), [row for row in rows if row["failed"]]
     columns = min(len(figures), 2)
-    panels = list(_panels(title, -(-len(figures) // columns), columns, (5 * columns + 0.5, 3.8)).flat)
+    panels: list[Axes] = list(_panels(title, -(-len(figures) // columns), columns, (5 * columns + 0.5, 3.8)).flat)
 
     def edges(values: np.ndarray) -> np.ndarray:
         forth, back = (np.log, np.exp) if _is_geometric(values) else (np.asarray, np.asarray)
@@ -121,7 +122,7 @@ def _heat_maps(title: str, rows: Rows, keys: list[str], figures: list[Address]) 
         axes.set(**{f"{axis}scale": "log" for axis, along in (("x", x), ("y", y)) if _is_geometric(along)})
     for axes in panels[len(figures) :]:
         axes.set_visible(False)
-    return panels[0]  # type: ignore[no-any-return]
+    return panels[0]
 
 
 def draw_draws(summary: dict[str, Any], figures: list[Address], path: Path) -> None:
@@ -148,7 +149,8 @@ def draw_draws(summary: dict[str, Any], figures: list[Address], path: Path) -> N
         known = values[np.isfinite(values)]
         span = (known.min(), known.max()) if name in influences else None
         span = span or tuple(middle + np.array([-1, 1]) * max(np.ptp(known), 0.01 * abs(middle) or 1))
-        histogram.hist(known, int(np.clip(len(known) ** 0.5, 5, 40)), span, orientation="horizontal", color="0.65")
+        bins = int(np.clip(len(known) ** 0.5, 5, 40))
+        histogram.hist(known, bins, range=span, orientation="horizontal", color="0.65")
         histogram.axhspan(low, high, color="tab:blue", alpha=0.12, linewidth=0, label="95% of draws")
         histogram.axhline(middle, color="tab:blue", label="median")
         histogram.set_xlabel("draws")

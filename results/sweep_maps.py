@@ -1,7 +1,7 @@
 """The densities of a sweep: each of them for the report's slider, or their mean and spread over draws."""
 
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -100,11 +100,12 @@ class Moments:
         """On the first rank, the mean and then the deviation of each species. Collective."""
         shares, frames = world().gather(self._sums) or [], []
         for name in dict.fromkeys(name for share in shares for name in share):
+            assert self._canvas
             count, first, second = np.sum([share[name] for share in shares if name in share], axis=0)
             mean = first / count
             for moment, values in zip(_MOMENTS, (mean, np.sqrt((second / count - mean**2).clip(0))), strict=True):
                 subject = f"{moment} of {name[1:] or 'the density'}"
-                frames.append(Frame(**vars(self._canvas) | {"subject": subject, "values": values}))
+                frames.append(replace(self._canvas, subject=subject, values=values))
         return frames
 
 

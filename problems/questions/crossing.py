@@ -44,14 +44,13 @@ def find_crossing(evaluate: Callable[[float, float], Trial], low: Trial, high: T
     the range if that is smaller.
     """
     span, logarithmic = high.value - low.value, low.value > 0
-    forth, back = (math.log, math.exp) if logarithmic else (float, float)
     trials, steps = [low, high], [math.inf, math.inf]
     while True:
-        middle = back((forth(low.value) + forth(high.value)) / 2)
+        middle = math.sqrt(low.value * high.value) if logarithmic else (low.value + high.value) / 2
         nearest = sorted(trials, key=lambda one: (one not in (low, high), abs(one.excess)))[:3]
-        root = _fitted_root([(forth(one.value), one.excess) for one in nearest], forth(low.value), forth(high.value))
-        guess = middle if root is None else back(root)
-        slope = _slope_near(trials, guess)
+        root = _zero_of(_curve_through(nearest, logarithmic), low.value, high.value)
+        guess = middle if root is None else root
+        slope = _slope_near(trials, guess, logarithmic)
         wanted = tolerance * min(max(abs(guess), 0 if logarithmic else span / 100), span)
         noise = max(low.error, high.error) / slope if slope else 0.0
         best = min(low, high, key=lambda one: abs(one.excess))
@@ -78,7 +77,8 @@ def find_crossing(evaluate: Callable[[float, float], Trial], low: Trial, high: T
     ]
     rise = abs(high.excess - low.excess)
     jumps = rise > _CLEAR * (low.error + high.error) and rise > _STEEP * max(beside) * width
-    if jumps or root is None or not min(beside):
+    is_smooth = 0 < min(beside) * width < _STEEP * rise
+    if jumps or root is None or not is_smooth:
         return Crossing(middle, width / 2 + (0 if jumps else noise), low, high, jumps)
     straight = low.value + width * abs(low.excess) / rise
     return Crossing(guess, abs(guess - straight) + noise, low, high, False)
@@ -89,27 +89,42 @@ def _slope(one: Trial, other: Trial) -> float:
     return slope if math.isfinite(slope) else 0.0
 
 
-def _slope_near(trials: Sequence[Trial], value: float) -> float:
-    """The size of the slope from the nearest trial to the next one that clearly differs from it."""
-    first, *others = sorted(trials, key=lambda one: abs(one.value - value))
-    clear = (one for one in others if abs(one.excess - first.excess) > _CLEAR * (one.error + first.error))
-    return _slope(first, next(clear, others[-1]))
+def _slope_near(trials: Sequence[Trial], value: float, logarithmic: bool) -> float:
+    """The size of the slope at a value, from the nearest trials that clearly differ from each other."""
+    ordered, clear = sorted(trials, key=lambda one: abs(one.value - value)), list[Trial]()
+    for one in ordered:
+        if all(abs(one.excess - other.excess) > _CLEAR * (one.error + other.error) for other in clear):
+            clear.append(one)
+    first, second = clear[:2] if len(clear) > 1 else (ordered[0], ordered[-1])
+    if curve := _curve_through(clear[:3], logarithmic):
+        step = 1e-3 * min(abs(second.value - first.value), value if logarithmic else math.inf)
+        return abs(curve(value + step) - curve(value - step)) / (2 * step)
+    return _slope(first, second)
 
 
-def _fitted_root(points: Sequence[tuple[float, float]], low: float, high: float) -> float | None:
-    """The zero between two ends of a + b·exp(p·z) through three points; None unless they rise or fall throughout."""
-    if len(points) < 3:
+def _curve_through(trials: Sequence[Trial], logarithmic: bool) -> Callable[[float], float] | None:
+    """a + b·exp(p·z) through three trials; None unless they rise or fall throughout, and not too abruptly."""
+    if len(trials) < 3:
         return None
-    (first, start), (second, between), (third, end) = sorted(points)
+    (first, start), (second, between), (third, end) = sorted((one.value, one.excess) for one in trials)
     if not (math.isfinite(end - start) and min(start, end) < between < max(start, end)):
         return None
 
-    def share(z: float, bend: float) -> float:
-        along = (z - first) / (third - first)
+    def share(value: float, bend: float) -> float:
+        along = math.log(value / first) / math.log(third / first) if logarithmic else (value - first) / (third - first)
         return float(along * exprel(bend * along) / exprel(bend))
 
-    try:
-        bend = brentq(lambda p: share(second, p) - (between - start) / (end - start), -_MOST_BEND, _MOST_BEND)
-        return float(brentq(lambda z: start + (end - start) * share(z, bend), low, high, xtol=1e-12 * (high - low)))
-    except ValueError:  # rounding or too sharp a bend has left no change of sign
+    def misfit(bend: float) -> float:
+        return share(second, bend) - (between - start) / (end - start)
+
+    if misfit(-_MOST_BEND) * misfit(_MOST_BEND) >= 0:
         return None
+    bend = brentq(misfit, -_MOST_BEND, _MOST_BEND)
+    return lambda value: start + (end - start) * share(value, bend)
+
+
+def _zero_of(curve: Callable[[float], float] | None, low: float, high: float) -> float | None:
+    """None if there is no curve, or rounding has left it with one sign."""
+    if curve is None or curve(low) * curve(high) > 0:
+        return None
+    return float(brentq(curve, low, high, xtol=1e-12 * (high - low)))

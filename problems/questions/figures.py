@@ -71,7 +71,7 @@ def error_at(summary: Mapping[str, Any], address: Address) -> float | None:
 
 def main_figures(found: Mapping[str, Any]) -> list[Address]:
     """The figures of a run that tables and pictures show, the most telling first."""
-    addresses: list[Address] = [("total",), ("growth_rate",)][:: 1 if "time" in found else -1]
+    addresses: list[Address] = [("total",), ("growth_rate",)] if "time" in found else [("growth_rate",), ("total",)]
     addresses += [("species", name, "total") for name in found.get("species", ())]
     addresses += [(key,) for key in ("net_reproduction", "occupied", "reach", "front_speed")]
     addresses += [("probes", index) for index in range(len(found.get("probes", ())))]

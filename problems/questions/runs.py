@@ -8,6 +8,7 @@ import numpy as np
 
 from popfem.cases.base import Case
 from popfem.problems.accuracy.search import solve_accurately
+from popfem.problems.dispersal.solution import DispersalSolution
 from popfem.problems.questions.checked import infer_errors, neighbours, runs_to_check
 from popfem.problems.questions.figures import findings_of
 from popfem.problems.questions.journal import Journal
@@ -140,13 +141,12 @@ class Runs:
         """As a run by itself would solve it."""
         case = with_values(self._case, self._plan[run])
         mesh = self._mesh if self._mesh and self._suits(run, case, self._mesh) else None
-        solution: Any = solve_accurately(case, mesh=mesh)
+        solution = solve_accurately(case, mesh=mesh)
         solution.summary["checked"] = dict(case)["output"].error
-        if self._one_mesh and self._suits(run, case, solution.meshed):
-            self._mesh = solution.meshed
-        if self._one_mesh:
+        if self._one_mesh and isinstance(solution, DispersalSolution):
+            self._mesh = solution.meshed if self._suits(run, case, solution.meshed) else self._mesh
             self._resolutions[run] = solution.work, solution.resolution
-        return solution  # type: ignore[no-any-return]
+        return solution
 
     def _repeated(self, run: int, resolution: Resolution | None, around: Sequence[int]) -> Solution | None:
         """By one solve at the resolution of its neighbours; None if anything calls for more."""
@@ -164,7 +164,7 @@ class Runs:
                     repeater.close()
                 return None
             self._repeater = repeater
-            solution = repeater.solve(case, values)
+            solution = repeater.solve(case, values, self._plan.places[run])
             solution.summary["checked"] = False
             if not case.output.error or infer_errors(solution, [self.found[one] for one in around]):
                 return solution

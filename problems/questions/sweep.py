@@ -26,7 +26,7 @@ def run_sweep(case: Case, plan: Plan, journal: Journal | None = None, viewer: Vi
     runs.make()
     found = dict(sorted(runs.found.items()))
     if not (solved := {run: one for run, one in found.items() if "failed" not in one}):
-        on_root(lambda: journal and journal.discard())
+        on_root(lambda: journal.discard() if journal else None)
         failure = InputError if all(one["refused"] for one in found.values()) else SolverError
         raise failure(f"Every run failed. At {in_words(plan[0])}: {found[0]['failed']}")
     # A parameter that is named like a figure goes by its whole key.

@@ -8,6 +8,7 @@ from popfem.runtime.petsc_options import by_default
 from popfem.solvers.levels import Hierarchy, prolongations, upwind
 
 _COARSEST_BY_LU = 30_000  # vertices
+_FULL = 2  # levels of fill in the sturdiest smoother; drift alone needs none
 _ALGEBRAIC = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "sor",
@@ -27,7 +28,7 @@ class Multigrid:
         """Set up ``pc``. Call ``renew`` before using it."""
         self._pc, self._prolongations = pc, prolongations(hierarchy)
         self._coarse: list[Any] = []
-        self.by_factors, self._components = False, hierarchy.components
+        self._fill, self._components = -1, hierarchy.components
         pc.setType("mg")
         pc.setMGLevels(len(hierarchy.levels) + 1)
         for level, prolongation in enumerate(reversed(self._prolongations), start=1):
@@ -54,14 +55,21 @@ class Multigrid:
         smoother.getPC().setType("sor")
         by_default(smoother, {f"pc_sor_local_{direction}": True})
 
-    def smooth_by_factors(self) -> None:
+    @property
+    def by_factors(self) -> bool:
+        """Whether it has the sturdiest smoother."""
+        return self._fill == _FULL
+
+    def smooth_by_factors(self, fill: int = _FULL) -> None:
         """Incomplete LU on the finest level: dearer than Gauss-Seidel, but it follows strong drift and anisotropy."""
-        if self.by_factors:
+        if fill <= self._fill:
             return
-        self.by_factors, pc, top = True, self._pc, len(self._prolongations)
+        self._fill, pc, top = fill, self._pc, len(self._prolongations)
         down = pc.getMGSmootherDown(top)
+        down.getPC().setType("none")  # which drops earlier factors
         down.getPC().setType("bjacobi")
-        by_default(down, {"sub_pc_factor_levels": 2})
+        down.getPC().setOptionsPrefix(f"{down.getOptionsPrefix()}{'' if fill else 'light_'}")
+        by_default(down, {"sub_pc_factor_levels": fill} if fill else {})
         pc.getMGSmootherUp(top).setPC(down.getPC())
 
     def renew(self, matrix: Any) -> None:
@@ -78,7 +86,7 @@ class Multigrid:
             self._pc.getMGSmoother(len(self._prolongations) - 1 - depth).setOperators(finer)
         # Once a level needs no upwinding, finer ones need none either.
         if all(upwind(level, self._components) for level in reversed(self._coarse)):
-            self.smooth_by_factors()
+            self.smooth_by_factors(0)
 
     def destroy(self) -> None:
         """Free the matrices."""

@@ -225,9 +225,10 @@ class DensitySpace:
                 points, weights = singular_rule(
                     cell_map, (kind >> np.arange(corners)) % 2 == 1, self.exponent, self.degree + 8
                 )
+            is_affine = cell_map.order == 1 and cell_map.cell != "quadrilateral"
             measure = (
                 weights
-                * np.abs(cell_map.determinants(domain.nodes[cells], points))
+                * np.abs(cell_map.determinants(domain.nodes[cells], points[:1] if is_affine else points))
                 * self.layer_in_cells(points, cells)
                 * (self.preference.integrated(points, cells, self.degree) if self.preference else 1)
             )

@@ -14,6 +14,7 @@ SHOWN = {
     "habitats-windy": "density",
     "fisher": "snapshots",
     "traps": "residuals",
+    "woodland": "density",
     "plasma": "density",
     "life-table": "surface",
     "crowded": "totals",
@@ -21,8 +22,8 @@ SHOWN = {
     "cannibal": "surface",
     "sexes": "pyramid",
     "reserve": "density",
-    "predators": "snapshots",
-    "spots": "density",
+    "predators": "density",
+    "spots": "snapshots",
     "rabies": "snapshots",
     "sterile-insects": "density",
 }

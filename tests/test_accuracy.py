@@ -263,14 +263,19 @@ def test_age_cells_are_chosen_and_their_error_is_known(space):
     assert is_honest(fine, survivors(2), 1e-10)
     assert fine["total_error"] <= 1e-3
     assert is_honest(rough, survivors(2))
-    assert warned(rough, "puts every jump of the rates on a node")
+    if space:  # its hazards are integrated across the jump
+        assert rough["total"] == pytest.approx(survivors(2), rel=5e-3)
+    else:
+        assert warned(rough, "puts every jump of the rates on a node")
 
 
 def test_a_total_that_is_out_by_orders_of_magnitude_says_so():
     """Hatchlings that die a hundred times faster than adults, against a far finer projection."""
     rates = {"mortality": "where(a < 0.25, 30, 0.2)", "fertility": "where(a > 10, 9000, 0)"}
     case = aged(30, None, rates, "where(a > 10, 100, 0)", 45)
-    truth, rough = run(case, {"age.cells": 1200, "method.degree": 4})["total"], run(case, {"age.cells": 50})
+    truth = run(case, {"age.cells": 1200, "method.degree": 4})["total"]
+    assert run(case, {"age.cells": 50})["total"] == pytest.approx(truth, rel=1e-4)
+    rough = run(case, {"age.cells": 50, "method.births": "simpson"})  # which keeps to the strip
     assert abs(rough["total"]) > 100 * truth
     assert is_honest(rough, truth)
     assert "no digit holds" in dict(summary_rows(rough))["Total"]

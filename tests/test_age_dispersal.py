@@ -81,7 +81,7 @@ def test_only_the_young_move():
 
     assert result.summary["net_reproduction"] == pytest.approx(offspring(0), rel=1e-4)
     assert result.summary["growth_rate"] == pytest.approx(optimize.brentq(lambda r: offspring(r) - 1, -1, 1), abs=5e-5)
-    assert result.summary["factorisations"] == 2  # the mass matrix, and the one stage that all the young share
+    assert result.summary["factorisations"] == 1  # the one stage that all the young share
     assert_closes(result.summary)
     alone = popfem.run(result.case, {"rates.fertility": 0})
     assert alone.at([0, 1]) == pytest.approx(3 * np.exp(-0.2), rel=1e-11)

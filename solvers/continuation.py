@@ -20,6 +20,7 @@ _TURN = 0.25  # the angle between the tangents of one step to aim for; twice thi
 _NUDGE = 1e-6  # of q, for the derivative by it
 _CONVERGED, _STALLED = 1e-8, 1e-5  # Newton's last step; rounding may stop it at the second near a singular point
 _MOST_ITERATIONS = 10
+_PASSES = 0.02  # of its change over a bracket: a test that comes no nearer to zero than this jumps over it
 _MEMORY = 0.1  # a component that has shrunk is still measured against this share of its greatest size
 
 
@@ -182,7 +183,13 @@ class Curve:
             brentq(value_at, low, high, xtol=1e-7 * LONGEST, maxiter=25, disp=False)
         spot, value = min(known.values(), key=lambda one: abs(one[1]))
         share = abs(value) / (abs(ends[0][1] - ends[1][1]) or 1)
-        return (spot, (share * (high - low) + _CONVERGED) / STRETCH) if share < 0.02 else None
+        if share > _PASSES:
+            return None
+        # Where another curve crosses, the tangent of the root itself may be that one's.
+        part = (self.distance(origin, spot) - low) / (high - low)
+        tangent = (1 - part) * known[low][0].tangent + part * known[high][0].tangent
+        spot = replace(spot, tangent=tangent / self.length(tangent, spot.scales))
+        return spot, (share * (high - low) + _CONVERGED) / STRETCH
 
     def root_near(self, origin: Spot, test: Test, reach: float) -> tuple[Spot, float] | None:
         """The same for a root that is not bracketed, by secants within a distance of ``reach``."""

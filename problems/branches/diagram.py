@@ -4,6 +4,7 @@ The branch from the start comes first. At a junction it goes on with the populat
 the one that vanishes. The arms that this leaves out are followed afterwards.
 """
 
+import itertools
 import math
 from collections import deque
 from dataclasses import dataclass, field, replace
@@ -13,7 +14,6 @@ import numpy as np
 from popfem.problems.branches.family import WATCHED, Family
 from popfem.problems.branches.junctions import onto_positive, towards_absence, unfed
 from popfem.problems.branches.points import (
-    UPRIGHT,
     Point,
     Sample,
     Watch,
@@ -30,7 +30,7 @@ _MOST_STEPS, _MOST_BRANCHES = 500, 24
 _STRIDE = 6  # steps from one look at the eigenvalues to the next, where they are dear
 _SAME = 1e-4  # the distance within which two states are one
 _AT_END = 1e-3  # of the range: a branch that stops this near to an end, where it may be singular, has reached it
-_ENDLESS = 1e3  # the factor by which a state grows while q stays within _AT_END, if it has no bound
+_ENDLESS = 1e2  # the factor by which a state grows while q stays within _AT_END, if it has no bound
 _CAREFUL = LONGEST / 8  # the step near an eigenvalue that is about to cross zero, and might cross back
 
 
@@ -86,8 +86,15 @@ class Diagram:
         if any(row.is_stable is None and not row.point for branch in self.branches for row in branch.rows):
             self.warnings.append("The eigenvalue solver failed at some states, so their stability is unknown.")
 
+    def invaders(self, point: Point) -> np.ndarray:
+        """Flags on the species that are absent at a junction and present beside it."""
+        ends = [branch.rows[::way][:2] for branch in self.branches for way in (1, -1)]
+        return np.any(
+            [(rows[0].totals == 0) & (rows[-1].totals > 0) for rows in ends if rows[0].point is point], axis=0
+        )
+
     def _at(self, q: float) -> str:
-        return f"{self.dial.key} = {self.dial.value(q):.6g}"
+        return f"{self.dial.key} = {self.dial.shown(q):.6g}"
 
     def _steady(self, q: float) -> tuple[Curve, Spot]:
         family = self.family
@@ -133,8 +140,8 @@ class Diagram:
         else:
             spot = None
             self.warnings.append(
-                f"The branch that starts at {self._at(point.spot.q)} could not be entered. Check that something "
-                "limits the population, such as a capacity."
+                f"No branch could be followed from {self._at(point.spot.q)}. The population may be steady at any size "
+                "there, as when nothing limits it or its growth is zero at every density."
             )
         if spot and -_SAME < spot.q < 1 + _SAME:
             self._follow(curve, sampled(family, spot, curve.held), point)
@@ -200,12 +207,9 @@ class Diagram:
             self.points.append(point)
             branch.rows.append(self._row(point))
         branch.rows.append(self._row(there))
-        lately = [row for row in branch.rows if abs(row.spot.q - there.spot.q) < _AT_END and row.totals.any()]
         if there.spot.q in (0, 1):
             branch.end = "the range ends"
-        elif max(abs(one.spot.tangent[-1]) for one in (here, there)) < UPRIGHT and len(branch.rows) <= 4:
-            branch.end = "the population is steady at any size"
-        elif len(lately) > 1 and lately[-1].totals.sum() > _ENDLESS * lately[1].totals.sum() and _is_far(branch):
+        elif _is_endless(branch):
             branch.end = "the population grows without bound"
         elif len(branch.rows) > _MOST_STEPS:
             self._stop(branch, f"it has taken {_MOST_STEPS} steps. Narrow the range")
@@ -235,10 +239,11 @@ class Diagram:
         branch.end = "it meets another"
 
 
-def _is_far(branch: Branch) -> bool:
-    """Whether a branch has left the junction that it starts from, near which its total grows by any factor."""
-    first, last = branch.rows[0], branch.rows[-1]
-    return not first.point or abs(last.spot.q - first.spot.q) > _AT_END
+def _is_endless(branch: Branch) -> bool:
+    """Whether the total has lately grown a great deal at almost one q, other than by leaving a junction."""
+    last = branch.rows[-1]
+    lately = list(itertools.takewhile(lambda row: abs(row.spot.q - last.spot.q) < _AT_END, reversed(branch.rows)))
+    return len(lately) < len(branch.rows) and bool(last.totals.sum() > _ENDLESS * lately[-1].totals.sum())
 
 
 def _to_crossing(curve: Curve, before: Sample, now: Sample) -> float:

@@ -65,6 +65,10 @@ class Dial:
             return float(self.start * (self.end / self.start) ** q)
         return float((1 - q) * self.start + q * self.end)
 
+    def shown(self, q: float) -> float:
+        """The same, with zero for what only rounding keeps from it."""
+        return value if abs(value := self.value(q)) > 1e-8 * self.size(0.0) else 0.0
+
     def case_at(self, q: float) -> Any:
         """The steady case with that number."""
         value = self.value(q)

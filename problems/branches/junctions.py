@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from popfem.problems.branches.family import Family
-from popfem.problems.branches.points import Point, Watch, invasion_of
+from popfem.problems.branches.points import UPRIGHT, Point, Watch, invasion_of
 from popfem.solvers.continuation import LONGEST, Curve, Spot
 
 _TRACE, _HUGE = 1e-40, 1e40  # the least and the greatest size of a population, in any units
@@ -47,7 +47,8 @@ def onto_positive(family: Family, point: Point) -> tuple[Curve, Spot] | None:
         scales = np.where(group, size * curve.sizes(mode), at.scales)
         spot = curve.corrected(at.place + size * mode, mode * np.append(group[family.component], 0), scales)
         if spot and curve.length(spot.place - at.place, at.scales) < 2 * _FIRST:
-            return curve, spot
+            # If nothing limits the invaders, they are steady at any size, and at this q alone.
+            return (curve, spot) if abs(spot.tangent[-1]) > UPRIGHT else None
         size /= 4
     return None
 

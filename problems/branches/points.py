@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from popfem.solvers.continuation import STRETCH, Curve, Spot
 
 #: The slope of q along a branch below which it stands upright, as far as can be told.
 UPRIGHT = 1e-6 / STRETCH
+_BESIDE = 1e-2  # a distance along a branch at which the tangent is no longer spoilt by a branch point
 _APART = 1e-4  # the distance along a branch within which two crossings are those of one repeated eigenvalue
 
 
@@ -151,7 +152,11 @@ def points_between(family: Family, curve: Curve, first: Sample, second: Sample) 
 
 def relocated(point: Point, source: Family, target: Family) -> Point | None:
     """The same point at another resolution; None if it is not found nearby."""
-    if (spot := transferred(point.spot, point.held, source, target)) is None:
+    near = point.spot
+    if point.kind == "branch" and point.group is None:  # two curves cross there, and beside it there is only one
+        aside = math.copysign(_BESIDE, (0.5 - near.q) * near.tangent[-1])
+        near = replace(near, place=near.place + aside * near.tangent)
+    if (spot := transferred(near, point.held, source, target)) is None:
         return None
     watch = Watch(target, point.held, point.group, point.index)
     found = watch.point(Curve(target, point.held).root_near(spot, watch, reach=1.0))

@@ -25,8 +25,8 @@ _FEW_CELLS = 5000  # up to which the density is watched between the nodes too
 #: Cuts along the side of a cell on the border, for each degree of the elements and by dimension: at each step, and for
 #: the figures of the summary.
 _CUTS, _FINE_CUTS = {1: 32, 2: 3}, {1: 64, 2: 8}
-_LATE = 0.05  # of the run: the speed at the end comes from the reach at two such intervals before it
-_STEADY = 0.3  # speeds in those intervals that differ by less than this share have a trend worth following
+_LATE = 0.05  # of the run: the speed at the end comes from the reach in two such intervals before it
+_STEADY = 0.2  # of the mean speed in the last of them: a trend that strays further has met a bend, and is not used
 _SUMMIT = 0.999  # of the peak: where a population that starts below the threshold first passes it
 _BISECTIONS = 30
 
@@ -250,9 +250,11 @@ def late_speed(times: np.ndarray, reach: np.ndarray, period: float | None) -> fl
     if period and period <= span:
         whole = period * max(int(_LATE * span / period), 1)
         return float(reach[-1] - before(whole)) / whole
-    step = _LATE * span
-    last, earlier = (reach[-1] - before(step)) / step, (before(step) - before(2 * step)) / step
-    speed = last + (last - earlier) / 2 if abs(last - earlier) < _STEADY * abs(last) else last
+    # The front wobbles as it crosses each cell, which a fit smooths out.
+    intervals = np.linspace(0, 2 * _LATE * span, 21)
+    trend = -Polynomial.fit(intervals, [before(one) for one in intervals], 2).deriv()(0)
+    last = (reach[-1] - before(_LATE * span)) / (_LATE * span)
+    speed = trend if abs(trend - last) < _STEADY * abs(last) else last
     return float(speed) if abs(speed) * span > 1e-9 * reach.max() else 0.0
 
 

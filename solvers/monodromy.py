@@ -58,10 +58,15 @@ class MeanJacobian:
         return self._system.work.apply(self._matrix.mult, array)
 
     @contextmanager
-    def resolvent(self, shift: float) -> Iterator[Operator]:
-        """The operator (J̄ + shift·M)⁻¹ M, which is zero on the fixed unknowns."""
+    def resolvent(self, shift: np.ndarray | float) -> Iterator[Operator]:
+        """The operator (J̄ + shift·M)⁻¹ M, which is zero on the fixed unknowns. The shift may differ by row."""
         system, matrix = self._system, self._matrix.copy()
-        matrix.axpy(shift, system.mass)
+        shifted, shifts = system.mass.copy(), matrix.createVecLeft()
+        shifts.array[:] = shift
+        shifted.diagonalScale(shifts)
+        matrix.axpy(1.0, shifted)
+        shifted.destroy()
+        shifts.destroy()
         try:
             with solver_for(system, matrix) as solver:
                 yield lambda array: solver.solve(system.work.apply(system.mass.mult, array))

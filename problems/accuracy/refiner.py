@@ -19,11 +19,12 @@ from popfem.runtime.parallel import total
 _NODES_PER_LENGTH = {1: 1.5, 2: 0.75}  # on the first mesh, by dimension; intervals are cheap
 _FIRST_UNKNOWNS = {1: 10_000, 2: 20_000}  # at most, on the first mesh of a steady case or an interval
 _FRONT_DEGREE = 4  # the highest to start from
-#: Several species are dear on a plane. If the rates allow, with this margin, they start on cells up to so many times
-#: wider than the default and at a higher degree, which gives a smaller error with fewer unknowns.
+#: Several species and cycles are dear on a plane. If the rates allow, with this margin, they start on cells up to so
+#: many times wider than the default and at a higher degree, which gives a smaller error with fewer unknowns.
 _MARGIN, _WIDER = 0.75, 3
 _HIGHEST_DEGREE = 6  # beyond it, compiling and assembling cost more than they gain
 _MOST_UNKNOWNS = 1_500_000  # so that the solve at one degree more still fits in a few GB
+_PERIODS = 15  # that shooting for a cycle marches, with those for Floquet's rate
 _LOCAL = 0.2  # the largest share of the cells for which refining only them beats raising the degree
 _FAR = 30  # times the tolerance: an error that calls for both smaller cells and a higher degree
 _STALLED = 0.8  # of the error: if local refinement leaves more than this, it has been in the wrong place
@@ -39,22 +40,21 @@ def first_mesh(case: Any, resolution: Resolution, free_degree: bool) -> tuple[Re
     resolution = replace(resolution, mesh=plan)
     if case.mesh.is_set or case.model != "dispersal":
         return resolution, None
-    applied, case = resolution.applied(case).as_marched(), case.as_marched()
-    mesh = meshed(applied, plan)
+    mesh = meshed(applied := resolution.applied(case).as_marched(), plan)
     problem = build(applied, mesh.domain)
     dimension, (length, growth) = problem.domain.dimension, problem.shortest_length()
     spacing, degree = length / _NODES_PER_LENGTH[dimension], resolution.degree  # between nodes
     if free_degree and case.time:  # the degree is the cheap way to follow a front
         needed = math.ceil(case.mesh.spacing / spacing) if dimension == 2 else _FRONT_DEGREE
         degree = max(degree, min(needed, _FRONT_DEGREE))
-    if free_degree and case.species and dimension == 2:
+    if free_degree and (case.species or (case.seasons and not case.time)) and dimension == 2:
         degree = _FRONT_DEGREE if case.time else _FRONT_DEGREE - 1
         widest = _WIDER * case.mesh.spacing
         if (size := min(spacing * degree * _MARGIN, widest)) > case.mesh.spacing:
             return replace(resolution, degree=degree, mesh=replace(plan, size=size)), None
     unknowns, most = problem.basis.count * (degree / resolution.degree) ** dimension, _FIRST_UNKNOWNS[dimension]
-    if case.time and dimension == 2:  # a quarter of the budget, which leaves enough for the estimate
-        steps = max(20, 2 * growth * (case.end - case.start))
+    if applied.time and dimension == 2:  # a quarter of the budget, which leaves enough for the estimate
+        steps = max(20, 2 * growth * (applied.end - applied.start)) * (1 if case.time else _PERIODS)
         most = int(most * BUDGETS[False] / 4 / dispersal_work(most, 2, degree, steps) / len(problem.parts)) + 1
     size = max(spacing * degree, case.mesh.spacing * (unknowns / most) ** (1 / dimension))
     plan = replace(plan, size=size) if size < 0.8 * case.mesh.spacing else plan  # a smaller change is not worth a mesh

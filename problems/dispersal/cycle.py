@@ -31,7 +31,7 @@ from popfem.solvers.monodromy import MeanJacobian, halved
 from popfem.solvers.operators import largest_multiplier
 from popfem.solvers.system import System
 
-_MOST_ROUNDS, _MOST_HALVINGS = 150, 4
+_MOST_ROUNDS, _MOST_HALVINGS = 100, 4
 _CLOSE = 2e-2  # of a species' peak: the distance from the cycle at which Anderson's method takes over
 _LONGEST = 1e6  # periods in one implicit step
 _ROUGH = 1e-3  # the tolerance of the steps in time on the way there
@@ -111,7 +111,9 @@ class CycleSearch:
         if dies and is_unique:
             return
         with MeanJacobian(self.system) as mean:
-            self._approach(mean, self._start())
+            # A population that keeps swinging circles an unstable cycle, which lies near the mean of its path.
+            if not (self._approach(mean, self._start()) or self._centre(mean)):
+                raise SolverError(f"No settled cycle was found in {self._rounds} rounds. {_IN_TIME}")
             if self.state.any() or self._is_fed:
                 self._finish(mean)
         if not (is_unique and rate is not None) and self.state.any():
@@ -180,20 +182,23 @@ class CycleSearch:
         with mean.resolvent(1 / stride / self._seasons.period) as resolvent:
             return np.asarray(change + resolvent(change) / self._seasons.period)
 
-    def _approach(self, mean: MeanJacobian, state: np.ndarray) -> None:
-        """Bring ``self.state`` close to the cycle."""
+    def _approach(self, mean: MeanJacobian, state: np.ndarray) -> bool:
+        """Bring ``self.state`` close to a cycle, or else to the mean of the later states, and say which."""
         system, stride, first = self.system, 1.0, 0.0
-        for _ in range(_MOST_ROUNDS):
+        may_die = not system.is_scalar or (self._findings.growth_rate or 0) <= 0
+        self.state = np.zeros(system.size)
+        for count in range(_MOST_ROUNDS):
             after = self._period(state, (), mean, _ROUGH)[0]
             change, sizes, units = after - state, system.peaks(after), self._units(state, after)
             self._largest, first = np.maximum(self._largest, sizes), first or sizes.max()
             if sizes.max() > 1e15 * first:
                 raise SolverError(f"There is no settled cycle: the population grows without bound. {_NO_LIMIT}")
-            gone = (sizes < _GONE * self._largest) & (sizes <= system.peaks(state))
+            gone = (sizes < _GONE * self._largest) & (sizes <= system.peaks(state)) & may_die
             here = ~gone[system.component]
             if system.peaks(self._leap(mean, change * here, _LONGEST) * here / units).max() < _CLOSE:
                 self.state = after * here
-                return
+                return True
+            self.state += after * (count >= _MOST_ROUNDS / 2) / (_MOST_ROUNDS / 2)
             stride, state = min(8 * stride, _LONGEST), after * here
             while stride > 0.1:
                 beyond = (self._leap(mean, change, stride) - change) * here
@@ -204,7 +209,26 @@ class CycleSearch:
                     state = np.maximum(after + beyond, floor) * here
                     break
                 stride /= 2
-        raise SolverError(f"No settled cycle was found in {_MOST_ROUNDS} rounds. {_IN_TIME}")
+        return False
+
+    def _centre(self, mean: MeanJacobian) -> bool:
+        """Bring ``self.state`` close to a cycle that may repel, and say whether it did.
+
+        This is Newton's method on each species' growth per head, for which the lack of that species is no solution.
+        """
+        system, period = self.system, self._seasons.period
+        for _ in range(_MOST_ROUNDS // 4):
+            after = self._period(self.state, (), mean, _ROUGH)[0]
+            growth = np.log((system.norms(after) + SPARSE) / (system.norms(self.state) + SPARSE))[system.component]
+            change = after * np.exp(-growth) - self.state
+            with mean.resolvent((growth + 1 / _LONGEST) / period) as resolvent:
+                move = change + resolvent(change + growth * self.state) / period
+            if not np.isfinite(share := system.peaks(move / self._units(self.state)).max()):
+                break
+            self.state = self.state + move * min(1, 0.5 / (share or 1))
+            if share < _CLOSE:
+                return True
+        return False
 
     def _shoot(self, mean: MeanJacobian, state: np.ndarray, times: Sequence[float], tolerance: float) -> np.ndarray:
         """The fixed point beside a state, under steps that end at these times."""

@@ -1,0 +1,44 @@
+"""Steady runs that have more than one stable state."""
+
+import numpy as np
+import pytest
+from support import ESTIMATED, dispersal, interval, solve, warned
+
+import popfem
+
+BUDWORM = {"diffusion": 2, "growth": 0.5, "capacity": "K", "mortality": "u/(1 + u^2)"}
+
+
+@pytest.mark.parallel
+def test_the_budworm_has_a_refuge_beside_its_outbreak():
+    refuge, _, outbreak = np.sort(np.roots([-0.05, 0.5, -1.05, 0.5]))
+    summary = popfem.run(dispersal(interval(3, 8), BUDWORM, parameters={"K": 10}), ESTIMATED).summary
+    (other,) = summary["other_states"]
+    assert [summary["total"], other["total"]] == pytest.approx([3 * outbreak, 3 * refuge], rel=1e-6)
+    assert other["total_error"] < 1e-6 and warned(summary, "not the only stable state")
+
+
+def test_a_start_in_the_refuge_is_told_of_the_outbreak():
+    summary = solve(interval(3, 8), BUDWORM, parameters={"K": 10}, initial={"u": 0.3})
+    assert [one["from"] for one in summary["other_states"]] == ["a dense population"]
+    assert summary["other_states"][0]["total"] > 5 * summary["total"]
+
+
+def test_one_stable_state_has_no_others():
+    summary = solve(interval(3, 8), BUDWORM, parameters={"K": 4})
+    assert summary["other_states"] == [] and not summary["warnings"]
+
+
+def test_extinction_is_another_state_under_an_allee_effect():
+    summary = solve(interval(3, 8), {"diffusion": 2, "source": "0.3*u*(u/20 - 1)*(1 - u/90)"})
+    assert summary["total"] == pytest.approx(270) and [one["total"] for one in summary["other_states"]] == [0]
+
+
+@pytest.mark.parallel
+def test_either_of_two_strong_competitors_can_win():
+    species = {
+        "red": {"rates": {"capacity": 30, "mortality": "0.04*grey"}},
+        "grey": {"rates": {"capacity": 50, "mortality": "0.05*red"}},
+    }
+    summary = solve(interval(3, 8), {"diffusion": 2, "growth": 0.8}, species=species)
+    assert sorted(one["total"] for one in [summary, *summary["other_states"]]) == pytest.approx([90, 150])

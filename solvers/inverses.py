@@ -33,7 +33,7 @@ class LastingInverse:
             self._solver.ksp.getPC().setType("jacobi")
             self._solver.ksp.setTolerances(rtol=1e-13)
         else:
-            self._solver = LinearSolver(self._matrix, prefix="mass_", symmetric=self._is_symmetric())
+            self._solver = LinearSolver(self._matrix, prefix="mass_", reused=True, symmetric=self._is_symmetric())
 
     def _is_symmetric(self) -> bool:
         """Whether it is so to within rounding, on the scale of each row."""

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from popfem.runtime.errors import InputError, SolverError
 from popfem.runtime.parallel import anywhere
-from popfem.runtime.petsc_options import FALLBACK, set_aside, tuning
+from popfem.runtime.petsc_options import FALLBACK, by_default, set_aside, tuning
 from popfem.solvers.levels import Hierarchy
 from popfem.solvers.linear import WorkVectors, assemble_matrix, assemble_vector, constrained, owned_size
 from popfem.solvers.multigrid import Multigrid
@@ -19,6 +19,7 @@ MULTIGRID_FROM = {False: 60_000, True: 150_000}
 _SMALL = 30_000  # below this, on one rank, MUMPS spends more on setting up than on solving
 _MOST_ITERATIONS = 100
 _EXACT = ("lu", "cholesky", "redundant")  # preconditioners that solve in one application
+_OWN_LU = {"factor_mat_ordering_type": "nd", "factor_zeropivot": 1e-300, "factor_shift_type": "none"}
 _ON_ONE_RANK = ("ilu", "icc")
 
 
@@ -52,6 +53,8 @@ class LinearSolver:
         self._shared = matrix.comm.size > 1
         self._pivoting = (size > _SMALL and not ordering) or self._shared or chosen
         self._symmetric = symmetric and not self._options and PETSc.Sys.hasExternalPackage("mumps")
+        # Every rank then solves the whole of it, which takes less time than a share of a solve by MUMPS.
+        self._on_each_rank = reused and self._shared and size <= _SMALL and not self._options
         self.fell_back = False
         self.iterations = 0
         self._best_rate = 0.0
@@ -86,6 +89,12 @@ class LinearSolver:
             ksp.setPCSide(PETSc.PC.Side.RIGHT)
             ksp.setTolerances(rtol=ACCURATE, atol=0.0, max_it=_MOST_ITERATIONS)
             self._cycle = Multigrid(ksp.getPC(), self.hierarchy)
+        elif self._on_each_rank:
+            use_factorisation(ksp, False)
+            ksp.getPC().setType("redundant")
+            ksp.getPC().setOptionsPrefix("symmetric_" if self._symmetric else "general_")
+            kind = "cholesky" if self._symmetric else "lu"
+            by_default(ksp.getPC(), {f"redundant_pc_{key}": value for key, value in {"type": kind, **_OWN_LU}.items()})
         else:
             use_factorisation(ksp, self._pivoting, self._ordering, "cholesky" if self._symmetric else "lu")
         ksp.setFromOptions()
@@ -179,7 +188,8 @@ class LinearSolver:
 
     def fall_back(self) -> None:
         """Use LU with pivoting from now on."""
-        self.fell_back, self.method, self._pivoting, self._symmetric = self.iterative, "LU", True, False
+        self.fell_back, self.method, self._pivoting = self.iterative, "LU", True
+        self._symmetric = self._on_each_rank = False
         self.restart()
 
     def destroy(self) -> None:

@@ -17,6 +17,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import ufl
+from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.analysis import has_type
 
 from popfem.forms.dependence import degree_in, parts_of
@@ -113,11 +114,11 @@ class Equation:
 
     def residual(self, u: Densities | None = None, test: Expr | None = None) -> Any:
         """The linear form F, by default at the equation's own unknowns."""
-        u, tests, form = u or self.densities, self.tests(test), ufl.Form([])
+        is_own, u, tests, form = u is None and test is None, u or self.densities, self.tests(test), ufl.Form([])
         for term in self.terms:
             v = tests[term.component]
             against = ufl.grad(v) if isinstance(term, Flux) else v
-            form -= ufl.inner(term.value(u), against) * self.measure_of(term)
+            form -= ufl.inner(term.value(u), against) * ((is_own and self._fewer_points(term)) or self.measure_of(term))
         for name in self.supg:
             form -= rate_of_change(self.terms, name, u) * self._upwind(name, tests[name]) * self.stabilised
         return form
@@ -141,6 +142,19 @@ class Equation:
     def measure_of(self, term: Term) -> Any:
         """Where a term is integrated: over the cells, or over its edge."""
         return self.ds(term.mark) if isinstance(term, EdgeGain) else self.dx
+
+    def _fewer_points(self, term: Term) -> Any:
+        """A cheaper measure that is exact, for a linear flux whose rates are constant in each straight cell."""
+        rule, cell = self.dx.metadata(), self.unknowns.ufl_function_space().ufl_domain()
+        if not (isinstance(term, Flux) and rule.keys() == {"quadrature_degree"} and self.degree(term) <= 1):
+            return None
+        rates = [one for one in self._parts[term] if one._ufl_is_terminal_ and one is not self.unknowns]
+        varies = any(hasattr(one, "rewriter") or not one.is_cellwise_constant() for one in rates)
+        if varies or not (cell.is_piecewise_linear_simplex_domain() and isinstance(self.test_weight, int)):
+            return None
+        integrand = ufl.inner(term.value(self.densities), ufl.grad(self.tests()[term.component]))
+        exact = estimate_total_polynomial_degree(ufl.algorithms.expand_derivatives(integrand))
+        return self.dx(degree=exact) if exact < rule["quadrature_degree"] else None
 
     def _upwind(self, name: str, v: Expr) -> Expr:
         return ufl.dot(self.supg[name], ufl.grad(v))

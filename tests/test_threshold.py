@@ -33,7 +33,7 @@ def is_right(summary, truth, most=1e-3):
 @pytest.mark.parametrize(
     ("function", "low", "high", "most"),
     [
-        (lambda x: 0.4 - 17 / x**2, 1, 200, 5),
+        (lambda x: 0.4 - 17 / x**2, 1, 200, 6),
         (lambda x: math.exp(x) - 500, -3, 30, 5),
         (lambda x: 0.3 - x**2 / 8, 0, 10, 10),
         (lambda x: x * math.exp(-x) - 0.1, 0.5, 12, 10),

@@ -81,7 +81,7 @@ def solve_accurately(
                 finer = _refined(estimator, answer, excess, f"Refining, round {rounds + 1}")
             except PopfemError as error:
                 failure = str(error)
-        elif not excess:
+        elif not (excess or allowed):
             made = (estimator.made(axis.finer(answer)) for axis in axes if axis.is_open)
             finer = max(
                 (one for one in made if one and one.work > WORTH_KEEPING), key=lambda one: one.work, default=None

@@ -37,13 +37,17 @@ class Crossing:
     jumps: bool
 
 
+def size_of(value: float, low: float, high: float) -> float:
+    """What a value's error is relative to: itself, but at most the range, and some of a range that holds zero."""
+    return min(max(abs(value), (high - low) / 100 if low <= 0 <= high else 0), high - low)
+
+
 def find_crossing(evaluate: Callable[[float, float], Trial], low: Trial, high: Trial, tolerance: float) -> Crossing:
     """The crossing between two trials, of which just one has a positive excess.
 
-    ``evaluate`` takes a value and the absolute error that would do there. ``tolerance`` is relative to the value, or to
-    the range if that is smaller.
+    ``evaluate`` takes a value and the absolute error that would do there. ``tolerance`` is relative to ``size_of``.
     """
-    span, logarithmic = high.value - low.value, low.value > 0
+    ends, logarithmic = (low.value, high.value), low.value > 0
     trials, steps = [low, high], [math.inf, math.inf]
     while True:
         middle = math.sqrt(low.value * high.value) if logarithmic else (low.value + high.value) / 2
@@ -51,7 +55,7 @@ def find_crossing(evaluate: Callable[[float, float], Trial], low: Trial, high: T
         root = _zero_of(_curve_through(nearest, logarithmic), low.value, high.value)
         guess = middle if root is None else root
         slope = _slope_near(trials, guess, logarithmic)
-        wanted = tolerance * min(max(abs(guess), 0 if logarithmic else span / 100), span)
+        wanted = tolerance * size_of(guess, *ends)
         noise = max(low.error, high.error) / slope if slope else 0.0
         best = min(low, high, key=lambda one: abs(one.excess))
         least = max(wanted, 2 * best.error / slope if slope else 0.0)

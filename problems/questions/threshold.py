@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from popfem.cases.base import NOTABLE, TOLERANCE, Case
 from popfem.cases.loading import load
 from popfem.problems.accuracy.search import solve_accurately
-from popfem.problems.questions.crossing import Crossing, Trial, find_crossing
+from popfem.problems.questions.crossing import Crossing, Trial, find_crossing, size_of
 from popfem.problems.questions.figures import Address, error_at, figures_in, findings_of, kind_of, name_of, value_at
 from popfem.problems.questions.keys import check_keys, in_words, with_values
 from popfem.problems.solution import FORMAT, Solution
@@ -18,6 +19,7 @@ from popfem.runtime.errors import InputError, PopfemError, SolverError, suggest
 from popfem.runtime.parallel import together, world
 from popfem.runtime.progress import as_part_of
 
+_BRIEF = 1e-3  # of a run or a life
 _ROUGH = 0.02  # of its distance from the target: the error that a figure may have far from the threshold
 
 
@@ -27,15 +29,42 @@ def find_threshold(case: Case, key: str, ends: tuple[float, float], figure: str,
     if not (np.isfinite([*ends, target]).all() and ends[0] != ends[1]):
         raise InputError("A threshold needs two different, finite ends, and a finite target.")
     check_keys(case, [key])
-    if figure == "growth_rate" and case.model != "age":
-        case = together(lambda: load(case, {"output.growth_rate": True}))
+    clocks = {"t", *getattr(case, "clocks", ())}
+    changes = not case.seasons and any(clocks & one.names for _, one in case.formulas())
+    if figure == "growth_rate":
+        case = together(lambda: _for_growth_rate(case, key))
     together(lambda: [with_values(case, {key: end}) for end in ends])  # a mistake at either end shows at once
     search = _Search(case, key, figure, target)
     low, high = (search.trial(end, 0.0) for end in sorted(ends))
     if (low.excess > 0) == (high.excess > 0):
         raise SolverError(search.unbracketed(low, high))
     crossing = find_crossing(search.trial, low, high, dict(case)["method"].tolerance or TOLERANCE)
-    return search.summary(crossing) | {"seconds": time.perf_counter() - began}
+    summary = search.summary(crossing)
+    if figure == "growth_rate" and changes:
+        summary["warnings"].append(
+            "Something in this case changes with time, but the growth rate is that of the rates at the start. "
+            "If they repeat, set seasons.period."
+        )
+    return summary | {"seconds": time.perf_counter() - began}
+
+
+def _for_growth_rate(case: Any, key: str) -> Case:
+    """The case changed so as to give the same growth rate, and little else.
+
+    A long run costs many times more than the rate, and so does an equilibrium of ages beside the threshold. A short
+    run takes their place.
+    """
+    wanted = {} if case.model == "age" else {"output.growth_rate": True}
+    period, brief = case.seasons and case.seasons.period, dict[str, Any]()
+    if case.time:
+        span = min(period, case.end - case.start) if period else _BRIEF * (case.end - case.start)
+        brief = {"time.end": case.start + span, "time.save": None} | ({} if period else {"time.step": None})
+    elif case.model != "dispersal" and (period or case.has_equilibrium):
+        brief = {"time.end": period or _BRIEF * case.age.max, "initial": {"u": 0}}
+    if not key.startswith(("seasons.", "initial.", "time.")):
+        with suppress(InputError):  # such as a release after the new end
+            return load(case, wanted | brief)
+    return load(case, wanted)
 
 
 class _Search:
@@ -133,17 +162,12 @@ class _Search:
                 f"{self._figure} never equals {self._target:g}: here it jumps from {before:.4g} to {after:.4g}. "
                 "If this is a tipping point, `popfem branch` locates it."
             )
-        scale = max(abs(crossing.value), (max(self._found) - min(self._found)) / 100 * (min(self._found) <= 0))
+        scale = size_of(crossing.value, min(self._found), max(self._found))
         if not is_measured and dict(case)["output"].error:
             found.append("The threshold's error is unknown, because a solve at another resolution failed.")
         elif crossing.error > NOTABLE * scale:
             found.append(
                 f"The threshold may be off by about {crossing.error:.2g}. Use a finer resolution, or set a smaller "
                 "method.tolerance, and popfem refines for you."
-            )
-        if self._figure == "growth_rate" and not case.seasons and any("t" in one.names for _, one in case.formulas()):
-            found.append(
-                "Something in this case changes with time, but the growth rate is that of the rates at the start. "
-                "If they repeat, set seasons.period."
             )
         return found

@@ -30,7 +30,8 @@ case, settings = json.loads(sys.argv[1])
 popfem.run(case, settings | {"time.end": 0.5})
 began = time.perf_counter()
 summary = popfem.run(case, settings).summary
-print(json.dumps([summary["total"], time.perf_counter() - began, summary["stages"]["solve"], summary["factorisations"]]))
+seconds = time.perf_counter() - began
+print(json.dumps([summary["total"], seconds, summary["stages"]["solve"], summary["factorisations"]]))
 """
 
 

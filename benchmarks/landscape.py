@@ -77,7 +77,7 @@ def memory(folder: Path) -> None:
         write_cover(path := folder / "cover.tif", repeats)
         (folder / "case.toml").write_text(tomli_w.dumps(case_on(path, **mesh)))
         run = subprocess.Popen([sys.executable, "-m", "popfem", "run", "case.toml", "--no-plots"], cwd=folder)
-        print(f"{name}: {os.wait4(run.pid, 0)[2].ru_maxrss / 1e6:.2f} GB", flush=True)
+        print(f"{name}: {os.wait4(run.pid, 0)[2].ru_maxrss * 1024 / 1e9:.2f} GB", flush=True)
 
 
 if __name__ == "__main__":

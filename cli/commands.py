@@ -16,6 +16,7 @@ from popfem.examples import CATALOGUE, EXAMPLES
 from popfem.runtime.stack import launched_rank
 
 type Summary = dict[str, Any]
+type Outcome = Summary | popfem.Result  # a summary is saved already
 
 
 @dataclass(frozen=True)
@@ -36,14 +37,32 @@ class Job:
     petsc: dict[str, str | None]
     rivals: list["popfem.Case"]  # any further cases
 
-    def solve_and_save(self, solve: Callable[[], "popfem.Result"]) -> Summary:
-        """Solve under the user's PETSc options, and save the result."""
+    def solved(self, solve: Callable[[], "popfem.Result"]) -> "popfem.Result":
+        """Solve under the user's PETSc options."""
         warnings: list[str] = []
         with petsc_options(self.petsc, warnings):
             result = solve()
         result.summary["warnings"] += warnings
-        result.save(self.out, self.plots)
-        return result.summary
+        return result
+
+    def finish(self, outcome: Outcome, json_only: bool, has_folder: bool) -> None:
+        """Print the answer, and only then save a result, whose pictures take a while."""
+        from popfem.cli import terminal
+        from popfem.results.folder import as_json
+        from popfem.runtime.parallel import is_root
+
+        summary = outcome if isinstance(outcome, dict) else outcome.summary
+        shown = len(summary["warnings"])
+        if is_root() and not json_only:
+            terminal.show(summary)
+        if not isinstance(outcome, dict):
+            with terminal.busy(keep_stdout_clean=json_only):
+                outcome.save(self.out, self.plots)
+        if is_root() and json_only:
+            click.echo(as_json(summary))
+        elif is_root():
+            terminal.show_warnings(summary["warnings"][shown:])
+            click.echo(f"Saved in {self.out}; open report.html there." if has_folder else "The case is valid.")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -58,13 +77,13 @@ def commands() -> None:
 commands.add_command(elements)
 
 
-def case_command(suffix: str | None, several: bool = False) -> Callable[[Callable[..., Summary]], click.Command]:
-    """Make a command of a function from a Job to a summary. Its folder is out/CASE + suffix; None for no folder.
+def case_command(suffix: str | None, several: bool = False) -> Callable[[Callable[..., Outcome]], click.Command]:
+    """Make a command of a function from a Job to its outcome. Its folder is out/CASE + suffix; None for no folder.
 
     With ``several`` it takes more than one case, and its folder is then out/CASE-rivals.
     """
 
-    def decorate(work: Callable[..., Summary]) -> click.Command:
+    def decorate(work: Callable[..., Outcome]) -> click.Command:
         @commands.command(epilog="Options with one dash, such as -snes_monitor, go to PETSc.")
         @click.argument(
             "case",
@@ -100,13 +119,17 @@ def case_command(suffix: str | None, several: bool = False) -> Callable[[Callabl
             json_only: bool,
             **options: Any,
         ) -> None:
-            from popfem.cases.settings import parse_setting
-            from popfem.cli.terminal import busy, show
-            from popfem.results.folder import as_json, check_folder
-            from popfem.runtime.parallel import is_root, together
-
             if not (given := case or invocation.default_case):
                 raise click.UsageError("Name a case file. `popfem new` lists examples to start from.")
+            if suffix is not None and not no_plots and launched_rank() == 0:
+                from popfem.results import painters
+
+                painters.start()
+            from popfem.cases.settings import parse_setting
+            from popfem.cli.terminal import busy
+            from popfem.results.folder import check_folder
+            from popfem.runtime.parallel import together
+
             paths = given if isinstance(given, tuple) else [given]
             loaded, *rivals = together(lambda: [popfem.load(one, dict(map(parse_setting, settings))) for one in paths])
             folder = out or Path("out", f"{loaded.name}{'-rivals' if rivals else suffix}")
@@ -114,9 +137,8 @@ def case_command(suffix: str | None, several: bool = False) -> Callable[[Callabl
             if suffix is not None:
                 check_folder(job.out)
             with busy(keep_stdout_clean=json_only):
-                summary = work(job, **options)
-            if is_root():
-                click.echo(as_json(summary)) if json_only else show(summary, None if suffix is None else job.out)
+                outcome = work(job, **options)
+            job.finish(outcome, json_only, has_folder=suffix is not None)
 
         return command
 
@@ -125,17 +147,17 @@ def case_command(suffix: str | None, several: bool = False) -> Callable[[Callabl
 
 @case_command("")
 @click.option("--resume", is_flag=True, help="Carry on an interrupted run in time from its checkpoint in the folder.")
-def run(job: Job, resume: bool) -> Summary:
+def run(job: Job, resume: bool) -> Outcome:
     """Solve a case, and save its summary, fields and pictures."""
-    return job.solve_and_save(lambda: popfem.run(job.case, checkpoint=job.out / "checkpoint", resume=resume))
+    return job.solved(lambda: popfem.run(job.case, checkpoint=job.out / "checkpoint", resume=resume))
 
 
 @case_command("-fit", several=True)
 @click.option("--no-profiles", is_flag=True, help="Skip the profile intervals, which take more solves than the search.")
-def fit(job: Job, no_profiles: bool) -> Summary:
+def fit(job: Job, no_profiles: bool) -> Outcome:
     """Estimate parameters from samples. Several cases are fitted to the same samples, and ranked."""
     if not job.rivals:
-        return job.solve_and_save(lambda: popfem.fit(job.case, profiles=not no_profiles))
+        return job.solved(lambda: popfem.fit(job.case, profiles=not no_profiles))
     with petsc_options(job.petsc, []):
         return popfem.rank([job.case, *job.rivals], profiles=not no_profiles, out=job.out, plots=job.plots)
 
@@ -284,9 +306,9 @@ def compare(job: Job, levels: int) -> Summary:
     show_default=True,
     help="What is refined.",
 )
-def converge(job: Job, levels: int, vary: str) -> Summary:
+def converge(job: Job, levels: int, vary: str) -> Outcome:
     """Refine a case, and report errors and observed orders."""
-    return job.solve_and_save(lambda: popfem.converge(job.case, levels=levels, vary=vary))
+    return job.solved(lambda: popfem.converge(job.case, levels=levels, vary=vary))
 
 
 @case_command(None)

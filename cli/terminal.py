@@ -7,7 +7,6 @@ import textwrap
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Any
 
 import click
@@ -81,16 +80,20 @@ def _plain_lines() -> Watcher:
     return watch
 
 
-def show(summary: dict[str, Any], folder: Path | None) -> None:
+def show(summary: dict[str, Any]) -> None:
     """Print a summary for a person."""
     click.secho(_printable(summary["title"]), bold=True)
     _show_rows(list(summary_rows(summary)), "<")
     for heading, rows in summary_tables(summary):
         click.echo(f"\n{heading}")
         _show_rows(rows, ">")
-    for warning in summary["warnings"]:
+    show_warnings(summary["warnings"])
+
+
+def show_warnings(warnings: Sequence[str]) -> None:
+    """Print each warning as a paragraph."""
+    for warning in warnings:
         click.secho(textwrap.fill(_printable(f"Warning: {warning}"), 100, subsequent_indent="  "), fg="yellow")
-    click.echo(f"Saved in {folder}; open report.html there." if folder else "The case is valid.")
 
 
 def _show_rows(rows: Sequence[Sequence[str]], alignment: str) -> None:

@@ -59,7 +59,8 @@ def range_of(domain: Domain, areas: np.ndarray, samples: np.ndarray, excess: Exc
     cells, (reference, simplices, edges) = np.flatnonzero(near), _simplices(domain.cell_map.cell, divisions)
     whole = float(areas[~near & (low >= 0)].sum())
     if not len(cells):
-        return Range(whole, *np.zeros((2, 0, domain.dimension)), np.zeros(0), cells)
+        nowhere = np.zeros((0, domain.dimension))
+        return Range(whole, nowhere, nowhere, np.zeros(0), cells)
     values, points = excess(reference, cells), domain.cell_map.push_forward(domain.nodes[cells], reference)
     sides = points[:, simplices[:, 1:]] - points[:, simplices[:, :1]]
     sizes = np.abs(sides[..., 0, 0] if domain.dimension == 1 else cross(sides[..., 0, :], sides[..., 1, :]))

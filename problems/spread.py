@@ -7,10 +7,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy  # its submodules load when they are first used
 from dolfinx import fem
 from numpy.polynomial import Polynomial
-from scipy.optimize import brentq
-from scipy.spatial import KDTree
 
 from popfem.cases.formulas import Formula
 from popfem.meshes.evaluation import in_cells
@@ -89,7 +88,7 @@ class Spread(Observer):
         self._points = domain.cell_map.push_forward(domain.nodes, presence.lattice)
         self.arrivals = np.full(self._points.shape[:2], np.inf)
         self._time, self._samples = 0.0, np.zeros_like(self.arrivals)
-        self._first: KDTree | None = None  # points of the first range, on every rank
+        self._first: scipy.spatial.KDTree | None = None  # points of the first range, on every rank
         self._distances = np.zeros_like(self.arrivals)  # of the watched points from it
 
     def started(self) -> None:
@@ -141,7 +140,7 @@ class Spread(Observer):
         self._use(np.concatenate(world().allgather(np.concatenate([border, corners, partly]))))
 
     def _use(self, points: np.ndarray) -> None:
-        self._first = KDTree(np.unique(points, axis=0)) if len(points) else None
+        self._first = scipy.spatial.KDTree(np.unique(points, axis=0)) if len(points) else None
         if self._first:
             self._distances = np.zeros_like(self.arrivals)
             self._distances[~self._within] = self._first.query(self._points[~self._within])[0]
@@ -233,7 +232,7 @@ def arrival_time(times: np.ndarray, excess: np.ndarray, breaks: Sequence[float] 
     for after in np.unique(np.r_[summits, summits + 1, np.flatnonzero(excess >= 0)[:1]]):
         curve, places = _local(times, excess, after, breaks), np.linspace(times[after - 1], times[after], 33)
         if len(above := np.flatnonzero(curve(places) >= 0)):
-            return float(brentq(curve, *places[above[0] - 1 : above[0] + 1]) if above[0] else places[0])
+            return float(scipy.optimize.brentq(curve, *places[above[0] - 1 : above[0] + 1]) if above[0] else places[0])
         if excess[after] >= 0:
             return float(times[after])
     return None

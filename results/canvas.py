@@ -36,7 +36,10 @@ class Canvas:
         """The affine map (2, 3) from the pixel coordinates of the file."""
         steps = self.grid.affine[:, :2]
         corner = [self.columns.start, self.rows.stop if self.flipped else self.rows.start]
-        return np.c_[steps * [1, -1 if self.flipped else 1], steps @ corner + self.grid.affine[:, 2]]
+        origin = steps @ corner + self.grid.affine[:, 2]
+        if self.grid.is_periodic and self.columns.stop > self.grid.columns and origin[0] >= 180:
+            origin[0] -= 360  # a GIS would draw a window across Greenwich beyond the edge of its world
+        return np.c_[steps * [1, -1 if self.flipped else 1], origin]
 
 
 def canvas_for(mesh: MeshTable, outline: np.ndarray, spacing: float, finest: bool = False) -> Canvas:

@@ -10,7 +10,7 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from popfem.results.digits import round_length
 from popfem.results.figures import colour_limits, map_axes, new_axes, paint, save
-from popfem.results.scene import Scene, Setting, lattice_surface  # noqa: F401
+from popfem.results.scene import Scene, Setting
 
 if TYPE_CHECKING:
     from popfem.cases.dispersal import DispersalCase

@@ -10,7 +10,8 @@ from matplotlib.patches import Patch
 from popfem.cases.dispersal import DispersalCase
 from popfem.meshes.landscape import Landscape
 from popfem.results.figures import literal, map_axes, new_axes, paint, save
-from popfem.results.maps import lattice_surface, mark_places
+from popfem.results.maps import mark_places
+from popfem.results.scene import lattice_surface
 
 _EDGE_COLOURS = [f"tab:{name}" for name in ("red", "blue", "green", "purple", "orange", "brown", "pink", "cyan")]
 

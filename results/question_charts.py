@@ -15,7 +15,7 @@ from popfem.problems.questions.figures import Address, error_at, name_of, value_
 from popfem.results.digits import with_error
 from popfem.results.explorer.frames import Frame
 from popfem.results.figures import colour_limits, literal, new_axes, new_panels, paint, save
-from popfem.results.maps import lattice_surface
+from popfem.results.scene import lattice_surface
 
 _MOST_FIGURES, _MOST_KEYS = 4, 4  # that have panels
 _MOST_CURVES = 5  # with more values of the second key, a grid is a heat map

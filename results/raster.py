@@ -72,7 +72,8 @@ def palette(colours: str, count: int) -> np.ndarray:
     """So many RGB colours of a colour map, and then the grey of what is not a number."""
     from matplotlib import colormaps
 
-    return np.r_[colormaps[colours]((np.arange(count) + 0.5) / count, bytes=True)[:, :3], np.uint8([[200] * 3])]
+    shades = colormaps[colours]((np.arange(count) + 0.5) / count, bytes=True)[:, :3]
+    return np.r_[shades, np.full((1, 3), 200, np.uint8)]
 
 
 def render(surface: Surface, pixels: int = 1000) -> np.ndarray:

@@ -91,10 +91,12 @@ def _on_maps(
     from matplotlib.tri import Triangulation
 
     from popfem.results.figures import literal, save
-    from popfem.results.maps import lattice_surface, mark_places
+    from popfem.results.maps import mark_places
+    from popfem.results.scene import lattice_surface
 
     case, lattice = solution.case, lattice_surface(reference, points, points[..., 0], "viridis", (0, 1))
-    mesh, span = Triangulation(*lattice.points.T, lattice.triangles), case.end - case.start
+    x, y = lattice.points.T
+    mesh, span = Triangulation(x, y, lattice.triangles), case.end - case.start
     latest = max(own[np.isfinite(own)].max(initial=case.start + 1e-3 * span) for own in times.values())
     levels = np.unique(np.clip(MaxNLocator(12).tick_values(case.start, latest), case.start, case.end))
     panels = _panels(_title(solution, "arrival"), lattice.points, len(times))

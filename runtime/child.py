@@ -21,6 +21,7 @@ class Child:
         """``folder`` is where it works."""
         self._folder, self._turn = folder, threading.Lock()
         self._process: Any = None
+        self._line: Any = None
         self._parent = 0
 
     @classmethod

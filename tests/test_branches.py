@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq, fsolve, minimize_scalar
 from scipy.special import jn_zeros
-from support import ESTIMATED, LETHAL, disc, dispersal, interval, warned
 
 import popfem
 from popfem.examples import EXAMPLES
 from popfem.results.wording import summary_rows
+from support import ESTIMATED, LETHAL, disc, dispersal, interval, warned
 
 LOGISTIC = {"diffusion": 2, "growth": "r", "capacity": 7}
 

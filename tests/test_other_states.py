@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from support import ESTIMATED, dispersal, interval, solve, warned
 
 import popfem
+from support import ESTIMATED, dispersal, interval, solve, warned
 
 BUDWORM = {"diffusion": 2, "growth": 0.5, "capacity": "K", "mortality": "u/(1 + u^2)"}
 
@@ -42,3 +42,17 @@ def test_either_of_two_strong_competitors_can_win():
     }
     summary = solve(interval(3, 8), {"diffusion": 2, "growth": 0.8}, species=species)
     assert sorted(one["total"] for one in [summary, *summary["other_states"]]) == pytest.approx([90, 150])
+
+
+@pytest.mark.parallel(model="age-dispersal")
+@pytest.mark.parametrize("model", ["age", "age-dispersal"])
+def test_ages_have_the_equilibria_of_their_total(model):
+    """With rates that do not depend on age, and hardly anyone reaching the last, the total follows the budworm."""
+    rates = {"fertility": 1.5, "mortality": "1 + 0.05*P + P/(1 + P^2)"}
+    case = {"model": model, "age": {"max": 10, "cells": 20}, "rates": rates, "output": {"error": model == "age"}}
+    if model != "age":
+        case |= {"mesh": interval(1, 2), "rates": rates | {"diffusion": 0.3}}
+    summary = popfem.run(case).summary
+    totals = sorted(one["total"] for one in [summary, *summary["other_states"]])
+    assert totals == pytest.approx(np.sort(np.roots([-0.05, 0.5, -1.05, 0.5]))[::2], rel=1e-3)
+    assert warned(summary, "not the only stable state")

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import eigs, spsolve
 import popfem
 from popfem.problems.fingerprint import fingerprint, first_difference
 from popfem.problems.models import describe
+from popfem.problems.pixels.fields import PixelFields
 from popfem.results.raster_chart import draw_rasters
 from popfem.runtime.errors import InputError
 
@@ -123,6 +124,36 @@ def test_weather_on_another_grid_and_classes_along_an_edge_and_at_the_start(fold
         assert written.descriptions == ("t = 0", "t = 2", "t = 6")
         sums = written.read().sum(axis=(1, 2)) * PIXEL**2
     assert sums[[0, 2]] == pytest.approx([start, result.summary["total"]], rel=1e-4)
+
+
+@pytest.mark.parallel(source="air / 4")
+@pytest.mark.parametrize(
+    ("source", "of_air", "passes"), [("air / 4", lambda air: air / 4, (5, 30)), ("air * air", np.square, (60, np.inf))]
+)
+def test_only_a_rate_that_is_linear_in_the_frames_is_blended(folder, monkeypatch, source, of_air, passes):
+    days, warmth = np.array([0.0, 1, 2]), np.array([2.0, 11, 5])
+    axes = {"time": (days, {"units": "days since 2020-05-01"})} | degrees([14.0, 15, 16], [44.0, 45, 46])
+    air = netcdf(folder / "air.nc", axes, {"t2m": (tuple(axes), warmth[:, None, None] * np.ones((3, 3)), {})})
+    case = landscape(folder, habitat={}, rates={"diffusion": 0.4, "source": source}, output={})
+    case["raster"]["air"] = {"file": air, "time_unit": "day", "cycle": True}
+    counted, project = [], PixelFields.project
+    monkeypatch.setattr(PixelFields, "project", lambda *given: counted.append(1) or project(*given))
+    summary = popfem.run(case | {"time": {"end": 4.5, "save": [4]}}, ONCE).summary
+    times = np.linspace(0, 4.5, 9001)
+    gained = np.trapezoid(of_air(np.interp(times, days, warmth, period=3)), times)
+    assert summary["total"] == pytest.approx(gained * COVER.size * PIXEL**2, rel=1e-6)
+    assert passes[0] < len(counted) < passes[1]
+
+
+def test_a_geotiff_across_greenwich_has_western_longitudes(folder):
+    axes = degrees(np.arange(0.0, 360, 2), np.arange(-9.0, 10, 2))
+    sea = netcdf(folder / "sea.nc", axes, {"sst": (tuple(axes), np.full((10, 180), 3.0), {})})
+    mesh = {"raster": "sst", "where": "-21 < lon < 3", "units": "km", "size": 400}
+    rates = {"diffusion": 2, "mortality": 2, "source": "sst"}
+    case = {"model": "dispersal", "raster": {"sst": {"file": sea}}, "mesh": mesh, "rates": rates}
+    with rasterio.open(popfem.run(case, ONCE).save(folder / "out", plots=False) / "density.tif") as written:
+        found = [value for (value,) in written.sample([(-22, 1), (-20, 1), (2, 1), (4, 1)])]
+    assert found == pytest.approx([np.nan, 1.5, 1.5, np.nan], nan_ok=True)
 
 
 def test_an_eastward_wind_and_taxis_up_a_slope_give_the_exponential_of_their_potential(folder):

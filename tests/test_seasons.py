@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from scipy.integrate import quad, solve_ivp
-from support import ESTIMATED, LETHAL, aged, dispersal, interval, is_honest, warned
 
 import popfem
 from popfem.results.wording import summary_rows
+from support import ESTIMATED, LETHAL, aged, dispersal, interval, is_honest, warned
 
 PERIOD = 3.0
 LOGISTIC = {"diffusion": 0.4, "growth": "r*(1 + cos(w*t))", "mortality": 0.7, "capacity": 50}
@@ -115,3 +115,13 @@ def test_ages_with_space_have_a_cycle_without_time_or_crowding():
     case = dispersal(interval(2, 2), rates | {"diffusion": 0.3}, age={"max": 4, "cells": 32}, seasons={"period": 1})
     summary = popfem.run(case | {"model": "age-dispersal"}).summary
     assert summary["growth_rate"] == pytest.approx(0.07715762, rel=1e-2) and summary["period"] == 1
+
+
+def test_a_cycle_that_predators_and_prey_swing_round_is_unstable():
+    species = {
+        "prey": {"rates": {"growth": "r*(1 + 0.2*cos(w*t))", "capacity": 6, "mortality": "fox/(1 + prey)"}},
+        "fox": {"rates": {"growth": "prey/(1 + prey)", "mortality": 0.5}},
+    }
+    summary = popfem.run(seasonal({"diffusion": 0.4}, interval(5, 2), period=1, species=species)).summary
+    assert not summary["stable"] and warned(summary, "cycle is unstable")
+    assert summary["species"]["fox"]["total"] == pytest.approx(5 * 1.2 * 2 * 5 / 6, rel=2e-2)  # that without seasons

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from support import ESTIMATED, LETHAL, dispersal, interrupt, interval, numbers, rectangle, solve, warned
 
 import popfem
 from popfem.problems.spread import arrival_time
+from support import ESTIMATED, LETHAL, dispersal, interrupt, interval, numbers, rectangle, solve, warned
 
 D, R, COUNT, LEVEL, END = 0.3, 0.8, 40.0, 2.0, 4.0
 RATES = {"diffusion": D, "growth": R}

@@ -88,6 +88,14 @@ def test_a_target(figure, target):
     assert not summary["threshold"]["rises"]
 
 
+def test_an_end_without_a_steady_state():
+    """With closed edges the harvest h leaves the density 5 + sqrt(25 − 5 h), and none if it is over 5."""
+    case = dispersal(interval(3, 4), {"diffusion": 1, "growth": 2, "capacity": 10, "source": "-h"}, parameters={"h": 0})
+    assert is_right(popfem.threshold(case, "h", 0.1, 20, ESTIMATED, target={"total": 21}), 4.2)
+    with pytest.raises(popfem.SolverError, match="beyond that the solves fail"):
+        popfem.threshold(case, "h", 0.1, 20, target={"total": 10})
+
+
 def test_ages_alone_and_in_space():
     assert is_right(popfem.threshold(AGES, "m", 0.1, 2), FATAL)
     case = AGES | {"model": "age-dispersal", "mesh": interval(10, 8), "boundary": LETHAL}

@@ -116,6 +116,14 @@ class Frames:
         share = float(np.clip((time - times[before]) / (times[before + 1] - times[before]), 0, 1))
         return [(int(numbers[before + i]), weight) for i, weight in enumerate((1 - share, share)) if weight]
 
+    def span(self, time: float) -> tuple[float, float]:
+        """The times of the frames on either side of this time, or of the nearest two. It needs several frames."""
+        times = self.times
+        if self.period:
+            times = np.r_[times, times[0] + self.period] + (time - times[0]) // self.period * self.period
+        before = int(np.clip(np.searchsorted(times, time, "right") - 1, 0, len(times) - 2))
+        return float(times[before]), float(times[before + 1])
+
     def between(self, start: float, end: float) -> np.ndarray:
         """The times of the frames that lie strictly within a span, where the raster has kinks."""
         times = self.times if len(self.times) > 1 else np.zeros(0)

@@ -177,7 +177,8 @@ class Raster:
         corners = self.grid.coordinates(
             np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * [self.grid.columns, self.grid.rows]
         )
-        return f"It reaches from {at_point(corners.min(axis=0))} to {at_point(corners.max(axis=0))}."
+        low, high = at_point(corners.min(axis=0)), at_point(corners.max(axis=0))
+        return f"In its own coordinates the raster reaches from {low} to {high}."
 
     @property
     def is_turned(self) -> bool:

@@ -65,7 +65,7 @@ def solve_accurately(
 
     ``start`` is a resolution to begin at, in place of the one that the rates suggest, and ``mesh`` one that may
     serve. ``allowed`` gives the absolute error that each figure may have, in place of the tolerance. The caller then
-    judges the errors, and the summary has no warning about them.
+    judges the errors, and the summary has no warning about them, and nothing that ``Solution.conclude`` adds.
     """
     began = time.perf_counter()
     # A checkpoint that names no resolution was made at the case's own, and carries on there.
@@ -93,7 +93,8 @@ def solve_accurately(
             answer.summary["refinements"] = rounds
             break
         answer = finer
-    answer.conclude(estimator.solved)
+    if not allowed:
+        answer.conclude(estimator.solved)
     seconds, stages = time.perf_counter() - began, answer.summary["stages"]
     answer.summary |= {
         "seconds": seconds,

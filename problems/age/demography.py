@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
+import scipy  # its submodules load when they are first used
 
 from popfem.cases.schedules import Schedule
 from popfem.elements.polynomials import legendre
@@ -126,7 +126,7 @@ class Demography:
     def _renewal(self, rate: float) -> tuple[float, float]:
         """The logarithm of ∫ β Π exp(−r a), and the mean age under that integral."""
         inside, beyond = self._offspring(rate)
-        if not np.isfinite(logarithm := float(np.logaddexp(logsumexp(inside), beyond))):
+        if not np.isfinite(logarithm := float(np.logaddexp(scipy.special.logsumexp(inside), beyond))):
             return logarithm, np.nan
         mean_age = float(np.sum(np.exp(inside - logarithm) * self._parent_ages))
         if self._oldest and beyond > -np.inf:
@@ -183,7 +183,7 @@ class Demography:
         Those who are older than the last of these edges are its open class.
         """
         inside, beyond = self._person_years(rate)
-        if not np.isfinite(everyone := np.logaddexp(logsumexp(inside), beyond)):
+        if not np.isfinite(everyone := np.logaddexp(scipy.special.logsumexp(inside), beyond)):
             return None
         fine = Profile(self.edges, np.exp(inside - everyone) / self._weights @ _to_legendre())
         coarse = Profile.projected(fine, edges, degree, self.edges.tolist())
@@ -193,7 +193,7 @@ class Demography:
     def mean(self, weight: Callable[[np.ndarray, float], np.ndarray], rate: float) -> float:
         """The mean of a weight, by age and at time 0, in the age distribution that grows at this rate."""
         inside, beyond = self._person_years(rate)
-        everyone = np.logaddexp(logsumexp(inside), beyond)
+        everyone = np.logaddexp(scipy.special.logsumexp(inside), beyond)
         oldest = np.exp(beyond - everyone) * weight(self.edges[-1], 0.0) if self._oldest else 0.0
         return float(np.sum(np.exp(inside - everyone) * weight(self._ages, 0.0)) + oldest)
 
@@ -206,7 +206,9 @@ class Demography:
         at, hazard = np.searchsorted(self.edges, ages), self._hazard_at_edges
 
         def from_each_age_on(inside: np.ndarray, beyond: float) -> np.ndarray:
-            return np.asarray(np.logaddexp.accumulate(np.r_[logsumexp(inside, axis=1), beyond][::-1])[::-1][at])
+            return np.asarray(
+                np.logaddexp.accumulate(np.r_[scipy.special.logsumexp(inside, axis=1), beyond][::-1])[::-1][at]
+            )
 
         columns = {"age": ages, "survival": np.exp(-hazard[at])}
         with np.errstate(over="ignore", invalid="ignore"):

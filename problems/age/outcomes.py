@@ -28,6 +28,7 @@ from popfem.problems.checkpoints import Checkpoints, Nowhere
 from popfem.problems.cohorts.equilibrium import equilibrium
 from popfem.problems.cohorts.evolution import Cohorts, balance_sheet
 from popfem.problems.cohorts.life import Life
+from popfem.problems.cohorts.others import unknowns_of
 from popfem.problems.cohorts.renewal import Renewal
 from popfem.problems.cohorts.seasons import require_whole_steps, settled_cycle
 from popfem.problems.cohorts.state import State
@@ -53,6 +54,7 @@ class Outcome:
     species: dict[str, "Outcome"] = field(default_factory=dict)
     work: float = 0.005
     equilibrium: State | None = None
+    replaced: np.ndarray | None = None  # the totals and the births of that equilibrium
 
 
 def _initial_total(case: AgeCase) -> float:
@@ -108,6 +110,7 @@ def settle(case: AgeCase, sparse: Renewal) -> Outcome:
     found = equilibrium(population, sparse, _initial_total(case) or None)
     outcome = _at_rest(case, found.census, flows_at_rest(population, found))
     outcome.figures |= equilibrium_figures(found)
+    outcome.replaced = unknowns_of(population, found)
     return replace(outcome, work=cohort_work(found.state.values.size, found.lives, True), equilibrium=found.state)
 
 

@@ -1,6 +1,7 @@
 """A density over age, as the results and the estimate of its error need it."""
 
 from collections.abc import Collection, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from popfem.problems.age.characteristics import floquet_of, population_of
 from popfem.problems.age.history import History
 from popfem.problems.age.profile import Profile
 from popfem.problems.age.rates import AgeRate
+from popfem.problems.cohorts.others import add_other_equilibria
 from popfem.problems.cohorts.stability import Disturbance, leading_disturbance
 from popfem.problems.cohorts.state import State
 from popfem.problems.cohorts.steady import add_net_reproduction, judge_stability
@@ -31,6 +33,7 @@ class AgeSolution(Solution):
     history: History | None = field(repr=False)
     equilibrium: State | None = field(default=None, repr=False)
     parts: dict[str, "AgeSolution"] = field(default_factory=dict, repr=False)
+    replaced: np.ndarray | None = field(default=None, repr=False)  # the totals and the births of the equilibrium
 
     @classmethod
     def of(
@@ -77,6 +80,7 @@ class AgeSolution(Solution):
             )
         elif self.equilibrium:
             judge_stability(self, solved, disturbance, is_dear=bool(self.parts))
+            add_other_equilibria(self, solved, lambda one: nullcontext(population_of(one.resolution.applied(one.case))))
 
     def at(self, points: np.ndarray) -> np.ndarray:
         return self.profile.inside(points[:, 0])

@@ -71,6 +71,7 @@ def solve_age(case: AgeCase, resolution: Resolution, checkpoints: Checkpoints | 
     solution.summary |= changing | {"warnings": doubts + warnings}
     solution.summary |= {"seconds": sum(clock.seconds.values()), "stages": clock.seconds}
     solution.work, solution.equilibrium = outcome.work + 2e-3 * sparse.sweeps * bool(floquet), outcome.equilibrium
+    solution.replaced = outcome.replaced
     return solution
 
 

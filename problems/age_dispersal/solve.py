@@ -1,6 +1,7 @@
 """A case with ages and space in, its solution out."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +19,8 @@ from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.cohorts import step
 from popfem.problems.cohorts.equilibrium import equilibrium
 from popfem.problems.cohorts.evolution import Cohorts, balance_sheet
+from popfem.problems.cohorts.others import add_other_equilibria, unknowns_of
+from popfem.problems.cohorts.population import Population
 from popfem.problems.cohorts.renewal import Renewal, renewal
 from popfem.problems.cohorts.seasons import Floquet, require_whole_steps, settled_cycle
 from popfem.problems.cohorts.stability import Disturbance, leading_disturbance
@@ -44,12 +47,13 @@ class AgeDispersalSolution(DispersalSolution):
 
     maps: dict[str, fem.Function] = field(repr=False)
     equilibrium: State | None = field(default=None, repr=False)
+    replaced: np.ndarray | None = field(default=None, repr=False)  # the totals and the births of the equilibrium
 
     def conclude(self, solved: Collection[Solution]) -> None:
         def disturbance(one: "AgeDispersalSolution") -> Disturbance:
             assert one.equilibrium
-            with open_habitat(one.resolution.applied(one.case), one.meshed) as habitat:
-                return leading_disturbance(habitat.population(), one.equilibrium)
+            with _opened(one) as population:
+                return leading_disturbance(population, one.equilibrium)
 
         def net_reproduction(one: "AgeDispersalSolution", rate: float) -> float | None:
             with open_habitat(one.resolution.applied(one.case), one.meshed) as habitat:
@@ -59,6 +63,13 @@ class AgeDispersalSolution(DispersalSolution):
             add_net_reproduction(self, solved, net_reproduction)
         elif self.equilibrium:
             judge_stability(self, solved, disturbance, is_dear=True)
+            add_other_equilibria(self, solved, _opened)
+
+
+@contextmanager
+def _opened(solution: AgeDispersalSolution) -> Iterator[Population]:
+    with open_habitat(solution.resolution.applied(solution.case), solution.meshed) as habitat:
+        yield habitat.population()
 
 
 @dataclass
@@ -73,6 +84,7 @@ class _Outcome:
     equilibrium: State | None = None
     warnings: list[str] = field(default_factory=list)
     arrivals: dict[str, np.ndarray] = field(default_factory=dict)
+    replaced: np.ndarray | None = None
 
 
 def solve_age_dispersal(
@@ -159,6 +171,7 @@ def solve_age_dispersal(
         outcome.frames,
         functions,
         outcome.equilibrium,
+        outcome.replaced,
         mode=mode,
         arrivals=outcome.arrivals,
         work=work,
@@ -232,7 +245,9 @@ def _settle(habitat: Habitat, sparse: Renewal) -> _Outcome:
     found = equilibrium(population, sparse, hint or None)
     figures = equilibrium_figures(found) | {"balance": balance_sheet(flows_at_rest(population, found))}
     frames = {0.0: habitat.space.function(found.census.number()).x.array}
-    return _Outcome(found.census, figures, frames, found.lives, {}, found.state)
+    return _Outcome(
+        found.census, figures, frames, found.lives, {}, found.state, replaced=unknowns_of(population, found)
+    )
 
 
 def _at_probes(

@@ -25,7 +25,7 @@ from popfem.runtime.errors import InputError, PopfemError, SolverError
 from popfem.runtime.progress import quietly
 from popfem.runtime.tangents import TANGENT
 
-_FEW_CELLS = 24  # to start from, as the cost of all the eigenvalues rises with the cube of the cells
+_FEW_CELLS = 24  # to start from, as eigenvalues are dear; a third as many with species or space
 _NIL = 1e-40  # a slope this small is left over from SPARSE
 _MOST_ROUNDS = 30  # of the proportions among sparse totals, on which a rate may depend
 
@@ -36,10 +36,8 @@ def first_lattice(cases: list[Any]) -> Resolution:
     if not any(one.has_equilibrium for one in cases):
         message = "nothing sets the size of the population, so it has no equilibrium. Let a rate depend on a total."
         raise InputError(located(case.path, "rates", message))
-    cells = max(
-        cells_that_follow(one, case.fitting_cells(min(_FEW_CELLS // min(len(case.kinds), 2), most)), most)
-        for one in cases
-    )
+    few = _FEW_CELLS if case.model == "age" and not case.species else _FEW_CELLS // 3
+    cells = max(cells_that_follow(one, case.fitting_cells(min(few, most)), most) for one in cases)
     cells = min(cells_on_jumps(case, cells) or most, most)
     return replace(Resolution.of(case), age_cells=case.age.cells or cells)
 

@@ -19,7 +19,7 @@ from popfem.problems.solution import at_own_points
 from popfem.runtime.parallel import total
 from popfem.solvers.operators import dominant_mode, solve_roughly
 
-_ACCURATE = 1e-7  # the residual of a linear solve. One of them gives the tangent, whose zero is a fold
+_ACCURATE = 1e-5  # the residual of a linear solve. One of them gives the tangent, whose zero is a fold
 _SWEEPS = 250  # of all the cohorts, that one state and its stability take
 
 

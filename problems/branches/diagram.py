@@ -27,6 +27,7 @@ from popfem.runtime.progress import as_part_of, report
 from popfem.solvers.continuation import LONGEST, STRETCH, Curve, Spot
 
 _MOST_STEPS, _MOST_BRANCHES = 500, 24
+_HEADROOM = 200  # the size that invaders are expected to reach, over that of their first state
 _STRIDE = 6  # steps from one look at the eigenvalues to the next, where they are dear
 _SAME = 1e-4  # the distance within which two states are one
 _AT_END = 1e-3  # of the range: a branch that stops this near to an end, where it may be singular, has reached it
@@ -152,8 +153,10 @@ class Diagram:
 
     def _follow(self, curve: Curve, here: Sample, origin: Point | None = None) -> None:
         family, distance = self.family, _CAREFUL
+        # Those who have only just arrived are measured against more than their own size, or steps would stay tiny.
+        sizes = here.spot.scales * (np.where(origin.held, _HEADROOM, 1) if origin else 1)
         self.branches.append(branch := Branch(curve.held, [self._row(one) for one in (origin, here) if one]))
-        greatest, examined, count, stride = here.spot.scales, here, len(branch.rows), _STRIDE if family.is_dear else 1
+        greatest, examined, count, stride = sizes, here, len(branch.rows), _STRIDE if family.is_dear else 1
         while not branch.end:
             report(
                 f"Following branch {len(self.branches)}, at {self._at(here.spot.q)}", float(np.clip(here.spot.q, 0, 1))

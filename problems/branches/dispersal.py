@@ -1,6 +1,7 @@
 """The steady states of a dispersal case, with any number of species. Each species is a component."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,7 @@ from popfem.problems.dispersal.community import CommunitySearch
 from popfem.problems.dispersal.density import DensitySpace
 from popfem.problems.dispersal.invasion import fastest_modes, groups_among, invasion_rate
 from popfem.problems.dispersal.meshing import Meshed, meshed
+from popfem.problems.dispersal.problem import Problem
 from popfem.problems.dispersal.steady import SteadySearch
 from popfem.problems.resolution import Resolution
 from popfem.problems.solution import at_own_points
@@ -58,6 +60,11 @@ class DispersalFamily(Family):
     @cached_property
     def _conservation(self) -> Conservation:
         return Conservation(self.problem, self.system, self.go)
+
+    def _borrowed(self) -> Problem:
+        """The problem with a scope that forgets the constants it hands out, so that the same forms serve each time."""
+        scope = copy(self.problem.scope)
+        return replace(self.problem, scope=scope, species=[replace(one, scope=scope) for one in self.problem.species])
 
     def _turn_to(self, q: float) -> None:
         assert self.dial.name
@@ -106,7 +113,7 @@ class DispersalFamily(Family):
         neutral = self._conservation.neutral(held)
 
         def fastest(count: int) -> list[complex]:
-            values = [mode.value for mode in fastest_modes(self.problem, self.system, count + neutral)]
+            values = [mode.value for mode in fastest_modes(self._borrowed(), self.system, count + neutral)]
             return sorted(sorted(values, key=abs)[neutral:], key=lambda value: -value.real)
 
         self.go(place)
@@ -120,7 +127,7 @@ class DispersalFamily(Family):
         self.go(place)
         found, state = [], self.system.state
         for group in groups_among(self.system, state, held) if held.any() else ():
-            rate, mode = invasion_rate(self.problem, self.system, state, group), None
+            rate, mode = invasion_rate(self._borrowed(), self.system, state, group), None
             if rate and rate.mode is not None:
                 skew = 1.0 if rate.tilt is None else np.exp(np.clip(rate.tilt, -100, 100))
                 mode = np.abs(rate.mode) * skew * group[self.component] * self.system.free

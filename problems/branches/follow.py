@@ -85,7 +85,8 @@ def _table(found: Refinement, dial: Dial, names: list[str]) -> dict[str, list[An
     rows = []
     for number, branch in enumerate(found.diagram.branches, start=1):
         for row in branch.rows:
-            figures = best.get(id(row.point), np.r_[dial.shown(row.spot.q), 0, row.totals.sum(), row.totals])
+            if (figures := best.get(id(row.point))) is None:
+                figures = np.r_[dial.shown(row.spot.q), 0, row.totals.sum(), row.totals]
             value, _, total, *each = figures.tolist()
             rows.append((number, value, total, *each[: len(names)], row.is_stable, row.point and row.point.kind))
     headings = ["branch", "value", "total", *(f"{name} total" for name in names), "stable", "point"]

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.linalg import expm
+import scipy  # its submodules load when they are first used
 
 from popfem.meshes.courses import Course
 from popfem.meshes.quadrature import gauss_on
@@ -211,7 +211,7 @@ class _Group:
                 early, late = (length * self._local(time) for time in times)
                 exponent = (early + late) / 2 + (late @ early - early @ late) * math.sqrt(3) / 12  # Magnus's
                 lead = np.linalg.eigvals(exponent).real.max(axis=-1)
-                product = expm(exponent - lead[..., None, None] * np.eye(exponent.shape[-1])) @ product
+                product = scipy.linalg.expm(exponent - lead[..., None, None] * np.eye(exponent.shape[-1])) @ product
                 growth = growth + lead
             radii = np.maximum(np.abs(np.linalg.eigvals(product)).max(axis=-1), 1e-300)
             before, rate = rate, largest(growth + np.log(radii)) / seasons.period

@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+import scipy  # its submodules load when they are first used
 
 from popfem.problems.dispersal.coarse import carried, coarse_problem, has_coarse
 from popfem.problems.dispersal.problem import Problem
@@ -45,7 +45,7 @@ def groups_by(system: System, jacobian: Callable[[np.ndarray], np.ndarray], abse
     feeds = np.zeros((len(absent),) * 2, dtype=bool)
     for index in np.flatnonzero(absent):
         feeds[:, index] = absent & (system.peaks(jacobian(1.0 * (system.component == index) * system.free)) > _NIL)
-    labels = connected_components(feeds, connection="strong")[1]
+    labels = scipy.sparse.csgraph.connected_components(feeds, connection="strong")[1]
     return [labels == label for label in dict.fromkeys(labels[absent])]
 
 

@@ -5,13 +5,12 @@ their errors. Every function is collective.
 """
 
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from popfem.cases.base import NOTABLE
 from popfem.problems.dispersal.census import Census
 from popfem.problems.dispersal.coarse import carried, coarse_problem, has_coarse
 from popfem.problems.dispersal.community import CommunitySearch
@@ -20,6 +19,8 @@ from popfem.problems.dispersal.solution import DispersalSolution
 from popfem.problems.dispersal.stability import is_logistic
 from popfem.problems.dispersal.starts import balanced_density, highest_capacity, sampled
 from popfem.problems.dispersal.steady import SteadySearch
+from popfem.problems.other_states import report_other_states, total_error
+from popfem.runtime.errors import SolverError
 from popfem.runtime.parallel import anywhere
 from popfem.runtime.progress import quietly, report
 from popfem.solvers.linear import peak
@@ -29,7 +30,6 @@ from popfem.solvers.system import System
 _SPARSE, _DENSE = 1e-6, 1e3  # of the answer's density: the starts, where no capacity gives a better one
 _SAME = 1e-2  # of a species' peak: states that differ by less are one
 _ALIKE = 0.05  # a solution whose total is this close may stand in for the answer
-_OF_GAP = 2.0  # times the gap to another resolution: the error
 _ROUNDING = 1e-9
 
 
@@ -61,13 +61,13 @@ def add_other_states(answer: DispersalSolution, solved: Collection[Any]) -> None
                 continue
             other = _polished(base, one.state, partner) if partner else None
             if other:
-                gap = abs(figures["total"] - other["total"])
+                error = total_error(figures["total"], other["total"])
                 figures = other if partner and partner.basis.count > answer.basis.count else figures
-                figures["total_error"] = _OF_GAP * gap / (abs(figures["total"]) or 1) + _ROUNDING * bool(gap)
+                figures["total_error"] = error
             elif problem.output.error:
                 figures["total_error"] = None
             states.append({"from": one.start, **figures})
-    _warn(summary, states, any(part.initial for part in problem.parts))
+    report_other_states(summary, states, any(part.initial for part in problem.parts))
 
 
 def _is_logistic(problem: Problem) -> bool:
@@ -99,7 +99,7 @@ def _search(base: DispersalSolution) -> list[_Found]:
     """The stable states that differ from this solution's and from each other, in its unknowns."""
     fine, found = base.problem, []
     main = base.frames[0.0][: fine.basis.size]
-    with ExitStack() as stack:
+    with ExitStack() as stack, suppress(SolverError):  # a start that cannot be followed does not spoil the answer
         if has_coarse(fine):
             problem, system = stack.enter_context(coarse_problem(fine))
             system.state = sampled(base, problem)
@@ -152,7 +152,7 @@ def _of_several(base: DispersalSolution, problem: Problem, system: System) -> It
             yield f"too few of {name}", search.reached_from(start)
     yield "a sparse population", search.reached_from(1e-3 * scales[system.component])
     yield "a dense population", search.reached_from(2 * scales[system.component])
-    for index in np.flatnonzero((sizes == 0) & (np.array(capacities) > 0)):
+    for index in np.flatnonzero((sizes == 0) & (np.array(capacities) > 0)).tolist():
         alone = np.where(np.arange(len(scales)) == index, scales, 0.0)
         yield f"{problem.species[index].name} alone", search.reached_from(alone[system.component])
 
@@ -179,19 +179,3 @@ def _polished(base: DispersalSolution, state: np.ndarray, on: DispersalSolution)
 
 def _figures(problem: Problem, function: Any) -> dict[str, Any]:
     return {"total": problem.basis.total(function), "max": Census(problem).extremes(function)[1]}
-
-
-def _warn(summary: dict[str, Any], states: list[dict[str, Any]], has_start: bool) -> None:
-    """Extinction has a warning of its own."""
-    if alive := [one for one in states if one["total"]]:
-        listed = "; ".join(f"from {one['from']} it settles at a total of {one['total']:.4g}" for one in alive)
-        summary["warnings"].append(
-            f"This is not the only stable state: {listed}. See other_states."
-            + " Give an [initial] u to see where a particular start ends." * (not has_start)
-        )
-    for one in alive:
-        if (one.get("total_error") or 0) > NOTABLE:
-            summary["warnings"].append(
-                f"The total of the state from {one['from']} may be off by about {one['total_error']:.0%}, as the mesh "
-                "suits the one reported. Start from an [initial] u near it to refine for it."
-            )

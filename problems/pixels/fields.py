@@ -18,6 +18,7 @@ from popfem.meshes.pixels.facets import on_facets
 from popfem.meshes.pixels.lattice import PLACES, Lattice, Pieces, rasters_in
 from popfem.meshes.pixels.overlay import Integrands, Overlay
 from popfem.meshes.pixels.polynomials import HIGHEST_DEGREE, orthonormal
+from popfem.problems.pixels.blending import linear_span
 from popfem.runtime.errors import InputError, at_point
 from popfem.runtime.parallel import together, total
 
@@ -50,6 +51,7 @@ class PixelFields:
         self._finest = (self._area / domain.cell_count) ** 0.5 / (_PER_NODE * degree)
         self._functions: dict[Field, fem.Function] = {}
         self._waiting: list[Field] = []
+        self._at_frames: dict[Field, dict[float, np.ndarray]] = {}  # projections at the two frames last used
         self._taken = dict(values)  # the values that the functions hold
 
     def on_pixels(self, names: Iterable[str]) -> set[str]:
@@ -76,18 +78,19 @@ class PixelFields:
         """Projections of a degree at the same reference points of each cell."""
         return np.asarray(coefficients @ orthonormal(self.domain.cell_map.cell, degree, reference))
 
-    def variables(self, names: Collection[str], pieces: Pieces) -> dict[str, Any]:
-        """The values of names on some pieces."""
-        found = {**self.values, **pieces.values(self.on_pixels(names), self.values["t"])}
+    def variables(self, names: Collection[str], pieces: Pieces, time: float | None = None) -> dict[str, Any]:
+        """The values of names on some pieces, now or at another time."""
+        time = self.values["t"] if time is None else time
+        found = {**self.values, "t": time, **pieces.values(self.on_pixels(names), time)}
         return found | {name: self.cellwise[name]()[pieces.cells] for name in self.cellwise.keys() & {*names}}
 
-    def integrands(self, trees: Sequence[Node]) -> Integrands:
+    def integrands(self, trees: Sequence[Node], time: float | None = None) -> Integrands:
         """The values of formulas on pieces. One that is not finite is an InputError."""
         formulas = [Formula("", tree) for tree in trees]
         names = {name for formula in formulas for name in formula.names}
 
         def evaluated(pieces: Pieces) -> Iterator[np.ndarray]:
-            values = self.variables(names, pieces)
+            values = self.variables(names, pieces, time)
             for formula in formulas:
                 if not np.isfinite(found := formula(values)).all():
                     raise InputError(self._about_undefined(formula, pieces, values, int(np.isfinite(found).argmin())))
@@ -131,29 +134,59 @@ class PixelFields:
         def is_stale(names: frozenset[str]) -> bool:
             return not changed.isdisjoint(names) or ("t" in changed and self.uses_time(names))
 
-        self._renew([field for field in self._functions if changed and is_stale(Formula("", field.tree).names)])
+        stale = [field for field in self._functions if changed and is_stale(Formula("", field.tree).names)]
+        blended = set()
+        for field in stale:
+            names = Formula("", field.tree).names
+            if not changed.isdisjoint(names):
+                self._at_frames.pop(field, None)
+            elif names.isdisjoint(self.cellwise) and self._blend(field):
+                blended.add(field)
+        self._renew([field for field in stale if field not in blended])
+
+    def _blend(self, field: Field) -> bool:
+        """Renew a field from its projections at two frames, if it is linear in time between them, as a wind is.
+
+        A run then passes over the pixels once for each frame, and not for each stage of each step.
+        """
+        time = float(np.real(self.values["t"]))
+        if not (span := linear_span(self.mesh, field.tree, time)):
+            return False
+        known = self._at_frames.get(field, {})
+        known = {end: known[end] if end in known else self._projected([field], end)[0] for end in span}
+        self._at_frames[field], share = known, (time - span[0]) / (span[1] - span[0])
+        self._hold(field, (1 - share) * known[span[0]] + share * known[span[1]])
+        return True
 
     def _renew(self, fields: list[Field]) -> None:
         """Fields of the same rasters share one pass over the pixels."""
         groups: dict[tuple[Any, ...], list[Field]] = {}
         for field in fields:
-            names = tuple(sorted(self.on_pixels(Formula("", field.tree).names)))
-            groups.setdefault((names, field.degree, field.facet), []).append(field)
-        for (names, degree, facet), group in groups.items():
-            integrands = partial(_real_parts, self.integrands([field.tree for field in group]))
-            if facet is None:
-                found = self.project(names, integrands, len(group), degree)
-            else:
-                found = together(
-                    partial(on_facets, self.mesh, self.domain, facet, names, integrands, len(group), degree)
-                )
-            if not degree:
-                found[np.abs(found) < _ROUNDING * np.abs(found).max(axis=1, keepdims=True, initial=0)] = 0
-            elif self.domain.cell_map.cell == "triangle":
-                found *= 0.5**0.5  # Basix's polynomials have the norm 1, and ours the mean square 1
-            for field, coefficients in zip(group, found, strict=True):
-                function = self._functions[field]
-                function.x.array[function.function_space.dofmap.list] = coefficients
+            groups.setdefault((self._rough_names(field), field.degree, field.facet), []).append(field)
+        for group in groups.values():
+            for field, coefficients in zip(group, self._projected(group), strict=True):
+                self._hold(field, coefficients)
+
+    def _rough_names(self, field: Field) -> tuple[str, ...]:
+        return tuple(sorted(self.on_pixels(Formula("", field.tree).names)))
+
+    def _projected(self, group: list[Field], time: float | None = None) -> np.ndarray:
+        """The coefficients (fields, cells, polynomials) of fields that differ only in their formulas."""
+        names, degree, facet = self._rough_names(group[0]), group[0].degree, group[0].facet
+        integrands = partial(_real_parts, self.integrands([field.tree for field in group], time))
+        if facet is None:
+            found = self.project(names, integrands, len(group), degree)
+        else:
+            found = together(partial(on_facets, self.mesh, self.domain, facet, names, integrands, len(group), degree))
+        if not degree:
+            found[np.abs(found) < _ROUNDING * np.abs(found).max(axis=1, keepdims=True, initial=0)] = 0
+        elif self.domain.cell_map.cell == "triangle":
+            found *= 0.5**0.5  # Basix's polynomials have the norm 1, and ours the mean square 1
+        return found
+
+    def _hold(self, field: Field, coefficients: np.ndarray) -> None:
+        function = self._functions[field]
+        function.x.array[function.function_space.dofmap.list] = coefficients
 
 
 def _real_parts(integrands: Integrands, pieces: Pieces) -> Iterator[np.ndarray]:

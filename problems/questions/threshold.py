@@ -20,6 +20,7 @@ from popfem.runtime.parallel import together, world
 from popfem.runtime.progress import as_part_of
 
 _BRIEF = 1e-3  # of a run or a life
+_MOST_RETREATS = 7  # bisections away from an end that cannot be solved
 _ROUGH = 0.02  # of its distance from the target: the error that a figure may have far from the threshold
 
 
@@ -29,23 +30,21 @@ def find_threshold(case: Case, key: str, ends: tuple[float, float], figure: str,
     if not (np.isfinite([*ends, target]).all() and ends[0] != ends[1]):
         raise InputError("A threshold needs two different, finite ends, and a finite target.")
     check_keys(case, [key])
-    clocks = {"t", *getattr(case, "clocks", ())}
-    changes = not case.seasons and any(clocks & one.names for _, one in case.formulas())
+    doubts, clocks = [], {"t", *getattr(case, "clocks", ())}
     if figure == "growth_rate":
+        if not case.seasons and any(clocks & one.names for _, one in case.formulas()):
+            doubts.append(
+                "Something in this case changes with time, but the growth rate is that of the rates at the start. "
+                "If they repeat, set seasons.period."
+            )
         case = together(lambda: _for_growth_rate(case, key))
     together(lambda: [with_values(case, {key: end}) for end in ends])  # a mistake at either end shows at once
     search = _Search(case, key, figure, target)
-    low, high = (search.trial(end, 0.0) for end in sorted(ends))
+    low, high = search.ends(*sorted(ends))
     if (low.excess > 0) == (high.excess > 0):
-        raise SolverError(search.unbracketed(low, high))
-    crossing = find_crossing(search.trial, low, high, dict(case)["method"].tolerance or TOLERANCE)
-    summary = search.summary(crossing)
-    if figure == "growth_rate" and changes:
-        summary["warnings"].append(
-            "Something in this case changes with time, but the growth rate is that of the rates at the start. "
-            "If they repeat, set seasons.period."
-        )
-    return summary | {"seconds": time.perf_counter() - began}
+        raise SolverError(" ".join([search.unbracketed(low, high), *doubts]))
+    summary = search.summary(find_crossing(search.trial, low, high, dict(case)["method"].tolerance or TOLERANCE))
+    return summary | {"warnings": [*doubts, *summary["warnings"]], "seconds": time.perf_counter() - began}
 
 
 def _for_growth_rate(case: Any, key: str) -> Case:
@@ -75,6 +74,36 @@ class _Search:
         self._found: dict[float, dict[str, Any]] = {}
         self._address: Address | None = ("growth_rate",) if figure == "growth_rate" else None
 
+    def ends(self, low: float, high: float) -> tuple[Trial, Trial]:
+        """The trials at the ends. If one cannot be solved, as under too heavy a harvest, it moves towards the other."""
+        solved, failures = [], []
+        for end in (low, high):
+            try:
+                solved.append(self.trial(end, 0.0))
+            except SolverError as error:
+                failures.append((end, error))
+        if not failures:
+            return solved[0], solved[1]
+        failed, failure = failures[0]
+        for _ in range(_MOST_RETREATS if solved else 0):
+            try:
+                solved.append(self.trial(middle := (solved[-1].value + failed) / 2, 0.0))
+            except SolverError:
+                failed = middle
+                continue
+            if (solved[-1].excess > 0) != (solved[0].excess > 0):
+                first, second = sorted(solved[-2:], key=lambda one: one.value)
+                return first, second
+        if len(solved) < 2:
+            raise failure
+        near, far = (
+            f"{one.excess + self._target:.6g} at {self._key} = {one.value:.6g}" for one in (solved[0], solved[-1])
+        )
+        raise SolverError(
+            f"The range does not bracket {self._figure} = {self._target:g}: it is {near}, and {far}, and just beyond "
+            f"that the solves fail. If that is a tipping point, `popfem branch` locates it. {failure}"
+        )
+
     def trial(self, value: float, enough: float) -> Trial:
         """The figure at a value. A rate is refined until its error is below ``enough``, or far below its excess."""
 
@@ -95,7 +124,7 @@ class _Search:
                 is_rate = self._figure.endswith(("growth_rate", "invasion_rate"))
                 summary = solve_accurately(case, allowed=allowed if is_rate else None).summary
         except PopfemError as error:
-            raise type(error)(f"At {where}: {error} Or leave this value out of the range.") from None
+            raise type(error)(f"At {where}: {error}") from None
         self._found[value] = found = findings_of(summary)
         address = self._address = self._address or self._address_in(found)
         if (number := value_at(found, address)) is None:

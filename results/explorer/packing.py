@@ -60,7 +60,8 @@ def _described(frames: Sequence[Frame], share: float, to_degrees: ToDegrees | No
         subjects.setdefault(frame.subject, []).append(frame)
     subjects = {name: evenly(own, max(int(share * _MOST_FRAMES / len(subjects)), 2)) for name, own in subjects.items()}
     groups = _by_mesh([frame for own in subjects.values() for frame in own])
-    stream, meshes, coded, left = _Stream(), [], {}, share * _VALUES
+    coded: dict[Frame, dict[str, Any]] = {}
+    stream, meshes, left = _Stream(), [], share * _VALUES
     costs = [_VERTEX + len(group) for group in groups]
     for index, group in enumerate(groups):  # the small come first, and leave what they do not need to the others
         most = max(int(left / sum(costs[index:])), _FEWEST_VERTICES)

@@ -89,6 +89,6 @@ def _lexis_diagrams(solution: Solution) -> Iterator[Frame]:
         if one.history:
             times = evenly(list(one.history.surface), 2 * _MOST_TIMES - 1)
             ages, values = one.history.surface_ages[::2], np.array([one.history.surface[t][::2] for t in times])
-            i, j = (np.indices(np.subtract(values.shape, 1)).reshape(2, -1, 1) + square.T[:, None]).astype(int)
+            i, j = (np.indices([len(times) - 1, len(ages) - 1]).reshape(2, -1, 1) + square.T[:, None]).astype(int)
             points, name = np.stack([np.array(times)[i], ages[j]], axis=-1), f"{subject} over time and age"
             yield Frame(name, "", square.astype(float), points, values[i, j], _BY_AGE, ("time", "age"), to_scale=False)

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from popfem.runtime.errors import SolverError
-from popfem.runtime.parallel import anywhere, largest, smallest, total, world
+from popfem.runtime.parallel import anywhere, largest, smallest, total
 from popfem.runtime.petsc_options import FALLBACK, set_aside, tuning
 from popfem.runtime.stack import load_slepc
 from popfem.solvers.inverses import without_zeros
@@ -19,8 +19,6 @@ from popfem.solvers.system import Stage, System
 
 SLEPc = load_slepc()
 
-# SLEPc tests for convergence only when it restarts, so its space is small where each product is dear.
-_KRYLOV_VECTORS, _KRYLOV_RESTARTS, _KRYLOV_RESIDUAL = 6, 14, 1e-6
 #: The largest residuals of an eigenpair: of the inverted pencil, and beside the terms that cancel in the pencil itself.
 _INVERSE_RESIDUAL, _BACKWARD_ERROR = 1e-7, 1e-5
 FAILURES = (PETSc.Error, SystemError)  # some builds of slepc4py wrap the first in the second
@@ -254,38 +252,6 @@ def _is_eigenpair(
     terms = np.abs(diagonal.array_r) * peak(np.abs(mode)) + np.abs(weighed)
     diagonal.destroy()
     return norm(np.abs(applied(matrix.mult, mode) - weighed)) <= _BACKWARD_ERROR * norm(terms)
-
-
-def dominant_subspace(
-    operator: Callable[[np.ndarray], np.ndarray], start: np.ndarray
-) -> tuple[list[np.ndarray], float]:
-    """Vectors whose span holds the leading mode of a linear operator on arrays, and its relative residual.
-
-    They are all the vectors that Arnoldi's method applied the operator to, so they serve for nearby operators too.
-    """
-    vectors: list[np.ndarray] = []
-
-    class Shell:
-        def mult(self, _: Any, x: Any, y: Any) -> None:
-            vectors.append(x.array_r.copy())
-            y.array[:] = operator(vectors[-1])
-
-    sizes = (len(start), int(total(len(start))))
-    matrix = PETSc.Mat().createPython((sizes, sizes), Shell(), comm=world())
-    solver, first = SLEPc.EPS().create(matrix.comm), matrix.createVecRight()
-    first.array[:] = start
-    solver.setOperators(matrix)
-    solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-    solver.setDimensions(1, min(_KRYLOV_VECTORS, sizes[1]))
-    solver.setTolerances(_KRYLOV_RESIDUAL, _KRYLOV_RESTARTS)
-    solver.setInitialSpace([first])
-    residuals = [1.0]
-    solver.setMonitor(lambda *reported: residuals.extend(reported[-1][:1]))
-    solver.solve()
-    residual = min(float(residuals[-1]), 1.0)
-    for made in (solver, matrix, first):
-        made.destroy()
-    return vectors, residual
 
 
 def _tilt(matrix: Any, tilt: Any) -> None:

@@ -42,8 +42,6 @@ def theta_method(theta: float) -> Scheme:
 
 #: The diagonal that makes a scheme of second order with two implicit stages L-stable.
 GAMMA = 1 - math.sqrt(0.5)
-#: Alexander's scheme of second order. It has no explicit stage, so it never needs F without a solve.
-SDIRK2 = Scheme("SDIRK2", 2, np.array([[GAMMA, 0], [1 - GAMMA, GAMMA]]))
 #: The trapezoid rule, then BDF2. Second order like θ = 1/2, but L-stable, so it does not ring.
 TR_BDF2 = Scheme("TR-BDF2", 2, np.array([[0, 0, 0], [GAMMA, GAMMA, 0], [(1 - GAMMA) / 2, (1 - GAMMA) / 2, GAMMA]]))
 

@@ -14,13 +14,12 @@ from popfem.meshes.reference import CellMap, basis_values
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import largest, total, world
 from popfem.solvers import linear_solver
-from popfem.solvers.eigenvalues import dominant_subspace
 from popfem.solvers.integrator import Integrator, StepRule
 from popfem.solvers.levels import Level
 from popfem.solvers.marching import Observer, march
 from popfem.solvers.nonlinear import newton, picard
 from popfem.solvers.relaxation import relax
-from popfem.solvers.schemes import ESDIRK4, SDIRK2, TR_BDF2, theta_method
+from popfem.solvers.schemes import ESDIRK4, TR_BDF2, theta_method
 from popfem.solvers.stepping import Stepper
 from popfem.solvers.system import System
 
@@ -209,9 +208,7 @@ def exchanging():
     return system, np.tile(linalg.expm(2 * matrix) @ [3, 1], system.size // 2)
 
 
-@pytest.mark.parametrize(
-    ("scheme", "largest_error"), [(theta_method(1), 2.5e-2), (SDIRK2, 2e-4), (TR_BDF2, 2e-4), (ESDIRK4, 2e-8)]
-)
+@pytest.mark.parametrize(("scheme", "largest_error"), [(theta_method(1), 2.5e-2), (TR_BDF2, 2e-4), (ESDIRK4, 2e-8)])
 def test_each_scheme_has_its_order(scheme, largest_error):
     errors = []
     for step in (0.1, 0.05, 0.025):
@@ -242,12 +239,3 @@ def test_observers_see_every_step_and_stop():
         seen, integrator = [], Integrator(Stepper(system, TR_BDF2, lambda _: None), StepRule(0, 1, 0.5, jumps=[0.7]))
         march(integrator, [0, 0.2, 1], [Log()])
     assert seen == ["stop 0", 0.2, "stop 0.2", 0.5, 0.7, 1, "stop 1"]
-
-
-def test_the_dominant_subspace_holds_the_leading_mode():
-    scales = 0.8 ** (30 * world().rank + np.arange(30))
-    vectors, residual = dominant_subspace(lambda x: 3 * scales * x, np.ones(30))
-    basis = np.array(vectors)
-    projected = linalg.pinv(total(basis @ basis.T), rtol=1e-10) @ total(basis * 3 * scales @ basis.T)
-    assert residual < 1e-6
-    assert linalg.eigvals(projected).real.max() == pytest.approx(3, rel=1e-7)

@@ -238,6 +238,11 @@ def arrival_time(times: np.ndarray, excess: np.ndarray, breaks: Sequence[float] 
     return None
 
 
+def late_times(start: float, end: float) -> np.ndarray:
+    """Times at which adaptive steps should end, so that the speed's fit has enough reaches to smooth."""
+    return end - 2 * _LATE * (end - start) * np.linspace(1, 0, 8, endpoint=False)
+
+
 def late_speed(times: np.ndarray, reach: np.ndarray, period: float | None) -> float:
     """How fast the reach grows at the end; under seasons, on average over the last period."""
     span = times[-1] - times[0]

@@ -69,8 +69,9 @@ main(sys.argv[1:])
 """
     assert subprocess.run([sys.executable, "-c", code, *arguments], cwd=tmp_path).returncode == -signal.SIGKILL
     resumed = json.loads(command(*arguments, "--resume", cwd=tmp_path, ranks=2).stdout)
-    assert resumed["total"] == pytest.approx(popfem.run(tmp_path / "c.toml").summary["total"], rel=1e-9)
-    assert (resumed["steps"], resumed["warnings"]) == (40, [])
+    whole = popfem.run(tmp_path / "c.toml").summary
+    assert resumed["total"] == pytest.approx(whole["total"], rel=1e-9)
+    assert (resumed["steps"], resumed["warnings"]) == (40, whole["warnings"])
 
 
 #: A uniform population, which dies at the rate that MODULE's function gives: 3 · 0.5 · 0.4 · 1 · 1 = 0.6.

@@ -78,7 +78,7 @@ def test_the_derivatives_of_a_fit_follow_the_weight(folder):
         ({"w": 0}, "habitat.patch.preference: is 0, and must be positive"),
         ({"D": 0}, "habitat.patch.diffusion: cannot be 0 under ecological diffusion"),
         ({"rates.preference": "1 + u"}, "rates.preference: cannot depend on u"),
-        ({"rates.diffusion": "1 + u"}, "cannot both jump at a border and depend on"),
+        ({"rates.diffusion": "1 + u"}, "cannot both jump, at a border or between pixels, and depend on"),
     ],
 )
 def test_mistakes_are_named(settings, words):

@@ -76,7 +76,10 @@ def test_a_failed_save_leaves_the_earlier_result(folder, monkeypatch):
 def test_results_are_saved_when_rendering_is_not_available(folder, monkeypatch):
     monkeypatch.setattr("sys.executable", "false")
     painters.WORKERS.close()
-    popfem.run(dispersal(rectangle(cells=2))).save(folder)
+    try:
+        popfem.run(dispersal(rectangle(cells=2))).save(folder)
+    finally:
+        painters.WORKERS.close()  # later tests need painters that work
     assert warned(saved(folder), "libosmesa6")
     assert (folder / "fields" / "u.pvd").exists()
 

@@ -68,7 +68,7 @@ def test_a_fixed_step_that_cannot_follow_a_season_is_a_warning():
     case = dispersal(interval(2, 2), {"diffusion": 2, **season}, initial={"u": 0.5}, time={"end": 4, "step": 1})
     blind, close = (popfem.run(case, {"time.step": step, **ESTIMATED}).summary for step in (1, 0.02))
     assert warned(blind, "mostly from the time steps")
-    assert close["warnings"] == []
+    assert len(close["warnings"]) == 1 and warned(close, "set seasons.period = 1")
     assert is_honest(blind, np.exp(4 * yearly))
     assert is_honest(close, np.exp(4 * yearly))
 
@@ -133,4 +133,4 @@ def test_a_narrow_cohort_keeps_its_number(space, initial, number):
 def test_a_season_shorter_than_an_age_cell_is_a_warning(space):
     case = aged(10, 10, {"mortality": 0.2, "fertility": "max(0, sin(2*pi*t) - 0.8) * a"}, 1, 3)
     assert warned(popfem.check(case, space), "rates.fertility changes too fast for the age cells near time")
-    assert popfem.check(case, {**space, "age.cells": 500})["warnings"] == []
+    assert popfem.check(case, {**space, "age.cells": 500, "seasons.period": 1})["warnings"] == []

@@ -153,6 +153,15 @@ def test_unbounded_growth_per_head_is_flagged():
     assert warned(summary, "only the sign")
 
 
+@pytest.mark.parametrize("excess", [1e-9, 1e-8, 1e-4])
+def test_a_patch_barely_above_its_critical_size(excess):
+    """To first order in the excess ε of the width L over π √(D/r), the total is 3 K L ε / 2."""
+    width = np.pi * np.sqrt(3 / 0.4) * (1 + excess)
+    summary = solve(interval(width, 128), {"diffusion": 3, "growth": 0.4, "capacity": 5}, **LETHAL)
+    assert summary["total"] == pytest.approx(7.5 * width * excess, rel=1e-3, abs=1e-6)
+    assert warned(summary, "on the threshold") == (excess < 1e-4)
+
+
 @pytest.mark.parametrize(("start", "end"), [(19.9, 0), (20.1, 100)])
 def test_a_start_beside_an_allee_threshold_ends_on_its_own_side(start, end):
     summary = solve(interval(50, 8), {"diffusion": 2, "growth": "u/20 - 1", "capacity": 100}, initial={"u": start})

@@ -54,7 +54,7 @@ class SteadySearch:
     def __init__(self, problem: Problem, system: System, earlier: DispersalSolution | None = None) -> None:
         """``earlier`` is a solution at another resolution, to start from."""
         self.problem, self.system, self._earlier = problem, system, earlier
-        self.findings = Findings()
+        self.findings, self._on_threshold = Findings(), False
         self.has_inflow = has_inflow(system)
         if not anywhere(system.free) and not self.has_inflow:
             raise InputError("mesh: every node lies on an edge where u = 0. Use more cells or a higher degree.")
@@ -104,7 +104,8 @@ class SteadySearch:
 
     def _invasion(self) -> Eigenvalue | None:
         found = invasion(self.problem, self.system, self.findings)
-        if found and found.reliable and abs(found.value) <= max(found.noise, 1e-6 * peak(self.sparse.slope)):
+        if found and found.reliable and abs(found.value) <= max(found.noise, 1e-5 * peak(self.sparse.slope)):
+            self._on_threshold = True
             self.findings.warnings.append(
                 "The growth rate is zero to within the accuracy of the mesh: the population is on the threshold "
                 "of persistence, where the steady state is not unique or is barely held."
@@ -173,7 +174,8 @@ class SteadySearch:
         """Try each route in turn, until one ends at a state that is stable and not negative."""
         system = self.system
         failures: list[tuple[Route, Outcome]] = []
-        may_end_at_zero = zero_is_stable or self.findings.growth_rate is None
+        # On the threshold, the population is so sparse that rounding hides what holds it from zero.
+        may_end_at_zero = zero_is_stable or self._on_threshold or self.findings.growth_rate is None
         negative: tuple[str, np.ndarray] | None = None
         for route in self._routes():
             system.state = route.start

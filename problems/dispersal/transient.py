@@ -17,6 +17,7 @@ from popfem.problems.dispersal.positivity import Limiters
 from popfem.problems.dispersal.problem import LONG, Problem
 from popfem.problems.dispersal.survey import reaction_speed
 from popfem.problems.dispersal.undefined import name_undefined_formula
+from popfem.problems.spread import late_times
 from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import anywhere, largest, smallest
 from popfem.solvers.integrator import Integrator, Position, StepRule
@@ -56,13 +57,14 @@ class Dispersal(Integrator):
         self._can_grow = (
             bool(problem.varying) or not problem.equation.is_linear or any(largest(one.fastest) > 0 for one in sparse)
         )
+        late = late_times(time.start, time.end) if problem.output.threshold else []
         rule = StepRule(
             time.start,
             time.end,
             time.step,
             time.tolerance,
             course.jumps(),
-            np.zeros(0) if time.step or times else course.landmarks(),
+            np.zeros(0) if time.step or times else np.union1d(course.landmarks(), late),
             span / _FEWEST_STEPS if problem.varying else math.inf,
             any(part.breaks for part in course.parts),
             # Rounding in the steep F of a rough start, times the step, would add or remove individuals.

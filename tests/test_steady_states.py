@@ -157,7 +157,7 @@ def test_unbounded_growth_per_head_is_flagged():
 def test_a_patch_barely_above_its_critical_size(excess):
     """To first order in the excess ε of the width L over π √(D/r), the total is 3 K L ε / 2."""
     width = np.pi * np.sqrt(3 / 0.4) * (1 + excess)
-    summary = solve(interval(width, 128), {"diffusion": 3, "growth": 0.4, "capacity": 5}, **LETHAL)
+    summary = solve(interval(width, 128), {"diffusion": 3, "growth": 0.4, "capacity": 5}, boundary=LETHAL)
     assert summary["total"] == pytest.approx(7.5 * width * excess, rel=1e-3, abs=1e-6)
     assert warned(summary, "on the threshold") == (excess < 1e-4)
 

@@ -1,6 +1,5 @@
 """The entry point: how the process starts, fails and ends."""
 
-import ctypes
 import gc
 import os
 import signal
@@ -16,9 +15,8 @@ from popfem.cli.commands import Invocation, commands
 from popfem.cli.petsc import split_petsc_options
 from popfem.runtime.abort import abort_all_ranks
 from popfem.runtime.errors import PopfemError, about_file
+from popfem.runtime.heap import tune_heap
 from popfem.runtime.stack import launched_rank, launched_ranks
-
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def main(arguments: Sequence[str] | None = None, default_case: Path | None = None) -> NoReturn:
@@ -49,10 +47,7 @@ def _tune_process() -> None:
     """Settings that a library may not impose. Each saves up to a tenth of the time or the memory."""
     gc.set_threshold(100_000)  # importing makes many objects, and no garbage
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
-    # Have glibc reuse small arrays, as fresh pages are slow, and give back large ones, which would leave holes.
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_THRESHOLD, 3 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 256 << 20)
+    tune_heap()
 
 
 def _interrupted(*_: object) -> None:

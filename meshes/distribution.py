@@ -14,11 +14,13 @@ from dolfinx import common, cpp, fem, graph
 from dolfinx import mesh as dolfinx_mesh
 
 from popfem.meshes.domain import Domain
-from popfem.meshes.landscape import Landscape
+from popfem.meshes.landscape import Landscape, is_large
+from popfem.meshes.partition import Share, shares_of
 from popfem.meshes.reference import CellMap
 from popfem.runtime.parallel import world
 
 _INNER = -1  # the mark of a facet that is not on the boundary
+_TAG = 7301  # of the messages by which ranks find who shares their vertices
 
 
 def distribute(landscape: Landscape | None) -> Domain:
@@ -64,9 +66,12 @@ def _shared_out(landscape: Landscape | None) -> tuple[Domain, np.ndarray]:
             (landscape.layer, landscape.sources, borders, extent, grid.warnings, landscape.habitats.patchwork),
         )
     (cell_map, dimension, boundary, edges, habitat_names), rest = comm.bcast(outline)
-    cells = landscape.grid.cells if landscape else np.zeros((0, len(cell_map.points)))
-    points = landscape.grid.points if landscape else np.zeros((0, dimension))
-    mesh = dolfinx_mesh.create_mesh(comm, cells, _in_ufl(cell_map), points)
+    if comm.bcast(landscape and is_large(dimension, len(landscape.grid.cells))):
+        mesh = _mesh_of(comm.scatter(shares_of(landscape.grid, comm.size) if landscape else None), cell_map)
+    else:
+        cells = landscape.grid.cells if landscape else np.zeros((0, len(cell_map.points)))
+        points = landscape.grid.points if landscape else np.zeros((0, dimension))
+        mesh = dolfinx_mesh.create_mesh(comm, cells, _in_ufl(cell_map), points)
 
     original = np.asarray(mesh.topology.original_cell_index)
     wanted = comm.gather(original)
@@ -76,6 +81,23 @@ def _shared_out(landscape: Landscape | None) -> tuple[Domain, np.ndarray]:
     position = np.minimum(np.searchsorted(boundary, labels), len(boundary) - 1)
     facet_marks = np.where(boundary[position] == labels, edges.marks[position], _INNER)
     return Domain(mesh, cell_map, habitat_names, marks, edges.names, _edge_tags(mesh, facet_marks), *rest), facet_marks
+
+
+def _mesh_of(share: Share, cell_map: CellMap) -> dolfinx_mesh.Mesh:
+    comm = world()
+    start, end = share.starts[comm.rank : comm.rank + 2]
+    local, foreign = share.vertices - start, share.vertices < start
+    ghosts, which = np.unique(share.vertices[foreign], return_inverse=True)
+    local[foreign] = end - start + which
+    owners = np.searchsorted(share.starts, ghosts, side="right").astype(np.int32) - 1
+    vertices = common.IndexMap(comm, end - start, ghosts, owners, tag=_TAG)
+    return _mesh_on(_topology(cell_map, vertices, local.astype(np.int32), share.cells), cell_map, share.nodes)
+
+
+def _topology(cell_map: CellMap, vertices: Any, cells: np.ndarray, original: np.ndarray) -> Any:
+    """That of cells with these local vertices and these numbers in the whole mesh."""
+    kind, own = dolfinx_mesh.to_type(cell_map.cell), common.IndexMap(world(), len(original))
+    return cpp.mesh.Topology(kind, vertices, own, graph.adjacencylist(cells)._cpp_object, original)
 
 
 def _in_ufl(cell_map: CellMap) -> ufl.Mesh:
@@ -116,11 +138,8 @@ def _halved(domain: Domain) -> Any:
     vertices, nodes = _numbered(parent, quadratic)
     children, corners = quadratic.halves.shape[:2]
     pattern = quadratic.at_halves.argmax(axis=1)
-    cells = graph.adjacencylist(np.ascontiguousarray(nodes[:, pattern]).reshape(-1, corners))
     original = (domain.original_cells[:, None] * children + np.arange(children)).ravel()
-    return cpp.mesh.Topology(
-        parent.cell_type, vertices, common.IndexMap(world(), len(original)), cells._cpp_object, original
-    )
+    return _topology(quadratic, vertices, np.ascontiguousarray(nodes[:, pattern]).reshape(-1, corners), original)
 
 
 def _mesh_on(topology: Any, cell_map: CellMap, nodes: np.ndarray) -> dolfinx_mesh.Mesh:

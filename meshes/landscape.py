@@ -118,6 +118,11 @@ def worthwhile_halvings(case: DispersalCase, refinements: int) -> int:
     return int(np.clip(math.log(_unknowns(case, refinements) / COARSE_UNKNOWNS, 4), 0, MAX_HALVINGS))
 
 
+def is_large(dimension: int, cells: int) -> bool:
+    """Whether a mesh has so many cells that what is done once for each must be done the quickest way."""
+    return dimension == 2 and cells > 6 * COARSE_UNKNOWNS
+
+
 def curved_order(case: DispersalCase) -> int:
     """The order of the maps of cells that are not straight."""
     # Adaptive refinement keeps the shape of the first cells, so that has to be good enough for any tolerance.

@@ -44,6 +44,8 @@ class Solution:
     resolution: Resolution = field(repr=False)
     scales: Scales = field(repr=False)
     work: float = field(default=0.0, kw_only=True)  # of the solve, in the unit of accuracy.work
+    #: A solution at a lower resolution that was made on the way to this one.
+    forerunner: "Solution | None" = field(default=None, kw_only=True, repr=False)
 
     @property
     def tolerance(self) -> float:

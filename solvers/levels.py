@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from popfem.runtime.parallel import anywhere
+from popfem.runtime.parallel import largest
 from popfem.solvers.linear import cell_unknowns
 
 _HARMLESS_SKEW = 0.15
@@ -83,10 +83,11 @@ def prolongations(hierarchy: Hierarchy) -> list[Any]:
     return matrices
 
 
-def upwind(matrix: Any, components: int = 1) -> bool:
-    """Add diffusion to a coarse operator wherever its cells are too large for the drift; say if any were. Collective.
+def upwind(matrix: Any, components: int = 1) -> float:
+    """Add diffusion to a coarse operator wherever its cells are too large for the drift. Collective.
 
-    Drift is the skew part of a component's own block. Smoothers diverge once that is large beside the diagonal.
+    Drift is the skew part of a component's own block. Smoothers diverge once that is large beside the diagonal. The
+    outcome is how many times too large the worst cell was, so that below 1 nothing has changed.
     """
     mirror = matrix.copy().transpose()
     starts, columns, entries = matrix.getValuesCSR()
@@ -94,12 +95,13 @@ def upwind(matrix: Any, components: int = 1) -> bool:
     mirror.destroy()
     rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     on_diagonal = columns == rows + matrix.getOwnershipRange()[0]
-    added = np.maximum(skew - _HARMLESS_SKEW * np.abs(entries[on_diagonal])[rows], 0)
     if components > 1:  # between components, a skew part is an interaction
-        added[(columns - rows) % components != 0] = 0
-    if not anywhere(added > 0):
-        return False
+        skew[(columns - rows) % components != 0] = 0
+    harmless = _HARMLESS_SKEW * np.abs(entries[on_diagonal])[rows]
+    if (excess := largest(skew / np.maximum(harmless, 1e-3 * skew + 1e-300))) <= 1:
+        return excess
+    added = np.maximum(skew - harmless, 0)
     added[on_diagonal] = -np.bincount(rows, added)
     matrix.setValuesCSR(starts, columns, entries - added)
     matrix.assemble()
-    return True
+    return excess

@@ -9,13 +9,17 @@ from popfem.solvers.levels import Hierarchy, prolongations, upwind
 
 _COARSEST_BY_LU = 30_000  # vertices
 _FULL = 2  # levels of fill in the sturdiest smoother; drift alone needs none
+_LAST_AGGREGATES = 500
 _ALGEBRAIC = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "sor",
     "mg_levels_ksp_max_it": 1,
-    "pc_gamg_coarse_eq_limit": 500,
+    "pc_gamg_coarse_eq_limit": _LAST_AGGREGATES,
     "pc_gamg_reuse_interpolation": True,
 }
+#: Smoothed aggregates diverge once the last are so many times too large for the drift. Plain ones upwind by themselves.
+_DRIFT_FOR_SMOOTHING = 6
+_PLAIN_AGGREGATES = {"pc_gamg_agg_nsmooths": 0, "pc_mg_cycle_type": "w"}
 
 
 class Multigrid:
@@ -40,13 +44,19 @@ class Multigrid:
         sweeps = 1 + hierarchy.space.ufl_element().degree // 3
         self._smooth(pc.getMGSmootherDown(top), "forward", sweeps)
         self._smooth(pc.getMGSmootherUp(top), "backward", sweeps)
-        coarsest = pc.getMGCoarseSolve()
+
+    def _choose_coarsest(self, excess: float) -> None:
+        """The solver of the last level, whose cells are so many times too large for the drift."""
+        coarsest, vertices = self._pc.getMGCoarseSolve(), self._coarse[-1].getSize()[0] / self._components
         coarsest.setType("preonly")
-        if self._prolongations[-1].getSize()[1] < _COARSEST_BY_LU * self._components:
+        if vertices < _COARSEST_BY_LU:
             coarsest.getPC().setType("redundant")
-        else:
-            coarsest.getPC().setType("gamg")
-            by_default(coarsest, _ALGEBRAIC)
+            return
+        coarsest.getPC().setType("gamg")
+        if excess * (vertices / _LAST_AGGREGATES) ** 0.5 > _DRIFT_FOR_SMOOTHING:
+            coarsest.appendOptionsPrefix("drift_")
+            by_default(coarsest, _PLAIN_AGGREGATES)
+        by_default(coarsest, _ALGEBRAIC)
 
     def _smooth(self, smoother: Any, direction: str, sweeps: int) -> None:
         smoother.setOptionsPrefix(f"{self._pc.getOptionsPrefix() or ''}mg_{direction}_")
@@ -74,7 +84,7 @@ class Multigrid:
 
     def renew(self, matrix: Any) -> None:
         """Make the coarse operators of this matrix."""
-        finer = matrix
+        finer, is_first = matrix, not self._coarse
         for depth, prolongation in enumerate(self._prolongations):
             product = finer.ptap(prolongation)  # copied, as it keeps work space that is larger than itself
             if depth == len(self._coarse):
@@ -84,8 +94,11 @@ class Multigrid:
             product.destroy()
             finer = self._coarse[depth]
             self._pc.getMGSmoother(len(self._prolongations) - 1 - depth).setOperators(finer)
+        excess = upwind(self._coarse[-1], self._components)
+        if is_first:
+            self._choose_coarsest(excess)
         # Once a level needs no upwinding, finer ones need none either.
-        if all(upwind(level, self._components) for level in reversed(self._coarse)):
+        if excess > 1 and all(upwind(level, self._components) > 1 for level in reversed(self._coarse[:-1])):
             self.smooth_by_factors(0)
 
     def destroy(self) -> None:

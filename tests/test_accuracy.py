@@ -273,7 +273,7 @@ def test_a_total_that_is_out_by_orders_of_magnitude_says_so():
     """Hatchlings that die a hundred times faster than adults, against a far finer projection."""
     rates = {"mortality": "where(a < 0.25, 30, 0.2)", "fertility": "where(a > 10, 9000, 0)"}
     case = aged(30, None, rates, "where(a > 10, 100, 0)", 45)
-    truth = run(case, {"age.cells": 1200, "method.degree": 4})["total"]
+    truth = run(case, {"age.cells": 1200, "method.degree": 4, "output.error": False})["total"]
     assert run(case, {"age.cells": 50})["total"] == pytest.approx(truth, rel=1e-4)
     rough = run(case, {"age.cells": 50, "method.births": "simpson"})  # which keeps to the strip
     assert abs(rough["total"]) > 100 * truth

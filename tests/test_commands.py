@@ -87,6 +87,14 @@ def test_petsc_options_are_told_from_ours():
     )
 
 
+def test_the_answer_is_printed_before_the_pictures_are_drawn(tmp_path):
+    with subprocess.Popen([sys.executable, "-m", "popfem", "run", DISC], cwd=tmp_path, stdout=subprocess.PIPE) as run:
+        drawn = next(list(tmp_path.glob("out/disc/*.png")) for line in run.stdout if b"74.95" in line)
+        run.stdout.read()
+    assert (drawn, run.returncode) == ([], 0)
+    assert (tmp_path / "out/disc/density.png").exists()
+
+
 def test_loading_a_case_imports_no_finite_elements():
     code = f"import popfem, sys; popfem.load({str(DISC)!r}); print({{'dolfinx', 'gmsh', 'mpi4py'}} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "set()\n"

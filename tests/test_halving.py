@@ -31,6 +31,7 @@ def as_large(monkeypatch):
 
 
 @pytest.mark.parallel(halvings=1)
+@pytest.mark.parallel(settings={"mesh.cells": [65, 33]})
 @pytest.mark.parallel(settings={"mesh.cell": "quadrilateral"})
 @pytest.mark.parametrize(
     ("settings", "halvings"),
@@ -50,12 +51,22 @@ def test_a_regular_mesh_is_the_one_asked_for(as_large, settings, halvings):
     assert halved.pop("total_error") == pytest.approx(whole.pop("total_error"), rel=0.7)
     assert len(halved.pop("probe_errors")) == len(whole.pop("probe_errors"))
     assert (halved["halvings"], whole["halvings"]) == (halvings, 0)
-    assert halved["route"] == f"newton from {'a coarser mesh' if halvings else 'linear elements'}"
+    assert halved["route"] == f"newton from {'a coarser mesh' if halvings else 'a lower degree'}"
     assert numbers(halved) == pytest.approx(numbers(whole), rel=1e-7, abs=1e-4)
     assert halved["warnings"] == whole["warnings"]
     described = as_large(popfem.check, INVASION, settings)
     assert described["edges"] == popfem.check(INVASION, settings)["edges"]
     assert [described[key] for key in ("cells", "unknowns")] == [whole[key] for key in ("cells", "unknowns")]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_curved_cells_that_are_shared_out_along_a_curve_give_the_same_answer(monkeypatch, cell):
+    rates = {"diffusion": 2, "growth": 30, "capacity": 30}
+    case = dispersal(disc(size=0.3) | {"cell": cell}, rates, boundary=LETHAL, method={"degree": 4})
+    by_graph = popfem.run(case).summary
+    monkeypatch.setattr("popfem.meshes.distribution.is_large", lambda *_: True)
+    assert numbers(popfem.run(case).summary) == pytest.approx(numbers(by_graph), rel=1e-9, abs=1e-9)
 
 
 @pytest.mark.parallel

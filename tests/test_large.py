@@ -56,6 +56,14 @@ def test_multigrid_serves_the_eigenvalue_and_time_steps(by_multigrid, tables):
 
 
 @pytest.mark.parallel
+def test_multigrid_follows_a_strong_drift_on_a_mesh_that_is_made_whole(by_multigrid):
+    settings = {"mesh.cells": [121, 61], "rates.drift": [-20, -50]}
+    summary = by_multigrid(INVASION, settings)
+    assert summary["linear_solver"] == "multigrid"
+    assert summary["total"] == pytest.approx(popfem.run(INVASION, settings).summary["total"], rel=1e-8)
+
+
+@pytest.mark.parallel
 def test_lu_takes_over_where_multigrid_fails(by_multigrid, monkeypatch):
     monkeypatch.setattr(linear_solver, "_MOST_ITERATIONS", 1)
     summary = by_multigrid(INVASION)

@@ -118,8 +118,9 @@ class Habitat:
 
     def _manufactured(self, ages: np.ndarray, times: np.ndarray, totals: Totals) -> np.ndarray:
         found, cells = np.zeros((len(ages), self.space.sites.count)), self.space.sites.cells.astype(np.int32)
+        crowding = self.case.crowding
         for row in np.flatnonzero(ages < self.case.age.max):
-            self.movement.assembler.set_clock(ages[row], times[row], totals, self.case.crowding)
+            self.movement.assembler.set_clock(ages[row], times[row], totals, crowding)
             found[row] = self._missing_source.eval(self.problem.domain.mesh, cells).ravel()  # type: ignore[attr-defined]
         return found
 

@@ -1,5 +1,6 @@
 """A dispersal case in, its solution out."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -33,9 +34,9 @@ from popfem.problems.resolution import Resolution
 from popfem.problems.scope import SPARSE
 from popfem.problems.solution import Scales, begin_summary
 from popfem.problems.spread import Ranges, add_occupied
-from popfem.runtime.errors import counted
+from popfem.runtime.errors import PopfemError, counted
 from popfem.runtime.parallel import from_root, largest, total, world
-from popfem.runtime.progress import Stopwatch
+from popfem.runtime.progress import Stopwatch, as_part_of
 from popfem.solvers.linear import peak
 from popfem.solvers.marching import march
 from popfem.solvers.system import FAINT, System
@@ -57,11 +58,14 @@ def solve_dispersal(
         changing, doubts = repetition_on(case, mesh)
     with clock.stage("compile", "Compiling and assembling the equations"):
         problem = build(case, mesh.domain)
+    near, forerunner = earlier if isinstance(earlier, DispersalSolution) else None, None
+    with clock.stage("solve", "Solving"):
+        near = near or (forerunner := _forerunner(case, resolution, problem, mesh))
+    with clock.stage("compile", "Compiling and assembling the equations"):
         system = problem.system(whole=starts_from_coarse(problem))
     tables: dict[str, dict[str, np.ndarray]] = {}
     extras: dict[str, Any] = {}
     with system, clock.stage("solve", "Solving"):
-        near = earlier if isinstance(earlier, DispersalSolution) else None
         seasons = Seasons(problem, system, case.seasons.period, tolerance) if case.seasons else None
         if seasons and is_settled:
             findings, balance = _sparse_growth(problem, system, seasons), Balance(problem)
@@ -102,7 +106,11 @@ def solve_dispersal(
         tables["probes"] = {**coordinates(case.mesh.as_given(case.output.probes)), "u": np.array(summary["probes"])}
         tables["probes"] |= {name: np.array(own["probes"]) for name, own in summary.get("species", {}).items()}
     scales = Census(problem).scales(system.function)
-    extras |= {"own": _of_species(problem, system, findings, scales), "residents": findings.residents}
+    extras |= {
+        "own": _of_species(problem, system, findings, scales),
+        "residents": findings.residents,
+        "forerunner": forerunner,
+    }
     if findings.growth_rate is not None and case.output.growth_rate is not False:
         summary |= {"growth_rate": findings.growth_rate, "persists": findings.growth_rate > 0}
         sparse = problem.surveys()
@@ -122,6 +130,16 @@ def solve_dispersal(
     return DispersalSolution(
         case, density, summary, tables, resolution, scales, problem, mesh, frames, mode=findings.mode, **extras
     )
+
+
+def _forerunner(case: DispersalCase, at: Resolution, problem: Problem, mesh: Meshed) -> DispersalSolution | None:
+    """The steady state one degree lower, where a large mesh has no coarser one: a start, and a check on the error."""
+    if problem.domain.halvings or not (starts_from_coarse(problem) and case.output.error):
+        return None
+    lower = replace(at, degree=at.degree - 1)
+    with suppress(PopfemError), as_part_of("Solving coarsely first"):
+        return solve_dispersal(lower.applied(case), lower, earlier=mesh)
+    return None
 
 
 def _of_species(

@@ -248,7 +248,8 @@ class SteadySearch:
         if problem.initial and (not self.convex or self._is_harvested()):
             yield Route("relaxation from [initial]", problem.projected(system, problem.initial), Way.FOLLOW)
         elif self._earlier and self._earlier.summary["total"] and method == "newton":
-            yield Route("newton from the mesh before", sampled(self._earlier, problem), Way.POLISH)
+            origin = "a lower degree" if self._earlier.basis.domain is problem.domain else "the mesh before"
+            yield Route(f"newton from {origin}", sampled(self._earlier, problem), Way.POLISH)
         elif starts_from_coarse(problem) and (near := coarse_state(problem, not self.convex)) is not None:
             origin = "a coarser mesh" if problem.domain.halvings else "linear elements"
             yield Route(f"{method} from {origin}", near, Way.POLISH)

@@ -13,6 +13,7 @@ from popfem.forms.equation import Densities, Equation, Gain, sum_of
 from popfem.forms.formulas import Expr
 from popfem.forms.interactions import at_densities, taxis_velocity
 from popfem.forms.verhulst import Rates
+from popfem.meshes.landscape import is_large
 from popfem.meshes.reference import bounds
 from popfem.problems.dispersal.density import DensitySpace
 from popfem.problems.dispersal.tensors import least_eigenvalue
@@ -206,7 +207,8 @@ class Surveyor:
     @cached_property
     def _expression(self) -> fem.Expression:
         domain = self.basis.domain
-        points = domain.cell_map.centre if domain.coarser else domain.cell_map.inner_points()  # halved cells are small
+        are_small = domain.coarser or is_large(domain.dimension, domain.cell_count)
+        points = domain.cell_map.centre if are_small else domain.cell_map.inner_points()
         return compile_expression(ufl.as_vector(self._entries), points)
 
     def __call__(self, unknowns: np.ndarray | float = SPARSE) -> Survey:

@@ -57,7 +57,7 @@ class Dispersal(Integrator):
         self._can_grow = (
             bool(problem.varying) or not problem.equation.is_linear or any(largest(one.fastest) > 0 for one in sparse)
         )
-        late = late_times(time.start, time.end) if problem.output.threshold else []
+        late = late_times(time.start, time.end) if problem.output.threshold else np.zeros(0)
         rule = StepRule(
             time.start,
             time.end,

@@ -29,6 +29,7 @@ def test_the_cycle_of_a_closed_patch_is_that_of_the_logistic_equation():
     assert summary["total"] == pytest.approx(5 * density, rel=1e-4)
     assert is_honest(summary, 5 * density) and summary["stable"] and not summary["warnings"]
     assert totals[0] == pytest.approx(totals[-1], rel=1e-5) and np.ptp(totals) > 0.3 * totals[0]
+    assert list(result._solution.frames) == pytest.approx(np.linspace(0, PERIOD, 21))
     assert abs(summary["growth_rate"] - 0.5) <= 3 * summary["growth_rate_error"] < 1e-3
 
 

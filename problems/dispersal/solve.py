@@ -217,8 +217,8 @@ def _in_time(
     problem, system, function = evolution.problem, evolution.system, evolution.system.function
     census, each = Census(problem), [Census(part) for part in problem.parts]
     assert problem.time
-    gained = RunningBalance(balance, evolution)
-    ranges = Ranges(problem, lambda: (evolution.time, function), settled=isinstance(evolution, FromState))
+    gained, is_cycle = RunningBalance(balance, evolution), isinstance(evolution, FromState)
+    ranges = Ranges(problem, lambda: (evolution.time, function), settled=is_cycle)
 
     def row() -> list[float]:
         rows = [one.row(own) for one, own in zip(each, problem.basis.functions(function), strict=True)]
@@ -227,7 +227,8 @@ def _in_time(
 
     named = [f"{part.name} {heading}" for part in problem.species for heading in census.headings]
     series = Series(["t", *census.headings, *named, *ranges.headings, *balance.names], row)
-    frames = Frames(frame_times(problem.time, evolution.rule.step), problem.basis.space, evolution.state)
+    step = None if is_cycle else evolution.rule.step  # a cycle's steps end at the usual saved times
+    frames = Frames(frame_times(problem.time, step), problem.basis.space, evolution.state)
     checkpointer = Checkpointer(checkpoints, problem.domain, [evolution, gained, *ranges.observers, series, frames])
     march(evolution, frames.times, [gained, *ranges.observers, series, frames, checkpointer], checkpointer.resume())
     evolution.set_time(problem.time.end)
@@ -250,9 +251,7 @@ def _in_time(
         for found, one, own in zip(extremes, each, later, strict=True):
             found.append(one.extremes(own))
     findings.warnings += _about_sign(problem, extremes, moved)
-    if not (isinstance(evolution, FromState) or columns["total"].any()) and not any(
-        part.start for part in problem.parts
-    ):
+    if not (is_cycle or columns["total"].any()) and not any(part.start for part in problem.parts):
         findings.warnings.append(
             "Nobody is there at the start, and nobody arrives. Add [initial], a release or a source."
         )

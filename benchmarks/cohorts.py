@@ -11,8 +11,9 @@ import sys
 import tempfile
 from pathlib import Path
 
+from timing import unpack_first_release
+
 ROOT = Path(__file__).resolve().parents[1]
-FIRST_RELEASE = "de879f3"
 #: The reserve's total, extrapolated from elements of degree 3 with 80 and 160 age cells.
 TRUTH = 1959.8
 LINE = {
@@ -33,15 +34,6 @@ summary = popfem.run(case, settings).summary
 seconds = time.perf_counter() - began
 print(json.dumps([summary["total"], seconds, summary["stages"]["solve"], summary["factorisations"]]))
 """
-
-
-def unpack_first_release(folder: Path) -> None:
-    """Lay it out as a package named popfem."""
-    (package := folder / "popfem").mkdir()
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, capture_output=True, check=True).stdout
-    subprocess.run(["tar", "-x", "-C", package], input=archive, check=True)
-    for path in (package / "api").iterdir():
-        path.rename(package / path.name)
 
 
 def timed(case: object, settings: dict, release: Path | None = None) -> list[float]:

@@ -5,7 +5,6 @@ Five of that release's examples run with their pictures, and a front is marched 
 
 import math
 import os
-import subprocess
 import sys
 import tempfile
 from functools import partial
@@ -14,20 +13,11 @@ from typing import Any
 from unittest import mock
 
 from steady import HERE, best, measure
+from timing import unpack_first_release
 
-FIRST_RELEASE = "de879f3"
 EXAMPLES = {"invasion": "run", "medfly": "run", "fisher": "run", "traps": "fit", "reserve": "run"}
 MARCH = ["run", HERE / "front.toml", "--no-plots", "--set=mesh.size=15", "--set=method.degree=4"]
 FRONT_TOTAL = 2965076.7
-
-
-def unpack(folder: Path) -> None:
-    """Make ``folder``/popfem the first release's package."""
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=HERE.parent, check=True, capture_output=True)
-    (package := folder / "popfem").mkdir()
-    subprocess.run(["tar", "-x", "-C", package], input=archive.stdout, check=True)
-    for public in (package / "api").iterdir():
-        public.rename(package / public.name)
 
 
 def run(folder: Path | None, *arguments: object) -> dict[str, Any]:
@@ -39,7 +29,7 @@ def run(folder: Path | None, *arguments: object) -> dict[str, Any]:
 def main() -> None:
     """Print both times of each, and the geometric mean of their ratios. Name examples to run only those."""
     with tempfile.TemporaryDirectory() as scratch:
-        unpack(old := Path(scratch))
+        unpack_first_release(old := Path(scratch))
         ratios = []
         for name in sys.argv[1:] or EXAMPLES:
             command = EXAMPLES[name], old / "popfem" / "examples" / f"{name}.toml"

@@ -13,7 +13,7 @@ from popfem.meshes.landscape import Layer
 from popfem.meshes.locate import locate
 from popfem.meshes.reference import CellMap
 from popfem.meshes.sources import Source
-from popfem.runtime.parallel import world
+from popfem.runtime.parallel import anywhere, world
 
 if TYPE_CHECKING:
     from popfem.meshes.pixels.habitats import Patchwork
@@ -85,6 +85,11 @@ class Domain:
     def original_cells(self) -> np.ndarray:
         """Each cell's number in the whole mesh, which does not depend on the number of ranks."""
         return np.asarray(self.mesh.topology.original_cell_index)
+
+    def has_cells_of(self, other: "Domain") -> bool:
+        """Whether each rank has the same cells of both, apart from how their sides follow curves. Collective."""
+        mine, theirs = (one.nodes[:, : len(one.cell_map.corners)] for one in (self, other))
+        return self is other or (self.halvings == other.halvings and not anywhere(not np.array_equal(mine, theirs)))
 
     def edge_mark(self, name: str) -> int:
         """The mark of a named edge."""

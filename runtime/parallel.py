@@ -64,14 +64,23 @@ def from_root[T](work: Callable[[], T]) -> T:
     return outcome
 
 
+def _from_each(values: ArrayLike) -> np.ndarray:
+    """Every rank's numbers, along a new first axis. They travel as a buffer, for pickling takes ten times as long."""
+    comm, mine = world(), np.asarray(values, dtype=float, order="C")[None]
+    if comm.size == 1:
+        return mine
+    comm.Allgather(mine, gathered := np.empty((comm.size, *mine.shape[1:])))
+    return gathered
+
+
 def total(values: ArrayLike) -> np.ndarray:
     """The elementwise sum over ranks, the same to the last bit on each."""
-    return np.sum(world().allgather(np.asarray(values, dtype=float)), axis=0)
+    return _from_each(values).sum(axis=0)
 
 
 def largest(values: ArrayLike) -> float:
     """The largest entry on any rank; NaN if any is NaN."""
-    return float(np.max(world().allgather(np.max(np.asarray(values, dtype=float), initial=-np.inf))))
+    return float(_from_each(np.asarray(values, dtype=float).max(initial=-np.inf)).max())
 
 
 def smallest(values: ArrayLike) -> float:
@@ -81,7 +90,7 @@ def smallest(values: ArrayLike) -> float:
 
 def anywhere(flags: ArrayLike) -> bool:
     """Whether any entry on any rank is true."""
-    return any(world().allgather(bool(np.any(flags))))
+    return bool(_from_each(np.asarray(flags).any()).any())
 
 
 def first_flagged(flags: np.ndarray, points: np.ndarray) -> tuple[float, ...] | None:

@@ -147,7 +147,8 @@ class Batches:
         solvers: list[Any] = [self.memory.get((free, group), lambda: made(group)).solver for group in groups]  # noqa: B023
         self.solves, self.calls = self.solves + len(right), self.calls + len(groups)
         if alone and world().size > 1:
-            return _shared_out(solvers, np.ascontiguousarray(rows)).reshape(right.shape)
+            sizes = np.diff(self._ranges) * len(groups[0])
+            return _shared_out(solvers, np.ascontiguousarray(rows), sizes).reshape(right.shape)
         solutions = [solver.solve(row) for solver, row in zip(solvers, rows, strict=True)]
         return (solutions[0] if len(solutions) == 1 else np.array(solutions)).reshape(right.shape)
 
@@ -164,10 +165,15 @@ def _on_every_rank(matrix: Any) -> Any:
     return whole
 
 
-def _shared_out(solvers: Sequence[LinearSolver], right: np.ndarray) -> np.ndarray:
-    """Each rank collects its share of the vectors whole, solves for them alone, and hands the parts back."""
+def _shared_out(solvers: Sequence[LinearSolver], right: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Each rank collects its share of the vectors whole, solves for them alone, and hands the parts back.
+
+    ``sizes`` are the lengths of the ranks' parts. A single vector is solved for by all, which saves the way back.
+    """
     comm, solution = world(), np.empty_like(right)
-    sizes = np.array(comm.allgather(right.shape[1]))
+    if len(solvers) == 1:
+        comm.Allgatherv(right, (joined := np.empty(sizes.sum()), sizes))
+        return solvers[0].solve(joined)[sizes[: comm.rank].sum() :][: right.size]
     ends = np.linspace(0, len(solvers), comm.size + 1).astype(int)
     mine = solvers[ends[comm.rank] : ends[comm.rank + 1]]
     here, away = right.shape[1] * np.diff(ends), (np.empty(sizes.sum() * len(mine)), sizes * len(mine))

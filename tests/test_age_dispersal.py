@@ -156,7 +156,6 @@ def test_a_checkpoint_resumes(folder):
     assert resumed.tables["series"]["total"] == pytest.approx(popfem.run(SMALL).tables["series"]["total"], rel=1e-12)
 
 
-@pytest.mark.parallel
 def test_a_fit(folder):
     rows = "".join(
         f"{x},{value}\n" for x, value in zip([0.3, 1.1, 2.5], popfem.run(SMALL).summary["probes"], strict=True)

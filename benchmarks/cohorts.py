@@ -50,7 +50,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         unpack_first_release(first := Path(scratch))
         for name, release, goal in (("the first release", first, 2e-2), ("today", None, 1e-3)):
-            for cells in (20, 30, 40, 60, 80):
+            for cells in (20, 30, 40):
                 total, seconds, _, matrices = timed(reserve, {"age.cells": cells}, release)
                 error = abs(total / TRUTH - 1)
                 print(f"reserve, {name}, {cells} age cells: error {error:.1e}, {seconds:.1f} s, {matrices} matrices")

@@ -7,10 +7,12 @@ enough counts, though its user could not know that without the others. popfem's 
 import math
 from collections.abc import Iterable
 from functools import partial
+from typing import Any
 
 from steady import HERE, best, measure
 
 TARGET = 1e-3
+PATIENCE = 120  # seconds of one run, after which a script is refined no further
 #: For each problem: its true total, the settings that leave its resolution open, and the script's arguments in turn.
 PROBLEMS = {
     "invasion": (26835.394, ['--set=mesh={shape="rectangle", x=[0,40], y=[0,20]}'], [[16 * n] for n in range(1, 20)]),
@@ -19,18 +21,22 @@ PROBLEMS = {
 SCRIPTS = {"invasion": "plain_dolfinx.py", "front": "plain_front.py"}
 
 
-def first_accurate(script: str, ladder: Iterable[list[int]], truth: float) -> list[int]:
-    """The first arguments with which a script meets the target. A run that fails does not."""
-    return next(one for one in ladder if abs(measure(1, script, *one).get("total", math.nan) / truth - 1) <= TARGET)
+def first_accurate(script: str, ladder: Iterable[list[int]], truth: float) -> tuple[list[int], dict[str, Any]]:
+    """The first arguments with which a script meets the target or takes too long, and its run."""
+    for arguments in ladder:
+        run = {"total": math.nan} | measure(1, script, *arguments)  # a run that fails prints none
+        if abs(run["total"] / truth - 1) <= TARGET or run["wall"] > PATIENCE:
+            break
+    return arguments, run
 
 
 def main() -> None:
     """Print each program's time and true error."""
     for name, (truth, settings, ladder) in PROBLEMS.items():
         ours = partial(measure, 1, "-m", "popfem", "run", HERE / f"{name}.toml", "--json", "--no-plots", *settings)
-        arguments = first_accurate(script := str(HERE / SCRIPTS[name]), ladder, truth)
+        arguments, theirs = first_accurate(script := str(HERE / SCRIPTS[name]), ladder, truth)
         ours()  # compiles
-        runs = best(ours, partial(measure, 1, script, *arguments), repeats=3 if name == "invasion" else 1)
+        runs = [ours(), theirs] if theirs["wall"] > 10 else best(ours, partial(measure, 1, script, *arguments))
         for program, run in zip(("popfem", f"the script at {arguments}"), runs, strict=True):
             print(f"{name}, {program}: {run['wall']:.1f} s, error {abs(run['total'] / truth - 1):.1e}", flush=True)
 

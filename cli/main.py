@@ -44,7 +44,7 @@ def main(arguments: Sequence[str] | None = None, default_case: Path | None = Non
 
 
 def _tune_process() -> None:
-    """Settings that a library may not impose. Each saves up to a tenth of the time or the memory."""
+    """Settings that a library may not impose. Each saves time or memory."""
     gc.set_threshold(100_000)  # importing makes many objects, and no garbage
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     tune_heap()

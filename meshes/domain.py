@@ -88,8 +88,10 @@ class Domain:
 
     def has_cells_of(self, other: "Domain") -> bool:
         """Whether each rank has the same cells of both, apart from how their sides follow curves. Collective."""
+        if self is other or self.halvings != other.halvings:
+            return self is other
         mine, theirs = (one.nodes[:, : len(one.cell_map.corners)] for one in (self, other))
-        return self is other or (self.halvings == other.halvings and not anywhere(not np.array_equal(mine, theirs)))
+        return not anywhere(not np.array_equal(mine, theirs))
 
     def edge_mark(self, name: str) -> int:
         """The mark of a named edge."""

@@ -1,6 +1,6 @@
 """Shares of a large grid, as equal stretches of a curve that fills the plane.
 
-A graph partitioner makes shorter borders, but takes as long as the solve that it would speed up.
+A graph partitioner makes shorter borders, but costs more time than they save.
 """
 
 from dataclasses import dataclass

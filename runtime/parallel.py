@@ -65,7 +65,7 @@ def from_root[T](work: Callable[[], T]) -> T:
 
 
 def _from_each(values: ArrayLike) -> np.ndarray:
-    """Every rank's numbers, along a new first axis. They travel as a buffer, for pickling takes ten times as long."""
+    """Every rank's numbers, along a new first axis. They travel as a buffer, which is quicker than pickling."""
     comm, mine = world(), np.asarray(values, dtype=float, order="C")[None]
     if comm.size == 1:
         return mine

@@ -58,9 +58,10 @@ def solve_dispersal(
         changing, doubts = repetition_on(case, mesh)
     with clock.stage("compile", "Compiling and assembling the equations"):
         problem = build(case, mesh.domain)
-    near, forerunner = earlier if isinstance(earlier, DispersalSolution) else None, None
+    near = earlier if isinstance(earlier, DispersalSolution) else None
     with clock.stage("solve", "Solving"):
-        near = near or (forerunner := _forerunner(case, resolution, problem, mesh))
+        forerunner = None if near else _forerunner(case, resolution, problem, mesh)
+        near = near or forerunner
     with clock.stage("compile", "Compiling and assembling the equations"):
         system = problem.system(whole=starts_from_coarse(problem))
     tables: dict[str, dict[str, np.ndarray]] = {}

@@ -63,6 +63,15 @@ def test_multigrid_follows_a_strong_drift_on_a_mesh_that_is_made_whole(by_multig
     assert summary["total"] == pytest.approx(popfem.run(INVASION, settings).summary["total"], rel=1e-8)
 
 
+def test_plain_aggregates_save_iterations_under_a_strong_drift(by_multigrid, monkeypatch):
+    settings = {"mesh.cells": [241, 121], "rates.drift": [-20, -50]}
+    plain = by_multigrid(INVASION, settings)
+    monkeypatch.setattr(multigrid, "_DRIFT_FOR_SMOOTHING", np.inf)
+    smoothed = by_multigrid(INVASION, settings)
+    assert plain["total"] == pytest.approx(smoothed["total"], rel=1e-8)
+    assert plain["linear_iterations"] < 0.8 * smoothed["linear_iterations"]
+
+
 @pytest.mark.parallel
 def test_lu_takes_over_where_multigrid_fails(by_multigrid, monkeypatch):
     monkeypatch.setattr(linear_solver, "_MOST_ITERATIONS", 1)

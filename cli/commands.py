@@ -13,6 +13,7 @@ import popfem
 from popfem.cli.elements import elements
 from popfem.cli.petsc import petsc_options
 from popfem.examples import CATALOGUE, EXAMPLES
+from popfem.runtime.progress import previewed_by
 from popfem.runtime.stack import launched_rank
 
 type Summary = dict[str, Any]
@@ -38,9 +39,15 @@ class Job:
     rivals: list["popfem.Case"]  # any further cases
 
     def solved(self, solve: Callable[[], "popfem.Result"]) -> "popfem.Result":
-        """Solve under the user's PETSc options."""
+        """Solve under the user's PETSc options, and draw the likely answer while its error is estimated."""
+
+        def draw_ahead(solution: Any) -> None:
+            from popfem.results import result
+
+            result.draw_ahead(solution)
+
         warnings: list[str] = []
-        with petsc_options(self.petsc, warnings):
+        with petsc_options(self.petsc, warnings), previewed_by(draw_ahead if self.plots else None):
             result = solve()
         result.summary["warnings"] += warnings
         return result

@@ -184,12 +184,16 @@ class Equation:
     def _lasting(self) -> set[Term]:
         return {term for term in self.terms if self.degree(term) <= 1 and self.time not in self._parts[term]}
 
+    @property
+    def rest(self) -> list[Term]:
+        """The terms that are not linear, or that change in time."""
+        return [term for term in self.terms if term not in self._lasting]
+
     def rest_is_local(self) -> bool:
         """Whether the second form of ``split`` holds only reactions: gains that the densities at each point decide."""
-        rest = [term for term in self.terms if term not in self._lasting]
-        return bool(rest) and all(
+        return bool(self.rest) and all(
             isinstance(term, Gain) and self.degree(term) and not has_type(term.value(self.densities), ufl.classes.Grad)
-            for term in rest
+            for term in self.rest
         )
 
     def split(self) -> tuple[Any, Any]:

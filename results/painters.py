@@ -5,13 +5,17 @@ data, for they may load neither MPI nor DOLFINx.
 """
 
 import atexit
+import hashlib
 import importlib
 import os
+import pickle
+import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 from popfem.runtime.errors import RenderingError
@@ -22,13 +26,24 @@ CANNOT_RENDER = "PyVista cannot render here. On Debian or Ubuntu run `sudo apt-g
 _CHARTS = ("motion", "species", "age_charts", "fit_charts")
 WORKERS = Workers(4, [*(f"popfem.results.{name}" for name in _CHARTS), "pyvista.plotting"])
 atexit.register(WORKERS.close)
-_begun: ContextVar[list[Future[Any]] | None] = ContextVar("begun", default=None)
+#: The pictures under way, each with the file to write if the painter returns its contents.
+_begun: ContextVar[list[tuple[Future[Any], Path | None]] | None] = ContextVar("begun", default=None)
+_is_ahead: ContextVar[bool] = ContextVar("is_ahead", default=False)
+_ahead: dict[bytes, Future[Any]] = {}  # the contents of picture files, by a digest of all that they are drawn from
+_earlier: dict[bytes, Future[Any]] = {}
 _is_painter = False
+_NICENESS = 5  # so that the solver keeps a core to itself
 
 
 def start() -> None:
     """Have the painters get ready, without waiting for them."""
-    WORKERS.start(_called, "figures.rehearse", Path.cwd(), ())
+    WORKERS.start(_called, "painters.get_ready", Path.cwd(), ())
+
+
+def get_ready() -> None:
+    """A painter's first call."""
+    os.nice(_NICENESS)
+    _named("figures.rehearse")()
 
 
 def call(function: str, *arguments: Any) -> Any:
@@ -45,10 +60,14 @@ def draw(function: str, *arguments: Any) -> None:
     """
 
     def begin() -> None:
-        if (begun := _begun.get()) is None:
+        if _is_ahead.get():
+            _begin_ahead(function, arguments)
+        elif (begun := _begun.get()) is None:
             call(function, *arguments)
+        elif _ahead and (drawn := _ahead.pop(_digest(function, arguments), None)):
+            begun.append((drawn, arguments[-1]))
         else:
-            begun.append(WORKERS.submit(_called, function, Path.cwd(), arguments))
+            begun.append((WORKERS.submit(_called, function, Path.cwd(), arguments), None))
 
     on_root(begin)
 
@@ -64,17 +83,69 @@ def side_by_side() -> Iterator[None]:
 
     Collective.
     """
-    begun: list[Future[Any]] = []
+    begun: list[tuple[Future[Any], Path | None]] = []
     token = _begun.set(begun)
     try:
         yield
     except BaseException:
-        begun[:] = [future for future in begun if not future.cancel()]
+        begun[:] = [one for one in begun if not one[0].cancel()]
         raise
     finally:
         _begun.reset(token)
-        wait(begun)
-    on_root(lambda: [_outcome(future) for future in begun])
+        _drop_ahead(_ahead)
+        wait([future for future, _ in begun])
+
+    def finish() -> None:
+        for future, path in begun:
+            if path and (outcome := future.result()) and isinstance(outcome[0], bytes):
+                path.write_bytes(outcome[0])
+        for future, _ in begun:
+            _outcome(future)
+
+    on_root(finish)
+
+
+@contextmanager
+def ahead() -> Iterator[None]:
+    """Pictures that are begun in the block are drawn meanwhile, and kept in memory in place of any earlier ones.
+
+    The next ``side_by_side`` takes up those that it is asked to draw from the very same data.
+    """
+    token = _is_ahead.set(True)
+    _earlier.update(_ahead)
+    _ahead.clear()
+    try:
+        yield
+    finally:
+        _is_ahead.reset(token)
+        _drop_ahead(_earlier)
+
+
+def _begin_ahead(function: str, arguments: tuple[Any, ...]) -> None:
+    key = _digest(function, arguments)
+    _ahead[key] = _earlier.pop(key, None) or WORKERS.submit(
+        _called, "painters.contents", Path.cwd(), (function, *arguments)
+    )
+
+
+def _drop_ahead(pictures: dict[bytes, Future[Any]]) -> None:
+    while pictures:
+        pictures.popitem()[1].cancel()
+
+
+def _digest(function: str, arguments: tuple[Any, ...]) -> bytes:
+    digest = hashlib.sha256()
+    pickler = pickle.Pickler(SimpleNamespace(write=digest.update), protocol=4)
+    pickler.fast = True  # or equal data would differ by which of their parts are one object
+    pickler.dump((function, *arguments[:-1], arguments[-1].name))
+    return digest.digest()
+
+
+def contents(function: str, *arguments: Any) -> bytes:
+    """In a painter: the file that a function writes, whose name is the last argument."""
+    with tempfile.TemporaryDirectory() as folder:
+        _named(function)(*arguments[:-1], path := Path(folder, arguments[-1].name))
+        return path.read_bytes()
 
 
 def _outcome(future: Future[Any]) -> Any:

@@ -17,13 +17,14 @@ from popfem.results import spread
 from popfem.results.digits import with_error
 from popfem.results.explorer.sampling import frames_of
 from popfem.results.notebook import notebook_html
-from popfem.results.painters import drawing
+from popfem.results.painters import ahead, drawing
 from popfem.results.saving import save_folder
 from popfem.results.stored import all_inside, as_points, known, write_state
 from popfem.results.tables import write_csv
 from popfem.runtime.errors import InputError, counted, suggest
-from popfem.runtime.parallel import on_root
+from popfem.runtime.parallel import on_root, world
 from popfem.runtime.progress import report
+from popfem.runtime.workers import cores
 
 #: For each model, the module with its ``write_fields`` and ``pictures``.
 _PRESENTERS = {"dispersal": "dispersal", "age": "ages", "age-dispersal": "age_dispersal"}
@@ -95,11 +96,9 @@ class Result:
 
     def save(self, folder: str | os.PathLike[str], plots: bool = True) -> Path:
         """Write the summary, the case, fields, tables and pictures into a folder, and return its path."""
-        pictures = self._pictures() if plots else {}
-        # Pictures are begun first and the longest of them first, for they are drawn while the rest is written.
+        # Pictures are begun first, for they are drawn while the rest is written.
         writers: list[Callable[[Path], object]] = [
-            functools.partial(_draw_into, name, pictures[name])
-            for name in sorted(pictures, key=lambda name: name not in ("animation.gif", "snapshots.png"))
+            functools.partial(_draw_into, *picture) for picture in (self._longest_first() if plots else ())
         ]
         writers.append(lambda into: on_root(lambda: self._write_tables(into)))
         if self.case.given.get("output", {}).get("fields", True):
@@ -114,6 +113,9 @@ class Result:
         if self._checkpoint:
             discard(self._checkpoint)
         return Path(folder)
+
+    def _longest_first(self) -> list[tuple[str, Callable[[Path], object]]]:
+        return sorted(self._pictures().items(), key=lambda one: one[0] not in ("animation.gif", "snapshots.png"))
 
     def _pictures(self) -> dict[str, Callable[[Path], object]]:
         pictures: dict[str, Callable[[Path], object]] = self._presenter.pictures(self._solution)
@@ -139,6 +141,14 @@ class Result:
     def _write_tables(self, folder: Path) -> None:
         for name, columns in self.tables.items():
             write_csv(folder / f"{name}.csv", list(columns), zip(*(c.tolist() for c in columns.values()), strict=True))
+
+
+def draw_ahead(solution: Solution) -> None:
+    """Begin the pictures of a solution on a spare core, if there is one, in case it is the next to be saved."""
+    if world().size == 1 and cores() > 1:
+        with ahead():
+            for name, draw in Result(solution)._longest_first():
+                draw(Path(name))
 
 
 def _draw_into(name: str, draw: Callable[[Path], object], folder: Path) -> None:

@@ -1,5 +1,6 @@
 """Calling functions in another process, for libraries that crash where they should raise."""
 
+import gc
 import importlib
 import os
 import pickle
@@ -80,6 +81,7 @@ class Child:
 
 def serve(lines: list[int], modules: list[str]) -> None:
     """The children's part: one process for each line, which answers calls until there are no more."""
+    gc.set_threshold(100_000)  # importing makes many objects, and no garbage
     for module in modules:
         with suppress(Exception):  # the call that needs it will fail
             importlib.import_module(module)

@@ -4,10 +4,12 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 type Watcher = Callable[[str, float | None], None]
 
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+_previewer: ContextVar[Callable[[Any], None] | None] = ContextVar("previewer", default=None)
 
 
 @contextmanager
@@ -37,6 +39,22 @@ def report(activity: str, fraction: float | None = None) -> None:
     """Say what is being done and, if it is known, what fraction is finished."""
     if watcher := _watcher.get():
         watcher(activity, fraction)
+
+
+@contextmanager
+def previewed_by(previewer: Callable[[Any], None] | None) -> Iterator[None]:
+    """Show ``previewer`` each solution inside the block that may turn out to be the answer."""
+    token = _previewer.set(previewer)
+    try:
+        yield
+    finally:
+        _previewer.reset(token)
+
+
+def preview(solution: Any) -> None:
+    """Say that this solution is likely to be the answer, though there is work left to do on it."""
+    if previewer := _previewer.get():
+        previewer(solution)
 
 
 class Stopwatch:

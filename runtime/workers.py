@@ -10,6 +10,11 @@ from typing import Any
 from popfem.runtime.child import Child
 
 
+def cores() -> int:
+    """How many this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 class Workers:
     """Each call runs in the first child that is free, and its outcome is None if that child crashed."""
 
@@ -25,8 +30,7 @@ class Workers:
         if self._parent == os.getpid():
             return
         self._parent, self._calls = os.getpid(), queue.SimpleQueue()
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        self._children = Child.several(min(self._most, cores), self._modules)
+        self._children = Child.several(min(self._most, cores()), self._modules)
         for child in self._children:
             threading.Thread(target=_attend, args=(child, self._calls, first_call), daemon=True).start()
 

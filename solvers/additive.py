@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from popfem.runtime.parallel import anywhere
+from popfem.solvers.accounts import Accounts
 from popfem.solvers.schemes import Scheme
 from popfem.solvers.system import FAINT, Stage, System, Tangent
 
@@ -17,10 +18,10 @@ _UNSTABLE = 0.1  # of a component: a last correction so large shows that the rea
 
 @dataclass(frozen=True)
 class Taken:
-    """The norm of each component's error, and the mean over the step of what was observed at its stages."""
+    """The norm of each component's error, and the mean rate of each flow over the step."""
 
     error: np.ndarray | float
-    observed: np.ndarray | float
+    flows: np.ndarray | float
 
 
 def additive_step(
@@ -29,11 +30,11 @@ def additive_step(
     scheme: Scheme,
     step: float,
     move_to: Callable[[float], None],
-    observe: Callable[[np.ndarray], np.ndarray] | None,
+    accounts: Accounts | None,
 ) -> Taken | None:
     """Advance a system and its tangents. None means that the step was unstable, and left them anywhere. Collective.
 
-    ``move_to`` sets the time to a fraction of the step, and ``observe`` is given F in every row.
+    ``move_to`` sets the time to a fraction of the step.
     """
     assert scheme.explicit is not None
     tracks: list[System | Tangent] = [system, *tangents]
@@ -41,7 +42,8 @@ def additive_step(
     matrix = Stage(rows[-1, -1], 1 / step)
     starts, held = [track.state for track in tracks], [track.masses() for track in tracks]
     linear, reacting = np.zeros((2, len(tracks), len(rows), system.size))
-    observed: np.ndarray | float = 0.0
+    flows: np.ndarray | float = 0.0
+    mean = np.zeros(system.size)
     for index, fraction in enumerate(scheme.times):
         move_to(fraction)
         if not index:
@@ -59,8 +61,14 @@ def additive_step(
             linear[k, index], reacting[k, index] = track.linear_part(), track.reactions()
         if anywhere(~np.isfinite(reacting[0, index])):
             return None
-        if observe and weights[index]:
-            observed = observed + weights[index] * observe(linear[0, index] + reacting[0, index])
+        if accounts and accounts.averages:
+            mean += weights[index] * system.state
+        elif accounts and weights[index]:
+            flows = flows + weights[index] * accounts.flows(linear[0, index] + reacting[0, index])
+    if accounts and accounts.averages:
+        with system.kept():
+            system.assign(mean)
+            flows = accounts.flows(weights @ (linear[0] + reacting[0]), weights @ reacting[0])
 
     # The last stage has the new state's implicit part, but not yet all of its explicit one.
     owed = np.where(free, (weights - scheme.explicit[-1]) @ reacting, 0)
@@ -72,7 +80,7 @@ def additive_step(
     if not (system.norms(correction) <= _UNSTABLE * np.maximum(sizes, FAINT * sizes.max())).all():
         return None
     if scheme.embedded is None:
-        return Taken(0.0, observed)
+        return Taken(0.0, flows)
     # The embedded solution is damped by the stage's matrix and the correction is not, so its rough part counts too.
     difference = np.where(free, (weights - scheme.embedded) @ (linear[0] + reacting[0]), 0)
-    return Taken(system.norms(system.solve_affine(matrix, owed[0] - difference) - correction), observed)
+    return Taken(system.norms(system.solve_affine(matrix, owed[0] - difference) - correction), flows)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from popfem.runtime.parallel import anywhere
 from popfem.solvers.linear_solver import LinearSolver
 
 
@@ -23,17 +24,37 @@ class LastingInverse:
     """The inverse of a matrix that it takes over, by the same kind of method as the solver ``like``. Collective."""
 
     def __init__(self, matrix: Any, like: LinearSolver, is_scalar: bool, is_mass: bool = False) -> None:
-        self._matrix, self._like = matrix if is_scalar or like.iterative else without_zeros(matrix), like
+        self._like, self._is_lean = like, not (is_scalar or like.iterative)
+        self._matrix = without_zeros(matrix) if self._is_lean else matrix
+        self._symmetric = self._is_symmetric()
         if not is_mass:
             hierarchy = like.hierarchy if like.iterative else None
-            self._solver = LinearSolver(self._matrix, hierarchy, reused=True, symmetric=self._is_symmetric())
+            self._solver = LinearSolver(self._matrix, hierarchy, reused=True, symmetric=self._symmetric)
         elif like.iterative:  # its diagonal preconditions a mass matrix on any mesh
             self._solver = LinearSolver(self._matrix, prefix="mass_")
             self._solver.ksp.setType("bcgs")
             self._solver.ksp.getPC().setType("jacobi")
             self._solver.ksp.setTolerances(rtol=1e-13)
         else:
-            self._solver = LinearSolver(self._matrix, prefix="mass_", reused=True, symmetric=self._is_symmetric())
+            self._solver = LinearSolver(self._matrix, prefix="mass_", reused=True, symmetric=self._symmetric)
+
+    def takes(self, matrix: Any) -> bool:
+        """Whether it can be the inverse of this matrix instead, and keep its ordering. If not, it is of no more use.
+
+        The matrix has the pattern that the first had, and stays the caller's.
+        """
+        if self._is_lean:
+            lean = without_zeros(matrix.copy())
+            patterns = zip(lean.getValuesCSR()[:2], self._matrix.getValuesCSR()[:2], strict=True)
+            if is_alike := not anywhere(not all(np.array_equal(*pair) for pair in patterns)):
+                lean.copy(self._matrix, matrix.Structure.SAME_NONZERO_PATTERN)
+            lean.destroy()
+            if not is_alike:
+                return False
+        else:
+            matrix.copy(self._matrix, matrix.Structure.SAME_NONZERO_PATTERN)
+        self._solver.outdate()
+        return not self._symmetric or self._is_symmetric()
 
     def _is_symmetric(self) -> bool:
         """Whether it is so to within rounding, on the scale of each row."""

@@ -2,25 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
+from popfem.solvers.accounts import Accounts
 from popfem.solvers.additive import additive_step
 from popfem.solvers.linear import norm
 from popfem.solvers.nonlinear import Outcome, newton, picard, tangent_solve
 from popfem.solvers.schemes import Scheme
 from popfem.solvers.system import Stage, System, Tangent
-
-
-class Accounts(Protocol):
-    """What a step needs in order to count the individuals that come and go."""
-
-    def flows(self, imbalance: np.ndarray) -> np.ndarray:
-        """The rate of each flow at the current state, given F in every row."""
-
-    def held(self, masses: np.ndarray) -> np.ndarray:
-        """The part of each flow that is stored in fixed rows, given M u in every row."""
 
 
 @dataclass(frozen=True)
@@ -74,9 +64,8 @@ class Stepper:
 
         attempt = None
         if additive and not self._frozen and self.scheme.explicit is not None:
-            observe = self._accounts.flows if self._accounts else None
-            if taken := additive_step(self.system, self.tangents, self.scheme, step, move_to, observe):
-                attempt = Attempt("", taken.error, step * taken.observed)
+            if taken := additive_step(self.system, self.tangents, self.scheme, step, move_to, self._accounts):
+                attempt = Attempt("", taken.error, step * taken.flows)
                 self._velocity = (self.system.state - starts[0]) / step
             else:
                 undo()

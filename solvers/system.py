@@ -86,9 +86,12 @@ class Unknowns:
         yield
         self.function.x.array[:] = saved
 
+    def _is_at(self, state: np.ndarray) -> bool:
+        return not anywhere(state != self.function.x.array[: self.size])
+
     def imbalance(self) -> np.ndarray:
         """F in every row. In a fixed row it is the inflow that holds the unknown at its value."""
-        if self._last is None or anywhere(self._last[0] != self.function.x.array[: self.size]):
+        if self._last is None or not self._is_at(self._last[0]):
             self._last = self.state, self._evaluate()
         return self._last[1]
 
@@ -166,6 +169,7 @@ class System(Unknowns):
         self._masses: tuple[np.ndarray, np.ndarray] | None = None
         self._inverses: dict[str, LastingInverse] = {}
         self._inverted = (0.0, 0.0)  # the weight and the inertia of the affine one
+        self._linearised = np.zeros(0)  # the state at which the matrix was assembled
         self.is_current = False  # whether no coefficient has changed since the matrix was assembled
         self.factorisations = 0
         #: Whether one solve with the true matrix is the answer. Long steps lose too much to rounding for that.
@@ -217,7 +221,7 @@ class System(Unknowns):
 
     def masses(self) -> np.ndarray:
         """M u, in every row."""
-        if self._masses is None or anywhere(self._masses[0] != self.function.x.array[: self.size]):
+        if self._masses is None or not self._is_at(self._masses[0]):
             self._masses = (state := self.state), self.apply_mass(state)
         return self._masses[1]
 
@@ -258,7 +262,7 @@ class System(Unknowns):
 
     def linearise(self, stage: Stage = STEADY, frozen: bool = False) -> None:
         """Put the Jacobian of a stage, or Picard's matrix, into ``matrix``."""
-        if self.is_current and self.equation.is_linear and self.holds(stage, frozen):
+        if self.is_current and self.holds(stage, frozen) and (self.equation.is_linear or self._is_at(self._linearised)):
             return
         if not self.holds(stage, frozen):
             self.solver.outdate()
@@ -275,7 +279,7 @@ class System(Unknowns):
             self.matrix.axpy(stage.inertia, self._whole_mass, self.matrix.Structure.SAME_NONZERO_PATTERN)
         self.matrix.zeroRowsColumnsLocal(self.fixed, 1.0)
         self._holds, self.is_current = (stage.weight, stage.inertia, frozen), True
-        self.factorisations += 1
+        self._linearised, self.factorisations = self.state, self.factorisations + 1
 
     @cached_property
     def _frozen(self) -> fem.Form:
@@ -321,12 +325,16 @@ class System(Unknowns):
         """The same for the matrix of a stage in which F is its affine part alone."""
         assert self.affine
         if "affine" not in self._inverses or not all(map(math.isclose, self._inverted, (stage.weight, stage.inertia))):
-            self._forget_inverses("affine")
             matrix = self._whole_mass.copy()
+            matrix.setOption(matrix.Option.KEEP_NONZERO_PATTERN, True)
             matrix.scale(stage.inertia)
             matrix.axpy(stage.weight, self.affine.matrix, matrix.Structure.SAME_NONZERO_PATTERN)
             matrix.zeroRowsColumns(self.fixed + matrix.getOwnershipRange()[0], 1.0)
-            self._inverses["affine"] = LastingInverse(matrix, self.solver, self.is_scalar)
+            if "affine" in self._inverses and self._inverses["affine"].takes(matrix):
+                matrix.destroy()
+            else:
+                self._forget_inverses("affine")
+                self._inverses["affine"] = LastingInverse(matrix, self.solver, self.is_scalar)
             self._inverted, self.factorisations = (stage.weight, stage.inertia), self.factorisations + 1
         return self._inverses["affine"](array)
 

@@ -57,8 +57,10 @@ class Estimator:
     def add(self, solution: Solution) -> None:
         """Take up a solution that was made elsewhere."""
         self._solved[solution.resolution] = solution
-        if solution.forerunner:
-            self._solved.setdefault(solution.forerunner.resolution, solution.forerunner)
+        before = solution.forerunner
+        while before:
+            self._solved.setdefault(before.resolution, before)
+            before = before.forerunner
 
     def solve(self, resolution: Resolution, earlier: Any = None, purpose: str = "") -> Solution:
         """The solution at a resolution.

@@ -17,6 +17,7 @@ from popfem.problems.accuracy.work import WORTH_KEEPING
 from popfem.problems.resolution import Resolution
 from popfem.problems.solution import Solution
 from popfem.runtime.errors import PopfemError
+from popfem.runtime.progress import preview
 
 if TYPE_CHECKING:
     from popfem.problems.checkpoints import Checkpoints
@@ -73,6 +74,8 @@ def solve_accurately(
     estimator, resolution = Estimator(case, checkpoints), start or first_resolution(case, axes)
     answer = estimator.solve(resolution, next(filter(None, (axis.meshed for axis in axes)), mesh))
     for rounds in itertools.count() if case.output.error else ():
+        if not rounds or answer.work > WORTH_KEEPING:
+            preview(answer)
         errors = estimator.errors(axes, answer)
         excess = _excess(answer, errors, allowed(answer) if allowed else answer.tolerance * answer.sizes())
         failure, finer = "", None

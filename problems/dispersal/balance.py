@@ -34,10 +34,19 @@ class Balance:
             for part, accounts in zip(problem.parts, self._each, strict=True)
             for name in accounts.names
         ]
+        self.averages = problem.basis.distance is None and "t" not in problem.sources.names
+        self.averages &= all(len(one.reacting) <= 1 for one in self._each)
 
-    def flows(self, imbalance: np.ndarray) -> np.ndarray:
-        """Individuals gained per unit time in each way, given F in every row."""
-        return np.concatenate([one.flows(rows) for one, rows in zip(self._each, self._split(imbalance), strict=True)])
+    def flows(self, imbalance: np.ndarray, reactions: np.ndarray | None = None) -> np.ndarray:
+        """Individuals gained per unit time in each way, given F in every row.
+
+        The test functions add up to 1, so the rows of any ``reactions`` add up to the flow of a species' only one.
+        """
+        each = [one.flows(rows) for one, rows in zip(self._each, self._split(imbalance), strict=True)]
+        if reactions is not None:
+            for one, flows, rows in zip(self._each, each, self._split(reactions), strict=True):
+                flows[one.reacting] = -total(rows.sum())
+        return np.concatenate(each)
 
     def held(self, masses: np.ndarray) -> np.ndarray:
         """The individuals in the rows of each fixed edge, placed as in ``flows``, given M u in every row."""
@@ -74,6 +83,9 @@ class _Accounts:
             dict.fromkeys([*_ALWAYS_LISTED, *TRANSFERS * bool(whole.species), *others, *self._edges.values()])
         )
         self._integrated = [self.names.index(term.name) for term in gains]
+        rest = {term.name for term in equation.rest if term in gains}
+        #: The entry of each term that shares a name with one that is not linear, or that changes in time.
+        self.reacting = [self.names.index(term.name) for term in gains if term.name in rest]
         if gains:  # with the quadrature of the residual, so that the balance closes to the solver's tolerance
             each = ufl.TestFunction(fem.functionspace(domain.mesh, ("DG", 0, (len(gains),))))
             self._gains = compile_form(

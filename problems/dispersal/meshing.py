@@ -25,6 +25,12 @@ class Meshed:
     landscape: Landscape | None
     domain: Domain
     approximate: bool  # whether it only approximates the outline of the domain, of a habitat or of an edge
+    finer: "Meshed | None" = None  # the mesh that it is a coarser level of
+
+    @property
+    def finest(self) -> "Meshed":
+        """The mesh with all its levels."""
+        return self.finer or self
 
 
 def meshed(
@@ -34,7 +40,7 @@ def meshed(
     order, known = curved_order(case), None
     if earlier and (earlier.order == order or earlier.domain.cell_map.order == 1 or plan.adaptive):
         if replace(plan, coarsened=0) == earlier.plan:
-            return replace(earlier, plan=plan, domain=earlier.domain.hierarchy[plan.coarsened])
+            return replace(earlier, plan=plan, domain=earlier.domain.hierarchy[plan.coarsened], finer=earlier)
         known = earlier if replace(plan, marks=plan.marks[: len(earlier.plan.marks)]) == earlier.plan else None
 
     def make() -> Landscape:

@@ -134,12 +134,19 @@ def solve_dispersal(
 
 
 def _forerunner(case: DispersalCase, at: Resolution, problem: Problem, mesh: Meshed) -> DispersalSolution | None:
-    """The steady state one degree lower, where a large mesh has no coarser one: a start, and a check on the error."""
-    if problem.domain.halvings or not (starts_from_coarse(problem) and case.output.error):
+    """The steady state at the resolution that a large mesh's error is estimated from, which is also a good start.
+
+    That is on the grid halved once, or else on the grid itself; or one degree lower, where the mesh was made whole.
+    """
+    if not (starts_from_coarse(problem) and case.output.error):
         return None
-    lower = replace(at, degree=at.degree - 1)
+    assert at.mesh
+    if halvings := problem.domain.halvings:
+        lower = replace(at, mesh=replace(at.mesh, coarsened=at.mesh.coarsened + max(halvings - 1, 1)))
+    else:
+        lower = replace(at, degree=at.degree - 1)
     with suppress(PopfemError), as_part_of("Solving coarsely first"):
-        return solve_dispersal(lower.applied(case), lower, earlier=mesh)
+        return solve_dispersal(lower.applied(case), lower, earlier=mesh.finest)
     return None
 
 

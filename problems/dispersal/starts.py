@@ -47,7 +47,7 @@ def sampled(solution: DispersalSolution, problem: Problem, state: np.ndarray | N
     """A problem's unknowns for a solution on another mesh of the same domain, or for another state on that mesh."""
     source, hierarchy = solution.basis, solution.basis.domain.hierarchy
     state = solution.frames[0.0][: source.size] if state is None else state
-    if source.domain.has_cells_of(problem.domain):
+    if any(map(source.domain.has_cells_of, problem.domain.hierarchy)):
         return carried(solution.problem, state, problem)
     levels = next((i for i, one in enumerate(hierarchy) if one is problem.domain), None)
 

@@ -248,7 +248,8 @@ class SteadySearch:
         if problem.initial and (not self.convex or self._is_harvested()):
             yield Route("relaxation from [initial]", problem.projected(system, problem.initial), Way.FOLLOW)
         elif self._earlier and self._earlier.summary["total"] and method == "newton":
-            origin = "a lower degree" if self._earlier.basis.domain is problem.domain else "the mesh before"
+            level = next((i for i, one in enumerate(problem.domain.hierarchy) if one is self._earlier.basis.domain), -1)
+            origin = "a coarser mesh" if level > 0 else "the mesh before" if level else "a lower degree"
             yield Route(f"newton from {origin}", sampled(self._earlier, problem), Way.POLISH)
         elif starts_from_coarse(problem) and (near := coarse_state(problem, not self.convex)) is not None:
             origin = "a coarser mesh" if problem.domain.halvings else "linear elements"

@@ -5,10 +5,10 @@ from typing import Any
 from petsc4py import PETSc
 
 from popfem.runtime.petsc_options import by_default
+from popfem.solvers.incomplete import IncompleteLU
 from popfem.solvers.levels import Hierarchy, prolongations, upwind
 
 _COARSEST_BY_LU = 30_000  # vertices
-_FULL = 2  # levels of fill in the sturdiest smoother; drift alone needs none
 _LAST_AGGREGATES = 500
 _ALGEBRAIC = {
     "mg_levels_ksp_type": "richardson",
@@ -32,7 +32,9 @@ class Multigrid:
         """Set up ``pc``. Call ``renew`` before using it."""
         self._pc, self._prolongations = pc, prolongations(hierarchy)
         self._coarse: list[Any] = []
-        self._fill, self._components = -1, hierarchy.components
+        self._space, self._components = hierarchy.space, hierarchy.components
+        #: Whether it has the sturdier smoother.
+        self.by_factors = False
         pc.setType("mg")
         pc.setMGLevels(len(hierarchy.levels) + 1)
         for level, prolongation in enumerate(reversed(self._prolongations), start=1):
@@ -65,22 +67,15 @@ class Multigrid:
         smoother.getPC().setType("sor")
         by_default(smoother, {f"pc_sor_local_{direction}": True})
 
-    @property
-    def by_factors(self) -> bool:
-        """Whether it has the sturdiest smoother."""
-        return self._fill == _FULL
-
-    def smooth_by_factors(self, fill: int = _FULL) -> None:
+    def smooth_by_factors(self) -> None:
         """Incomplete LU on the finest level: dearer than Gauss-Seidel, but it follows strong drift and anisotropy."""
-        if fill <= self._fill:
+        if self.by_factors:
             return
-        self._fill, pc, top = fill, self._pc, len(self._prolongations)
-        down = pc.getMGSmootherDown(top)
-        down.getPC().setType("none")  # which drops earlier factors
-        down.getPC().setType("bjacobi")
-        down.getPC().setOptionsPrefix(f"{down.getOptionsPrefix()}{'' if fill else 'light_'}")
-        by_default(down, {"sub_pc_factor_levels": fill} if fill else {})
-        pc.getMGSmootherUp(top).setPC(down.getPC())
+        self.by_factors, top = True, len(self._prolongations)
+        factors = self._pc.getMGSmootherDown(top).getPC()
+        factors.setType("python")
+        factors.setPythonContext(IncompleteLU(self._space))
+        self._pc.getMGSmootherUp(top).setPC(factors)
 
     def renew(self, matrix: Any) -> None:
         """Make the coarse operators of this matrix."""
@@ -99,7 +94,7 @@ class Multigrid:
             self._choose_coarsest(excess)
         # Once a level needs no upwinding, finer ones need none either.
         if excess > 1 and all(upwind(level, self._components) > 1 for level in reversed(self._coarse[:-1])):
-            self.smooth_by_factors(0)
+            self.smooth_by_factors()
 
     def destroy(self) -> None:
         """Free the matrices."""

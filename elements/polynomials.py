@@ -1,5 +1,7 @@
 """Jacobi, Legendre and Lagrange polynomials, and collocation derivatives."""
 
+import math
+
 import numpy as np
 import scipy  # its submodules load when they are first used
 from numpy.typing import ArrayLike
@@ -58,6 +60,5 @@ def bernstein(degree: int, powers: np.ndarray, points: np.ndarray) -> np.ndarray
     Each row of ``powers`` gives the powers of the coordinates; one minus their sum has the rest of the degree.
     """
     shares, powers = np.c_[points, 1 - points.sum(axis=1)], np.c_[powers, degree - powers.sum(axis=1)]
-    return np.asarray(
-        scipy.special.factorial(degree) * np.prod(shares[:, None] ** powers / scipy.special.factorial(powers), axis=2)
-    )
+    factorials = np.array([float(math.factorial(n)) for n in range(degree + 1)])
+    return np.asarray(factorials[-1] * np.prod(shares[:, None] ** powers / factorials[powers.astype(int)], axis=2))

@@ -122,19 +122,19 @@ class Result:
         pictures |= spread.pictures(self._solution)
         if "levels" in self.summary:
             pictures["convergence.png"] = drawing("convergence.draw_convergence", self.summary)
-        if "fit" in self.summary:
+        if "samples" in self.tables:
             pictures |= self._fit_pictures()
         return pictures
 
     def _fit_pictures(self) -> dict[str, Callable[[Path], object]]:
-        title, samples, estimates = self.summary["title"], self.tables["samples"], self.summary["fit"]
+        title, samples, estimates = self.summary["title"], self.tables["samples"], self.summary.get("fit")
         pictures: dict[str, Callable[[Path], object]] = {
             "agreement.png": drawing("fit_charts.draw_agreement", title, samples),
             "residuals.png": drawing("fit_charts.draw_residuals", title, samples),
         }
         if "y" in samples:
             pictures["residuals.png"] = functools.partial(self._presenter.draw_residual_map, self._solution)
-        if all("profile" in estimate for estimate in estimates.values()):
+        if estimates and all("profile" in estimate for estimate in estimates.values()):
             pictures["parameters.png"] = drawing("fit_charts.draw_profiles", title, estimates)
         return pictures
 

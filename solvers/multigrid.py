@@ -14,12 +14,13 @@ _ALGEBRAIC = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "sor",
     "mg_levels_ksp_max_it": 1,
+    "pc_gamg_aggressive_coarsening": 0,
     "pc_gamg_coarse_eq_limit": _LAST_AGGREGATES,
     "pc_gamg_reuse_interpolation": True,
 }
 #: Smoothed aggregates diverge once the last are so many times too large for the drift. Plain ones upwind by themselves.
 _DRIFT_FOR_SMOOTHING = 6
-_PLAIN_AGGREGATES = {"pc_gamg_agg_nsmooths": 0, "pc_mg_cycle_type": "w"}
+_PLAIN_AGGREGATES = {"pc_gamg_agg_nsmooths": 0, "pc_gamg_aggressive_coarsening": 1, "pc_mg_cycle_type": "w"}
 
 
 class Multigrid:

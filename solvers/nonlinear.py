@@ -22,6 +22,7 @@ TOLERANCE = 1e-10
 _ROUNDING = 1e-7  # a step this small that no longer shrinks is rounding error
 _FEWEST = 3  # iterations that it takes to see that steps shrink; a lower limit only forces tiny time steps
 _SLOW = 0.15  # steps that shrink by less call for a new Jacobian
+_FAST, _CLOSE = 0.03, 1e-3  # after a step that shrank so fast, to so small a share, the last factors serve to the end
 _REMEMBERED = 5  # iterates that Anderson's method combines; older ones mislead it
 _REASON = PETSc.SNES.ConvergedReason
 _WHY = {
@@ -58,7 +59,7 @@ def newton(
 
     def jacobian(_: Any, x: Any, *__: Any) -> None:
         system.state = x.array_r
-        if not (lagged and system.holds(stage)) or test.slow:
+        if not ((lagged or test.is_close) and system.holds(stage)) or test.slow:
             system.linearise(stage)
         system.solver.prepare()
 
@@ -155,7 +156,7 @@ class _StepTest:
         self._system, self._name, self._lagged = system, name, lagged
         self._tolerance, self._of_first_step = tolerance, of_first_step
         self._first_residual = self._last_residual = self._largest = self._last_step = 0.0
-        self.slow = False
+        self.slow = self.is_close = False
 
     def __call__(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> Any:
         (size, step, residual), system = norms, self._system
@@ -178,7 +179,8 @@ class _StepTest:
             self._tolerance = float(np.clip(self._of_first_step * step / size, self._tolerance, 10 * self._tolerance))
         if iteration > 0:
             system.solver.note_solve()
-            self.slow = shrinking > _SLOW or iteration % 6 == 0
+            self.is_close = shrinking < _FAST and step < _CLOSE * size and not system.solver.iterative
+            self.slow = shrinking > _SLOW or (self._lagged and iteration % 6 == 0)
             if self._settled(size, step, shrinking, falling):
                 return _REASON.CONVERGED_SNORM_RELATIVE
         if system.solver.iterative:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy.special import ive
+import scipy  # its submodules load when they are first used
 
 from popfem.elements.polynomials import legendre
 from popfem.problems.cohorts.hazards import LETHAL, Mortality, remaining_integral, unit_gauss
@@ -215,5 +215,5 @@ def _decaying_weights(count: int, hazards: np.ndarray) -> np.ndarray:
     places, weights = unit_gauss(count)
     distinct, which = np.unique(np.clip(hazards, 1e-20, LETHAL), return_inverse=True)
     orders = np.arange(count)[:, None]
-    moments = np.sqrt(np.pi / distinct) * ive(orders + 0.5, distinct / 2)  # of the Legendre polynomials
+    moments = np.sqrt(np.pi / distinct) * scipy.special.ive(orders + 0.5, distinct / 2)  # of the Legendre polynomials
     return np.asarray((weights[:, None] * legendre(count - 1, 2 * places - 1) @ ((2 * orders + 1) * moments))[:, which])

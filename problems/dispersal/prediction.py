@@ -28,6 +28,7 @@ from popfem.solvers.linear import peak
 from popfem.solvers.nonlinear import newton, tangent_solve
 from popfem.solvers.system import STEADY, System, Tangent
 
+_LINEAR = 0.3  # of the density: the largest change that its derivatives are trusted to predict
 _MANY = 4  # parameters, from which a new factorisation at each stage costs less than iterating with an old one
 
 
@@ -116,11 +117,13 @@ class DispersalPredictor:
         self._source_slopes = np.zeros((len(self._batch), system.size))
         self._probe = fem.Function(system.function.function_space)
         self._scales: Mapping[str, float] = {}
+        self._moved: dict[str, float] = {}  # each parameter's change since the last call
         self._warm, self._upwinding = False, problem.upwinding.tau_drift
 
     def __call__(self, parameters: Mapping[str, float], scales: Mapping[str, float]) -> np.ndarray:
         """u at the samples, then its derivative by each parameter."""
-        self._scales = scales
+        self._scales, before = scales, self._problem.scope.values
+        self._moved = {name: parameters[name] - before[name] for name in self.names}
         self._problem.update(self._system, {name: parameters[name] for name in self.names})
         self._system.forget_factors()
         self.release()
@@ -177,8 +180,9 @@ class DispersalPredictor:
         problem, system = self._problem, self._system
         warm, self._warm = self._warm and not (problem.equation.is_linear or problem.species), False
         if warm:
-            system.state = system.state
             size = peak(system.state)
+            change = sum(self._moved[name] * tangent.state for name, tangent in self._tangents.items())
+            system.state = system.state + (change if peak(np.asarray(change)) < _LINEAR * size else 0)
             problem.upwinding.follow(system)
             warm = not newton(system, most=12).failure and peak(system.state) > 1e-3 * size > 0
             warm = warm and smallest(system.state) > -0.05 * peak(system.state) and surely_stable(system)

@@ -24,6 +24,7 @@ from popfem.problems.resolution import Resolution
 from popfem.problems.solution import Solution
 from popfem.runtime.errors import InputError, PopfemError, suggest
 from popfem.runtime.parallel import world
+from popfem.runtime.progress import preview
 
 _MOST_SHIFT = 0.1  # of an interval's width: how far refining may move an estimate
 _NARROWEST = 1e-3  # the relative width that an interval counts as having at least, for samples without noise
@@ -67,11 +68,13 @@ def estimate(case: Case, profiles: bool) -> Solution:
             if refined.doubts and (finer := _worth_refining(fitted, axes, resolution, search, known, searched, rounds)):
                 resolution = finer
                 continue
+            solution = solve_accurately(fitted, start=resolution)
+            solution.tables["samples"] = findings.sample_table(misfit, best, known, in_time=bool(case.time))
+            preview(solution)
             wanted = profiles and not search.failure
             curves = [profile(misfit, best, known, index) for index in range(len(names))] if wanted else []
             break
 
-    solution = solve_accurately(fitted, start=resolution)
     warnings = [*misfit.samples.warnings, *findings.warnings(misfit, search, known, curves), *refined.doubts]
     solution.summary |= findings.summary(misfit, search, known, curves, refined) | {
         "solves": solves,
@@ -79,7 +82,6 @@ def estimate(case: Case, profiles: bool) -> Solution:
         "warnings": [*warnings, *solution.summary["warnings"]],
         "seconds": time.perf_counter() - began,
     }
-    solution.tables["samples"] = findings.sample_table(misfit, best, known, in_time=bool(case.time))
     return solution
 
 

@@ -16,14 +16,18 @@ def fixed_point(
     guess: np.ndarray,
     tolerance: float,
     gather: Callable[[np.ndarray], np.ndarray],
+    suffices: Callable[[list[np.ndarray]], bool] | None = None,
 ) -> int | None:
     """Call ``update`` until it returns its argument, and return how often that took; None if it never does.
 
     With the next iterate, ``update`` returns the size that each entry along its first axis is measured against. The
     iterates may carry tangents, which converge too. ``gather`` stacks an array from every rank.
+
+    It stops short of the tolerance if that ``suffices``, which is given the residual of each entry in each iteration.
     """
     outcomes: list[np.ndarray] = []
     residuals: list[np.ndarray] = []
+    history: list[np.ndarray] = []
     for iteration in range(1, _MOST_ITERATIONS + 1):
         outcome, sizes = update(guess)
         residual = (outcome - guess).reshape(len(guess), -1)
@@ -32,9 +36,10 @@ def fixed_point(
             slopes = gather(np.abs(outcome.imag).reshape(len(guess), -1).max(axis=1, initial=0)).max(axis=0)
             parts.append(residual.imag / np.maximum(np.maximum(slopes, TANGENT * sizes), 1e-290)[:, None])
         scaled = np.concatenate(parts, axis=None)
-        if not np.isfinite(worst := gather(np.abs(scaled).max(initial=0)).max()):
+        history.append(gather(np.abs(parts).max(axis=(0, 2), initial=0)).max(axis=0))
+        if not np.isfinite(worst := history[-1].max()):
             return None
-        if worst <= tolerance or (iteration > _PATIENCE and worst <= _STALLED):
+        if (suffices and suffices(history)) or worst <= tolerance or (iteration > _PATIENCE and worst <= _STALLED):
             return iteration
         outcomes, residuals, guess = [*outcomes[-_DEPTH:], outcome], [*residuals[-_DEPTH:], scaled], outcome
         if len(outcomes) > 1:

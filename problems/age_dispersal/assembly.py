@@ -51,6 +51,7 @@ class Signature:
         )
         if any(raster.varies for name, raster in scope.rasters.items() if name in self.names):
             self._parts.append(Formula.of("t"))
+        self.is_timed = any("t" in part.names for part in self._parts)
 
     def __call__(self, ages: np.ndarray, times: np.ndarray) -> list[bytes]:
         """A key for each pair of an age and a time."""

@@ -67,6 +67,10 @@ class Dispersal:
         self.uses = self._operator.names | self._inflow.names | problem.sources.names
         self.flow_names = list(dict.fromkeys([*self.assembler.gains, *(f"edge {name}" for name in case.boundary)]))
 
+    def _keys(self, signature: Signature, ages: np.ndarray, times: np.ndarray) -> list[bytes]:
+        clocks = ages.tobytes(), signature.is_timed and times.tobytes()
+        return self._memory.get((signature, clocks), lambda: signature(ages, times))
+
     def _at_clocks[T](
         self,
         name: Hashable,
@@ -85,7 +89,7 @@ class Dispersal:
             return make(index)
 
         keys = zip(
-            signature(ages, times),
+            self._keys(signature, ages, times),
             itertools.repeat(None) if stamp is None else times,
             others or itertools.repeat(None),
             strict=False,
@@ -108,7 +112,7 @@ class Dispersal:
 
         flags = [
             self._memory.get(("moves", key), functools.partial(anybody, index))
-            for index, key in enumerate(self._moving(ages, times))
+            for index, key in enumerate(self._keys(self._moving, ages, times))
         ]
         return np.asarray(np.reshape(flags, (len(STAGES), -1)).any(axis=0))
 

@@ -12,10 +12,11 @@ from popfem.problems.cohorts.population import WHOLE, Population
 from popfem.problems.cohorts.state import State
 from popfem.problems.cohorts.step import Census, Step
 from popfem.problems.cohorts.stepper import Stepper
+from popfem.problems.cohorts.sweeps import SweepRule
 from popfem.runtime.progress import report
 
 _EXACTLY = 1e-12  # how closely the totals of a step are iterated where that costs little
-_MARGIN = 1e-3  # otherwise: how closely, as a share of the case's tolerance
+_MARGIN = 1e-3  # otherwise: how closely at the most, as a share of the case's tolerance
 
 
 def balance_sheet(by_sheet: dict[str, np.ndarray], change: float | None = None) -> dict[str, Any]:
@@ -35,9 +36,11 @@ class Cohorts:
     def __init__(self, population: Population, initial: Callable[[], State], exactly: bool = False) -> None:
         """Crowding over a habitat is iterated to rounding only if it is wanted ``exactly``, or for a known answer."""
         self.population, self._initial, self.case = population, initial, population.case
-        wanted = (self.case.method.tolerance or TOLERANCE) * _MARGIN
-        is_dear = population.sites.points is not None and population.is_crowded
-        self.stepper = Stepper(population, wanted if is_dear and not (exactly or self.case.exact) else _EXACTLY)
+        if population.sites.points is None or not population.is_crowded or exactly or self.case.exact:
+            self.stepper = Stepper(population, _EXACTLY)
+        else:
+            wanted = self.case.method.tolerance or TOLERANCE
+            self.stepper = Stepper(population, _MARGIN * wanted, SweepRule(wanted, population.steps, population.is_timed))
         #: The individuals gained in each way: in the last step, and in the run so far.
         self.gained: dict[str, np.ndarray] = {}
         self.flows: dict[str, np.ndarray] = {}
@@ -102,6 +105,8 @@ class Cohorts:
             **{"shaped": shaped.tolist(), "hazards": now.hazards[shaped].tolist()},
             **{"weights": now.weights.tolist(), "continuous": now.continuous.tolist()},
         }
+        if rule := self.stepper.rule:
+            snapshot.record["contraction"] = [rule.contraction, rule.age]
 
     def load(self, snapshot: Snapshot) -> None:
         record, lattice = snapshot.record["cohorts"], self.population.lattice
@@ -112,6 +117,8 @@ class Cohorts:
         hazards[record["shaped"]] = np.reshape(record["hazards"], (-1, len(lattice.knots)))
         state = State(values, hazards, np.array(record["weights"]), np.array(record["continuous"]), released)
         self.resume(record["taken"], replace(state, guess=guess))
+        if (rule := self.stepper.rule) and "contraction" in snapshot.record:
+            rule.contraction, rule.age = snapshot.record["contraction"]
         self.flows, self.first_total = (
             {name: np.array(flow) for name, flow in record["flows"].items()},
             record["first_total"],

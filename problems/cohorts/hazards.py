@@ -91,10 +91,15 @@ class Mortality:
 
     def above_floor(self, ages: np.ndarray, times: np.ndarray, totals: Totals) -> np.ndarray:
         """μ less its floor, at pairs of an age and a time: (pairs, sites)."""
-        floor = self.floor(ages, times)[:, None]
+
+        def uniform_parts() -> list[np.ndarray]:
+            floor = self.floor(ages, times)[:, None]
+            return [uniform(ages, times) - floor for uniform, _ in self.parts]
+
+        above = self.memory.get(("above", ages.tobytes(), self._is_timed and times.tobytes()), uniform_parts)
         parts: list[tuple[Index, np.ndarray]] = [
-            (uniform.index, uniform(ages, times) - floor + (rest(ages, times, totals) if rest else 0))
-            for uniform, rest in self.parts
+            (uniform.index, own + (rest(ages, times, totals) if rest else 0))
+            for own, (uniform, rest) in zip(above, self.parts, strict=True)
         ]
         return self.rate.joined(parts, len(ages))
 

@@ -14,6 +14,7 @@ from popfem.problems.cohorts.released import Path
 from popfem.problems.cohorts.shape import Shape
 from popfem.problems.cohorts.state import State
 from popfem.problems.cohorts.step import Census, Step
+from popfem.problems.cohorts.sweeps import SweepRule
 from popfem.problems.cohorts.vital import NOBODY, LocalRate, Totals
 from popfem.runtime.errors import SolverError
 from popfem.solvers.anderson import fixed_point
@@ -25,11 +26,11 @@ class Stepper:
     """Takes steps from any state. Every method is collective.
 
     The totals, and the births that the step's own newborn give, are polynomials in time that depend on the step's
-    outcome. They are iterated to the relative ``tolerance``.
+    outcome. They are iterated to the relative ``tolerance``, unless a ``rule`` finds fewer sweeps enough.
     """
 
-    def __init__(self, population: Population, tolerance: float) -> None:
-        self.population, self._tolerance = population, tolerance
+    def __init__(self, population: Population, tolerance: float, rule: SweepRule | None = None) -> None:
+        self.population, self._tolerance, self.rule = population, tolerance, rule
         self._ages = sorted({release.age for release in getattr(population.case, "release", ())})
         self._passages: dict[tuple[bool, int], tuple[slice, Passage]] = {}
         #: How often the older cohorts have been carried through a step.
@@ -96,7 +97,7 @@ class Stepper:
             return outcome, sites.peaks(np.concatenate([outcome[:-1], step.births[None]]))
 
         with np.errstate(over="ignore", invalid="ignore"):
-            converged = fixed_point(update, guess.astype(values.dtype), self._tolerance, sites.gather)
+            converged = fixed_point(update, guess.astype(values.dtype), self._tolerance, sites.gather, self.rule)
         assert step
         self._judge(step, converged is not None, guess)
         after = self._after(step, continuous, outcome)

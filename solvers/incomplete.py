@@ -9,7 +9,8 @@ from petsc4py import PETSc
 from popfem.solvers.linear import cell_unknowns, owned_size
 
 _FILL = 2  # levels; with fewer, some directions of drift make it diverge
-_OVERLAP = 2  # layers of neighbours' unknowns; without them, two ranks take three times as many iterations as one
+_DAMPING = 0.05  # of the diagonal
+_OVERLAP = 2  # layers of neighbours' unknowns; without them, two ranks take nearly twice the iterations of one
 
 
 def positions(space: fem.FunctionSpace) -> np.ndarray:
@@ -27,8 +28,11 @@ class IncompleteLU:
     twice as many iterations. Every method is collective.
     """
 
-    def __init__(self, space: fem.FunctionSpace) -> None:
-        self._space, self._block, self._made = space, None, []
+    def __init__(self, space: fem.FunctionSpace, damped: bool) -> None:
+        """``damped`` factors are less exact, and stay stable where the plain ones do not."""
+        self._space, self.damped = space, damped
+        self._block: list[Any] | None = None
+        self._made: list[Any] = []
         self._factors = PETSc.PC().create(PETSc.COMM_SELF)
         self._factors.setType("ilu")
         self._factors.setFactorLevels(_FILL)
@@ -61,6 +65,10 @@ class IncompleteLU:
         if self._block is None:
             self._choose(matrix)
         self._block = matrix.createSubMatrices(self._chosen, self._chosen, self._block)
+        if self.damped:
+            self._block[0].getDiagonal(self._right)
+            self._right.scale(1 + _DAMPING)
+            self._block[0].setDiagonal(self._right)
         self._factors.setOperators(self._block[0])
 
     def apply(self, _: Any, right: Any, solution: Any) -> None:

@@ -34,6 +34,11 @@ class Hierarchy:
     levels: Sequence[Level]
 
     @property
+    def degree(self) -> int:
+        """That of the elements."""
+        return int(self.space.ufl_element().degree)
+
+    @property
     def components(self) -> int:
         """How many unknowns each vertex of a level has. They are numbered vertex by vertex."""
         return max(int(self.space.num_sub_spaces), 1)

@@ -15,6 +15,7 @@ from popfem.solvers.multigrid import Multigrid
 from popfem.solvers.residuals import ACCURATE, Refinement, ResidualCheck
 
 #: Unknowns from which multigrid wins: when each matrix serves a few solves, and when it serves many.
+#: In the first case half as many are enough for one species of a low degree.
 MULTIGRID_FROM = {False: 60_000, True: 150_000}
 _SMALL = 30_000  # below this, on one rank, MUMPS spends more on setting up than on solving
 _MOST_ITERATIONS = 100
@@ -49,7 +50,10 @@ class LinearSolver:
         size = matrix.getSize()[0]
         self._options = tuning(f"{self._prefix}(ksp|pc|mg|mat|sub)_")
         chosen = self._is_given("ksp_type") or self._is_given("pc_type")
-        self.method = "multigrid" if hierarchy and size >= MULTIGRID_FROM[reused] and not chosen else "LU"
+        is_plain = hierarchy and not reused and hierarchy.components == 1 and hierarchy.degree <= 3
+        least = MULTIGRID_FROM[reused] / (2 if is_plain else 1)
+        self.method = "multigrid" if hierarchy and size >= least and not chosen else "LU"
+        self._is_large = size >= MULTIGRID_FROM[reused]
         self._shared = matrix.comm.size > 1
         self._pivoting = (size > _SMALL and not ordering) or self._shared or chosen
         self._symmetric = symmetric and not self._options and PETSc.Sys.hasExternalPackage("mumps")
@@ -161,12 +165,13 @@ class LinearSolver:
             self._drop_options(blame=not is_direct)
             return True
         sturdier = is_finite and not (is_direct and self._pivoting)
-        if sturdier and (self._cycle is None or self._cycle.by_factors):
+        tried = self._cycle.factors if self._cycle else None
+        if sturdier and (self._cycle is None or (tried and tried.damped)):
             self.fall_back()
             return True
         self.restart()
         if sturdier and self._cycle:
-            self._cycle.smooth_by_factors()
+            self._cycle.smooth_by_factors(damped=bool(tried))
         return sturdier
 
     def _drop_options(self, blame: bool) -> None:
@@ -188,7 +193,7 @@ class LinearSolver:
 
     def fall_back(self) -> None:
         """Use LU with pivoting from now on."""
-        self.fell_back, self.method, self._pivoting = self.iterative, "LU", True
+        self.fell_back, self.method, self._pivoting = self.iterative and self._is_large, "LU", True
         self._symmetric = self._on_each_rank = False
         self.restart()
 

@@ -34,8 +34,8 @@ class Multigrid:
         self._pc, self._prolongations = pc, prolongations(hierarchy)
         self._coarse: list[Any] = []
         self._space, self._components = hierarchy.space, hierarchy.components
-        #: Whether it has the sturdier smoother.
-        self.by_factors = False
+        #: The sturdier smoother, once it has that.
+        self.factors: IncompleteLU | None = None
         pc.setType("mg")
         pc.setMGLevels(len(hierarchy.levels) + 1)
         for level, prolongation in enumerate(reversed(self._prolongations), start=1):
@@ -44,7 +44,7 @@ class Multigrid:
         for level in range(1, top := len(hierarchy.levels)):
             pc.setMGCycleTypeOnLevel(level, PETSc.PC.MGCycleType.W)
             self._smooth(pc.getMGSmoother(level), "symmetric", 1)
-        sweeps = 1 + hierarchy.space.ufl_element().degree // 3
+        sweeps = 1 + hierarchy.degree // 3
         self._smooth(pc.getMGSmootherDown(top), "forward", sweeps)
         self._smooth(pc.getMGSmootherUp(top), "backward", sweeps)
 
@@ -68,15 +68,15 @@ class Multigrid:
         smoother.getPC().setType("sor")
         by_default(smoother, {f"pc_sor_local_{direction}": True})
 
-    def smooth_by_factors(self) -> None:
+    def smooth_by_factors(self, damped: bool = False) -> None:
         """Incomplete LU on the finest level: dearer than Gauss-Seidel, but it follows strong drift and anisotropy."""
-        if self.by_factors:
+        if self.factors:
             return
-        self.by_factors, top = True, len(self._prolongations)
-        factors = self._pc.getMGSmootherDown(top).getPC()
-        factors.setType("python")
-        factors.setPythonContext(IncompleteLU(self._space))
-        self._pc.getMGSmootherUp(top).setPC(factors)
+        self.factors, top = IncompleteLU(self._space, damped), len(self._prolongations)
+        shared = self._pc.getMGSmootherDown(top).getPC()
+        shared.setType("python")
+        shared.setPythonContext(self.factors)
+        self._pc.getMGSmootherUp(top).setPC(shared)
 
     def renew(self, matrix: Any) -> None:
         """Make the coarse operators of this matrix."""

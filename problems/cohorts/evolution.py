@@ -40,7 +40,9 @@ class Cohorts:
             self.stepper = Stepper(population, _EXACTLY)
         else:
             wanted = self.case.method.tolerance or TOLERANCE
-            self.stepper = Stepper(population, _MARGIN * wanted, SweepRule(wanted, population.steps, population.is_timed))
+            self.stepper = Stepper(
+                population, _MARGIN * wanted, SweepRule(wanted, population.steps, population.is_timed)
+            )
         #: The individuals gained in each way: in the last step, and in the run so far.
         self.gained: dict[str, np.ndarray] = {}
         self.flows: dict[str, np.ndarray] = {}

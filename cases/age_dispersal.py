@@ -6,8 +6,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, PrivateAttr, model_validator
 
-from popfem.cases import dispersal
+from popfem.cases import dispersal_tables
 from popfem.cases.age import AgedCase, InitialAges, refuse_step
+from popfem.cases.dispersal import DispersalCase
 from popfem.cases.fields import Mistake, Number, RateField, Span, about, walk
 from popfem.cases.schedules import ScheduleField
 from popfem.cases.timing import Interval
@@ -29,7 +30,7 @@ def _without_inapplicable(schema: dict[str, Any]) -> None:
 _WITH_AGES = ConfigDict(json_schema_extra=_without_inapplicable)
 
 
-class Rates(dispersal.Rates):
+class Rates(dispersal_tables.Rates):
     """The coefficients of u_t + u_a = div(D grad u) − div(V u) − μ u + f, u(0) = ∫ β u da + R."""
 
     model_config = _WITH_AGES
@@ -39,7 +40,7 @@ class Rates(dispersal.Rates):
     recruits: RateField | None = about("R, the newborn per area and time that are added to ∫ β u da.", None)
 
 
-class Habitat(dispersal.Habitat):
+class Habitat(dispersal_tables.Habitat):
     """A part of the domain, and the rates that differ there."""
 
     model_config = _WITH_AGES
@@ -49,25 +50,25 @@ class Habitat(dispersal.Habitat):
     recruits: RateField | None = about("R, the newborn per area and time that are added to ∫ β u da.", None)
 
 
-class Release(dispersal.Release):
+class Release(dispersal_tables.Release):
     """Individuals of one age, set free at one place at the start."""
 
     age: Annotated[Number, Field(ge=0)] = about("Their age.", 0.0)
 
 
-class Method(dispersal.Method):
+class Method(dispersal_tables.Method):
     """The elements in space."""
 
     model_config = _WITH_AGES
 
 
-class Output(dispersal.Output):
+class Output(dispersal_tables.Output):
     """What is reported besides the standard summary."""
 
     age_bands: tuple[Span, ...] = about("Ranges of age whose totals are drawn as maps, as `[[0, 1], [3, 10]]`.", ())
 
 
-class AgeDispersalCase(AgedCase, dispersal.DispersalCase):
+class AgeDispersalCase(AgedCase, DispersalCase):
     """An age-structured population that disperses over a habitat. Without [time], its equilibrium."""
 
     model_config = _WITH_AGES

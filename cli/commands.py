@@ -1,7 +1,6 @@
 """The commands and their options. Imports wait until a command runs, so that ``--help`` is instant."""
 
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +11,7 @@ import click
 import popfem
 from popfem.cli.elements import elements
 from popfem.cli.petsc import petsc_options
+from popfem.cli.values import key_range, scanned, swept, target_figure
 from popfem.examples import CATALOGUE, EXAMPLES
 from popfem.runtime.progress import previewed_by
 from popfem.runtime.stack import launched_rank
@@ -169,22 +169,11 @@ def fit(job: Job, no_profiles: bool) -> Outcome:
         return popfem.rank([job.case, *job.rivals], profiles=not no_profiles, out=job.out, plots=job.plots)
 
 
-def _scanned(_: click.Context, __: click.Parameter, text: str) -> tuple[str, list[float]]:
-    name, _equals, values = text.partition("=")
-    try:
-        if ":" not in values:
-            return name.strip(), [float(value) for value in values.strip("[]").split(",")]
-        low, high, count = (*map(float, values.split(":")), 11)[:3]
-        return name.strip(), [low + (high - low) * index / (int(count) - 1) for index in range(min(int(count), 1001))]
-    except (ValueError, ArithmeticError):
-        raise click.BadParameter("write a list such as D=1,2,4, or a range such as D=1:10:19.") from None
-
-
 @case_command("-scan")
 @click.option(
     "--values",
     required=True,
-    callback=_scanned,
+    callback=scanned,
     metavar="NAME=VALUES",
     help="A list, D=1,2,4, or a range, D=FROM:TO:COUNT.",
 )
@@ -194,20 +183,9 @@ def scan(job: Job, values: tuple[str, list[float]]) -> Summary:
         return popfem.scan(job.case, *values, out=job.out, plots=job.plots)
 
 
-def _range(_: click.Context, __: click.Parameter, text: str) -> tuple[str, float, float]:
-    key, _equals, ends = text.partition("=")
-    try:
-        start, end = map(float, ends.split(":"))
-    except ValueError:
-        start = end = math.nan
-    if not (key.strip() and math.isfinite(start) and math.isfinite(end) and start != end):
-        raise click.BadParameter("write a name and two different numbers, such as r=0.1:2.")
-    return key.strip(), start, end
-
-
 @case_command("-branch")
 @click.option(
-    "--between", required=True, callback=_range, metavar="NAME=FROM:TO", help="The parameter to vary, and its range."
+    "--between", required=True, callback=key_range, metavar="NAME=FROM:TO", help="The parameter to vary, and its range."
 )
 def branch(job: Job, between: tuple[str, float, float]) -> Summary:
     """Follow the steady state along a parameter, and find its tipping points."""
@@ -215,19 +193,11 @@ def branch(job: Job, between: tuple[str, float, float]) -> Summary:
         return popfem.branch(job.case, *between, out=job.out, plots=job.plots)
 
 
-def _target(_: click.Context, __: click.Parameter, text: str) -> dict[str, float]:
-    figure, _equals, value = text.partition("=")
-    try:
-        return {figure.strip(): float(value)}
-    except ValueError:
-        raise click.BadParameter("write a figure of the summary and a number, such as total=500.") from None
-
-
 @case_command("-threshold")
 @click.option(
     "--between",
     required=True,
-    callback=_range,
+    callback=key_range,
     metavar="KEY=LOW:HIGH",
     help="A parameter or a dotted key, and the range to search.",
 )
@@ -235,7 +205,7 @@ def _target(_: click.Context, __: click.Parameter, text: str) -> dict[str, float
     "--target",
     default="growth_rate=0",
     show_default=True,
-    callback=_target,
+    callback=target_figure,
     metavar="FIGURE=VALUE",
     help="What is to be met, such as total=500 or probes.1=2.",
 )
@@ -245,39 +215,11 @@ def threshold(job: Job, between: tuple[str, float, float], target: dict[str, flo
         return popfem.threshold(job.case, *between, target=target, out=job.out, plots=job.plots)
 
 
-def _swept(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> dict[str, list[float]]:
-    found: dict[str, list[float]] = {}
-    for text in texts:
-        key, _equals, values = (part.strip() for part in text.partition("="))
-        if key in found:
-            raise click.BadParameter(f"{key} is given twice. Give all its values at once.")
-        try:
-            found[key] = _spread(values) if ":" in values else [float(one) for one in values.strip("[]").split(",")]
-        except (ValueError, ArithmeticError):
-            raise click.BadParameter(
-                "write a list such as D=1,2,4, or a range such as D=1:10:19, with a count from 2 to 100000. "
-                "A positive range may end in :log."
-            ) from None
-    return found
-
-
-def _spread(text: str) -> list[float]:
-    """The values of FROM:TO:COUNT, which are evenly spaced, or in equal ratios if it ends in :log."""
-    forth, back = (math.log, math.exp) if text.endswith(":log") else (float, float)
-    low, high, *counts = text.removesuffix(":log").split(":")
-    (count,) = map(int, counts or ["11"])
-    if not 2 <= count <= 100_000:
-        raise ValueError(count)
-    start, end = forth(float(low)), forth(float(high))
-    # Without the rounding, a tenth of 3 would be listed as 0.30000000000000004.
-    return [float(f"{back((start * (count - 1 - i) + end * i) / (count - 1)):.13g}") for i in range(count)]
-
-
 @case_command("-sweep")
 @click.option(
     "--values",
     multiple=True,
-    callback=_swept,
+    callback=swept,
     metavar="KEY=VALUES",
     help="A list, D=1,2,4, or a range, D=FROM:TO:COUNT, which may end in :log. Repeat it for every combination.",
 )

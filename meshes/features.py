@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from popfem.cases.dispersal import DispersalCase, own_key
+from popfem.cases.dispersal import DispersalCase
+from popfem.cases.dispersal_tables import own_key
 from popfem.cases.fields import Mistake
 from popfem.cases.formulas import Formula
 from popfem.cases.map_lines import read_lines

@@ -123,9 +123,10 @@ def ahead() -> Iterator[None]:
 
 def _begin_ahead(function: str, arguments: tuple[Any, ...]) -> None:
     key = _digest(function, arguments)
-    _ahead[key] = _earlier.pop(key, None) or WORKERS.submit(
-        _called, "painters.contents", Path.cwd(), (function, *arguments)
-    )
+    if key in _earlier:
+        _ahead[key] = _earlier.pop(key)
+    else:
+        _ahead[key] = WORKERS.submit(_called, "painters.contents", Path.cwd(), (function, *arguments))
 
 
 def _drop_ahead(pictures: dict[bytes, Future[Any]]) -> None:

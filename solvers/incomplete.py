@@ -59,7 +59,7 @@ class IncompleteLU:
         for made in (near, whole, gather):
             made.destroy()
 
-    def setUp(self, pc: Any) -> None:  # noqa: N802
+    def setUp(self, pc: Any) -> None:
         """PETSc calls this when the matrix has changed."""
         matrix = pc.getOperators()[1]
         if self._block is None:

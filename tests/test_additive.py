@@ -63,3 +63,21 @@ def test_the_estimate_holds_with_explicit_reactions():
     assert summary["iterations"] == 0
     assert is_honest(summary, 3 * law.y[0, -1])
     assert summary["total_error"] < 1e-3
+
+
+@pytest.mark.parallel
+def test_each_flow_of_an_explicit_step_is_right():
+    """u' = 2u(1 − u/5) − 0.5u + 0.3 on a length of 3. The linear flows are measured at the mean of a step's stages."""
+    rates = {"diffusion": 3, "growth": 2, "capacity": 5, "mortality": 0.5, "source": 0.3}
+    summary = popfem.run(dispersal(interval(3, 6), rates, initial={"u": 0.2}, time={"end": 2})).summary
+
+    def law(_, y):
+        growth, deaths = 2 * y[0] * (1 - y[0] / 5), -0.5 * y[0]
+        return [growth + deaths + 0.3, growth, deaths]
+
+    _, growth, deaths = 3 * integrate.solve_ivp(law, (0, 2), [0.2, 0, 0], rtol=1e-11, atol=1e-13).y[:, -1]
+    assert summary["iterations"] == 0
+    assert [summary["balance"][name] for name in ("growth", "deaths", "source")] == pytest.approx(
+        [growth, deaths, 1.8], rel=1e-5
+    )
+    assert abs(summary["balance"]["net"]) < 1e-12 * growth

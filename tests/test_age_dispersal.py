@@ -8,7 +8,7 @@ import popfem
 from popfem.examples import EXAMPLES
 from popfem.problems.fitting.estimate import open_misfit
 from popfem.runtime.progress import watched_by
-from support import LETHAL, aged, interval, rectangle, warned, with_samples, write
+from support import LETHAL, aged, interrupt, interval, rectangle, warned, with_samples, write
 
 
 def spatial(mesh, last_age, cells, rates, initial, end, **tables):
@@ -336,3 +336,18 @@ def test_multigrid_gives_the_same_as_lu(monkeypatch):
     summary = popfem.run(case, {"output.growth_rate": False}).summary
     assert (by_lu["linear_solver"], summary["linear_solver"]) == ("LU", "multigrid")
     assert summary["total"] == pytest.approx(by_lu["total"], rel=1e-8)
+
+
+@pytest.mark.parallel
+def test_slow_crowding_takes_few_sweeps_and_keeps_its_accuracy(folder):
+    """The start has the stable ages of the growth rate 0.5, so P' = (0.5 − 0.02 P) P, and P(0) = 5 tends to 25."""
+    rates = {"diffusion": 0.3, "mortality": "0.6 + 0.02*P", "fertility": "where(a > 1, 1.1 * exp(1.1), 0)"}
+    case = spatial(interval(2, 2), 14, 112, rates, "5.5 * exp(-1.1*a)", 6, output={"growth_rate": False})
+    summary = popfem.run(case).summary
+    assert summary["total"] == pytest.approx(50 / (1 + 4 * np.exp(-3)), rel=1e-4)
+    assert summary["iterations"] < 1.5 * summary["steps"]
+    assert_closes(summary)
+    interrupt(case, folder / "c")
+    assert popfem.run(case, checkpoint=folder / "c", resume=True).summary["total"] == pytest.approx(
+        summary["total"], rel=1e-12
+    )

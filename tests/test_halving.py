@@ -9,11 +9,24 @@ import shapely
 import popfem
 from popfem.examples import CATALOGUE
 from popfem.meshes import landscape
+from popfem.problems.dispersal.problem import Problem
 from popfem.results.dispersal import gathered
 from popfem.runtime.parallel import is_root, on_root
 from popfem.solvers import linear_solver
 from popfem.solvers.eigenvalues import polished
-from support import LETHAL, ROOT, disc, dispersal, geojson, interrupt, numbers, rectangle, warned, with_samples
+from support import (
+    LETHAL,
+    ROOT,
+    disc,
+    dispersal,
+    geojson,
+    interrupt,
+    is_honest,
+    numbers,
+    rectangle,
+    warned,
+    with_samples,
+)
 
 INVASION = ROOT / "benchmarks" / "invasion.toml"
 
@@ -200,3 +213,17 @@ def test_the_special_basis_on_a_halved_mesh(as_large):
     assert (halved["halvings"], halved["linear_solver"]) == (2, "multigrid")
     assert halved["error_l2"] == pytest.approx(whole["error_l2"], rel=1e-4)
     assert halved["error_l2"] < 2e-5
+
+
+def test_the_solves_of_the_estimate_are_the_start(as_large, monkeypatch):
+    sizes, made = [], Problem.system
+
+    def counted(problem, **keys):
+        sizes.append(problem.domain.cell_count)
+        return made(problem, **keys)
+
+    monkeypatch.setattr(Problem, "system", counted)
+    summary = as_large(popfem.run, INVASION)
+    assert sizes == [64, 256, 4096]
+    assert is_honest(summary, 26835.394)
+    assert summary["total_error"] < 5e-3

@@ -63,6 +63,17 @@ def test_multigrid_follows_a_strong_drift_on_a_mesh_that_is_made_whole(by_multig
     assert summary["total"] == pytest.approx(popfem.run(INVASION, settings).summary["total"], rel=1e-8)
 
 
+@pytest.mark.parallel(degree=2)
+@pytest.mark.parametrize(("degree", "drift", "most"), [(2, [-8, -20], 30), (1, [300, -200], 200)])
+def test_incomplete_factors_follow_a_strong_drift(degree, drift, most):
+    """In the second case the plain factors are unstable, and the damped ones take over."""
+    settings = {"mesh.cells": [384 // degree, 192 // degree], "rates.drift": drift, "method.degree": degree}
+    summary = popfem.run(INVASION, settings | {"output.error": False}).summary
+    assert summary["linear_solver"] == "multigrid"
+    assert summary["linear_iterations"] < most
+    assert abs(summary["balance"]["net"]) < 1e-7 * summary["balance"]["edges"]["gate"]
+
+
 def test_plain_aggregates_save_iterations_under_a_strong_drift(by_multigrid, monkeypatch):
     settings = {"mesh.cells": [241, 121], "rates.drift": [-20, -50]}
     plain = by_multigrid(INVASION, settings)

@@ -9,6 +9,7 @@ import pyvista
 
 import popfem
 from popfem.results import painters, raster
+from popfem.results.result import draw_ahead
 from support import disc, dispersal, interval, rectangle, warned, write
 
 
@@ -112,3 +113,21 @@ def test_no_probe_lies_beyond_the_extremes():
     rates = {"diffusion": 0, "mortality": 2, "source": "2 - 2 * (x - 0.37)^2"}
     summary = popfem.run({"model": "dispersal", "mesh": mesh, "rates": rates, "output": {"probes": [0.37]}}).summary
     assert summary["max"] == summary["probes"][0] == pytest.approx(1, rel=1e-12)
+
+
+@pytest.mark.parametrize("is_same", [True, False])
+def test_a_picture_drawn_ahead_is_used_only_for_the_same_data(tmp_path, monkeypatch, is_same):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("popfem.results.result.cores", lambda: 2)
+    tables = {"initial": {"u": "x"}, "time": {"end": 1}, "output": {"threshold": 1.5}}
+    early, late = (popfem.run(dispersal(interval(length), **tables)) for length in (1, 1 if is_same else 2))
+    late.save("plain")
+    draw_ahead(early._solution)
+    asked, submit = [], painters.WORKERS.submit
+    monkeypatch.setattr(painters.WORKERS, "submit", lambda *call: asked.append(call[1]) or submit(*call))
+    late.save("ahead")
+    pictures = [path.name for path in (tmp_path / "plain").iterdir() if path.suffix in (".png", ".gif")]
+    assert len(asked) == (0 if is_same else len(pictures))
+    assert len(pictures) == 6
+    assert all((tmp_path / "ahead" / one).read_bytes() == (tmp_path / "plain" / one).read_bytes() for one in pictures)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["ahead", "plain"]

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from popfem.cases.dispersal import SOURCES, DispersalCase, LocalRates, own_key
+from popfem.cases.dispersal import DispersalCase
+from popfem.cases.dispersal_tables import SOURCES, LocalRates, own_key
 from popfem.cases.fields import entries_of, walk
 from popfem.cases.formulas import Formula
 from popfem.cases.loading import located

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from popfem.cases.dispersal import Method, Output
+from popfem.cases.dispersal_tables import Method, Output
 from popfem.cases.formulas import Formula, PythonRate, Rate
 from popfem.cases.timing import Interval
 from popfem.forms.equation import Equation

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from popfem.cases.base import Case
-from popfem.cases.dispersal import own_key
+from popfem.cases.dispersal_tables import own_key
 from popfem.cases.fields import walk
 from popfem.cases.loading import load, located
 from popfem.runtime.errors import InputError, suggest

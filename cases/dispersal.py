@@ -149,7 +149,9 @@ class DispersalCase(Case):
     def conditions(self, species: str | None = None) -> dict[str, tuple[str, Condition]]:
         """For each marked edge, the key and the table of a species' condition there. One that stays put has none."""
         tables: dict[str, tuple[str, Condition]] = {
-            name: (f"boundary.{name}", edge) for name, edge in self.boundary.items() if not isinstance(edge, _NamedBySpecies)
+            name: (f"boundary.{name}", edge)
+            for name, edge in self.boundary.items()
+            if not isinstance(edge, _NamedBySpecies)
         }
         for name, own in self.species[species].boundary.items() if species else ():
             tables[name] = f"species.{species}.boundary.{name}", own

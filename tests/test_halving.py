@@ -145,7 +145,8 @@ def test_iterations_do_not_grow_with_the_mesh(as_large, settings):
         as_large(popfem.run, INVASION, {"mesh.cells": [2 * n, n], **settings}, coarse=500) for n in (32, 96)
     )
     assert coarse["linear_solver"] == fine["linear_solver"] == "multigrid"
-    assert fine["linear_iterations"] < min(2 * coarse["linear_iterations"], 70)
+    # On the coarser mesh, incomplete factors of a drift are nearly exact.
+    assert fine["linear_iterations"] < np.clip(2 * coarse["linear_iterations"], 25, 35)
     assert not warned(fine, "LU took over")
 
 

@@ -39,7 +39,8 @@ def test_multigrid_agrees_with_lu_in_a_steady_number_of_iterations(by_multigrid,
         popfem.run(INVASION, {"mesh.cells": [80, 40], **settings}).summary["total"], rel=1e-8
     )
     assert coarse["linear_solver"] == fine["linear_solver"] == "multigrid"
-    assert fine["linear_iterations"] < min(2 * coarse["linear_iterations"], 100)
+    # On the coarser mesh, incomplete factors of a drift are nearly exact.
+    assert fine["linear_iterations"] < np.clip(2 * coarse["linear_iterations"], 25, 60)
 
 
 @pytest.mark.parallel

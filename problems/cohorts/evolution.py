@@ -16,7 +16,8 @@ from popfem.problems.cohorts.sweeps import SweepRule
 from popfem.runtime.progress import report
 
 _EXACTLY = 1e-12  # how closely the totals of a step are iterated where that costs little
-_MARGIN = 1e-3  # otherwise: how closely at the most, as a share of the case's tolerance
+_MARGIN = 1e-3  # otherwise: how closely, as a share of the case's tolerance
+_DEAR = 1e6  # sites times cohorts times steps, from which every sweep that can be is saved
 
 
 def balance_sheet(by_sheet: dict[str, np.ndarray], change: float | None = None) -> dict[str, Any]:
@@ -36,13 +37,13 @@ class Cohorts:
     def __init__(self, population: Population, initial: Callable[[], State], exactly: bool = False) -> None:
         """Crowding over a habitat is iterated to rounding only if it is wanted ``exactly``, or for a known answer."""
         self.population, self._initial, self.case = population, initial, population.case
-        if population.sites.points is None or not population.is_crowded or exactly or self.case.exact:
+        wanted, sites = self.case.method.tolerance or TOLERANCE, population.sites
+        if sites.points is None or not population.is_crowded or exactly or self.case.exact:
             self.stepper = Stepper(population, _EXACTLY)
         else:
-            wanted = self.case.method.tolerance or TOLERANCE
-            self.stepper = Stepper(
-                population, _MARGIN * wanted, SweepRule(wanted, population.steps, population.is_timed)
-            )
+            size = sites.gather(np.array(sites.count)).sum() * population.lattice.classes * population.steps
+            rule = SweepRule(wanted, population.steps) if size > _DEAR and not population.is_timed else None
+            self.stepper = Stepper(population, _MARGIN * wanted, rule)
         #: The individuals gained in each way: in the last step, and in the run so far.
         self.gained: dict[str, np.ndarray] = {}
         self.flows: dict[str, np.ndarray] = {}

@@ -14,12 +14,12 @@ class SweepRule:
     """An error in the totals that a sweep is given reaches the population only through one step's births and deaths.
 
     So what a sweep leaves is its residual times the contraction, which is the ratio of two residuals in a row. The
-    first guess of a step is of third order, and where crowding acts slowly one sweep is enough.
+    first guess of a step is of third order, and where crowding acts slowly one sweep is enough. The rates must not change
+    in time, or one step's contraction would say nothing of the next.
     """
 
     tolerance: float
     steps: int
-    is_timed: bool  # whether the rates change in time, so that one step's contraction says nothing of the next
     contraction: float = 1.0
     age: int = 0  # of the contraction, in steps
 
@@ -28,7 +28,7 @@ class SweepRule:
         totals, births = residuals[-1][:-1].max(), residuals[-1][-1]
         if len(residuals) == 1:
             self.age += 1
-            if self.is_timed or self.age > _TRUSTED:
+            if self.age > _TRUSTED:
                 return False
         elif len(residuals) == 2:  # later ones are accelerated
             self.contraction, self.age = min(float(totals / max(residuals[0].max(), 1e-300)), 1.0), 0

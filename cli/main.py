@@ -40,6 +40,7 @@ def main(arguments: Sequence[str] | None = None, default_case: Path | None = Non
         status = error.exit_status
     except Exception as error:
         _crash(error)
+    gc.freeze()  # or Python would spend a fifth of a second looking for garbage as it ends
     sys.exit(status or 0)
 
 

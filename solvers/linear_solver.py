@@ -15,9 +15,11 @@ from popfem.solvers.multigrid import Multigrid
 from popfem.solvers.residuals import ACCURATE, Refinement, ResidualCheck
 
 #: Unknowns from which multigrid wins: when each matrix serves a few solves, and when it serves many.
-#: In the first case half as many are enough for one species of a low degree.
 MULTIGRID_FROM = {False: 60_000, True: 150_000}
-_SMALL = 30_000  # below this, on one rank, MUMPS spends more on setting up than on solving
+#: PETSc's own LU factorises in twice the time of MUMPS, and solves in a third. These are the most unknowns at which it
+#: wins: for Newton's method in the plane, for other short work, and when each matrix serves many solves.
+_NEWTON, _SMALL, _LASTING = 5_000, 30_000, 150_000
+_MINIMUM_FILL = 2  # an ordering of MUMPS. Its default takes three times as long as the factorisation, for no less fill
 _MOST_ITERATIONS = 100
 _EXACT = ("lu", "cholesky", "redundant")  # preconditioners that solve in one application
 _OWN_LU = {"factor_mat_ordering_type": "nd", "factor_zeropivot": 1e-300, "factor_shift_type": "none"}
@@ -50,15 +52,13 @@ class LinearSolver:
         size = matrix.getSize()[0]
         self._options = tuning(f"{self._prefix}(ksp|pc|mg|mat|sub)_")
         chosen = self._is_given("ksp_type") or self._is_given("pc_type")
-        is_plain = hierarchy and not reused and hierarchy.components == 1 and hierarchy.degree <= 3
-        least = MULTIGRID_FROM[reused] / (2 if is_plain else 1)
-        self.method = "multigrid" if hierarchy and size >= least and not chosen else "LU"
-        self._is_large = size >= MULTIGRID_FROM[reused]
+        self.method = "multigrid" if hierarchy and size >= MULTIGRID_FROM[reused] and not chosen else "LU"
         self._shared = matrix.comm.size > 1
-        self._pivoting = (size > _SMALL and not ordering) or self._shared or chosen
+        is_small = size <= (_LASTING if reused else _NEWTON if hierarchy else _SMALL)
+        self._pivoting = not (is_small or ordering) or self._shared or chosen
         self._symmetric = symmetric and not self._options and PETSc.Sys.hasExternalPackage("mumps")
         # Every rank then solves the whole of it, which takes less time than a share of a solve by MUMPS.
-        self._on_each_rank = reused and self._shared and size <= _SMALL and not self._options
+        self._on_each_rank = reused and self._shared and is_small and not self._options
         self.fell_back = False
         self.iterations = 0
         self._best_rate = 0.0
@@ -193,7 +193,7 @@ class LinearSolver:
 
     def fall_back(self) -> None:
         """Use LU with pivoting from now on."""
-        self.fell_back, self.method, self._pivoting = self.iterative and self._is_large, "LU", True
+        self.fell_back, self.method, self._pivoting = self.iterative, "LU", True
         self._symmetric = self._on_each_rank = False
         self.restart()
 
@@ -218,6 +218,7 @@ def use_factorisation(ksp: Any, pivoting: bool = True, ordering: str | None = No
         ksp.getPC().setFactorOrdering(ordering or "nd")
     elif package := next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")), None):
         ksp.getPC().setFactorSolverType(package)
+        by_default(ksp, {"mat_mumps_icntl_7": _MINIMUM_FILL})
     elif ksp.comm.size > 1:
         raise InputError("This PETSc has neither MUMPS nor SuperLU_DIST. Run on one rank, or add one of them.")
 

@@ -37,8 +37,9 @@ def main() -> None:
             ratios.append(then["wall"] / now["wall"])
             print(f"{name}: {then['wall']:.1f} s then, {now['wall']:.1f} s now, {ratios[-1]:.2f} times", flush=True)
         print(f"geometric mean: {math.prod(ratios) ** (1 / len(ratios)):.2f} times")
-        marches = best(partial(run, old, *MARCH), partial(run, None, *MARCH, "--set=output.error=false"), repeats=2)
-        for when, one in zip(("then", "now"), marches, strict=True):
+        ours = partial(run, None, *MARCH, "--set=output.error=false")
+        marches = best(partial(run, old, *MARCH), ours, partial(ours, "--set=time.tolerance=3e-5"))
+        for when, one in zip(("then", "now", "now, with longer steps"), marches, strict=True):
             error = abs(one["total"] / FRONT_TOTAL - 1)
             print(f"march {when}: {one['stages']['solve']:.2f} s, {one['steps']} steps, error {error:.1e}")
 

@@ -44,7 +44,8 @@ class IncompleteLU:
         matrix.increaseOverlap(near, _OVERLAP * (matrix.comm.size > 1))
         self._right, self._solution = (PETSc.Vec().createSeq(near.size) for _ in range(2))
         gather, coordinates = PETSc.Scatter().create(whole, near, self._right, None), []
-        for whole.array[:] in positions(self._space):
+        for along in positions(self._space):
+            whole.array[:] = along
             gather.scatter(whole, self._right)
             coordinates.append(self._right.array_r.copy())
         x, y = coordinates

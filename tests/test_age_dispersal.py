@@ -344,8 +344,10 @@ def test_slow_crowding_takes_few_sweeps_and_keeps_its_accuracy(folder, monkeypat
     monkeypatch.setattr("popfem.problems.cohorts.evolution._DEAR", 0)
     rates = {"diffusion": 0.3, "mortality": "0.6 + 0.02*P", "fertility": "where(a > 1, 1.1 * exp(1.1), 0)"}
     case = spatial(interval(2, 2), 14, 112, rates, "5.5 * exp(-1.1*a)", 6, output={"growth_rate": False})
-    summary = popfem.run(case).summary
+    result = popfem.run(case)
+    summary, iterated = result.summary, popfem.run(case, {"method.tolerance": 1e-9}).summary
     assert summary["total"] == pytest.approx(50 / (1 + 4 * np.exp(-3)), rel=1e-4)
+    assert abs(summary["total"] / iterated["total"] - 1) < result._solution.step_error < 1e-4
     assert summary["iterations"] < 1.5 * summary["steps"]
     assert_closes(summary)
     interrupt(case, folder / "c")

@@ -85,6 +85,7 @@ class _Outcome:
     warnings: list[str] = field(default_factory=list)
     arrivals: dict[str, np.ndarray] = field(default_factory=dict)
     replaced: np.ndarray | None = None
+    step_error: float = 0.0
 
 
 def solve_age_dispersal(
@@ -175,6 +176,7 @@ def solve_age_dispersal(
         mode=mode,
         arrivals=outcome.arrivals,
         work=work,
+        step_error=outcome.step_error,
     )
 
 
@@ -236,7 +238,8 @@ def _project(
     columns = series.columns()
     warnings = ranges.add_figures(figures, columns, (), case.seasons.period if case.seasons else None)
     last = cohorts.state(case.end)
-    return _Outcome(last, figures, frames.saved, sweeps, {"series": columns}, None, warnings, ranges.arrivals)
+    found = _Outcome(last, figures, frames.saved, sweeps, {"series": columns}, None, warnings, ranges.arrivals)
+    return replace(found, step_error=cohorts.stepper.rule.error) if cohorts.stepper.rule else found
 
 
 def _settle(habitat: Habitat, sparse: Renewal) -> _Outcome:

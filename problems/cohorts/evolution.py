@@ -109,7 +109,7 @@ class Cohorts:
             **{"weights": now.weights.tolist(), "continuous": now.continuous.tolist()},
         }
         if rule := self.stepper.rule:
-            snapshot.record["contraction"] = [rule.contraction, rule.age]
+            snapshot.record["sweeps"] = [rule.contraction, rule.age, rule.error]
 
     def load(self, snapshot: Snapshot) -> None:
         record, lattice = snapshot.record["cohorts"], self.population.lattice
@@ -120,8 +120,8 @@ class Cohorts:
         hazards[record["shaped"]] = np.reshape(record["hazards"], (-1, len(lattice.knots)))
         state = State(values, hazards, np.array(record["weights"]), np.array(record["continuous"]), released)
         self.resume(record["taken"], replace(state, guess=guess))
-        if (rule := self.stepper.rule) and "contraction" in snapshot.record:
-            rule.contraction, rule.age = snapshot.record["contraction"]
+        if (rule := self.stepper.rule) and "sweeps" in snapshot.record:
+            rule.contraction, rule.age, rule.error = snapshot.record["sweeps"]
         self.flows, self.first_total = (
             {name: np.array(flow) for name, flow in record["flows"].items()},
             record["first_total"],

@@ -14,14 +14,15 @@ class SweepRule:
     """An error in the totals that a sweep is given reaches the population only through one step's births and deaths.
 
     So what a sweep leaves is its residual times the contraction, which is the ratio of two residuals in a row. The
-    first guess of a step is of third order, and where crowding acts slowly one sweep is enough. The rates must not change
-    in time, or one step's contraction would say nothing of the next.
+    first guess of a step is of third order, and where crowding acts slowly one sweep is enough. The rates must not
+    change in time, or one step's contraction would say nothing of the next.
     """
 
     tolerance: float
     steps: int
     contraction: float = 1.0
     age: int = 0  # of the contraction, in steps
+    error: float = 0.0  # the relative error that the steps so far have left
 
     def __call__(self, residuals: list[np.ndarray]) -> bool:
         """Whether these sweeps of one step are enough. Each has the relative residual of each total and the births."""
@@ -33,4 +34,7 @@ class SweepRule:
         elif len(residuals) == 2:  # later ones are accelerated
             self.contraction, self.age = min(float(totals / max(residuals[0].max(), 1e-300)), 1.0), 0
         left = self.contraction * totals + _BIRTHS * births
-        return bool(max(totals, births) <= self.tolerance and left <= _BUDGET * self.tolerance / self.steps)
+        if max(totals, births) > self.tolerance or left > _BUDGET * self.tolerance / self.steps:
+            return False
+        self.error += float(left)
+        return True

@@ -33,7 +33,7 @@ class DispersalSolution(Solution):
     mode: np.ndarray | None = field(default=None, kw_only=True, repr=False)  # of the growth rate
     landmarks: np.ndarray | None = field(default=None, kw_only=True, repr=False)  # the times at which steps must end
     follows_rates: bool = field(default=True, kw_only=True)  # whether its steps follow every formula of time
-    step_error: float = field(default=0.0, kw_only=True)  # of a settled cycle: the relative error that its steps leave
+    step_error: float = field(default=0.0, kw_only=True)  # relative: from a cycle's steps, or the sweeps of cohorts
     #: For each species: its scales, and the mode of its invasion rate.
     own: Mapping[str, tuple[Scales, np.ndarray | None]] = field(default_factory=dict, kw_only=True, repr=False)
     #: The steady state of the others without each species, where one was found, as this rank's unknowns.

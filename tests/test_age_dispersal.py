@@ -341,11 +341,11 @@ def test_multigrid_gives_the_same_as_lu(monkeypatch):
 @pytest.mark.parallel
 def test_slow_crowding_takes_few_sweeps_and_keeps_its_accuracy(folder, monkeypatch):
     """The start has the stable ages of the growth rate 0.5, so P' = (0.5 − 0.02 P) P, and P(0) = 5 tends to 25."""
-    monkeypatch.setattr("popfem.problems.cohorts.evolution._DEAR", 0)
     rates = {"diffusion": 0.3, "mortality": "0.6 + 0.02*P", "fertility": "where(a > 1, 1.1 * exp(1.1), 0)"}
     case = spatial(interval(2, 2), 14, 112, rates, "5.5 * exp(-1.1*a)", 6, output={"growth_rate": False})
-    result = popfem.run(case)
-    summary, iterated = result.summary, popfem.run(case, {"method.tolerance": 1e-9}).summary
+    iterated = popfem.run(case).summary
+    monkeypatch.setattr("popfem.problems.cohorts.evolution._DEAR", 0)
+    summary = (result := popfem.run(case)).summary
     assert summary["total"] == pytest.approx(50 / (1 + 4 * np.exp(-3)), rel=1e-4)
     assert abs(summary["total"] / iterated["total"] - 1) < result._solution.step_error < 1e-4
     assert summary["iterations"] < 1.5 * summary["steps"]

@@ -21,6 +21,7 @@ SLEPc = load_slepc()
 
 #: The largest residuals of an eigenpair: of the inverted pencil, and beside the terms that cancel in the pencil itself.
 _INVERSE_RESIDUAL, _BACKWARD_ERROR = 1e-7, 1e-5
+_NEAR = 0.05  # the share by which a finer mesh may move the rate of one and the same mode, as at a corner under drift
 FAILURES = (PETSc.Error, SystemError)  # some builds of slepc4py wrap the first in the second
 
 type _Pair = tuple[complex, np.ndarray]
@@ -97,7 +98,7 @@ def polished(system: System, near: Eigenvalue, scale: float) -> Eigenvalue | Non
             distance = float(total(mode @ pushed) / total(mode @ weighed))
             if abs(distance - last) < 1e-6:
                 value = near.value + margin * (1 - distance)
-                close = abs(1 - distance) < 10 and is_one_signed(mode)
+                close = abs(value - near.value) < max(10 * margin, _NEAR * abs(near.value)) and is_one_signed(mode)
                 return Eigenvalue(value, noise + 1e-6 * margin, True, mode, near.tilt) if close else None
             mode, last = mode - system.work.apply(inner.ksp.solve, pushed - distance * weighed), distance
             if inner.ksp.getConvergedReason() < 0:
@@ -120,9 +121,10 @@ def shifted_pencil(system: System, shift: float, margin: float, tilt: np.ndarray
     mass.destroy()
 
 
-def solver_for(system: System, matrix: Any, prefix: str = "") -> LinearSolver:
-    """A solver for a matrix like the system's, which is multigrid if the system's own is."""
-    inner = LinearSolver(matrix, system.solver.hierarchy if system.solver.iterative else None, prefix=f"{prefix}st_")
+def solver_for(system: System, matrix: Any, prefix: str = "", reused: bool = False) -> LinearSolver:
+    """A solver for a matrix like the system's. It is multigrid if that is, unless ``reused`` factors pay."""
+    hierarchy = system.solver.hierarchy if system.solver.iterative else None
+    inner = LinearSolver(matrix, hierarchy, reused and bool(hierarchy), f"{prefix}st_")
     inner.prepare()
     return inner
 
@@ -172,7 +174,7 @@ def _shift_and_invert(
     system: System, matrix: Any, mass: Any, guess: np.ndarray, prefix: str = "", tuned: bool = False
 ) -> _Pair | None:
     """One run of SLEPc for ``_nearest_zero``, under the options with this prefix; it is ``tuned`` if there are any."""
-    solver, inner = SLEPc.EPS().create(matrix.comm), solver_for(system, matrix, prefix)
+    solver, inner = SLEPc.EPS().create(matrix.comm), solver_for(system, matrix, prefix, reused=True)
     solver.setOptionsPrefix(prefix or None)
     solver.setOperators(matrix, mass)
     solver.getST().setType("sinvert")

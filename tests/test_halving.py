@@ -136,6 +136,19 @@ def test_the_growth_rate_from_a_coarse_start(as_large, monkeypatch, speed, cells
     assert summary["warnings"] == []
 
 
+def test_a_mode_that_clings_to_a_gate_is_polished_too(monkeypatch):
+    """The corners of the gate leave the coarse grid's rate 2% off."""
+    starts = []
+    monkeypatch.setattr(
+        "popfem.problems.dispersal.stability.polished", lambda *given: starts.append(polished(*given)) or starts[-1]
+    )
+    settings = {"mesh.cells": [192, 96], "rates.drift": [-6, -14], "output.growth_rate": True, "output.error": False}
+    rate = popfem.run(INVASION, settings).summary["growth_rate"]
+    assert rate == starts[0].value
+    monkeypatch.setattr("popfem.problems.dispersal.stability.polished", lambda *_: None)
+    assert rate == pytest.approx(popfem.run(INVASION, settings).summary["growth_rate"], rel=1e-6)
+
+
 @pytest.mark.parallel(settings={"rates.drift": [-10, -30]})
 @pytest.mark.parametrize(
     "settings", [{}, {"habitat.east.diffusion": 4000}, {"rates.drift": [-10, -30]}], ids=["plain", "jump", "drift"]

@@ -3,21 +3,22 @@
 import importlib.util
 import math
 import shutil
+from functools import partial
 
-from steady import HERE, measure, popfem
+from steady import HERE, best, measure, popfem
 
 CELLS = 352
 
 
 def main() -> None:
     """Print each program's time, if its total agrees with popfem's."""
-    popfem(2, 16)
-    measure(2, HERE / "plain_dolfinx.py", 16)
-    runs = {
-        "popfem, 2 ranks": popfem(2, CELLS),
-        "DOLFINx and algebraic multigrid, 2 ranks": measure(2, HERE / "plain_dolfinx.py", CELLS),
-        "DOLFINx and MUMPS, 2 ranks": measure(2, HERE / "plain_dolfinx.py", CELLS, "mumps"),
+    plain = partial(measure, 2, HERE / "plain_dolfinx.py", CELLS)
+    quick = {
+        "popfem, 2 ranks": partial(popfem, 2, CELLS),
+        "DOLFINx and algebraic multigrid, 2 ranks": plain,
+        "DOLFINx and MUMPS, 2 ranks": partial(plain, "mumps"),
     }
+    runs = dict(zip(quick, best(*quick.values()), strict=True))
     for module, name in (("ngsolve", "NGSolve and UMFPACK, 2 threads"), ("skfem", "scikit-fem and SuperLU")):
         if importlib.util.find_spec(module):
             runs[name] = measure(1, HERE / f"plain_{module}.py", CELLS)

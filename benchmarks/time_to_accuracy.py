@@ -14,14 +14,15 @@ from steady import HERE, best, measure
 TARGET = 1e-3
 PATIENCE = 120  # seconds of one run, after which a script is refined no further
 #: For each problem: its true total, the settings that leave its resolution open, and the script's arguments in turn.
+#: The front's script needs LU: under multigrid its Newton's method fails.
 PROBLEMS = {
     "invasion": (26835.394, ['--set=mesh={shape="rectangle", x=[0,40], y=[0,20]}'], [[16 * n] for n in range(1, 20)]),
-    "front": (2965076.7, [], [[round(20 * 1.25**n) * 3, round(160 * 1.25**n)] for n in range(8)]),
+    "front": (2965076.7, [], [[round(20 * 1.25**n) * 3, round(160 * 1.25**n), "mumps"] for n in range(3, 8)]),
 }
 SCRIPTS = {"invasion": "plain_dolfinx.py", "front": "plain_front.py"}
 
 
-def first_accurate(script: str, ladder: Iterable[list[int]], truth: float) -> tuple[list[int], dict[str, Any]]:
+def first_accurate(script: str, ladder: Iterable[list[Any]], truth: float) -> tuple[list[Any], dict[str, Any]]:
     """The first arguments with which a script meets the target or takes too long, and its run."""
     for arguments in ladder:
         run = {"total": math.nan} | measure(1, script, *arguments)  # a run that fails prints none

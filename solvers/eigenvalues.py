@@ -21,6 +21,8 @@ SLEPc = load_slepc()
 
 #: The largest residuals of an eigenpair: of the inverted pencil, and beside the terms that cancel in the pencil itself.
 _INVERSE_RESIDUAL, _BACKWARD_ERROR = 1e-7, 1e-5
+_FEW_RESTARTS, _RESTARTS = 4, 100  # of SLEPc: enough from a good shift, and from any that serves at all
+_LOWERINGS = 6
 _NEAR = 0.05  # the share by which a finer mesh may move the rate of one and the same mode, as at a corner under drift
 FAILURES = (PETSc.Error, SystemError)  # some builds of slepc4py wrap the first in the second
 
@@ -54,30 +56,53 @@ def principal_eigenvalue(system: System, ceiling: float, scale: float, tilt: np.
 
     The eigenvalue nearest to a real shift on the right of the spectrum is the rightmost. ``ceiling`` is an
     estimate of σ from above, and ``scale`` a typical gap. The true principal mode has one sign; if the mode
-    found does not, the ceiling was too low and is raised.
+    found does not, the ceiling was too low and is raised. In a long strip or a river it is far too high: seen from
+    there, the leading eigenvalues crowd together and SLEPc is slow to part them, so it is lowered.
 
     Strong drift makes modes vary like exp(ψ) and the eigenvalue as ill-conditioned. ``tilt`` is ψ at each
     unknown: the similarity exp(−ψ) J exp(ψ) keeps the eigenvalues and removes that.
     """
     if not anywhere(system.free):
         return None
-    found, noise = None, rounding_of(system)
-    for margin in max(scale, 1e-2 * abs(ceiling), 1e3 * noise) * np.array([1, 1e2, 1e4]):
-        shift = ceiling + margin
+    noise = rounding_of(system)
+    least = max(scale, 1e-2 * abs(ceiling), 1e3 * noise)
+
+    def near(shift: float, margin: float, restarts: int = _RESTARTS) -> Eigenvalue | None:
         with shifted_pencil(system, shift, margin, tilt) as (shifted, mass):
-            if (nearest := _nearest_zero(system, shifted, mass, system.free)) is None:
-                continue
+            if (nearest := _nearest_zero(system, shifted, mass, system.free, restarts)) is None:
+                return None
             distance, mode = nearest
             reliable = distance.real > 0 and abs(distance.imag) <= 1e-8 * distance.real and is_one_signed(mode)
             if reliable and tilt is not None:  # an eigenvalue spoilt by rounding differs from that of the transpose
                 again = _nearest_zero(system, shifted.transpose(), mass.transpose(), system.free)
                 reliable = again is not None and abs(again[0].real - distance.real) <= 1e-6 * distance.real
-        found = Eigenvalue(
-            float(shift - margin * distance.real), float(noise + 1e-11 * abs(shift)), reliable, mode, tilt
-        )
-        if reliable:
-            break
+        value = float(shift - margin * distance.real)
+        return Eigenvalue(value, float(noise + 1e-11 * max(abs(shift), shift - value)), reliable, mode, tilt)
+
+    shift = ceiling + least
+    if (found := near(shift, least, _FEW_RESTARTS)) is None:
+        found = near(lower := lowered(system, shift, least, tilt), least)
+        if lower < shift:  # so the ceiling was high enough
+            return found
+    for margin in (1e2 * least, 1e4 * least):
+        if found is None or not found.reliable:
+            found = near(ceiling + margin, margin) or found
     return found
+
+
+def lowered(system: System, shift: float, margin: float, tilt: np.ndarray | None) -> float:
+    """A shift that is still above σ, and about ``margin`` from it; the given one if it may lie below σ.
+
+    If (J + shift·M) z = M 1 has z > 0, then σ ≤ shift − 1/max z, by the bound of Collatz and Wielandt. Each step stops
+    short of that, as finite elements keep the maximum principle only nearly.
+    """
+    for _ in range(_LOWERINGS):
+        with shifted_pencil(system, shift, 1.0, tilt) as (shifted, mass), solver_for(system, shifted) as inner:
+            response = inner.solve(system.work.apply(mass.mult, system.free))
+        if not (total(response.sum()) > 0 and is_one_signed(response) and (room := 1 / peak(response)) > margin):
+            break
+        shift -= 0.95 * room
+    return shift
 
 
 def polished(system: System, near: Eigenvalue, scale: float) -> Eigenvalue | None:
@@ -152,7 +177,7 @@ def rounding_of(system: System) -> float:
     return float(1e-15 * stiffness / mass) if mass else 0.0
 
 
-def _nearest_zero(system: System, matrix: Any, mass: Any, guess: np.ndarray) -> _Pair | None:
+def _nearest_zero(system: System, matrix: Any, mass: Any, guess: np.ndarray, restarts: int = _RESTARTS) -> _Pair | None:
     """The eigenvalue of the pencil nearest to zero, and the real part of its mode; None if it cannot be found.
 
     The user's options get one try. They may lead to another eigenvalue, so only a mode of one sign is taken from it.
@@ -160,18 +185,18 @@ def _nearest_zero(system: System, matrix: Any, mass: Any, guess: np.ndarray) -> 
     if not np.isfinite(matrix.norm()):
         return None
     if not (options := tuning("(eps|st|bv|ds|rg)_")):
-        return _shift_and_invert(system, matrix, mass, guess)
-    tried = _shift_and_invert(system, matrix, mass, guess, tuned=True)
+        return _shift_and_invert(system, matrix, mass, guess, restarts)
+    tried = _shift_and_invert(system, matrix, mass, guess, _RESTARTS, tuned=True)
     if tried and is_one_signed(tried[1]):
         return tried
-    found = _shift_and_invert(system, matrix, mass, guess, FALLBACK)
+    found = _shift_and_invert(system, matrix, mass, guess, restarts, FALLBACK)
     if found and not tried:
         set_aside(options)
     return found
 
 
 def _shift_and_invert(
-    system: System, matrix: Any, mass: Any, guess: np.ndarray, prefix: str = "", tuned: bool = False
+    system: System, matrix: Any, mass: Any, guess: np.ndarray, restarts: int, prefix: str = "", tuned: bool = False
 ) -> _Pair | None:
     """One run of SLEPc for ``_nearest_zero``, under the options with this prefix; it is ``tuned`` if there are any."""
     solver, inner = SLEPc.EPS().create(matrix.comm), solver_for(system, matrix, prefix, reused=True)
@@ -180,7 +205,7 @@ def _shift_and_invert(
     solver.getST().setType("sinvert")
     use_factorisation(solver.getST().getKSP())
     solver.setDimensions(1, 8 if inner.iterative else min(30, matrix.getSize()[0]))
-    solver.setTolerances(tolerance := 1e-8 if inner.iterative else 1e-12, 100)
+    solver.setTolerances(tolerance := 1e-8 if inner.iterative else 1e-12, restarts)
     solver.setFromOptions()
     # Options choose the method, but neither the eigenvalue that is sought nor a lower accuracy.
     solver.setProblemType(SLEPc.EPS.ProblemType.GNHEP)

@@ -72,6 +72,21 @@ def test_growth_rate_in_a_river(length):
     assert summary["warnings"] == []
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("length", "cells", "speed"), [(6e4, [300, 8], 0), (900, [3600, 1], 12)], ids=["strip", "river"]
+)
+def test_growth_rate_far_below_the_local_growth_among_crowded_eigenvalues(length, cells, speed):
+    """The next eigenvalue is under a thousandth as far from σ as the local growth is."""
+    rates = {"diffusion": 7, "drift": [speed, 0], "growth": 0.3, "capacity": 30}
+    edges = {side: {"u": 0} for side in (("left", "right") if speed else ("rest",))}
+    mesh = {"shape": "rectangle", "x": [0, length], "y": [0, 10], "cells": cells, "cell": "quadrilateral"}
+    summary = solve(mesh, rates, boundary=edges)
+    loss = speed**2 / 28 + 7 * np.pi**2 * (1 / length**2 + (0 if speed else 1 / 10**2))
+    assert summary["growth_rate"] == pytest.approx(0.3 - loss, rel=1e-4)
+    assert summary["warnings"] == []
+
+
 def test_growth_rate_of_a_refuge_in_hostile_ground():
     """Inside, cos(kx); outside, cosh(κ(L − x)); the two meet with equal flux."""
 

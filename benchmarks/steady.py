@@ -15,14 +15,13 @@ from typing import Any
 HERE, BIN = Path(__file__).parent, Path(sys.executable).parent
 
 
-def measure(ranks: int, *arguments: object, program: str = sys.executable) -> dict[str, Any]:
+def measure(ranks: int, *arguments: object, program: str = sys.executable, one_thread: bool = True) -> dict[str, Any]:
     """What the program prints, with its seconds and the peak memory of its largest rank."""
+    env = os.environ | ({"OMP_NUM_THREADS": "1"} if one_thread else {})
     command = [*([BIN / "mpirun", "-n", str(ranks)] if ranks > 1 else []), program, *map(str, arguments)]
     with tempfile.TemporaryDirectory() as scratch, Path(scratch, "printed").open("w+") as printed:
         start = time.perf_counter()
-        process = subprocess.Popen(
-            command, cwd=scratch, stdout=printed, stderr=subprocess.DEVNULL, env={**os.environ, "OMP_NUM_THREADS": "1"}
-        )
+        process = subprocess.Popen(command, cwd=scratch, stdout=printed, stderr=subprocess.DEVNULL, env=env)
         usage = os.wait4(process.pid, 0)[2]
         seconds = time.perf_counter() - start
         printed.seek(0)

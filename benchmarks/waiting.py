@@ -21,9 +21,9 @@ FRONT_TOTAL = 2965076.7
 
 
 def run(folder: Path | None, *arguments: object) -> dict[str, Any]:
-    """One command of the package in this folder, or of the installed one."""
+    """One command of the package in this folder, or of the installed one, with the threads that it gives itself."""
     with mock.patch.dict(os.environ, {"PYTHONPATH": str(folder)} if folder else {}):
-        return measure(1, "-m", "popfem", *arguments, "--json")
+        return measure(1, "-m", "popfem", *arguments, "--json", one_thread=False)
 
 
 def main() -> None:

@@ -16,13 +16,11 @@ from popfem.cli.petsc import split_petsc_options
 from popfem.runtime.abort import abort_all_ranks
 from popfem.runtime.errors import PopfemError, about_file
 from popfem.runtime.heap import tune_heap
-from popfem.runtime.stack import launched_rank, launched_ranks
+from popfem.runtime.stack import launched_rank
 
 
 def main(arguments: Sequence[str] | None = None, default_case: Path | None = None) -> NoReturn:
     """Run one command and exit: 0 done, 2 bad input, 3 the solver failed, 130 interrupted."""
-    if launched_ranks() > 1:  # each rank has a core; threads would only fight over them
-        os.environ.setdefault("OMP_NUM_THREADS", "1")
     _tune_process()
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
@@ -48,6 +46,8 @@ def _tune_process() -> None:
     """Settings that a library may not impose. Each saves time or memory."""
     gc.set_threshold(100_000)  # importing makes many objects, and no garbage
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
+    # The dense products are too small to share, and idle threads spin on the cores of other ranks and the painters.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
     tune_heap()
 
 

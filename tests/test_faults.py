@@ -171,6 +171,19 @@ main([])
     assert (done.returncode, (tmp_path / "heard").read_text().count("KeyError: 7")) == (1, 1)
 
 
+@pytest.mark.parametrize(("given", "threads"), [({}, "1"), ({"OMP_NUM_THREADS": "3"}, "3")])
+def test_the_threads_are_chosen_before_blas_is_loaded(given, threads):
+    code = """
+import os, sys
+from popfem.cli.main import commands, main
+commands.main = lambda *_, **__: print(os.environ["OMP_NUM_THREADS"], "numpy" in sys.modules)
+main([])
+"""
+    env = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"} | given
+    done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True, timeout=60)
+    assert done.stdout.split() == [threads, "False"]
+
+
 def test_a_child_process_that_crashes_is_replaced():
     with closing(Child()) as child:
         first = child(os.getpid)

@@ -66,10 +66,10 @@ class Job:
             with terminal.busy(keep_stdout_clean=json_only):
                 outcome.save(self.out, self.plots)
         if is_root() and json_only:
-            click.echo(as_json(summary))
+            terminal.say(as_json(summary))
         elif is_root():
             terminal.show_warnings(summary["warnings"][shown:])
-            click.echo(f"Saved in {self.out}; open report.html there." if has_folder else "The case is valid.")
+            terminal.say(f"Saved in {self.out}; open report.html there." if has_folder else "The case is valid.")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import signal
 import sys
 import textwrap
 import time
@@ -72,20 +73,27 @@ def _plain_lines() -> Watcher:
         nonlocal last
         if (now := time.monotonic()) - last > _PATIENCE:
             last = now
-            click.echo(
-                f"[{now - start:4.0f} s] {activity}" + ("" if fraction is None else f" {fraction:.0%}"),
-                err=True,
-            )
+            say(f"[{now - start:4.0f} s] {activity}" + ("" if fraction is None else f" {fraction:.0%}"), err=True)
 
     return watch
 
 
+def say(text: str, err: bool = False, **style: Any) -> None:
+    """Print a line. If its reader has gone, as `head` does, the run goes on unheard and still saves its results."""
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGPIPE})  # PETSc and Gmsh make it fatal whenever they start
+    try:
+        click.echo(click.style(text, **style) if style else text, err=err)
+    except BrokenPipeError:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), 2 if err else 1)
+
+
 def show(summary: dict[str, Any]) -> None:
     """Print a summary for a person."""
-    click.secho(_printable(summary["title"]), bold=True)
+    say(_printable(summary["title"]), bold=True)
     _show_rows(list(summary_rows(summary)), "<")
     for heading, rows in summary_tables(summary):
-        click.echo(f"\n{heading}")
+        say(f"\n{heading}")
         _show_rows(rows, ">")
     show_warnings(summary["warnings"])
 
@@ -93,13 +101,13 @@ def show(summary: dict[str, Any]) -> None:
 def show_warnings(warnings: Sequence[str]) -> None:
     """Print each warning as a paragraph."""
     for warning in warnings:
-        click.secho(textwrap.fill(_printable(f"Warning: {warning}"), 100, subsequent_indent="  "), fg="yellow")
+        say(textwrap.fill(_printable(f"Warning: {warning}"), 100, subsequent_indent="  "), fg="yellow")
 
 
 def _show_rows(rows: Sequence[Sequence[str]], alignment: str) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
-        click.echo(
+        say(
             _printable(
                 "".join(f"  {cell:{alignment}{width}}" for cell, width in zip(row, widths, strict=True))
             ).rstrip()

@@ -127,6 +127,14 @@ def test_a_disk_that_fills_is_named(tmp_path, small, cold, words):
     assert popfem.open_result(tmp_path / "out/c").at([0.5]) == pytest.approx(2)
 
 
+@pytest.mark.parametrize("flags", [[], ["--json"]])
+def test_results_are_saved_when_the_reader_of_the_answer_has_gone(tmp_path, small, flags):
+    with start([*small[:-1], *flags], tmp_path) as process:
+        process.stdout.close()
+        assert (process.stderr.read().count("Error"), process.wait(60)) == (0, 0)
+    assert popfem.open_result(tmp_path / "out/c").at([0.5]) == pytest.approx(2)
+
+
 def test_a_folder_that_cannot_be_written_is_refused_before_solving(tmp_path, small):
     assert_told(command(*small, "--out", "/proc/popfem", cwd=tmp_path), "--out /proc/popfem: cannot be written")
 

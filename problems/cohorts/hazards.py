@@ -16,6 +16,7 @@ from popfem.runtime.recent import Recent
 LETHAL = 300.0
 _POINTS, _MOST_HALVINGS, _MOST_PIECES = 6, 44, 200_000
 _ACCURATE = 1e-13
+_AGES_AT_ONCE = 200  # at every site of a mesh
 _QUANTUM = 0.5  # of a hazard that is taken out of a solve; whole quanta do not change with a slight change of the rates
 
 
@@ -63,6 +64,16 @@ def integrated(
         rows, lengths = np.tile(rows[rough], 2), np.tile(half, 2)
         ages, times = (np.r_[one[rough], one[rough] + half] for one in (ages, times))
     return np.where(found.real > LETHAL, LETHAL, found)
+
+
+def _least_at(piece: Piece, ages: np.ndarray, time: float, totals: Totals) -> np.ndarray:
+    """The least of a piece over this rank's sites, at each age; or as one value, if it is the same at all ages."""
+    if not piece.is_uniform and "a" not in piece.names:
+        ages = ages[:1]
+    chunks = [ages] if piece.is_uniform else np.array_split(ages, -(-len(ages) // _AGES_AT_ONCE))
+    return np.concatenate(
+        [piece(some, np.full(len(some), time), totals).real.min(axis=1, initial=np.inf) for some in chunks]
+    )
 
 
 class Mortality:
@@ -113,9 +124,9 @@ class Mortality:
         """The least hazard per step at these ages, which count steps, at any site and any time in the step."""
         step, lowest = self._lattice.step, np.full(ages.size, np.inf)
         for share in (ROUNDING, 0.5, 1 - ROUNDING) if self._varies else (0.5,):
-            for piece in self.rate:
-                values = piece(step * ages.ravel(), np.full(ages.size, start + share * step), totals)
-                lowest = np.minimum(lowest, values.real.min(axis=1, initial=np.inf))
+            for parts in self.parts:
+                own = [_least_at(one, step * ages.ravel(), start + share * step, totals) for one in parts if one]
+                lowest = np.minimum(lowest, sum(own))
         return np.asarray(step * np.nan_to_num(self._sites.gather(lowest).min(axis=0)).reshape(ages.shape))
 
     def fast_cells(self, start: float, totals: Totals) -> np.ndarray:

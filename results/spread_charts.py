@@ -61,9 +61,11 @@ def draw_arrivals_on_maps(arrivals: Arrivals, path: Path) -> None:
     levels = np.unique(np.clip(MaxNLocator(12).tick_values(start, latest), start, end))
     panels = _panels(arrivals.title, lattice.points, len(times))
     for axes, (name, own) in zip(panels, times.items(), strict=True):
-        values = np.minimum(own, end + 0.02 * span).ravel()
-        axes.tricontourf(mesh, values, [start - span, end + span], colors=_NEVER)
-        bands = axes.tricontourf(mesh, values, levels, cmap="viridis")
+        # Beside a place that is never reached, interpolating towards the end would draw a fringe of late arrivals.
+        last_in_cell = np.where(np.isfinite(own), own, start).max(axis=1, keepdims=True)
+        bands = axes.tricontourf(mesh, np.minimum(own, last_in_cell).ravel(), levels, cmap="viridis")
+        beyond = [levels[-1] + 1e-9 * span, end + span]
+        axes.tricontourf(mesh, np.minimum(own, end + 0.02 * span).ravel(), beyond, colors=_NEVER)
         axes.add_collection(LineCollection(list(arrivals.borders), colors="w", lw=0.8), autolim=False)
         draw_setting(axes, arrivals.setting)
         if name:

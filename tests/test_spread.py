@@ -2,10 +2,14 @@
 
 import numpy as np
 import pytest
+from matplotlib.image import imread
 from scipy.optimize import brentq
 
 import popfem
 from popfem.problems.spread import arrival_time
+from popfem.results.scene import Setting
+from popfem.results.spread import Arrivals
+from popfem.results.spread_charts import draw_arrivals_on_maps
 from support import ESTIMATED, LETHAL, dispersal, interrupt, interval, numbers, rectangle, solve, warned
 
 D, R, COUNT, LEVEL, END = 0.3, 0.8, 40.0, 2.0, 4.0
@@ -95,3 +99,18 @@ def test_a_peak_between_two_steps_counts_as_an_arrival():
     times = np.arange(6.0)
     assert arrival_time(times, 0.04 - (times - 2.5) ** 2) == pytest.approx(2.3)
     assert arrival_time(times, -0.04 - (times - 2.5) ** 2) is None
+
+
+def test_a_range_that_never_grew_has_no_fringe_of_late_arrivals(tmp_path):
+    """The left cell is partly occupied from the start, and the right one is reached at the very end."""
+    reference = np.array([[0.0, 0], [1, 0], [0, 1]])
+    setting = Setting("", "", True, None, 1.0, [], np.zeros((0, 2)), np.zeros((0, 2)))
+    times = {"": np.array([[0, np.inf, 0], [9.9, 9.9, 9.9]])}
+    points = np.array([reference, reference + np.array([3, 0])])
+    draw_arrivals_on_maps(
+        Arrivals("", setting, (0, 10), reference, points, times, {}, np.zeros((0, 2, 2))), tmp_path / "a.png"
+    )
+    red, green, blue = imread(tmp_path / "a.png")[..., :3].T
+    is_late, is_early = (green > 0.6) & (blue < 0.5), (green < 0.2) & (blue > red + 0.05)
+    half = len(red) // 2
+    assert (is_early[:half].any(), is_late[:half].any(), is_late[half:].any()) == (True, False, True)

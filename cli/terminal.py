@@ -84,8 +84,7 @@ def say(text: str, err: bool = False, **style: Any) -> None:
     try:
         click.echo(click.style(text, **style) if style else text, err=err)
     except BrokenPipeError:
-        with open(os.devnull, "wb") as nowhere:
-            os.dup2(nowhere.fileno(), 2 if err else 1)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2 if err else 1)
 
 
 def show(summary: dict[str, Any]) -> None:

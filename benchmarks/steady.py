@@ -76,6 +76,13 @@ def main() -> None:
         "the growth rate too": ["output.growth_rate=true"],
         "cells that cannot be halved": ["mesh.cells=[703,351]"],
     }
+    scratch = tempfile.TemporaryDirectory()
+    measure(1, HERE / "users_meshes.py", scratch.name)
+    others["a Gmsh file"] = [f'mesh={{file="{scratch.name}/field.msh"}}']
+    others["a detailed map"] = [
+        f'mesh={{file="{scratch.name}/island.geojson", crs="none", units="m", size=0.062}}',
+        "boundary.gate.where='y > 18'",
+    ]
     runs = {}
     for group, repeats in (
         (small, 5),
@@ -85,6 +92,7 @@ def main() -> None:
         for name, run in zip(group, best(*group.values(), repeats=repeats), strict=True):
             runs[name] = run
             show(name, run)
+    scratch.cleanup()
     ours, theirs, adaptive = runs["popfem"], runs["plain DOLFINx"], runs["tolerance 1e-5"]
     if not math.isclose(theirs["total"], ours["total"], rel_tol=1e-7):
         sys.exit(f"The totals differ: {theirs['total']} and {ours['total']}.")

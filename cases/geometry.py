@@ -113,6 +113,7 @@ class MeshTable(Table):
 
     _land: Any = PrivateAttr(default=None)
     _detail: float = PrivateAttr(default=1.0)
+    _is_graded: bool = PrivateAttr(default=True)
     _followed: tuple[str, ...] = PrivateAttr(default=())
     _is_harmonic: bool = PrivateAttr(default=False)
     _rasters: dict[str, Any] = PrivateAttr(default_factory=dict)
@@ -128,6 +129,11 @@ class MeshTable(Table):
         return self._detail
 
     @property
+    def is_graded(self) -> bool:
+        """Whether the coarse grid of a large mesh keeps the small cells of a detailed outline close to it."""
+        return self._is_graded
+
+    @property
     def followed(self) -> tuple[str, ...]:
         """The rasters whose pixels the cells are to follow."""
         return self._followed
@@ -141,6 +147,12 @@ class MeshTable(Table):
         """A quick copy with this size, unless it is None, and this detail."""
         copy = self.model_copy(update={"size": size} if size else {})
         copy._detail = detail
+        return copy
+
+    def ungraded(self) -> Self:
+        """A quick copy that is not graded."""
+        copy = self.model_copy()
+        copy._is_graded = False
         return copy
 
     def over_pixels(self, followed: tuple[str, ...] = (), harmonic: bool = False) -> Self:

@@ -67,7 +67,8 @@ class Landscape:
 def build_landscape(case: DispersalCase, refinements: int = 0, halvings: int = 0) -> Landscape:
     """Mesh a case, with its cells halved ``refinements`` times, and check that everything in it has a place.
 
-    The last ``halvings`` are left to the ranks; TooCoarseError says that fewer must be.
+    The last ``halvings`` are left to the ranks; TooCoarseError says that fewer must be. For a map, negative
+    ``refinements`` give larger cells inside the same outlines.
     """
     grid = _grid(case, refinements, halvings)
     grid.halvings = halvings
@@ -166,9 +167,10 @@ def _grid(case: DispersalCase, refinements: int, halvings: int) -> Grid:
     if table.shape == "interval" or (table.cells and not slanted):
         return regular_grid(table, features, refinements, halvings)
     # The halved cells take their shape from the coarse ones, which must follow curves far more closely than they.
-    grid = shape_grid(table, features, MAX_ORDER if halvings else order, refinements - halvings)
+    graded = table.is_graded and (halvings > 0 or refinements < 0)
+    grid = shape_grid(table, features, MAX_ORDER if halvings else order, refinements - halvings, graded)
     usual_area = (table.spacing / 2 ** (refinements - halvings)) ** 2 * (0.8 if table.cell == "quadrilateral" else 0.43)
-    if halvings > refinements and grid.areas().mean() < 0.8 * usual_area:
+    if halvings > max(refinements, 0) and grid.areas().mean() < 0.8 * usual_area:
         raise TooCoarseError  # fine details have made small cells, which halving would multiply
     if table.cells:
         grid.warnings.append(

@@ -17,6 +17,7 @@ from popfem.meshes.session import curve_cells, extract, generate, gmsh_session
 from popfem.runtime.errors import InputError
 
 _CELLS_PER_TURN = 16
+_GRADED_OVER = 2.0  # cells of the full size
 type Entities = list[tuple[int, int]]
 
 
@@ -67,10 +68,11 @@ class _Sketch:
         return np.asarray(self.origin + self.scale * found.reshape(-1, 3)[:, :2])
 
 
-def shape_grid(table: MeshTable, features: Features, order: int, refinements: int) -> Grid:
+def shape_grid(table: MeshTable, features: Features, order: int, refinements: int, graded: bool) -> Grid:
     """Cells of about ``table.spacing`` that follow the features, with maps of this order on curved edges.
 
-    They are halved ``refinements`` times; if that is negative, they are larger.
+    They are halved ``refinements`` times; if that is negative, they are larger. The small cells along a detailed
+    outline spread far inwards, unless the mesh is ``graded``.
     """
     low = np.array([table.x[0], table.y[0]]) if table.shape == "rectangle" else np.full(2, -table.radius)
     high = low + table.extent
@@ -89,9 +91,12 @@ def shape_grid(table: MeshTable, features: Features, order: int, refinements: in
             sketch.occ.fragment(domain, tools)
         sketch.occ.synchronize()
         coarsening = 2 if quadrilaterals else 1
-        gmsh.option.setNumber("Mesh.MeshSizeMax", coarsening * table.spacing * 2 ** max(-refinements, 0) / sketch.scale)
+        size = coarsening * table.spacing * 2 ** max(-refinements, 0) / sketch.scale
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
         gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
         gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", _CELLS_PER_TURN / coarsening)
+        if graded:
+            _grade(gmsh, size)
         generate(gmsh, 2, quadrilaterals, refinements)
         curve_cells(gmsh, order)
         grid = extract(gmsh, 2)
@@ -106,6 +111,17 @@ def shape_grid(table: MeshTable, features: Features, order: int, refinements: in
     elif table.shape != "rectangle":
         _name_round_edges(grid, table)
     return grid
+
+
+def _grade(gmsh: Any, size: float) -> None:
+    """Have cells grow from the size of the nearest side to the full size, within a few cells of it."""
+    field = gmsh.model.mesh.field
+    tag = field.add("Extend")
+    field.setNumbers(tag, "CurvesList", [curve for _, curve in gmsh.model.getEntities(1)])
+    field.setNumber(tag, "DistMax", _GRADED_OVER * size)
+    field.setNumber(tag, "SizeMax", size)
+    field.setAsBackgroundMesh(tag)
+    gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
 
 
 def _shape(sketch: _Sketch, table: MeshTable) -> int:

@@ -111,6 +111,11 @@ class Checkpoints:
         index = from_root(self._index) if self._resume else None
         return MAX_HALVINGS if index is None else int(index.get("halvings", 0))
 
+    def is_graded(self) -> bool:
+        """Whether the coarse grid of its mesh is graded. It was not, in a checkpoint that does not say."""
+        index = from_root(self._index) if self._resume else None
+        return index is None or bool(index.get("graded"))
+
     def due(self) -> bool:
         """Whether it is time for one."""
         return bool(world().bcast(time.monotonic() >= self._next))
@@ -118,7 +123,7 @@ class Checkpoints:
     def write(self, domain: Domain | Nowhere, snapshot: Snapshot) -> None:
         """Replace the checkpoint with this snapshot."""
         cells, lasting = domain.original_cells, {**snapshot.lasting, "nodes": domain.nodes}
-        began, stamp = time.monotonic(), from_root(self._prepare)
+        began, graded, stamp = time.monotonic(), self.is_graded(), from_root(self._prepare)
         for name in sorted(lasting.keys() - self._lasting.keys()):
             self._lasting[name] = write_cellwise(self._folder, f"{stamp}-{name}", cells, lasting[name])
         arrays = self._lasting | {
@@ -128,7 +133,7 @@ class Checkpoints:
         def publish() -> None:
             draft = self._folder / f"{stamp}.json"
             index = {"format": FORMAT, "case": self._case.values, "sources": self._case.sources}
-            index |= {"halvings": domain.halvings}
+            index |= {"halvings": domain.halvings, "graded": graded}
             index |= {"march": self._march} if self._march else {}
             draft.write_text(json.dumps(index | {"record": snapshot.record, "arrays": arrays}))
             draft.replace(self._folder / _INDEX)

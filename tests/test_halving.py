@@ -9,12 +9,15 @@ import shapely
 import popfem
 from popfem.examples import CATALOGUE
 from popfem.meshes import landscape
+from popfem.problems.accuracy import estimator
+from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.dispersal.problem import Problem
 from popfem.results.dispersal import gathered
 from popfem.runtime.parallel import is_root, on_root
 from popfem.solvers import linear_solver
 from popfem.solvers.eigenvalues import polished
 from support import (
+    ESTIMATED,
     LETHAL,
     ROOT,
     disc,
@@ -107,7 +110,7 @@ def test_the_mesh_that_is_written_is_the_one_that_is_solved_on(as_large, folder)
 
 
 @pytest.mark.parallel
-def test_a_map_is_halved_unless_its_outline_is_too_fine(as_large, folder):
+def test_a_map_is_halved_without_multiplying_the_small_cells_of_its_outline(as_large, folder):
     def checked(shape):
         mesh = {"file": geojson(folder, [("wood", shape)]), "units": "km", "size": 0.3}
         return as_large(popfem.check, dispersal(mesh), coarse=500), popfem.check(dispersal(mesh))
@@ -117,8 +120,46 @@ def test_a_map_is_halved_unless_its_outline_is_too_fine(as_large, folder):
     assert halved["area"] == pytest.approx(whole["area"], rel=1e-12)
     teeth = [(10 + 0.004 * i, 60.2 + 0.02 * (i % 2)) for i in range(101)]
     ragged, whole = checked(shapely.Polygon([(10.4, 60), (10, 60), *teeth]))
-    assert ragged["halvings"] < 2
+    assert ragged["halvings"] > 0
     assert ragged["cells"] < 1.3 * whole["cells"]
+
+
+def island(folder, size):
+    """The mesh table of an island whose coast has inlets at every scale, and its area."""
+    turn = np.linspace(0, 2 * np.pi, 1500, endpoint=False)
+    radius = 900 + sum(110 / k * np.sin(k * turn + k * k) for k in (3, 5, 9, 17, 33, 65, 129))
+    coast = shapely.Polygon(np.c_[radius * np.cos(turn), radius * np.sin(turn)])
+    return {"file": geojson(folder, [("land", coast)]), "crs": "none", "units": "m", "size": size}, coast.area
+
+
+@pytest.mark.parallel
+def test_a_detailed_coast_is_halved_and_its_error_is_measured_on_coarse_cells(as_large, folder, monkeypatch):
+    """With closed edges u = 2, so that the whole error is that of the simplified outline."""
+    mesh, area = island(folder, 16)
+    solved, solve = [], estimator.solve
+    monkeypatch.setattr(estimator, "solve", lambda *given: solved.append(found := solve(*given)) or found)
+    summary = as_large(popfem.run, dispersal(mesh), ESTIMATED, coarse=3000)
+    assert summary["halvings"] > 0
+    assert summary["cells"] < 1.25 * area / (0.43 * 16**2)
+    assert 1e-7 < abs(summary["total"] / (2 * area) - 1) < 3 * summary["total_error"] < 3e-3
+    assert max(one.summary["cells"] for one in solved[1:]) < summary["cells"] / 2
+
+
+@pytest.mark.parallel
+def test_a_checkpoint_from_before_grading_resumes_on_its_own_mesh(as_large, folder, monkeypatch):
+    mesh = {"shape": "rectangle", "x": [0, 9], "y": [0, 6], "size": 0.2, "holes": [{"centre": [4, 3], "radius": 0.8}]}
+    case = dispersal(mesh, initial={"u": 1}, time={"end": 1, "step": 0.2}, output={"checkpoint_seconds": 0})
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoints, "is_graded", lambda _: False)
+        before = as_large(popfem.run, case, coarse=1000, checkpoint=folder / "whole")
+        as_large(interrupt, case, folder / "part", coarse=1000)
+    index = folder / "part" / "checkpoint.json"
+    on_root(lambda: index.write_text(index.read_text().replace('"graded": false, ', "")))
+    assert "graded" not in index.read_text()
+    resumed = as_large(popfem.run, case, checkpoint=folder / "part", resume=True, coarse=1000)
+    assert before["halvings"] > 0
+    assert resumed["cells"] == before["cells"] != as_large(popfem.check, case, coarse=1000)["cells"]
+    assert resumed["total"] == pytest.approx(before["total"], rel=1e-9)
 
 
 @pytest.mark.parallel(speed=24)

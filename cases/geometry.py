@@ -130,7 +130,7 @@ class MeshTable(Table):
 
     @property
     def is_graded(self) -> bool:
-        """Whether the coarse grid of a large mesh keeps the small cells of a detailed outline close to it."""
+        """Whether a large mesh keeps the small cells of a detailed outline close to it."""
         return self._is_graded
 
     @property

@@ -112,7 +112,7 @@ class Checkpoints:
         return MAX_HALVINGS if index is None else int(index.get("halvings", 0))
 
     def is_graded(self) -> bool:
-        """Whether the coarse grid of its mesh is graded. It was not, in a checkpoint that does not say."""
+        """Whether its mesh, if large, is graded. It was not, in a checkpoint that does not say."""
         index = from_root(self._index) if self._resume else None
         return index is None or bool(index.get("graded"))
 

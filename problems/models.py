@@ -21,6 +21,8 @@ def solve(
 ) -> Solution:
     """Solve a case once, at this resolution. ``earlier`` is a solution or a mesh to start from. Collective."""
     applied = resolution.applied(case)
+    if resolution.mesh and checkpoints and not checkpoints.is_graded():
+        applied = applied.model_copy(update={"mesh": applied.mesh.ungraded()})
     solution: Solution
     if isinstance(case, AgeCase):
         from popfem.problems.age.solve import solve_age

@@ -58,5 +58,5 @@ def _levels_to_spare(solution: Any) -> int:
     plan, landscape = solution.resolution.mesh, solution.meshed.landscape
     if not solution.case.mesh.land or plan.coarsened or from_root(lambda: bool(landscape.grid.cut)):
         return 0
-    levels = worthwhile_halvings(solution.case, plan.halvings)
+    levels = worthwhile_halvings(solution.resolution.applied(solution.case), plan.halvings)
     return levels and levels + 1  # the cells along the outlines stay small, and only the gap between two solves counts

@@ -54,8 +54,6 @@ def solve_dispersal(
     assert resolution.mesh
     with clock.stage("mesh", "Meshing"):
         most_halvings = checkpoints.most_halvings() if checkpoints else MAX_HALVINGS
-        if checkpoints and not checkpoints.is_graded():
-            case = case.model_copy(update={"mesh": case.mesh.ungraded()})
         mesh = meshed(case, resolution.mesh, getattr(earlier, "meshed", earlier), most_halvings)
         changing, doubts = repetition_on(case, mesh)
     with clock.stage("compile", "Compiling and assembling the equations"):

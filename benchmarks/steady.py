@@ -68,6 +68,7 @@ def main() -> None:
         "larger": partial(popfem, 2, 1408),
     }
     others = {
+        "the regular case": [],  # timed again among its variants, since the machine drifts
         "unstructured": ['mesh={shape="rectangle", x=[0,40], y=[0,20], size=0.061}'],
         "quadrilaterals": ["mesh.cell=quadrilateral"],
         "degree 4": ["mesh.cells=[352,176]", "method.degree=4"],

@@ -68,7 +68,7 @@ class _Sketch:
         return np.asarray(self.origin + self.scale * found.reshape(-1, 3)[:, :2])
 
 
-def shape_grid(table: MeshTable, features: Features, order: int, refinements: int, graded: bool) -> Grid:
+def shape_grid(table: MeshTable, features: Features, order: int, refinements: int, graded: bool = False) -> Grid:
     """Cells of about ``table.spacing`` that follow the features, with maps of this order on curved edges.
 
     They are halved ``refinements`` times; if that is negative, they are larger. The small cells along a detailed

@@ -77,7 +77,7 @@ class Checkpoints:
         self.warnings: list[str] = []
         if resume and not from_root(lambda: any(folder.rglob(_INDEX))):
             self.warnings.append(f"There was no checkpoint in {folder}, so the run began at its start.")
-        if resume and self._case.sources and (index := from_root(self._index)) and "sources" not in index:
+        if self._case.sources and (index := self._resumed()) and "sources" not in index:
             self.warnings.append(
                 "The checkpoint is from an earlier popfem, and cannot show a change in "
                 f"{' or '.join(self._case.sources)}. If there was one, run again without --resume."
@@ -97,7 +97,7 @@ class Checkpoints:
 
     def is_of_fixed_resolution(self) -> bool:
         """Whether the checkpoint to resume from names no march, and so was made at the case's own resolution."""
-        index = from_root(self._index) if self._resume else None
+        index = self._resumed()
         return index is not None and "march" not in index
 
     def _refuse_strangers(self) -> None:
@@ -108,12 +108,12 @@ class Checkpoints:
 
     def most_halvings(self) -> int:
         """The limit under which the mesh is made as that of the checkpoint was. One that names none had none."""
-        index = from_root(self._index) if self._resume else None
+        index = self._resumed()
         return MAX_HALVINGS if index is None else int(index.get("halvings", 0))
 
     def is_graded(self) -> bool:
         """Whether its mesh, if large, is graded. It was not, in a checkpoint that does not say."""
-        index = from_root(self._index) if self._resume else None
+        index = self._resumed()
         return index is None or bool(index.get("graded"))
 
     def due(self) -> bool:
@@ -155,7 +155,7 @@ class Checkpoints:
 
     def read(self, domain: Domain | Nowhere) -> Snapshot | None:
         """The stored snapshot; None unless resuming from a checkpoint."""
-        index = from_root(self._index) if self._resume else None
+        index = self._resumed()
         if index is None or index.get("march", self._march) != self._march:
             return None
         cells = domain.original_cells
@@ -166,6 +166,10 @@ class Checkpoints:
         if anywhere(nodes.shape != domain.nodes.shape or np.abs(nodes - domain.nodes) > 1e-9 * domain.extent):
             raise InputError(f"{self._folder} was made on another mesh, perhaps by another Gmsh. Run without --resume.")
         return Snapshot(index["record"], arrays)
+
+    def _resumed(self) -> dict[str, Any] | None:
+        """The index of the checkpoint to resume from, on every rank; None if there is none, or the run starts anew."""
+        return from_root(self._index) if self._resume else None
 
     def _index(self) -> dict[str, Any] | None:
         if not (self._folder / _INDEX).exists():

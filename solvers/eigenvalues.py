@@ -81,7 +81,7 @@ def principal_eigenvalue(system: System, ceiling: float, scale: float, tilt: np.
 
     shift = ceiling + least
     if (found := near(shift, least, _FEW_RESTARTS)) is None:
-        found = near(lower := lowered(system, shift, least, tilt), least)
+        found = near(lower := _lowered(system, shift, least, tilt), least)
         if lower < shift:  # so the ceiling was high enough
             return found
     for margin in (1e2 * least, 1e4 * least):
@@ -90,7 +90,7 @@ def principal_eigenvalue(system: System, ceiling: float, scale: float, tilt: np.
     return found
 
 
-def lowered(system: System, shift: float, margin: float, tilt: np.ndarray | None) -> float:
+def _lowered(system: System, shift: float, margin: float, tilt: np.ndarray | None) -> float:
     """A shift that is still above σ, and about ``margin`` from it; the given one if it may lie below σ.
 
     If (J + shift·M) z = M 1 has z > 0, then σ ≤ shift − 1/max z, by the bound of Collatz and Wielandt. Each step stops

@@ -1,25 +1,22 @@
 # docker build -t popfem .
 # docker run --rm --user "$(id -u):$(id -g)" -v "$PWD:/data" popfem run case.toml
-# The pinned DOLFINx wheel is built for x86-64. Other processors run the image by emulation.
-FROM --platform=linux/amd64 debian:13.1-slim
+# Any image with micromamba and glibc serves as the base. scripts/try_container.sh builds and tries this file.
+ARG BASE=mambaorg/micromamba:2
+FROM ${BASE}
 
-COPY scripts/system-packages.txt requirements/run.txt /opt/pins/
-RUN apt-get update \
-    && xargs -a /opt/pins/system-packages.txt \
-        apt-get install -y --no-install-recommends ca-certificates python3 python3-venv python3-dev \
-    && rm -rf /var/lib/apt/lists/*
-RUN python3 -m venv /opt/popfem \
-    && /opt/popfem/bin/pip install --no-cache-dir --no-deps -r /opt/pins/run.txt
+USER root
+COPY environment.yml /opt/
+RUN micromamba env create --yes --prefix /opt/popfem --file /opt/environment.yml \
+    && micromamba clean --yes --force-pkgs-dirs
 
 COPY . /opt/source
 RUN /opt/popfem/bin/pip install --no-cache-dir --no-deps --no-build-isolation /opt/source \
     && rm -rf /opt/source \
-    && useradd --uid 1000 popfem \
-    && install -d -o popfem /data
+    && install -d -o 1000 -g 1000 /data
 
 # HOME holds the compile cache, and must be writable under any --user.
 ENV PATH=/opt/popfem/bin:/usr/bin:/bin HOME=/tmp
-USER popfem
+USER 1000:1000
 WORKDIR /data
 ENTRYPOINT ["popfem"]
 CMD ["--help"]

@@ -1,5 +1,10 @@
 # Every target sets up .venv first; that costs nothing once it is current.
-BIN := .venv/bin
+export VENV ?= .venv
+BIN := $(VENV)/bin
+# Open MPI refuses root, and more ranks than cores, unless it is told otherwise.
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 RANKS ?= 2
 CASE ?=
 
@@ -35,7 +40,7 @@ gallery: setup
 setup:
 	@sh scripts/setup.sh
 
-# Needs uv. Run it after changing the dependencies in pyproject.toml.
+# The pins of the wheels and the tools. Needs uv. Run it after changing the dependencies in pyproject.toml.
 PIN := uv pip compile pyproject.toml --quiet --python-version 3.12 --no-annotate --custom-compile-command "make pins"
 pins:
 	$(PIN) --extra wheels --extra maps -o requirements/run.txt

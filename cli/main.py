@@ -17,10 +17,12 @@ from popfem.runtime.abort import abort_all_ranks
 from popfem.runtime.errors import PopfemError, about_file
 from popfem.runtime.heap import tune_heap
 from popfem.runtime.stack import launched_rank
+from popfem.runtime.watchdog import dismiss_watchdog, start_watchdog
 
 
 def main(arguments: Sequence[str] | None = None, default_case: Path | None = None) -> NoReturn:
     """Run one command and exit: 0 done, 2 bad input, 3 the solver failed, 130 interrupted."""
+    start_watchdog()
     _tune_process()
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
@@ -38,6 +40,8 @@ def main(arguments: Sequence[str] | None = None, default_case: Path | None = Non
         status = error.exit_status
     except Exception as error:
         _crash(error)
+    finally:
+        dismiss_watchdog()
     gc.freeze()  # or Python would spend a fifth of a second looking for garbage as it ends
     sys.exit(status or 0)
 
@@ -56,6 +60,7 @@ def _interrupted(*_: object) -> None:
     # Results are staged and locks end with the process, so nothing is left to tidy.
     if launched_rank() == 0:
         os.write(2, b"\x1b[?25h\nInterrupted.\n" if os.isatty(2) else b"Interrupted.\n")
+    dismiss_watchdog()
     os._exit(130)
 
 
@@ -71,5 +76,6 @@ def _crash(error: Exception) -> NoReturn:
         message = f"popfem failed unexpectedly ({type(error).__name__}: {error}). Set POPFEM_DEBUG=1 to see where."
         status = 1
     click.echo(f"Error: {message}", err=True)
+    dismiss_watchdog()
     abort_all_ranks(status)
     sys.exit(status)

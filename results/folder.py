@@ -4,6 +4,8 @@ New files gather in a staging folder. The summary is the last to arrive there, a
 before then leaves the earlier results untouched, and after then whoever next uses the folder finishes the move.
 """
 
+import errno
+import fcntl
 import json
 import shutil
 import tempfile
@@ -17,7 +19,8 @@ from popfem.runtime.parallel import on_root
 
 SUMMARY = "summary.json"
 _STAGING = ".popfem-staging"
-_LOCK = ".popfem-lock"
+_LOCK, _LEASE = ".popfem-lock", ".popfem-lease"
+_LEASE_SECONDS = 15
 
 
 def check_folder(folder: Path) -> None:
@@ -82,10 +85,19 @@ def as_json(summary: dict[str, Any]) -> str:
     return json.dumps(json.loads(json.dumps(summary), parse_constant=lambda _: None), indent=2)
 
 
-def _locked(folder: Path) -> Any:
-    from filelock import FileLock  # slow to import, and `popfem check` needs none
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Keep other runs out of the folder. Neither kind of lock outlasts a run that is killed."""
+    with (folder / _LOCK).open("a") as file, ExitStack() as held:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX)
+        except OSError as error:
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                raise
+            from filelock import SoftFileLease  # slow to import, and only for a file system that has no locks
 
-    return FileLock(folder / _LOCK)
+            held.enter_context(SoftFileLease(folder / _LEASE, lease_duration=_LEASE_SECONDS))
+        yield
 
 
 def _move_in(folder: Path) -> None:

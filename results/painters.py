@@ -22,7 +22,10 @@ from popfem.runtime.errors import RenderingError
 from popfem.runtime.parallel import on_root
 from popfem.runtime.workers import Workers
 
-CANNOT_RENDER = "PyVista cannot render here. On Debian or Ubuntu run `sudo apt-get install libosmesa6`."
+CANNOT_RENDER = (
+    "PyVista cannot render here. With conda, install conda-forge's mesalib. Otherwise, on Debian or Ubuntu, run "
+    "`sudo apt-get install libosmesa6`."
+)
 _CHARTS = ("motion", "species", "age_charts", "fit_charts")
 WORKERS = Workers(4, [*(f"popfem.results.{name}" for name in _CHARTS), "pyvista.plotting"])
 atexit.register(WORKERS.close)

@@ -3,10 +3,19 @@
 import grp
 import os
 import pwd
+import shutil
 import stat
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 
 from popfem.runtime.errors import InputError
+
+_DRAFT = ".draft-"
+_ABANDONED_AFTER = 86_400  # seconds
 
 
 def cache_folder() -> Path:
@@ -17,7 +26,7 @@ def cache_folder() -> Path:
 
 
 def private_entry(name: str) -> Path:
-    """A folder in the cache, made if need be. Raises InputError if others could have changed what it holds."""
+    """The place of a folder in the cache. Raises InputError if others could have changed what it holds."""
     cache = Path(os.path.realpath(cache_folder()))
     for folder in reversed((cache, *cache.parents)):
         if not folder.is_dir():
@@ -26,12 +35,36 @@ def private_entry(name: str) -> Path:
         if folder != cache and folder.stat().st_mode & (stat.S_IWOTH | stat.S_ISVTX) == stat.S_IWOTH:
             raise _refusal(folder)
     _require_private(cache)
-    (entry := cache / name).mkdir(mode=0o700, exist_ok=True)
-    _require_private(entry)
-    if entry.stat().st_mode & (stat.S_IXGRP | stat.S_IXOTH):  # otherwise no one else can reach its files
-        for library in entry.glob("*.so"):
-            _require_private(library)
+    if (entry := cache / name).exists():
+        _require_private(entry)
+        if entry.stat().st_mode & (stat.S_IXGRP | stat.S_IXOTH):  # otherwise no one else can reach its files
+            for library in libraries(entry):
+                _require_private(library)
     return entry
+
+
+def libraries(entry: Path) -> list[Path]:
+    """The files in a folder that Python could load as compiled modules."""
+    return [path for path in entry.glob("*") if path.name.endswith(tuple(EXTENSION_SUFFIXES))]
+
+
+@contextmanager
+def drafted(entry: Path) -> Iterator[Path]:
+    """A scratch folder that becomes ``entry`` when the block has ended, unless another run was quicker.
+
+    Renaming is atomic, so an entry is whole or absent, and no lock is needed: clusters often have none.
+    """
+    for earlier in entry.parent.glob(f"{_DRAFT}*"):  # of runs that were killed
+        with suppress(OSError):
+            if time.time() - earlier.stat().st_mtime > _ABANDONED_AFTER:
+                shutil.rmtree(earlier)
+    with tempfile.TemporaryDirectory(prefix=_DRAFT, dir=entry.parent) as draft:
+        yield Path(draft)
+        try:
+            Path(draft).rename(entry)
+        except OSError:
+            if not entry.is_dir():
+                raise
 
 
 def _require_private(path: Path) -> None:

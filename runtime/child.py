@@ -29,7 +29,11 @@ class Child:
     def several(cls, count: int, modules: Sequence[str]) -> list[Self]:
         """Children that start now, as one process that imports these modules and then forks."""
         children = [cls() for _ in range(count)]
-        children[0]._start(children[1:], modules)
+        if sys.platform == "linux":
+            children[0]._start(children[1:], modules)
+        else:  # the graphics libraries of macOS do not survive a fork
+            for child in children:
+                child._start(modules=modules)
         return children
 
     def __call__[T](self, function: Callable[..., T], *arguments: Any) -> T | None:
@@ -41,7 +45,7 @@ class Child:
             try:
                 with suppress(ConnectionError, EOFError, pickle.UnpicklingError), self._line.makefile("rb") as replies:
                     # Not a pipe: PETSc and Gmsh make the signal of a broken one fatal.
-                    self._line.sendall(pickle.dumps((function, arguments)), socket.MSG_NOSIGNAL)
+                    self._line.sendall(pickle.dumps((function, arguments)), getattr(socket, "MSG_NOSIGNAL", 0))
                     outcome = pickle.load(replies)
             finally:
                 if outcome is None:  # a reply that is still to come must not answer the next call

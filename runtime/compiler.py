@@ -1,13 +1,16 @@
 """Compiling UFL into a cache that survives interrupted and simultaneous runs."""
 
+import ctypes
 import functools
 import os
 import re
 import shlex
 import shutil
+import socket
+import sys
 import sysconfig
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,19 +19,21 @@ import numpy as np
 import ufl
 from dolfinx import fem, jit
 from ffcx.naming import compute_signature
-from filelock import FileLock
 
-from popfem.runtime.cache import cache_folder, private_entry
+from popfem.runtime.cache import cache_folder, drafted, libraries, private_entry
 from popfem.runtime.errors import InputError
-from popfem.runtime.parallel import anywhere, from_root, world
+from popfem.runtime.parallel import anywhere, together, world
+from popfem.runtime.stack import load_mpi
+
+#: What else FFCx names a compiled module by. Two installations that share a cache must not share an entry.
+_BUILD = str([ffcx.__version__, *sysconfig.get_config_vars("CFLAGS", "SOABI")])
 
 
 @functools.cache
 def _flags() -> list[str]:
     """Wide vectors halve the time to assemble a matrix, but every rank's processor must have them. Collective."""
-    wide = False
-    with suppress(OSError):
-        wide = "avx2" in Path("/proc/cpuinfo").read_text().split()
+    vectors = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    wide = {"AVX2", "X86_V3"}.intersection([*vectors.get("baseline", []), *vectors.get("found", [])])
     return ["-O3", "-g0", "-fno-math-errno", *([] if anywhere(not wide) else ["-mavx2"])]
 
 
@@ -36,7 +41,7 @@ def compile_form(form: Any) -> fem.Form:
     """A UFL form, ready to assemble. Collective."""
     if rewriter := _rewriter_of(form.coefficients()):
         form = rewriter.form(form)
-    return _compiled(form, lambda options: fem.form(form, jit_options=options, jit_comm=world()))
+    return _compiled(form, lambda comm, options: fem.form(form, jit_options=options, jit_comm=comm))
 
 
 def compile_expression(expression: Any, points: np.ndarray) -> fem.Expression:
@@ -46,7 +51,7 @@ def compile_expression(expression: Any, points: np.ndarray) -> fem.Expression:
     if rewriter := _rewriter_of(ufl.algorithms.extract_coefficients(expression)):
         expression = rewriter.expression(expression)
     return _compiled(
-        (expression, points), lambda options: fem.Expression(expression, points, world(), jit_options=options)
+        (expression, points), lambda comm, options: fem.Expression(expression, points, comm, jit_options=options)
     )
 
 
@@ -55,19 +60,54 @@ def _rewriter_of(coefficients: Any) -> Any:
     return next((one.rewriter for one in coefficients if hasattr(one, "rewriter")), None)
 
 
-def _compiled(source: Any, build: Callable[[dict[str, Any]], Any]) -> Any:
+def _compiled(source: Any, load: Callable[[Any, dict[str, Any]], Any]) -> Any:
+    """Have a compiled object in every rank's cache, and ``load`` it from there. Hosts may share a cache, or not."""
     flags = _flags()
-    with ExitStack() as held, _without_option_files():
-        folder = from_root(lambda: _claim(compute_signature([source], "".join(flags)), held))
-        try:
-            compiled, failure = build({"cache_dir": folder, "cffi_extra_compile_args": flags}), None
-        except Exception as error:  # DOLFINx raises on every rank if the first one fails
-            compiled, failure = None, error
-        if message := next(filter(None, world().allgather(failure and _explained(failure, folder))), None):
-            raise InputError(message)
-        if failure:
-            raise failure
-        return compiled
+    signature = compute_signature([source], _BUILD + "".join(flags))
+
+    def lacking() -> tuple[str, Path] | None:
+        with _blaming_the_machine():
+            return None if _is_whole(entry := private_entry(signature)) else (socket.gethostname(), entry)
+
+    def compile_if_first() -> None:
+        if (place := places[world().rank]) and places.index(place) == world().rank:
+            _compile(source, place[1], flags)
+
+    with _without_option_files():
+        while any(places := world().allgather(together(lacking))):
+            together(compile_if_first)
+        folder = Path(os.path.realpath(cache_folder()), signature)
+        return load(load_mpi().COMM_SELF, {"cache_dir": folder, "cffi_extra_compile_args": flags})
+
+
+def _is_whole(entry: Path) -> bool:
+    """Whether FFCx can load from it. The cleaners of scratch disks delete single files."""
+    try:
+        loaded = [ctypes.CDLL(str(library)) for library in libraries(entry)]
+    except OSError:
+        return False
+    return bool(loaded) and any(entry.glob("*.c")) and any(entry.glob("*.c.cached"))
+
+
+def _compile(source: Any, entry: Path, flags: list[str]) -> None:
+    with _blaming_the_machine(), _own_tools_first():
+        _require_compiler()
+        with drafted(entry) as draft:
+            options = {"cache_dir": draft, "cffi_extra_compile_args": flags}
+            jit.ffcx_jit(load_mpi().COMM_SELF, source, {"scalar_type": np.float64}, options)
+            if entry.exists() and not _is_whole(entry):
+                shutil.rmtree(entry)
+
+
+@contextmanager
+def _own_tools_first() -> Iterator[None]:
+    """A conda environment has a compiler of its own, which is on the PATH only if the environment was activated."""
+    path = os.environ.get("PATH", os.defpath)
+    os.environ["PATH"] = os.pathsep.join([str(Path(sys.prefix, "bin")), path])
+    try:
+        yield
+    finally:
+        os.environ["PATH"] = path
 
 
 @contextmanager
@@ -87,41 +127,28 @@ def _without_option_files() -> Iterator[None]:
             module._load_options = loader
 
 
-def _explained(error: Exception, folder: Path) -> str | None:
-    """A message, if the machine is to blame. Under MPI only the text of the first error survives."""
-    if reason := re.search(r"\[Errno \d+\] ([^:]+)", str(error)):
-        return _unwritable(reason[1])
-    if re.search("CompileError|LinkError", str(error)):
-        return (
-            f"The C compiler '{_compiler()}' failed on a weak form. Check that it works, and that the compile cache "
-            f"{folder.parent} and the folder for temporary files have free space."
-        )
-    if isinstance(error, ImportError):
-        return f"A compiled form cannot be loaded. Delete {folder}, and use a cache that every rank can see."
-    return None
-
-
-def _unwritable(reason: str | None) -> str:
-    return f"The compile cache {cache_folder()} cannot be written ({reason}). Set POPFEM_CACHE to a folder that can."
-
-
-def _claim(signature: str, held: ExitStack) -> Path:
-    """Lock the folder of one compiled object, and clear what an interrupted compiler left in it.
-
-    FFCx takes a ``.c`` file without a ``.c.cached`` marker for another run's work in progress, and waits.
-    Our lock ends with the process that holds it, so under the lock such a file is always stale.
-    """
+@contextmanager
+def _blaming_the_machine() -> Iterator[None]:
+    """Turn the failures of the disk and of the C compiler into messages."""
     try:
-        folder = private_entry(signature)
-        held.enter_context(FileLock(folder / "lock"))
+        yield
     except OSError as error:
-        raise InputError(_unwritable(error.strerror)) from None
-    for source in folder.glob("*.c"):
-        if not source.with_suffix(".c.cached").exists():
-            source.unlink()
-    if not any(folder.glob("*.c.cached")):
-        _require_compiler()
-    return folder
+        raise InputError(
+            f"The compile cache {cache_folder()} cannot be written ({error.strerror}). Set POPFEM_CACHE to a folder "
+            "that can."
+        ) from None
+    except ImportError:
+        raise InputError(
+            f"Compiled code cannot be loaded from the cache {cache_folder()}. Set POPFEM_CACHE to a folder on a disk "
+            "that lets programs run."
+        ) from None
+    except Exception as error:
+        if not re.search("CompileError|LinkError", str(error)):
+            raise
+        raise InputError(
+            f"The C compiler '{_compiler()}' failed on a weak form. Check that it works, and that the compile cache "
+            f"{cache_folder()} and the folder for temporary files have free space."
+        ) from None
 
 
 def _compiler() -> str:
@@ -133,5 +160,6 @@ def _require_compiler() -> None:
     if shutil.which(compiler) is None or not Path(sysconfig.get_path("include"), "Python.h").exists():
         raise InputError(
             f"Weak forms are compiled as they are needed, which takes the C compiler '{compiler}' and "
-            "Python's headers. On Debian or Ubuntu run `sudo apt-get install gcc libc6-dev python3-dev`."
+            "Python's headers. With conda, install conda-forge's c-compiler. Otherwise, on Debian or Ubuntu, run "
+            "`sudo apt-get install gcc libc6-dev python3-dev`."
         )

@@ -23,6 +23,13 @@ class SolverError(PopfemError):
     exit_status = 3
 
 
+class MatrixTooLarge(MemoryError):
+    """The factors of a matrix do not fit in memory. Every rank raises it together.
+
+    It is no SolverError until it reaches the user, so that no search takes it for a model without a solution.
+    """
+
+
 class RenderingError(PopfemError):
     """PyVista cannot draw on this machine."""
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import mmap
+import resource
 from contextlib import suppress
 from pathlib import Path
 
@@ -17,7 +18,8 @@ def tune_heap() -> None:
         return
     libc.mallopt(_M_TRIM_THRESHOLD, 256 << 20)
     with suppress(OSError, AttributeError):
-        if Path("/proc/sys/vm/overcommit_memory").read_text().strip() != "2":  # or addresses would count as memory
+        is_strict = Path("/proc/sys/vm/overcommit_memory").read_text().strip() == "2"
+        if not is_strict and resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY:  # addresses are free
             _reserve(libc)
     libc.mallopt(_M_MMAP_THRESHOLD, _REUSED)
 

@@ -4,13 +4,15 @@ import re
 import sys
 from typing import Any
 
-from popfem.runtime.errors import InputError, PopfemError
+from popfem.runtime.errors import InputError, MatrixTooLarge, PopfemError, SolverError
 
 type Options = dict[str, str | None]
 
 #: A prefix for solvers that are to take none of the user's options.
 FALLBACK = "fallback_"
 _REPORTING = re.compile(r"monitor|view|converged_(reason|rate)|^(log|options|malloc)_|^info$")
+
+_OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
 
 _defaults: Options = {}
 _set_aside: list[str] = []
@@ -47,17 +49,21 @@ def as_typed(names: list[str]) -> str:
 
 
 def explained(error: Exception) -> PopfemError | None:
-    """What to tell the user of an error from PETSc: ours from inside a callback, or else one about their options.
+    """What to tell the user of an error from PETSc: ours from a callback, a lack of memory, or their options.
 
     It is None for any other error, and if there are no options to blame.
     """
     petsc = sys.modules.get("petsc4py.PETSc")
     if isinstance(error, SystemError) and isinstance(error.__cause__, Exception):  # as some builds of slepc4py raise
         error = error.__cause__
+    if isinstance(error, MatrixTooLarge):
+        return SolverError(str(error))
     if petsc is None or not isinstance(error, petsc.Error):
         return None
     if isinstance(cause := error.__cause__, Exception):
         return cause if isinstance(cause, PopfemError) else explained(cause)
+    if error.ierr == _OUT_OF_MEMORY:
+        return SolverError("PETSc ran out of memory. Use fewer cells or a lower degree, or more machines.")
     if not (options := in_force()):
         return None
     reason = re.sub(r"^\[\d+\]", "", str(error).splitlines()[-1]).strip()

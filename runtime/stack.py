@@ -13,8 +13,13 @@ from typing import Any
 
 from popfem.runtime.errors import InputError
 
-_LAUNCHER_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
-_LAUNCHER_RANKS = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+#: The variables in which launchers give the number of processes, and each one's own. mpirun may run inside srun, so
+#: it comes first. SLURM_NTASKS is not among them: it is also set in a batch script, which is one process.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
 _OPTION_FILES = (Path(os.environ.get("HOME", "."), ".petscrc"), Path(".petscrc"), Path("petscrc"))
 _has_read_option_files = False
 #: The requirements of the extras in pyproject.toml. popfem is not on PyPI, so messages name these and not the extras.
@@ -29,7 +34,10 @@ def install_command(extra: str) -> str:
     return shlex.join([sys.executable, "-m", "pip", "install", *EXTRAS[extra]])
 
 
-_INSTALL = f"Use an environment that has DOLFINx 0.11, or install its wheels:\n\n    {install_command('wheels')}"
+_INSTALL = (
+    "Use an environment that has DOLFINx 0.11, such as conda-forge's fenics-dolfinx. Without conda, on x86-64 Linux, "
+    f"install the community's wheels:\n\n    {install_command('wheels')}"
+)
 # The wheels bring their own PETSc and MPI, which must not be laid over another build.
 _REPLACE = (
     "Load another build, or install popfem in a fresh virtual environment and there run "
@@ -37,14 +45,23 @@ _REPLACE = (
 )
 
 
+def _launch() -> tuple[int, int]:
+    """How many processes the launcher says it started, and which one this is."""
+    for size, rank in _LAUNCHERS:
+        is_shell = size.startswith("SLURM") and "SLURM_PTY_PORT" in os.environ  # of `srun --pty`: one task has it
+        if size in os.environ and not is_shell:
+            return int(os.environ[size]), int(os.environ.get(rank, "0"))
+    return 1, int(os.environ.get("PMIX_RANK", "0"))
+
+
 def launched_ranks() -> int:
-    """How many processes ``mpirun`` says it started."""
-    return max(int(os.environ.get(name, "1")) for name in _LAUNCHER_SIZES)
+    """How many processes ``mpirun`` or ``srun`` says it started."""
+    return _launch()[0]
 
 
 def launched_rank() -> int:
     """This process's number, known even when MPI is not loaded or is not the launcher's."""
-    return max(int(os.environ.get(name, "0")) for name in _LAUNCHER_RANKS)
+    return _launch()[1]
 
 
 @functools.cache
@@ -61,8 +78,8 @@ def load_dolfinx() -> None:
     """Import DOLFINx, and check that it is a build that popfem can use."""
     if load_mpi().COMM_WORLD.size == 1 and launched_ranks() > 1:
         raise InputError(
-            "This mpirun belongs to another MPI library, so it started separate copies of the run. "
-            "Use the mpirun that stands beside this Python."
+            "This mpirun or srun belongs to another MPI library, so it started separate copies of the run. "
+            "Use the mpirun that stands beside this Python, or give srun the --mpi option that suits this MPI."
         )
     try:
         if importlib.util.find_spec("dolfinx_solver"):  # the wheels' own check for a second PETSc
@@ -134,7 +151,7 @@ def load_gmsh() -> Any:
     try:
         gmsh = importlib.import_module("gmsh")
     except ImportError:
-        raise InputError("Gmsh is not installed. Run `pip install gmsh`.") from None
+        raise InputError("Gmsh is missing. Install conda-forge's python-gmsh, or run `pip install gmsh`.") from None
     except OSError as error:
         raise InputError(
             f"Gmsh lacks a system library ({error}). On Debian or Ubuntu run `sudo apt-get install "
@@ -144,7 +161,8 @@ def load_gmsh() -> Any:
         # Gmsh's wheel holds a PETSc of its own, which reads petscrc files and the environment when it first starts.
         hidden = {name: os.environ.pop(name) for name in ("PETSC_OPTIONS", "PETSC_OPTIONS_YAML") if name in os.environ}
         try:
-            gmsh.initialize(["gmsh", "-v", "0", "-skip_petscrc"], readConfigFiles=False, interruptible=False)
+            # A Gmsh without PETSc ends the process at an unknown flag. As the name of an output file it is harmless.
+            gmsh.initialize(["gmsh", "-v", "0", "-o", "-skip_petscrc"], readConfigFiles=False, interruptible=False)
             gmsh.finalize()
         finally:
             os.environ.update(hidden)

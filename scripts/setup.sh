@@ -1,8 +1,11 @@
 #!/bin/sh
-# Make .venv ready: system libraries, Python 3.12 or later, pinned packages, and popfem itself.
-# Set PYTHON to choose the interpreter.
+# Make .venv ready: the official DOLFINx from conda-forge or else its community wheel, the tools, and popfem itself.
+# docs/install.md describes the variables POPFEM_STACK, POPFEM_MPI, VENV and PYTHON.
 set -eu
 cd "$(dirname "$0")/.."
+venv=${VENV:-.venv}
+log=build/setup.log
+mkdir -p build
 
 say() { printf 'setup: %s\n' "$*" >&2; }
 fail() { say "$@"; exit 1; }
@@ -57,26 +60,74 @@ if sys.base_prefix == "/usr": print("python3.{0}-venv python3.{0}-dev".format(sy
     [ -z "$missing" ] || apt_install $missing
 }
 
-current() { [ "$(cat ".venv/$1.stamp" 2>/dev/null)" = "$2" ]; }
+stamp() { cat "$venv/$1.stamp" 2>/dev/null || true; }
+current() { [ "$(stamp "$1")" = "$2" ]; }
 
-# A virtual environment holds absolute paths, so one that was moved is made again.
-packages=$({ pwd -P; cat requirements/dev.txt scripts/system-packages.txt; } | cksum)
-if ! current packages "$packages" || [ ! -x .venv/bin/python ]; then
+logged() {
+    remedy=$1
+    shift
+    "$@" >"$log" 2>&1 || { tail -n 15 "$log" >&2; fail "$remedy (see $log)"; }
+}
+
+remove_environment() {
+    if [ -n "$(ls -A "$venv" 2>/dev/null)" ] && [ ! -e "$venv/pyvenv.cfg" ] && [ ! -e "$venv/conda-meta" ]; then
+        fail "$venv is not a Python environment, and would be overwritten. Move it, or set VENV to another folder"
+    fi
+    rm -rf "$venv"
+}
+
+install_from_conda_forge() {
+    [ -n "$manager" ] || fail "the official DOLFINx needs micromamba, mamba or conda on the PATH. See docs/install.md"
+    say "installing the official DOLFINx with $mpi from conda-forge; the first time takes a few minutes"
+    remove_environment
+    sed "s/- mpich=/- $mpi=/" environment.yml >build/environment.yml
+    case $venv in /*) prefix=$venv ;; *) prefix=$(pwd -P)/$venv ;; esac
+    logged "conda-forge's packages could not be installed. POPFEM_STACK=wheels chooses the community wheel" \
+        env CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true "$manager" env create -p "$prefix" -f build/environment.yml
+    # The tools for tests and lint are the same on both routes. What they share with popfem came from conda-forge.
+    grep -vxFf requirements/run.txt requirements/dev.txt >build/tools.txt
+    logged "pip could not install the tools" "$venv/bin/python" -m pip install --no-deps -r build/tools.txt
+}
+
+install_wheels() {
     install_system_packages
     python=$(find_python) || fail "popfem needs Python 3.12 or later. Install one, then: make PYTHON=/path/to/python"
-    if ! current place "$(pwd -P)" || ! suitable .venv/bin/python; then
-        say "making .venv with $("$python" --version)"
-        base=$("$python" -c 'import os, sys; print(os.path.realpath(sys.executable))')
-        "$base" -m venv --clear .venv
-        pwd -P >.venv/place.stamp
-    fi
-    say "installing the pinned packages; the first time takes a minute or two"
-    if ! .venv/bin/python -m pip install --no-deps -r requirements/dev.txt >.venv/setup.log 2>&1; then
-        tail -n 5 .venv/setup.log >&2
-        fail "pip failed (see .venv/setup.log). Where the wheels do not fit, see docs/install.md"
-    fi
-    echo "$packages" >.venv/packages.stamp
+    base=$("$python" -c 'import os, sys; print(os.path.realpath(sys.executable))')
+    say "installing the pinned wheels for $("$base" --version); the first time takes a minute or two"
+    remove_environment
+    "$base" -m venv "$venv"
+    logged "pip failed. Where the wheels do not fit, see docs/install.md" \
+        "$venv/bin/python" -m pip install --no-deps -r requirements/dev.txt
+}
+
+# A choice holds until another is made.
+chosen=${POPFEM_STACK:-$(stamp chosen)}
+mpi=${POPFEM_MPI:-$(stamp mpi)}
+mpi=${mpi:-mpich}
+manager=$(command -v micromamba || command -v mamba || command -v conda || true)
+if [ -n "$chosen" ]; then
+    stack=$chosen
+elif [ -n "$manager" ] || [ -d "$venv/conda-meta" ]; then
+    stack=conda
+else
+    stack=wheels
+    say "no micromamba, mamba or conda is on the PATH, so popfem uses a community wheel, not the official DOLFINx"
 fi
+case $stack-$mpi in
+conda-mpich | conda-openmpi) install=install_from_conda_forge pins=environment.yml ;;
+wheels-mpich) install=install_wheels pins=scripts/system-packages.txt ;;
+wheels-openmpi) fail "the wheel is built for MPICH. Set POPFEM_MPI=mpich, or POPFEM_STACK=conda" ;;
+*) fail "POPFEM_STACK is conda or wheels, and POPFEM_MPI is mpich or openmpi; they are now $stack and $mpi" ;;
+esac
+
+# An environment holds absolute paths, so one that was moved is made again.
+packages=$({ pwd -P; echo "$stack $mpi"; cat "$pins" requirements/dev.txt; } | cksum)
+if ! current packages "$packages" || [ ! -x "$venv/bin/python" ]; then
+    $install
+    echo "$packages" >"$venv/packages.stamp"
+fi
+current chosen "$chosen" || echo "$chosen" >"$venv/chosen.stamp"
+current mpi "$mpi" || echo "$mpi" >"$venv/mpi.stamp"
 
 # The editable install is an import hook, which finds a new file in any layer at once. mypy, import-linter and editors
 # do not run hooks, so build/links shows them the same package as a tree of links: one to each layer's folder, and one
@@ -84,16 +135,13 @@ fi
 layers=$(sed -n 's/^"popfem\.[a-z_]*" = "\([a-z_]*\)"$/\1/p' pyproject.toml)
 sources=$(cksum <pyproject.toml)
 if ! current sources "$sources"; then
-    if ! .venv/bin/python -m pip install --no-deps --no-build-isolation -e . >.venv/setup.log 2>&1; then
-        tail -n 20 .venv/setup.log >&2
-        fail "could not install popfem into .venv"
-    fi
+    logged "could not install popfem into $venv" "$venv/bin/python" -m pip install --no-deps --no-build-isolation -e .
     rm -rf build/links build/__editable__.popfem-* # the second is the tree of a strict editable install
-    site=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
+    site=$("$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
     echo "$(pwd -P)/build/links" >"$site/popfem-links.pth"
     # shellcheck disable=SC2086
-    .venv/bin/python -m compileall -q $layers >>.venv/setup.log 2>&1 || true
-    echo "$sources" >.venv/sources.stamp
+    "$venv/bin/python" -m compileall -q $layers >>"$log" 2>&1 || true
+    echo "$sources" >"$venv/sources.stamp"
 fi
 
 tree=build/links/popfem

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from popfem.runtime.errors import SolverError
+from popfem.runtime.errors import MatrixTooLarge, SolverError
 from popfem.runtime.parallel import anywhere, largest, smallest, total
 from popfem.runtime.petsc_options import FALLBACK, set_aside, tuning
 from popfem.runtime.stack import load_slepc
 from popfem.solvers.inverses import without_zeros
 from popfem.solvers.linear import norm, peak
-from popfem.solvers.linear_solver import LinearSolver, use_factorisation
+from popfem.solvers.linear_solver import LinearSolver
 from popfem.solvers.system import Stage, System
 
 SLEPc = load_slepc()
@@ -203,7 +203,6 @@ def _shift_and_invert(
     solver.setOptionsPrefix(prefix or None)
     solver.setOperators(matrix, mass)
     solver.getST().setType("sinvert")
-    use_factorisation(solver.getST().getKSP())
     solver.setDimensions(1, 8 if inner.iterative else min(30, matrix.getSize()[0]))
     solver.setTolerances(tolerance := 1e-8 if inner.iterative else 1e-12, restarts)
     solver.setFromOptions()
@@ -213,13 +212,7 @@ def _shift_and_invert(
     solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
     solver.setTolerances(min(tolerance, solver.getTolerances()[0]), solver.getTolerances()[1])
     inverse = Inverse(inner)
-    if inner.iterative or tuned or inner.is_light:
-        ksp = PETSc.KSP().create(matrix.comm)
-        ksp.setType("preonly")
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(inverse)
-        solver.getST().setKSP(ksp)
-        ksp.destroy()
+    inverse.serve(solver)
     real, imaginary = matrix.createVecs()
     real.array[:] = guess
     solver.setInitialSpace([real])
@@ -239,6 +232,7 @@ def _shift_and_invert(
             system.solver.fall_back()
         for made in (solver, inner, real, imaginary):
             made.destroy()
+        inverse.raise_shortage()
 
 
 class Inverse:
@@ -246,12 +240,29 @@ class Inverse:
 
     def __init__(self, solver: LinearSolver) -> None:
         self._solver, self.has_failed = solver, False
+        self._shortage: MatrixTooLarge | None = None
+
+    def serve(self, eigensolver: Any) -> None:
+        """Become the inverse in SLEPc's shift-and-invert transformation."""
+        ksp = PETSc.KSP().create(eigensolver.comm)
+        ksp.setType("preonly")
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(self)
+        eigensolver.getST().setKSP(ksp)
+        ksp.destroy()
+
+    def raise_shortage(self) -> None:
+        """Call this once SLEPc has returned, to raise a lack of memory that it met."""
+        if self._shortage:
+            raise self._shortage
 
     def __call__(self, given: Any, outcome: Any) -> None:
         if not self.has_failed:
             try:
                 outcome.array[:] = self._solver.solve(given.array_r)
                 self.has_failed = not np.isfinite(outcome.norm())
+            except MatrixTooLarge as shortage:
+                self.has_failed, self._shortage = True, shortage
             except (SolverError, PETSc.Error):
                 self.has_failed = True
         if self.has_failed:

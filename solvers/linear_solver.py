@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from popfem.runtime.errors import InputError, SolverError
+from popfem.runtime.errors import InputError, MatrixTooLarge, SolverError
 from popfem.runtime.parallel import anywhere
 from popfem.runtime.petsc_options import FALLBACK, by_default, set_aside, tuning
 from popfem.solvers.levels import Hierarchy
@@ -24,6 +24,9 @@ _MOST_ITERATIONS = 100
 _EXACT = ("lu", "cholesky", "redundant")  # preconditioners that solve in one application
 _OWN_LU = {"factor_mat_ordering_type": "nd", "factor_zeropivot": 1e-300, "factor_shift_type": "none"}
 _ON_ONE_RANK = ("ilu", "icc")
+#: The codes with which MUMPS says that pivoting outgrew the work space it had foreseen, and that memory was refused.
+_CRAMPED, _REFUSED = (-8, -9, -11, -12, -14, -15, -17, -20), (-5, -7, -13, -19)
+_MARGINS = (100, 400, 1600)  # per cent of that work space, to add in turn
 
 
 class LinearSolver:
@@ -59,6 +62,7 @@ class LinearSolver:
         self._symmetric = symmetric and not self._options and PETSc.Sys.hasExternalPackage("mumps")
         # Every rank then solves the whole of it, which takes less time than a share of a solve by MUMPS.
         self._on_each_rank = reused and self._shared and is_small and not self._options
+        self._margins = iter(_MARGINS)
         self.fell_back = False
         self.iterations = 0
         self._best_rate = 0.0
@@ -74,11 +78,6 @@ class LinearSolver:
     def iterative(self) -> bool:
         """Whether the accuracy of a solve is a matter of choice."""
         return self.method == "multigrid"
-
-    @property
-    def is_light(self) -> bool:
-        """Whether it is PETSc's own LU, whose solves take a third of the time of those of MUMPS."""
-        return not (self.iterative or self._pivoting)
 
     def _is_given(self, option: str) -> bool:
         return self._prefix + option in self._options
@@ -154,11 +153,13 @@ class LinearSolver:
     def recover(self) -> bool:
         """After a failed solve: start afresh, and say whether with a sturdier method that is worth a try.
 
-        Raises SolverError if the solve was stopped by the user's limit on its iterations.
+        Raises SolverError if the user's limit on iterations stopped the solve, and MatrixTooLarge if memory did.
         """
         failed = self.ksp.getConvergedReason() < 0 or self.ksp.getPC().getFailedReason() != 0
         if not (anywhere(failed) if self._shared else failed):
             return False
+        if self._widen_work_space():
+            return True
         is_finite = bool(np.isfinite(self._matrix.norm()))
         is_direct = self.ksp.getType() == "preonly" and self.ksp.getPC().getType() == "lu"
         if is_finite and self._options:
@@ -173,6 +174,22 @@ class LinearSolver:
         if sturdier and self._cycle:
             self._cycle.smooth_by_factors(damped=bool(tried))
         return sturdier
+
+    def _widen_work_space(self) -> bool:
+        """Whether MUMPS failed for lack of work space, and now has more."""
+        if self.ksp.getPC().getType() not in ("lu", "cholesky") or self.ksp.getPC().getFactorSolverType() != "mumps":
+            return False
+        if (code := self.ksp.getPC().getFactorMatrix().getMumpsInfog(1)) not in _CRAMPED + _REFUSED:
+            return False
+        if code in _REFUSED or (margin := next(self._margins, None)) is None:
+            raise MatrixTooLarge(
+                f"The direct solver, MUMPS, ran out of memory on {self._matrix.getSize()[0]:,} unknowns (its error "
+                f"{code}). The model is not at fault. Use fewer cells or a lower degree, or allow the run more memory."
+            )
+        self.restart()
+        self.ksp.getPC().setFactorSetUpSolverType()
+        self.ksp.getPC().getFactorMatrix().setMumpsIcntl(14, margin)
+        return True
 
     def _drop_options(self, blame: bool) -> None:
         """Start afresh without the user's options. Unless they are to ``blame``, the matrix is, and nothing is said."""

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from popfem.runtime.parallel import total
 from popfem.runtime.petsc_options import FALLBACK
@@ -66,17 +65,14 @@ def _leftmost(
 ) -> list[tuple[complex, np.ndarray]]:
     """The converged eigenpairs of a pencil that have the least real parts, by shift-and-invert at zero."""
     solver, inner = SLEPc.EPS().create(matrix.comm), solver_for(system, matrix, FALLBACK)
-    ksp, inverse = PETSc.KSP().create(matrix.comm), Inverse(inner)
-    ksp.setType("preonly")
-    ksp.getPC().setType("python")
-    ksp.getPC().setPythonContext(inverse)
+    inverse = Inverse(inner)
     solver.setOperators(matrix, mass)
     solver.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
     solver.setTarget(-_REACH)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_REAL)
     solver.getST().setType("sinvert")
     solver.getST().setShift(0.0)
-    solver.getST().setKSP(ksp)
+    inverse.serve(solver)
     solver.setDimensions(count, min(max(_VECTORS, 3 * count), matrix.getSize()[0], free + 1))
     solver.setTolerances(max(residual, 1e-8 * inner.iterative), _RESTARTS)
     real, imaginary = matrix.createVecs()
@@ -91,6 +87,7 @@ def _leftmost(
     except FAILURES:  # the shifted matrix is singular
         return []
     finally:
-        for made in (solver, ksp, inner, real, imaginary):
+        for made in (solver, inner, real, imaginary):
             made.destroy()
+        inverse.raise_shortage()
     return sorted((pair for pair in pairs if pair[0].real > -2 * _REACH), key=lambda pair: pair[0].real)

@@ -13,6 +13,9 @@ from popfem.runtime.abort import abort_all_ranks
 from popfem.runtime.parallel import from_root, on_root, world
 from popfem.runtime.stack import load_dolfinx
 
+# Open MPI refuses root, which CI is, and more ranks than cores, which the tests start.
+os.environ |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 load_dolfinx()
 settings.register_profile("seeded", derandomize=True, max_examples=150, deadline=None, database=None)
 settings.load_profile("seeded")

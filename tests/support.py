@@ -89,6 +89,11 @@ def command(*arguments, cwd, ranks=1, env=None):
     return done
 
 
+def assert_told(done, words, status=2):
+    assert (done.returncode, done.stderr.count("Error:")) == (status, 1), done.stderr
+    assert words in done.stderr
+
+
 def numbers(value, key=""):
     """The figures of a summary that are not timings, by dotted key."""
     if isinstance(value, dict | list):

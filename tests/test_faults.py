@@ -15,8 +15,7 @@ import pytest
 import popfem
 from popfem.examples import EXAMPLES
 from popfem.runtime.child import Child
-from popfem.runtime.stack import load_mpi
-from support import command, dispersal, interval, launch
+from support import assert_told, command, dispersal, interval, launch
 
 DISC = EXAMPLES["disc"]
 #: It has few forms to compile. Its total is 2.
@@ -40,16 +39,6 @@ def start(arguments, cwd, ranks=1, env=None, **keys):
 def wait_for(process, folder, pattern):
     while process.poll() is None and not any(folder.glob(pattern)):
         time.sleep(0.002)
-
-
-def assert_told(done, words, status=2):
-    assert (done.returncode, done.stderr.count("Error:")) == (status, 1), done.stderr
-    assert words in done.stderr
-
-
-def test_an_mpirun_from_another_mpi_is_noticed(tmp_path):
-    foreign = "PMI_SIZE" if load_mpi().get_vendor()[0] == "Open MPI" else "OMPI_COMM_WORLD_SIZE"
-    assert_told(command("run", DISC, cwd=tmp_path, env={foreign: "2"}), "another MPI")
 
 
 @pytest.mark.parametrize(
@@ -207,3 +196,28 @@ def test_a_child_process_that_dies_before_it_has_read_the_call_harms_nobody(monk
         assert Child()(len, bytes(10**7)) is None
     finally:
         signal.signal(signal.SIGPIPE, signal.SIG_IGN if earlier is None else earlier)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ending", ["ctypes.CDLL(None).exit(1)", "os.kill(os.getpid(), 9)"], ids=["exit", "kill"])
+def test_a_library_that_ends_the_process_leaves_a_message(tmp_path, small, ending, ranks):
+    code = f"""
+import ctypes, os, sys
+from popfem.cli.main import main
+from popfem.runtime import stack
+stack._start_petsc = lambda: {ending} if stack.launched_rank() == {ranks - 1} else stack.load_mpi().COMM_WORLD.barrier()
+main(sys.argv[1:])
+"""
+    arguments = launch([sys.executable, "-c", code, *small], ranks)
+    done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, timeout=60)
+    assert done.returncode != 0
+    assert "ended before it had finished" in done.stderr
+
+
+@pytest.mark.parametrize("lost", ["*.c", "*.so", "*.cached"])
+def test_a_cache_that_has_lost_files_is_mended(tmp_path, small, lost):
+    cache = {"POPFEM_CACHE": str(tmp_path / "cache")}
+    small.append("--set=output.error=false")
+    command(*small, cwd=tmp_path, env=cache)
+    next(tmp_path.glob(f"cache/*/{lost}")).unlink()
+    assert json.loads(command(*small, cwd=tmp_path, env=cache).stdout)["total"] == pytest.approx(2)

@@ -221,7 +221,7 @@ def test_every_part_of_the_cache_must_be_private(tmp_path, monkeypatch, opened):
         entry = private_entry("form")
     finally:
         os.umask(mask)
-    entry.chmod(0o755)
+    entry.mkdir(0o755)
     (entry / "library.so").touch(0o755)
     assert private_entry("form") == entry
     (tmp_path / opened).chmod(0o777)

@@ -11,6 +11,7 @@ import zipfile
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 import popfem
 from popfem.runtime.stack import EXTRAS
@@ -79,6 +80,9 @@ def test_a_missing_slepc4py_is_told_plainly(tmp_path):
     assert "conda install -c conda-forge slepc4py" in done.stderr
 
 
-def test_the_dockerfile_names_its_platform():
-    bases = [line for line in (ROOT / "Dockerfile").read_text().splitlines() if line.startswith("FROM")]
-    assert [line.split()[1] for line in bases] == ["--platform=linux/amd64"]
+def test_the_conda_environment_has_all_that_popfem_requires():
+    lines = (ROOT / "environment.yml").read_text().split("dependencies:")[1].splitlines()
+    pins = dict(line.split()[1].split("=")[:2] for line in lines if line.lstrip().startswith("-"))
+    pins["matplotlib"] = pins["matplotlib-base"]
+    for wanted in map(Requirement, PROJECT["project"]["dependencies"] + list(EXTRAS["maps"])):
+        assert pins[wanted.name.lower()] in wanted.specifier

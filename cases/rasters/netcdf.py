@@ -1,6 +1,7 @@
 """One variable of a NetCDF file that follows the CF conventions, through netCDF4."""
 
 import math
+import os
 import re
 from dataclasses import replace
 from typing import Any
@@ -40,6 +41,7 @@ class NetcdfSource(Source):
 
     def __init__(self, table: RasterTable) -> None:
         super().__init__(table)
+        os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # reading needs no lock, and a cluster may have none
         try:
             self._file = map_library("netCDF4").Dataset(str(self.path))
             self._require_whole()

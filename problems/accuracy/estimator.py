@@ -16,7 +16,7 @@ from popfem.problems.accuracy.work import BUDGETS
 from popfem.problems.models import solve
 from popfem.problems.resolution import Resolution
 from popfem.problems.solution import Solution
-from popfem.runtime.errors import PopfemError
+from popfem.runtime.errors import MatrixTooLarge, PopfemError
 from popfem.runtime.progress import as_part_of
 
 if TYPE_CHECKING:
@@ -116,7 +116,7 @@ class Estimator:
                 break
             try:
                 found = self._compared(comparison, solution, f"Estimating the error from {axis.name}")
-            except PopfemError as error:
+            except (PopfemError, MatrixTooLarge) as error:
                 found = found if isinstance(found, np.ndarray) else Unmeasured(str(error))
         return np.zeros(len(solution.figures())) if found is None else found
 

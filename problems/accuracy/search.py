@@ -16,7 +16,7 @@ from popfem.problems.accuracy.verdict import pass_verdict
 from popfem.problems.accuracy.work import WORTH_KEEPING
 from popfem.problems.resolution import Resolution
 from popfem.problems.solution import Solution
-from popfem.runtime.errors import PopfemError
+from popfem.runtime.errors import MatrixTooLarge, PopfemError
 from popfem.runtime.progress import preview
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ def solve_accurately(
         if excess and rounds < _MOST_ROUNDS:
             try:
                 finer = _refined(estimator, answer, excess, f"Refining, round {rounds + 1}")
-            except PopfemError as error:
+            except (PopfemError, MatrixTooLarge) as error:
                 failure = str(error)
         elif not (excess or allowed):
             made = (estimator.made(axis.finer(answer)) for axis in axes if axis.is_open)

@@ -1,0 +1,102 @@
+"""Run popfem across two hosts, and compare its answers with those on one. It needs root, Linux and iproute2.
+
+The hosts are network namespaces on this machine, joined by a virtual cable. Each has its own name, /tmp and /dev/shm.
+The compile caches are first separate, and then shared. Run it as ``sudo .venv/bin/python scripts/try_two_hosts.py``.
+"""
+
+import json
+import math
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+ROOT, BIN = Path(__file__).resolve().parents[1], Path(sys.executable).parent
+HOSTS = ("10.213.0.1", "10.213.0.2")  # each is also the name of its namespace
+CASES = {
+    "steady, by multigrid": ["run", ROOT / "benchmarks/invasion.toml", "--set=mesh.cells=[256,128]"],
+    "a raster": ["run", ROOT / "examples/woodland.toml"],
+    "a sweep": ["sweep", ROOT / "examples/disc.toml", "--values=rates.growth=10,15,20,25"],
+    "a march": ["run", ROOT / "examples/fisher.toml", "--set=output.checkpoint_seconds=0", "--set=mesh.size=2"],
+}
+#: It stands in for ssh: it drops the flags, and runs the rest as a command line on the host that is named first.
+REMOTE_SHELL = """#!/bin/sh
+while [ "${1#-}" != "$1" ]; do shift; done
+host=$1
+shift
+exec ip netns exec "$host" unshare --mount --uts sh -c "
+    hostname host${host##*.} && mount -t tmpfs none /dev/shm && mount --bind $(dirname "$0")/$host /tmp && $*"
+"""
+
+
+def ip(words: str) -> None:
+    """Run one command of iproute2."""
+    subprocess.run(["ip", *words.split()], check=True)
+
+
+@contextmanager
+def two_hosts(folder: Path) -> Iterator[list[str]]:
+    """The words that start a program with one rank on each host, while the hosts exist."""
+    with ExitStack() as made:
+        for host in HOSTS:
+            ip(f"netns add {host}")
+            made.callback(ip, f"netns delete {host}")
+            (folder / host).mkdir()
+        ip(f"link add eth0 netns {HOSTS[0]} type veth peer name eth0 netns {HOSTS[1]}")
+        for host in HOSTS:
+            ip(f"-n {host} address add {host}/24 dev eth0")
+            ip(f"-n {host} link set eth0 up")
+            ip(f"-n {host} link set lo up")
+        (shell := folder / "remote-shell").write_text(REMOTE_SHELL)
+        shell.chmod(0o755)
+        if (BIN / "ompi_info").exists():
+            options = f"--allow-run-as-root --prtemca plm_ssh_agent {shell} --host {','.join(HOSTS)} -x POPFEM_CACHE"
+        else:
+            options = f"-launcher ssh -launcher-exec {shell} -iface eth0 -hosts {','.join(HOSTS)}"
+        yield ["ip", "netns", "exec", HOSTS[0], str(BIN / "mpirun"), *options.split(), "-n", "2"]
+
+
+def start(launcher: list[str], case: str, cache: Path, out: Path, *more: str) -> subprocess.Popen[bytes]:
+    """Start one of the cases."""
+    words = [*launcher, BIN / "popfem", *CASES[case], "--out", out, "--json", *more]
+    return subprocess.Popen(
+        words, cwd=out.parent, env=os.environ | {"POPFEM_CACHE": str(cache)}, stdout=subprocess.PIPE
+    )
+
+
+def totals(launcher: list[str], case: str, cache: Path, out: Path) -> list[float]:
+    """The totals of a case. A march is stopped at its first checkpoint, and resumed."""
+    process = start(launcher, case, cache, out)
+    if case == "a march":
+        while not (out / "checkpoint/checkpoint.json").exists() and process.poll() is None:
+            time.sleep(0.05)
+        process.send_signal(signal.SIGINT)
+        process.communicate()
+        process = start(launcher, case, cache, out, "--resume")
+    summary = json.loads(process.communicate(timeout=900)[0])
+    return [run["total"] for run in summary["runs"]] if case == "a sweep" else [summary["total"]]
+
+
+def main() -> None:
+    """Print the difference of each answer, and fail if one is more than the solvers' tolerances explain."""
+    with tempfile.TemporaryDirectory(dir=ROOT / "build") as name, two_hosts(folder := Path(name)) as launcher:
+        caches = {"separate": Path("/tmp/cache"), "shared": folder / "cache"}
+        for number, case in enumerate(CASES):
+            alone = totals([], case, folder / "own-cache", folder / f"one-{number}")
+            for kind, cache in caches.items():
+                across = totals(launcher, case, cache, folder / f"{kind}-{number}")
+                gap = max(abs(ours / theirs - 1) for ours, theirs in zip(across, alone, strict=True))
+                print(f"{case}, with {kind} caches: the totals differ by {gap:.1e}", flush=True)
+                if not math.isclose(gap, 0, abs_tol=1e-6):
+                    sys.exit("That is too much.")
+        if not all(any((folder / host / "cache").iterdir()) for host in HOSTS):
+            sys.exit("One of the hosts compiled nothing, so the ranks did not run apart.")
+
+
+if __name__ == "__main__":
+    main()

@@ -58,7 +58,7 @@ def two_hosts(folder: Path) -> Iterator[list[str]]:
             options = f"--allow-run-as-root --prtemca plm_ssh_agent {shell} --host {','.join(HOSTS)} -x POPFEM_CACHE"
         else:
             options = f"-launcher ssh -launcher-exec {shell} -iface eth0 -hosts {','.join(HOSTS)}"
-        yield ["ip", "netns", "exec", HOSTS[0], str(BIN / "mpirun"), *options.split(), "-n", "2"]
+        yield [str(shell), HOSTS[0], str(BIN / "mpirun"), *options.split(), "-n", "2"]
 
 
 def start(launcher: list[str], case: str, cache: Path, out: Path, *more: str) -> subprocess.Popen[bytes]:

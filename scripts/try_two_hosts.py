@@ -1,7 +1,7 @@
 """Run popfem across two hosts, and compare its answers with those on one. It needs root, Linux and iproute2.
 
-The hosts are network namespaces on this machine, joined by a virtual cable. Each has its own name, /tmp and /dev/shm.
-The compile caches are first separate, and then shared. Run it as ``sudo .venv/bin/python scripts/try_two_hosts.py``.
+The hosts are network namespaces on this machine, joined by a virtual cable. Each has its own temporary folder. The
+compile caches are first separate, and then shared. Run it as ``sudo .venv/bin/python scripts/try_two_hosts.py``.
 """
 
 import json
@@ -17,7 +17,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 ROOT, BIN = Path(__file__).resolve().parents[1], Path(sys.executable).parent
-HOSTS = ("10.213.0.1", "10.213.0.2")  # each is also the name of its namespace
+HOSTS = ("10.213.0.1", "10.213.0.2")  # each is also the name of its namespace, from which no route leads out
+CABLE = "popfem-cable"
 CASES = {
     "steady, by multigrid": ["run", ROOT / "benchmarks/invasion.toml", "--set=mesh.cells=[256,128]"],
     "a raster": ["run", ROOT / "examples/woodland.toml"],
@@ -29,8 +30,9 @@ REMOTE_SHELL = """#!/bin/sh
 while [ "${1#-}" != "$1" ]; do shift; done
 host=$1
 shift
-exec ip netns exec "$host" unshare --mount --uts sh -c "
-    hostname host${host##*.} && mount -t tmpfs none /dev/shm && mount --bind $(dirname "$0")/$host /tmp && $*"
+export TMPDIR="$(dirname "$0")/$host" UCX_TLS=tcp,self
+export POPFEM_CACHE="${SHARED_CACHE:-$TMPDIR/cache}"
+exec ip netns exec "$host" sh -c "$*"
 """
 
 
@@ -47,17 +49,17 @@ def two_hosts(folder: Path) -> Iterator[list[str]]:
             ip(f"netns add {host}")
             made.callback(ip, f"netns delete {host}")
             (folder / host).mkdir()
-        ip(f"link add eth0 netns {HOSTS[0]} type veth peer name eth0 netns {HOSTS[1]}")
+        ip(f"link add {CABLE} netns {HOSTS[0]} type veth peer name {CABLE} netns {HOSTS[1]}")
         for host in HOSTS:
-            ip(f"-n {host} address add {host}/24 dev eth0")
-            ip(f"-n {host} link set eth0 up")
+            ip(f"-n {host} address add {host}/24 dev {CABLE}")
+            ip(f"-n {host} link set {CABLE} up")
             ip(f"-n {host} link set lo up")
         (shell := folder / "remote-shell").write_text(REMOTE_SHELL)
         shell.chmod(0o755)
         if (BIN / "ompi_info").exists():
             options = f"--allow-run-as-root --prtemca plm_ssh_agent {shell} --host {','.join(HOSTS)} -x POPFEM_CACHE"
         else:
-            options = f"-launcher ssh -launcher-exec {shell} -iface eth0 -hosts {','.join(HOSTS)}"
+            options = f"-launcher ssh -launcher-exec {shell} -iface {CABLE} -hosts {','.join(HOSTS)}"
         yield [str(shell), HOSTS[0], str(BIN / "mpirun"), *options.split(), "-n", "2"]
 
 

@@ -67,6 +67,10 @@ def launched_rank() -> int:
 @functools.cache
 def load_mpi() -> Any:
     """``mpi4py.MPI``. It must be loaded before any library that links to MPI."""
+    # conda-forge's MPICH 5.0 hangs between hosts through UCX's TCP transport, in any program. Its libfabric does not.
+    spans_hosts = int(os.environ.get("MPI_LOCALNRANKS", launched_ranks())) < launched_ranks()
+    if spans_hosts and any(Path(sys.prefix, "conda-meta").glob("mpich-5.0.*-h*.json")):
+        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
     try:
         return importlib.import_module("mpi4py.MPI")
     except (ImportError, RuntimeError) as error:

@@ -18,7 +18,7 @@ from pathlib import Path
 
 ROOT, BIN = Path(__file__).resolve().parents[1], Path(sys.executable).parent
 HOSTS = ("10.213.0.1", "10.213.0.2")  # each is also the name of its namespace, from which no route leads out
-CABLE = "popfem-cable"
+ENDS = ("popfem-a", "popfem-b")  # of the cable
 CASES = {
     "steady, by multigrid": ["run", ROOT / "benchmarks/invasion.toml", "--set=mesh.cells=[256,128]"],
     "a raster": ["run", ROOT / "examples/woodland.toml"],
@@ -30,7 +30,7 @@ REMOTE_SHELL = """#!/bin/sh
 while [ "${1#-}" != "$1" ]; do shift; done
 host=$1
 shift
-export TMPDIR="$(dirname "$0")/$host" UCX_TLS=tcp,self
+export TMPDIR="$(dirname "$0")/$host" FI_PROVIDER=tcp OMPI_MCA_pml=ob1 OMPI_MCA_btl=self,tcp
 export POPFEM_CACHE="${SHARED_CACHE:-$TMPDIR/cache}"
 exec ip netns exec "$host" sh -c "$*"
 """
@@ -49,37 +49,36 @@ def two_hosts(folder: Path) -> Iterator[list[str]]:
             ip(f"netns add {host}")
             made.callback(ip, f"netns delete {host}")
             (folder / host).mkdir()
-        ip(f"link add {CABLE} netns {HOSTS[0]} type veth peer name {CABLE} netns {HOSTS[1]}")
-        for host in HOSTS:
-            ip(f"-n {host} address add {host}/24 dev {CABLE}")
-            ip(f"-n {host} link set {CABLE} up")
+        ip(f"link add {ENDS[0]} type veth peer name {ENDS[1]}")
+        for host, end in zip(HOSTS, ENDS, strict=True):
+            ip(f"link set {end} netns {host}")
+            ip(f"-n {host} address add {host}/24 dev {end}")
+            ip(f"-n {host} link set {end} up")
             ip(f"-n {host} link set lo up")
         (shell := folder / "remote-shell").write_text(REMOTE_SHELL)
         shell.chmod(0o755)
         if (BIN / "ompi_info").exists():
-            options = f"--allow-run-as-root --prtemca plm_ssh_agent {shell} --host {','.join(HOSTS)} -x POPFEM_CACHE"
+            options = f"--allow-run-as-root --prtemca plm_ssh_agent {shell} --host {','.join(HOSTS)}"
         else:
-            options = f"-launcher ssh -launcher-exec {shell} -iface {CABLE} -hosts {','.join(HOSTS)}"
+            options = f"-launcher ssh -launcher-exec {shell} -iface {ENDS[0]} -hosts {','.join(HOSTS)}"
         yield [str(shell), HOSTS[0], str(BIN / "mpirun"), *options.split(), "-n", "2"]
 
 
-def start(launcher: list[str], case: str, cache: Path, out: Path, *more: str) -> subprocess.Popen[bytes]:
+def start(launcher: list[str], case: str, caches: dict[str, str], out: Path, *more: str) -> subprocess.Popen[bytes]:
     """Start one of the cases."""
     words = [*launcher, BIN / "popfem", *CASES[case], "--out", out, "--json", *more]
-    return subprocess.Popen(
-        words, cwd=out.parent, env=os.environ | {"POPFEM_CACHE": str(cache)}, stdout=subprocess.PIPE
-    )
+    return subprocess.Popen(words, cwd=out.parent, env=os.environ | caches, stdout=subprocess.PIPE)
 
 
-def totals(launcher: list[str], case: str, cache: Path, out: Path) -> list[float]:
+def totals(launcher: list[str], case: str, caches: dict[str, str], out: Path) -> list[float]:
     """The totals of a case. A march is stopped at its first checkpoint, and resumed."""
-    process = start(launcher, case, cache, out)
+    process = start(launcher, case, caches, out)
     if case == "a march":
         while not (out / "checkpoint/checkpoint.json").exists() and process.poll() is None:
             time.sleep(0.05)
         process.send_signal(signal.SIGINT)
         process.communicate()
-        process = start(launcher, case, cache, out, "--resume")
+        process = start(launcher, case, caches, out, "--resume")
     summary = json.loads(process.communicate(timeout=900)[0])
     return [run["total"] for run in summary["runs"]] if case == "a sweep" else [summary["total"]]
 

@@ -67,7 +67,7 @@ def two_hosts(folder: Path) -> Iterator[list[str]]:
 def start(launcher: list[str], case: str, caches: dict[str, str], out: Path, *more: str) -> subprocess.Popen[bytes]:
     """Start one of the cases."""
     words = [*launcher, BIN / "popfem", *CASES[case], "--out", out, "--json", *more]
-    return subprocess.Popen(words, cwd=out.parent, env=os.environ | caches, stdout=subprocess.PIPE)
+    return subprocess.Popen(words, cwd=out.parent, env=os.environ | caches, stdout=subprocess.PIPE, process_group=0)
 
 
 def totals(launcher: list[str], case: str, caches: dict[str, str], out: Path) -> list[float]:
@@ -76,7 +76,7 @@ def totals(launcher: list[str], case: str, caches: dict[str, str], out: Path) ->
     if case == "a march":
         while not (out / "checkpoint/checkpoint.json").exists() and process.poll() is None:
             time.sleep(0.05)
-        process.send_signal(signal.SIGINT)
+        os.killpg(process.pid, signal.SIGTERM)  # as a batch system ends a job
         process.communicate()
         process = start(launcher, case, caches, out, "--resume")
     summary = json.loads(process.communicate(timeout=900)[0])
@@ -86,11 +86,11 @@ def totals(launcher: list[str], case: str, caches: dict[str, str], out: Path) ->
 def main() -> None:
     """Print the difference of each answer, and fail if one is more than the solvers' tolerances explain."""
     with tempfile.TemporaryDirectory(dir=ROOT / "build") as name, two_hosts(folder := Path(name)) as launcher:
-        caches = {"separate": Path("/tmp/cache"), "shared": folder / "cache"}
-        for number, case in enumerate(CASES):
-            alone = totals([], case, folder / "own-cache", folder / f"one-{number}")
-            for kind, cache in caches.items():
-                across = totals(launcher, case, cache, folder / f"{kind}-{number}")
+        kinds = {"separate": {}, "shared": {"SHARED_CACHE": str(folder / "cache")}}
+        for number, case in enumerate(sys.argv[1:] or CASES):
+            alone = totals([], case, {}, folder / f"one-{number}")
+            for kind, caches in kinds.items():
+                across = totals(launcher, case, caches, folder / f"{kind}-{number}")
                 gap = max(abs(ours / theirs - 1) for ours, theirs in zip(across, alone, strict=True))
                 print(f"{case}, with {kind} caches: the totals differ by {gap:.1e}", flush=True)
                 if not math.isclose(gap, 0, abs_tol=1e-6):

@@ -80,7 +80,7 @@ def totals(launcher: list[str], case: str, caches: dict[str, str], out: Path) ->
         process.communicate()
         process = start(launcher, case, caches, out, "--resume")
     summary = json.loads(process.communicate(timeout=900)[0])
-    return [run["total"] for run in summary["runs"]] if case == "a sweep" else [summary["total"]]
+    return [run["total"] for run in summary["rows"]] if case == "a sweep" else [summary["total"]]
 
 
 def main() -> None:

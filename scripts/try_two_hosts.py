@@ -60,7 +60,7 @@ def two_hosts(folder: Path) -> Iterator[list[str]]:
         if (BIN / "ompi_info").exists():
             options = f"--allow-run-as-root --prtemca plm_ssh_agent {shell} --host {','.join(HOSTS)}"
         else:
-            options = f"-launcher ssh -launcher-exec {shell} -iface {ENDS[0]} -hosts {','.join(HOSTS)}"
+            options = f"-genvnone -launcher ssh -launcher-exec {shell} -iface {ENDS[0]} -hosts {','.join(HOSTS)}"
         yield [str(shell), HOSTS[0], str(BIN / "mpirun"), *options.split(), "-n", "2"]
 
 
@@ -95,7 +95,7 @@ def main() -> None:
                 print(f"{case}, with {kind} caches: the totals differ by {gap:.1e}", flush=True)
                 if not math.isclose(gap, 0, abs_tol=1e-6):
                     sys.exit("That is too much.")
-        if not all(any((folder / host / "cache").iterdir()) for host in HOSTS):
+        if not all(any((folder / host).glob("cache/*")) for host in HOSTS):
             sys.exit("One of the hosts compiled nothing, so the ranks did not run apart.")
 
 

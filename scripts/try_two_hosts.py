@@ -15,10 +15,12 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from subprocess import Popen
 
 ROOT, BIN = Path(__file__).resolve().parents[1], Path(sys.executable).parent
 HOSTS = ("10.213.0.1", "10.213.0.2")  # each is also the name of its namespace, from which no route leads out
 ENDS = ("popfem-a", "popfem-b")  # of the cable
+PATIENCE = 120  # seconds for each run
 CASES = {
     "steady, by multigrid": ["run", ROOT / "benchmarks/invasion.toml", "--set=mesh.cells=[256,128]"],
     "a raster": ["run", ROOT / "examples/woodland.toml"],
@@ -58,36 +60,43 @@ def two_hosts(folder: Path) -> Iterator[list[str]]:
         (shell := folder / "remote-shell").write_text(REMOTE_SHELL)
         shell.chmod(0o755)
         if (BIN / "ompi_info").exists():
-            options = f"--allow-run-as-root --prtemca plm_ssh_agent {shell} --host {','.join(HOSTS)}"
+            # The hosts share a name and their cores, which misleads the hierarchical collectives and the binding.
+            options = f"--allow-run-as-root --mca coll ^han --bind-to none --prtemca plm_ssh_agent {shell} --host"
         else:
-            options = f"-genvnone -launcher ssh -launcher-exec {shell} -iface {ENDS[0]} -hosts {','.join(HOSTS)}"
-        yield [str(shell), HOSTS[0], str(BIN / "mpirun"), *options.split(), "-n", "2"]
+            options = f"-genvnone -launcher ssh -launcher-exec {shell} -iface {ENDS[0]} -hosts"
+        yield [str(shell), HOSTS[0], str(BIN / "mpirun"), *options.split(), ",".join(HOSTS), "-n", "2"]
 
 
-def start(launcher: list[str], case: str, caches: dict[str, str], out: Path, *more: str) -> subprocess.Popen[bytes]:
-    """Start one of the cases."""
+@contextmanager
+def running(launcher: list[str], case: str, caches: dict[str, str], out: Path, *more: str) -> Iterator[Popen[bytes]]:
+    """One of the cases. If it still runs when the block ends, it is ended as a batch system ends a job."""
     words = [*launcher, BIN / "popfem", *CASES[case], "--out", out, "--json", *more]
-    return subprocess.Popen(words, cwd=out.parent, env=os.environ | caches, stdout=subprocess.PIPE, process_group=0)
+    with Popen(words, cwd=out.parent, env=os.environ | caches, stdout=subprocess.PIPE, process_group=0) as process:
+        try:
+            yield process
+        finally:
+            if process.poll() is None:
+                os.killpg(process.pid, signal.SIGTERM)
+                process.communicate()
 
 
 def totals(launcher: list[str], case: str, caches: dict[str, str], out: Path) -> list[float]:
     """The totals of a case. A march is stopped at its first checkpoint, and resumed."""
-    process = start(launcher, case, caches, out)
-    if case == "a march":
-        while not (out / "checkpoint/checkpoint.json").exists() and process.poll() is None:
-            time.sleep(0.05)
-        os.killpg(process.pid, signal.SIGTERM)  # as a batch system ends a job
-        process.communicate()
-        process = start(launcher, case, caches, out, "--resume")
-    summary = json.loads(process.communicate(timeout=900)[0])
-    return [run["total"] for run in summary["rows"]] if case == "a sweep" else [summary["total"]]
+    if is_march := case == "a march":
+        with running(launcher, case, caches, out) as process:
+            deadline = time.monotonic() + PATIENCE
+            while not (out / "checkpoint/checkpoint.json").exists() and time.monotonic() < deadline:
+                time.sleep(0.05)
+    with running(launcher, case, caches, out, *["--resume"] * is_march) as process:
+        summary = json.loads(process.communicate(timeout=PATIENCE)[0])
+    return [run["total"] for run in summary.get("rows", [summary])]
 
 
 def main() -> None:
     """Print the difference of each answer, and fail if one is more than the solvers' tolerances explain."""
     with tempfile.TemporaryDirectory(dir=ROOT / "build") as name, two_hosts(folder := Path(name)) as launcher:
         kinds = {"separate": {}, "shared": {"SHARED_CACHE": str(folder / "cache")}}
-        for number, case in enumerate(sys.argv[1:] or CASES):
+        for number, case in enumerate(CASES):
             alone = totals([], case, {}, folder / f"one-{number}")
             for kind, caches in kinds.items():
                 across = totals(launcher, case, caches, folder / f"{kind}-{number}")

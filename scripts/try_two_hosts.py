@@ -83,7 +83,7 @@ def running(launcher: list[str], case: str, caches: dict[str, str], out: Path, *
 def totals(launcher: list[str], case: str, caches: dict[str, str], out: Path) -> list[float]:
     """The totals of a case. A march is stopped at its first checkpoint, and resumed."""
     if is_march := case == "a march":
-        with running(launcher, case, caches, out) as process:
+        with running(launcher, case, caches, out):
             deadline = time.monotonic() + PATIENCE
             while not (out / "checkpoint/checkpoint.json").exists() and time.monotonic() < deadline:
                 time.sleep(0.05)

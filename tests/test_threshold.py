@@ -132,3 +132,14 @@ def test_the_command(tmp_path):
     assert 'alt="threshold"' in (out / "report.html").read_text()
     assert command("threshold", "a.toml", "--between", "rates.mortality=1:2", cwd=tmp_path).returncode == 3
     assert (out / "threshold.png").exists()
+
+
+@pytest.mark.parametrize("rounding", [-1e-17, 1e-17])
+@pytest.mark.parametrize("growth", [0.3, 0.4, 0.7])
+def test_a_trial_that_hits_the_crossing_to_rounding_is_the_answer(growth, rounding):
+    def trial(width, _=0.0):
+        excess = growth - 3 * math.pi**2 / width**2
+        return Trial(width, excess if abs(excess) > 1e-9 else rounding, 1e-9)
+
+    found = find_crossing(trial, trial(1.0), trial(50.0), 1e-3)
+    assert found.value == pytest.approx(math.pi * math.sqrt(3 / growth), rel=1e-8)

@@ -128,7 +128,9 @@ def _curve_through(trials: Sequence[Trial], logarithmic: bool) -> Callable[[floa
 
 
 def _zero_of(curve: Callable[[float], float] | None, low: float, high: float) -> float | None:
-    """None if there is no curve, or rounding has left it with one sign."""
-    if curve is None or curve(low) * curve(high) > 0:
+    """The zero of a curve through the trials at both ends of the bracket; None if there is no curve."""
+    if curve is None:
         return None
+    if curve(low) * curve(high) > 0:  # one end is the zero, and rounding has turned its sign
+        return min(low, high, key=lambda end: abs(curve(end)))
     return float(brentq(curve, low, high, xtol=1e-12 * (high - low)))

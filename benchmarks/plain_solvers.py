@@ -3,7 +3,9 @@
 import sys
 from typing import Any
 
-MULTIGRID = {
+from petsc4py import PETSc
+
+GAMG = {
     "ksp_type": "gmres",
     "pc_type": "gamg",
     "snes_ksp_ew": None,
@@ -12,6 +14,8 @@ MULTIGRID = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+BOOMERAMG = {"ksp_type": "gmres", "pc_type": "hypre", "snes_ksp_ew": None}  # about twice as fast, where PETSc has it
+MULTIGRID = BOOMERAMG if PETSc.Sys.hasExternalPackage("hypre") else GAMG
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 

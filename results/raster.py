@@ -3,9 +3,12 @@
 It finds once which triangle each pixel shows. Every frame is then a matter of interpolating other values.
 """
 
+import os
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -87,6 +90,9 @@ def render(surface: Surface, pixels: int = 1000) -> np.ndarray:
 
 def triangles_shown(points: np.ndarray, triangles: np.ndarray, size: tuple[int, int]) -> np.ndarray:
     """The triangle at the centre of each pixel, or −1. Each is drawn in a colour that spells its number."""
+    # conda-forge's EGL does not look for its own Mesa, so a system without drivers could not draw.
+    if (drivers := Path(sys.prefix, "share/glvnd/egl_vendor.d")).is_dir():
+        os.environ.setdefault("__EGL_VENDOR_LIBRARY_DIRS", str(drivers))
     import pyvista
 
     mesh = pyvista.PolyData.from_regular_faces(np.pad(points, ((0, 0), (0, 1))), triangles)

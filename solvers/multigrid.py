@@ -55,8 +55,13 @@ class Multigrid:
         if vertices < _COARSEST_BY_LU:
             coarsest.getPC().setType("redundant")
             return
+        drifts = excess * (vertices / _LAST_AGGREGATES) ** 0.5 > _DRIFT_FOR_SMOOTHING
+        if drifts and self._components == 1 and PETSc.Sys.hasExternalPackage("hypre"):
+            # BoomerAMG then takes a third of the iterations of plain aggregates. Without drift it gains nothing.
+            coarsest.getPC().setType("hypre")
+            return
         coarsest.getPC().setType("gamg")
-        if excess * (vertices / _LAST_AGGREGATES) ** 0.5 > _DRIFT_FOR_SMOOTHING:
+        if drifts:
             coarsest.appendOptionsPrefix("drift_")
             by_default(coarsest, _PLAIN_AGGREGATES)
         by_default(coarsest, _ALGEBRAIC)

@@ -8,6 +8,7 @@ import pytest
 import popfem
 from popfem.examples import CATALOGUE, EXAMPLES
 from popfem.runtime.parallel import on_root
+from popfem.runtime.progress import watched_by
 from support import ROOT, disc, dispersal
 
 STORED = ROOT / "tests" / "format1"
@@ -43,6 +44,29 @@ def test_a_stored_run_with_ages_and_space_opens_and_resumes(folder):
     truth = popfem.run(saved.case, {"age.cells": 32, "output.error": False}).summary["total"]
     assert resumed.summary["total"] == pytest.approx(truth, rel=2e-4)
     assert abs(resumed.summary["balance"]["net"]) < 1e-10
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", ["species", "raster", "ages-and-space", "aged-species"])
+def test_a_run_of_the_second_release_opens_and_resumes(folder, name):
+    stored = STORED / "3fb9f50" / name
+    saved = popfem.open_result(stored / "result")
+    assert saved.at(saved.case["output"]["probes"]) == pytest.approx(saved.summary["probes"], rel=1e-9)
+    on_root(lambda: shutil.copytree(stored / "checkpoint", folder / "checkpoint"))
+    reached = []
+    with watched_by(lambda _, done: reached.append(done)):
+        resumed = popfem.run(stored / "case.toml", checkpoint=folder / "checkpoint", resume=True)
+    assert next(done for done in reached if done is not None) > 0.3
+    for heading, column in saved.tables["series"].items():
+        assert resumed.tables["series"][heading] == pytest.approx(column, rel=1e-6, abs=1e-9), heading
+
+
+def test_a_sweep_of_the_second_release_carries_on(folder):
+    stored = STORED / "3fb9f50" / "sweep"
+    shutil.copytree(stored / "out", folder / "out")
+    summary = popfem.sweep(stored / "case.toml", {"r": [1, 2, 3, 4]}, out=folder / "out", plots=False, resume=True)
+    assert summary["resumed"] == 3
+    assert [row["total"] for row in summary["rows"]] == pytest.approx([15 * (1 - 0.5 / r) for r in (1, 2, 3, 4)])
 
 
 @pytest.mark.parallel

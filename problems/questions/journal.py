@@ -5,7 +5,6 @@ import json
 import shutil
 from collections.abc import Iterator
 from contextlib import suppress
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -18,6 +17,7 @@ from popfem.problems.questions.plans import Plan
 from popfem.runtime.errors import InputError
 
 _FOLDER = ".popfem-sweep"
+_FORMAT = "0.1.0"  # the version that first wrote a journal of this kind
 
 
 class Journal:
@@ -29,7 +29,7 @@ class Journal:
     def open(self, case: Case, plan: Plan, plots: bool, resume: bool) -> None:
         """Keep the runs of this very sweep. Those of another are dropped, or refused if it was to ``resume``."""
         known = fingerprint(case)
-        described = [version("popfem"), known.values, known.sources, plan.keys, plan.values.tolist(), plots]
+        described = [_FORMAT, known.values, known.sources, plan.keys, plan.values.tolist(), plots]
         digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
         if (mark := self._folder / digest).exists():
             return

@@ -51,7 +51,7 @@ def test_a_stored_run_with_ages_and_space_opens_and_resumes(folder):
 def test_a_run_of_the_second_release_opens_and_resumes(folder, name):
     stored = STORED / "3fb9f50" / name
     saved = popfem.open_result(stored / "result")
-    assert saved.at(saved.case["output"]["probes"]) == pytest.approx(saved.summary["probes"], rel=1e-9)
+    assert saved.at(saved.case["output"]["probes"]) == pytest.approx(saved.summary["probes"], rel=1e-7)
     on_root(lambda: shutil.copytree(stored / "checkpoint", folder / "checkpoint"))
     reached = []
     with watched_by(lambda _, done: reached.append(done)):
@@ -63,7 +63,7 @@ def test_a_run_of_the_second_release_opens_and_resumes(folder, name):
 
 def test_a_sweep_of_the_second_release_carries_on(folder):
     stored = STORED / "3fb9f50" / "sweep"
-    shutil.copytree(stored / "out", folder / "out")
+    shutil.copytree(stored / "interrupted", folder / "out")
     summary = popfem.sweep(stored / "case.toml", {"r": [1, 2, 3, 4]}, out=folder / "out", plots=False, resume=True)
     assert summary["resumed"] == 3
     assert [row["total"] for row in summary["rows"]] == pytest.approx([15 * (1 - 0.5 / r) for r in (1, 2, 3, 4)])

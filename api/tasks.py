@@ -6,6 +6,7 @@ stack is imported only once the case is known to be sound.
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import astuple
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from popfem.cases.base import Case
 from popfem.cases.loading import CaseSource, load
 from popfem.examples import CATALOGUE, EXAMPLES
 from popfem.options import solving
+from popfem.problems.lowering import describe, lower
 from popfem.runtime.errors import InputError, SolverError, suggest
 from popfem.runtime.parallel import from_root, on_root, together
 from popfem.runtime.stack import load_dolfinx
@@ -40,14 +42,14 @@ def run(case: CaseSource, set: Settings = None, *, checkpoint: Folder | None = N
     if resume and checkpoint is None:
         raise InputError("To resume, name the folder to resume from with checkpoint=.")
     load_dolfinx()
-    from popfem.problems.accuracy.search import solve_accurately
+    from popfem.analyses.accuracy.search import solve_accurately
     from popfem.problems.checkpoints import Checkpoints
     from popfem.results.result import Result
 
     folder = Path(checkpoint) if checkpoint is not None and loaded.time else None
     seconds = loaded.given.get("output", {}).get("checkpoint_seconds")
     with solving() as record:
-        solution = solve_accurately(loaded, Checkpoints(folder, loaded, resume, seconds) if folder else None)
+        solution = solve_accurately(lower(loaded, Checkpoints(folder, loaded, resume, seconds) if folder else None))
     record.add_to(solution.summary)
     return Result(solution, folder)
 
@@ -75,12 +77,12 @@ def converge(case: CaseSource, set: Settings = None, *, levels: int = 4, vary: s
     if vary not in VARY:
         raise InputError(f"vary cannot be '{vary}'. {suggest(vary, VARY)}")
     load_dolfinx()
-    from popfem.problems.accuracy.search import estimate_error
-    from popfem.problems.convergence import study
+    from popfem.analyses.accuracy.search import estimate_error
+    from popfem.analyses.convergence import study
     from popfem.results.result import Result
 
     with solving() as record:
-        estimate_error(finest := study(loaded, levels, vary))
+        estimate_error(model := lower(loaded), finest := study(model, levels, vary))
     record.add_to(finest.summary)
     return Result(finest)
 
@@ -92,11 +94,11 @@ def fit(case: CaseSource, set: Settings = None, *, profiles: bool = True) -> "Re
     """
     loaded = _loaded(case, set)
     load_dolfinx()
-    from popfem.problems.fitting.estimate import estimate
+    from popfem.analyses.fitting.estimate import estimate
     from popfem.results.result import Result
 
     with solving() as record:
-        solution = estimate(loaded, profiles)
+        solution = estimate(lower(loaded), profiles)
     record.add_to(solution.summary)
     return Result(solution)
 
@@ -120,7 +122,8 @@ def rank(
     if len({name.casefold() for name in names}) < len(names):
         names = [f"{name}-{number}" for number, name in enumerate(names, start=1)]
     rivals = dict(zip(names, loaded, strict=True))
-    from popfem.problems.fitting.rivals import check_rivals, ranked
+    from popfem.analyses.fitting.rivals import ranked
+    from popfem.problems.rivals import check_rivals
 
     on_root(lambda: check_rivals(rivals))
     results = {}
@@ -149,11 +152,11 @@ def scan(
     """The deviation from the samples at each value of one parameter; also saved, if there is a folder ``out``."""
     loaded = _loaded(case, set)
     load_dolfinx()
-    from popfem.problems.fitting.estimate import scan as scan_values
+    from popfem.analyses.fitting.estimate import scan as scan_values
     from popfem.results.scan import save_scan
 
     with solving() as record:
-        summary = scan_values(loaded, parameter, [float(value) for value in values])
+        summary = scan_values(lower(loaded), parameter, [float(value) for value in values])
     record.add_to(summary)
     if out is not None:
         save_scan(loaded, summary, Path(out), plots)
@@ -176,11 +179,11 @@ def branch(
     """
     loaded = _loaded(case, set)
     load_dolfinx()
-    from popfem.problems.branches.follow import follow_branch
+    from popfem.analyses.branches.follow import follow_branch
     from popfem.results.branch import save_branch
 
     with solving() as record:
-        followed = follow_branch(loaded, key, float(start), float(end))
+        followed = follow_branch(lower(loaded), key, float(start), float(end))
     record.add_to(followed.summary)
     if out is not None:
         save_branch(loaded, followed, Path(out), plots)
@@ -210,11 +213,11 @@ def threshold(
     except (TypeError, ValueError):
         raise InputError('A threshold needs two numbers as its ends, and one target such as {"total": 500}.') from None
     load_dolfinx()
-    from popfem.problems.questions.threshold import find_threshold
+    from popfem.analyses.questions.threshold import find_threshold
     from popfem.results.threshold import save_threshold
 
     with solving() as record:
-        summary = find_threshold(loaded, key, ends, figure, wanted)
+        summary = find_threshold(lower(loaded), key, ends, figure, wanted)
     record.add_to(summary)
     if out is not None:
         save_threshold(loaded, summary, Path(out), plots)
@@ -239,7 +242,7 @@ def sweep(
     refuses to drop the runs of one that was not.
     """
     loaded = _loaded(case, set)
-    from popfem.problems.questions.plans import DRAWS, drawn_plan, grid_plan
+    from popfem.problems.plans import DRAWS, drawn_plan, grid_plan
     from popfem.results.folder import check_folder
 
     if bool(values) == (draws is not None or from_fit is not None):
@@ -252,8 +255,9 @@ def sweep(
         fitted = None if from_fit is None else from_root(lambda: open_result(from_fit).summary)
         plan = from_root(lambda: drawn_plan(loaded, DRAWS if draws is None else draws, seed, fitted))
     load_dolfinx()
-    from popfem.problems.questions.journal import Journal
-    from popfem.problems.questions.sweep import run_sweep
+    from popfem.analyses.questions.journal import Journal
+    from popfem.analyses.questions.sweep import run_sweep
+    from popfem.problems.fingerprint import fingerprint
     from popfem.results.sweep import save_sweep
     from popfem.results.sweep_maps import viewer_for
 
@@ -262,9 +266,9 @@ def sweep(
     else:
         check_folder(Path(out))
         journal, viewer = Journal(Path(out)), viewer_for(loaded, plan, plots)
-        on_root(lambda: journal.open(loaded, plan, plots, resume))
+        on_root(lambda: journal.open(astuple(fingerprint(loaded)), plan, plots, resume))
     with solving() as record:
-        summary = run_sweep(loaded, plan, journal, viewer)
+        summary = run_sweep(lower(loaded), plan, journal, viewer)
     record.add_to(summary)
     if out is not None and journal:
         save_sweep(loaded, summary, Path(out), plots, viewer)
@@ -275,8 +279,6 @@ def sweep(
 def check(case: CaseSource, set: Settings = None) -> dict[str, Any]:
     """Validate a case against its mesh and describe it, without solving."""
     loaded = _loaded(case, set)
-    from popfem.problems.models import describe
-
     return from_root(lambda: describe(loaded)[0])
 
 

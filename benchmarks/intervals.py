@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import popfem
+from popfem.problems.lowering import lower
 from popfem.runtime.stack import load_dolfinx
 
 TRUTH = {"D": 1.4, "b": 2.0}
@@ -20,10 +21,10 @@ TRUTH = {"D": 1.4, "b": 2.0}
 def main(repeats: int) -> None:
     """Print the coverage under each kind of noise."""
     load_dolfinx()
-    from popfem.problems.fitting import inference
-    from popfem.problems.fitting.estimate import open_misfit
-    from popfem.problems.fitting.profiles import profile
-    from popfem.problems.fitting.search import minimise
+    from popfem.analyses.fitting import inference
+    from popfem.analyses.fitting.estimate import open_misfit
+    from popfem.analyses.fitting.profiles import profile
+    from popfem.analyses.fitting.search import minimise
 
     random = np.random.default_rng(0)
     noises = {  # the noise that is fitted, the number of samples, the catchability, and a draw about a mean
@@ -56,7 +57,7 @@ def main(repeats: int) -> None:
                 "fit": fit | {"noise": noise, "catchability": catchability},
             }
             by_wald, by_profile = [], []
-            with open_misfit(popfem.load(case)) as misfit:
+            with open_misfit(lower(popfem.load(case))) as misfit:
                 for _ in range(repeats):
                     misfit.samples = replace(misfit.samples, values=draw(mean).astype(float))
                     best = minimise(misfit, 3 * truth).best

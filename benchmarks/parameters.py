@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 import popfem
+from popfem.problems.lowering import lower
 from popfem.runtime.stack import load_dolfinx
 
 COVARIATES = ["1", "x", "y", "x*y", "x^2", "y^2", "sin(5*x)", "cos(4*y)", "sin(3*x*y)", "exp(-x)"]
@@ -30,10 +31,10 @@ KINDS = {
 
 def iteration_seconds(case: dict[str, Any], names: list[str], repeats: int) -> float:
     """The least time of an iteration, after one that compiles."""
-    from popfem.problems.fitting.estimate import open_misfit
+    from popfem.analyses.fitting.estimate import open_misfit
 
     times = []
-    with open_misfit(popfem.load(case, {"fit.parameters": {name: [-2, 2] for name in names}})) as misfit:
+    with open_misfit(lower(popfem.load(case, {"fit.parameters": {name: [-2, 2] for name in names}}))) as misfit:
         for step in range(repeats + 1):
             point, began = misfit.point(np.full(len(names), 0.1)), time.process_time()
             point[0] += 0.05 * step

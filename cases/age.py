@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, PrivateAttr, StrictBool, model_validator
 
 from popfem.cases.base import Accuracy, Case, Degree, Exact, Reporting, require_free
+from popfem.cases.dispersal_tables import own_key
 from popfem.cases.fields import (
     Count,
     FormulaField,
@@ -94,9 +95,39 @@ class AgedCase(Case):
         return self._schedules
 
     @property
+    def counted(self) -> dict[str, Total]:
+        """What each name that stands for a total over age counts."""
+        return {"P": Total.model_construct(weight=Formula.of(1)), **self.totals}
+
+    @property
     def total_names(self) -> list[str]:
-        """The names that stand for totals over age."""
-        return ["P", *self.totals]
+        """Those names."""
+        return list(self.counted)
+
+    @property
+    def space_dimension(self) -> int:
+        """That of the habitat; 0 at one place."""
+        return 0
+
+    @property
+    def age_degree(self) -> int:
+        """That of the polynomials in age and time."""
+        return self.method.degree
+
+    @property
+    def release_ages(self) -> list[float]:
+        """The different ages at which individuals are released, in order."""
+        return []
+
+    @property
+    def has_start(self) -> bool:
+        """Whether any species has an initial density."""
+        return any(self.own("initial", kind)[1] for kind in self.kinds)
+
+    def offspring_of(self, name: str) -> dict[str, Formula]:
+        """The share of a species' young that each species gets."""
+        shares = dict(self.species[name])["offspring"]
+        return {name: Formula.of(1)} if shares is None else shares
 
     @property
     def crowding(self) -> list[str]:
@@ -109,7 +140,7 @@ class AgedCase(Case):
         """Whether something sets the size of the population: crowding, or individuals that come from outside."""
 
         def feeds(key: str) -> bool:
-            table, name = key.split(".")[0], key.rsplit(".", 1)[1]
+            table, name = own_key(key).split(".")[0], key.rsplit(".", 1)[1]
             return (
                 name in ("source", "recruits", "influx")
                 or table.endswith("_source")
@@ -119,6 +150,10 @@ class AgedCase(Case):
         return bool(self.crowding) or any(
             feeds(key) and getattr(rate, "tree", None) != 0 for key, rate in self.rates_by_key()
         )
+
+    def rate_in(self, habitat: Any, name: str, species: str | None = None) -> tuple[str, Any]:
+        """The key and the value (None if there is none) of a species' rate in a habitat."""
+        raise NotImplementedError
 
     def rates_by_key(self) -> list[tuple[str, Any]]:
         """Every formula, function and life table that stands for a rate, with its key."""
@@ -150,11 +185,16 @@ class AgedCase(Case):
 
     @model_validator(mode="after")
     def _read_tables(self) -> Self:
-        species = dict(self)["species"]
+        species = self.species
         for name, total in self.totals.items():
             require_free(name, self.parameters, f"totals.{name}")
             if total.of is not None:
                 require_species(total.of, species, f"totals.{name}.of")
+        for name in species:
+            for kind, share in self.offspring_of(name).items():
+                require_species(kind, species, key := f"species.{name}.offspring.{kind}")
+                if not 0 <= share(self.parameters) < math.inf:
+                    raise Mistake(key, "must be a share of zero or more.")
         oldest = math.inf if self.age.open else self.age.max
         for key, table in walk(self):
             if isinstance(table, LifeTable):
@@ -224,11 +264,6 @@ class AgeCase(AgedCase):
     exact: Exact | None = None
     output: AgeOutput = Field(default_factory=AgeOutput)
 
-    @property
-    def kinds(self) -> list[str | None]:
-        """The names of the species; or None alone, which stands for the one species of a case that names none."""
-        return [*self.species] or [None]
-
     def of_species(self, name: str | None) -> Self:
         """A quick copy that has one species' rates, start and exact solution as its own. With None, itself."""
         if name is None:
@@ -243,19 +278,14 @@ class AgeCase(AgedCase):
         copy._own_keys = {key: f"species.{name}.{key}" for key in keys}
         return copy
 
-    def offspring_of(self, name: str) -> dict[str, Formula]:
-        """The share of a species' young that each species gets."""
-        shares = self.species[name].offspring
-        return {name: Formula.of(1)} if shares is None else shares
-
     def equations(self) -> list[str]:
         each = [self.of_species(name).rates for name in self.kinds]
         gains = " + f" * any(rates.source for rates in each) + " + transfers" * bool(self.transfer)
         births = "∫ β u da" + " + R" * any(rates.recruits for rates in each)
         return [f"∂u/∂t + ∂u/∂a = −μ u{gains}", f"u(0, t) = {f'Σ share · ({births})' if self.species else births}"]
 
-    def rate_in(self, species: str | None, name: str) -> tuple[str, Any]:
-        """The key and the value (None if there is none) of a species' rate."""
+    def rate_in(self, habitat: None, name: str, species: str | None = None) -> tuple[str, Any]:
+        """The key and the value (None if there is none) of a species' rate. One place has no habitats."""
         return self.of_species(species).written(f"rates.{name}")
 
     def variables_for(self, key: str) -> Iterable[str]:
@@ -274,11 +304,6 @@ class AgeCase(AgedCase):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        for name in self.species:
-            for kind, share in self.offspring_of(name).items():
-                require_species(kind, self.species, key := f"species.{name}.offspring.{kind}")
-                if not 0 <= share(self.parameters) < math.inf:
-                    raise Mistake(key, "must be a share of zero or more.")
         each = [self.of_species(name) for name in self.kinds]
         if self.time and not any(one.initial or one.exact or one.rates.source or one.rates.recruits for one in each):
             raise Mistake("initial.u", "is missing. Give the number per unit age at the start, or a table of counts.")

@@ -1,5 +1,6 @@
 """The schema of ``model = "age-dispersal"``."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Annotated, Any, Self
@@ -7,9 +8,12 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, ConfigDict, Field, PrivateAttr, model_validator
 
 from popfem.cases import dispersal_tables
-from popfem.cases.age import AgedCase, InitialAges, refuse_step
+from popfem.cases.age import AgedCase, AgedSpecies, InitialAges, Total, refuse_step
+from popfem.cases.base import require_free
 from popfem.cases.dispersal import DispersalCase
-from popfem.cases.fields import Mistake, Number, RateField, Span, about, walk
+from popfem.cases.dispersal_tables import own_key
+from popfem.cases.fields import FormulaField, Mistake, Number, RateField, Span, about, walk
+from popfem.cases.formulas import Formula
 from popfem.cases.schedules import ScheduleField
 from popfem.cases.timing import Interval
 
@@ -18,8 +22,6 @@ _INAPPLICABLE = {
     "capacity": "For crowding, let mortality or fertility depend on P or on another total.",
     "positive": "Remove it; an undershoot is a warning.",
     "nonlinear": "Remove it.",
-    **dict.fromkeys(("species", "transfer"), 'Several species need model = "age" or model = "dispersal".'),
-    **dict.fromkeys(("taxis", "preference", "diffusion_form"), 'It needs model = "dispersal".'),
 }
 
 
@@ -30,7 +32,7 @@ def _without_inapplicable(schema: dict[str, Any]) -> None:
 _WITH_AGES = ConfigDict(json_schema_extra=_without_inapplicable)
 
 
-class Rates(dispersal_tables.Rates):
+class LocalRates(dispersal_tables.LocalRates):
     """The coefficients of u_t + u_a = div(D grad u) − div(V u) − μ u + f, u(0) = ∫ β u da + R."""
 
     model_config = _WITH_AGES
@@ -40,20 +42,28 @@ class Rates(dispersal_tables.Rates):
     recruits: RateField | None = about("R, the newborn per area and time that are added to ∫ β u da.", None)
 
 
-class Habitat(dispersal_tables.Habitat):
-    """A part of the domain, and the rates that differ there."""
+class Rates(LocalRates, dispersal_tables.Rates):
+    """The coefficients of u_t + u_a = div(D grad u) − div(V u) − μ u + f, u(0) = ∫ β u da + R."""
 
-    model_config = _WITH_AGES
-    mortality: ScheduleField | None = about("μ, deaths per head and time.", None)  # type: ignore[assignment]
-    fertility: ScheduleField | None = about("β, offspring per head and time.", None)
-    source: ScheduleField | None = about("f, migrants per area, age and time.", None)  # type: ignore[assignment]
-    recruits: RateField | None = about("R, the newborn per area and time that are added to ∫ β u da.", None)
+
+class Habitat(LocalRates, dispersal_tables.Habitat):
+    """A part of the domain, and the rates that differ there."""
 
 
 class Release(dispersal_tables.Release):
     """Individuals of one age, set free at one place at the start."""
 
     age: Annotated[Number, Field(ge=0)] = about("Their age.", 0.0)
+
+
+class Species(dispersal_tables.Species):
+    """One species, stage or sex. What it leaves out comes from the top level, which places the habitats and edges."""
+
+    rates: Rates = Field(default_factory=Rates)
+    habitat: dict[str, LocalRates] = {}  # type: ignore[assignment]
+    release: tuple[Release, ...] = ()
+    initial: InitialAges | None = None  # type: ignore[assignment]
+    offspring: dict[str, FormulaField] | None = AgedSpecies.model_fields["offspring"]  # type: ignore[assignment]
 
 
 class Method(dispersal_tables.Method):
@@ -77,6 +87,7 @@ class AgeDispersalCase(AgedCase, DispersalCase):
     release: tuple[Release, ...] = ()
     initial: InitialAges | None = None  # type: ignore[assignment]
     time: Annotated[Interval, BeforeValidator(refuse_step)] | None = None  # type: ignore[assignment]
+    species: dict[str, Species] = {}  # type: ignore[assignment]
     method: Method = Field(default_factory=Method)
     output: Output = Field(default_factory=Output)
 
@@ -92,22 +103,56 @@ class AgeDispersalCase(AgedCase, DispersalCase):
         return copy
 
     def rate_in(self, habitat: str | None, name: str, species: str | None = None) -> tuple[str, Any]:
-        written = partial(super().rate_in, name=name, species=species)
+        written = partial(DispersalCase.rate_in, self, name=name, species=species)
         return self._in_cells(habitat, written) if self._in_cells else written(habitat)
 
+    @property
+    def counted(self) -> dict[str, Total]:
+        """The name of a species stands for its local total."""
+        return super().counted | {name: Total.model_construct(weight=Formula.of(1), of=name) for name in self.species}
+
+    @property
+    def crowds(self) -> dict[str, list[str | None]]:
+        return {name: [total.of] if total.of else self.kinds for name, total in self.counted.items()}
+
+    @property
+    def crowding(self) -> list[str]:
+        used = {*super().crowding, *(name for kind in self.kinds for name in self.followed_by(kind))}
+        return [name for name in self.total_names if name in used]
+
+    @property
+    def space_dimension(self) -> int:
+        return self.mesh.dimension or 2
+
+    @property
+    def age_degree(self) -> int:
+        """With the scheme that disperses the cohorts, this gives order 3."""
+        return 2
+
+    @property
+    def release_ages(self) -> list[float]:
+        return sorted({release.age for kind in self.kinds for release in self.own("release", kind)[1]})
+
     def equations(self) -> list[str]:
-        change = super().equations()[0].split(" = ")[1].replace("b u", "μ u")
-        recruits = " + R" if self.values_of("recruits") else ""
-        return [
-            f"{'∂u/∂t + ' if self.time or self.seasons else ''}∂u/∂a = {change}",
-            f"u(0, x, t) = ∫ β u da{recruits}",
+        ageing = "∂u/∂t + ∂u/∂a" if self.time or self.seasons else "∂u/∂a"
+        each = [
+            re.sub("(∂u/∂t|0) = ", f"{ageing} = ", one, count=1).replace("b u", "μ u") for one in super().equations()
         ]
+        births = "∫ β u da + R" if any(self.values_of("recruits", kind) for kind in self.kinds) else "∫ β u da"
+        return [*each, f"u(0, x, t) = Σ share · ({births})" if self.species else f"u(0, x, t) = {births}"]
+
+    def check_names(self) -> None:
+        super().check_names()
+        for name in self.totals:
+            require_free(name, self.species, f"totals.{name}")
 
     def variables_for(self, key: str) -> Iterable[str]:
         spatial = list(super().variables_for(key))
-        if key.endswith("where") or key.startswith(("fit", "release")):
+        if own_key(key).startswith("offspring"):
+            return []
+        if key.endswith(("where", "preference")) or own_key(key).startswith(("fit", "release")):
             return spatial
-        totals = self.total_names if "u" in spatial else []
+        totals = [name for name in self.total_names if name not in spatial] if "u" in spatial else []
         return [*["a"] * (not key.endswith("recruits")), *(name for name in spatial if name != "u"), *totals]
 
     @model_validator(mode="before")
@@ -115,13 +160,14 @@ class AgeDispersalCase(AgedCase, DispersalCase):
     def _applicable(cls, given: Any) -> Any:
         tables = dict(given) if isinstance(given, Mapping) else {}
         for key, _ in walk({name: tables[name] for name in tables.keys() - {"parameters", "totals", "fit", "raster"}}):
-            *parents, name = key.split(".")
+            *parents, name = own_key(key).split(".")
             if (
                 name in _INAPPLICABLE
-                and parents not in (["habitat"], ["boundary"])
+                and parents not in (["habitat"], ["boundary"], ["offspring"])
+                and key != f"species.{name}"
                 and len(parents) <= 1 + (parents[:1] == ["habitat"])
             ):
-                raise Mistake(key, f"does not apply with ages{' and space' * (not parents)}. {_INAPPLICABLE[name]}")
+                raise Mistake(key, f"does not apply with ages. {_INAPPLICABLE[name]}")
         return given
 
     @model_validator(mode="after")
@@ -130,7 +176,8 @@ class AgeDispersalCase(AgedCase, DispersalCase):
             raise Mistake("time.end", "is missing. Without it, an equilibrium needs crowding, recruits or a source.")
         if self.method.layer == "special-basis":
             raise Mistake("method.layer", "the special basis does not apply with ages. Use 'graded'.")
-        for index, release in enumerate(self.release, start=1):
-            if release.age >= self.age.max:
-                raise Mistake(f"release.{index}.age", f"must be below age.max, {self.age.max:g}.")
+        for key, releases in (self.own("release", kind) for kind in self.kinds):
+            for index, release in enumerate(releases, start=1):
+                if release.age >= self.age.max:
+                    raise Mistake(f"{key}.{index}.age", f"must be below age.max, {self.age.max:g}.")
         return self

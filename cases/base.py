@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import Field, PrivateAttr, StrictBool, field_validator, model_validator
 
@@ -13,11 +13,9 @@ from popfem.cases.syntax import FUNCTIONS, LOGIC
 from popfem.cases.timing import Interval, Seasons, Stepping
 from popfem.cases.uncertain import Distribution
 from popfem.runtime.errors import suggest
+from popfem.runtime.thresholds import MAX_DEGREE
 
 VARIABLES = ("x", "y", "t", "a", "u", "P")
-MAX_DEGREE = 12
-#: The relative error that popfem aims at by default, and the one above which it warns.
-TOLERANCE, NOTABLE = 1e-3, 1e-2
 
 Degree = Annotated[Count, Field(le=MAX_DEGREE)]
 
@@ -32,6 +30,9 @@ def require_free(name: str, taken: Iterable[str] = (), key: str = "") -> None:
 
 class Accuracy(Table):
     """The key of ``[method]`` that every model has."""
+
+    if TYPE_CHECKING:  # each model describes it in its own way
+        degree: int
 
     tolerance: Annotated[Number, Field(ge=1e-10, le=0.1)] | None = about(
         "The relative error to reach in the total, the probes and the growth rate. Setting it lets popfem refine "
@@ -71,6 +72,10 @@ class Case(Table):
     seasons: Seasons | None = None
     fit: Fit | None = None
     uncertain: dict[str, Distribution] = {}
+    if TYPE_CHECKING:  # every model has these tables, each with keys of its own
+        method: Accuracy
+        output: Reporting
+        species: Mapping[str, Table]
 
     _given: dict[str, Any] = PrivateAttr(default_factory=dict)
     _path: Path | None = PrivateAttr(default=None)
@@ -99,6 +104,22 @@ class Case(Table):
     def end(self) -> float:
         """The time at which it ends."""
         return self.time.end if self.time else 0.0
+
+    @property
+    def kinds(self) -> list[str | None]:
+        """The names of the species; or None alone, which stands for the one species of a case that names none."""
+        return [*self.species] or [None]
+
+    def own(self, table: str, species: str | None) -> tuple[str, Any]:
+        """The key and the value of a species' table, such as its start: its own, or else that of the top level."""
+        if species and table in self.species[species].model_fields_set:
+            return f"species.{species}.{table}", getattr(self.species[species], table)
+        return table, getattr(self, table)
+
+    @property
+    def clocks(self) -> list[str]:
+        """The names that change as time passes."""
+        return ["t"]
 
     def formulas(self) -> Iterator[tuple[str, Rate]]:
         """Every number, formula and function that stands for a rate, with its key."""
@@ -148,8 +169,6 @@ class Case(Table):
             raise Mistake(
                 "output.error", "cannot be false, as method.tolerance needs the estimate. Remove one of them."
             )
-        if self.fit and self.seasons and not self.time:
-            raise Mistake("time.end", "is missing. A fit under seasons compares a run in time with the samples.")
         for name, (low, high) in self.fit.parameters.items() if self.fit else ():
             users = [key for key, rate in self.formulas() if name in rate.names]
             if not users or name in VARIABLES:

@@ -83,11 +83,6 @@ class DispersalCase(Case):
         return [value for value in found.values() if value is not None]
 
     @property
-    def kinds(self) -> list[str | None]:
-        """The names of the species; or None alone, which stands for the one species of a case that names none."""
-        return [*self.species] or [None]
-
-    @property
     def spots(self) -> list[tuple[float, ...]]:
         """The places of the point sources and the releases."""
         found = (one for kind in self.kinds for name in ("point_source", "release") for one in self.own(name, kind)[1])
@@ -98,12 +93,6 @@ class DispersalCase(Case):
         """The line sources of every species."""
         tables = dict(self.own("line_source", kind) for kind in self.kinds)
         return tuple(line for table in tables.values() for line in table)
-
-    def own(self, table: str, species: str | None) -> tuple[str, Any]:
-        """The key and the value of a species' table, such as its start: its own, or else that of the top level."""
-        if species and table in self.species[species].model_fields_set:
-            return f"species.{species}.{table}", getattr(self.species[species], table)
-        return table, getattr(self, table)
 
     def rate_in(self, habitat: str | None, name: str, species: str | None = None) -> tuple[str, Any]:
         """The key and the value (None if there is none) of the rate that holds in a habitat.
@@ -122,9 +111,14 @@ class DispersalCase(Case):
                     return f"{key}.{name}", value
         return f"{owners[0][0]}rates.{name}", None if toward else getattr(self.rates, field)
 
+    @property
+    def crowds(self) -> dict[str, list[str | None]]:
+        """The names that stand for densities, apart from u, each with the species that it counts."""
+        return {name: [name] for name in self.species}
+
     def followed_by(self, species: str | None) -> list[str]:
         """The species and rasters up or down whose gradients this one moves."""
-        return [name for name in (*self.species, *self.raster) if self.values_of(f"taxis.{name}", species)]
+        return [name for name in (*self.crowds, *self.raster) if self.values_of(f"taxis.{name}", species)]
 
     def moves(self, species: str | None) -> bool:
         """Whether anything but the number 0 is given for its diffusion, drift or taxis. A lone species always does."""
@@ -137,9 +131,9 @@ class DispersalCase(Case):
         return self.moves(species) and self.rate_in(None, "diffusion_form", species)[1] == "ecological"
 
     def diffusion_changes(self, species: str | None) -> bool:
-        """Whether its diffusion depends on the time or on a density."""
+        """Whether its diffusion depends on the time, the age or a density."""
         entries = (entry for value in self.values_of("diffusion", species) for _, entry in entries_of(value))
-        return any(not entry.names.isdisjoint([*self.clocks, "u", *self.species]) for entry in entries)
+        return any(not entry.names.isdisjoint([*self.clocks, "a", "u", *self.crowds]) for entry in entries)
 
     @property
     def clocks(self) -> list[str]:
@@ -235,7 +229,7 @@ class DispersalCase(Case):
             self.boundary.update({name: _NamedBySpecies() for name in own.boundary if name not in self.boundary})
         for key, value in walk(self):
             for name in value.taxis if isinstance(value, LocalRates) else ():
-                require_species(name, [*self.species, *self.raster], f"{key}.taxis.{name}")
+                require_species(name, [*self.crowds, *self.raster], f"{key}.taxis.{name}")
         for species in self.kinds:
             self._check_sources(species)
             self._check_movement(species)
@@ -269,14 +263,14 @@ class DispersalCase(Case):
         # The unknown is then u/w and not D u/w, which is sound only if D has no jump.
         if self.is_ecological(species) and self.diffusion_changes(species):
             used = {name for value in diffusion for name in value.names}
-            uneven = (one for one in self.species if one in used and (self._jumps(one) or not self.moves(one)))
+            uneven = (self._jumps(one) or not self.moves(one) for name in used for one in self.crowds.get(name, ()))
             if self._may_jump(diffusion) or ("u" in used and self._jumps(species)) or any(uneven):
                 raise Mistake(
                     key,
-                    "cannot both jump, at a border or between pixels, and depend on the time or a density, under "
-                    'ecological diffusion. Use diffusion_form = "fick", and give the jump as a preference.',
+                    "cannot both jump, at a border or between pixels, and depend on the time, the age or a density, "
+                    'under ecological diffusion. Use diffusion_form = "fick", and give the jump as a preference.',
                 )
-        for name in (one for one in self.followed_by(species) if one in self.species and self._jumps(one)):
+        for name in (one for one in self.followed_by(species) if any(map(self._jumps, self.crowds.get(one, ())))):
             raise Mistake(
                 self.rate_in(None, f"taxis.{name}", species)[0],
                 f"{name} jumps at borders, where it has no gradient. Remove the taxis, or make its preference smooth.",

@@ -4,7 +4,7 @@ import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from pydantic import ValidationError
@@ -131,3 +131,8 @@ def _explain(error: ValidationError) -> tuple[str, str]:
     else:
         message = f"{_WANTED.get(first['type'], first['msg'].replace('Input should', 'must'))}, not {given!r}."
     return ".".join(keys), message
+
+
+def changed[C: Case](case: C, settings: Mapping[str, Any]) -> C:
+    """The case with other values at these dotted keys, read and checked again."""
+    return cast(C, load(case, settings))

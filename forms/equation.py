@@ -52,8 +52,20 @@ class Flux(Term):
     """A vector: the individuals that cross a unit length in a unit time."""
 
 
+class Diffusion(Flux):
+    """A flux that only spreads individuals. Whatever gradients its rates have, it is never taken for a drift."""
+
+
 class Gain(Term):
     """The individuals gained per unit area and time. A loss is a negative gain."""
+
+
+class Vital(Gain):
+    """Deaths or a source. Cohorts take these along their characteristics, and so leave them out of their forms."""
+
+
+class MissingSource(Vital):
+    """The source that makes a manufactured density a solution."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from dataclasses import dataclass, field
 
 import ufl
 
-from popfem.forms.equation import Densities, EdgeGain, Flux, Gain, Term
+from popfem.forms.equation import Densities, Diffusion, EdgeGain, Term, Vital
 from popfem.forms.formulas import Expr
 
 #: A rate in UFL, as a function of the density at which it is evaluated.
@@ -48,11 +48,11 @@ class ParabolicRates:
 
 def parabolic(rates: ParabolicRates, of: str = "u") -> list[Term]:
     """The terms of the equation above, for the component with this name."""
-    terms: list[Term] = [Flux("diffusion", of, lambda u: _wandering(rates, u, of))]
+    terms: list[Term] = [Diffusion("diffusion", of, lambda u: _wandering(rates, u, of))]
     if mortality := rates.mortality:
-        terms.append(Gain("deaths", of, lambda u: deaths(mortality(u.in_rates(of)), u[of])))
+        terms.append(Vital("deaths", of, lambda u: deaths(mortality(u.in_rates(of)), u[of])))
     if source := rates.source:
-        terms.append(Gain("source", of, lambda u: source(u.in_rates(of))))
+        terms.append(Vital("source", of, lambda u: source(u.in_rates(of))))
     return terms + [term for name, edge in rates.edges.items() for term in _through(f"edge {name}", edge, of)]
 
 

@@ -39,6 +39,14 @@ class Rates(ParabolicRates):
     slopes: Mapping[str, Expr] = field(default_factory=dict)
 
 
+@dataclass(frozen=True, eq=False)
+class Growth(Gain):
+    """λ u (1 − u/K), with its λ and its 1/K. Searches start from K, which the value alone does not show."""
+
+    rate: Rate
+    crowding: Rate | None
+
+
 def verhulst(rates: Rates, of: str = "u") -> list[Term]:
     """The terms of the equation above, for the component with this name."""
     terms = parabolic(rates, of)
@@ -47,7 +55,7 @@ def verhulst(rates: Rates, of: str = "u") -> list[Term]:
     elif drift:
         terms.append(Flux("drift", of, lambda u: drift(u.in_rates(of)) * u[of]))
     if growth := rates.growth:
-        terms.append(Gain("growth", of, lambda u: _growth(growth, rates, u, of)))
+        terms.append(Growth("growth", of, lambda u: _growth(growth, rates, u, of), growth, rates.crowding))
     return terms + taxis(rates.taxis, of, rates.slopes)
 
 

@@ -20,12 +20,12 @@ from typing import Any
 
 import numpy as np
 
+from popfem.analyses.resolution import Resolution
+from popfem.analyses.summary import FORMAT
 from popfem.cases.base import Case
 from popfem.meshes.domain import Domain
 from popfem.meshes.landscape import MAX_HALVINGS
 from popfem.problems.fingerprint import fingerprint, first_difference
-from popfem.problems.resolution import Resolution
-from popfem.problems.solution import FORMAT
 from popfem.runtime.cellwise import read_cellwise, write_cellwise
 from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import anywhere, from_root, on_root, together, world
@@ -69,7 +69,7 @@ class Checkpoints:
         """Without ``seconds``, the interval is 5 s, or longer if writing would take over 5% of the run."""
         self._folder, self._resume, self._seconds = folder, resume, seconds
         self._case = from_root(lambda: fingerprint(case))
-        self._top, self._march = folder, ""
+        self._top, self._march, self._has_marched = folder, "", False
         self._stale = [] if resume else [folder]  # shared by all marches: an earlier run's, until the first write
         self._next = time.monotonic() + (_SECONDS if seconds is None else seconds)
         self._lasting: dict[str, list[str]] = {}
@@ -83,12 +83,12 @@ class Checkpoints:
                 f"{' or '.join(self._case.sources)}. If there was one, run again without --resume."
             )
 
-    def of_march(self, resolution: Resolution, first: bool) -> "Checkpoints":
+    def of_march(self, resolution: Resolution) -> "Checkpoints":
         """Those of the march at one resolution.
 
         The first march of a run has the folder itself, and others one inside.
         """
-        own = copy.copy(self)
+        own, first, self._has_marched = copy.copy(self), not self._has_marched, True
         own._march = hashlib.sha256(repr((resolution, sorted(self._case.values.items()))).encode()).hexdigest()[:16]
         own._march = "" if first and self.is_of_fixed_resolution() else own._march  # so it stays, if resumed again
         own._folder, own._lasting = self._top if first else self._top / f"march-{own._march}", {}

@@ -2,28 +2,26 @@
 
 from typing import Any
 
+from popfem.analyses.convergence import study
 from popfem.cases.base import Case
+from popfem.cases.dispersal import DispersalCase
 from popfem.cases.loading import load
-from popfem.problems.convergence import study
-from popfem.problems.dispersal.layers import TREATMENTS, NothingToTreatError
-from popfem.problems.models import solve
-from popfem.problems.resolution import Resolution
-from popfem.problems.solution import begin_summary
+from popfem.problems.lowering import lower
+from popfem.problems.spatial.layers import TREATMENTS, NothingToTreatError
 from popfem.runtime.errors import InputError, PopfemError
-from popfem.runtime.parallel import world
 
 
 def compare_treatments(case: Case, levels: int) -> dict[str, Any]:
     """A convergence study under each treatment; one that cannot be used is a warning. Collective."""
-    if case.model != "dispersal":
+    if type(case) is not DispersalCase:
         raise InputError("There are treatments to compare for dispersal only. Use `popfem converge`.")
-    if getattr(case, "species", None):
-        raise InputError("There are treatments to compare only for a case with no [species]. Use `popfem converge`.")
+    if len(case.species) > 1:
+        raise InputError("There are treatments to compare only for one species. Use `popfem converge`.")
     studies, warnings = {}, []
     for treatment in TREATMENTS:
-        treated = load(case, {"method.layer": treatment})
+        treated = lower(load(case, {"method.layer": treatment}))
         try:
-            solve(treated, Resolution.of(treated))  # so that no time below includes compiling
+            treated.solve(treated.resolution)  # so that no time below includes compiling
             summary = study(treated, levels, "cells").summary
         except PopfemError as error:
             if treatment == "none" or isinstance(error, NothingToTreatError):
@@ -32,4 +30,4 @@ def compare_treatments(case: Case, levels: int) -> dict[str, Any]:
             continue
         studies[treatment] = {key: summary[key] for key in ("levels", "errors", "orders")}
     figures = {"errors_against": summary["errors_against"], "treatments": studies, "warnings": warnings}
-    return begin_summary(case, summary["unknowns"], world().size) | figures
+    return treated.header() | {"unknowns": summary["unknowns"]} | figures

@@ -1,11 +1,14 @@
 """What samples find during a march of any model: the density at an instant, or its integral while a trap is open."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.polynomial import legendre
 
+from popfem.cases.base import Case
 from popfem.cases.samples import Samples
 from popfem.problems.observers import Sampler
 from popfem.solvers.marching import Evolution, Observer, march
@@ -94,3 +97,17 @@ class _History(Observer):
             spline = CubicSpline(times[first : last + 1], self._values[first : last + 1])
             for start, end in itertools.pairwise(spline.x):
                 self._traps.add(start, end, lambda time, chosen: spline(time)[:, chosen])  # noqa: B023
+
+
+def span_of(case: Case) -> tuple[float, float] | None:
+    """The times at which a case may be sampled: any, on a settled cycle, and None in a steady state."""
+    return (case.start, case.end) if case.time else (-np.inf, np.inf) if case.seasons else None
+
+
+def in_first_periods(samples: Samples, period: float) -> tuple[Samples, int]:
+    """Samples of a cycle, each moved by whole periods so that it begins in the first; and how many they then span."""
+    shifts = period * np.floor((samples.times if samples.since is None else samples.since) / period)
+    moved = replace(
+        samples, times=samples.times - shifts, since=None if samples.since is None else samples.since - shifts
+    )
+    return moved, max(math.ceil(moved.times.max() / period - 1e-9), 1)

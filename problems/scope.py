@@ -17,6 +17,7 @@ from popfem.cases.enclosures import enclose
 from popfem.cases.formulas import Formula, PythonRate, coordinates
 from popfem.cases.loading import located
 from popfem.runtime.errors import InputError, at_point
+from popfem.runtime.thresholds import SPARSE
 
 if TYPE_CHECKING:
     from popfem.meshes.domain import Domain
@@ -24,8 +25,6 @@ if TYPE_CHECKING:
     from popfem.problems.pixels.sites import SiteAverages
 
 type Expr = Any
-#: Stands for u = 0, where the derivative of a rate such as √u is 0·∞.
-SPARSE = 1e-100
 _POOL = 256  # numbers in one DOLFINx constant
 
 
@@ -49,8 +48,10 @@ class Scope:
 
     def __init__(self, case: Case, mesh: Any = None) -> None:
         self.path, self.parameters = case.path, list(case.parameters)
-        #: The names of the species. On a mesh, the model gives each its symbol.
-        self.species = list(getattr(case, "species", ()))
+        #: The names of the totals over age, and those of the species that are not totals. On a mesh, the model gives
+        #: each its symbol.
+        self.totals = case.total_names if isinstance(case, AgedCase) else []
+        self.species = [] if self.totals else list(case.species)
         self._tables = case.schedules if isinstance(case, AgedCase) else {}
         self.values: dict[str, Any] = {**case.parameters, "t": case.start}
         if isinstance(case, AgedCase):

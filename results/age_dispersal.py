@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from popfem.problems.age_dispersal.solve import AgeDispersalSolution
+from popfem.problems.structured.in_space.solve import AgeDispersalSolution
 from popfem.results import dispersal, fields
 from popfem.results.dispersal import draw_residual_map
 from popfem.results.painters import draw, drawing

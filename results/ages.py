@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from popfem.problems.age.history import History
-from popfem.problems.age.profile import Profile
-from popfem.problems.age.solution import AgeSolution
+from popfem.problems.structured.alone.history import History
+from popfem.problems.structured.alone.profile import Profile
+from popfem.problems.structured.alone.solution import AgeSolution
 from popfem.results.painters import drawing
 from popfem.results.vtk import write_rectilinear
 from popfem.runtime.parallel import on_root

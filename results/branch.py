@@ -12,7 +12,7 @@ from popfem.runtime.errors import counted
 from popfem.runtime.parallel import on_root
 
 if TYPE_CHECKING:
-    from popfem.problems.branches.follow import Followed
+    from popfem.analyses.branches.follow import Followed
 
 KINDS = {"fold": "Fold", "branch": "Branch point", "hopf": "Hopf point"}
 _STABILITY = {True: "stable", False: "unstable", "partly": "partly stable", None: "unknown"}

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from popfem.cases.dispersal import DispersalCase
-from popfem.problems.dispersal.solution import DispersalSolution
+from popfem.problems.spatial.solution import DispersalSolution
 from popfem.results.fields import write_fields
 from popfem.results.painters import draw, drawing
 from popfem.results.scene import Scene, Setting, drawing_lattice

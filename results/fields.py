@@ -7,7 +7,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import cpp, fem
 
-from popfem.problems.dispersal.solution import DispersalSolution
+from popfem.problems.spatial.solution import DispersalSolution
 from popfem.results import vtk
 from popfem.runtime.parallel import on_root, together, world
 

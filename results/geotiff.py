@@ -14,8 +14,8 @@ from popfem.cases.rasters.gdal import confined_gdal
 from popfem.meshes.pixels.centres import centres_in
 from popfem.meshes.pixels.overlay import tiled
 from popfem.meshes.reference import basis_values
-from popfem.problems.dispersal.density import DensitySpace
-from popfem.problems.dispersal.solution import DispersalSolution
+from popfem.problems.spatial.density import DensitySpace
+from popfem.problems.spatial.solution import DispersalSolution
 from popfem.results.canvas import Canvas, canvas_for
 from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import from_root, on_root, together, total, world
@@ -69,7 +69,7 @@ class Painter:
 
     def __init__(self, solution: DispersalSolution, finest: bool = False) -> None:
         self._domain = domain = solution.basis.domain
-        mesh, cell_map = solution.case.mesh, domain.cell_map  # type: ignore[attr-defined]
+        mesh, cell_map = solution.case.mesh, domain.cell_map
         corners = np.concatenate(world().allgather(self._rim[0]))
         area = float(total(domain.areas().sum()))
         self.canvas: Canvas = canvas_for(

@@ -11,7 +11,7 @@ from popfem.meshes.export import write_mesh
 from popfem.meshes.landscape import Landscape
 from popfem.meshes.places import Places
 from popfem.meshes.strip import strip_grid
-from popfem.problems.models import describe
+from popfem.problems.lowering import describe
 from popfem.results.saving import save_folder
 from popfem.runtime.parallel import from_root, on_root
 

@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 
-from popfem.problems.questions.figures import Address, error_at, name_of, value_at
+from popfem.analyses.summary import Address, error_at, name_of, value_at
 from popfem.results.digits import with_error
 from popfem.results.explorer.frames import Frame
 from popfem.results.figures import colour_limits, literal, new_axes, new_panels, paint, save

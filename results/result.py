@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from popfem.cases.base import Case
 from popfem.problems.checkpoints import discard
-from popfem.problems.solution import Solution
+from popfem.problems.solution import CaseSolution
 from popfem.results import spread
 from popfem.results.digits import with_error
 from popfem.results.explorer.sampling import frames_of
@@ -34,7 +34,7 @@ _PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 class Result:
     """A solved case. Under MPI, call its methods on every rank."""
 
-    def __init__(self, solution: Solution, checkpoint: Path | None = None) -> None:
+    def __init__(self, solution: CaseSolution, checkpoint: Path | None = None) -> None:
         self._solution, self._checkpoint = solution, checkpoint
         self._presenter = importlib.import_module(f"popfem.results.{_PRESENTERS[solution.case.model]}")
 
@@ -143,7 +143,7 @@ class Result:
             write_csv(folder / f"{name}.csv", list(columns), zip(*(c.tolist() for c in columns.values()), strict=True))
 
 
-def draw_ahead(solution: Solution) -> None:
+def draw_ahead(solution: CaseSolution) -> None:
     """Begin the pictures of a solution on a spare core, if there is one, in case it is the next to be saved."""
     if world().size == 1 and cores() > 1:
         with ahead():

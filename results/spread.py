@@ -45,7 +45,7 @@ def _title(solution: Any, subject: str) -> str:
 
 
 def _draw_arrivals(solution: Any, path: Path) -> None:
-    from popfem.problems.spread import watched_points
+    from popfem.problems.spatial.spread import watched_points
 
     case, domain, reference = solution.case, solution.basis.domain, watched_points(solution.basis)
     kept = np.full(len(reference), True)

@@ -19,17 +19,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from popfem.analyses.summary import FORMAT
 from popfem.meshes.locate import locate
 from popfem.meshes.reference import CellMap, basis_values
-from popfem.problems.age.profile import Profile
-from popfem.problems.solution import FORMAT, Solution
+from popfem.problems.solution import CaseSolution
+from popfem.problems.structured.alone.profile import Profile
 from popfem.results.folder import SUMMARY, finish_saving
 from popfem.runtime.cellwise import read_cellwise, write_cellwise
 from popfem.runtime.errors import InputError, at_point, suggest
 from popfem.runtime.parallel import on_root
 
 
-def write_state(solution: Solution, folder: Path) -> None:
+def write_state(solution: CaseSolution, folder: Path) -> None:
     """Keep the density at the end. Collective."""
     cells, arrays, description = solution.stored()
     on_root((folder / "state").mkdir)

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from popfem.analyses.summary import Address, error_at, figures_in, main_figures, name_of, value_at
 from popfem.cases.base import Case
-from popfem.problems.questions.figures import Address, error_at, figures_in, main_figures, name_of, value_at
 from popfem.results.digits import rounded, with_error
 from popfem.results.tables import write_csv
 from popfem.runtime.errors import counted

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from popfem.analyses.questions.plan import Plan, in_words
 from popfem.cases.base import Case
-from popfem.problems.models import describe
-from popfem.problems.questions.keys import in_words, keeps_mesh, with_values
-from popfem.problems.questions.plans import Plan
-from popfem.problems.solution import Solution
+from popfem.problems.keys import keeps_mesh, with_values
+from popfem.problems.lowering import describe
+from popfem.problems.solution import CaseSolution
 from popfem.results.explorer.frames import Frame, evenly
 from popfem.results.explorer.sampling import final_frames
 from popfem.results.tables import write_csv
@@ -31,7 +31,7 @@ class Slides:
         self._plan, self._shown = plan, evenly(np.argsort(plan.values[:, 0]).tolist(), _MOST_SLIDES)
         self._frames: dict[int, list[Frame]] = {}
 
-    def sample(self, run: int, solution: Solution) -> dict[str, np.ndarray]:
+    def sample(self, run: int, solution: CaseSolution) -> dict[str, np.ndarray]:
         """Each field of each of a run's frames."""
         frames = final_frames(solution, in_words(self._plan[run]), len(self._shown)) if run in self._shown else []
         return {

@@ -98,3 +98,13 @@ def first_flagged(flags: np.ndarray, points: np.ndarray) -> tuple[float, ...] | 
     flagged = points[flags]
     mine = tuple(flagged[np.lexsort(flagged.T[::-1])[0]].tolist()) if len(flagged) else None
     return min((point for point in world().allgather(mine) if point is not None), default=None)
+
+
+def at_own_points(at: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
+    """A function of points that every rank must pass alike, at points that each rank has to itself. Collective."""
+    comm = world()
+    for rank in range(comm.size):
+        values = at(comm.bcast(points, root=rank))
+        if rank == comm.rank:
+            mine = values
+    return mine

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from popfem.runtime.parallel import anywhere
+from popfem.runtime.thresholds import FAINT
 from popfem.solvers.accounts import Accounts
 from popfem.solvers.schemes import Scheme
-from popfem.solvers.system import FAINT, Stage, System, Tangent
+from popfem.solvers.system import Stage, System, Tangent
 
 _UNSTABLE = 0.1  # of a component: a last correction so large shows that the reactions are too fast for the step
 

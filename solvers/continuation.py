@@ -41,7 +41,7 @@ class Equations(Protocol):
 
 
 @dataclass(frozen=True)
-class Spot:
+class CurvePoint:
     """A solution with its unit tangent, and the size against which each component is measured there."""
 
     place: np.ndarray
@@ -53,12 +53,12 @@ class Spot:
         """The parameter."""
         return float(self.place[-1])
 
-    def reversed(self) -> "Spot":
+    def reversed(self) -> "CurvePoint":
         """The same, facing the other way."""
         return replace(self, tangent=-self.tangent)
 
 
-type Test = Callable[[Spot], float]
+type Test = Callable[[CurvePoint], float]
 
 
 class _LostError(Exception):
@@ -94,7 +94,7 @@ class Curve:
         """The norm of that product."""
         return math.sqrt(self.dot(array, array, scales))
 
-    def corrected(self, guess: np.ndarray, normal: np.ndarray, scales: np.ndarray) -> Spot | None:
+    def corrected(self, guess: np.ndarray, normal: np.ndarray, scales: np.ndarray) -> CurvePoint | None:
         """The solution in the plane through a guess, by Newton's method; None if that fails.
 
         Its tangent points to the same side as the plane's normal. The bordered system is solved by elimination, whose
@@ -118,26 +118,26 @@ class Curve:
                 # A component that is only just leaving zero is measured against what it would reach.
                 scales = np.where(scales > 0, scales, self.sizes(place))
                 scales = np.where(scales > 0, scales, self.sizes(tangent)) * ~self.held
-                return Spot(place, tangent * math.copysign(1 / self.length(tangent, scales), slope), scales)
+                return CurvePoint(place, tangent * math.copysign(1 / self.length(tangent, scales), slope), scales)
             if not size < 2 * last or abs(place[-1] - 0.5) > 1:
                 return None
             last = size
         return None
 
-    def pinned(self, guess: np.ndarray, scales: np.ndarray) -> Spot | None:
+    def pinned(self, guess: np.ndarray, scales: np.ndarray) -> CurvePoint | None:
         """The solution at the q of a guess, facing greater q."""
         found = self.corrected(guess, np.append(np.zeros(len(guess) - 1), 1), scales)
         return found and replace(found, place=np.append(found.place[:-1], guess[-1]))
 
-    def ahead(self, spot: Spot, distance: float) -> Spot | None:
+    def ahead(self, spot: CurvePoint, distance: float) -> CurvePoint | None:
         """The solution at this distance along a tangent."""
         return self.corrected(spot.place + distance * spot.tangent, spot.tangent, spot.scales)
 
-    def step(self, spot: Spot, distance: float) -> tuple[Spot, float] | None:
+    def step(self, spot: CurvePoint, distance: float) -> tuple[CurvePoint, float] | None:
         """The next solution, at most so far on and with q within [0, 1], and the length for the step after it."""
         while distance > _SHORTEST:
             guess = spot.place + distance * spot.tangent
-            found = self.ahead(spot, distance) if 0 <= guess[-1] <= 1 else Spot(guess, spot.tangent, spot.scales)
+            found = self.ahead(spot, distance) if 0 <= guess[-1] <= 1 else CurvePoint(guess, spot.tangent, spot.scales)
             if found and not 0 <= found.q <= 1:
                 end = float(found.q > 1)
                 guess = spot.place + (found.place - spot.place) * (end - spot.q) / (found.q - spot.q)
@@ -152,16 +152,16 @@ class Curve:
             distance /= 2
         return None
 
-    def rescaled(self, spot: Spot, greatest: np.ndarray) -> Spot:
+    def rescaled(self, spot: CurvePoint, greatest: np.ndarray) -> CurvePoint:
         """A spot measured against its own size, given the greatest that each component has had."""
         scales = np.maximum(self.sizes(spot.place), _MEMORY * greatest)
-        return Spot(spot.place, spot.tangent / self.length(spot.tangent, scales), scales)
+        return CurvePoint(spot.place, spot.tangent / self.length(spot.tangent, scales), scales)
 
-    def distance(self, spot: Spot, other: Spot) -> float:
+    def distance(self, spot: CurvePoint, other: CurvePoint) -> float:
         """How far another spot lies along the tangent of this one."""
         return self.dot(other.place - spot.place, spot.tangent, spot.scales)
 
-    def root(self, origin: Spot, test: Test, *ends: tuple[Spot, float]) -> tuple[Spot, float] | None:
+    def root(self, origin: CurvePoint, test: Test, *ends: tuple[CurvePoint, float]) -> tuple[CurvePoint, float] | None:
         """Where a test is zero between two spots at which its values differ in sign, and the doubt that leaves in q.
 
         Both lie near the tangent of ``origin``. It is None if the test jumps there, and does not pass through zero.
@@ -191,7 +191,7 @@ class Curve:
         spot = replace(spot, tangent=tangent / self.length(tangent, spot.scales))
         return spot, (share * (high - low) + _CONVERGED) / STRETCH
 
-    def root_near(self, origin: Spot, test: Test, reach: float) -> tuple[Spot, float] | None:
+    def root_near(self, origin: CurvePoint, test: Test, reach: float) -> tuple[CurvePoint, float] | None:
         """The same for a root that is not bracketed, by secants within a distance of ``reach``."""
         before, at, distance = (origin, test(origin)), 0.0, math.copysign(1e-3, (0.5 - origin.q) * origin.tangent[-1])
         for _ in range(8):

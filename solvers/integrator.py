@@ -10,8 +10,8 @@ from dolfinx import fem
 
 from popfem.runtime.errors import SolverError
 from popfem.runtime.progress import report
+from popfem.runtime.thresholds import FAINT
 from popfem.solvers.stepping import Attempt, Stepper
-from popfem.solvers.system import FAINT
 
 _SAME_TIME = 1e-12  # of the whole span: times that differ by less are one
 _SHORTEST = 1e-30  # of the whole span: a step that must be shorter, even at t = 0, has met a singularity
@@ -185,3 +185,15 @@ def _next_length(step: float, error_ratio: float, order: int) -> float:
     if error_ratio <= 1 and 0.85 < factor < 1.6:
         return step
     return step * float(np.clip(factor, 0.1, 4))
+
+
+def joined_steps(times: np.ndarray, landmarks: np.ndarray) -> list[float]:
+    """The ends of steps that join these in pairs, from the last backwards, but still end at every landmark."""
+    bounds = np.r_[-np.inf, landmarks, np.inf]
+    after, near = np.searchsorted(bounds, times), 1e-8 * (times[-1] - times[0])
+    required = np.minimum(bounds[after] - times, times - bounds[after - 1]) <= near
+    kept, skip = [], False
+    for time, needed in zip(times[:0:-1].tolist(), required[:0:-1], strict=True):
+        if skip := needed or not skip:
+            kept.append(time)
+    return kept[::-1]

@@ -14,11 +14,12 @@ from petsc4py import PETSc
 from popfem.runtime.errors import SolverError, counted
 from popfem.runtime.petsc_options import FALLBACK, by_default, set_aside, tuning
 from popfem.runtime.progress import report
+from popfem.runtime.thresholds import FAINT
 from popfem.solvers.linear import norm
 from popfem.solvers.residuals import ACCURATE
-from popfem.solvers.system import FAINT, STEADY, Stage, System, Tangent
+from popfem.solvers.system import STEADY, Stage, System, Tangent
 
-TOLERANCE = 1e-10
+_TOLERANCE = 1e-10
 _ROUNDING = 1e-7  # a step this small that no longer shrinks is rounding error
 _FEWEST = 3  # iterations that it takes to see that steps shrink; a lower limit only forces tiny time steps
 _SLOW = 0.15  # steps that shrink by less call for a new Jacobian
@@ -47,7 +48,7 @@ def newton(
     stage: Stage = STEADY,
     most: int = 100,
     lagged: bool = False,
-    tolerance: float = TOLERANCE,
+    tolerance: float = _TOLERANCE,
     of_first_step: float = 0.0,
 ) -> Outcome:
     """Newton's method from the current state, with a line search if ``damped``.
@@ -74,7 +75,7 @@ def newton(
     return _iterate(system, lambda: system.residual(stage), correction, set_up, test, most)
 
 
-def tangent_solve(system: System, tangent: Tangent, stage: Stage, tolerance: float = TOLERANCE) -> None:
+def tangent_solve(system: System, tangent: Tangent, stage: Stage, tolerance: float = _TOLERANCE) -> None:
     """Solve a tangent's linear equation at the system's state, with the system's factors, renewed if need be."""
     tangent.state, last = tangent.state, np.inf
     for iteration in range(30):
@@ -104,7 +105,7 @@ def picard(system: System, stage: Stage = STEADY) -> Outcome:
             report(f"Picard iteration {iteration + 1}")
         size = norm(system.state)
         left = norms[2] if system.is_scalar else size * _relative(system, snes.getFunction()[0].array_r, system.state)
-        if left <= TOLERANCE * size or 0 < size <= 1e-30 * first:
+        if left <= _TOLERANCE * size or 0 < size <= 1e-30 * first:
             return _REASON.CONVERGED_SNORM_RELATIVE
         return _REASON.DIVERGED_MAX_IT if iteration >= most else _REASON.ITERATING
 

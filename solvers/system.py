@@ -16,6 +16,7 @@ from popfem.forms.dependence import parts_of
 from popfem.forms.equation import Equation
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import anywhere, largest, total
+from popfem.runtime.thresholds import NEGATIVE
 from popfem.solvers.affine import Affine, unless_empty
 from popfem.solvers.inverses import LastingInverse
 from popfem.solvers.levels import Hierarchy, Level
@@ -41,8 +42,6 @@ class Stage:
 
 
 STEADY = Stage()
-#: A component smaller than this share of the largest is measured as if it were that large, as rounding may reach it.
-FAINT = 1e-9
 
 
 class Unknowns:
@@ -202,9 +201,16 @@ class System(Unknowns):
         each = range(len(self.equation.components))
         return np.array([max(largest(np.abs(array[self.component == index])), 0.0) for index in each])
 
+    def is_negative(self) -> bool:
+        """Whether a component of the state is further below zero than a coarse mesh explains."""
+        return bool((self.peaks(np.minimum(self.state, 0)) > NEGATIVE * self.peaks(self.state)).any())
+
     @contextmanager
     def holding(self, components: np.ndarray, at: float = 0.0) -> Iterator[None]:
         """Within the block, the components with these flags are fixed too: setting the state gives them this value."""
+        if not components.any():
+            yield
+            return
         before, held = (self.free, self.values), components[self.component]
         self._fix(self.free & ~held, np.where(held, at, self.values))
         try:

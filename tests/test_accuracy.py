@@ -8,8 +8,8 @@ import shapely
 from scipy import integrate, special
 
 import popfem
-from popfem.problems.accuracy import work
-from popfem.problems.models import solve
+from popfem.analyses.accuracy import work
+from popfem.problems.model import CaseModel
 from popfem.results.digits import rounded, with_error
 from popfem.results.wording import summary_rows
 from popfem.runtime.progress import watched_by
@@ -231,7 +231,8 @@ def test_an_estimate_whose_solve_fails_is_null_with_a_warning(monkeypatch):
             raise popfem.SolverError("Newton's method gave up.")
         return solve(case, resolution, *others)
 
-    monkeypatch.setattr("popfem.problems.accuracy.estimator.solve", only_quadratic)
+    solve = CaseModel.solve
+    monkeypatch.setattr(CaseModel, "solve", only_quadratic)
     summary = run(dispersal(interval(), output={"probes": [0.5]}))
     assert (summary["total"], summary["total_error"], summary["probe_errors"]) == (pytest.approx(2), None, [None])
     assert warned(summary, "The error from the mesh is unknown")

@@ -9,8 +9,7 @@ from scipy import integrate
 
 import popfem
 from popfem.cases.loading import load
-from popfem.problems.models import solve as solve_at
-from popfem.problems.resolution import Resolution
+from popfem.problems.lowering import lower
 from popfem.solvers.schemes import ESDIRK4
 from support import ESTIMATED, dispersal, interval, is_honest
 
@@ -33,9 +32,9 @@ def test_a_front_converges_at_fourth_order_without_newton_and_its_balance_closes
     tables = {"boundary": {"rest": {"u": WAVE}}, "exact": {"u": WAVE}, "time": {"end": 2, "save": []}}
     case, errors = load(dispersal(mesh, rates, method={"degree": 6}, **tables)), []
     for steps in (8, 16, 32):
-        given = Resolution.of(case)
+        given = (model := lower(case)).resolution
         times = tuple(np.linspace(0, 2, steps + 1)[1:])
-        summary = solve_at(case, replace(given, steps=replace(given.steps, times=times))).summary
+        summary = model.solve(replace(given, steps=replace(given.steps, times=times))).summary
         errors.append(summary["error_l2"])
         assert summary["iterations"] == 0
         assert summary["factorisations"] <= 3

@@ -5,8 +5,9 @@ import pytest
 from scipy import integrate, optimize
 
 import popfem
+from popfem.analyses.fitting.estimate import open_misfit
 from popfem.examples import EXAMPLES
-from popfem.problems.fitting.estimate import open_misfit
+from popfem.problems.lowering import lower
 from popfem.runtime.progress import watched_by
 from support import LETHAL, aged, interrupt, interval, rectangle, warned, with_samples, write
 
@@ -318,7 +319,9 @@ def test_derivatives_for_fits_are_exact(folder):
     case = spatial(interval(3, 5), 2, 4, rates, "2 * exp(-D*x^2)", 1.3, totals={"adults": "a > 1"})
     case |= {"parameters": {"D": 0.2, "m": 0.5}, "boundary": {"left": {"influx": "m"}, "right": {"u": "D"}}}
     columns = {"x": [0.3, 1.1, 2.5], "t": [0.7, 1.3, 1.3], "age": ["0-2", "0.5-1.5", "0.8"], "value": [1, 2, 3]}
-    with open_misfit(popfem.load(with_samples(folder, case, columns, {"D": [0.01, 9], "m": [0.1, 2]}))) as misfit:
+    with open_misfit(
+        lower(popfem.load(with_samples(folder, case, columns, {"D": [0.01, 9], "m": [0.1, 2]})))
+    ) as misfit:
         here = case["parameters"]
         found = misfit.predictor(here, here)
         for row, name in enumerate(here, start=1):
@@ -344,7 +347,7 @@ def test_slow_crowding_takes_few_sweeps_and_keeps_its_accuracy(folder, monkeypat
     rates = {"diffusion": 0.3, "mortality": "0.6 + 0.02*P", "fertility": "where(a > 1, 1.1 * exp(1.1), 0)"}
     case = spatial(interval(2, 2), 14, 112, rates, "5.5 * exp(-1.1*a)", 6, output={"growth_rate": False})
     iterated = popfem.run(case).summary
-    monkeypatch.setattr("popfem.problems.cohorts.evolution._DEAR", 0)
+    monkeypatch.setattr("popfem.problems.structured.cohorts.evolution._DEAR", 0)
     summary = (result := popfem.run(case)).summary
     assert summary["total"] == pytest.approx(50 / (1 + 4 * np.exp(-3)), rel=1e-4)
     assert abs(summary["total"] / iterated["total"] - 1) < result._solution.step_error < 1e-4

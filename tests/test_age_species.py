@@ -136,7 +136,7 @@ def test_a_checkpoint_resumes(folder):
         ({"species.infected.rates.mortality": "1 - a"}, "species.infected.rates.mortality: .* cannot be negative"),
         ({"parameters.c": -1, **OUTBREAK}, "transfer.1.rate: .* cannot be negative"),
         ({"species.sick": {}}, "already has a meaning"),
-        ({"model": "age-dispersal", "mesh": interval()}, "does not apply with ages and space"),
+        ({"model": "age-dispersal", "mesh": interval()}, "species.healthy.rates.diffusion: is missing"),
     ],
 )
 def test_mistakes(settings, words):

@@ -9,8 +9,9 @@ from scipy import integrate, optimize, stats
 from test_fit import PLACES, decay, decay_case
 
 import popfem
+from popfem.analyses.fitting.estimate import open_misfit
 from popfem.cases.samples import read_samples
-from popfem.problems.fitting.estimate import open_misfit
+from popfem.problems.lowering import lower
 from popfem.results.provenance import write_case
 from support import aged, command, dispersal, interval, rectangle, warned, with_samples, write
 
@@ -154,9 +155,8 @@ def test_traps_sum_their_catch(folder, model, catchability, share):
 
     columns = {"x": [1.3] * 4, "since": SINCE, "t": UNTIL, "effort": [2] * 4, "value": [1] * 4}
     case = TRAPPED[model] | {"parameters": {"D": 0.7, "m": 1.3}}
-    with open_misfit(
-        popfem.load(with_samples(folder, case, columns, {"m": [0.1, 9]}, catchability=catchability))
-    ) as fit:
+    case = with_samples(folder, case, columns, {"m": [0.1, 9]}, catchability=catchability)
+    with open_misfit(lower(popfem.load(case))) as fit:
         found = fit(np.log([1.3]))
     assert found.expected == pytest.approx(caught(lambda t: 1), rel=1e-4)
     assert found.slopes[:, 0] == pytest.approx(caught(lambda t: -1.3 * t), rel=3e-4)
@@ -176,7 +176,7 @@ def test_many_derivatives_under_adaptive_steps(folder):
     rates = {"diffusion": "D", "mortality": "where(t < 0.6, b0, b1)"}
     case = dispersal(interval(3), rates, initial={"u": "n * (1 + c*cos(pi*x/3))"}, time={"end": 2})
     bounds = {name: [0.01, 50] for name in ("D", "b0", "b1", "n", "c")}
-    with open_misfit(popfem.load(with_samples(folder, case, {"x": x, "t": t, "value": t}, bounds))) as misfit:
+    with open_misfit(lower(popfem.load(with_samples(folder, case, {"x": x, "t": t, "value": t}, bounds)))) as misfit:
         slopes = misfit(logs).slopes
     for column, expected in zip(slopes.T, optimize.approx_fprime(logs, exact).T, strict=True):
         assert np.linalg.norm(column - expected) < 3e-3 * np.linalg.norm(expected)

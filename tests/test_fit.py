@@ -5,7 +5,8 @@ import pytest
 from scipy import optimize, stats
 
 import popfem
-from popfem.problems.fitting.estimate import open_misfit
+from popfem.analyses.fitting.estimate import open_misfit
+from popfem.problems.lowering import lower
 from support import LETHAL, aged, dispersal, interval, rectangle, warned, with_samples, write
 
 PLACES = np.linspace(0.13, 2.87, 12)
@@ -31,7 +32,7 @@ def decay_case(folder, values, parameters=None, start=1.0, cells=30, **keys):
 def assert_taylor(case):
     """With right derivatives, what a linear model leaves falls with the square of the step."""
     case = popfem.load(case)
-    with open_misfit(case) as misfit:
+    with open_misfit(lower(case)) as misfit:
         point = misfit.point(np.array([case.parameters[name] for name in misfit.names]))
         here = misfit(point)
         for direction in np.eye(len(point)):

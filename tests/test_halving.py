@@ -9,9 +9,9 @@ import shapely
 import popfem
 from popfem.examples import CATALOGUE
 from popfem.meshes import landscape
-from popfem.problems.accuracy import estimator
 from popfem.problems.checkpoints import Checkpoints
-from popfem.problems.dispersal.problem import Problem
+from popfem.problems.model import CaseModel
+from popfem.problems.spatial.problem import Problem
 from popfem.results.dispersal import gathered
 from popfem.runtime.parallel import is_root, on_root
 from popfem.solvers import linear_solver
@@ -136,8 +136,8 @@ def island(folder, size):
 def test_a_detailed_coast_is_halved_and_its_error_is_measured_on_coarse_cells(as_large, folder, monkeypatch):
     """With closed edges u = 2, so that the whole error is that of the simplified outline."""
     mesh, area = island(folder, 16)
-    solved, solve = [], estimator.solve
-    monkeypatch.setattr(estimator, "solve", lambda *given: solved.append(found := solve(*given)) or found)
+    solved, solve = [], CaseModel.solve
+    monkeypatch.setattr(CaseModel, "solve", lambda *given: solved.append(found := solve(*given)) or found)
     summary = as_large(popfem.run, dispersal(mesh), ESTIMATED, coarse=3000)
     assert summary["halvings"] > 0
     assert summary["cells"] < 1.25 * area / (0.43 * 16**2)
@@ -168,7 +168,7 @@ def test_a_checkpoint_from_before_grading_resumes_on_its_own_mesh(as_large, fold
 def test_the_growth_rate_from_a_coarse_start(as_large, monkeypatch, speed, cells):
     starts = []
     monkeypatch.setattr(
-        "popfem.problems.dispersal.stability.polished", lambda *given: starts.append(polished(*given)) or starts[-1]
+        "popfem.problems.spatial.invasion.polished", lambda *given: starts.append(polished(*given)) or starts[-1]
     )
     rates = {"diffusion": 2, "drift": [speed, 0], "growth": 130, "capacity": 30}
     summary = as_large(popfem.run, dispersal(rectangle(cells=cells), rates, boundary=LETHAL), coarse=500)
@@ -181,12 +181,12 @@ def test_a_mode_that_clings_to_a_gate_is_polished_too(monkeypatch):
     """The corners of the gate leave the coarse grid's rate 2% off."""
     starts = []
     monkeypatch.setattr(
-        "popfem.problems.dispersal.stability.polished", lambda *given: starts.append(polished(*given)) or starts[-1]
+        "popfem.problems.spatial.invasion.polished", lambda *given: starts.append(polished(*given)) or starts[-1]
     )
     settings = {"mesh.cells": [192, 96], "rates.drift": [-6, -14], "output.growth_rate": True, "output.error": False}
     rate = popfem.run(INVASION, settings).summary["growth_rate"]
     assert rate == starts[0].value
-    monkeypatch.setattr("popfem.problems.dispersal.stability.polished", lambda *_: None)
+    monkeypatch.setattr("popfem.problems.spatial.invasion.polished", lambda *_: None)
     assert rate == pytest.approx(popfem.run(INVASION, settings).summary["growth_rate"], rel=1e-6)
 
 

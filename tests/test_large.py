@@ -6,8 +6,8 @@ from scipy import special
 
 import popfem
 from popfem.meshes.distribution import distribute
-from popfem.problems.dispersal.builder import build
-from popfem.problems.dispersal.checks import checked_landscape
+from popfem.problems.spatial.builder import build
+from popfem.problems.spatial.checks import checked_landscape
 from popfem.runtime.parallel import on_root
 from popfem.solvers import linear_solver, multigrid
 from support import ESTIMATED, LETHAL, ROOT, disc, dispersal, interval, rectangle, solve, warned

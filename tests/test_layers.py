@@ -6,7 +6,7 @@ from scipy import special
 
 import popfem
 from popfem.examples import CATALOGUE
-from popfem.problems.dispersal.checks import checked_landscape
+from popfem.problems.spatial.checks import checked_landscape
 from support import LETHAL, disc, dispersal, interval, rectangle, solve, warned, write
 
 DEGENERATE = {"diffusion": "3*u", "source": 6}

@@ -5,8 +5,9 @@ import pytest
 from scipy import integrate, optimize
 
 import popfem
+from popfem.analyses.fitting.estimate import open_misfit
 from popfem.cases.samples import read_samples
-from popfem.problems.fitting.estimate import open_misfit
+from popfem.problems.lowering import lower
 from support import ESTIMATED, aged, interrupt, is_honest, warned, with_samples, write
 
 ALONG = "along the characteristics"
@@ -146,7 +147,7 @@ CANNIBAL = aged(
 def test_derivatives_for_fits_are_exact(folder):
     columns = {"t": [0.6, 1.7, 2.6, 2.6], "age": ["0.3", "0.5-1.5", "1-3", "2.2"], "value": [1, 2, 3, 4]}
     case = popfem.load(with_samples(folder, CANNIBAL, columns, {"m": [0.1, 2], "c": [0.01, 2]}))
-    with open_misfit(case) as misfit:
+    with open_misfit(lower(case)) as misfit:
         predictor, here, scales = misfit.predictor, {"m": 0.4, "c": 0.3}, {"m": 0.4, "c": 0.3}
         found = predictor(here, scales)
         for row, name in enumerate(here, start=1):

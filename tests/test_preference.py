@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import popfem
-from popfem.problems.models import open_predictor
-from popfem.problems.resolution import Resolution
+from popfem.problems.lowering import lower
 from popfem.runtime.errors import InputError
 from support import dispersal, interval, with_samples
 
@@ -64,7 +63,7 @@ def test_the_derivatives_of_a_fit_follow_the_weight(folder):
     case = border("ecological", time={"end": 0.6, "step": 0.1}, initial={"u": 5})
     columns = {"x": POINTS, "t": [0.6] * 4, "value": [1.0] * 4}
     case = popfem.load(with_samples(folder, case, columns, {"D": [0.1, 8], "w": [0.2, 9]}))
-    with open_predictor(case, ["D", "w"], Resolution.of(case), True) as (predict, _):
+    with (model := lower(case)).predictor(["D", "w"], model.resolution, True) as predict:
         scales = {"D": 1.0, "w": 1.0}
         slopes = predict(case.parameters, scales)[1:]
         for name, slope in zip("Dw", slopes, strict=True):

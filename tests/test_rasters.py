@@ -14,7 +14,7 @@ from scipy.sparse.linalg import eigs, spsolve
 
 import popfem
 from popfem.problems.fingerprint import fingerprint, first_difference
-from popfem.problems.models import describe
+from popfem.problems.lowering import describe
 from popfem.problems.pixels.fields import PixelFields
 from popfem.results.raster_chart import draw_rasters
 from popfem.runtime.errors import InputError

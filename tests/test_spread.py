@@ -6,7 +6,7 @@ from matplotlib.image import imread
 from scipy.optimize import brentq
 
 import popfem
-from popfem.problems.spread import arrival_time
+from popfem.problems.spatial.spread import arrival_time
 from popfem.results.scene import Setting
 from popfem.results.spread import Arrivals
 from popfem.results.spread_charts import draw_arrivals_on_maps

@@ -9,8 +9,8 @@ from scipy import stats
 from scipy.optimize import brentq
 
 import popfem
-from popfem.problems.questions.plans import drawn_plan
-from popfem.problems.questions.statistics import statistics
+from popfem.analyses.questions.statistics import statistics
+from popfem.problems.plans import drawn_plan
 from popfem.runtime.progress import watched_by
 from support import ESTIMATED, LETHAL, command, dispersal, interval, warned, with_samples, write
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import brentq
 
 import popfem
-from popfem.problems.questions.crossing import Trial, find_crossing
+from popfem.analyses.questions.crossing import Trial, find_crossing
 from popfem.runtime.stack import load_dolfinx
 from support import ESTIMATED, LETHAL, command, dispersal, interval, warned, write
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from popfem.problems.solution import Solution
+from popfem.problems.solution import CaseSolution
 from popfem.results.explorer.frames import Frame, evenly, graph_frame
 
 _FEWEST_TIMES, _MOST_TIMES = 6, 101
@@ -15,7 +15,7 @@ _CELLS_BY_TIMES = 1_000_000  # a larger mesh shows fewer times, so that sampling
 _BY_AGE = "individuals per unit age"
 
 
-def frames_of(solution: Solution) -> list[Frame]:
+def frames_of(solution: CaseSolution) -> list[Frame]:
     """All that there is to explore of one run: each species at its saved times, and what belongs to ages.
 
     Collective; only the first rank's frames are whole.
@@ -26,7 +26,7 @@ def frames_of(solution: Solution) -> list[Frame]:
     return frames + list(_of_ages_in_space(solution)) if solution.case.model == "age-dispersal" else frames
 
 
-def final_frames(solution: Solution, name: str, runs: int = 1) -> list[Frame]:
+def final_frames(solution: CaseSolution, name: str, runs: int = 1) -> list[Frame]:
     """The density of each species at the end, under this name on the slider, such as "growth = 0.5".
 
     The more ``runs`` are to share a report, the more coarsely it is sampled. Collective; only the first rank's frames
@@ -36,15 +36,15 @@ def final_frames(solution: Solution, name: str, runs: int = 1) -> list[Frame]:
     return [replace(frame, name=name) for frame in frames]
 
 
-def _subjects(solution: Solution) -> Mapping[str, Any]:
+def _subjects(solution: CaseSolution) -> Mapping[str, Any]:
     return solution.species or {"density": solution}
 
 
-def _moment(solution: Solution, time: float) -> str:
+def _moment(solution: CaseSolution, time: float) -> str:
     return f"t = {time:.6g}" if solution.case.time or solution.case.seasons else "steady state"
 
 
-def _densities(solution: Solution, most: int, runs: int = 1) -> Iterator[Frame]:
+def _densities(solution: CaseSolution, most: int, runs: int = 1) -> Iterator[Frame]:
     subjects = _subjects(solution)
     quantity = "density" if solution.case.model == "dispersal" else "density of all ages"
     for subject, one in subjects.items():
@@ -74,7 +74,7 @@ def _of_ages_in_space(solution: Any) -> Iterator[Frame]:
         yield graph_frame("by age", heading, columns["age"], columns[heading], "density per unit age", "age")
 
 
-def _profiles(solution: Solution, most: int) -> Iterator[Frame]:
+def _profiles(solution: CaseSolution, most: int) -> Iterator[Frame]:
     for subject, one in _subjects(solution).items():
         profiles = one.history.profiles if one.history else {0.0: one.profile}
         for time in evenly(list(profiles), most):
@@ -82,7 +82,7 @@ def _profiles(solution: Solution, most: int) -> Iterator[Frame]:
             yield graph_frame(subject, _moment(solution, time), ages, values, _BY_AGE, "age")
 
 
-def _lexis_diagrams(solution: Solution) -> Iterator[Frame]:
+def _lexis_diagrams(solution: CaseSolution) -> Iterator[Frame]:
     """The density over time and age. Each cell is one rectangle of the grid that the history holds."""
     square = np.array([(0, 0), (1, 0), (0, 1), (1, 1)])
     for subject, one in _subjects(solution).items():

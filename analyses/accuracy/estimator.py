@@ -1,0 +1,123 @@
+"""The error of a solution from each source, from solves at other resolutions.
+
+Each is made once, and its work counted.
+"""
+
+from collections.abc import Collection, Hashable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+
+from popfem.analyses.accuracy.sources import Comparison, ErrorSource
+from popfem.analyses.accuracy.work import BUDGETS
+from popfem.analyses.model import Model
+from popfem.analyses.resolution import Resolution
+from popfem.analyses.solution import Solution
+from popfem.runtime.errors import MatrixTooLarge, PopfemError
+from popfem.runtime.progress import as_part_of
+from popfem.runtime.thresholds import NOTABLE
+
+_SHARING = 0.1  # solutions whose figures differ by less than this share have about the same error from a common source
+
+
+@dataclass(frozen=True)
+class Unmeasured:
+    """Stands for an error that could not be estimated, with the failure of the last solve that was tried for it."""
+
+    reason: str
+
+
+#: The absolute error that each source causes in each figure.
+type Errors = dict[ErrorSource, np.ndarray | Unmeasured]
+
+
+class Estimator[S: Solution]:
+    """Holds every solve of one model. Every method is collective."""
+
+    def __init__(self, model: Model[S]) -> None:
+        self._model = model
+        self._solved: dict[Resolution, S] = {}
+        self._errors: dict[tuple[ErrorSource, Resolution], np.ndarray] = {}
+        self.budget = BUDGETS[model.is_strict]
+
+    @property
+    def solved(self) -> Collection[S]:
+        """The solutions so far, as a view that takes in later ones."""
+        return self._solved.values()
+
+    def made(self, resolution: Resolution | None) -> S | None:
+        """The solution at this resolution, if it has been made."""
+        return self._solved.get(resolution) if resolution else None
+
+    def add(self, solution: S) -> None:
+        """Take up a solution that was made elsewhere."""
+        self._solved[solution.resolution] = solution
+        before = solution.coarse
+        while before:
+            self._solved.setdefault(before.resolution, before)
+            before = before.coarse
+
+    def solve(self, resolution: Resolution, earlier: S | None = None, purpose: str = "") -> S:
+        """The solution at a resolution.
+
+        ``earlier`` is one to start from, and ``purpose`` is shown as progress.
+        """
+        if resolution not in self._solved:
+            with as_part_of(purpose) if purpose else nullcontext():
+                self.add(self._model.solve(resolution, earlier))
+        return self._solved[resolution]
+
+    def affords(self, work: float) -> bool:
+        """Whether so much more work would stay within the budget."""
+        return sum(one.work for one in self._solved.values()) + work <= self.budget
+
+    def errors(self, sources: Sequence[ErrorSource], answer: S) -> Errors:
+        """The absolute error that each source causes in each figure."""
+        # What one source solves may stand in cheaply for the next: a coarser level for the steps, or else fewer steps
+        # for a mesh that is kept.
+        steps_first = not answer.summary.get("halvings") and not any(
+            one.is_open for one in sources if one.along == "space"
+        )
+        return {
+            source: self._along(source, answer)
+            for source in sorted(sources, key=lambda one: not (steps_first and one.along == "time"))
+        }
+
+    def _along(self, source: ErrorSource, answer: S) -> np.ndarray | Unmeasured:
+        """One source's errors, measured on the cheapest solution that is like the answer and shares that source."""
+        key: Hashable = source.key(answer.resolution)
+        alike = [
+            one
+            for one in self.solved
+            if source.key(one.resolution) == key
+            and (one is answer or (answer.differences(one) <= _SHARING * answer.sizes).all())
+        ]
+        proxy = min(
+            alike, key=lambda one: ((source, one.resolution) not in self._errors, not source.suits(one), one.work)
+        )
+        if (source, proxy.resolution) not in self._errors:
+            if isinstance(found := self._measured(source, proxy), Unmeasured):
+                return found
+            self._errors[source, proxy.resolution] = found
+        return np.asarray(self._errors[source, proxy.resolution] + source.unseen(answer))
+
+    def _measured(self, source: ErrorSource, solution: S) -> np.ndarray | Unmeasured:
+        """By the first comparison that finds an error too small to matter; or else by the last that can be afforded."""
+        found: np.ndarray | Unmeasured | None = None
+        matters = (solution.tolerance / 2 if source.is_open else NOTABLE / 2) * solution.sizes
+        for comparison in source.comparisons(solution, self.solved):
+            is_free = all(resolution in self._solved for resolution in comparison.resolutions)
+            is_dear = not is_free and not self.affords(comparison.cost * solution.work)
+            if isinstance(found, np.ndarray) and (is_dear or (not is_free and (found <= matters).all())):
+                break
+            try:
+                found = self._compared(comparison, solution, f"Estimating the error from {source.name}")
+            except (PopfemError, MatrixTooLarge) as error:
+                found = found if isinstance(found, np.ndarray) else Unmeasured(str(error))
+        return np.zeros(len(solution.figures)) if found is None else found
+
+    def _compared(self, comparison: Comparison, solution: S, purpose: str) -> np.ndarray:
+        others = [self.solve(resolution, solution, purpose) for resolution in comparison.resolutions]
+        first = others.pop(0) if comparison.among_themselves else solution
+        return comparison.errors(*(first.gap(other) for other in others))

@@ -1,0 +1,122 @@
+"""Solving a model to its tolerance: estimate the error from each source, refine the largest, and repeat."""
+
+import itertools
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from popfem.analyses.accuracy.estimator import Errors, Estimator, Unmeasured
+from popfem.analyses.accuracy.sources import ErrorSource
+from popfem.analyses.accuracy.verdict import error_warnings, record_errors
+from popfem.analyses.accuracy.work import WORTH_KEEPING
+from popfem.analyses.model import Model
+from popfem.analyses.resolution import Resolution
+from popfem.analyses.solution import Figure, Solution
+from popfem.runtime.errors import MatrixTooLarge, PopfemError
+from popfem.runtime.progress import preview
+
+_MOST_ROUNDS = 30  # a probe on a point source, whose true value is infinite, would go on for ever
+
+
+def first_resolution[S: Solution](model: Model[S], sources: list[ErrorSource[S]]) -> Resolution:
+    """What the user has set, and for each open source of error what the rates call for. Collective."""
+    resolution = model.resolution
+    for source in sources:
+        resolution = source.first(resolution) if source.is_open else resolution
+    return resolution
+
+
+def solve_accurately[S: Solution](
+    model: Model[S], start: Resolution | None = None, allowed: Callable[[Figure], float] | None = None
+) -> S:
+    """The solution that meets the tolerance, or the best within the budget, with its errors in its summary. Collective.
+
+    ``start`` is a resolution to begin at, in place of the one that the rates suggest. ``allowed`` gives the absolute
+    error that a figure may have, in place of the tolerance. The caller then judges the errors, and the summary has no
+    warning about them, and nothing that ``Model.conclude`` adds.
+    """
+    began, sources, estimator = time.perf_counter(), model.error_sources(), Estimator(model)
+    answer = estimator.solve(start or first_resolution(model, sources))
+    for rounds in itertools.count() if model.estimates_error else ():
+        if not rounds or answer.work > WORTH_KEEPING:
+            preview(answer)
+        errors = estimator.errors(sources, answer)
+        excess = _excess(answer, errors, answer.by_figure(allowed) if allowed else model.tolerance * answer.sizes)
+        failure, finer = "", None
+        if excess and rounds < _MOST_ROUNDS:
+            try:
+                finer = _refined(estimator, answer, excess, f"Refining, round {rounds + 1}")
+            except (PopfemError, MatrixTooLarge) as error:
+                failure = str(error)
+        elif not (excess or allowed):
+            made = (estimator.made(source.finer(answer)) for source in sources if source.is_open)
+            finer = max(
+                (one for one in made if one and one.work > WORTH_KEEPING), key=lambda one: one.work, default=None
+            )
+        if finer is None:
+            record_errors(answer, errors, estimator.solved)
+            if not allowed:
+                answer.summary["warnings"] += error_warnings(
+                    model, answer, errors, estimator.solved, bool(excess), failure
+                )
+            answer.summary["refinements"] = rounds
+            break
+        answer = finer
+    if not allowed:
+        model.conclude(answer, estimator.solved)
+    seconds, stages = time.perf_counter() - began, answer.summary["stages"]
+    answer.summary |= {
+        "seconds": seconds,
+        "stages": stages | {"accuracy": max(seconds - answer.summary["seconds"], 0.0)},
+    }
+    return answer
+
+
+def estimate_error[S: Solution](model: Model[S], solution: S) -> None:
+    """Add its errors to the summary of a solution whose resolution is to stay as it is. Collective."""
+    if model.estimates_error:
+        estimator = Estimator(model)
+        estimator.add(solution)
+        errors = estimator.errors(model.error_sources(all_kept=True), solution)
+        record_errors(solution, errors, estimator.solved)
+        solution.summary["warnings"] += error_warnings(model, solution, errors, estimator.solved)
+    model.conclude(solution, [solution])
+
+
+def _excess(answer: Solution, errors: Errors, wanted: np.ndarray) -> dict[ErrorSource, np.ndarray]:
+    """For each open source to refine, the worst first: how many times too large its error is in each figure."""
+    known = {source: found for source, found in errors.items() if not isinstance(found, Unmeasured)}
+    opened = {
+        source: found * answer.by_figure(lambda one: one.attainable)
+        for source, found in known.items()
+        if source.is_open
+    }
+    kept = sum(found for source, found in known.items() if not source.is_open)
+    # Where the user's own resolution leaves a large error, it is enough that the rest be small beside it.
+    allowed = np.maximum(np.maximum(wanted - kept, wanted / 2), kept / 10)
+    if (sum(opened.values()) <= allowed).all():
+        return {}
+    excess = {
+        source: found / np.maximum(allowed - (sum(opened.values()) - found), allowed / 2)
+        for source, found in opened.items()
+    }
+    worst, *others = sorted(excess, key=lambda source: -excess[source].max())
+    # If the worst cannot be afforded, another is worth refining only if it is nearly as bad.
+    return {
+        source: excess[source]
+        for source in [worst, *(one for one in others if excess[one].max() > max(1, excess[worst].max() / 3))]
+    }
+
+
+def _refined[S: Solution](
+    estimator: Estimator[S], answer: S, excess: dict[ErrorSource, np.ndarray], purpose: str
+) -> S | None:
+    """The solution at the best finer resolution that the budget allows; None if it allows none."""
+    for source, by_figure in excess.items():
+        for step in source.refinements(answer, estimator.solved, by_figure):
+            if estimator.affords(step.cost * answer.work) or (
+                step.resolution == source.finer(answer) and estimator.made(step.resolution)
+            ):
+                return estimator.solve(step.resolution, answer, purpose)
+    return None

@@ -1,0 +1,184 @@
+"""What a solve has found: its summary, its tables, and by name the figures whose errors are estimated."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from popfem.analyses.resolution import Resolution
+from popfem.analyses.summary import Address, name_of
+from popfem.runtime.thresholds import ALIKE, FAINT, TOLERANCE
+
+#: A probe or a growth rate below this share of the typical density or rate is judged as if it were that large.
+_SMALL = 1e-3
+_CANCELLED = 0.1  # of ∫|u|: the same for the total of a density that changes sign
+_DECLINED = 1e-12  # of the largest total in a run: the same for a population that has all but died out
+_ON_THRESHOLD = 1e-6  # of the typical rate: a growth rate below it is zero for every purpose
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What is typical of a solution: ∫|u|, the density ∫u²/∫|u| that an individual meets, and the pace of its rates."""
+
+    mass: float
+    density: float
+    rate: float = 0.0
+    rate_noise: float = 0.0  # the error of the growth rate at this very resolution, from its own solver
+    can_grow: bool = True  # whether a sparse population multiplies anywhere, so that its growth rate could be positive
+    company: float = 0.0  # for one of several species: the ∫|u| of them all
+
+
+@dataclass(frozen=True)
+class Figure:
+    """One number of a summary, under ``key`` and perhaps at an ``index`` of the list there.
+
+    ``species`` is empty for all together. The error is judged beside ``size``. A steady density on the threshold of
+    persistence has no relative error at any resolution, and so is not ``attainable``.
+    """
+
+    kind: Literal["total", "probe", "rate", "range"]
+    species: str
+    key: str
+    words: str  # what a warning calls it
+    value: float
+    size: float
+    index: int | None = None
+    attainable: bool = True
+
+    @property
+    def address(self) -> Address:
+        """Where it is in the whole summary."""
+        above = ("species", self.species) if self.species else ()
+        return (*above, self.key) if self.index is None else (*above, self.key, self.index)
+
+    @property
+    def name(self) -> str:
+        """Its dotted key, such as "species.fox.probes.1"."""
+        return name_of(self.address)
+
+    @property
+    def label(self) -> str:
+        """The subject of a sentence about it."""
+        return f"{self.words} of {self.species}" if self.species else self.words
+
+
+@dataclass(kw_only=True)
+class Solution:
+    """A model solved at one resolution. ``summary`` is the same on every rank.
+
+    An array "by figure" has an entry for each of ``figures``, and is made with ``by_figure``.
+    """
+
+    summary: dict[str, Any]
+    tables: dict[str, dict[str, np.ndarray]] = field(repr=False)  # each becomes a CSV file
+    resolution: Resolution = field(repr=False)
+    scales: Scales = field(repr=False)
+    tolerance: float = TOLERANCE  # the relative error that is wanted of it
+    is_settled: bool = False  # whether it is the long run, and not the end of a run in time
+    is_bistable: bool = False  # whether a warning already says that a sparse population would die out
+    work: float = 0.0  # of the solve, in the unit of accuracy.work
+    #: A solution at a lower resolution that was made on the way to this one.
+    coarse: Self | None = field(default=None, repr=False)
+
+    @property
+    def species(self) -> Mapping[str, Self]:
+        """Each named species as a solution of its own, whose summary is that species' part of this one's."""
+        return {}
+
+    def part(self, species: str) -> Self:
+        """The solution of the species with this name; itself for the empty name."""
+        return self.species[species] if species else self
+
+    @property
+    def rate_key(self) -> str:
+        """The key of the rate among its figures. One of several species has its invasion rate there."""
+        return "invasion_rate" if "invasion_rate" in self.summary else "growth_rate"
+
+    @property
+    def measure(self) -> float:
+        """The size of the set on which the density lives: an area, or a span of ages."""
+        return float(self.summary["area"])
+
+    def mass(self) -> float:
+        """The size of the total; or, if it is small because the density changes sign, a share of ∫|u|."""
+        return float(max(abs(self.summary["total"]), _CANCELLED * self.scales.mass))
+
+    @cached_property
+    def figures(self) -> list[Figure]:
+        """The total, the probes, the rate and the range: of all together, and of each species."""
+        return [figure for species in ("", *self.species) for figure in self._figures_of(species)]
+
+    def _figures_of(self, species: str) -> Iterator[Figure]:
+        """Each is judged beside its own size, unless that is next to nothing. A missing rate counts as 0."""
+        one = self.part(species)
+        summary, scales, rate = one.summary, one.scales, one.summary.get(one.rate_key)
+        on_threshold = rate is not None and scales.can_grow and abs(rate) <= _ON_THRESHOLD * scales.rate
+        attainable = not (on_threshold and self.is_settled and self.resolution.mesh and len(one.species) < 2)
+        peak = np.abs(one.tables["series"]["total"]).max() if "series" in one.tables else 0.0
+        least = max(_DECLINED * peak, FAINT * scales.company, 1e-250)
+        yield Figure("total", species, "total", "The total", summary["total"], max(one.mass(), least), None, attainable)
+        density = max(_SMALL * scales.density * max(1, least / (scales.mass or np.inf)), 1e-250)
+        for index, value in enumerate(summary["probes"]):
+            size = max(abs(value), density)
+            yield Figure("probe", species, "probes", f"Probe {index + 1}", value, size, index, attainable)
+        size = max(abs(rate or 0.0), _SMALL * scales.rate, 1e-250)
+        if one.rate_key == "invasion_rate":  # a tighter tolerance is not meant for it
+            size *= max(1, TOLERANCE / self.tolerance)
+        yield Figure("rate", species, one.rate_key, f"The {one.rate_key.replace('_', ' ')}", rate or 0.0, size)
+        yield from (replace(figure, attainable=attainable) for figure in self.range_figures(species))
+
+    def range_figures(self, species: str) -> list[Figure]:
+        """Those of the range that a species occupies, if it has one."""
+        return []
+
+    def by_figure(self, entry: Callable[[Figure], float]) -> np.ndarray:
+        """The array that has this function's value for each figure."""
+        return np.array([entry(figure) for figure in self.figures])
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """By figure: what its error is taken relative to."""
+        return self.by_figure(lambda figure: figure.size)
+
+    def differences(self, other: Self) -> np.ndarray:
+        """By figure: the size of its difference from that of another solution of the same model."""
+        theirs = {figure.name: figure.value for figure in other.figures}
+        gaps = self.by_figure(lambda figure: abs(figure.value - theirs[figure.name]))
+        return np.nan_to_num(gaps, nan=1e100, posinf=1e100)
+
+    def gap(self, other: Self) -> np.ndarray:
+        """The same, with more allowed for the probes. Collective.
+
+        The difference changes sign within a cell, and may vanish at a probe by luck. So the cell around it counts too.
+        """
+        if other is self or not self.summary["probes"]:
+            return self.differences(other)
+        nearby = {}
+        for species in ("", *self.species):
+            points, values = self.part(species).around_probes
+            theirs = other.part(species).at(points.reshape(-1, points.shape[-1])).reshape(values.shape)
+            nearby[species] = np.abs(np.nan_to_num(theirs - values)).max(axis=1) / 2
+        around = self.by_figure(lambda one: nearby[one.species][one.index] if one.kind == "probe" else 0.0)
+        return np.asarray(np.maximum(self.differences(other), around))
+
+    @cached_property
+    def around_probes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Points in the cell of each probe, (probes, points, dimension), and the density at them. Collective."""
+        raise NotImplementedError
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """u at points (points, dimension); NaN outside the domain. Collective."""
+        raise NotImplementedError
+
+    def distance(self, finer: Self) -> float:
+        """The L2 norm of the difference from another solution of the same model. Collective."""
+        raise NotImplementedError
+
+
+def stand_ins[S: Solution](answer: S, solved: Collection[S]) -> list[S]:
+    """The solutions whose total is like the answer's, the cheapest first. The answer is among them."""
+    total = answer.summary["total"]
+    alike = (one for one in solved if abs(one.summary["total"] - total) <= ALIKE * abs(total))
+    return sorted(alike, key=lambda one: one.work)

@@ -1,0 +1,121 @@
+"""A summary: how it begins, and the address and the error of each of its figures."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from popfem.runtime.parallel import world
+
+FORMAT = 1
+#: The keys and list indices that lead to a figure.
+type Address = tuple[str | int, ...]
+
+_OF_METHOD = {
+    *("format", "model", "title", "ranks", "seconds", "stages", "route", "iterations", "refinements", "steps"),
+    *("unknowns", "cells", "degree", "age_cells", "halvings", "layer", "layer_at", "stabilised_cells"),
+    *("linear_solver", "linear_iterations", "factorisations"),
+}
+
+
+def begin_summary(model: str, title: str) -> dict[str, Any]:
+    """The keys that every summary starts with."""
+    return {"format": FORMAT, "model": model, "title": title, "ranks": world().size}
+
+
+def findings_of(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """A summary without what only tells how it was solved."""
+    return {key: value for key, value in summary.items() if key not in _OF_METHOD}
+
+
+def figures_in(summary: Any, above: Address = ()) -> Iterator[tuple[Address, float]]:
+    """Every number that is not itself an estimate of an error."""
+    if isinstance(summary, Mapping):
+        for key, inner in summary.items():
+            if not key.endswith(("_error", "_errors")) and key != "other_states":
+                yield from figures_in(inner, (*above, key))
+    elif isinstance(summary, list):
+        for index, inner in enumerate(summary):
+            yield from figures_in(inner, (*above, index))
+    elif isinstance(summary, int | float) and not isinstance(summary, bool):
+        yield above, float(summary)
+
+
+def name_of(address: Address) -> str:
+    """The dotted key, in which the entries of lists count from 1."""
+    return ".".join(str(part + 1) if isinstance(part, int) else part for part in address)
+
+
+def value_at(summary: Any, address: Address) -> Any:
+    """What a summary holds at an address; None if it has nothing there."""
+    try:
+        for part in address:
+            summary = summary[part]
+    except (LookupError, TypeError):
+        return None
+    return summary
+
+
+def error_address(address: Address) -> Address:
+    """Where a summary keeps a figure's own estimate, if it has one."""
+    *above, last = address
+    if isinstance(last, int):
+        return (*above[:-1], f"{str(above[-1]).removesuffix('s')}_errors", last)
+    return (*above, f"{last}_error")
+
+
+def set_error(summary: dict[str, Any], address: Address, error: float | None) -> None:
+    """Write a figure's error beside it. An entry of a list that is None has none, and a key that is None gets none."""
+    *above, last = error_address(address)
+    is_there = value_at(summary, address) is not None
+    if isinstance(last, int):
+        blank = [None] * len(value_at(summary, address[:-1]))
+        value_at(summary, address[:-2]).setdefault(above[-1], blank)[last] = error if is_there else None
+    elif is_there:
+        value_at(summary, address[:-1])[last] = error
+
+
+def error_at(summary: Mapping[str, Any], address: Address) -> float | None:
+    """A figure's absolute error; None if it is unknown. One with no estimate of its own is as sure as the total."""
+    if (value := value_at(summary, address)) is None:
+        return None
+    if (own := value_at(summary, error_address(address))) is not None:
+        return float(own * abs(value) if address[-1] == "total" else own)
+    rate, rate_error = summary.get("growth_rate"), summary.get("growth_rate_error")
+    if address == ("net_reproduction",) and rate and rate_error is not None and value > 0:
+        return float(value * abs(math.log(value) / rate) * rate_error)  # its logarithm is the rate times a generation
+    share = value_at(summary, (*address[: 2 * (address[0] == "species")], "total_error"))
+    return None if share is None else float(share * abs(value))
+
+
+def main_figures(found: Mapping[str, Any]) -> list[Address]:
+    """The figures of a run that tables and pictures show, the most telling first."""
+    addresses: list[Address] = [("total",), ("growth_rate",)] if "time" in found else [("growth_rate",), ("total",)]
+    addresses += [("species", name, "total") for name in found.get("species", ())]
+    addresses += [(key,) for key in ("net_reproduction", "occupied", "reach", "front_speed")]
+    addresses += [("probes", index) for index in range(len(found.get("probes", ())))]
+    return [address for address in addresses if isinstance(value_at(found, address), int | float)]
+
+
+def nested(values: Mapping[Address, Any]) -> dict[str, Any]:
+    """Values by address, in the shape of a summary. A list has None where an entry is missing."""
+    tree: dict[Any, Any] = {}
+    for address, value in values.items():
+        place = tree
+        for part in address[:-1]:
+            place = place.setdefault(part, {})
+        place[address[-1]] = value
+
+    def with_lists(node: Any) -> Any:
+        if not isinstance(node, dict):
+            return node
+        if node and all(isinstance(part, int) for part in node):
+            return [with_lists(node.get(index)) for index in range(max(node) + 1)]
+        return {part: with_lists(inner) for part, inner in node.items()}
+
+    return dict(with_lists(tree))
+
+
+def kind_of(warning: str) -> str:
+    """A warning without its numbers, so that those of different runs can be told together."""
+    return re.sub(r"[-+]?\d[\d.,]*(e[-+]?\d+)?", "", warning)

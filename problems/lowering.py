@@ -1,0 +1,47 @@
+"""From a case to its model. This is the one place that asks what kind of case it has.
+
+Each kind is imported only when it is needed, and a description needs no DOLFINx.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from popfem.cases.age import AgeCase
+from popfem.cases.age_dispersal import AgeDispersalCase
+from popfem.cases.base import Case
+from popfem.cases.dispersal import DispersalCase
+
+if TYPE_CHECKING:
+    from popfem.meshes.landscape import Landscape
+    from popfem.problems.checkpoints import Checkpoints
+    from popfem.problems.model import CaseModel
+
+
+def lower(case: Case, checkpoints: "Checkpoints | None" = None) -> "CaseModel":
+    """The model of a case. DOLFINx must have been loaded."""
+    if isinstance(case, AgeCase):
+        from popfem.problems.structured.alone.model import AgesAlone
+
+        return AgesAlone(case, checkpoints)
+    if isinstance(case, AgeDispersalCase):
+        from popfem.problems.structured.in_space.model import AgesInSpace
+
+        return AgesInSpace(case, checkpoints)
+    from popfem.problems.spatial.model import DispersalModel
+
+    assert isinstance(case, DispersalCase)
+    return DispersalModel(case, checkpoints)
+
+
+def describe(case: Case) -> tuple[dict[str, Any], "Landscape | None"]:
+    """A case's description, and its landscape if it has one. For one rank."""
+    if isinstance(case, AgeCase):
+        from popfem.problems.structured.alone.description import describe_ages
+
+        return describe_ages(case), None
+    from popfem.problems.spatial.checks import checked_landscape
+    from popfem.problems.spatial.description import describe_landscape
+    from popfem.problems.structured.in_space.checks import aged_landscape
+
+    assert isinstance(case, DispersalCase)
+    landscape = aged_landscape(case) if isinstance(case, AgeDispersalCase) else checked_landscape(case)
+    return describe_landscape(case, landscape), landscape

@@ -1,0 +1,167 @@
+"""The balance sheet: the individuals that each term, source and edge adds or removes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from popfem.forms.equation import Flux, sum_of
+from popfem.forms.interactions import TRANSFERS
+from popfem.problems.checkpoints import Snapshot
+from popfem.problems.spatial.problem import Problem
+from popfem.runtime.compiler import compile_form
+from popfem.runtime.parallel import anywhere, total
+from popfem.solvers.integrator import Integrator
+from popfem.solvers.linear import assemble_vector
+from popfem.solvers.marching import Observer
+
+_ALWAYS_LISTED = ("growth", "deaths", "source", "point_source", "line_source")
+
+
+class Balance:
+    """The flows of every species, one after another. Every method is collective."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._split = problem.basis.split
+        self._each = [_Accounts(part, problem) for part in problem.parts]
+        #: The ways in which individuals are gained: the entries of ``flows``.
+        self.names = [
+            f"{part.name} {name}" if problem.species else name
+            for part, accounts in zip(problem.parts, self._each, strict=True)
+            for name in accounts.names
+        ]
+        self.averages = problem.basis.distance is None and "t" not in problem.sources.names
+        self.averages &= all(len(one.reacting) <= 1 for one in self._each)
+
+    def flows(self, imbalance: np.ndarray, reactions: np.ndarray | None = None) -> np.ndarray:
+        """Individuals gained per unit time in each way, given F in every row.
+
+        The test functions add up to 1, so the rows of any ``reactions`` add up to the flow of a species' only one.
+        """
+        each = [one.flows(rows) for one, rows in zip(self._each, self._split(imbalance), strict=True)]
+        if reactions is not None:
+            for one, flows, rows in zip(self._each, each, self._split(reactions), strict=True):
+                flows[one.reacting] = -total(rows.sum())
+        return np.concatenate(each)
+
+    def held(self, masses: np.ndarray) -> np.ndarray:
+        """The individuals in the rows of each fixed edge, placed as in ``flows``, given M u in every row."""
+        return np.concatenate([one.held(rows) for one, rows in zip(self._each, self._split(masses), strict=True)])
+
+    def sheets(self, flows: np.ndarray, changes: Sequence[float | None]) -> list[dict[str, Any]]:
+        """Each species' flows by name, given the change of its total over a run in time, or None."""
+        each = np.split(flows, np.cumsum([len(one.names) for one in self._each])[:-1])
+        return [one.sheet(own, change) for one, own, change in zip(self._each, each, changes, strict=True)]
+
+
+def summed(sheets: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The balance sheet of several species together."""
+    found = {key: [sheet[key] for sheet in sheets if key in sheet] for one in sheets for key in one}
+    return {key: summed(values) if key == "edges" else sum(values) for key, values in found.items()}
+
+
+class _Accounts:
+    """Measures one species' flows at the problem's current state and time. Every method is collective.
+
+    The inflow through a fixed edge is the residual in its rows, which conserves individuals exactly. The special basis
+    is the exception, for its test functions do not add up to 1. There the residual is taken with ordinary test
+    functions, and what the flows then leave unexplained is what that basis really gains or loses.
+    """
+
+    def __init__(self, problem: Problem, whole: Problem) -> None:
+        self._problem, equation, domain = problem, problem.equation, problem.domain
+        self._own = lambda rows: whole.basis.split(rows)[equation.components.index(problem.name)]
+        gains = [term for term in equation.terms if not isinstance(term, Flux) and term.component == problem.name]
+        self._edges = {name: f"edge {name}" for name in problem.given_on_edges}
+        others = [term.name for term in gains if term.name not in self._edges.values()]
+        #: The ways in which individuals are gained: the entries of ``flows``.
+        self.names = list(
+            dict.fromkeys([*_ALWAYS_LISTED, *TRANSFERS * bool(whole.species), *others, *self._edges.values()])
+        )
+        self._integrated = [self.names.index(term.name) for term in gains]
+        rest = {term.name for term in equation.rest if term in gains}
+        #: The entry of each term that shares a name with one that is not linear, or that changes in time.
+        self.reacting = [self.names.index(term.name) for term in gains if term.name in rest]
+        if gains:  # with the quadrature of the residual, so that the balance closes to the solver's tolerance
+            each = ufl.TestFunction(fem.functionspace(domain.mesh, ("DG", 0, (len(gains),))))
+            self._gains = compile_form(
+                sum(
+                    term.value(equation.densities) * each[i] * equation.measure_of(term) for i, term in enumerate(gains)
+                )
+            )
+        self._fixed = [self.names.index(self._edges[name]) for name in problem.edges.on_edge]
+        self._rows = np.array([np.isin(np.arange(problem.basis.size), on) for on in problem.edges.on_edge.values()])
+        self._sharing = self._rows.sum(axis=0)
+        self._edges_meet = anywhere(self._sharing > 1)
+        self._plain = None if problem.basis.distance is None else replace(equation, test_weight=1, supg={})
+
+    def flows(self, imbalance: np.ndarray) -> np.ndarray:
+        """Individuals gained per unit time in each way, given F in every row.
+
+        At a node where two fixed edges meet, each takes its own computed flux and they share the remainder.
+        """
+        flows = np.zeros(len(self.names))
+        if self._plain:
+            imbalance = assemble_vector(self._plain_forms[0])
+        if self._integrated:
+            np.add.at(flows, self._integrated, assemble_vector(self._gains).reshape(-1, len(self._integrated)).sum(0))
+        if self._edges_meet:
+            own = self._rows * [
+                np.nan_to_num(self._own(assemble_vector(form)), posinf=0, neginf=0) for form in self._edge_fluxes
+            ]
+            flows[self._fixed], imbalance = own.sum(axis=1), imbalance - own.sum(axis=0)
+        flows = total(flows) + self._through_fixed_edges(imbalance)
+        for source in self._problem.sources.sources:
+            flows[self.names.index(source.key.split(".")[-2])] += source.strengths(self._problem.scope.values).sum()
+        return flows
+
+    def held(self, masses: np.ndarray) -> np.ndarray:
+        """The individuals in the rows of each fixed edge, placed as in ``flows``, given M u in every row."""
+        return self._through_fixed_edges(assemble_vector(self._plain_forms[1]) if self._plain else masses)
+
+    def _through_fixed_edges(self, rows: np.ndarray) -> np.ndarray:
+        flows = np.zeros(len(self.names))
+        if self._fixed:
+            flows[self._fixed] = total(self._rows @ (rows / np.maximum(self._sharing, 1)))
+        return flows
+
+    @cached_property
+    def _plain_forms(self) -> list[fem.Form]:
+        assert self._plain
+        return [compile_form(self._plain.residual()), compile_form(self._plain.mass(self._plain.densities.current))]
+
+    @cached_property
+    def _edge_fluxes(self) -> list[fem.Form]:
+        equation, domain = self._plain or self._problem.equation, self._problem.domain
+        flux = sum_of(Flux, equation.terms, self._problem.name, equation.densities)
+        inflow = -ufl.dot(flux, ufl.FacetNormal(domain.mesh)) * equation.tests()[self._problem.name]
+        alone = map(domain.tags_of, self._problem.edges.on_edge)  # all are mark 1, so one form is compiled
+        return [compile_form(inflow * equation.ds(1, subdomain_data=one)) for one in alone]
+
+    def sheet(self, flows: np.ndarray, change: float | None = None) -> dict[str, Any]:
+        """The flows by name. ``net`` is their sum, less the change of the total over a run in time."""
+        named = dict(zip(self.names, flows.tolist(), strict=True))
+        edges = {name: named.pop(entry) for name, entry in self._edges.items()}
+        over_time = {} if change is None else {"change": change}
+        return {**named, "edges": edges, **over_time, "net": float(flows.sum() - (change or 0))}
+
+
+class RunningBalance(Observer):
+    """Sums the flows over the steps of a march, whose stepper has this balance as its accounts."""
+
+    def __init__(self, balance: Balance, integrator: Integrator) -> None:
+        self._integrator = integrator
+        self.flows = np.zeros(len(balance.names))
+
+    def stepped(self) -> None:
+        self.flows = self.flows + self._integrator.taken.flows
+
+    def save(self, snapshot: Snapshot) -> None:
+        snapshot.record["position"]["flows"] = self.flows.tolist()
+
+    def load(self, snapshot: Snapshot) -> None:
+        self.flows = np.array(snapshot.record["position"]["flows"])

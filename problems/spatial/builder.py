@@ -1,0 +1,278 @@
+"""From a case to its problem. The analyses see only the problem, and never the case."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from popfem.cases.dispersal import DispersalCase
+from popfem.cases.formulas import Formula
+from popfem.forms.equation import Densities, Equation, MissingSource, Term, rate_of_change
+from popfem.forms.interactions import coupled, transfer
+from popfem.forms.parabolic import OpenEdge
+from popfem.forms.verhulst import Rates, verhulst
+from popfem.meshes.courses import Kinks
+from popfem.meshes.domain import Domain
+from popfem.meshes.quadrature import lobatto_rule
+from popfem.problems.scope import Scope
+from popfem.problems.spatial.density import DensitySpace
+from popfem.problems.spatial.initial import start_field
+from popfem.problems.spatial.joint import JointEdges, JointLoads, JointSpace, JointUpwinding
+from popfem.problems.spatial.loads import FixedEdges, PointLoads
+from popfem.problems.spatial.preference import Preference
+from popfem.problems.spatial.problem import Field, Problem
+from popfem.problems.spatial.raster_vectors import slope_of, turned
+from popfem.problems.spatial.rates import ByHabitat, as_rate
+from popfem.problems.spatial.roughness import Conductance
+from popfem.problems.spatial.signs import stays_positive
+from popfem.problems.spatial.survey import Surveyor, Upwinding
+from popfem.runtime.errors import InputError
+
+_TIMES = 17  # at which rates are sampled for their sign
+
+
+def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> Problem:
+    """Elements for a case on a domain. ``varying`` names the parameters that will be changed. Collective.
+
+    With ages it is the problem that one cohort follows, in which each local total is a given function.
+    """
+    scope, degree = Scope(case, domain.mesh), case.method.degree
+    if case.raster:
+        scope.lay_over_rasters(domain, degree)
+    if aged := bool(scope.totals):
+        totals = fem.functionspace(domain.mesh, ("DG", degree))
+        scope.symbols |= {name: fem.Function(totals) for name in scope.totals}
+    readers = {kind or "u": _Reader(case, kind, domain, scope) for kind in case.kinds}
+    symbols = {name: ufl.Coefficient(readers[name].basis.space) for name in scope.species}
+    scope.symbols |= symbols
+    first, *others = readers
+    basis = JointSpace({name: one.basis for name, one in readers.items()}) if others else readers[first].basis
+
+    exact_solutions = [case.own("exact", kind)[1] for kind in case.kinds]
+    positive = bool(case.time and not any(exact_solutions) and not aged)
+    positive = positive and all(one.stays_positive() for one in readers.values())
+    rates = {name: one.rates(positive) for name, one in readers.items()}
+    initial, exact = ({name: one.field(table) for name, one in readers.items()} for table in ("initial", "exact"))
+    terms = [term for name in readers for term in verhulst(rates[name], name)]
+    for index, one in enumerate(case.transfer, start=1):
+        lost, gained = (readers[one.origin].transfer_rate(index, key, positive) for key in ("rate", "yield"))
+        terms += transfer(one.origin, one.to, lost, gained)
+    terms = [coupled(term, symbols) for term in terms] if symbols else terms
+    manufactured = [name for name, table in zip(readers, exact_solutions, strict=True) if table and table.manufacture]
+    known = Densities({name: field.ufl for name, field in exact.items() if field})
+    terms += [_missing_source(terms, name, known, scope, bool(case.time)) for name in manufactured]
+
+    weights = {name: one.weight(rates[name]) for name, one in readers.items()}
+    unknowns = fem.Function(basis.space, name="u")
+    equation = Equation(
+        list(readers), terms, unknowns, time=scope.symbols["t"], weight=weights if others else weights[first]
+    )
+    if basis.distance is not None:
+        layer = abs(basis.distance) ** scope.constant(basis.exponent)
+        equation = replace(equation, weight=equation.weight * layer, test_weight=basis.distance)
+    # Exact for Verhulst's u²v on straight cells, with two degrees to spare for rates that vary.
+    quadrature = max(2 * degree + 2, 0 if equation.is_linear else 3 * degree)
+    quadrature += 2 * (domain.cell_map.order > 1) + 4 * (basis.distance is not None)
+    rule = {"quadrature_degree": quadrature}
+    dx, ds = ufl.dx(domain.mesh, metadata=rule), ufl.ds(domain.mesh, subdomain_data=domain.edge_tags, metadata=rule)
+    if case.method.spectral:  # under this rule the mass matrix is diagonal
+        points, lobatto = lobatto_rule(degree, domain.dimension)
+        dx = dx(metadata={"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": lobatto})
+
+    surveys = {name: Surveyor(equation, one.basis, scope, name, weights[name]) for name, one in readers.items()}
+    changing = [scope.symbols[name] for name in (*scope.clocks, *varying)]
+    upwindings = {name: Upwinding(survey, changing, everywhere=aged) for name, survey in surveys.items()}
+    upwinding = JointUpwinding(list(upwindings.values())) if others else upwindings[first]
+    # SUPG is compiled even when no cell needs it, so that a faster drift is only a changed number.
+    supg = {name: upwindings[name].function for name, survey in surveys.items() if survey.drifts}
+    equation = replace(equation, dx=dx, ds=ds, supg=supg, stabilised=dx(1, subdomain_data=[(1, upwinding.cells)]))
+
+    def part(name: str, reader: _Reader) -> Problem:
+        reader.basis.quadrature = quadrature
+        return Problem(
+            equation,
+            reader.basis,
+            scope,
+            reader.fixed_edges(),
+            reader.loads("point_source", "line_source"),
+            reader.loads("release"),
+            surveys[name],
+            upwindings[name],
+            reader.given,
+            reader.on_edges,
+            _varying(case),
+            initial[name],
+            exact[name],
+            bool(manufactured),
+            positive,
+            rates[name].ecological,
+            quadrature,
+            case.method,
+            case.time,
+            case.output,
+            lambda domain, degree: build(case.with_parameters(scope.constants).with_degree(degree), domain),
+            name,
+            edge_keys={edge: key for edge, (key, _) in reader.conditions.items()},
+        )
+
+    parts = [part(name, reader) for name, reader in readers.items()]
+    if not isinstance(basis, JointSpace):
+        return replace(parts[0], species=parts) if case.species else parts[0]
+    return replace(
+        parts[0],
+        basis=basis,
+        edges=JointEdges([one.edges for one in parts], basis),
+        sources=JointLoads([one.sources for one in parts], basis),
+        releases=JointLoads([one.releases for one in parts], basis),
+        upwinding=upwinding,
+        species=parts,
+    )
+
+
+def _varying(case: DispersalCase) -> dict[str, Any]:
+    """The rates that change in time, by dotted key; and the kinks of the rasters that they use."""
+    found: dict[str, Any] = {
+        key: rate
+        for key, rate in case.formulas()
+        if not rate.names.isdisjoint(case.clocks) and not key.endswith(("initial.u", "mesh.where"))
+    }
+    used = {name for rate in found.values() for name in rate.names}
+    used |= {name for kind in case.kinds for name in case.followed_by(kind)}
+    for name in used.intersection(case.clocks[1:]):
+        found[f"raster.{name}"] = Kinks(tuple(case.mesh.rasters[name].frames.between(case.start, case.end)))
+    return found
+
+
+class _Reader:
+    """What a case says of one species. Its ``kind`` is its name, or None in a case that names none."""
+
+    def __init__(self, case: DispersalCase, kind: str | None, domain: Domain, scope: Scope) -> None:
+        self._case, self._kind, self._domain, self._scope = case, kind, domain, scope
+        self._name, self._prefix = kind or "u", f"species.{kind}." if kind else ""
+        self._times = np.linspace(case.start, case.end, _TIMES if case.time else 1)
+        self._habitats = (None, *domain.habitat_names)
+        names = [*case.rate_names, *(f"taxis.{name}" for name in case.followed_by(kind))]
+        self.given: dict[str, ByHabitat] = {name: self._by_habitat(name) for name in names}
+        for index, one in enumerate(case.transfer, start=1):
+            for key in ("rate", "yield") if one.origin == kind else ():
+                everywhere = [(f"transfer.{index}.{key}", getattr(one, key))] * len(self._habitats)
+                self.given[f"transfer.{index}.{key}"] = everywhere
+        if case.moves(kind) and case.values_of("preference", kind):
+            self.given["preference"] = [(key, one or Formula.of(1)) for key, one in self._by_habitat("preference")]
+        self.conditions = case.conditions(kind)
+        self.on_edges = {
+            name: {key: value for key in ("influx", "loss") if (value := getattr(edge, key))}
+            for name, (_, edge) in self.conditions.items()
+        }
+        # A diffusion that changes has no jumps, so the unknown need not take it in.
+        self._over_diffusion = case.is_ecological(kind) and not case.diffusion_changes(kind)
+        factors = [(self.given["preference"], 1)] if "preference" in self.given else []
+        factors += [(self._held("diffusion"), -1)] if self._over_diffusion else []
+        # Those who stay put have no reason to be continuous, unless others need their gradient.
+        needed = any(kind in self._differentiated_by(other) for other in case.species)
+        preference = Preference(factors, domain, scope) if factors else None
+        self.basis = DensitySpace(domain, case.method.degree, not (case.moves(kind) or needed), preference)
+
+    def _by_habitat(self, name: str) -> ByHabitat:
+        given = partial(self._case.rate_in, name=name, species=self._kind)
+        return [self._scope.in_cells_of(habitat, given) for habitat in self._habitats]
+
+    def _held(self, name: str) -> ByHabitat:
+        """A rate by habitat, with 1 in a habitat that has no cells and so no value."""
+        return [(key, value or Formula.of(1)) for key, value in self.given[name]]
+
+    def _differentiated_by(self, other: str) -> set[str]:
+        case = self._case
+        diffusions = case.values_of("diffusion", other) if case.is_ecological(other) else []
+        return {*case.followed_by(other), *(name for one in diffusions for name in one.names)}
+
+    def _rate(self, name: str, given: ByHabitat, positive: bool) -> Any:
+        own = self._name if self._name in self._scope.species else "u"  # with ages, its name is a total
+        return as_rate(name, given, self._domain, self._scope, self._times, positive, own)
+
+    def transfer_rate(self, index: int, key: str, positive: bool) -> Any:
+        """The rate or the yield of a transfer that starts from this species."""
+        return self._rate(key, self.given[f"transfer.{index}.{key}"], positive)
+
+    def rates(self, positive: bool) -> Rates:
+        """Its rates in UFL. ``positive`` says that no true density can be negative."""
+
+        def rate(name: str) -> Any:
+            return self._rate(name, self.given[name], positive)
+
+        def open_edge(name: str) -> OpenEdge:
+            table = self.conditions[name][0]
+            rates = {
+                key: self._rate(key, [(f"{table}.{key}", one)], positive) for key, one in self.on_edges[name].items()
+            }
+            return OpenEdge(self._domain.edge_mark(name), **rates)
+
+        followed = self._case.followed_by(self._kind)
+        rates = Rates(
+            diffusion=rate("diffusion"),
+            drift=turned(rate("drift"), self._case.values_of("drift", self._kind), self._scope),
+            growth=rate("growth"),
+            crowding=rate("capacity"),
+            mortality=rate("mortality"),
+            source=rate("source"),
+            edges={name: open_edge(name) for name in self.on_edges},
+            preference=rate("preference")(None) if "preference" in self.given else None,
+            ecological=self._case.is_ecological(self._kind),
+            taxis={name: rate(f"taxis.{name}") for name in followed},
+            slopes={name: slope_of(name, self._scope) for name in followed if name not in self._scope.species},
+            advective=self._case.rate_in(None, "drift_form", self._kind)[1] == "advective",
+            restoring=positive,
+        )
+        if rates.ecological and rates.diffusion(self._scope.constant(1)).ufl_shape:
+            key = self.given["diffusion"][0][0]
+            raise InputError(f"{key}: the function must return a scalar under ecological diffusion, not a tensor.")
+        conductance = Conductance.of(self._scope, self.given, rates.ecological)
+        if self._case.mesh.is_harmonic and conductance.names:
+            factor = 1 if rates.preference is None else rates.preference
+            factor *= 1 if rates.ecological else rates.diffusion(self._scope.constant(1))
+            rates = replace(rates, hindrance=conductance.lowering(factor))
+        return rates
+
+    def weight(self, rates: Rates) -> Any:
+        """The density over the unknown in UFL, which is the basis's ``preference``."""
+        weight = 1 if rates.preference is None else rates.preference
+        return weight / rates.diffusion(None) if self._over_diffusion else weight
+
+    def field(self, table: str) -> Field | None:
+        """Its "initial" or its "exact" density, if it has one."""
+        key, given = self._case.own(table, self._kind)
+        return start_field(f"{key}.u", given.u, self.basis, self._scope) if given else None
+
+    def fixed_edges(self) -> FixedEdges:
+        """The edges on which its density is given."""
+        densities = {name: edge.u for name, (_, edge) in self.conditions.items() if edge.u}
+        return FixedEdges(
+            densities, self.basis, self._scope, {name: f"{self.conditions[name][0]}.u" for name in densities}
+        )
+
+    def loads(self, *kinds: str) -> PointLoads:
+        """Its sources of these kinds."""
+        return PointLoads({self._prefix + kind for kind in kinds}, self.basis, self._scope)
+
+    def stays_positive(self) -> bool:
+        """Whether neither its start nor anything that acts in an empty place can make it negative."""
+        domain, centres = self._domain, self._domain.nodes.mean(axis=1)
+        key, initial = self._case.own("initial", self._kind)
+        found = [(f"{key}.u", initial and initial.u, centres)]
+        found += [(*one, centres[domain.habitat_marks == mark]) for mark, one in enumerate(self.given["source"])]
+        found += [(one.key, one.rate, one.points) for one in domain.sources if one.key.startswith(self._prefix)]
+        for name, (table, edge) in self.conditions.items():
+            found.append((f"{table}.{'u' if edge.u else 'influx'}", edge.u or edge.influx, domain.edge_middles(name)))
+        supplies = [supply for supply in found if supply[1] is not None]
+        return stays_positive(supplies, self._scope, self._times, self._name)
+
+
+def _missing_source(terms: list[Term], of: str, exact: Densities, scope: Scope, in_time: bool) -> Term:
+    """The source that makes the exact density a solution: its change with time and age, less what the terms give."""
+    change = sum(ufl.diff(exact[of], scope.symbols[clock]) for clock in "ta" if in_time and clock in scope.symbols)
+    missing = change - rate_of_change(terms, of, exact)
+    return MissingSource("source", of, lambda _: missing)

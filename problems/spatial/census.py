@@ -1,0 +1,148 @@
+"""The figures of a density: its totals, extremes and probes, and its distance from an exact solution."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from popfem.analyses.solution import Scales
+from popfem.cases.dispersal import DispersalCase
+from popfem.cases.formulas import Formula, coordinates
+from popfem.problems.spatial.balance import summed
+from popfem.problems.spatial.problem import Problem
+from popfem.runtime.compiler import compile_expression, compile_form
+from popfem.runtime.parallel import largest, smallest, total
+
+
+class Census:
+    """Measures any function of a problem's unknowns, without changing it. Every method is collective.
+
+    Given several species it measures their sum, and given one of their ``parts``, a function of that one's own space.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self._basis, self._positive = problem, problem.basis, problem.method.positive
+        probes = problem.output.probes
+        self._probes = self._basis.evaluator(np.array(probes)) if probes else None
+        self._lattice = problem.domain.cell_map.lattice(2 * self._basis.degree)
+        #: The headings of the columns in ``row``.
+        self.headings = ["total", *(f"probe {index + 1}" for index in range(len(probes)))]
+
+    def probes(self, function: fem.Function) -> list[float]:
+        """The density at the probes."""
+        values = self._probes(function) if self._probes else np.zeros(0)
+        return list(np.maximum(values, 0).tolist() if self._positive else values.tolist())
+
+    def row(self, function: fem.Function) -> list[float]:
+        """The total and the probes, for a row of a time series."""
+        return [self._basis.total(function), *self.probes(function)]
+
+    def extremes(self, function: fem.Function) -> tuple[float, float]:
+        """The least and the greatest density, at and between the nodes, and at the probes."""
+        samples, probes = self._basis.sample(function, self._lattice), self.probes(function)
+        least, greatest = min([smallest(samples), *probes]), max([largest(samples), *probes])
+        return max(least, 0.0) if self._positive else least, greatest
+
+    def figures(self, function: fem.Function) -> dict[str, Any]:
+        """The summary's total, extremes, area, probes and habitats."""
+        domain = self._basis.domain
+        count = len(domain.habitat_names) + 1
+        by_cell = (domain.areas(), self._basis.cell_totals(function))
+        if domain.patchwork:
+            from popfem.problems.spatial.pixel_census import by_habitat_of_pixels
+
+            areas, totals = total(by_habitat_of_pixels(self._basis, self.problem.scope, function, *by_cell))
+        else:
+            areas, totals = total([np.bincount(domain.habitat_marks, values, count) for values in by_cell])
+        figures = {"total": float(totals.sum()), **dict(zip(("min", "max"), self.extremes(function), strict=True))}
+        habitats = {
+            name: {"area": float(areas[i]), "total": float(totals[i])}
+            for i, name in enumerate(domain.habitat_names, start=1)
+        }
+        return figures | {"area": float(areas.sum()), "probes": self.probes(function), "habitats": habitats}
+
+    def scales(self, function: fem.Function) -> Scales:
+        """The sizes beside which the errors of this density's total and probes are judged."""
+        numbers = np.abs(self._basis.cell_totals(function))
+        mass, squares = total([numbers.sum(), (numbers * (numbers / self._basis.domain.areas())).sum()])
+        return Scales(float(mass), float(squares / mass) if mass else 0.0)
+
+    def squared_error(self, function: fem.Function) -> fem.Form:
+        """The form of ∫ (u − exact)² over this rank's cells."""
+        problem = self.problem
+        assert problem.exact
+        weight = problem.equation.weight
+        error = (weight[problem.name] if isinstance(weight, dict) else weight) * function - problem.exact.ufl
+        return compile_form(error**2 * ufl.dx(degree=2 * self._basis.degree + 6))
+
+    def errors(self, function: fem.Function) -> dict[str, float]:
+        """The summary's distances from the exact solution, if there is one."""
+        domain, exact = self._basis.domain, self.problem.exact
+        if exact is None:
+            return {}
+        if isinstance(exact.given, Formula):
+            points = domain.cell_map.push_forward(domain.nodes, self._lattice)
+            known = self.problem.scope.numbers(exact.key, exact.given, points)
+        else:
+            known = compile_expression(exact.ufl, self._lattice).eval(domain.mesh, domain.cells)
+        errors = np.abs(self._basis.sample(function, self._lattice) - known)
+        return {
+            "error_l2": float(np.sqrt(abs(total(fem.assemble_scalar(self.squared_error(function)))))),
+            "error_max": largest(errors[np.isfinite(errors)]),
+        }
+
+
+class Censuses:
+    """The census of all the species together, and of each that has a name. Every method is collective."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.whole = problem, Census(problem)
+        self.each = [Census(part) for part in problem.species] or [self.whole]
+        named = [f"{part.name} {heading}" for part in problem.species for heading in self.whole.headings]
+        #: The headings of the columns in ``row``.
+        self.headings = [*self.whole.headings, *named]
+
+    def _split(self, function: fem.Function) -> Iterator[tuple[Census, fem.Function]]:
+        return zip(self.each, self.problem.basis.functions(function), strict=True)
+
+    def row(self, function: fem.Function) -> list[float]:
+        """The totals and the probes, for a row of a time series."""
+        rows = [one.row(own) for one, own in self._split(function)]
+        return [*np.sum(rows, axis=0).tolist(), *(np.ravel(rows).tolist() if self.problem.species else ())]
+
+    def extremes(self, function: fem.Function) -> list[tuple[float, float]]:
+        """The least and the greatest density of each species."""
+        return [one.extremes(own) for one, own in self._split(function)]
+
+    def figures(self, function: fem.Function, more: Sequence[dict[str, Any]]) -> dict[str, Any]:
+        """The summary's figures, given ``more`` of them for each species, such as its balance sheet."""
+        each = [one.figures(own) | others for (one, own), others in zip(self._split(function), more, strict=True)]
+        if not self.problem.species:
+            return each[0]
+        figures = self.whole.figures(function) | {"balance": summed([own["balance"] for own in each])}
+        for key, joined in {"error_l2": math.hypot, "error_max": lambda *errors: max(errors)}.items():
+            if errors := [own[key] for own in each if key in own]:
+                figures[key] = joined(*errors)
+        return figures | {"species": {part.name: own for part, own in zip(self.problem.species, each, strict=True)}}
+
+    def errors(self, function: fem.Function) -> list[dict[str, Any]]:
+        """Each species' distances from its exact solution."""
+        return [one.errors(own) for one, own in self._split(function)]
+
+    def own_scales(self, function: fem.Function, whole: Scales) -> dict[str, Scales]:
+        """Those of each named species, given those of all together."""
+        each = zip(self.problem.species, self._split(function), strict=False)
+        return {part.name: replace(one.scales(own), company=whole.mass) for part, (one, own) in each}
+
+
+def probe_table(case: DispersalCase, summary: dict[str, Any], heading: str) -> dict[str, dict[str, np.ndarray]]:
+    """The table of the probes, in which the sum of the species has this heading; nothing if there are no probes."""
+    if not case.output.probes:
+        return {}
+    columns = {heading: summary["probes"]} | {name: own["probes"] for name, own in summary.get("species", {}).items()}
+    places = coordinates(case.mesh.as_given(case.output.probes))
+    return {"probes": places | {name: np.array(column) for name, column in columns.items()}}

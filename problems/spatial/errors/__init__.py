@@ -1,0 +1,1 @@
+"""The sources of error in space and in time."""

@@ -1,0 +1,64 @@
+"""The error of outlines that the cells only approximate."""
+
+from collections.abc import Collection, Hashable, Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from popfem.analyses.accuracy.sources import Comparison, ErrorSource, Refinement
+from popfem.analyses.resolution import Resolution
+from popfem.problems.resolving import at_resolution
+from popfem.problems.spatial.solution import DispersalSolution
+from popfem.runtime.parallel import from_root
+
+
+class Outline(ErrorSource[DispersalSolution]):
+    """A map's outlines, which are simplified, and those of habitats and edges that cut through cells."""
+
+    name, along = "outlines that the cells do not follow", "space"
+
+    def __init__(self, is_open: bool) -> None:
+        self.is_open = is_open
+
+    def key(self, resolution: Resolution) -> Hashable:
+        return resolution.mesh and (resolution.mesh.size, resolution.mesh.halvings, resolution.mesh.outline)
+
+    def _finer(self, resolution: Resolution) -> Resolution:
+        assert resolution.mesh
+        return replace(resolution, mesh=replace(resolution.mesh, outline=resolution.mesh.outline + 1, marks=()))
+
+    def comparisons(self, solution: DispersalSolution, solved: Collection[DispersalSolution]) -> Iterable[Comparison]:
+        here, plan = solution.resolution, solution.meshed.plan
+        if not solution.meshed.approximate:
+            return []
+        # Local refinement does not carry over to another outline, so all are compared without it.
+        plain, outline = replace(plan, marks=()), plan.outline
+        plans = [plain, *(replace(plain, outline=one) for one in (outline + 1, outline - 1) if one >= 0)]
+
+        def errors(to_finer: np.ndarray, to_coarser: np.ndarray | float = 0.0) -> np.ndarray:
+            return np.asarray(2 * np.maximum(to_finer, to_coarser / 16))  # a gap that has fallen further is luck
+
+        found = [Comparison([replace(here, mesh=one) for one in plans], errors, 4.0, among_themselves=True)]
+        if levels := _levels_to_spare(solution):
+            coarse = [replace(here, mesh=replace(one, halvings=one.halvings - levels)) for one in plans]
+            found.insert(0, Comparison(coarse, errors, 8 / 4**levels, among_themselves=True))
+        return found
+
+    def refinements(
+        self, solution: DispersalSolution, solved: Collection[DispersalSolution], excess: np.ndarray
+    ) -> list[Refinement]:
+        return [Refinement(self._finer(solution.resolution), 12.0)]
+
+    def remedy(self, solution: DispersalSolution, excess: float) -> str:
+        return "smaller cells"
+
+
+def _levels_to_spare(solution: DispersalSolution) -> int:
+    """How often the cells of a large mesh may be doubled in size, and still follow the same outlines. Collective."""
+    from popfem.meshes.landscape import worthwhile_halvings
+
+    plan, landscape = solution.meshed.plan, solution.meshed.landscape
+    if not solution.case.mesh.land or plan.coarsened or from_root(lambda: bool(landscape and landscape.grid.cut)):
+        return 0
+    levels = worthwhile_halvings(at_resolution(solution.case, solution.resolution), plan.halvings)
+    return levels and levels + 1  # the cells along the outlines stay small, and only the gap between two solves counts

@@ -1,0 +1,72 @@
+"""The error of the steps in time, from a second march with other steps."""
+
+import math
+from collections.abc import Collection, Hashable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from popfem.analyses.accuracy.sources import Comparison, ErrorSource, Refinement
+from popfem.analyses.resolution import FINEST_STEPS, Resolution, StepPlan
+from popfem.problems.spatial.solution import DispersalSolution
+from popfem.solvers.integrator import joined_steps
+
+_FOLLOWING = 1e-6  # the tolerance of adaptive steps that check fixed ones
+
+
+class Steps(ErrorSource[DispersalSolution]):
+    """Fixed steps are compared with steps half as long, and adaptive ones with the same steps joined in pairs."""
+
+    name, along = "the time steps", "time"
+
+    def __init__(self, is_open: bool) -> None:
+        self.is_open = is_open
+
+    def key(self, resolution: Resolution) -> Hashable:
+        return resolution.steps
+
+    def suits(self, solution: DispersalSolution) -> bool:
+        return True
+
+    def comparisons(self, solution: DispersalSolution, solved: Collection[DispersalSolution]) -> Iterable[Comparison]:
+        here, plan = solution.resolution, solution.resolution.steps
+        assert plan
+
+        def by(factor: float, cost: float, **changes: Any) -> Comparison:
+            return Comparison.of(replace(here, steps=replace(plan, **changes)), factor, cost)
+
+        if plan.step and not solution.follows_rates:  # shorter ones might miss the same pulse
+            return [by(1.25, 10.0, step=None, theta=None, tolerance=_FOLLOWING)]
+        times = solution.tables["series"]["t"]
+        middles = tuple(np.union1d(times[1:], (times[1:] + times[:-1]) / 2).tolist())
+        halved = by(1.5 if plan.order == 2 else 2.5, 2.0, times=middles)
+        if plan.step:
+            return [halved]
+        joined = joined_steps(times, solution.landmarks)
+        if len(joined) > 0.7 * (len(times) - 1):
+            return [halved]
+        # Fourth order would make the gap 15 times the error; stiffness and rough starts can make it as little as 3.
+        return [by(0.13, 0.5, times=tuple(joined)), *([] if self.is_open else [halved])]
+
+    def refinements(
+        self, solution: DispersalSolution, solved: Collection[DispersalSolution], excess: np.ndarray
+    ) -> list[Refinement]:
+        here, plan = solution.resolution, solution.resolution.steps
+        assert plan
+        finer, more = self._finer(plan, float(excess.max()))
+        return [] if finer == plan else [Refinement(replace(here, steps=finer), more * (3 if plan.step else 1.5))]
+
+    def _finer(self, plan: StepPlan, excess: float) -> tuple[StepPlan, float]:
+        """The plan that cuts the error by about ``excess``, and how many times as many steps it takes."""
+        if plan.step:
+            order = plan.order
+            times = 2 ** int(np.clip(math.ceil(math.log2(min(1.5 * excess, 1e9)) / order), 1, 5))
+            return replace(plan, step=plan.step / times), times
+        tolerance = max(plan.tolerance * float(np.clip(0.3 / excess, 1e-3, 0.2)), FINEST_STEPS)
+        return replace(plan, tolerance=tolerance), (plan.tolerance / tolerance) ** 0.25
+
+    def remedy(self, solution: DispersalSolution, excess: float) -> str:
+        assert solution.resolution.steps
+        finer = self._finer(solution.resolution.steps, excess)[0]
+        return f"time.step = {finer.step:.2g}" if finer.step else f"time.tolerance = {finer.tolerance:.0e}"

@@ -1,0 +1,225 @@
+"""Floquet's growth rate: log(μ)/T, where a sparse population multiplies by μ in each period T.
+
+Its steps are its own, and are halved until their error is a small part of the tolerance. Every function is collective.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+import scipy  # its submodules load when they are first used
+
+from popfem.meshes.courses import Course
+from popfem.meshes.quadrature import gauss_on
+from popfem.problems.spatial.invasion import depends_on_proportions, groups_by
+from popfem.problems.spatial.problem import Problem
+from popfem.problems.spatial.stability import Findings, tilt_of_species
+from popfem.problems.spatial.survey import Survey
+from popfem.runtime.errors import SolverError
+from popfem.runtime.parallel import anywhere, largest
+from popfem.runtime.progress import report
+from popfem.runtime.thresholds import SPARSE, TRACE
+from popfem.solvers.eigenvalues import Eigenvalue, is_one_signed, rounding_of
+from popfem.solvers.linear import norm, peak
+from popfem.solvers.monodromy import MeanJacobian, Monodromy, halved, leading_multiplier
+from popfem.solvers.operators import dominant_mode
+from popfem.solvers.system import System
+
+_SHARE = 0.1  # of the tolerance: what the steps may leave in the growth rate
+_SMALL = 1e-3  # of the typical rate: a smaller growth rate is judged as if it were that large
+_OF_GAP = 0.2  # of the gap to steps twice as long: the error. Fourth order gives 1/15, and stiffness makes it more
+_MOST_HALVINGS = 5
+_EVERYWHERE = 1e-3  # of the first guess's peak, added so that no place that thrives only by the seasons is missed
+
+
+class Seasons:
+    """One period of a problem, from its start. ``steps`` counts the work that has been done on it."""
+
+    def __init__(self, problem: Problem, system: System, period: float, tolerance: float) -> None:
+        assert problem.time
+        self.problem, self.system, self.period, self.tolerance = problem, system, period, tolerance
+        self.start, self.steps = problem.time.start, 0
+        course = Course.of(problem.varying.values(), problem.scope.constants, "t", self.start, self.start + period)
+        jumps, landmarks, near = np.array(course.jumps()), course.landmarks(), 1e-7 * period
+        stops = np.union1d(jumps, [one for one in landmarks if np.abs(jumps - one).min(initial=period) > near])
+        stops = stops[(np.diff(stops, prepend=self.start) > near) & (stops < self.start + period - near)]
+        #: The ends of the period, and the times between them at which a rate jumps, bends or peaks.
+        self.stops = np.r_[self.start, stops, self.start + period]
+        cuts = self.stops
+        while len(cuts) < 9:
+            cuts = halved(cuts)
+        times, weights = gauss_on(cuts, 2)
+        #: Times that stand for the whole period, and their shares of it.
+        self.times, self.shares = times.ravel(), weights.ravel() / period
+
+    def set_time(self, time: float) -> None:
+        """Bring the rates to this time."""
+        self.problem.update(self.system, {"t": time})
+
+    def surveys(self, time: float) -> list[Survey]:
+        """Those of the sparse species at this time."""
+        self.set_time(time)
+        return self.problem.surveys()
+
+
+def floquet_growth(seasons: Seasons, findings: Findings) -> None:
+    """Put the growth rate with every species sparse into the findings: that of the group that grows fastest."""
+    report("Finding Floquet's growth rate")
+    problem, system = seasons.problem, seasons.system
+    if depends_on_proportions(problem, system, findings):
+        return
+    if not anywhere(system.free):
+        return
+    upwinding = problem.upwinding.tau_drift
+    with system.kept():
+        try:
+            rates = [_Group(seasons, group).rate() for group in _groups(seasons)]
+        except SolverError as error:
+            findings.warnings.append(f"Floquet's growth rate is missing, as {error}.")
+            rates = []
+    if rates:
+        findings.take_fastest(rates)
+        each = [seasons.surveys(time) for time in seasons.times[:: 1 + len(seasons.times) // 16]]
+        findings.fastest = max(largest(one.fastest) for surveys in each for one in surveys)
+    seasons.set_time(seasons.start)
+    if problem.upwinding.varies:
+        problem.upwinding.set(upwinding, system)
+
+
+def _groups(seasons: Seasons) -> list[np.ndarray]:
+    """The species, divided into those that feed one another in the course of a period."""
+    system, everyone = seasons.system, np.full(len(seasons.problem.parts), True)
+    if system.is_scalar:
+        return [everyone]
+    system.assign(SPARSE)
+    with MeanJacobian(system) as mean:
+        for time, share in zip(seasons.times, seasons.shares, strict=True):
+            seasons.set_time(time)
+            mean.add(share)
+        return groups_by(system, mean.times, everyone)
+
+
+class _Group:
+    """Some sparse species that feed one another, flagged among all."""
+
+    def __init__(self, seasons: Seasons, members: np.ndarray) -> None:
+        self._seasons, self._members, self._system = seasons, members, seasons.system
+        self._pace = self._fastest = self._ceiling = 0.0
+        sums: list[Survey] = []
+        for time, share in zip(seasons.times, seasons.shares, strict=True):
+            surveys = self._surveys(time)
+            self._pace = max(self._pace, *(one.pace for one in surveys))
+            self._fastest = max(self._fastest, fastest := max(largest(one.fastest) for one in surveys))
+            self._ceiling += share * fastest
+            sums = [one.added(share, sums[index] if sums else None) for index, one in enumerate(surveys)]
+        if len(sums) == 1:
+            self._ceiling = largest(sums[0].slope)
+        self._means = sums
+
+    def _surveys(self, time: float) -> list[Survey]:
+        return [one for one, inside in zip(self._seasons.surveys(time), self._members, strict=True) if inside]
+
+    def _allowed(self, rate: float) -> float:
+        """The absolute error to reach in a rate."""
+        return _SHARE * self._seasons.tolerance * max(abs(rate), _SMALL * max(self._fastest, self._pace))
+
+    def rate(self) -> Eigenvalue:
+        """Its growth rate, whose noise is the error of the steps and of the iteration."""
+        if not abs(self._ceiling) + self._pace < 1 / TRACE:
+            raise SolverError("growth per head has no limit as u falls to zero")
+        if self._pace < TRACE:
+            return self._in_place()
+        if max(peak(one.diffusion) for one in self._means) < TRACE:
+            raise SolverError("a sparse population only drifts, and does not diffuse")
+        seasons, system = self._seasons, self._system
+        parts = [part for part, inside in zip(seasons.problem.parts, self._members, strict=True) if inside]
+        tilt = tilt_of_species(seasons.problem, parts, self._means)
+        units = np.ones(system.size) if tilt is None else np.exp(np.maximum(tilt - largest(tilt), -500) + 250)
+        with system.holding(~self._members), MeanJacobian(system) as mean:
+            system.assign(SPARSE)
+            for time, share in zip(seasons.times, seasons.shares, strict=True):
+                self._set_time(time)
+                mean.add(share)
+            monodromy = Monodromy(system, self._set_time, units)
+            found = self._refined(monodromy, mean, units)
+        seasons.steps += monodromy.steps
+        return found
+
+    def _set_time(self, time: float) -> None:
+        seasons, upwinding = self._seasons, self._seasons.problem.upwinding
+        seasons.set_time(time)
+        if upwinding.varies:  # without the lag that a march allows, so that every period is the same
+            needed = np.nan_to_num(np.hstack([part.survey().tau_drift for part in seasons.problem.parts]))
+            if anywhere(needed != upwinding.tau_drift):
+                upwinding.set(needed, self._system)
+
+    def _of_mean(self, mean: MeanJacobian, units: np.ndarray) -> tuple[float, np.ndarray]:
+        """The growth rate and the mode under the mean of the rates."""
+        mode, shift = 1.0 * self._system.free, self._ceiling + max(0.1 * self._pace, 1e-2 * abs(self._ceiling))
+        for _ in range(3):
+            with mean.resolvent(shift) as resolvent:
+                inverse, mode, residual = dominant_mode(lambda x: resolvent(units * x) / units, mode, True)
+            rate = shift - 1 / inverse
+            if residual < 1e-5:
+                break
+            shift = rate + 0.1 / inverse
+        return rate, np.abs(mode) / peak(mode)
+
+    def _refined(self, monodromy: Monodromy, mean: MeanJacobian, units: np.ndarray) -> Eigenvalue:
+        seasons, period = self._seasons, self._seasons.period
+        of_mean, mode = self._of_mean(mean, units)
+        mode, stops = mode + _EVERYWHERE * self._system.free, seasons.stops.tolist()
+        plan, mode = monodromy.pilot(mode, stops, of_mean, 1e-2)
+        plan, mode = monodromy.pilot(mode, stops, plan.shifts[-1], max(seasons.tolerance, 1e-6) / 3)
+        rounding, rate = rounding_of(self._system), math.inf
+
+        def rate_of(multiplier: float) -> float:
+            return (plan.growth + math.log(multiplier)) / period
+
+        def improve(multiplier: float, residual: np.ndarray) -> np.ndarray:
+            shift = max(rate_of(multiplier), of_mean) + min(norm(residual), 1) / period + 0.01 * self._pace
+            with mean.resolvent(shift) as resolvent:
+                return np.asarray(residual + resolvent(units * residual) / units / period)
+
+        def wanted(multiplier: float) -> float:
+            return float(np.clip(0.3 * period * max(self._allowed(rate_of(multiplier)), rounding), 1e-12, 1e-3))
+
+        for _ in range(1 + _MOST_HALVINGS):
+            report(f"Finding Floquet's growth rate, with {len(plan.shifts)} steps")
+            multiplier, mode, error = leading_multiplier(partial(monodromy, plan), mode, improve, wanted)
+            before, rate = rate, rate_of(multiplier)
+            if (by_steps := _OF_GAP * abs(rate - before)) <= max(self._allowed(rate), rounding):
+                break
+            plan = plan.halved()
+        noise, reliable = by_steps + error / period + rounding, is_one_signed(mode)
+        noise = noise if reliable else max(noise, abs(rate), self._ceiling - rate)
+        mode = units * mode
+        return Eigenvalue(rate if abs(rate) > 10 * rounding else 0.0, noise, reliable, mode / peak(mode))
+
+    def _in_place(self) -> Eigenvalue:
+        """Where nothing moves, the best place sets the rate. Each has the product of its steps' exponentials."""
+        seasons, cuts, rate = self._seasons, self._seasons.stops, math.inf
+        while len(cuts) < 17:
+            cuts = halved(cuts)
+        for _ in range(1 + _MOST_HALVINGS):
+            product, growth = np.eye(self._members.sum()), np.zeros(())
+            for length, times in zip(np.diff(cuts), gauss_on(cuts, 2)[0], strict=True):
+                early, late = (length * self._local(time) for time in times)
+                exponent = (early + late) / 2 + (late @ early - early @ late) * math.sqrt(3) / 12  # Magnus's
+                lead = np.linalg.eigvals(exponent).real.max(axis=-1)
+                product = scipy.linalg.expm(exponent - lead[..., None, None] * np.eye(exponent.shape[-1])) @ product
+                growth = growth + lead
+            radii = np.maximum(np.abs(np.linalg.eigvals(product)).max(axis=-1), 1e-300)
+            before, rate = rate, largest(growth + np.log(radii)) / seasons.period
+            if (noise := _OF_GAP * abs(rate - before)) <= self._allowed(rate):
+                break
+            cuts = halved(cuts)
+        return Eigenvalue(rate if abs(rate) > TRACE else 0.0, noise + TRACE, True)
+
+    def _local(self, time: float) -> np.ndarray:
+        """The derivative of the group's gains by its densities: (cells, points, species, species)."""
+        rows = [
+            one.slope[..., None] if one.couplings is None else one.couplings[..., self._members]
+            for one in self._surveys(time)
+        ]
+        return np.asarray(np.nan_to_num(np.stack(rows, axis=-2), posinf=0, neginf=0))

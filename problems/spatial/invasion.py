@@ -1,0 +1,167 @@
+"""How fast small changes grow, at one moment. Every function is collective, and leaves the state as it is.
+
+Species that are absent can only gain from each other, as the stages of a life cycle do. Each group of them that feed
+one another therefore has a principal eigenvalue, as one species has. There is no such rule among those present.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy  # its submodules load when they are first used
+
+from popfem.problems.spatial.coarse import carried, coarse_problem, has_coarse
+from popfem.problems.spatial.problem import Problem
+from popfem.problems.spatial.stability import Findings, tilt_of_species
+from popfem.problems.spatial.survey import Survey
+from popfem.runtime.parallel import largest
+from popfem.runtime.progress import report
+from popfem.runtime.thresholds import SPARSE, TRACE
+from popfem.solvers.eigenvalues import Eigenvalue, polished, principal_eigenvalue
+from popfem.solvers.linear import peak
+from popfem.solvers.spectrum import Mode, rightmost
+from popfem.solvers.system import System
+
+_UNEVEN = 7.0  # a ratio between sparse densities, which shows up a rate that depends on their proportions
+
+
+def with_traces(system: System, state: np.ndarray) -> np.ndarray:
+    """A state with a sparse population of each species that is absent from it."""
+    return np.where((system.peaks(state) == 0)[system.component], SPARSE, state)
+
+
+def groups_among(system: System, state: np.ndarray, absent: np.ndarray) -> list[np.ndarray]:
+    """The absent species, divided into those that feed one another at this state. Each group is flags by species."""
+    if system.is_scalar:
+        return [absent]
+    with system.kept():
+        system.assign(with_traces(system, state))
+        system.linearise()
+    return groups_by(system, partial(system.work.apply, system.matrix.mult), absent)
+
+
+def groups_by(system: System, jacobian: Callable[[np.ndarray], np.ndarray], absent: np.ndarray) -> list[np.ndarray]:
+    """The same, given the product of a Jacobian with an array."""
+    feeds = np.zeros((len(absent),) * 2, dtype=bool)
+    for index in np.flatnonzero(absent):
+        feeds[:, index] = absent & (system.peaks(jacobian(1.0 * (system.component == index) * system.free)) > TRACE)
+    labels = scipy.sparse.csgraph.connected_components(feeds, connection="strong")[1]
+    return [labels == label for label in dict.fromkeys(labels[absent])]
+
+
+def invasion_rate(
+    problem: Problem, system: System, state: np.ndarray, group: np.ndarray, near: Eigenvalue | None = None
+) -> Eigenvalue | None:
+    """The growth rate of a group of species that are sparse in this state; None if it cannot be found.
+
+    ``near`` is the same on a coarser mesh, with its mode in this problem's unknowns.
+    """
+    state = with_traces(system, state)
+    members = list(itertools.compress(problem.parts, group))
+    surveys = [part.survey(state) for part in members]
+    local = _local_growth(surveys, group)
+    ceiling, pace = largest(local), max(one.pace for one in surveys)
+    if not np.isfinite(ceiling + pace):
+        return None
+    if pace < TRACE:  # nothing moves when sparse, so the best place sets the rate
+        return Eigenvalue(ceiling if abs(ceiling) > TRACE else 0.0, TRACE, True)
+    # Where a species is at home in one place and feeds another elsewhere, only its own growth bounds the rate.
+    ceiling = max(ceiling, *(largest(one.slope) for one in surveys))
+    with system.kept(), system.holding(~group):
+        system.assign(state)
+        found = polished(system, near, 0.1 * pace) if near and near.reliable and system.solver.iterative else None
+        found = found or principal_eigenvalue(system, ceiling, 0.1 * pace, tilt_of_species(problem, members, surveys))
+    if found is None or not np.isfinite(found.value):
+        return None
+    noise = found.noise if found.reliable else max(abs(found.value), ceiling - found.value)
+    return replace(found, value=found.value if abs(found.value) > found.noise else 0.0, noise=noise)
+
+
+def _local_growth(surveys: list[Survey], group: np.ndarray) -> np.ndarray:
+    """At each point, the rate at which a group would grow there if nobody moved."""
+    if len(surveys) == 1:
+        return surveys[0].slope
+    jacobians = np.stack([one.couplings[..., group] for one in surveys if one.couplings is not None], axis=-2)
+    return np.asarray(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0)).real.max(axis=-1))
+
+
+def refined(rate: Eigenvalue | None, coarse: Problem, fine: Problem) -> Eigenvalue | None:
+    """An eigenvalue of a coarse problem with its mode in a fine one's unknowns; None if it has no mode."""
+    if rate is None or rate.mode is None:
+        return None
+    tilt = None if rate.tilt is None else carried(coarse, rate.tilt, fine)
+    return replace(rate, mode=carried(coarse, rate.mode, fine), tilt=tilt)
+
+
+def sparse_growth(problem: Problem, system: System, findings: Findings) -> Eigenvalue | None:
+    """The growth rate with every species sparse, which is that of the fastest group. It goes into the findings too."""
+    report("Finding the growth rate of a sparse population")
+    count, empty, surveys = len(problem.parts), np.zeros(system.size), problem.surveys()
+    if depends_on_proportions(problem, system, findings):
+        return None
+    if max(one.pace for one in surveys) >= TRACE > max(peak(one.diffusion) for one in surveys):
+        # Drift alone sweeps a sparse population out, or into a point, in a finite time. No eigenvalue describes that.
+        if problem.output.growth_rate:
+            findings.warnings.append(
+                "There is no growth rate, as a sparse population only drifts, and does not diffuse."
+            )
+        return None
+    groups = groups_among(system, empty, np.full(count, True))
+    near: list[Eigenvalue | None] = [None] * len(groups)
+    if has_coarse(problem) and system.solver.iterative:
+        with coarse_problem(problem) as (coarse, its_system):
+            nobody = np.zeros(its_system.size)
+            near = [refined(invasion_rate(coarse, its_system, nobody, one), coarse, problem) for one in groups]
+    rates = [invasion_rate(problem, system, empty, *one) for one in zip(groups, near, strict=True)]
+    if not all(rates):
+        findings.warnings.append("The growth rate is missing: the eigenvalue solver could not find it.")
+        return None
+    fastest = findings.take_fastest(list(filter(None, rates)))
+    slope = surveys[0].slope
+    if system.is_scalar and peak(problem.survey(np.sqrt(SPARSE)).slope - slope) > 1e-3 * peak(slope) > TRACE:
+        findings.warnings.append(
+            "Growth per head has no limit as u falls to zero, so only the sign of growth_rate means anything."
+        )
+    return fastest
+
+
+def depends_on_proportions(problem: Problem, system: System, findings: Findings) -> bool:
+    """Whether the equations have no linearisation at zero, as with infection at the rate β I/(S + I).
+
+    If so, and the growth rate was asked for, the findings get a warning.
+    """
+    uneven = SPARSE * _UNEVEN**system.component
+    for part in () if system.is_scalar else problem.parts:
+        even, other = (
+            one.slope if one.couplings is None else one.couplings for one in (part.survey(), part.survey(uneven))
+        )
+        if not peak(even - other) <= max(1e-6 * peak(even), TRACE):
+            if problem.output.growth_rate:
+                findings.warnings.append(
+                    "There is no growth rate, as the rates of sparse species depend on their proportions "
+                    "or have no limit."
+                )
+            return True
+    return False
+
+
+def fastest_modes(problem: Problem, system: System, count: int = 1) -> list[Mode]:
+    """The rightmost eigenvalues at the system's state, for any number of species; none if they cannot be found.
+
+    Species that are held by ``system.holding`` take no part.
+    """
+    state = with_traces(system, system.state)
+    surveys, sizes = problem.surveys(state), system.peaks(system.state)
+    ceiling = max(largest(one.fastest) for one in surveys)
+    swing = max(peak(one.together.imag) if one.together is not None else 0.0 for one in surveys)
+    scale = max(0.1 * max(one.pace for one in surveys), swing, abs(ceiling))
+    if not np.isfinite(ceiling + scale):
+        return []
+    tilt = np.log(np.where(sizes > 0, sizes / (sizes.max() or 1), 1))[system.component]
+    if (skew := tilt_of_species(problem, problem.parts, surveys)) is not None:
+        tilt = tilt + skew
+    with system.kept():
+        system.assign(state)
+        return rightmost(system, max(ceiling, 0.0), scale, tilt, count)

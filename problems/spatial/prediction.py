@@ -1,0 +1,282 @@
+"""The density at sample points, and its derivatives by parameters, from the tangent equations."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from popfem.analyses.differences import slope
+from popfem.analyses.fitting.differenced import Differenced
+from popfem.analyses.fitting.misfit import Predictor
+from popfem.analyses.resolution import Resolution
+from popfem.cases.dispersal import DispersalCase
+from popfem.cases.loading import located
+from popfem.cases.samples import Samples, read_samples
+from popfem.meshes.domain import Domain
+from popfem.problems.sampling import in_first_periods, sampled, span_of
+from popfem.problems.spatial.builder import build
+from popfem.problems.spatial.community import steady_search
+from popfem.problems.spatial.cycle import CycleSearch, FromState, is_fed
+from popfem.problems.spatial.floquet import Seasons, floquet_growth
+from popfem.problems.spatial.meshing import meshed
+from popfem.problems.spatial.problem import Problem
+from popfem.problems.spatial.sensitivities import ParameterLoads, Sensitivities, solve_each
+from popfem.problems.spatial.stability import Findings
+from popfem.problems.spatial.transient import Dispersal
+from popfem.runtime.errors import InputError, SolverError, at_point
+from popfem.runtime.parallel import from_root
+from popfem.runtime.thresholds import TOLERANCE
+from popfem.solvers.eigenvalues import surely_stable
+from popfem.solvers.linear import peak
+from popfem.solvers.nonlinear import newton, tangent_solve
+from popfem.solvers.system import STEADY, System, Tangent
+
+_LINEAR = 0.3  # of the density: the largest change that its derivatives are trusted to predict
+_MANY = 4  # parameters, from which a new factorisation at each stage costs less than iterating with an old one
+
+
+def samples_on(case: DispersalCase, domain: Domain, aged: bool = False) -> Samples:
+    """The case's samples, each checked to lie in the domain. Collective."""
+    assert case.fit
+    fit, span = case.fit, span_of(case)
+    try:
+        samples = from_root(lambda: read_samples(fit, domain.dimension, aged, span, case.mesh, case.species))
+        if len(outside := np.flatnonzero(~domain.locate(case.mesh.to_plane(samples.points)).found)):
+            swapped = (
+                domain.dimension == 2 and domain.locate(case.mesh.to_plane(samples.points[outside, ::-1])).found.all()
+            )
+            remedy = (
+                "Its coordinates look swapped: x, or longitude, comes first."
+                if swapped
+                else " ".join(["Correct it, or remove the row.", *samples.warnings])
+            )
+            others = f", as do {len(outside) - 1} more" if len(outside) > 1 else ""
+            place = at_point(samples.points[outside[0]])
+            raise samples.sheet.fault(
+                samples.lines[outside[0]], f"the sample at {place} lies outside the domain{others}. {remedy}"
+            )
+    except InputError as error:
+        raise InputError(located(case.path, "fit.samples", str(error))) from None
+    return samples
+
+
+@contextmanager
+def open_predictor(
+    case: DispersalCase, names: list[str], resolution: Resolution, derivatives: bool
+) -> Iterator[Predictor]:
+    """Mesh and compile a case for repeated solves. Collective."""
+    assert resolution.mesh
+    domain = meshed(case.as_marched(), resolution.mesh).domain
+    samples, problem = samples_on(case, domain), build(case.as_marched(), domain, varying=names)
+    at_samples = _evaluator(problem, case.mesh.to_plane(samples.points), samples.species)
+    with problem.system() as system:
+        if case.seasons and not case.time:
+            yield Differenced(_OnCycle(case, problem, system, at_samples, samples), samples, names, derivatives)
+        else:
+            yield (predictor := DispersalPredictor(problem, system, at_samples, samples, names, derivatives))
+            predictor.release()
+
+
+class _OnCycle:
+    """What the samples find on the settled cycle, as ``Differenced`` calls it."""
+
+    def __init__(
+        self,
+        case: DispersalCase,
+        problem: Problem,
+        system: System,
+        at_samples: Callable[[Any], np.ndarray],
+        samples: Samples,
+    ) -> None:
+        assert case.seasons and problem.time
+        self._problem, self._system, self._at_samples = problem, system, at_samples
+        self._period, self._tolerance = case.seasons.period, case.method.tolerance or TOLERANCE
+        self._samples, self._count = in_first_periods(samples, self._period)
+        self._longer = replace(problem, time=problem.time.model_copy(update={"end": self._count * self._period}))
+
+    def __call__(self, parameters: Mapping[str, float], is_nearby: bool) -> np.ndarray:
+        self._problem.update(self._system, parameters)
+        self._system.forget_factors()
+        if not is_nearby:
+            seasons, findings = Seasons(self._problem, self._system, self._period, self._tolerance), Findings()
+            if not is_fed(seasons):
+                floquet_growth(seasons, findings)
+            self._search = CycleSearch(seasons, findings, None)
+            self._search.run()
+            self._kinks = np.add.outer(self._period * np.arange(self._count), seasons.stops).ravel().tolist()
+        state = self._search.nearby() if is_nearby else self._search.state
+        times = np.add.outer(self._period * np.arange(self._count), self._search.times).ravel().tolist()
+        evolution = FromState(self._longer, self._system, state, times)
+
+        def measure(_: float, chosen: np.ndarray) -> np.ndarray:
+            return self._at_samples(self._system.function)[None, chosen]
+
+        return sampled(evolution, self._samples, 1, measure, kinks=self._kinks)[0]
+
+
+def _evaluator(problem: Problem, points: np.ndarray, species: np.ndarray | None) -> Callable[[Any], np.ndarray]:
+    """A function from the unknowns to the density of each sample's species at its point."""
+    if species is None:
+        return problem.basis.evaluator(points)
+    each = {
+        name: problem.basis.evaluator(points[species == name], species=name or None)
+        for name in np.unique(species).tolist()
+    }
+
+    def at_samples(function: Any) -> np.ndarray:
+        found = np.empty(len(points))
+        for name, evaluator in each.items():
+            found[species == name] = evaluator(function)
+        return found
+
+    return at_samples
+
+
+class DispersalPredictor:
+    """Each tangent s = du/dp solves F_u s + F_p = 0, with the factors of the solve itself.
+
+    Many are solved as one batch. A few, and those that move a fixed edge, are carried by the solvers one by one.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        system: System,
+        at_samples: Callable[[Any], np.ndarray],
+        samples: Samples,
+        names: list[str],
+        derivatives: bool,
+    ) -> None:
+        self.names, self._problem, self._system, self.samples = names, problem, system, samples
+        self._at_samples, self.cost = at_samples, 1.0
+        wanted, symbols = names if derivatives else [], problem.scope.symbols
+        batch = [name for name in wanted if name not in problem.edges.names]
+        suits = getattr(problem.time, "theta", None) != 0 and not system.function.ufl_element().is_mixed
+        self._batch = batch if suits and len(batch) >= _MANY else []
+        self._tangents = {name: Tangent(system, symbols[name]) for name in wanted if name not in self._batch}
+        self._loads = (
+            ParameterLoads(system, [symbols[name] for name in batch], bool(problem.time)) if self._batch else None
+        )
+        self._source_slopes = np.zeros((len(self._batch), system.size))
+        self._probe = fem.Function(system.function.function_space)
+        self._scales: Mapping[str, float] = {}
+        self._moved: dict[str, float] = {}  # each parameter's change since the last call
+        self._warm, self._upwinding = False, problem.upwinding.tau_drift
+
+    def __call__(self, parameters: Mapping[str, float], scales: Mapping[str, float]) -> np.ndarray:
+        """u at the samples, then its derivative by each parameter."""
+        self._scales, before = scales, self._problem.scope.values
+        self._moved = {name: parameters[name] - before[name] for name in self.names}
+        self._problem.update(self._system, {name: parameters[name] for name in self.names})
+        self._system.forget_factors()
+        self.release()
+        found = self._in_time() if self._problem.time else self._steady()
+        if not np.isfinite(found).all():
+            raise SolverError("The density or its derivative is not finite at these parameters. Narrow the bounds.")
+        return found
+
+    def release(self) -> None:
+        """Free the tangents' matrices, which hold for one set of parameters only."""
+        for tangent in self._tangents.values():
+            tangent.changed()
+        if self._loads:
+            self._loads.forget()
+
+    def _measure(self, batch: np.ndarray) -> np.ndarray:
+        """The density and its derivatives at the samples, given the unknowns of those in the batch."""
+        found = np.zeros((1 + len(self.names), len(self.samples.values)))
+        found[0] = self._at_samples(self._system.function)
+        for name, tangent in self._tangents.items():
+            found[1 + self.names.index(name)] = self._at_samples(tangent.function)
+        for name, unknowns in zip(self._batch, batch, strict=True):
+            found[1 + self.names.index(name)] = self._at_samples(self._problem.basis.function(unknowns, self._probe))
+        return found
+
+    def _derivative(self, name: str, array: Callable[..., np.ndarray]) -> np.ndarray:
+        """The derivative by a parameter of an array that is given that parameter's value as a keyword."""
+        value = self._problem.scope.values[name]
+        return slope(lambda change: array(**{name: value + change}), self._scales[name])
+
+    def _load_tangents(self) -> None:
+        """Differentiate the edge densities and the point and line rates."""
+        problem = self._problem
+        if problem.upwinding.tau_drift is not self._upwinding:
+            self._upwinding = problem.upwinding.tau_drift
+            self.release()
+        for name, tangent in self._tangents.items():
+            if name in problem.edges.names:
+                tangent.values = self._derivative(name, problem.edges.values)
+            if name in problem.sources.names:
+                tangent.load = self._derivative(name, problem.sources.load)
+
+    def _load_batch(self) -> None:
+        """Differentiate the point and line rates by the parameters of the batch."""
+        for row, name in enumerate(self._batch):
+            if name in self._problem.sources.names:
+                self._source_slopes[row] = self._derivative(name, self._problem.sources.load)
+
+    def _batch_loads(self) -> np.ndarray:
+        assert self._loads
+        return np.asarray(self._loads() - self._source_slopes)
+
+    def _steady(self) -> np.ndarray:
+        problem, system = self._problem, self._system
+        warm, self._warm = self._warm and not problem.equation.is_linear and system.is_scalar, False
+        if warm:
+            size = peak(system.state)
+            change = sum(self._moved[name] * tangent.state for name, tangent in self._tangents.items())
+            system.state = system.state + (change if peak(np.asarray(change)) < _LINEAR * size else 0)
+            problem.upwinding.follow(system)
+            warm = not newton(system, most=12).failure and peak(system.state) > 1e-3 * size > 0
+            warm = warm and not system.is_negative() and surely_stable(system)
+        if not warm:
+            steady_search(problem, system).run()
+        self._warm = True
+        self._load_tangents()
+        system.linearise()
+        for tangent in self._tangents.values():
+            tangent.assign(0.0)
+            tangent_solve(system, tangent, STEADY)
+        self._load_batch()
+        return self._measure(solve_each(system, -self._batch_loads()) if self._batch else self._source_slopes)
+
+    def _in_time(self) -> np.ndarray:
+        problem, system = self._problem, self._system
+        batch = Sensitivities(system, self._batch_loads, np.zeros_like(self._source_slopes))
+
+        def on_time() -> None:
+            self._load_tangents()
+            if self._batch:
+                batch.before_stage(problem.scope.values["t"])
+
+        def replay_at(time: float) -> None:
+            problem.update(system, {"t": time})
+            if "t" in problem.sources.names:
+                self._load_batch()
+
+        evolution = Dispersal(problem, system, None, list(self._tangents.values()), on_time)
+        batch.follow(evolution, replay_at)
+
+        def started(**changes: float) -> np.ndarray:
+            before = {name: problem.scope.values[name] for name in changes}
+            problem.update(system, changes)
+            evolution.start()
+            problem.update(system, before)
+            return system.state
+
+        starts = [part.start.given.names for part in problem.parts if part.start]
+        in_start = problem.edges.names.union(problem.releases.names, *starts)
+        for name, tangent in self._tangents.items():
+            tangent.assign(self._derivative(name, started) if name in in_start else 0.0)
+        for row, name in enumerate(self._batch):
+            batch.values[row] = self._derivative(name, started) if name in in_start else 0.0
+        self._load_batch()
+
+        def measure(_: float, chosen: np.ndarray) -> np.ndarray:
+            return self._measure(batch.values)[:, chosen]
+
+        observers = [batch] if self._batch else []
+        return sampled(evolution, self.samples, 1 + len(self.names), measure, observers, evolution.rule.jumps)

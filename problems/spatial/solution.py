@@ -1,0 +1,178 @@
+"""A density over a domain, as the results and the estimate of its error need it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from popfem.analyses.solution import Figure, Scales
+from popfem.cases.dispersal import DispersalCase
+from popfem.meshes.evaluation import in_cells
+from popfem.meshes.reference import CellMap
+from popfem.problems.solution import CaseSolution
+from popfem.problems.spatial.density import DensitySpace
+from popfem.problems.spatial.meshing import Meshed
+from popfem.problems.spatial.misintegration import Misintegration, misintegration
+from popfem.problems.spatial.problem import Problem
+from popfem.runtime.parallel import at_own_points, largest, total
+
+#: A front forms where growth has time for this many e-folds, and is missed by nodes this many of its widths apart.
+_E_FOLDS, _WIDTHS = 3, 2
+#: Of the domain's size, its width or the run's length: a smaller area, reach or time is judged as if it were so large.
+_SMALL = 0.02
+_SPEED = 10  # a speed is a difference of reaches, so it is allowed this many times the tolerance
+
+
+@dataclass(kw_only=True)
+class DispersalSolution(CaseSolution[DispersalCase]):
+    """A density over a domain. ``frames`` holds the unknowns at each saved time; a steady state has one."""
+
+    problem: Problem = field(repr=False)
+    meshed: Meshed = field(repr=False)
+    frames: dict[float, np.ndarray] = field(repr=False)
+    mode: np.ndarray | None = field(default=None, repr=False)  # of the growth rate
+    landmarks: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False)  # the times at which steps must end
+    follows_rates: bool = field(default=True)  # whether its steps follow every formula of time
+    step_error: float = field(default=0.0)  # relative: from a cycle's steps, or the sweeps of cohorts
+    #: For each species: its scales, and the mode of its invasion rate.
+    own: Mapping[str, tuple[Scales, np.ndarray | None]] = field(default_factory=dict, repr=False)
+    #: The steady state of the others without each species, where one was found, as this rank's unknowns.
+    residents: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    index: int | None = field(default=None)  # the species that it shows, if it is one of ``species``
+
+    #: With a threshold: the time of arrival at each cell's watched points, of all together ("") and of each species.
+    arrivals: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    is_neutral: bool = field(default=False)  # whether a steady state is one of a family
+
+    def range_figures(self, species: str) -> list[Figure]:
+        """An arrival that never happens counts as one at the end."""
+        own, start, end = self.part(species).summary, self.case.start, self.case.end
+        if "occupied" not in own:
+            return []
+        area, figure = own["area"], partial(Figure, "range", species)
+        found = [figure("occupied", "The occupied area", own["occupied"], max(own["occupied"], _SMALL * area))]
+        if "reach" in own:
+            reach = max(own["reach"], _SMALL * area ** (1 / self.basis.domain.dimension))
+            speed = _SPEED * max(abs(own["front_speed"]), reach / (end - start))
+            found.append(figure("reach", "The reach", own["reach"], reach))
+            found.append(figure("front_speed", "The speed of the front", own["front_speed"], speed))
+        for index, time in enumerate(end if one is None else one for one in own.get("arrivals", ())):
+            size = max(time - start, _SMALL * (end - start))
+            found.append(figure("arrivals", f"The arrival at probe {index + 1}", time, size, index))
+        return found
+
+    @cached_property
+    def species(self) -> Mapping[str, Self]:
+        found = {}
+        for index, (name, (scales, mode)) in enumerate(self.own.items()):
+            series = self.tables.get("series")
+            tables = {"series": {"t": series["t"], "total": series[f"{name} total"]}} if series else {}
+            summary = self.summary["species"][name]
+            found[name] = one = replace(
+                self, summary=summary, tables=tables, scales=scales, mode=mode, own={}, index=index
+            )
+            one.u = one.basis.density(one.unknowns(), name)
+        return found
+
+    @property
+    def basis(self) -> DensitySpace:
+        """The space that ``unknowns`` are in."""
+        return self.problem.basis if self.index is None else self.problem.basis.parts[self.index]
+
+    @cached_property
+    def misintegration(self) -> Misintegration:
+        """What quadrature miscounts of the formulas. Collective."""
+        return misintegration(self.problem)
+
+    def gap(self, other: Self) -> np.ndarray:
+        """Two meshes that are both too coarse for a front can agree at the end, as on both it has crossed the domain.
+
+        So on such a mesh the gap in a total is the largest at any saved time.
+        """
+        steps = self.resolution.steps
+        if not (self._widths_between_nodes > _WIDTHS and steps and other.resolution.steps == steps):
+            return super().gap(other)
+
+        def on_the_way(species: str) -> float:
+            series = (one.part(species).tables["series"] for one in (self, other))
+            mine, theirs = (np.interp(steps.times or list(self.frames), one["t"], one["total"]) for one in series)
+            return float(np.abs(mine - theirs).max() * self.part(species).mass() / (np.abs(mine).max() or 1))
+
+        return np.maximum(
+            super().gap(other), self.by_figure(lambda one: one.kind == "total" and on_the_way(one.species))
+        )
+
+    @cached_property
+    def around_probes(self) -> tuple[np.ndarray, np.ndarray]:
+        domain, probes = self.basis.domain, np.array(self.problem.output.probes)
+        placed, inner = domain.locate(probes), domain.cell_map.inner_points()
+        reference = (placed.reference[:, None] + inner) / 2  # halfway from the probe to its cell's middle and corners
+        points, values = np.zeros((len(probes), *inner.shape)), np.zeros((len(probes), len(inner)))
+        functions = self.basis.functions(self.unknowns())
+        for probe, cell, near in zip(placed.mine, placed.cells[:, None], reference, strict=True):
+            points[probe] = domain.cell_map.push_forward(domain.nodes[cell], near)[0]
+            for part, own in zip(self.basis.parts, functions, strict=True):
+                values[probe] += (part.weight_in_cells(near, cell) * in_cells(own, near, cell))[0]
+        return total(points), total(values)
+
+    @cached_property
+    def _widths_between_nodes(self) -> float:
+        """The largest distance between nodes, in widths of a front or of a layer of decay; 0 if no front can form.
+
+        Hostile places count too, as a tail leaks through cells that are too wide for its decay. Collective.
+        """
+        if not self.resolution.steps:
+            return 0.0
+        surveys, times = self.problem.surveys(), list(self.frames)
+        # A species may multiply only where others are, as a disease does.
+        for time in (times[0], times[len(times) // 2]) if self.problem.species else ():
+            surveys += self.problem.surveys(self.frames[time][: self.problem.basis.size])
+        multiplies = max(largest(one.fastest) for one in surveys) * (self.case.end - self.case.start) > _E_FOLDS
+        return max(largest(one.spacing / one.reaction_lengths()) for one in surveys) if multiplies else 0.0
+
+    @property
+    def has_fronts(self) -> bool:
+        """Whether a sparse population has time to multiply many times over somewhere. Collective."""
+        return self._widths_between_nodes > 0
+
+    def unknowns(self, time: float | None = None) -> fem.Function:
+        """The function of the basis at a saved time, or at the end."""
+        function = fem.Function(self.basis.space)
+        frame = self.frames[max(self.frames) if time is None else time]
+        function.x.array[:] = frame if self.index is None else self.problem.basis.split(frame)[self.index]
+        return function
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        values = self.basis.evaluator(points)(self.unknowns())
+        return np.maximum(values, 0) if self.summary["min"] >= 0 else values
+
+    def stored(self) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]:
+        basis, domain, cell = self.basis, self.basis.domain, self.basis.domain.cell_map.cell
+        # Under a preference the density is no polynomial of the elements' degree.
+        degree = basis.degree + 2 * any(part.preference is not None for part in basis.parts)
+        points, arrays = CellMap(cell, degree).points, {"nodes": domain.nodes}
+        if basis.distance is None:
+            arrays["values"] = basis.sample(self.unknowns(), points)
+        else:
+            arrays["values"] = in_cells(self.unknowns(), points) * (
+                basis.preference.in_cells(points) if basis.preference else 1
+            )
+            arrays["distance"] = in_cells(basis.distance, CellMap(cell, max(degree, 2)).points)
+        for index, one in enumerate(self.species.values()):
+            arrays[f"species{index}"] = one.basis.sample(one.unknowns(), points)
+        layout = {"cell": cell, "order": domain.cell_map.order, "degree": degree, "exponent": basis.exponent}
+        return domain.original_cells, arrays, layout | ({"species": list(self.species)} if self.species else {})
+
+    def distance(self, finer: Self) -> float:
+        if self.species:
+            return float(np.linalg.norm([one.distance(finer.species[name]) for name, one in self.species.items()]))
+        domain = self.basis.domain
+        reference, weights = basix.make_quadrature(domain.cell_map.kind, 2 * finer.basis.degree + 4)
+        points = domain.cell_map.push_forward(domain.nodes, reference).reshape(-1, domain.dimension)
+        areas = (np.abs(domain.cell_map.determinants(domain.nodes, reference)) * weights).ravel()
+        gaps = self.basis.sample(self.unknowns(), reference).ravel() - at_own_points(finer.at, points)
+        return float(np.sqrt(total(np.nansum(areas * gaps**2))))

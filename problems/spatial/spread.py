@@ -1,0 +1,305 @@
+"""How a population spreads: where its density is at least ``output.threshold``, since when, and how far out.
+
+Every function and method is collective.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy  # its submodules load when they are first used
+from dolfinx import fem
+from numpy.polynomial import Polynomial
+
+from popfem.cases.formulas import Formula
+from popfem.meshes.evaluation import in_cells
+from popfem.meshes.ranges import Range, range_of
+from popfem.problems.checkpoints import Snapshot
+from popfem.problems.spatial.density import DensitySpace
+from popfem.problems.spatial.problem import Problem
+from popfem.runtime.parallel import anywhere, largest, smallest, total, world
+from popfem.solvers.marching import Observer
+
+_FEW_CELLS = 5000  # up to which the density is watched between the nodes too
+#: Cuts along the side of a cell on the border, for each degree of the elements and by dimension: at each step, and for
+#: the figures of the summary.
+_CUTS, _FINE_CUTS = {1: 32, 2: 3}, {1: 64, 2: 8}
+_LATE = 0.05  # of the run: the speed at the end comes from the reach in two such intervals before it
+_STEADY = 0.2  # of the mean speed in the last of them: a trend that strays further has met a bend, and is not used
+_SUMMIT = 0.999  # of the peak: where a population that starts below the threshold first passes it
+_BISECTIONS = 30
+
+
+class Presence:
+    """Measures the range of one species, or of all together, given a function of the whole problem's unknowns."""
+
+    def __init__(self, problem: Problem, species: int | None = None) -> None:
+        assert problem.output.threshold
+        self.problem, self.threshold, self.domain = problem, problem.output.threshold, problem.domain
+        self._chosen = range(len(problem.basis.parts)) if species is None else [species]
+        self.parts = [problem.parts[index] for index in self._chosen]
+        self._areas, self._degree = self.domain.areas(), problem.basis.degree
+        self.lattice = watched_points(problem.basis)
+
+    def excess(self, function: fem.Function) -> Callable[[np.ndarray, Any], np.ndarray]:
+        """The density less the threshold, at reference points of some cells."""
+        basis = self.problem.basis
+        each = list(zip(basis.parts, basis.functions(function), strict=True))
+        each = [each[index] for index in self._chosen]
+        return lambda at, cells: np.asarray(
+            sum(part.weight_in_cells(at, cells) * in_cells(own, at, cells) for part, own in each) - self.threshold
+        )
+
+    def range(self, excess: Callable[[np.ndarray, Any], np.ndarray], fine: bool = True) -> tuple[Range, np.ndarray]:
+        """Where an excess is not negative, and its values on the ``lattice``."""
+        samples, cuts = excess(self.lattice, slice(None)), (_FINE_CUTS if fine else _CUTS)[self.domain.dimension]
+        return range_of(self.domain, self._areas, samples, excess, cuts * self._degree), samples
+
+    def occupied(self, function: fem.Function) -> float:
+        """The size of the range."""
+        return float(total(self.range(self.excess(function))[0].size))
+
+
+def watched_points(basis: DensitySpace) -> np.ndarray:
+    """The reference points of each cell at which the time of arrival is kept."""
+    return basis.domain.cell_map.lattice(basis.degree * (2 if basis.domain.cell_count <= _FEW_CELLS else 1))
+
+
+def presences(problem: Problem) -> dict[str, Presence]:
+    """That of all together, named "", and that of each species; none without a threshold."""
+    if not problem.output.threshold:
+        return {}
+    return {"": Presence(problem)} | {part.name: Presence(problem, index) for index, part in enumerate(problem.species)}
+
+
+class Spread(Observer):
+    """Follows a range through a march. It must come before the series that takes its ``row``.
+
+    ``arrivals`` has the time at which each cell's watched points were first occupied; infinite if they never were.
+    """
+
+    def __init__(self, name: str, presence: Presence, now: Callable[[], tuple[float, fem.Function]]) -> None:
+        """``now`` gives the time that has been reached, and the unknowns then."""
+        self.name, self._presence, self._now = name, presence, now
+        self._prefix = f"{name} " * bool(name)
+        self.headings = [f"{self._prefix}occupied", f"{self._prefix}reach"]
+        self.row = [0.0, 0.0]
+        domain = self._domain = presence.domain
+        self._points = domain.cell_map.push_forward(domain.nodes, presence.lattice)
+        self.arrivals = np.full(self._points.shape[:2], np.inf)
+        self._time, self._samples = 0.0, np.zeros_like(self.arrivals)
+        self._first: scipy.spatial.KDTree | None = None  # points of the first range, on every rank
+        self._distances = np.zeros_like(self.arrivals)  # of the watched points from it
+
+    def started(self) -> None:
+        self._time, function = self._now()
+        found, self._samples = self._presence.range(self._presence.excess(function))
+        self._set_first(*self._first_range(found))
+        self.arrivals[self._within] = self._time
+        self.row = [float(total(found.size)), 0.0]
+
+    def _first_range(self, found: Range) -> tuple[np.ndarray, np.ndarray]:
+        """Points on the border of the first range, and the flags of the watched points in it.
+
+        Elements blur a jump and a release, so these are taken as the case gives them.
+        """
+        presence, parts = self._presence, self._presence.parts
+        spots = [one.points for part in parts for one in part.releases.sources]
+        starts, within = [part.start for part in parts if part.start], self._samples >= 0
+        scope, border = presence.problem.scope, found.border
+        if "a" in scope.values:  # with ages, the start is a density over them too
+            return (np.concatenate(spots), within & False) if spots and not starts else (border, within)
+        if all(isinstance(one.given, Formula) and one.given.names.isdisjoint(scope.rasters) for one in starts):
+
+            def given(points: np.ndarray) -> np.ndarray:
+                values = (scope.numbers(one.key, one.given, points) for one in starts)
+                return np.asarray(np.nan_to_num(sum(values, np.zeros(points.shape[:-1]))) - presence.threshold)
+
+            place = self._domain.cell_map.push_forward
+            found, samples = presence.range(lambda at, cells: given(place(self._domain.nodes[cells], at)))
+            border, outer, within = found.inner, found.outer, samples >= 0
+            for _ in range(_BISECTIONS if len(border) else 0):
+                inside = given(middle := (border + outer) / 2)[:, None] >= 0
+                border, outer = np.where(inside, middle, border), np.where(inside, outer, middle)
+        if not (spots or anywhere(within)):
+            spots = [one.points for part in parts for one in part.sources.sources]
+            spots += [self._held(part) for part in parts]
+        return np.concatenate([border, *spots]), within
+
+    def _held(self, part: Problem) -> np.ndarray:
+        """The nodes at which an edge holds a species at the threshold or above."""
+        basis = part.basis
+        densities = part.edges.values() * basis.weight_at_nodes[: basis.size]
+        return np.asarray(basis.nodes[: basis.size][densities >= self._presence.threshold])
+
+    def _set_first(self, border: np.ndarray, within: np.ndarray) -> None:
+        """Inside the range only its coast can be the nearest part of it, so the nodes of the cells stand for that."""
+        self._within = within
+        corners = self._domain.nodes[within.all(axis=1)].reshape(-1, self._domain.dimension)
+        partly = self._points[within & ~within.all(axis=1, keepdims=True)]
+        self._use(np.concatenate(world().allgather(np.concatenate([border, corners, partly]))))
+
+    def _use(self, points: np.ndarray) -> None:
+        self._first = scipy.spatial.KDTree(np.unique(points, axis=0)) if len(points) else None
+        if self._first:
+            self._distances = np.zeros_like(self.arrivals)
+            self._distances[~self._within] = self._first.query(self._points[~self._within])[0]
+
+    def stepped(self) -> None:
+        time, function = self._now()
+        assert self._presence.problem.time
+        is_last = time >= self._presence.problem.time.end - 1e-9 * (time - self._time)
+        found, samples = self._presence.range(self._presence.excess(function), fine=is_last)
+        if not self._first and (top := largest(samples)) >= 0:
+            summit = samples >= max(_SUMMIT * (top + self._presence.threshold) - self._presence.threshold, 0)
+            self._set_first(self._points[summit], summit)
+        new = (samples >= 0) & np.isinf(self.arrivals)
+        before = np.minimum(self._samples[new], 0)
+        self.arrivals[new] = self._time + (time - self._time) * before / np.minimum(before - samples[new], -1e-300)
+        self._time, self._samples = time, samples
+        self.row = [float(total(found.size)), self._reach(found)]
+
+    def _reach(self, found: Range) -> float:
+        """The distance from the first range to the farthest place that is occupied now."""
+        reach = largest(np.r_[0, self._distances[self._samples >= 0]])
+        if not self._first:
+            return 0.0
+        # Only a cell that has a watched point about as far out can hold a farther one.
+        farthest = self._distances[found.cells].max(axis=1, initial=0)
+        widths = np.linalg.norm(np.ptp(self._points[found.cells], axis=1), axis=-1)
+        border = found.border[(farthest > 0) & (farthest + widths / 2 >= reach)]
+        cells = found.cells[(farthest > 0) & (farthest + widths / 2 >= reach)]
+        nearest = np.linalg.norm(self._points[cells] - border[:, None], axis=-1).argmin(axis=1)
+        return largest(np.r_[reach, self._first.query(border[~self._within[cells, nearest]])[0]])
+
+    def figures(self, series: dict[str, np.ndarray], breaks: Sequence[float], period: float | None) -> dict[str, Any]:
+        """The summary's keys, given the series, the times at which the rates jump or bend, and their period."""
+        times, reach, count = series["t"], series[self.headings[1]], len(self._presence.problem.output.probes)
+        probes = (series[f"{self._prefix}probe {index + 1}"] for index in range(count))
+        return {
+            "occupied": float(series[self.headings[0]][-1]),
+            "arrivals": [arrival_time(times, one - self._presence.threshold, breaks) for one in probes],
+            "reach": float(reach[-1]),
+            "front_speed": late_speed(times, reach, period),
+        }
+
+    def warnings(self, series: dict[str, np.ndarray]) -> list[str]:
+        """A warning if the threshold is never met, or if the front has run out of room."""
+        whose, reach = f" of {self.name}" * bool(self.name), series[self.headings[1]]
+        if self.name == "" and self._presence.problem.species:
+            return []
+        if smallest(self.arrivals) == np.inf and not series[self.headings[0]].any():
+            return [f"The density{whose} never reaches output.threshold. Lower it, if that was not expected."]
+        if reach[-1] > 0 and len(ends := series["t"][reach >= (1 - 1e-9) * largest(self._distances)]):
+            return [
+                f"The range{whose} has reached the far end of the domain by t = {ends[0]:.3g}, so front_speed is not "
+                "that of a free front. For that, end the run sooner or widen the domain."
+            ]
+        return []
+
+    def save(self, snapshot: Snapshot) -> None:
+        key = f"spread {self.name}"
+        snapshot.record[key] = {"time": self._time, "first": self._first.data.tolist() if self._first else []}
+        snapshot.arrays[self._stored] = np.stack([self.arrivals, self._samples, self._within], axis=-1)
+
+    def load(self, snapshot: Snapshot) -> None:
+        record = snapshot.record[f"spread {self.name}"]
+        self.arrivals, self._samples, within = np.moveaxis(snapshot.arrays[self._stored], -1, 0).copy()
+        self._time, self._within = record["time"], within > 0
+        self._use(np.array(record["first"]))
+
+    @property
+    def _stored(self) -> str:
+        return f"spread_{self.name}"
+
+
+def _local(times: np.ndarray, values: np.ndarray, after: int, breaks: Sequence[float] = ()) -> Polynomial:
+    """The cubic through the rows round the step that ends in row ``after``, without crossing a break."""
+    near, cuts = 1e-7 * (times[after] - times[after - 1]), np.asarray(breaks, dtype=float)
+    low = cuts[cuts <= times[after - 1] + near].max(initial=-np.inf) - near
+    high = cuts[cuts >= times[after] - near].min(initial=np.inf) + near
+    rows = np.flatnonzero((times >= low) & (times <= high))
+    rows = rows[np.argsort(np.abs(rows - after + 0.5), kind="stable")[:4]]
+    return Polynomial.fit(times[rows], values[rows], len(rows) - 1)
+
+
+def arrival_time(times: np.ndarray, excess: np.ndarray, breaks: Sequence[float] = ()) -> float | None:
+    """The first time at which a series is not negative, between its rows too; None if it never is."""
+    if excess[0] >= 0:
+        return float(times[0])
+    summits = np.flatnonzero((excess[1:-1] > excess[:-2]) & (excess[1:-1] >= excess[2:])) + 1
+    summits = summits[excess[summits] + np.abs(np.diff(excess, 2))[summits - 1] > 0]  # may pass zero between rows
+    for after in np.unique(np.r_[summits, summits + 1, np.flatnonzero(excess >= 0)[:1]]):
+        curve, places = _local(times, excess, after, breaks), np.linspace(times[after - 1], times[after], 33)
+        if len(above := np.flatnonzero(curve(places) >= 0)):
+            return float(scipy.optimize.brentq(curve, *places[above[0] - 1 : above[0] + 1]) if above[0] else places[0])
+        if excess[after] >= 0:
+            return float(times[after])
+    return None
+
+
+def late_times(start: float, end: float) -> np.ndarray:
+    """Times at which adaptive steps should end, so that the speed's fit has enough reaches to smooth."""
+    return end - 2 * _LATE * (end - start) * np.linspace(1, 0, 8, endpoint=False)
+
+
+def late_speed(times: np.ndarray, reach: np.ndarray, period: float | None) -> float:
+    """How fast the reach grows at the end; under seasons, on average over the last period."""
+    span = times[-1] - times[0]
+
+    def before(interval: float) -> float:
+        time = times[-1] - interval
+        return float(_local(times, reach, max(int(np.searchsorted(times, time)), 1))(time))
+
+    if period and period <= span:
+        whole = period * max(int(_LATE * span / period), 1)
+        return float(reach[-1] - before(whole)) / whole
+    # The front wobbles as it crosses each cell, which a fit smooths out.
+    intervals = np.linspace(0, 2 * _LATE * span, 21)
+    trend = -Polynomial.fit(intervals, [before(one) for one in intervals], 2).deriv()(0)
+    last = (reach[-1] - before(_LATE * span)) / (_LATE * span)
+    speed = trend if abs(trend - last) < _STEADY * abs(last) else last
+    return float(speed) if abs(speed) * span > 1e-9 * reach.max() else 0.0
+
+
+class Ranges:
+    """What a march records for ``output.threshold``; nothing without one. A settled cycle has only its sizes."""
+
+    def __init__(self, problem: Problem, now: Callable[[], tuple[float, fem.Function]], settled: bool) -> None:
+        each = presences(problem)
+        self._now, self._sized = now, each if settled else {}
+        #: To be given to the march before its series, and to its checkpoints.
+        self.observers = [] if settled else [Spread(name, one, now) for name, one in each.items()]
+        self.headings = [f"{name} occupied".lstrip() for name in self._sized]
+        self.headings += [heading for one in self.observers for heading in one.headings]
+
+    def row(self) -> list[float]:
+        """The entries of the series under the ``headings``."""
+        sizes = [one.occupied(self._now()[1]) for one in self._sized.values()]
+        return [*sizes, *(entry for one in self.observers for entry in one.row)]
+
+    def add_figures(
+        self, figures: dict[str, Any], series: dict[str, np.ndarray], breaks: Sequence[float], period: float | None
+    ) -> list[str]:
+        """Write the summary's keys into these figures and those of their species, and return any warnings."""
+        for name, heading in zip(self._sized, self.headings, strict=False):
+            _own(figures, name)["occupied"] = float(series[heading][-1])
+        for one in self.observers:
+            _own(figures, one.name).update(one.figures(series, breaks, period))
+        return [warning for one in self.observers for warning in one.warnings(series)]
+
+    @property
+    def arrivals(self) -> dict[str, np.ndarray]:
+        """The maps of the time of arrival, by name."""
+        return {one.name: one.arrivals for one in self.observers}
+
+
+def add_occupied(figures: dict[str, Any], problem: Problem, function: fem.Function) -> None:
+    """Write the size of a steady range into these figures and those of their species, if there is a threshold."""
+    for name, one in presences(problem).items():
+        _own(figures, name)["occupied"] = one.occupied(function)
+
+
+def _own(figures: dict[str, Any], name: str) -> dict[str, Any]:
+    own: dict[str, Any] = figures["species"][name] if name else figures
+    return own

@@ -1,0 +1,205 @@
+"""A dispersal problem in time: its start, its steps, and what to say when one fails."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, fields, replace
+
+import numpy as np
+
+from popfem.cases.formulas import Formula
+from popfem.cases.loading import located
+from popfem.cases.timing import Stepping
+from popfem.meshes.courses import Course
+from popfem.meshes.reference import bounds
+from popfem.problems.checkpoints import Snapshot
+from popfem.problems.spatial.balance import Balance
+from popfem.problems.spatial.positivity import Limiters
+from popfem.problems.spatial.problem import LONG, Problem
+from popfem.problems.spatial.spread import late_times
+from popfem.problems.spatial.survey import reaction_speed
+from popfem.problems.spatial.undefined import name_undefined_formula
+from popfem.runtime.errors import InputError
+from popfem.runtime.parallel import anywhere, largest, smallest
+from popfem.runtime.thresholds import FAINT
+from popfem.solvers.integrator import Integrator, Position, StepRule
+from popfem.solvers.linear import peak
+from popfem.solvers.schemes import ESDIRK4, TR_BDF2, theta_method
+from popfem.solvers.stepping import Stepper, fastest_decay
+from popfem.solvers.system import System, Tangent
+
+_FEWEST_STEPS = 20  # where rates vary in time, for they may do much that a long step would not see
+_SLOW = 1.5  # e-folds of a reaction in one step; the explicit scheme is stable up to 4
+
+
+class Dispersal(Integrator):
+    """The evolution of a problem that has a time. Every method is collective."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        system: System,
+        balance: Balance | None = None,
+        tangents: Sequence[Tangent] = (),
+        on_time: Callable[[], None] = lambda: None,
+        times: Sequence[float] = (),
+    ) -> None:
+        """Each step counts its flows if there is a ``balance``. ``on_time`` is called whenever the time is set.
+
+        With ``times``, the steps end at exactly those.
+        """
+        time = problem.time
+        assert isinstance(time, Stepping)
+        self.problem, self._time, self._on_time = problem, time, on_time
+        course, sparse = self._course(*problem.varying.values()), problem.surveys()
+        span, scheme = (
+            time.end - time.start,
+            ESDIRK4 if time.step is None else TR_BDF2 if time.theta is None else theta_method(time.theta),
+        )
+        self._can_grow = (
+            bool(problem.varying) or not problem.equation.is_linear or any(largest(one.fastest) > 0 for one in sparse)
+        )
+        late = late_times(time.start, time.end) if problem.output.threshold else np.zeros(0)
+        rule = StepRule(
+            time.start,
+            time.end,
+            time.step,
+            time.tolerance,
+            course.jumps(),
+            np.zeros(0) if time.step or times else np.union1d(course.landmarks(), late),
+            span / _FEWEST_STEPS if problem.varying else math.inf,
+            any(part.breaks for part in course.parts),
+            # Rounding in the steep F of a rough start, times the step, would add or remove individuals.
+            LONG / (max(largest(one.mixing()) for one in sparse) or 1e-300),
+            # What a bad season leaves, however little, may be all that a good one has to grow from.
+            1e-100 if problem.varying else StepRule.negligible,
+        )
+        if times:
+            rule, scheme = replace(rule, step=span, jumps=times), replace(scheme, embedded=None)
+        tolerance = 1e-10 if time.step else max(1e-4 * time.tolerance, 1e-13)
+        frozen = problem.method.nonlinear == "picard"
+        super().__init__(Stepper(system, scheme, self.set_time, balance, frozen, tolerance, tangents), rule)
+        self._may_split = scheme.explicit is not None and bool(system.affine) and problem.equation.rest_is_local()
+        limited = problem.method.positive or not problem.equation.is_linear
+        self._limiter = Limiters(problem) if limited else None
+        #: The sum over the steps of the share of the population that the limiter moved.
+        self.moved = 0.0
+        self.warnings: list[str] = []
+
+    def set_time(self, time: float) -> None:
+        """Bring the rates, loads and edge values to this time."""
+        self.problem.update(self.system, {"t": time})
+        self._on_time()
+
+    def _course(self, *rates: object) -> Course:
+        return Course.of(rates, self.problem.scope.constants, "t", self._time.start, self._time.end)
+
+    def follows_rates(self) -> bool:
+        """Whether fixed steps are short enough to follow every formula of time."""
+        cuts = np.r_[np.arange(self._time.start, self._time.end, self._time.step or np.inf), self.rule.jumps]
+        return not self._time.step or self._course(*self.problem.varying.values()).unfollowed(cuts) is None
+
+    def tail_growth(self, before: np.ndarray, length: float) -> float:
+        """In each cell, the lesser of the e-folds that the local growth allows, and those by which u did change."""
+        if not self._can_grow:
+            return 0.0
+        basis, state, most = self.problem.basis, self.system.state, 0.0
+        matters = self.system.norms(state) > self.negligible_norms  # then a decline is followed too
+        olds, news = basis.split(before), basis.split(self.system.function.x.array)
+        for index, survey in enumerate(self.problem.surveys(state)):
+            cells = survey.basis.space.dofmap.list
+            old, new = (bounds(np.abs(each[index])[cells])[1] + 1e-300 for each in (olds, news))
+            change = np.log(new) - np.log(old)
+            slope = np.nan_to_num(survey.slope, posinf=0)
+            fastest = replace(survey, slope=np.where(slope < 1e20, slope, 0)).fastest
+            most = max(most, largest(np.minimum(fastest * length, np.abs(change) if matters[index] else change)))
+        return most
+
+    def reacts_slowly(self, length: float) -> bool:
+        """Judged by the largest eigenvalue of the reactions in any cell, half way through the step."""
+        if not self._may_split:
+            return False
+        self.set_time(self.time + length / 2)
+        speed = reaction_speed([part.survey(self.system.state) for part in self.problem.parts])
+        # Steps that are given may be two adaptive ones joined, and must be of the same kind to show their error.
+        return speed * length <= _SLOW * (2 if self.rule.step else 1)
+
+    def is_spurious(self) -> bool:
+        """Rates that are continued below zero can give too long a step a second, negative solution."""
+        problem = self.problem
+        may_be = problem.stays_positive and not problem.equation.is_linear and bool(self._time.step)
+        if not may_be:
+            return False
+        each = zip(problem.basis.parts, problem.basis.functions(self.system.function), strict=True)
+        totals = np.array([part.total(own) for part, own in each])
+        return bool(totals.min() < -FAINT * np.abs(totals).max())
+
+    def start(self) -> None:
+        """Put the initial density and the releases into the system."""
+        problem, system, time = self.problem, self.system, self._time
+        self.set_time(time.start)
+        system.state = problem.projected(system, [part.start for part in problem.parts], problem.releases.load())
+        each = list(zip(problem.parts, problem.basis.split(system.state), strict=True))
+        if anywhere(~np.isfinite(system.state)):
+            key = " or ".join(dict.fromkeys(part.start.key for part in problem.species if part.start)) or "initial.u"
+            raise InputError(located(problem.scope.path, key, "is missing or not finite everywhere. Correct it."))
+        if self._limiter and any(chosen := [self._must_limit_start(*one) for one in each]):
+            self._limiter(system.function, chosen)
+        if problem.upwinding.follow(system):
+            self.set_time(time.start)
+        if time.step and time.theta is not None and time.theta < 0.5:
+            limit = 2 / ((1 - 2 * time.theta) * max(fastest_decay(system), 1e-300))
+            if time.step > limit:
+                self.warnings.append(
+                    f"With theta below 1/2 this step is unstable, and errors grow without bound. Keep the step "
+                    f"below {limit:.3g}, or use theta = 0.5 or more."
+                )
+
+    def _must_limit_start(self, problem: Problem, state: np.ndarray) -> bool:
+        """Whether to remove the undershoots of the projection, which blurs it and so shifts a front.
+
+        Those beside a jump soon diffuse away. Those round a release are deep enough to upset a rate that uses u.
+        """
+        if problem.method.positive and not problem.stays_positive:
+            return True
+        if problem.equation.is_linear or problem.exact or not smallest(state) < -1e-3 * peak(state):
+            return False
+        harmless = problem.stays_positive and not problem.releases.sources and not problem.survey.movement_varies([])
+        return not harmless and not self._starts_negative(problem)
+
+    def _starts_negative(self, problem: Problem) -> bool:
+        initial, centres = problem.initial, problem.domain.nodes.mean(axis=1)
+        if not (initial and isinstance(initial.given, Formula)):
+            return False
+        return anywhere(self.problem.scope.numbers(initial.key, initial.given, centres) < 0)
+
+    def step(self, stop: float) -> None:
+        super().step(stop)
+        problem, function = self.problem, self.system.function
+        # Where the true density cannot be negative, only what is reported is limited: limiting each step would turn
+        # the ripples ahead of a front into individuals, which then multiply.
+        if self._limiter and problem.method.positive and not problem.stays_positive:
+            self.moved += self._limiter(function)
+        problem.upwinding.follow(self.system)
+
+    def remedy(self, length: float) -> str:
+        """If a formula has stopped being a number, this raises the error that names it instead."""
+        name_undefined_formula(self.problem, self.time + 4 * length, self.time)
+        if self.warnings:
+            return self.warnings[0]
+        if any(smallest(own) < -0.5 * peak(own) for own in self.problem.basis.split(self.system.state)):
+            return "The density had turned negative. Check that a harvest does not exceed what the population can bear."
+        return super().remedy(length)
+
+    def save(self, snapshot: Snapshot) -> None:
+        position = asdict(self.position) | {"moved": self.moved, "warnings": self.warnings}
+        snapshot.record |= {"position": position, "iterations": self.stepper.iterations}
+        snapshot.arrays["unknowns"] = self.system.function.x.array[self.problem.basis.space.dofmap.list]
+        snapshot.arrays["upwinding"] = self.problem.upwinding.tau_drift
+
+    def load(self, snapshot: Snapshot) -> None:
+        position, self.stepper.iterations = snapshot.record["position"], snapshot.record["iterations"]
+        self.position = Position(**{field.name: position[field.name] for field in fields(Position)})
+        self.moved, self.warnings = position["moved"], position["warnings"]
+        self.system.function.x.array[:] = snapshot.unknowns("unknowns", self.problem.basis.space)
+        self.problem.upwinding.set(snapshot.arrays["upwinding"], self.system)
+        self.set_time(self.time)

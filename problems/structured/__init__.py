@@ -1,0 +1,1 @@
+"""Populations with ages, at one place or over a habitat."""

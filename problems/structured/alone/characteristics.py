@@ -1,0 +1,137 @@
+"""Ages alone as cohorts at one place, whose survival is exact however fast they die. Each species is one site."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from popfem.analyses.accuracy.work import cohort_work
+from popfem.cases.age import AgeCase
+from popfem.problems.scope import Scope
+from popfem.problems.structured.alone.profile import Profile
+from popfem.problems.structured.alone.transfers import Transfers, missing_source
+from popfem.problems.structured.cohorts.dynamics import CohortDynamics
+from popfem.problems.structured.cohorts.evolution import Cohorts
+from popfem.problems.structured.cohorts.lattice import without_repeats
+from popfem.problems.structured.cohorts.population import Setting
+from popfem.problems.structured.cohorts.step import Census
+from popfem.problems.structured.cohorts.vital import Sites
+from popfem.problems.structured.rates import AgeRate
+from popfem.runtime.errors import counted
+
+#: A profile with steep falls has so many pieces for each e-fold, and so many more degrees, to follow them closely.
+_PIECES_PER_HAZARD, _MORE_DEGREES = 2, 4
+
+
+class OnePlace(CohortDynamics[AgeCase]):
+    """The cohorts of a case without space."""
+
+    def __init__(self, case: AgeCase) -> None:
+        super().__init__()
+        scope, sites = Scope(case), Sites().for_species(case.kinds)
+        transfers = Transfers(case, scope) if case.transfer else None
+        is_manufactured = any(one.exact and one.exact.manufacture for one in map(case.of_species, case.kinds))
+        supplies = {"source": missing_source(case, scope, sites, transfers)} if is_manufactured else {}
+        self.case, self.setting = case, Setting(scope, sites, transfers, supplies, transfers.rates if transfers else ())
+
+
+def counting(case: AgeCase, species: str | None) -> np.ndarray:
+    """The weights of the sites in the number of one species, or with None in that of all."""
+    return np.array([species in (None, kind) for kind in case.kinds], dtype=float)
+
+
+def profile_of(census: Census, weights: np.ndarray) -> Profile:
+    """A sum of the sites' densities up to ``age.max``, as polynomials on pieces that are short where it is steep."""
+    population, shape = census.step.population, census.step.shape
+    lattice, cells = population.lattice, population.case.age_cells
+    cuts = [np.arange(cells + 1.0), np.arange(cells) + census.share % 1]
+    for cohort, spread in zip(shape.cohorts, shape.spreads, strict=True):
+        pieces = np.linspace(0, 1, 1 + math.ceil(_PIECES_PER_HAZARD * spread))
+        cuts += [cohort - 1 + census.share + pieces, lattice.breaks]
+    edges = without_repeats(np.concatenate(cuts).round(10))
+    edges = lattice.step * edges[(edges >= 0) & (edges <= cells)]
+
+    def density(ages: np.ndarray) -> np.ndarray:
+        return np.asarray(census.densities(ages.ravel()) @ weights).reshape(ages.shape)
+
+    degree = lattice.degree + _MORE_DEGREES * bool(len(shape.cohorts))
+    oldest = float(census.number(edges[-1]) @ weights) if lattice.is_open else 0.0
+    return Profile(edges, Profile.projected(density, edges, degree, []).coefficients, oldest)
+
+
+class CohortProjection:
+    """The evolution of some cohorts, seen as ``Projection`` is: all of them together, or one species."""
+
+    def __init__(self, cohorts: Cohorts, species: str | None = None) -> None:
+        whole = cohorts.case
+        assert isinstance(whole, AgeCase)
+        self._cohorts, self._weights = cohorts, counting(whole, species)
+        self.case, self.cells, self.count = whole.of_species(species), whole.age_cells, cohorts.population.steps
+        self.start, self.step, self.reaches = cohorts.start, cohorts.step, cohorts.reaches
+        self.save, self.load = cohorts.save, cohorts.load
+        self.flow_names = (
+            "births",
+            "deaths",
+            "source",
+            "aged_out",
+            *(cohorts.population.movement.flow_names if cohorts.population.movement else ()),
+        )
+        self.total_names = [] if species else list(whole.totals)
+        #: Whether it has an exact solution to be measured against. A sum of species has none.
+        self.is_known = bool(self.case.exact) and bool(species or not whole.species)
+
+    @property
+    def time(self) -> float:
+        """The time that has been reached."""
+        return self._cohorts.time
+
+    @property
+    def _census(self) -> Census:
+        return self._cohorts.state(self.time)
+
+    @property
+    def total(self) -> float:
+        """The number of individuals."""
+        return float(self._census.number() @ self._weights)
+
+    @property
+    def births(self) -> float:
+        """The newborn per time."""
+        return float(self._census.births() @ self._weights)
+
+    def state(self, time: float) -> Profile:
+        """The profile at a time in the last step."""
+        return profile_of(self._cohorts.state(time), self._weights)
+
+    @property
+    def flows(self) -> tuple[float, ...]:
+        """Those gained in the last step, in the order of ``flow_names``."""
+        gained = self._cohorts.gained
+        return tuple(float(gained[name] @ self._weights) if name in gained else 0.0 for name in self.flow_names)
+
+    def totals(self) -> dict[str, float]:
+        """The weighted totals, by name."""
+        return {name: float(value.sum()) for name, value in self._census.totals().items()} if self.total_names else {}
+
+    def densities(self, ages: np.ndarray) -> np.ndarray:
+        """u at these ages."""
+        return np.asarray(self._census.densities(ages) @ self._weights)
+
+    def squared_error(self) -> float:
+        """∫∫ (u − exact)² over the last step."""
+        census, lattice = self._census, self._cohorts.population.lattice
+        points = lattice.area(np.arange(self.cells + 1), lattice.degree + 4, np.array([0, census.share]))
+        ages, weights = lattice.step * points.ages, lattice.step**2 * points.weights * (points.ages < self.cells)
+        exact = AgeRate.at(self.case, "exact.u")(ages, census.step.start + lattice.step * points.times)
+        return float(weights @ (census.densities(ages, points.times) @ self._weights - exact) ** 2)
+
+    def figures(self) -> tuple[dict[str, Any], float]:
+        """The summary's keys on how it was solved, and the work that it took."""
+        population, sweeps = self._cohorts.population, self._cohorts.stepper.sweeps
+        values = 3 * population.lattice.classes * population.lattice.cohort_nodes * population.sites.count
+        figures = {
+            "route": f"{counted(self.count, 'step')} along the characteristics",
+            "iterations": sweeps * population.is_crowded,
+        }
+        varies = population.is_crowded or population.is_timed
+        return figures, cohort_work(values * (10 if varies and population.movement else 1), sweeps, varies)

@@ -1,0 +1,237 @@
+"""Cohorts whose rates repeat: Floquet's growth rate, the periodic net reproduction, and the settled cycle.
+
+All three come from the map that takes the cohorts through whole periods. Every function is collective.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from popfem.cases.age import AgedCase
+from popfem.cases.loading import located
+from popfem.problems.structured.cells import cells_on_jumps
+from popfem.problems.structured.cohorts.population import WHOLE, Population, Setting
+from popfem.problems.structured.cohorts.renewal import Renewal
+from popfem.problems.structured.cohorts.state import State
+from popfem.problems.structured.cohorts.stepper import Stepper
+from popfem.problems.structured.cohorts.vital import Totals
+from popfem.runtime.errors import InputError, SolverError
+from popfem.runtime.progress import report
+from popfem.runtime.tangents import TANGENT
+from popfem.runtime.thresholds import EXTINCT, SPARSE
+from popfem.solvers.fixed_points import UnsettledError, settle_map, slope_along
+from popfem.solvers.operators import dominant_mode, largest_multiplier
+
+_SETTLED = 1e-7  # the change of the state over a period, relative to each age's own number
+_MOST_STEPS = 25  # of the secant method
+_LARGEST = 1e30  # total that is searched, in any units
+
+
+class SparsePopulation(Population):
+    """The linear population that a sparse one follows, with its births divided by ``divisor``."""
+
+    is_sparse, divisor = True, 1.0
+
+    def totals(self, start: float, coefficients: np.ndarray) -> Totals:
+        """Without names, so that only the recruits see them."""
+        return replace(super().totals(start, coefficients), names=[])
+
+    def recruited(self, times: np.ndarray, totals: Totals) -> np.ndarray:
+        if not len(totals.coefficients):
+            return np.zeros((len(times), self.sites.count))
+        size = self.sites.peaks(totals.coefficients[None])[0] or 1.0
+        constant = np.eye(totals.coefficients.shape[1], 1)
+        moved = replace(
+            totals, names=self.crowding, coefficients=SPARSE * (constant + 1j * TANGENT * totals.coefficients / size)
+        )
+        return np.asarray(super().recruited(times, moved).imag * (size / SPARSE / TANGENT))
+
+    def shared_out(self, sums: np.ndarray) -> np.ndarray:
+        shared = super().shared_out(sums)
+        return np.r_[shared[:-1], shared[-1:] / self.divisor]
+
+
+class _Periods:
+    """The map through whole periods; by default through so many that they last half a life."""
+
+    def __init__(self, population: Population, purpose: str, tolerance: float = 1e-11) -> None:
+        self.population, self._purpose, self._calls = population, purpose, itertools.count(1)
+        self.stepper = Stepper(population, tolerance)
+        self.count = math.ceil(population.lattice.cells / 2 / population.steps)
+        self.length = self.count * population.steps * population.lattice.step
+
+    def __call__(self, state: State, count: int | None = None) -> State:
+        population = self.population
+        report(f"{self._purpose}, round {next(self._calls)}")
+        state = replace(state, guess=None, continuous=np.zeros_like(state.continuous))
+        for index in list(range(population.steps)) * (count or self.count):
+            state = self.stepper(population.start + index * population.lattice.step, state)[1]
+        return state
+
+    def number(self, state: State) -> float:
+        return float(self.population.sites.total(state.number.real))
+
+    def scales(self, state: State) -> np.ndarray:
+        """A size for each characteristic, as fast deaths leave far fewer of the old than of the young."""
+        peaks = self.population.sites.peaks(state.values)
+        return np.maximum(peaks, 1e-4 * np.maximum.accumulate(peaks[::-1])[::-1] + 1e-12 * peaks.max() + 1e-290)[
+            :, None, None
+        ]
+
+
+class Floquet:
+    """A sparse population under rates that repeat. Its steps are shortened, if need be, to divide the period."""
+
+    def __init__(self, case: AgedCase, setting: Setting, degree: int, scale: np.ndarray | float = 1.0) -> None:
+        """Densities are taken in units of ``scale``, which changes no eigenvalue."""
+        assert case.seasons
+        period = case.seasons.period
+        steps = math.ceil(period * case.age_cells / case.age.max - WHOLE)
+        self._population = SparsePopulation(case.over_one_period(), setting, degree, step=period / steps)
+        self._population.check(case.start)
+        lattice, sites = self._population.lattice, setting.sites
+        self._periods = _Periods(self._population, "Finding Floquet's growth rate")
+        even = State.of(self._population, np.ones((lattice.classes, degree + 1, sites.count)) * scale)
+        #: The population at the start of a period, once the growth rate is known.
+        self.mode = self._periods(even, 3 * self._periods.count)
+        self._units = self._periods.scales(replace(self.mode, values=self.mode.values / scale)) * scale
+
+    def _rate(self, divisor: float) -> tuple[float, float]:
+        """The growth rate with the births divided by this, and the residual of its eigenvalue."""
+        self._population.divisor, shape = divisor, self.mode.values.shape
+
+        def operator(vector: np.ndarray) -> np.ndarray:
+            return (
+                self._periods(replace(self.mode, values=self._units * vector.reshape(shape))).values / self._units
+            ).ravel()
+
+        radius, mode, residual = dominant_mode(
+            operator, (self.mode.values / self._units).ravel(), self._population.sites.shared
+        )
+        self.mode = replace(self.mode, values=self._units * mode.reshape(shape), guess=None)
+        return math.log(max(radius, 1e-300)) / self._periods.length, residual
+
+    def renewal(self) -> Renewal:
+        """The growth rate. The net reproduction is left as NaN, as it costs several times more."""
+        population = self._population
+        if (
+            not (population.fertility.pieces or population.recruits.pieces)
+            or not population.sites.peaks(self.mode.values[None])[0]
+        ):
+            return Renewal(0.0)
+        rate, residual = self._rate(1.0)
+        return Renewal(math.nan, rate, self.mode.number, residual, self._periods.stepper.sweeps)
+
+    def net_reproduction(self, rate: float) -> float | None:
+        """The number by which all births must be divided for the growth rate to be zero; None if there is none."""
+        life = self._population.case.age.max
+        here, move = 0.0, rate * life / 3  # in its logarithm
+        for _ in range(_MOST_STEPS):
+            if abs(move) < 1e-6:
+                return math.exp(here + move)
+            if abs(here + move) > 200:
+                return None
+            later = self._rate(math.exp(here := here + move))[0]
+            slope = (later - rate) / move
+            rate, move = later, float(np.clip(-later / slope, -20, 20)) if slope < -1e-6 / life else 2 * move
+        return None
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """The cohorts at the start of a period, with the summary's keys and warnings."""
+
+    state: State
+    figures: dict[str, Any]
+    warnings: list[str]
+    sweeps: int
+
+
+def require_whole_steps(case: AgedCase) -> None:
+    """Raise an InputError unless the age cells divide the period, as a settled cycle needs."""
+    assert case.seasons
+    steps = case.seasons.period * case.age_cells / case.age.max
+    if abs(steps - round(steps)) > WHOLE:
+        cells = cells_on_jumps(case, case.age_cells)
+        remedy = f"Set age.cells = {cells}" if cells else "Make age.max a multiple of it, and set age.cells to suit"
+        raise InputError(located(case.path, "seasons.period", f"must be a whole number of age cells. {remedy}."))
+
+
+def settled_cycle(population: Population, sparse: Renewal, mode: State, start: State) -> Cycle:
+    """The cycle that ``start`` leads to, or if that is empty, a sparse population in the shape of ``mode``.
+
+    Without crowding or supplies it is that mode, with the total of the start or else 1.
+    """
+    periods, sites = _Periods(population, "Finding the cycle", 1e-9), population.sites
+    nobody = replace(mode, values=0 * mode.values)
+    is_fed, given, grows = periods.number(periods(nobody)) != 0, periods.number(start), (sparse.growth_rate or 0) > 0
+    mode = replace(mode, values=mode.values / (periods.number(mode) or 1))
+    if not (population.crowding or is_fed):
+        return Cycle(replace(mode, values=mode.values * (given or 1)), {}, [], periods.stepper.sweeps)
+    state: State | None = start if given else nobody if is_fed else _at_capacity(periods, mode) if grows else None
+    if is_fed and grows and not population.crowding:
+        raise SolverError("There is no settled cycle: the population grows without bound. Add crowding, or [time].")
+    state = state and _shoot(periods, state, may_vanish=not (grows or is_fed))
+    if state is None:
+        return Cycle(nobody, {"stable": True}, [], periods.stepper.sweeps)
+    scales = periods.scales(state)
+    noise = np.random.default_rng(0).uniform(0.5, 1.5, (*state.values.shape[:2], 1))
+    begin = ((state.values / scales + 0.1) * noise).ravel()
+    multiplier = largest_multiplier(
+        partial(slope_along, lambda values: periods(replace(state, values=values)).values, state.values, scales),
+        begin,
+        sites.shared,
+        1e-3,
+        40,
+        8,
+    )[0]
+    warnings = []
+    if abs(multiplier) >= 1:
+        warnings.append("The cycle is unstable: the population does not repeat with the seasons. Add [time] to see it.")
+    elif sites.peaks(((periods(state, 1).values - state.values) / scales)[None])[0] > 1e3 * _SETTLED:
+        warnings.append(
+            "The population repeats only after several periods, of which one is shown. Add [time] for more."
+        )
+    return Cycle(state, {"stable": bool(abs(multiplier) < 1)}, warnings, periods.stepper.sweeps)
+
+
+def _at_capacity(periods: _Periods, mode: State) -> State:
+    """The mode, at about the size that it just keeps."""
+
+    def grows(size: float) -> bool:
+        try:
+            return periods.number(periods(replace(mode, values=size * mode.values))) > size
+        except (SolverError, InputError):  # so crowded that the rates make no sense
+            return False
+
+    size, rising = 1.0, grows(1.0)
+    while grows(size := size * (10 if rising else 0.1)) == rising:
+        if not 1 / _LARGEST < size < _LARGEST:
+            raise SolverError("There is no settled cycle, as nothing crowds the population enough. Add [time].")
+    return replace(mode, values=mode.values * size * (0.3 if rising else 3))
+
+
+def _shoot(periods: _Periods, state: State, may_vanish: bool) -> State | None:
+    """The state that the map returns to; None if the population dies out. Two lives are marched first."""
+    first, state = periods.number(state), periods(state, 4 * periods.count)
+
+    def update(values: np.ndarray) -> np.ndarray:
+        nonlocal state
+        after = periods(replace(state, values=values))
+        state = state if np.iscomplexobj(values) else after
+        return after.values
+
+    def scales(*_: np.ndarray) -> np.ndarray | None:
+        return None if may_vanish and periods.number(state) < EXTINCT * first else periods.scales(state)
+
+    try:
+        found = settle_map(update, state.values, scales, periods.population.sites.shared, _SETTLED)[0]
+    except UnsettledError:
+        raise SolverError(
+            "No settled cycle was found. Add a [time] table, and see where the population goes."
+        ) from None
+    return None if found is None else state

@@ -1,0 +1,79 @@
+"""The model of ages and space together."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from popfem.analyses.accuracy.sources import ErrorSource
+from popfem.analyses.branches.family import Family
+from popfem.analyses.branches.parameter import ContinuationParameter
+from popfem.analyses.fitting.misfit import Predictor
+from popfem.analyses.resolution import MeshPlan, Resolution
+from popfem.cases.age_dispersal import AgeDispersalCase
+from popfem.problems.checkpoints import Checkpoints
+from popfem.problems.resolving import at_resolution
+from popfem.problems.spatial.meshing import Meshed, meshed
+from popfem.problems.spatial.model import MeshModel
+from popfem.problems.spatial.prediction import samples_on
+from popfem.problems.structured.cohorts.prediction import check_ages, cohort_predictor
+from popfem.problems.structured.in_space.checks import aged_landscape
+from popfem.problems.structured.in_space.habitat import Habitat
+from popfem.problems.structured.in_space.solve import AgeDispersalSolution, solve_age_dispersal
+from popfem.problems.structured.model import AgedModel
+from popfem.runtime.progress import Stopwatch
+
+
+class AgesInSpace(AgedModel[AgeDispersalCase, AgeDispersalSolution], MeshModel[AgeDispersalCase, AgeDispersalSolution]):
+    """Cohorts that disperse over a habitat."""
+
+    most_halvings = 0
+
+    @property
+    def resolution(self) -> Resolution:
+        return Resolution(self.case.method.degree, MeshPlan(), age_cells=self.case.age_cells)
+
+    def error_sources(self, all_kept: bool = False) -> list[ErrorSource[AgeDispersalSolution]]:
+        return [*self.sources_in_space(all_kept), self.source_in_age(all_kept)]
+
+    def _solved_on(
+        self,
+        mesh: Meshed,
+        case: AgeDispersalCase,
+        resolution: Resolution,
+        earlier: AgeDispersalSolution | None,
+        clock: Stopwatch,
+        checkpoints: Checkpoints | None,
+    ) -> AgeDispersalSolution:
+        return solve_age_dispersal(case, resolution, mesh, clock, checkpoints)
+
+    def _dynamics(self, solution: AgeDispersalSolution) -> Habitat:
+        return Habitat(at_resolution(self.case, solution.resolution), solution.meshed)
+
+    @contextmanager
+    def _predictor(
+        self, case: AgeDispersalCase, names: list[str], resolution: Resolution, derivatives: bool
+    ) -> Iterator[Predictor]:
+        assert resolution.mesh
+        with Habitat(marched := case.as_marched(), meshed(marched, resolution.mesh, most_halvings=0)) as habitat:
+            samples = samples_on(case, habitat.problem.domain, aged=True)
+            check_ages(samples, case.age.max)
+            at_points = habitat.space.at_points(case.mesh.to_plane(samples.points))
+            kinds = samples.species
+            counted = 1 if kinds is None else np.array([(kinds == "") | (kinds == name) for name in case.kinds])
+            yield cohort_predictor(
+                habitat,
+                lambda values: (counted * at_points(values)).sum(axis=0),
+                samples,
+                names,
+                derivatives,
+                bool(case.time),
+            )
+
+    def _check(self, case: AgeDispersalCase) -> None:
+        aged_landscape(case)
+
+    def family(self, parameter: ContinuationParameter, resolution: Resolution) -> Family:
+        from popfem.problems.structured.in_space.family import HabitatFamily  # slow to import
+
+        return HabitatFamily(self._varied(parameter), resolution)

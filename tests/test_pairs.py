@@ -1,0 +1,146 @@
+"""Every pair of features works together, with the estimate of the error on. Every new feature joins this test.
+
+Each feature changes a case in a way whose effect is known. All cases are a logistic population that is uniform in a
+closed habitat, so its equilibrium is (r − m)/c: with ages too, as its rates do not depend on the age.
+"""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+
+import popfem
+from support import with_samples, write
+
+BIRTHS, DEATHS, CROWDING = 1.3, 0.4, 0.3
+DENSITY, AREA = (BIRTHS - DEATHS) / CROWDING, 6.0
+MODELS = ("species", "raster", "threshold", "seasons", "preference", "ages", "space")
+
+
+def case_with(features, folder):
+    """Without ages there is always space. Ages have it if it is a feature, or if one needs it."""
+    aged = "ages" in features
+    spatial = not aged or not {"space", "raster", "threshold", "preference"}.isdisjoint(features)
+    crowd = "P" if aged else "(first + second)" if "species" in features else "u"
+    births = "b*(1 + 0*sin(2*pi*t))" if "seasons" in features else "b"
+    rates = {"fertility" if aged else "growth": births, "mortality": f"{DEATHS} + {CROWDING}*{crowd}"}
+    case = {"model": "dispersal", "parameters": {"b": BIRTHS}, "rates": rates, "output": {}}
+    if aged:
+        case |= {"model": "age-dispersal" if spatial else "age", "age": {"max": 1, "open": True, "cells": 4}}
+    if spatial:
+        is_plane = not {"raster", "space"}.isdisjoint(features) and ("raster" in features or not aged)
+        plane = {"shape": "rectangle", "x": [0, 3], "y": [0, 2], "cells": [3, 2]}
+        case["mesh"] = plane if is_plane else {"shape": "interval", "x": [0, AREA], "cells": 6}
+        rates["diffusion"] = 0.7
+    if "raster" in features:  # diffusion has no effect on a uniform density
+        text = "ncols 3\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 1\n1 2 3\n2 1 2\n"
+        case["raster"] = {"cover": {"file": write(folder / "cover.asc", text), "crs": "none"}}
+        rates["diffusion"] = "0.7*cover"
+    if "preference" in features:  # in proportion to D, it cancels the gathering of ecological diffusion
+        rates |= {"diffusion_form": "ecological"}
+        if "raster" not in features:
+            rates["diffusion"] = "0.7 + 0.1*x"
+        rates["preference"] = rates["diffusion"]
+    if "species" in features:  # two stages that turn into each other
+        case["species"] = {"first": {}, "second": {}}
+        pairs = [("first", "second", 0.6), ("second", "first", 0.3)]
+        case["transfer"] = [{"from": one, "to": other, "rate": rate} for one, other, rate in pairs]
+    if "threshold" in features:
+        case["output"]["threshold"] = DENSITY / 10
+    if "seasons" in features:
+        case["seasons"] = {"period": 1}
+    return case, AREA if spatial else 1.0
+
+
+def check(summary, features, size, births=BIRTHS):
+    total = size * (births - DEATHS) / CROWDING
+    assert summary["total"] == pytest.approx(total, rel=2e-3)
+    assert abs(summary["total"] / total - 1) <= 3 * summary["total_error"] + 1e-6
+    assert summary["growth_rate"] == pytest.approx(births - DEATHS, rel=2e-3)
+    if "species" in features:
+        assert summary["species"]["second"]["total"] == pytest.approx(2 / 3 * total, rel=2e-3)
+    if "threshold" in features:
+        assert summary["occupied"] == pytest.approx(size)
+        assert summary["occupied_error"] < 1e-2 * size
+
+
+@pytest.mark.parallel(first="species")
+@pytest.mark.parallel(first="raster", second="threshold")
+@pytest.mark.parametrize(("first", "second"), list(itertools.combinations(MODELS, 2)))
+def test_two_features_of_a_model(folder, first, second):
+    case, size = case_with({first, second}, folder)
+    check(summary := popfem.run(case).summary, {first, second}, size)
+    assert summary["warnings"] == []
+
+
+@pytest.mark.parallel(third="preference")
+@pytest.mark.parametrize("third", ["raster", "threshold", "seasons", "preference", "space"])
+def test_species_with_ages_and_a_third(folder, third):
+    case, size = case_with(features := {"species", "ages", third}, folder)
+    check(popfem.run(case).summary, features, size)
+
+
+def _features(name):
+    return set(name.split("+"))
+
+
+EACH = [*MODELS, "ages+space", "ages+seasons", "ages+space+species"]
+
+
+@pytest.mark.parallel(name="ages+space")
+@pytest.mark.parametrize("name", EACH)
+def test_a_fit(folder, name):
+    case, size = case_with(features := _features(name), folder)
+    columns = {"value": 4.0 * np.array([0.99, 1.0, 1.01])}  # which b = 1.6 gives
+    columns |= {axis: [0.5, 1.2, 1.7] for axis in "xy" if axis in case.get("mesh", ())}
+    columns |= {"t": [0.2, 3.5, 7.9]} if "seasons" in features else {}
+    summary = popfem.fit(with_samples(folder, case, columns, {"b": [1, 3]}), profiles=False).summary
+    assert summary["fit"]["b"]["value"] == pytest.approx(1.6, rel=2e-3)
+    check(summary, features, size, summary["fit"]["b"]["value"])
+
+
+@pytest.mark.parallel(name="raster")
+@pytest.mark.parametrize("name", EACH)
+def test_a_branch(folder, name):
+    case, size = case_with(features := _features(name), folder)
+    if "seasons" in features:
+        with pytest.raises(popfem.InputError, match="changes with time, so there is no steady state"):
+            popfem.branch(case, "b", BIRTHS, 0.2)
+        return
+    summary = popfem.branch(case, "b", 0.6, 0.3)
+    assert [(one["kind"], one["value"]) for one in summary["points"]] == [("branch", pytest.approx(DEATHS, rel=1e-3))]
+    assert summary["branches"][0]["total_from"] == pytest.approx(size * (0.6 - DEATHS) / CROWDING, rel=2e-3)
+
+
+@pytest.mark.parallel(name="species")
+@pytest.mark.parametrize("name", EACH)
+def test_a_sweep(folder, name):
+    case, size = case_with(features := _features(name), folder)
+    for row in popfem.sweep(case, {"b": [0.9, 1.5]})["rows"]:
+        check(row, features, size, row["b"])
+
+
+@pytest.mark.parametrize(
+    ("rates", "density"),
+    [
+        ({"growth": 2, "capacity": 5, "source": -1.6}, 4),
+        ({"growth": 0.5, "capacity": 10, "mortality": "u/(1 + u^2)"}, 4 + math.sqrt(11)),
+    ],
+    ids=["harvest", "budworm"],
+)
+def test_naming_the_only_species_changes_nothing(rates, density):
+    case = {"model": "dispersal", "mesh": {"shape": "interval", "x": [0, 3]}, "rates": rates | {"diffusion": 2}}
+    plain, named = (popfem.run(case | more).summary for more in ({}, {"species": {"fox": {}}}))
+    for total in (plain["total"], named["total"], named["species"]["fox"]["total"]):
+        assert total == pytest.approx(3 * density, rel=1e-8)
+    assert [one["total"] for one in named["other_states"]] == pytest.approx(
+        [one["total"] for one in plain["other_states"]]
+    )
+
+
+def test_a_harvested_species_holds_beside_another():
+    species = {"fox": {"rates": {"source": -1.6}}, "hare": {}}
+    rates = {"diffusion": 2, "growth": 2, "capacity": 5}
+    case = {"model": "dispersal", "mesh": {"shape": "interval", "x": [0, 3]}, "rates": rates, "species": species}
+    assert [own["total"] for own in popfem.run(case).summary["species"].values()] == pytest.approx([12, 15])

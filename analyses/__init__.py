@@ -1,1 +1,1 @@
-"""What is asked of a model, written once for all models. It sees only the interfaces of ``analyses.model``."""
+"""What is asked of a model, written once for all models. It sees only ``analyses.interfaces``."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from popfem.analyses.model import Model
+from popfem.analyses.interfaces.model import Model
 from popfem.analyses.solution import Solution
 from popfem.runtime.errors import InputError
 from popfem.runtime.thresholds import MAX_DEGREE

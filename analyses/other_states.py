@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any
 
 from popfem.analyses.solution import Solution, stand_ins
+from popfem.analyses.stability import CHOOSE_START
 from popfem.runtime.progress import quietly, report
 from popfem.runtime.thresholds import NOTABLE
 
@@ -45,7 +46,7 @@ def _warnings(states: list[dict[str, Any]], is_extinction_told: bool, has_start:
     if fresh := [one for one in states if one["total"] or not is_extinction_told]:
         ends = (f"settles at a total of {one['total']:.4g}" if one["total"] else "dies out" for one in fresh)
         listed = "; ".join(f"from {one['from']} it {end}" for one, end in zip(fresh, ends, strict=True))
-        remedy = "" if has_start else " Give an [initial] u to see where a particular start ends."
+        remedy = "" if has_start else f" {CHOOSE_START}"
         yield f"This is not the only stable state: {listed}. See other_states.{remedy}"
     for one in (one for one in states if (one.get("total_error") or 0) > NOTABLE):
         yield (

@@ -43,7 +43,7 @@ def run(case: CaseSource, set: Settings = None, *, checkpoint: Folder | None = N
         raise InputError("To resume, name the folder to resume from with checkpoint=.")
     load_dolfinx()
     from popfem.analyses.accuracy.search import solve_accurately
-    from popfem.problems.checkpoints import Checkpoints
+    from popfem.problems.checkpoints import Checkpoints, discard
     from popfem.results.result import Result
 
     folder = Path(checkpoint) if checkpoint is not None and loaded.time else None
@@ -51,7 +51,7 @@ def run(case: CaseSource, set: Settings = None, *, checkpoint: Folder | None = N
     with solving() as record:
         solution = solve_accurately(lower(loaded, Checkpoints(folder, loaded, resume, seconds) if folder else None))
     record.add_to(solution.summary)
-    return Result(solution, folder)
+    return Result(solution, lambda: discard(folder) if folder else None)
 
 
 def compare(
@@ -242,7 +242,7 @@ def sweep(
     refuses to drop the runs of one that was not.
     """
     loaded = _loaded(case, set)
-    from popfem.problems.plans import DRAWS, drawn_plan, grid_plan
+    from popfem.problems.plans import DRAWS, drawn_plan, grid_plan, widest_draw
     from popfem.results.folder import check_folder
 
     if bool(values) == (draws is not None or from_fit is not None):
@@ -265,7 +265,7 @@ def sweep(
         journal, viewer = None, None
     else:
         check_folder(Path(out))
-        journal, viewer = Journal(Path(out)), viewer_for(loaded, plan, plots)
+        journal, viewer = Journal(Path(out)), viewer_for(loaded, plan, plots, lambda: widest_draw(loaded, plan))
         on_root(lambda: journal.open(astuple(fingerprint(loaded)), plan, plots, resume))
     with solving() as record:
         summary = run_sweep(lower(loaded), plan, journal, viewer)
@@ -289,7 +289,10 @@ def mesh(case: CaseSource, set: Settings = None, *, out: Folder, plots: bool = T
         load_dolfinx()
     from popfem.results.meshes import save_mesh
 
-    return save_mesh(loaded, Path(out), plots)
+    described = on_root(lambda: describe(loaded))
+    summary = from_root(lambda: described[0] if described else {})
+    save_mesh(loaded, summary, described[1] if described else None, Path(out), plots)
+    return summary
 
 
 def open_result(folder: Folder) -> "SavedResult":

@@ -91,7 +91,6 @@ class AgedCase(Case):
 
     @property
     def schedules(self) -> dict[str, Schedule]:
-        """The life tables that were read, by dotted key."""
         return self._schedules
 
     @property
@@ -101,8 +100,11 @@ class AgedCase(Case):
 
     @property
     def total_names(self) -> list[str]:
-        """Those names."""
         return list(self.counted)
+
+    @property
+    def last_age(self) -> float:
+        return self.age.max
 
     @property
     def space_dimension(self) -> int:

@@ -15,6 +15,12 @@ from popfem.cases.uncertain import Distribution
 from popfem.runtime.errors import suggest
 from popfem.runtime.thresholds import MAX_DEGREE
 
+if TYPE_CHECKING:
+    import numpy as np
+
+    from popfem.cases.rasters.raster import Raster
+    from popfem.cases.schedules import Schedule
+
 VARIABLES = ("x", "y", "t", "a", "u", "P")
 
 Degree = Annotated[Count, Field(le=MAX_DEGREE)]
@@ -115,6 +121,30 @@ class Case(Table):
         if species and table in self.species[species].model_fields_set:
             return f"species.{species}.{table}", getattr(self.species[species], table)
         return table, getattr(self, table)
+
+    @property
+    def schedules(self) -> "dict[str, Schedule]":
+        """The life tables that were read, by dotted key."""
+        return {}
+
+    @property
+    def total_names(self) -> list[str]:
+        """The names that stand for totals over age."""
+        return []
+
+    @property
+    def last_age(self) -> float | None:
+        """The age up to which ages are told apart; None if they are not."""
+        return None
+
+    @property
+    def rasters(self) -> "Mapping[str, Raster]":
+        """Those that lie under its mesh, by name."""
+        return {}
+
+    def to_plane(self, points: "np.ndarray") -> "np.ndarray":
+        """Points as the user gives them, in the coordinates that the case is solved in."""
+        return points
 
     @property
     def clocks(self) -> list[str]:

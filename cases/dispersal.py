@@ -1,11 +1,11 @@
 """The schema of ``model = "dispersal"``: its tables together, and the checks between them."""
 
-from collections.abc import Iterable
-from typing import Any, Self
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import Field, model_validator
 
-from popfem.cases.base import Case, Exact
+from popfem.cases.base import Case, Exact, require_free
 from popfem.cases.dispersal_tables import (
     SOURCES,
     Boundary,
@@ -30,12 +30,18 @@ from popfem.cases.fields import (
 )
 from popfem.cases.formulas import Formula, PythonRate
 from popfem.cases.geometry import MeshTable
-from popfem.cases.rasters.table import RasterTable, check_rasters
+from popfem.cases.rasters.table import RasterTable
 from popfem.cases.species import Transfer, check_species, require_species
 from popfem.cases.timing import Stepping
 from popfem.runtime.errors import counted
 
 _CHOICES = ("drift_form", "diffusion_form", "taxis", "preference")  # keys of [rates] that are not plain coefficients
+
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from popfem.cases.rasters.raster import Raster
 
 
 class _NamedBySpecies(Boundary):
@@ -134,6 +140,30 @@ class DispersalCase(Case):
         """Whether its diffusion depends on the time, the age or a density."""
         entries = (entry for value in self.values_of("diffusion", species) for _, entry in entries_of(value))
         return any(not entry.names.isdisjoint([*self.clocks, "a", "u", *self.crowds]) for entry in entries)
+
+    @property
+    def rasters(self) -> "Mapping[str, Raster]":
+        return self.mesh.rasters
+
+    def to_plane(self, points: "np.ndarray") -> "np.ndarray":
+        return self.mesh.to_plane(points)
+
+    def _check_rasters(self) -> None:
+        """Open them, and lay them under the mesh. Raises a Mistake about the first that is wrong."""
+        from popfem.cases.rasters.placing import lay_rasters  # the map libraries are slow to import
+
+        taken = [*self.parameters, *self.species, *self.total_names, "lon", "lat"]
+        for name in self.raster:
+            require_free(name, [*taken, *(self.fit.parameters if self.fit else ())], f"raster.{name}")
+        if self.method.spectral:
+            raise Mistake("method.spectral", "samples the rates at the nodes, and would miss pixels. Remove it.")
+        lay_rasters(self.mesh, self.raster, self.parameters, (self.start, self.end) if self.time else None)
+        for key, formula in self.formulas():
+            if key.endswith(("where", "preference")) and key != "mesh.where":
+                for name in sorted(formula.names.intersection(self.clocks[1:])):
+                    raise Mistake(
+                        key, f"cannot use {name}, which changes in time. Use it in a rate, or select one of its frames."
+                    )
 
     @property
     def clocks(self) -> list[str]:
@@ -241,7 +271,7 @@ class DispersalCase(Case):
 
     def check_names(self) -> None:
         if self.raster or self.mesh.raster is not None:
-            check_rasters(self.as_marched())
+            self.as_marched()._check_rasters()
         check_species(self.species, self.transfer, [*self.parameters, *(self.fit.parameters if self.fit else ())])
 
     def _check_sources(self, species: str | None) -> None:

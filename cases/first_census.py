@@ -10,7 +10,7 @@ from pydantic import PlainValidator, PrivateAttr, ValidationInfo
 from popfem.cases.fields import Table, WrittenFormula, about, read_rate
 from popfem.cases.formulas import Formula, PythonRate
 from popfem.cases.samples import OTHER_NAMES
-from popfem.cases.sheets import Heading, SheetSource, folded
+from popfem.cases.tables.sheets import Heading, SheetSource, folded
 from popfem.runtime.errors import InputError, counted
 
 

@@ -7,8 +7,8 @@ from pydantic import Field, PlainValidator
 
 from popfem.cases.fields import Count, FormulaField, Span, Table, about
 from popfem.cases.formulas import Formula
-from popfem.cases.sheets import Heading, SheetSource
 from popfem.cases.tables.dates import read_start
+from popfem.cases.tables.sheets import Heading, SheetSource
 
 
 class SampleTable(SheetSource):

@@ -12,8 +12,8 @@ from popfem.cases.fitting import Fit, SampleTable
 from popfem.cases.geometry import MeshTable
 from popfem.cases.groups import in_one_unit, parse_label
 from popfem.cases.numerals import is_missing, number_in
-from popfem.cases.sheets import Sheet, folded
 from popfem.cases.tables.dates import is_date, times_since
+from popfem.cases.tables.sheets import Sheet, folded
 from popfem.runtime.errors import InputError, counted, suggest
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from popfem.cases.groups import Label, group_edges
-from popfem.cases.sheets import Sheet
 from popfem.cases.tables.closure import death_rates
 from popfem.cases.tables.columns import Column, Period, find_periods, read_column
 from popfem.cases.tables.doubts import doubts_of_fertility, doubts_of_mortality, doubts_of_scale
 from popfem.cases.tables.life_table import LifeTable, Role, ScheduleField
+from popfem.cases.tables.sheets import Sheet
 from popfem.cases.tables.survival import FEW, from_person_years, from_probabilities, from_survivors
 from popfem.runtime.errors import InputError
 

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -15,6 +15,9 @@ from popfem.cli.values import key_range, scanned, swept, target_figure
 from popfem.examples import CATALOGUE, EXAMPLES
 from popfem.runtime.progress import previewed_by
 from popfem.runtime.stack import launched_rank
+
+if TYPE_CHECKING:
+    from popfem.problems.solution import CaseSolution
 
 type Summary = dict[str, Any]
 type Outcome = Summary | popfem.Result  # a summary is saved already
@@ -41,7 +44,7 @@ class Job:
     def solved(self, solve: Callable[[], "popfem.Result"]) -> "popfem.Result":
         """Solve under the user's PETSc options, and draw the likely answer while its error is estimated."""
 
-        def draw_ahead(solution: Any) -> None:
+        def draw_ahead(solution: "CaseSolution") -> None:
             from popfem.results import result
 
             result.draw_ahead(solution)

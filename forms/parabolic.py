@@ -1,6 +1,6 @@
 """The nonlinear parabolic equation, in which every rate may depend on the place, the time and u itself:
 
-    u_t = div(D grad u) − b u + f,    D grad u·n = influx − loss·u  on each open edge.
+    u_t = div(D grad u) − b u + f,    D grad u·n = influx − loss·u  on each open edge (Robin).
 
 Its weak form is, for every test function v that vanishes where u is fixed,
 

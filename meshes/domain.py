@@ -9,8 +9,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dolfinx_mesh
 
-from popfem.meshes.landscape import Layer
 from popfem.meshes.locate import locate
+from popfem.meshes.places import Layer
 from popfem.meshes.reference import CellMap
 from popfem.meshes.sources import Source
 from popfem.runtime.parallel import anywhere, world

@@ -13,7 +13,7 @@ from popfem.cases.limits import require_memory
 from popfem.meshes.features import Features
 from popfem.meshes.files import MeshFile, read_grid
 from popfem.meshes.grid import Grid, TooCoarseError
-from popfem.meshes.places import Places, mark_edges, mark_habitats
+from popfem.meshes.places import Layer, Places, mark_edges, mark_habitats
 from popfem.meshes.regular import regular_grid
 from popfem.meshes.shapes import shape_grid
 from popfem.meshes.sources import Source, require_inside
@@ -25,15 +25,6 @@ MAX_ORDER = 8
 #: A large mesh is made by halving a coarse grid, which keeps at least this many unknowns.
 COARSE_UNKNOWNS = 15_000
 MAX_HALVINGS = 4
-
-
-@dataclass(frozen=True)
-class Layer:
-    """The treatment of the singular edges, near which u behaves like distance to the power ``exponent``."""
-
-    treatment: str = "none"
-    edges: tuple[str, ...] = ()
-    exponent: float = 0.5
 
 
 @dataclass(frozen=True)

@@ -254,3 +254,12 @@ def _settle(grid: Grid, table: str, masks: dict[str, np.ndarray], count: int) ->
     for mark in np.setdiff1d(np.arange(1, len(masks) + 1), places.marks):
         raise InputError(f"{table}.{places.names[mark - 1]}: other places cover all of it. Remove or merge one.")
     return places
+
+
+@dataclass(frozen=True)
+class Layer:
+    """The treatment of the singular edges, near which u behaves like distance to the power ``exponent``."""
+
+    treatment: str = "none"
+    edges: tuple[str, ...] = ()
+    exponent: float = 0.5

@@ -48,9 +48,7 @@ def keeps_mesh(case: Case, key: str) -> bool:
 
     It does for a rate and for a parameter of rates, unless that places a jump or shapes a layer at an edge.
     """
-    if not hasattr(case, "mesh"):
-        return False
-    name, place = parameter_of(case, key), {*_PLACE, *getattr(case, "raster", ())}
+    name, place = parameter_of(case, key), {*_PLACE, *case.rasters}
     if name is None:
         rates = dict(case.formulas())
         return (

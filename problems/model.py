@@ -3,11 +3,12 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass, field
 from typing import Any, Self
 
-from popfem.analyses.branches.parameter import ContinuationParameter
-from popfem.analyses.fitting.misfit import Calibration, Predictor
-from popfem.analyses.model import Model
+from popfem.analyses.interfaces.model import Model
+from popfem.analyses.interfaces.parameter import ContinuationParameter
+from popfem.analyses.interfaces.prediction import Calibration, Predictor
 from popfem.analyses.resolution import Resolution
 from popfem.analyses.summary import begin_summary
 from popfem.cases.base import Case
@@ -24,6 +25,17 @@ from popfem.runtime.progress import Stopwatch
 from popfem.runtime.thresholds import TOLERANCE
 
 _BRIEF = 1e-3  # of a run or a life
+
+
+@dataclass(frozen=True)
+class Request[C: Case, S: CaseSolution]:
+    """One solve. The resolution has been applied to the case, and ``earlier`` is a solution to start from."""
+
+    case: C
+    resolution: Resolution
+    earlier: S | None = None
+    checkpoints: Checkpoints | None = None
+    clock: Stopwatch = field(default_factory=Stopwatch)  # which times its stages
 
 
 class CaseModel[C: Case, S: CaseSolution](Model[S]):
@@ -51,8 +63,9 @@ class CaseModel[C: Case, S: CaseSolution](Model[S]):
         return not all_kept and (self.is_strict or not is_set)
 
     def solve(self, resolution: Resolution, earlier: S | None = None) -> S:
-        clock, checkpoints = Stopwatch(), self._checkpoints and self._checkpoints.of_march(resolution)
-        solution = self._solved(at_resolution(self.case, resolution), resolution, earlier, clock, checkpoints)
+        checkpoints = self._checkpoints and self._checkpoints.of_march(resolution)
+        request = Request(at_resolution(self.case, resolution), resolution, earlier, checkpoints)
+        solution, clock = self._solved(request), request.clock
         for one in filter(None, (solution, solution.coarse)):
             one.case, one.tolerance, one.is_settled = self.case, self.tolerance, not self.in_time
         solution.summary = self.header() | solution.summary
@@ -61,10 +74,8 @@ class CaseModel[C: Case, S: CaseSolution](Model[S]):
         return solution
 
     @abstractmethod
-    def _solved(
-        self, case: C, resolution: Resolution, earlier: S | None, clock: Stopwatch, checkpoints: Checkpoints | None
-    ) -> S:
-        """The solution of the case, to which this resolution has been applied. The clock times its stages."""
+    def _solved(self, request: Request[C, S]) -> S:
+        """The solution, whose summary still lacks its header and its times."""
 
     def for_growth_rate(self, key: str) -> tuple[Self, list[str]]:
         """A long run costs many times more than the rate, so a short one takes its place."""

@@ -3,15 +3,20 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from popfem.analyses.questions.plan import Plan
 from popfem.cases.base import Case
 from popfem.cases.loading import located
-from popfem.problems.keys import check_keys, parameter_of, users_of
+from popfem.problems.keys import check_keys, keeps_mesh, parameter_of, users_of, with_values
+from popfem.problems.lowering import describe
 from popfem.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from popfem.meshes.landscape import Landscape
 
 DRAWS = 128  # by default
 MOST_RUNS = 100_000
@@ -115,3 +120,18 @@ class _Estimate:
         ends = (np.array(self._bounds) - self._centre) / self._spread
         drawn = truncnorm.ppf(shares, *ends, self._centre, self._spread)
         return np.asarray(np.exp(drawn) if self._logarithmic else drawn)
+
+
+def widest_draw(case: Case, plan: Plan) -> "Landscape | float | None":
+    """The largest domain among the extreme draws: a landscape, or else the last age. None if no such draw is valid."""
+    extremes = [int(np.linalg.norm(plan.places - 0.5, axis=1).argmin())]
+    if not all(keeps_mesh(case, key) for key in plan.keys):
+        extremes += [*plan.values.argmin(axis=0).tolist(), *plan.values.argmax(axis=0).tolist()]
+    found: list[tuple[float, Landscape | float | None]] = []
+    for run in dict.fromkeys(extremes):
+        with suppress(InputError):
+            description, landscape = describe(drawn := with_values(case, plan[run]))
+            found.append(
+                (float(f"{description['area']:.3g}"), landscape) if landscape else (drawn.last_age or 0, drawn.last_age)
+            )
+    return max(found, key=lambda one: one[0])[1] if found else None

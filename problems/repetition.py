@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from popfem.cases.base import Case
 from popfem.cases.loading import located
 from popfem.meshes.courses import Course
 from popfem.problems.scope import Scope
@@ -23,15 +24,15 @@ _GOLDEN = (5**0.5 - 1) / 2
 class _Varying:
     """A rate that depends on the time, at a few places, ages and densities."""
 
-    def __init__(self, case: Any, key: str, rate: Any, points: np.ndarray | None) -> None:
+    def __init__(self, case: Case, key: str, rate: Any, points: np.ndarray | None) -> None:
         self._case, self._key, self._rate, self._scope = case, key, rate, Scope(case)
         self.start, random = case.start, np.random.default_rng(0)
         self._points = None if points is None else points[random.integers(len(points), size=_PLACES)]
-        others = ["u", *getattr(case, "species", ()), *getattr(case, "total_names", ()), *self._scope.rasters]
+        others = ["u", *case.species, *case.total_names, *self._scope.rasters]
         self._given = {name: 10 ** random.uniform(-2, 2, _PLACES) for name in (*others, "lon", "lat")}
         self._given = {name: values for name, values in self._given.items() if name not in case.parameters}
-        if hasattr(case, "age"):
-            self._given["a"] = case.age.max * (random.permutation(_PLACES) + 0.5) / _PLACES
+        if case.last_age:
+            self._given["a"] = case.last_age * (random.permutation(_PLACES) + 0.5) / _PLACES
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         """Its values, with a row for each time."""
@@ -51,10 +52,10 @@ class _Varying:
         return float(2 * np.abs(later - now).sum() / (spread + 1e-9 * np.abs(now).sum() or 1))
 
 
-def _timed(case: Any) -> dict[str, Any]:
+def _timed(case: Case) -> dict[str, Any]:
     """The formulas, functions and life tables that depend on t itself, by key."""
-    found = {key: rate for key, rate in case.formulas() if "t" in rate.names}
-    found |= {key: table for key, table in getattr(case, "schedules", {}).items() if len(table.times) > 1}
+    found: dict[str, Any] = {key: rate for key, rate in case.formulas() if "t" in rate.names}
+    found |= {key: table for key, table in case.schedules.items() if len(table.times) > 1}
     return {
         key: rate
         for key, rate in found.items()
@@ -62,13 +63,12 @@ def _timed(case: Any) -> dict[str, Any]:
     }
 
 
-def _rasters(case: Any) -> dict[str, float | None]:
+def _rasters(case: Case) -> dict[str, float | None]:
     """The rasters that change in time, each with the period of its frames if they repeat."""
-    rasters = case.mesh.rasters if hasattr(case, "mesh") else {}
-    return {name: raster.frames.period for name, raster in rasters.items() if raster.varies}
+    return {name: raster.frames.period for name, raster in case.rasters.items() if raster.varies}
 
 
-def judge_repetition(case: Any, points: np.ndarray | None = None) -> tuple[dict[str, Any], list[str]]:
+def judge_repetition(case: Case, points: np.ndarray | None = None) -> tuple[dict[str, Any], list[str]]:
     """The summary's keys on how the rates change in time, and warnings. ``points`` are some places in the domain.
 
     Raises an InputError if a rate does not repeat after ``seasons.period``.
@@ -76,7 +76,7 @@ def judge_repetition(case: Any, points: np.ndarray | None = None) -> tuple[dict[
     timed, rasters = _timed(case), _rasters(case)
     if case.seasons:
         return {"period": case.seasons.period}, _checked(case, timed, rasters, points)
-    densities = {"u", *getattr(case, "species", ()), *getattr(case, "total_names", ())}
+    densities = {"u", *case.species, *case.total_names}
     timed = {
         key: rate
         for key, rate in timed.items()
@@ -85,7 +85,11 @@ def judge_repetition(case: Any, points: np.ndarray | None = None) -> tuple[dict[
     if not (case.time and (timed or rasters)):
         return {}, []
     period = None
-    if all(rasters.values()) and not case.exact and all(hasattr(rate, "names") for rate in timed.values()):
+    if (
+        all(rasters.values())
+        and not case.own("exact", None)[1]
+        and all(hasattr(rate, "names") for rate in timed.values())
+    ):
         period = _guessed([_Varying(case, *one, points) for one in timed.items()], case.end - case.start, rasters)
     if not period:
         return {"rates_vary": True}, []
@@ -95,7 +99,8 @@ def judge_repetition(case: Any, points: np.ndarray | None = None) -> tuple[dict[
     ]
 
 
-def _checked(case: Any, timed: dict[str, Any], rasters: dict[str, Any], points: np.ndarray | None) -> list[str]:
+def _checked(case: Case, timed: dict[str, Any], rasters: dict[str, Any], points: np.ndarray | None) -> list[str]:
+    assert case.seasons
     period, span = case.seasons.period, case.end - case.start
     rates = {key: _Varying(case, key, rate, points) for key, rate in timed.items()}
     # A life table is read only as far as the run goes.

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from popfem.cases.age import AgedCase
 from popfem.cases.base import Case
 from popfem.cases.enclosures import enclose
 from popfem.cases.formulas import Formula, PythonRate, coordinates
@@ -50,18 +49,18 @@ class Scope:
         self.path, self.parameters = case.path, list(case.parameters)
         #: The names of the totals over age, and those of the species that are not totals. On a mesh, the model gives
         #: each its symbol.
-        self.totals = case.total_names if isinstance(case, AgedCase) else []
+        self.totals = case.total_names
         self.species = [] if self.totals else list(case.species)
-        self._tables = case.schedules if isinstance(case, AgedCase) else {}
+        self._tables = case.schedules
         self.values: dict[str, Any] = {**case.parameters, "t": case.start}
-        if isinstance(case, AgedCase):
-            self.values |= {"a": case.age.max / 2, **dict.fromkeys(case.total_names, SPARSE)}
+        if case.last_age:
+            self.values |= {"a": case.last_age / 2, **dict.fromkeys(case.total_names, SPARSE)}
         #: The names that change as time passes.
         self.clocks = ["t", *(key for key, table in self._tables.items() if len(table.times) > 1)]
         #: The time from which cohorts' rates keep their values.
         self.horizon = np.inf
         self._table: Any = getattr(case, "mesh", None)
-        self.rasters = self._table.rasters if self._table else {}
+        self.rasters = case.rasters
         #: With rasters on a mesh, once it has been laid over them: their integrals over the cells.
         self.pixels: PixelFields | None = None
         #: With ages too: their averages round the sites of the cohorts, which ``numbers`` gives at those points.

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from popfem.analyses.branches.parameter import ContinuationParameter
+from popfem.analyses.interfaces.parameter import ContinuationParameter
 from popfem.cases.base import Case
 from popfem.cases.formulas import Formula
 from popfem.cases.loading import changed, located
@@ -60,7 +60,7 @@ class Varied[C: Case](ContinuationParameter):
 
 def _require_smooth(case: Case, name: str) -> None:
     """A jump that moves through fixed cells changes the equations only when it passes a point of their rule."""
-    place = {"x", "y", "lon", "lat", *getattr(case, "raster", ())}
+    place = {"x", "y", "lon", "lat", *case.rasters}
     for key, rate in case.formulas():
         if not isinstance(rate, Formula) or key.endswith(("where", "initial.u")):
             continue

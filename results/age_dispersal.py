@@ -1,15 +1,16 @@
 """The fields and pictures of a population in age and space: those of its local total, and those by age."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from popfem.problems.structured.in_space.solve import AgeDispersalSolution
+from popfem.problems.structured.in_space.solution import AgeDispersalSolution
 from popfem.results import dispersal, fields
-from popfem.results.dispersal import draw_residual_map
+from popfem.results.dispersal import densities
+from popfem.results.explorer.frames import Frame, graph_frame, moment
 from popfem.results.painters import draw, drawing
 
-__all__ = ["draw_residual_map", "pictures", "write_fields"]
+__all__ = ["densities", "other_frames", "pictures", "write_fields"]
 
 
 def _of(solution: AgeDispersalSolution, names: list[str]) -> AgeDispersalSolution:
@@ -19,7 +20,7 @@ def _of(solution: AgeDispersalSolution, names: list[str]) -> AgeDispersalSolutio
 
 def write_fields(solution: AgeDispersalSolution, folder: Path) -> None:
     """``u.pvd`` for the local total, and one file for the births and each age band. Collective."""
-    fields.write_fields(solution, folder)
+    dispersal.write_fields(solution, folder)
     for name in solution.maps:
         fields.write_fields(_of(solution, [name]), folder, name.replace(" ", "-"))
 
@@ -41,3 +42,15 @@ def pictures(solution: AgeDispersalSolution) -> dict[str, Callable[[Path], objec
     if columns := solution.tables.get("profiles"):
         found["profiles.png"] = drawing("age_charts.draw_local_profiles", solution.summary["title"], columns)
     return found
+
+
+def other_frames(solution: AgeDispersalSolution) -> Iterator[Frame]:
+    """The births and the age bands at the end, and the profiles by age."""
+    names, end = list(solution.maps), moment(solution.case, max(solution.frames))
+    for name, (_, frame) in zip(
+        names, dispersal.sampled_frames(_of(solution, names), len(names), len(names)), strict=True
+    ):
+        yield replace(frame, subject=name, name=end, quantity="births per time" if name == "births" else "density")
+    columns = solution.tables.get("profiles", {})
+    for heading in list(columns)[1:]:
+        yield graph_frame("by age", heading, columns["age"], columns[heading], "density per unit age", "age")

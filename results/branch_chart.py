@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from popfem.results.branch import KINDS
 from popfem.results.figures import literal, new_axes, new_panels, save
+from popfem.results.question_wording import KINDS
 
 _LINES = {"stable": ("-", "C0", 2.2), "unstable": ("--", "C3", 1.4), "stability unknown": (":", "0.4", 1.4)}
 _MARKERS = {"fold": "o", "branch": "s", "hopf": "D"}

@@ -1,27 +1,49 @@
-"""The pictures of a dispersal solution."""
+"""The files, pictures and frames of a density over a domain."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from popfem.cases.dispersal import DispersalCase
 from popfem.problems.spatial.solution import DispersalSolution
-from popfem.results.fields import write_fields
+from popfem.results import fields, spread
+from popfem.results.explorer.frames import Frame, moment
 from popfem.results.painters import draw, drawing
 from popfem.results.scene import Scene, Setting, drawing_lattice
+from popfem.results.stored import write_state
 from popfem.runtime.parallel import world
 
-__all__ = ["draw_residual_map", "pictures", "write_fields"]
-
 _MOST_CELLS = 200_000  # beyond this they are smaller than pixels, and a coarser mesh is drawn
+_CELLS_BY_TIMES, _FEWEST_TIMES = 1_000_000, 6  # a larger mesh shows fewer times, so that sampling it stays quick
+
+
+def write_fields(solution: DispersalSolution, folder: Path) -> None:
+    """The fields for ParaView, the state at the end, and on a map or a raster the GeoTIFFs. Collective."""
+    fields.write_fields(solution, folder)
+    cells, arrays, description = solution.stored()
+    if any(part.is_rough for part in solution.basis.parts):
+        from popfem.results.weights import write_weights
+
+        description["weights"] = write_weights(solution, folder / "state", arrays, description["degree"])
+    write_state(folder, cells, arrays, description)
+    if solution.case.mesh.land or solution.case.rasters:
+        from popfem.results.geotiff import write_geotiffs
+
+        write_geotiffs(solution, folder)
 
 
 def pictures(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]:
     """Each picture's file name, and the collective function that draws it. The main one is first."""
-    if solution.species:
-        return _of_species(solution)
+    found = (_of_species(solution) if solution.species else _of_one(solution)) | spread.pictures(solution)
+    if "y" in solution.tables.get("samples", ()):
+        found["residuals.png"] = partial(_draw_residual_map, solution)
+    return found
 
+
+def _of_one(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]:
     def of_scene(function: str, most: int) -> Callable[[Path], object]:
         return lambda path: draw(function, gathered(solution, most), path)
 
@@ -48,10 +70,9 @@ def _of_species(solution: DispersalSolution) -> dict[str, Callable[[Path], objec
     return found
 
 
-def draw_residual_map(solution: DispersalSolution, path: Path) -> None:
+def _draw_residual_map(solution: DispersalSolution, path: Path) -> None:
     """A fit's residuals over the fitted density. Collective."""
     case, samples = solution.case, solution.tables["samples"]
-    assert isinstance(case, DispersalCase)
     points = case.mesh.to_plane(np.c_[samples["x"], samples["y"]])
     draw("fit_charts.draw_residuals_on", gathered(solution, 1), points, samples, path)
 
@@ -62,7 +83,6 @@ def gathered(solution: DispersalSolution, most: int, panels: int = 1) -> Scene:
     It is sampled more coarsely if it is to be one of several ``panels``.
     """
     case, basis, domain = solution.case, solution.basis, solution.basis.domain
-    assert isinstance(case, DispersalCase)
     saved = list(solution.frames)
     times = [saved[i] for i in np.unique(np.linspace(len(saved) - 1, 0, most).round().astype(int))]
     drawn = next((each for each in domain.hierarchy if each.cell_count <= _MOST_CELLS), domain.hierarchy[-1])
@@ -80,3 +100,26 @@ def gathered(solution: DispersalSolution, most: int, panels: int = 1) -> Scene:
     shares = world().gather((domain.cell_map.push_forward(drawn.nodes, reference), values)) or [(values, values)]
     points, values = (np.concatenate(parts) for parts in zip(*shares, strict=True))
     return Scene(Setting.of(case), reference, points, times, values.swapaxes(0, 1), domain.borders)
+
+
+def sampled_frames(solution: DispersalSolution, most: int, shares: float) -> Iterator[tuple[float, Frame]]:
+    """Up to ``most`` saved times, and a nameless frame at each, on a lattice that is coarser for more ``shares``."""
+    scene, mesh = gathered(solution, most, math.ceil(2 * math.sqrt(shares))), solution.case.mesh
+    axes = (f"x ({mesh.units})", f"y ({mesh.units})") if mesh.land else ("x", "y")
+    for time, values in zip(scene.times, scene.values, strict=True):
+        yield time, Frame("", "", scene.reference, scene.points, values, axes=axes, borders=scene.borders)
+
+
+def densities(solution: DispersalSolution, most: int, runs: int) -> Iterator[Frame]:
+    """The density of each species at up to ``most`` saved times, more coarsely for more ``runs``."""
+    subjects = solution.species or {"density": solution}
+    quantity = "density of all ages" if solution.case.last_age else "density"
+    affordable = max(_CELLS_BY_TIMES // (solution.basis.domain.cell_count * len(subjects)), _FEWEST_TIMES)
+    for subject, one in subjects.items():
+        for time, frame in sampled_frames(one, min(most, affordable), len(subjects) * math.sqrt(runs)):
+            yield replace(frame, subject=subject, name=moment(solution.case, time), quantity=quantity)
+
+
+def other_frames(solution: DispersalSolution) -> list[Frame]:
+    """There are none without ages."""
+    return []

@@ -27,10 +27,7 @@ _MISMATCH = 0.02  # between a file's sum and the total, from which there is a wa
 
 def write_geotiffs(solution: DispersalSolution, folder: Path) -> None:
     """On a map or a raster: ``density.tif``, and one such file for each named species. Each saved time is a band."""
-    case: Any = solution.case
-    if not (case.mesh.land or case.raster):
-        return
-    warnings = solution.summary["warnings"]
+    case, warnings = solution.case, solution.summary["warnings"]
     if missing := from_root(_without_rasterio):
         warnings += [f"density.tif is missing: {missing}"]
         return

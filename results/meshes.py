@@ -7,37 +7,34 @@ import numpy as np
 
 from popfem.cases.age import AgeCase
 from popfem.cases.base import Case
+from popfem.cases.dispersal import DispersalCase
 from popfem.meshes.export import write_mesh
 from popfem.meshes.landscape import Landscape
 from popfem.meshes.places import Places
 from popfem.meshes.strip import strip_grid
-from popfem.problems.lowering import describe
 from popfem.results.saving import save_folder
-from popfem.runtime.parallel import from_root, on_root
+from popfem.runtime.parallel import on_root
 
 
-def save_mesh(case: Case, folder: Path, plots: bool) -> dict[str, Any]:
-    """Write and draw a case's mesh, and return its description. Collective."""
-    described: Any = on_root(lambda: describe(case))
+def save_mesh(case: Case, summary: dict[str, Any], landscape: Landscape | None, folder: Path, plots: bool) -> None:
+    """Write and draw a case's mesh, whose landscape only the first rank has. Collective."""
 
     def write(into: Path) -> None:
         if isinstance(case, AgeCase):
             _write_strip(case, into, plots)
             return
-        landscape = described[1].whole()
-        write_mesh(landscape, into / "mesh.msh")
+        assert isinstance(case, DispersalCase) and landscape
+        write_mesh(whole := landscape.whole(), into / "mesh.msh")
         if plots:
             from popfem.results.mesh_chart import draw_mesh
 
-            draw_mesh(case, landscape, into / "mesh.png")  # type: ignore[arg-type]
-            if getattr(case, "raster", None):
+            draw_mesh(case, whole, into / "mesh.png")
+            if case.rasters:
                 from popfem.results.raster_chart import draw_rasters
 
-                draw_rasters(case, landscape, into / "rasters.png")  # type: ignore[arg-type]
+                draw_rasters(case, whole, into / "rasters.png")
 
-    summary: dict[str, Any] = from_root(lambda: described[0])
     save_folder(folder, case, summary, [lambda into: on_root(lambda: write(into))])
-    return summary
 
 
 def _write_strip(case: AgeCase, folder: Path, plots: bool) -> None:

@@ -1,7 +1,6 @@
 """What ``popfem.run`` returns."""
 
 import functools
-import importlib
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -11,32 +10,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from popfem.cases.base import Case
-from popfem.problems.checkpoints import discard
 from popfem.problems.solution import CaseSolution
-from popfem.results import spread
 from popfem.results.digits import with_error
-from popfem.results.explorer.sampling import frames_of
 from popfem.results.notebook import notebook_html
 from popfem.results.painters import ahead, drawing
+from popfem.results.presenters import frames_of, presenter_of
 from popfem.results.saving import save_folder
-from popfem.results.stored import all_inside, as_points, known, write_state
+from popfem.results.stored import all_inside, as_points, known
 from popfem.results.tables import write_csv
 from popfem.runtime.errors import InputError, counted, suggest
 from popfem.runtime.parallel import on_root, world
 from popfem.runtime.progress import report
 from popfem.runtime.workers import cores
 
-#: For each model, the module with its ``write_fields`` and ``pictures``.
-_PRESENTERS = {"dispersal": "dispersal", "age": "ages", "age-dispersal": "age_dispersal"}
 _PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 
 class Result:
     """A solved case. Under MPI, call its methods on every rank."""
 
-    def __init__(self, solution: CaseSolution, checkpoint: Path | None = None) -> None:
-        self._solution, self._checkpoint = solution, checkpoint
-        self._presenter = importlib.import_module(f"popfem.results.{_PRESENTERS[solution.case.model]}")
+    def __init__(self, solution: CaseSolution, on_saved: Callable[[], None] = lambda: None) -> None:
+        self._solution, self._on_saved, self._presenter = solution, on_saved, presenter_of(solution)
 
     def __repr__(self) -> str:
         summary = self.summary
@@ -77,8 +71,8 @@ class Result:
         With several species it is their sum, unless one is named.
         """
         solution = self._solution if species is None else self._solution.species[known(species, self._solution.species)]
-        given, mesh = as_points(points, self.u.function_space.mesh.geometry.dim), getattr(self.case, "mesh", None)
-        return all_inside(given, solution.at(mesh.to_plane(given) if mesh else given))
+        given = as_points(points, self.u.function_space.mesh.geometry.dim)
+        return all_inside(given, solution.at(self.case.to_plane(given)))
 
     def plot(self, file: str | os.PathLike[str] | None = None, which: str | None = None) -> Path:
         """Draw the main picture, or the one named ``which``, into a file, and return its path."""
@@ -102,28 +96,20 @@ class Result:
         ]
         writers.append(lambda into: on_root(lambda: self._write_tables(into)))
         if self.case.given.get("output", {}).get("fields", True):
-            writers += [
-                functools.partial(write, self._solution) for write in (self._presenter.write_fields, write_state)
-            ]
-            if (mesh := getattr(self.case, "mesh", None)) and (mesh.land or mesh.rasters):
-                from popfem.results.geotiff import write_geotiffs
-
-                writers.append(functools.partial(write_geotiffs, self._solution))  # type: ignore[arg-type]
+            writers.append(functools.partial(self._presenter.write_fields, self._solution))
         save_folder(Path(folder), self.case, self.summary, writers, frames_of(self._solution) if plots else ())
-        if self._checkpoint:
-            discard(self._checkpoint)
+        self._on_saved()
         return Path(folder)
 
     def _longest_first(self) -> list[tuple[str, Callable[[Path], object]]]:
         return sorted(self._pictures().items(), key=lambda one: one[0] not in ("animation.gif", "snapshots.png"))
 
     def _pictures(self) -> dict[str, Callable[[Path], object]]:
-        pictures: dict[str, Callable[[Path], object]] = self._presenter.pictures(self._solution)
-        pictures |= spread.pictures(self._solution)
+        pictures = self._presenter.pictures(self._solution)
         if "levels" in self.summary:
             pictures["convergence.png"] = drawing("convergence.draw_convergence", self.summary)
         if "samples" in self.tables:
-            pictures |= self._fit_pictures()
+            pictures |= self._fit_pictures() | pictures  # a model may draw the residuals on its map
         return pictures
 
     def _fit_pictures(self) -> dict[str, Callable[[Path], object]]:
@@ -132,8 +118,6 @@ class Result:
             "agreement.png": drawing("fit_charts.draw_agreement", title, samples),
             "residuals.png": drawing("fit_charts.draw_residuals", title, samples),
         }
-        if "y" in samples:
-            pictures["residuals.png"] = functools.partial(self._presenter.draw_residual_map, self._solution)
         if estimates and all("profile" in estimate for estimate in estimates.values()):
             pictures["parameters.png"] = drawing("fit_charts.draw_profiles", title, estimates)
         return pictures

@@ -26,8 +26,8 @@ def save_folder(
     """Call each writer with the folder to fill. A picture that cannot be drawn is a warning. Collective.
 
     ``frames`` are the densities that the report lets its reader explore; only the first rank's are read. One run gives
-    ``explorer.sampling.frames_of(solution)``. A command of many runs joins, in the order of the slider, the lists
-    ``explorer.sampling.final_frames(solution, "growth = 0.5", runs)``, whose meshes may differ. The report thins them
+    ``presenters.frames_of(solution)``. A command of many runs joins, in the order of the slider, the lists
+    ``presenters.final_frames(solution, "growth = 0.5", runs)``, whose meshes may differ. The report thins them
     to fit its size. Pass none when no pictures are wanted.
     """
     report("Saving")

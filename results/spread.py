@@ -4,13 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from popfem.results.painters import draw, drawing
 from popfem.results.scene import Setting
 from popfem.runtime.parallel import world
+
+if TYPE_CHECKING:  # the processes that draw load no DOLFINx
+    from popfem.problems.spatial.solution import DispersalSolution
 
 _MOST_CELLS = 20_000  # beyond this, only the corners of the cells are drawn
 
@@ -29,10 +32,10 @@ class Arrivals:
     borders: np.ndarray
 
 
-def pictures(solution: Any) -> dict[str, Callable[[Path], object]]:
+def pictures(solution: "DispersalSolution") -> dict[str, Callable[[Path], object]]:
     """Each picture's file name, and the collective function that draws it; none without ``output.threshold``."""
     found: dict[str, Callable[[Path], object]] = {}
-    if getattr(solution, "arrivals", None):
+    if solution.arrivals:
         found["arrivals.png"] = partial(_draw_arrivals, solution)
     if "occupied" in (series := solution.tables.get("series", {})):
         title, dimension = _title(solution, "the range"), solution.basis.domain.dimension
@@ -40,14 +43,12 @@ def pictures(solution: Any) -> dict[str, Callable[[Path], object]]:
     return found
 
 
-def _title(solution: Any, subject: str) -> str:
+def _title(solution: "DispersalSolution", subject: str) -> str:
     return f"{solution.summary['title']}: {subject}, at a density of {solution.case.output.threshold:g}"
 
 
-def _draw_arrivals(solution: Any, path: Path) -> None:
-    from popfem.problems.spatial.spread import watched_points
-
-    case, domain, reference = solution.case, solution.basis.domain, watched_points(solution.basis)
+def _draw_arrivals(solution: "DispersalSolution", path: Path) -> None:
+    case, domain, reference = solution.case, solution.basis.domain, solution.basis.watched_points
     kept = np.full(len(reference), True)
     if domain.dimension == 2 and domain.cell_count > _MOST_CELLS:
         kept = np.isin(reference.round(12), (0, 1)).all(axis=1)

@@ -22,7 +22,6 @@ from numpy.typing import ArrayLike
 from popfem.analyses.summary import FORMAT
 from popfem.meshes.locate import locate
 from popfem.meshes.reference import CellMap, basis_values
-from popfem.problems.solution import CaseSolution
 from popfem.problems.structured.alone.profile import Profile
 from popfem.results.folder import SUMMARY, finish_saving
 from popfem.runtime.cellwise import read_cellwise, write_cellwise
@@ -30,14 +29,9 @@ from popfem.runtime.errors import InputError, at_point, suggest
 from popfem.runtime.parallel import on_root
 
 
-def write_state(solution: CaseSolution, folder: Path) -> None:
-    """Keep the density at the end. Collective."""
-    cells, arrays, description = solution.stored()
-    on_root((folder / "state").mkdir)
-    if any(part.is_rough for part in getattr(getattr(solution, "basis", None), "parts", ())):
-        from popfem.results.weights import write_weights
-
-        description["weights"] = write_weights(solution, folder / "state", arrays, description["degree"])
+def write_state(folder: Path, cells: np.ndarray, arrays: dict[str, np.ndarray], description: dict[str, Any]) -> None:
+    """Keep the density at the end, as a solution's ``stored`` gives it. Collective."""
+    on_root(lambda: (folder / "state").mkdir(exist_ok=True))
     files = {name: write_cellwise(folder / "state", name, cells, rows) for name, rows in arrays.items()}
     on_root(lambda: (folder / "state" / "index.json").write_text(json.dumps({**description, "arrays": files})))
 

@@ -1,6 +1,6 @@
 """The densities of a sweep: each of them for the report's slider, or their mean and spread over draws."""
 
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -9,19 +9,22 @@ import numpy as np
 
 from popfem.analyses.questions.plan import Plan, in_words
 from popfem.cases.base import Case
-from popfem.problems.keys import keeps_mesh, with_values
-from popfem.problems.lowering import describe
+from popfem.cases.dispersal import DispersalCase
+from popfem.meshes.landscape import Landscape
 from popfem.problems.solution import CaseSolution
+from popfem.problems.spatial.solution import DispersalSolution
 from popfem.results.explorer.frames import Frame, evenly
-from popfem.results.explorer.sampling import final_frames
+from popfem.results.presenters import final_frames
 from popfem.results.tables import write_csv
-from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import from_root, world
 
 _MOST_SLIDES = 41
 _POINTS = {1: 400, 2: 6000}  # at which the draws are sampled, by dimension, unless the cells have more corners
 _INSIDE = 1e-7  # of a cell: how far its points move inwards, as a density may jump between cells
 _MOMENTS = ("mean", "standard deviation")
+
+#: Gives the landscape or the last age that covers the draws, if there is one. For one rank.
+type Widest = Callable[[], Landscape | float | None]
 
 
 class Slides:
@@ -63,21 +66,21 @@ class Moments:
     If the domain changes, the points cover the largest of the extreme draws, and a run counts as 0 outside its own.
     """
 
-    def __init__(self, case: Case, plan: Plan) -> None:
+    def __init__(self, case: Case, widest: Widest) -> None:
         """Collective."""
-        self._canvas = from_root(lambda: _canvas(case, plan))
+        self._canvas = from_root(lambda: _canvas(case, widest()))
         self._sums: dict[str, np.ndarray] = {}  # of 1, u and u²
         self._evaluator: tuple[Any, Any] = None, None
 
-    def sample(self, run: int, solution: Any) -> dict[str, np.ndarray]:
+    def sample(self, run: int, solution: CaseSolution) -> dict[str, np.ndarray]:
         """The density at the points, under each species' name with a "u" before it."""
         if self._canvas is None:
             return {}
         cells = self._canvas.points
         points = (cells + _INSIDE * (cells.mean(axis=1, keepdims=True) - cells)).reshape(-1, cells.shape[-1])
 
-        def density(one: Any) -> np.ndarray:
-            if solution.case.model == "age":
+        def density(one: CaseSolution) -> np.ndarray:
+            if not isinstance(one, DispersalSolution):
                 return np.asarray(one.at(points))
             if solution.species or self._evaluator[0] is not one.basis:  # runs that share a basis locate them once
                 self._evaluator = one.basis, one.basis.evaluator(points)
@@ -109,32 +112,22 @@ class Moments:
         return frames
 
 
-def viewer_for(case: Case, plan: Plan, plots: bool) -> Moments | Slides | None:
+def viewer_for(case: Case, plan: Plan, plots: bool, widest: Widest) -> Moments | Slides | None:
     """What collects the densities of this sweep, if any are shown. Collective."""
     if plan.seed is not None:
-        return Moments(case, plan) if plots or case.given.get("output", {}).get("fields", True) else None
+        return Moments(case, widest) if plots or case.given.get("output", {}).get("fields", True) else None
     return Slides(plan) if plots and len(plan.keys) == 1 else None
 
 
-def _canvas(case: Any, plan: Plan) -> Frame | None:
-    """A frame without values; None if no extreme draw makes a valid case."""
-    extremes = [int(np.linalg.norm(plan.places - 0.5, axis=1).argmin())]
-    if not all(keeps_mesh(case, key) for key in plan.keys):
-        extremes += [*plan.values.argmin(axis=0).tolist(), *plan.values.argmax(axis=0).tolist()]
-    candidates: list[tuple[float, Any]] = []
-    for run in dict.fromkeys(extremes):
-        with suppress(InputError):
-            drawn: Any = with_values(case, plan[run])
-            description, landscape = ({"area": drawn.age.max}, None) if case.model == "age" else describe(drawn)
-            candidates.append((float(f"{description['area']:.3g}"), landscape))
-    if not candidates:
-        return None
-    size, landscape = max(candidates, key=lambda one: one[0])
+def _canvas(case: Case, landscape: Landscape | float | None) -> Frame | None:
+    """A frame without values, over a landscape or up to a last age."""
     if landscape is None:
-        size = max(plan.values[:, plan.keys.index("age.max")]) if "age.max" in plan.keys else case.age.max
-        ages = np.linspace(0, size, _POINTS[1] // 2 + 1)
+        return None
+    if not isinstance(landscape, Landscape):
+        ages = np.linspace(0, landscape, _POINTS[1] // 2 + 1)
         points = np.c_[ages[:-1], ages[1:]][..., None]
         return Frame("", "over the draws", np.array([[0.0], [1.0]]), points, ages, "individuals per unit age", ("age",))
+    assert isinstance(case, DispersalCase)
     grid = landscape.grid
     reference = grid.cell_map.lattice(
         max(round((_POINTS[grid.dimension] / len(grid.cells)) ** (1 / grid.dimension)), 1)
@@ -145,14 +138,15 @@ def _canvas(case: Any, plan: Plan) -> Frame | None:
     return Frame("", "over the draws", reference, points, points[..., 0], axes=axes, borders=borders)
 
 
-def write_moments(case: Any, frames: list[Frame], folder: Path, plots: bool) -> None:
+def write_moments(case: Case, frames: list[Frame], folder: Path, plots: bool) -> None:
     """``uncertainty.csv``, with the points in the case's own coordinates, and ``uncertainty.png``."""
     if not frames:
         return
     points = frames[0].points.reshape(-1, frames[0].points.shape[-1])
     points, kept = np.unique(points, axis=0, return_index=True)
-    places = ["age"] if case.model == "age" else list("xy"[: points.shape[1]])
-    given = points if case.model == "age" else case.mesh.as_given(points)
+    places, given = ["age"], points
+    if isinstance(case, DispersalCase):
+        places, given = list("xy"[: points.shape[1]]), case.mesh.as_given(points)
     table = np.column_stack([given, *(frame.values.ravel()[kept] for frame in frames)])
     write_csv(folder / "uncertainty.csv", [*places, *(frame.subject for frame in frames)], table.tolist())
     if plots:

@@ -1,19 +1,25 @@
 """The weight of a stored density that changes from pixel to pixel, kept as a GeoTIFF beside its smooth unknowns."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from popfem.cases.projection import Projection, map_library
 from popfem.cases.rasters.calendars import Frames
+from popfem.cases.rasters.opening import open_source
 from popfem.cases.rasters.raster import Raster
-from popfem.cases.rasters.source import open_source
 from popfem.cases.rasters.table import RasterTable
 from popfem.meshes.reference import CellMap
+from popfem.runtime.parallel import on_root
+
+if TYPE_CHECKING:
+    from popfem.problems.spatial.solution import DispersalSolution
 
 
-def write_weights(solution: Any, folder: Path, arrays: dict[str, np.ndarray], degree: int) -> dict[str, Any]:
+def write_weights(
+    solution: "DispersalSolution", folder: Path, arrays: dict[str, np.ndarray], degree: int
+) -> dict[str, Any]:
     """Write ``NAME.tif`` for each stored array with a rough weight, and return what ``weights_at`` needs.
 
     Those ``arrays``, whose nodes are of this degree, lose their weight. Collective.
@@ -25,6 +31,7 @@ def write_weights(solution: Any, folder: Path, arrays: dict[str, np.ndarray], de
     named = {f"species{index}": one for index, one in enumerate(solution.species.values())} or {"values": solution}
     rough = {name: one for name, one in named.items() if one.basis.is_rough}
     painter, land = Painter(solution, finest=True), solution.case.mesh.land
+    on_root(folder.mkdir)
     for name, one in rough.items():
         basis = one.basis
         arrays[name] = in_cells(one.unknowns(), CellMap(basis.domain.cell_map.cell, degree).points)

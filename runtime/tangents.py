@@ -1,4 +1,4 @@
-"""Exact derivatives carried in the imaginary part of complex numbers.
+"""Complex-step differentiation: exact derivatives carried in the imaginary part of complex numbers.
 
 A value v with the derivative v' is held as v + i·TANGENT·v'. Products of two such small parts vanish in rounding, so
 sums, products, quotients and exponentials of complex numbers follow the chain rule by themselves. Nothing is

@@ -11,7 +11,7 @@ class Accounts(Protocol):
     #: Whether the mean flows of several states follow from the means of their unknowns, F and reactions.
     averages: bool
 
-    def flows(self, imbalance: np.ndarray, reactions: np.ndarray | None = None) -> np.ndarray:
+    def flows(self, full_residual: np.ndarray, reactions: np.ndarray | None = None) -> np.ndarray:
         """The rate of each flow at the current state, given F in every row.
 
         With ``reactions``, the part of F that is not affine, all three are such means.

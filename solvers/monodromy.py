@@ -14,11 +14,12 @@ import numpy as np
 
 from popfem.runtime.errors import SolverError
 from popfem.runtime.parallel import total
-from popfem.solvers.eigenvalues import solver_for
 from popfem.solvers.linear import norm
 from popfem.solvers.operators import Operator
-from popfem.solvers.schemes import ESDIRK4
-from popfem.solvers.system import Stage, System
+from popfem.solvers.pencils import solver_for
+from popfem.solvers.schemes import ESDIRK4, Stages
+from popfem.solvers.stepping import linearised_step
+from popfem.solvers.system import System
 
 _FEWEST_STEPS, _MOST_STEPS = 8, 20_000
 _MOST_VECTORS = 30  # of Davidson's method, each of which costs a period
@@ -119,9 +120,9 @@ class Monodromy:
         for stop in stops[1:]:
             while (left := stop - times[-1]) > 0:
                 length = left / math.ceil(left / min(step, longest) - 1e-9)
-                after, missed = self._step(array, times[-1], length, shift)
+                after, stages = self._step(array, times[-1], length, shift)
                 size = norm(after)
-                error = norm(self._system.solver.solve(missed) / self._units)
+                error = norm(self._system.solve_each(stages.error())[0] / self._units)
                 ratio = max(error / size / tolerance, math.log(size) ** 4) if 0 < size < math.inf else math.inf
                 if ratio <= 1:
                     times.append(stop if length == left else times[-1] + length)
@@ -133,23 +134,16 @@ class Monodromy:
                 step = max(step, proposed) if proposed >= length else proposed
         return Plan(np.array(times), np.array(shifts)), array
 
-    def _step(self, array: np.ndarray, time: float, length: float, shift: float) -> tuple[np.ndarray, np.ndarray]:
-        """One step of ESDIRK4, and the load whose solution with the system's matrix is its error."""
-        system, scheme, state = self._system, ESDIRK4, array * self._units
+    def _step(self, array: np.ndarray, time: float, length: float, shift: float) -> tuple[np.ndarray, Stages]:
+        def move_to(stage: int) -> float:
+            self._set_time(time + length * float(np.clip(ESDIRK4.times[stage], _INSIDE, 1 - _INSIDE)))
+            return 0.0
+
         self.steps += 1
-        slopes: list[np.ndarray] = []
-        for index, fraction in enumerate(scheme.times):
-            self._set_time(time + length * float(np.clip(fraction, _INSIDE, 1 - _INSIDE)))
-            if not (weight := scheme.rows[index, index]):
-                system.linearise()
-                start = system.work.apply(system.mass.mult, state) / length
-                slopes.append(system.work.apply(system.matrix.mult, state) + shift * length * start)
-                continue
-            known = scheme.known(index, start, slopes)
-            system.linearise(Stage(weight, 1 / length + weight * shift))
-            state = system.solver.solve(known)
-            slopes.append((known - system.work.apply(system.mass.mult, state) / length) / weight)
-        return state / self._units, (scheme.rows[-1] - scheme.embedded) @ np.array(slopes)
+        (state,), stages = linearised_step(
+            self._system, ESDIRK4, array[None] * self._units, length, move_to, None, shift
+        )
+        return state / self._units, stages
 
 
 def leading_multiplier(
@@ -161,7 +155,8 @@ def leading_multiplier(
     """The rightmost eigenvalue of a positive operator, its mode, and its relative error, by Davidson's method.
 
     Given an estimate of the eigenvalue, ``improve`` turns its residual into a correction of the mode, and ``wanted``
-    gives the relative error to reach.
+    gives the relative error to reach. SLEPc's methods cannot change their preconditioner with the estimate, and take
+    several times as many periods where little happens in one, as benchmarks/eigenvalues.py shows.
     """
     vectors, images, direction = np.zeros((0, len(start))), np.zeros((0, len(start))), start
     value, residual = math.inf, math.inf

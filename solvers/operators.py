@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
-from slepc4py import SLEPc
 
 from popfem.runtime.parallel import total, world
+from popfem.runtime.stack import load_slepc
+
+SLEPc = load_slepc()
 
 type Operator = Callable[[np.ndarray], np.ndarray]
 

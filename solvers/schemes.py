@@ -1,8 +1,13 @@
-"""Time schemes as data: diagonally implicit Runge-Kutta tableaux whose last stage is the new state."""
+"""Runge-Kutta schemes as Butcher tableaux, and the one loop over their stages.
+
+All are diagonally implicit and stiffly accurate (ESDIRK). The additive ones (IMEX) are those of Kennedy and Carpenter,
+Applied Numerical Mathematics 44 (2003).
+"""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,19 +25,48 @@ class Scheme:
     embedded: np.ndarray | None = None
     explicit: np.ndarray | None = None
 
-    @property
+    @cached_property
     def times(self) -> np.ndarray:
         """The fraction of the step at which each stage stands."""
         return np.asarray(self.rows.sum(axis=1).round(15))
 
-    def known(self, stage: int, start: np.ndarray, slopes: Iterable[np.ndarray]) -> np.ndarray:
-        """The right side of a stage's equation y + diagonal·slope(y) = start − Σ a·slope, over the earlier stages.
 
-        A slope is −Δt dy/dt. The stage, and ``start`` and the slopes with it, may be multiplied by any matrix.
-        """
-        for weight, slope in zip(self.rows[stage, :stage], slopes, strict=False):
-            start = start - weight * slope if weight else start
-        return start
+class Stages:
+    """One step of M dy/dt = −F(y) − R(y), where F is implicit, and R is explicit if the step is ``additive``.
+
+    Iterating gives each stage's number, its fraction of the step, and the right-hand side of its equation
+
+        M y + diagonal·Δt F(y) = M y₀ − Σ a Δt F − Σ â Δt R.
+
+    The caller solves that, and stores Δt F and Δt R under the stage's number in ``implicit`` and ``explicit``.
+    ``start`` is M y₀, of any shape. It and the slopes may all be divided by Δt.
+    """
+
+    def __init__(self, scheme: Scheme, start: np.ndarray, additive: bool = False) -> None:
+        self._scheme, self._start, self._split = scheme, start, scheme.explicit if additive else None
+        self.implicit, self.explicit = np.zeros((2, len(scheme.rows), *start.shape), start.dtype)
+
+    def __iter__(self) -> Iterator[tuple[int, float, np.ndarray]]:
+        for index, fraction in enumerate(self._scheme.times):
+            right = self._start - combined(self._scheme.rows[index, :index], self.implicit) if index else self._start
+            if index and self._split is not None:
+                right -= combined(self._split[index, :index], self.explicit)
+            yield index, fraction, right
+
+    def remainder(self) -> np.ndarray:
+        """What the last stage of an additive step still lacks of Σ b Δt R."""
+        assert self._split is not None
+        return combined(self._scheme.rows[-1] - self._split[-1], self.explicit)
+
+    def error(self) -> np.ndarray:
+        """M times the difference from the embedded scheme."""
+        slopes = self.implicit if self._split is None else self.implicit + self.explicit
+        return combined(self._scheme.rows[-1] - self._scheme.embedded, slopes)
+
+
+def combined(weights: np.ndarray, arrays: np.ndarray) -> np.ndarray:
+    """The weighted sum of the first arrays along the first axis."""
+    return np.asarray(weights @ arrays[: len(weights)].reshape(len(weights), -1)).reshape(arrays.shape[1:])
 
 
 def theta_method(theta: float) -> Scheme:

@@ -7,9 +7,9 @@ import numpy as np
 
 from popfem.solvers.accounts import Accounts
 from popfem.solvers.additive import additive_step
-from popfem.solvers.linear import norm
 from popfem.solvers.nonlinear import Outcome, newton, picard, tangent_solve
-from popfem.solvers.schemes import Scheme
+from popfem.solvers.operators import largest_multiplier
+from popfem.solvers.schemes import Scheme, Stages
 from popfem.solvers.system import Stage, System, Tangent
 
 
@@ -80,29 +80,30 @@ class Stepper:
 
     def _implicit(self, tracks: list[System | Tangent], step: float, move_to: Callable[[float], None]) -> Attempt:
         system, rows, start = self.system, self.scheme.rows, self.system.state
-        held = [track.masses() for track in tracks]
-        slopes = np.zeros((len(tracks), len(rows), system.size))
+        stages = Stages(self.scheme, np.array([track.masses() for track in tracks]) / step)
         flows: np.ndarray | float = 0.0
-        for index, fraction in enumerate(self.scheme.times):
+        for index, fraction, rights in stages:
             needed = rows[:, index].any()  # F there: θ = 0 and θ = 1 each do without one
             if not (fraction or needed):
                 continue
             move_to(fraction)
-            stages = [
-                Stage(rows[index, index], 1 / step, self.scheme.known(index, mass / step, f))
-                for mass, f in zip(held, slopes, strict=True)
-            ]
+            own, *others = (Stage(rows[index, index], 1 / step, right) for right in rights)
             if fraction:
-                if failure := self._solve(stages[0], start, fraction * step * self._velocity).failure:
+                if failure := self._solve(own, start, fraction * step * self._velocity).failure:
                     return Attempt(failure)
                 self._velocity = (system.state - start) / (fraction * step)
-                for tangent, stage in zip(self.tangents, stages[1:], strict=True):
+                for tangent, stage in zip(self.tangents, others, strict=True):
                     tangent_solve(system, tangent, stage, self._tolerance)
             if needed:
-                slopes[:, index] = [track.imbalance() for track in tracks]
+                stages.implicit[index] = [track.full_residual() for track in tracks]
             if self._accounts and rows[-1, index]:
-                flows = flows + step * rows[-1, index] * self._accounts.flows(slopes[0, index])
-        return Attempt("", self._error(slopes[0], stages[0]), flows)
+                flows = flows + step * rows[-1, index] * self._accounts.flows(stages.implicit[index, 0])
+        if self.scheme.embedded is None:
+            return Attempt("", 0.0, flows)
+        if not system.holds(own, self._frozen):
+            system.linearise(own, self._frozen)
+        # The stage's matrix damps the stiff parts of the error, which do not count.
+        return Attempt("", system.norms(system.solver.solve(np.where(system.free, stages.error()[0], 0))), flows)
 
     def _solve(self, stage: Stage, start: np.ndarray, predicted_change: np.ndarray | float) -> Outcome:
         """First with the factors that are at hand; if that fails, carefully, from the old state."""
@@ -119,28 +120,45 @@ class Stepper:
         self.iterations += outcome.iterations
         return outcome
 
-    def _error(self, slopes: np.ndarray, stage: Stage) -> np.ndarray | float:
-        """The difference from the embedded scheme, passed through the stage's matrix so that stiff parts do not
-        count.
-        """
-        if self.scheme.embedded is None:
-            return 0.0
-        if not self.system.holds(stage, self._frozen):
-            self.system.linearise(stage, self._frozen)
-        difference = (self.scheme.rows[-1] - self.scheme.embedded) @ slopes
-        return self.system.norms(self.system.solver.solve(np.where(self.system.free, difference, 0)))
+
+def linearised_step(
+    system: System,
+    scheme: Scheme,
+    values: np.ndarray,
+    length: float,
+    move_to: Callable[[int], np.ndarray | float],
+    slopes: np.ndarray | None = None,
+    shift: float = 0.0,
+) -> tuple[np.ndarray, Stages]:
+    """One step of M ds/dt = −(J + shift·M) s − load for each row s of ``values``, and its stages. Collective.
+
+    ``move_to`` brings the system to the stage with a number, and returns the loads there. ``slopes`` are the last of
+    the step before, if they still hold. The rows are zero in the fixed unknowns.
+    """
+
+    def masses() -> np.ndarray:
+        return np.array([system.apply_mass(row) for row in values]) / length
+
+    stages = Stages(scheme, masses())
+    for index, _, right in stages:
+        if index:
+            loads, weight = move_to(index), scheme.rows[index, index]
+            system.linearise(Stage(weight, 1 / length + weight * shift))
+            values = system.solve_each(right - weight * loads)
+            slopes = (right - masses()) / weight
+        elif slopes is None:
+            loads = move_to(index)
+            system.linearise()
+            slopes = loads + shift * length * right + [system.work.apply(system.matrix.mult, row) for row in values]
+        stages.implicit[index] = slopes
+    return values, stages
 
 
 def fastest_decay(system: System) -> float:
-    """The largest eigenvalue of M⁻¹J, by power iteration: what limits the step of an explicit scheme."""
+    """The largest eigenvalue of M⁻¹J, which limits the step of an explicit scheme. Collective."""
     system.linearise()
-    jacobian = system.matrix.copy()
-    system.linearise(Stage(0.0, 1.0, 0.0))
-    mode, rate = np.random.default_rng(0).normal(size=system.size) * system.free, 0.0
-    for _ in range(60):
-        if not (size := norm(mode)) > 0:
-            break
-        mode = system.solver.solve(system.work.apply(jacobian.mult, mode / size))
-        rate = norm(mode)
-    jacobian.destroy()
-    return rate
+
+    def decay(mode: np.ndarray) -> np.ndarray:
+        return system.solve_mass(system.work.apply(system.matrix.mult, mode * system.free))
+
+    return abs(largest_multiplier(decay, np.random.default_rng(0).normal(size=system.size), True, 1e-3, 100)[0])

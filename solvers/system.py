@@ -34,11 +34,11 @@ from popfem.solvers.linear_solver import LinearSolver
 
 @dataclass(frozen=True)
 class Stage:
-    """The equation weight·F(u) + inertia·M u = known: a stage of a time step, or by default the steady one."""
+    """The equation weight·F(u) + shift·M u = right: a stage of a time step, or by default the steady one."""
 
     weight: float = 1.0
-    inertia: float = 0.0
-    known: np.ndarray | float = 0.0
+    shift: float = 0.0
+    right: np.ndarray | float = 0.0
 
 
 STEADY = Stage()
@@ -88,7 +88,7 @@ class Unknowns:
     def _is_at(self, state: np.ndarray) -> bool:
         return not anywhere(state != self.function.x.array[: self.size])
 
-    def imbalance(self) -> np.ndarray:
+    def full_residual(self) -> np.ndarray:
         """F in every row. In a fixed row it is the inflow that holds the unknown at its value."""
         if self._last is None or not self._is_at(self._last[0]):
             self._last = self.state, self._evaluate()
@@ -133,7 +133,7 @@ class Tangent(Unknowns):
     def linear_part(self) -> np.ndarray:
         return super().linear_part() + (self._system.affine.times(self.function) if self._system.affine else 0)
 
-    def imbalance(self) -> np.ndarray:
+    def full_residual(self) -> np.ndarray:
         return self._evaluate()
 
 
@@ -167,7 +167,7 @@ class System(Unknowns):
         self._holds: tuple[float, float, bool] | None = None
         self._masses: tuple[np.ndarray, np.ndarray] | None = None
         self._inverses: dict[str, LastingInverse] = {}
-        self._inverted = (0.0, 0.0)  # the weight and the inertia of the affine one
+        self._inverted = (0.0, 0.0)  # the weight and the shift of the affine one
         self._linearised = np.zeros(0)  # the state at which the matrix was assembled
         self.is_current = False  # whether no coefficient has changed since the matrix was assembled
         self.factorisations = 0
@@ -259,12 +259,12 @@ class System(Unknowns):
     def residual(self, stage: Stage = STEADY, of: "System | Tangent | None" = None) -> np.ndarray:
         """What is left of a stage's equation, for these unknowns or a tangent's; zero in the fixed rows."""
         of = of or self
-        left = (stage.weight * of.imbalance() if stage.weight else 0) - stage.known
-        return np.where(self.free, left + stage.inertia * of.masses() if stage.inertia else left, 0)
+        left = (stage.weight * of.full_residual() if stage.weight else 0) - stage.right
+        return np.where(self.free, left + stage.shift * of.masses() if stage.shift else left, 0)
 
     def holds(self, stage: Stage, frozen: bool = False) -> bool:
         """Whether ``matrix`` is that of such a stage, though perhaps at an earlier state and time."""
-        return self._holds is not None and all(map(math.isclose, self._holds, (stage.weight, stage.inertia, frozen)))
+        return self._holds is not None and all(map(math.isclose, self._holds, (stage.weight, stage.shift, frozen)))
 
     def linearise(self, stage: Stage = STEADY, frozen: bool = False) -> None:
         """Put the Jacobian of a stage, or Picard's matrix, into ``matrix``."""
@@ -281,10 +281,10 @@ class System(Unknowns):
         self.matrix.assemble()
         if stage.weight != 1:
             self.matrix.scale(stage.weight)
-        if stage.inertia:
-            self.matrix.axpy(stage.inertia, self._whole_mass, self.matrix.Structure.SAME_NONZERO_PATTERN)
+        if stage.shift:
+            self.matrix.axpy(stage.shift, self._whole_mass, self.matrix.Structure.SAME_NONZERO_PATTERN)
         self.matrix.zeroRowsColumnsLocal(self.fixed, 1.0)
-        self._holds, self.is_current = (stage.weight, stage.inertia, frozen), True
+        self._holds, self.is_current = (stage.weight, stage.shift, frozen), True
         self._linearised, self.factorisations = self.state, self.factorisations + 1
 
     @cached_property
@@ -308,6 +308,10 @@ class System(Unknowns):
         """M times an array, with every row and column."""
         return self.work.apply(self._whole_mass.mult, array)
 
+    def solve_each(self, loads: np.ndarray) -> np.ndarray:
+        """The inverse of ``matrix`` times each row, with zeros in the fixed unknowns."""
+        return np.array([self.solver.solve(load) for load in np.where(self.free, loads, 0)])
+
     def solve_transposed(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The inverse of the transpose of ``matrix``, times each array. The matrix must be made again afterwards."""
         self.matrix.transpose()
@@ -330,10 +334,10 @@ class System(Unknowns):
     def solve_affine(self, stage: Stage, array: np.ndarray) -> np.ndarray:
         """The same for the matrix of a stage in which F is its affine part alone."""
         assert self.affine
-        if "affine" not in self._inverses or not all(map(math.isclose, self._inverted, (stage.weight, stage.inertia))):
+        if "affine" not in self._inverses or not all(map(math.isclose, self._inverted, (stage.weight, stage.shift))):
             matrix = self._whole_mass.copy()
             matrix.setOption(matrix.Option.KEEP_NONZERO_PATTERN, True)
-            matrix.scale(stage.inertia)
+            matrix.scale(stage.shift)
             matrix.axpy(stage.weight, self.affine.matrix, matrix.Structure.SAME_NONZERO_PATTERN)
             matrix.zeroRowsColumns(self.fixed + matrix.getOwnershipRange()[0], 1.0)
             if "affine" in self._inverses and self._inverses["affine"].takes(matrix):
@@ -341,7 +345,7 @@ class System(Unknowns):
             else:
                 self._forget_inverses("affine")
                 self._inverses["affine"] = LastingInverse(matrix, self.solver, self.is_scalar)
-            self._inverted, self.factorisations = (stage.weight, stage.inertia), self.factorisations + 1
+            self._inverted, self.factorisations = (stage.weight, stage.shift), self.factorisations + 1
         return self._inverses["affine"](array)
 
     def _forget_inverses(self, *names: str) -> None:

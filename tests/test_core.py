@@ -18,8 +18,8 @@ from popfem.solvers.integrator import Integrator, StepRule
 from popfem.solvers.levels import Level
 from popfem.solvers.marching import Observer, march
 from popfem.solvers.nonlinear import newton, picard
+from popfem.solvers.pseudo_transient import pseudo_transient
 from popfem.solvers.schemes import ESDIRK4, TR_BDF2, theta_method
-from popfem.solvers.settling import settle
 from popfem.solvers.stepping import Stepper
 from popfem.solvers.system import System
 
@@ -178,7 +178,7 @@ def test_newton_takes_the_nearest_state_in_a_few_steps_and_says_why_it_fails():
 def test_relaxation_leaves_an_unstable_state_on_the_right_side(start, end):
     with allee() as system:
         system.state = start
-        assert not settle(system, 0.01, 1 / 3, hasty=False, faithful=True).failure
+        assert not pseudo_transient(system, 0.01, 1 / 3, finish_early=False, follow_flow=True).failure
         assert system.state == pytest.approx(end, rel=1e-10)
 
 
@@ -186,7 +186,7 @@ def test_relaxation_reports_growth_without_bound():
     rates = ParabolicRates(diffusion=lambda _: 0.6, source=lambda u: 0.5 * u)
     with System(Equation(["u"], parabolic(rates), on_interval()[1]), NONE_FIXED) as system:
         system.state = 1.0
-        assert settle(system, 0.01, 1 / 3, hasty=False).unbounded
+        assert pseudo_transient(system, 0.01, 1 / 3, finish_early=False).unbounded
 
 
 def test_picard_finds_the_capacity():

@@ -16,7 +16,7 @@ from scipy.special import k0
 
 import popfem
 from popfem.results.explorer.frames import Frame, graph_frame
-from popfem.results.explorer.sampling import final_frames, frames_of
+from popfem.results.presenters import final_frames, frames_of
 from popfem.results.saving import save_folder
 from popfem.runtime.parallel import from_root
 from support import aged, dispersal, geojson, interval, rectangle

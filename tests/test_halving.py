@@ -15,7 +15,7 @@ from popfem.problems.spatial.problem import Problem
 from popfem.results.dispersal import gathered
 from popfem.runtime.parallel import is_root, on_root
 from popfem.solvers import linear_solver
-from popfem.solvers.eigenvalues import polished
+from popfem.solvers.eigenvalues import inverse_iteration
 from support import (
     ESTIMATED,
     LETHAL,
@@ -168,7 +168,8 @@ def test_a_checkpoint_from_before_grading_resumes_on_its_own_mesh(as_large, fold
 def test_the_growth_rate_from_a_coarse_start(as_large, monkeypatch, speed, cells):
     starts = []
     monkeypatch.setattr(
-        "popfem.problems.spatial.invasion.polished", lambda *given: starts.append(polished(*given)) or starts[-1]
+        "popfem.problems.spatial.invasion.inverse_iteration",
+        lambda *given: starts.append(inverse_iteration(*given)) or starts[-1],
     )
     rates = {"diffusion": 2, "drift": [speed, 0], "growth": 130, "capacity": 30}
     summary = as_large(popfem.run, dispersal(rectangle(cells=cells), rates, boundary=LETHAL), coarse=500)
@@ -181,12 +182,13 @@ def test_a_mode_that_clings_to_a_gate_is_polished_too(monkeypatch):
     """The corners of the gate leave the coarse grid's rate 2% off."""
     starts = []
     monkeypatch.setattr(
-        "popfem.problems.spatial.invasion.polished", lambda *given: starts.append(polished(*given)) or starts[-1]
+        "popfem.problems.spatial.invasion.inverse_iteration",
+        lambda *given: starts.append(inverse_iteration(*given)) or starts[-1],
     )
     settings = {"mesh.cells": [192, 96], "rates.drift": [-6, -14], "output.growth_rate": True, "output.error": False}
     rate = popfem.run(INVASION, settings).summary["growth_rate"]
     assert rate == starts[0].value
-    monkeypatch.setattr("popfem.problems.spatial.invasion.polished", lambda *_: None)
+    monkeypatch.setattr("popfem.problems.spatial.invasion.inverse_iteration", lambda *_: None)
     assert rate == pytest.approx(popfem.run(INVASION, settings).summary["growth_rate"], rel=1e-6)
 
 

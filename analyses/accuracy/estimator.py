@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popfem.analyses.accuracy.sources import Comparison, ErrorSource
 from popfem.analyses.accuracy.work import BUDGETS
-from popfem.analyses.model import Model
+from popfem.analyses.interfaces.model import Model
+from popfem.analyses.interfaces.sources import Comparison, ErrorSource
 from popfem.analyses.resolution import Resolution
 from popfem.analyses.solution import Solution
 from popfem.runtime.errors import MatrixTooLarge, PopfemError

@@ -7,10 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from popfem.analyses.accuracy.estimator import Errors, Estimator, Unmeasured
-from popfem.analyses.accuracy.sources import ErrorSource
 from popfem.analyses.accuracy.verdict import error_warnings, record_errors
 from popfem.analyses.accuracy.work import WORTH_KEEPING
-from popfem.analyses.model import Model
+from popfem.analyses.interfaces.model import Model
+from popfem.analyses.interfaces.sources import ErrorSource
 from popfem.analyses.resolution import Resolution
 from popfem.analyses.solution import Figure, Solution
 from popfem.runtime.errors import MatrixTooLarge, PopfemError

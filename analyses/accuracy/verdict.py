@@ -5,8 +5,8 @@ from collections.abc import Collection
 import numpy as np
 
 from popfem.analyses.accuracy.estimator import Errors, Unmeasured
-from popfem.analyses.accuracy.sources import ErrorSource
-from popfem.analyses.model import Model
+from popfem.analyses.interfaces.model import Model
+from popfem.analyses.interfaces.sources import ErrorSource
 from popfem.analyses.solution import Figure, Solution
 from popfem.analyses.summary import set_error
 from popfem.runtime.thresholds import NOTABLE

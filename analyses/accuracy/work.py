@@ -34,7 +34,7 @@ def age_work(unknowns: int, degree: int, steps: int, assemblies: int) -> float:
 def cohort_work(
     values: int, sweeps: float, varies: bool, solves: int = 0, solved: float = 0, matrices: float = 0
 ) -> float:
-    """Of so many sweeps of cohorts with so many values, whose passages are made anew each time if it ``varies``.
+    """Of so many sweeps of cohorts with so many values, whose propagators are made anew each time if it ``varies``.
 
     ``solves`` counts the calls of the linear solver, ``solved`` their unknowns, and ``matrices`` those of its matrices.
     """

@@ -11,7 +11,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from popfem.analyses.branches.family import WATCHED, Family
 from popfem.analyses.branches.junctions import onto_positive, towards_absence, unfed
 from popfem.analyses.branches.points import (
     Point,
@@ -22,6 +21,7 @@ from popfem.analyses.branches.points import (
     points_between,
     sampled,
 )
+from popfem.analyses.interfaces.family import WATCHED, Family
 from popfem.runtime.errors import SolverError
 from popfem.runtime.progress import as_part_of, report
 from popfem.solvers.continuation import LONGEST, STRETCH, Curve, CurvePoint
@@ -39,7 +39,7 @@ _CAREFUL = LONGEST / 8  # the step near an eigenvalue that is about to cross zer
 class Row:
     """A state of a branch. Its stability is None at a special point, and if it is unknown."""
 
-    spot: CurvePoint
+    solution: CurvePoint
     totals: np.ndarray
     is_stable: bool | None
     point: Point | None = None
@@ -75,14 +75,14 @@ class Diagram:
         failures = []
         for q in (0.0, 1.0):
             try:
-                curve, spot = self._steady(q)
+                curve, solution = self._steady(q)
             except SolverError as error:
                 failures.append(f"At {self._at(q)}: {error}")
             else:
-                self._from_end(curve, spot)
+                self._from_end(curve, solution)
         if not self.branches:
             raise SolverError(f"There is no steady state to start from. {failures[0]}")
-        if self.branches[0].rows[0].spot.q:
+        if self.branches[0].rows[0].solution.q:
             self.warnings.append(f"The branch was followed from the other end. {failures[0]}")
         if any(row.is_stable is None and not row.point for branch in self.branches for row in branch.rows):
             self.warnings.append("The eigenvalue solver failed at some states, so their stability is unknown.")
@@ -100,22 +100,22 @@ class Diagram:
     def _steady(self, q: float) -> tuple[Curve, CurvePoint]:
         family = self.family
         with as_part_of(f"Finding the steady state at {self._at(q)}"):
-            place = family.steady(q)
-        sizes = Curve(family, np.full(family.count, False)).sizes(place)
-        curve = Curve(family, unfed(family, place, sizes == 0))
-        if (spot := curve.pinned(place, sizes)) is None:
+            uq = family.steady(q)
+        sizes = Curve(family, np.full(family.count, False)).sizes(uq)
+        curve = Curve(family, unfed(family, uq, sizes == 0))
+        if (solution := curve.pinned(uq, sizes)) is None:
             raise SolverError(
                 "The steady state is not isolated, or its rates are not smooth. Start a little further in."
             )
-        return curve, spot
+        return curve, solution
 
-    def _from_end(self, curve: Curve, spot: CurvePoint) -> None:
+    def _from_end(self, curve: Curve, solution: CurvePoint) -> None:
         """Follow all that is connected to the state at one end of the range, unless that has been done."""
-        family, q = self.family, spot.q
-        ends = (row.spot for branch in self.branches for row in (branch.rows[0], branch.rows[-1]))
-        if any(abs(end.q - q) < _AT_END and self._are_alike(curve, end, spot, 10 * _AT_END) for end in ends):
+        family, q = self.family, solution.q
+        ends = (row.solution for branch in self.branches for row in (branch.rows[0], branch.rows[-1]))
+        if any(abs(end.q - q) < _AT_END and self._are_alike(curve, end, solution, 10 * _AT_END) for end in ends):
             return
-        self._follow(curve, sampled(family, spot.reversed() if q else spot, curve.held))
+        self._follow(curve, sampled(family, solution.reversed() if q else solution, curve.held))
         while self._waiting:
             junction, arm = self._waiting.popleft()
             if arm in junction.open and len(self.branches) >= _MOST_BRANCHES:
@@ -127,61 +127,62 @@ class Diagram:
 
     @staticmethod
     def _are_alike(curve: Curve, first: CurvePoint, second: CurvePoint, within: float) -> bool:
-        return curve.length(first.place - second.place, np.maximum(first.scales, second.scales)) < within
+        return curve.length(first.uq - second.uq, np.maximum(first.scales, second.scales)) < within
 
     def _leave(self, point: Point, arm: int) -> None:
         """Follow one arm of a junction."""
         family, curve = self.family, Curve(self.family, point.held)
         if arm:
             watch = Watch(family, point.held, group=point.group)
-            sides = (curve.step(spot, _CAREFUL / 4) for spot in (point.spot, point.spot.reversed()))
-            spot = next((side[0] for side in sides if side and watch(side[0]) * arm > 0), None)
+            sides = (curve.step(solution, _CAREFUL / 4) for solution in (point.solution, point.solution.reversed()))
+            solution = next((side[0] for side in sides if side and watch(side[0]) * arm > 0), None)
         elif entered := onto_positive(family, point):
-            curve, spot = entered
+            curve, solution = entered
         else:
-            spot = None
+            solution = None
             self.warnings.append(
-                f"No branch could be followed from {self._at(point.spot.q)}. The population may be steady at any size "
-                "there, as when nothing limits it or its growth is zero at every density."
+                f"No branch could be followed from {self._at(point.solution.q)}. The population may be steady at any "
+                "size there, as when nothing limits it or its growth is zero at every density."
             )
-        if spot and -_SAME < spot.q < 1 + _SAME:
-            self._follow(curve, sampled(family, spot, curve.held), point)
+        if solution and -_SAME < solution.q < 1 + _SAME:
+            self._follow(curve, sampled(family, solution, curve.held), point)
 
     def _row(self, at: Sample | Point) -> Row:
-        totals = self.family.totals(at.spot.place)
-        return Row(at.spot, totals, None, at) if isinstance(at, Point) else Row(at.spot, totals, at.is_stable)
+        totals = self.family.totals(at.solution.uq)
+        return Row(at.solution, totals, None, at) if isinstance(at, Point) else Row(at.solution, totals, at.is_stable)
 
     def _follow(self, curve: Curve, here: Sample, origin: Point | None = None) -> None:
         family, distance = self.family, _CAREFUL
         # Those who have only just arrived are measured against more than their own size, or steps would stay tiny.
-        sizes = here.spot.scales * (np.where(origin.held, _HEADROOM, 1) if origin else 1)
+        sizes = here.solution.scales * (np.where(origin.held, _HEADROOM, 1) if origin else 1)
         self.branches.append(branch := Branch(curve.held, [self._row(one) for one in (origin, here) if one]))
         greatest, examined, count, stride = sizes, here, len(branch.rows), _STRIDE if family.is_dear else 1
         while not branch.end:
             report(
-                f"Following branch {len(self.branches)}, at {self._at(here.spot.q)}", float(np.clip(here.spot.q, 0, 1))
+                f"Following branch {len(self.branches)}, at {self._at(here.solution.q)}",
+                float(np.clip(here.solution.q, 0, 1)),
             )
-            greatest = np.maximum(greatest, curve.sizes(here.spot.place))
-            spot = curve.rescaled(here.spot, greatest)
-            if family.adapt(spot.place) and spot.q not in (0, 1):
-                spot = curve.ahead(spot, 0) or spot
-            here = replace(here, spot=spot)
-            longest, junction = towards_absence(family, curve, spot)
+            greatest = np.maximum(greatest, curve.sizes(here.solution.uq))
+            solution = curve.rescaled(here.solution, greatest)
+            if family.adapt(solution.uq) and solution.q not in (0, 1):
+                solution = curve.ahead(solution, 0) or solution
+            here = replace(here, solution=solution)
+            longest, junction = towards_absence(family, curve, solution)
             if junction:
                 self._arrive(branch, junction, 0)
-            elif (stepped := curve.step(spot, min(distance, longest))) is None:
+            elif (stepped := curve.step(solution, min(distance, longest))) is None:
                 self._stop(branch, "no state was found beyond it. A rate may jump there, or be undefined")
-            elif family.is_negative(stepped[0].place):
-                distance = curve.distance(spot, stepped[0]) / 2
+            elif family.is_negative(stepped[0].uq):
+                distance = curve.distance(solution, stepped[0]) / 2
                 branch.end = "the density falls below zero" if distance < _CAREFUL / 8 else ""
             else:
-                there = Sample(stepped[0], here.exponents, family.invasions(stepped[0].place, curve.held))
+                there = Sample(stepped[0], here.exponents, family.invasions(stepped[0].uq, curve.held))
                 skipped = len(branch.rows) - count
                 if skipped + 1 < stride and longest > distance and is_uneventful(here, there):
                     self._record(branch, curve, here, there)
                     here, distance = there, min(stepped[1], _to_crossing(curve, here, there))
                     continue
-                there = replace(there, exponents=exponents_at(family, there.spot, curve.held))
+                there = replace(there, exponents=exponents_at(family, there.solution, curve.held))
                 if skipped and there.unstable != examined.unstable:  # go over those steps again, one by one
                     del branch.rows[count:]
                     here, stride = examined, 1
@@ -196,12 +197,13 @@ class Diagram:
         found = points_between(self.family, curve, here, there)
         if None in found:
             self.warnings.append(
-                f"Stability changes between {self._at(here.spot.q)} and {self.parameter.value(there.spot.q):.6g}, at a "
-                "point that could not be located. Try a narrow range around it."
+                f"Stability changes between {self._at(here.solution.q)} and "
+                f"{self.parameter.value(there.solution.q):.6g}, at a point that could not be located. "
+                "Try a narrow range around it."
             )
-        for point in sorted(filter(None, found), key=lambda one: curve.distance(here.spot, one.spot)):
+        for point in sorted(filter(None, found), key=lambda one: curve.distance(here.solution, one.solution)):
             last = branch.rows[-1]
-            if last.point and (middle := curve.ahead(last.spot, curve.distance(last.spot, point.spot) / 2)):
+            if last.point and (middle := curve.ahead(last.solution, curve.distance(last.solution, point.solution) / 2)):
                 branch.rows.append(self._row(sampled(self.family, middle, curve.held)))
             if point.group is not None:
                 rate = max(one.rate for one in here.invasions if (one.group & point.group).any())
@@ -210,7 +212,7 @@ class Diagram:
             self.points.append(point)
             branch.rows.append(self._row(point))
         branch.rows.append(self._row(there))
-        if there.spot.q in (0, 1):
+        if there.solution.q in (0, 1):
             branch.end = "the range ends"
         elif _is_endless(branch):
             branch.end = "the population grows without bound"
@@ -218,19 +220,21 @@ class Diagram:
             self._stop(branch, f"it has taken {_MOST_STEPS} steps. Narrow the range")
 
     def _stop(self, branch: Branch, reason: str) -> None:
-        spot = branch.rows[-1].spot
-        if abs(spot.q - (spot.tangent[-1] > 0)) < _AT_END:
+        solution = branch.rows[-1].solution
+        if abs(solution.q - (solution.tangent[-1] > 0)) < _AT_END:
             branch.end = "the range ends"
         else:
             branch.end = "it could not be followed"
-            self.warnings.append(f"Branch {len(self.branches)} stops at {self._at(spot.q)}, as {reason}.")
+            self.warnings.append(f"Branch {len(self.branches)} stops at {self._at(solution.q)}, as {reason}.")
 
     def _arrive(self, branch: Branch, point: Point, arm: int) -> None:
         """End a branch at a junction, which it reaches by this arm."""
         curve = Curve(self.family, point.held)
         for junction in self._junctions:
             known = junction.point
-            if (known.held == point.held).all() and self._are_alike(curve, known.spot, point.spot, STRETCH * _SAME):
+            if (known.held == point.held).all() and self._are_alike(
+                curve, known.solution, point.solution, STRETCH * _SAME
+            ):
                 break
         else:
             self._junctions.append(junction := _Junction(point, {-1, 0, 1}))
@@ -245,7 +249,9 @@ class Diagram:
 def _is_endless(branch: Branch) -> bool:
     """Whether the total has lately grown a great deal at almost one q, other than by leaving a junction."""
     last = branch.rows[-1]
-    lately = list(itertools.takewhile(lambda row: abs(row.spot.q - last.spot.q) < _AT_END, reversed(branch.rows)))
+    lately = list(
+        itertools.takewhile(lambda row: abs(row.solution.q - last.solution.q) < _AT_END, reversed(branch.rows))
+    )
     return len(lately) < len(branch.rows) and bool(last.totals.sum() > _ENDLESS * lately[-1].totals.sum())
 
 
@@ -257,4 +263,4 @@ def _to_crossing(curve: Curve, before: Sample, now: Sample) -> float:
     watched = np.r_[np.arange(WATCHED) <= now.unstable, np.full(len(new) - WATCHED, True)]
     nearing = watched & (old * new > 0) & (np.abs(new) < np.abs(old))
     steps = (new[nearing] / (old - new)[nearing]).min(initial=np.inf)
-    return max(1.5 * float(steps) * abs(curve.distance(before.spot, now.spot)), _CAREFUL)
+    return max(1.5 * float(steps) * abs(curve.distance(before.solution, now.solution)), _CAREFUL)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from popfem.analyses.branches.diagram import Branch
-from popfem.analyses.branches.parameter import ContinuationParameter
 from popfem.analyses.branches.refinement import Located, Refinement
-from popfem.analyses.model import Model
+from popfem.analyses.interfaces.model import Model
+from popfem.analyses.interfaces.parameter import ContinuationParameter
 from popfem.runtime.errors import InputError
 from popfem.runtime.progress import report
 
@@ -77,7 +77,7 @@ def _table(found: Refinement, parameter: ContinuationParameter, names: list[str]
     for number, branch in enumerate(found.diagram.branches, start=1):
         for row in branch.rows:
             if (figures := best.get(id(row.point))) is None:
-                figures = np.r_[parameter.shown(row.spot.q), 0, row.totals.sum(), row.totals]
+                figures = np.r_[parameter.shown(row.solution.q), 0, row.totals.sum(), row.totals]
             value, _, total, *each = figures.tolist()
             rows.append((number, value, total, *each[: len(names)], row.is_stable, row.point and row.point.kind))
     headings = ["branch", "value", "total", *(f"{name} total" for name in names), "stable", "point"]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from popfem.analyses.branches.family import WATCHED, Family, Invasion
+from popfem.analyses.interfaces.family import WATCHED, Family, Invasion
 from popfem.solvers.continuation import STRETCH, Curve, CurvePoint
 
 #: The slope of q along a branch below which it stands upright, as far as can be told.
@@ -19,7 +19,7 @@ _APART = 1e-4  # the distance along a branch within which two crossings are thos
 class Sample:
     """A state with its eigenvalues, of which a complex pair is listed twice, and the invasions of those absent."""
 
-    spot: CurvePoint
+    solution: CurvePoint
     exponents: list[complex] | None
     invasions: list[Invasion]
 
@@ -49,7 +49,7 @@ class Point:
     """
 
     kind: str
-    spot: CurvePoint
+    solution: CurvePoint
     doubt: float
     held: np.ndarray
     group: np.ndarray | None = None
@@ -57,21 +57,21 @@ class Point:
     frequency: float | None = None
 
 
-def exponents_at(family: Family, spot: CurvePoint, held: np.ndarray) -> list[complex] | None:
+def exponents_at(family: Family, solution: CurvePoint, held: np.ndarray) -> list[complex] | None:
     """The eigenvalues of a Sample."""
-    found = family.exponents(spot.place, held)
+    found = family.exponents(solution.uq, held)
     return found and [one for one in found for _ in range(1 + bool(one.imag))]
 
 
-def sampled(family: Family, spot: CurvePoint, held: np.ndarray) -> Sample:
-    """A spot with all that decides its stability."""
-    return Sample(spot, exponents_at(family, spot, held), family.invasions(spot.place, held))
+def sampled(family: Family, solution: CurvePoint, held: np.ndarray) -> Sample:
+    """A solution with all that decides its stability."""
+    return Sample(solution, exponents_at(family, solution, held), family.invasions(solution.uq, held))
 
 
-def invasion_of(family: Family, spot: CurvePoint, held: np.ndarray, group: np.ndarray) -> Invasion:
+def invasion_of(family: Family, solution: CurvePoint, held: np.ndarray, group: np.ndarray) -> Invasion:
     """The fastest invasion by any of these components."""
     return max(
-        (one for one in family.invasions(spot.place, held) if (one.group & group).any()), key=lambda one: one.rate
+        (one for one in family.invasions(solution.uq, held) if (one.group & group).any()), key=lambda one: one.rate
     )
 
 
@@ -84,18 +84,18 @@ class Watch:
         self._family, self._held, self._group, self._index = family, held, group, index
         self._seen: dict[float, complex] = {}
 
-    def __call__(self, spot: CurvePoint) -> float:
+    def __call__(self, solution: CurvePoint) -> float:
         """Its value; NaN if that cannot be found."""
         if self._group is not None:
-            return invasion_of(self._family, spot, self._held, self._group).rate
-        return float(spot.tangent[-1]) if self._index is None else self._exponent(spot).real
+            return invasion_of(self._family, solution, self._held, self._group).rate
+        return float(solution.tangent[-1]) if self._index is None else self._exponent(solution).real
 
-    def _exponent(self, spot: CurvePoint) -> complex:
+    def _exponent(self, solution: CurvePoint) -> complex:
         assert self._index is not None
-        if spot.q not in self._seen:
-            found = exponents_at(self._family, spot, self._held) or []
-            self._seen[spot.q] = found[self._index] if self._index < len(found) else complex(math.nan)
-        return self._seen[spot.q]
+        if solution.q not in self._seen:
+            found = exponents_at(self._family, solution, self._held) or []
+            self._seen[solution.q] = found[self._index] if self._index < len(found) else complex(math.nan)
+        return self._seen[solution.q]
 
     def point(self, root: tuple[CurvePoint, float] | None) -> Point | None:
         """The point at a root of it."""
@@ -107,25 +107,25 @@ class Watch:
 
 
 def _turns(first: Sample, second: Sample) -> bool:
-    slopes = [float(one.spot.tangent[-1]) for one in (first, second)]
+    slopes = [float(one.solution.tangent[-1]) for one in (first, second)]
     return slopes[0] * slopes[1] < 0 and max(map(abs, slopes)) > UPRIGHT
 
 
 def is_uneventful(first: Sample, second: Sample) -> bool:
     """Whether a step passes no fold and no junction, and does not end the range."""
     before, after = ([one.rate > 0 for one in sample.invasions] for sample in (first, second))
-    return before == after and not _turns(first, second) and 0 < second.spot.q < 1
+    return before == after and not _turns(first, second) and 0 < second.solution.q < 1
 
 
 def points_between(family: Family, curve: Curve, first: Sample, second: Sample) -> list[Point | None]:
     """The points within one step, in no order. None stands for one that is there but could not be located."""
-    held, ends = curve.held, (first.spot, second.spot)
+    held, ends = curve.held, (first.solution, second.solution)
 
     def located(watch: Watch, *values: float) -> Point | None:
-        return watch.point(curve.root(first.spot, watch, *zip(ends, values, strict=True)))
+        return watch.point(curve.root(first.solution, watch, *zip(ends, values, strict=True)))
 
     turns = _turns(first, second)
-    found = [located(Watch(family, held), *(spot.tangent[-1] for spot in ends))] if turns else []
+    found = [located(Watch(family, held), *(solution.tangent[-1] for solution in ends))] if turns else []
     for before in first.invasions:
         after = max(one.rate for one in second.invasions if (one.group & before.group).any())
         if (before.rate > 0) != (after > 0) and math.isfinite(before.rate + after):
@@ -144,7 +144,7 @@ def points_between(family: Family, curve: Curve, first: Sample, second: Sample) 
             others = (one for one in found if one and point and bool(one.frequency) == bool(point.frequency))
             if point is None or (
                 (point.frequency or family.shows_patterns)
-                and all(abs(curve.distance(point.spot, one.spot)) > _APART for one in others)
+                and all(abs(curve.distance(point.solution, one.solution)) > _APART for one in others)
             ):
                 found.append(point)
     return found
@@ -152,21 +152,21 @@ def points_between(family: Family, curve: Curve, first: Sample, second: Sample) 
 
 def relocated(point: Point, source: Family, target: Family) -> Point | None:
     """The same point at another resolution; None if it is not found nearby."""
-    near = point.spot
+    near = point.solution
     if point.kind == "branch" and point.group is None:  # two curves cross there, and beside it there is only one
         aside = math.copysign(_BESIDE, (0.5 - near.q) * near.tangent[-1])
-        near = replace(near, place=near.place + aside * near.tangent)
-    if (spot := transferred(near, point.held, source, target)) is None:
+        near = replace(near, uq=near.uq + aside * near.tangent)
+    if (solution := transferred(near, point.held, source, target)) is None:
         return None
     watch = Watch(target, point.held, point.group, point.index)
-    found = watch.point(Curve(target, point.held).root_near(spot, watch, reach=1.0))
+    found = watch.point(Curve(target, point.held).root_near(solution, watch, reach=1.0))
     return found if found and found.kind == point.kind else None
 
 
-def transferred(spot: CurvePoint, held: np.ndarray, source: Family, target: Family) -> CurvePoint | None:
+def transferred(solution: CurvePoint, held: np.ndarray, source: Family, target: Family) -> CurvePoint | None:
     """The nearest state at another resolution, or at an end of the range the one with the same q."""
-    place, curve = target.carried(source, spot.place), Curve(target, held)
-    target.adapt(place)
-    if spot.q in (0, 1):
-        return curve.pinned(place, spot.scales)
-    return curve.corrected(place, target.carried(source, spot.tangent), spot.scales)
+    uq, curve = target.carried(source, solution.uq), Curve(target, held)
+    target.adapt(uq)
+    if solution.q in (0, 1):
+        return curve.pinned(uq, solution.scales)
+    return curve.corrected(uq, target.carried(source, solution.tangent), solution.scales)

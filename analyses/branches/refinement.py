@@ -11,10 +11,10 @@ import numpy as np
 
 from popfem.analyses.accuracy.work import BUDGETS
 from popfem.analyses.branches.diagram import Diagram
-from popfem.analyses.branches.family import Family
-from popfem.analyses.branches.parameter import ContinuationParameter
 from popfem.analyses.branches.points import Point, Sample, exponents_at, relocated, transferred
-from popfem.analyses.model import Model
+from popfem.analyses.interfaces.family import Family
+from popfem.analyses.interfaces.model import Model
+from popfem.analyses.interfaces.parameter import ContinuationParameter
 from popfem.analyses.resolution import Resolution
 from popfem.runtime.errors import PopfemError
 from popfem.runtime.progress import as_part_of, report
@@ -38,9 +38,9 @@ class Located:
     @classmethod
     def of(cls, point: Point, family: Family) -> "Located":
         """With no errors yet."""
-        totals = family.totals(point.spot.place)
+        totals = family.totals(point.solution.uq)
         return cls(
-            point, family, np.r_[family.parameter.shown(point.spot.q), point.frequency or 0, totals.sum(), totals]
+            point, family, np.r_[family.parameter.shown(point.solution.q), point.frequency or 0, totals.sum(), totals]
         )
 
     @property
@@ -100,26 +100,28 @@ class Refinement:
         for branch in diagram.branches:
             rows = [row for row in branch.rows if not row.point and row.totals.any()]
             for index in np.unique(np.linspace(0, len(rows) - 1, _CHECKED + 1).round().astype(int)[1:]) if rows else ():
-                report(f"Estimating the error at {parameter.key} = {parameter.value(rows[index].spot.q):.6g}")
+                report(f"Estimating the error at {parameter.key} = {parameter.value(rows[index].solution.q):.6g}")
                 self._budget -= finer.work / 2
-                if (spot := transferred(rows[index].spot, branch.held, diagram.family, finer)) is None:
+                if (solution := transferred(rows[index].solution, branch.held, diagram.family, finer)) is None:
                     return np.inf
-                shares = np.abs(finer.totals(spot.place) - rows[index].totals) / np.where(
+                shares = np.abs(finer.totals(solution.uq) - rows[index].totals) / np.where(
                     greatest > 0, greatest, np.inf
                 )
-                gap = max(gap, shares.max(), abs(spot.q - rows[index].spot.q))
+                gap = max(gap, shares.max(), abs(solution.q - rows[index].solution.q))
         return float(_KEPT * gap)
 
     def _unsure_ends(self, finer: Family) -> set[float]:
         """The ends of the range at which a state's stability is another at the finer resolution."""
         found, family = set(), self.diagram.family
         for branch in self.diagram.branches:
-            for row in (one for one in (branch.rows[0], branch.rows[-1]) if one.spot.q in (0, 1) and not one.point):
-                if spot := transferred(row.spot, branch.held, family, finer):
-                    invasions = finer.invasions(spot.place, branch.held)
-                    sample = Sample(spot, None if family.is_dear else exponents_at(finer, spot, branch.held), invasions)
+            for row in (one for one in (branch.rows[0], branch.rows[-1]) if one.solution.q in (0, 1) and not one.point):
+                if solution := transferred(row.solution, branch.held, family, finer):
+                    invasions = finer.invasions(solution.uq, branch.held)
+                    sample = Sample(
+                        solution, None if family.is_dear else exponents_at(finer, solution, branch.held), invasions
+                    )
                     if {sample.is_stable, row.is_stable} == {True, False}:
-                        found.add(self._parameter.value(spot.q))
+                        found.add(self._parameter.value(solution.q))
         return found
 
     def _improved(self, old: Located) -> Located:
@@ -131,7 +133,7 @@ class Refinement:
         self._budget -= _SOLVES * finer.work
         new = Located.of(point, finer)
         errors = np.abs(new.figures - old.figures) * (1 if self._is_open else _KEPT) + 1e-7 * np.abs(new.figures)
-        errors[0] += abs(self._parameter.value(point.spot.q + point.doubt + old.point.doubt) - new.figures[0])
+        errors[0] += abs(self._parameter.value(point.solution.q + point.doubt + old.point.doubt) - new.figures[0])
         return replace(new if self._is_open else old, errors=errors)
 
     def _refined(self, located: Located) -> Located:

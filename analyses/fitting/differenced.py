@@ -1,4 +1,4 @@
-"""Derivatives by central differences, for a long run whose tangent equations would need a search of their own."""
+"""Derivatives by central differences, for a prediction that has no tangent equations."""
 
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING

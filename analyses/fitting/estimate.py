@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from popfem.analyses.accuracy.search import first_resolution, solve_accurately
-from popfem.analyses.accuracy.sources import ErrorSource
 from popfem.analyses.accuracy.work import BUDGETS
 from popfem.analyses.fitting import inference, reporting
 from popfem.analyses.fitting.misfit import Misfit
 from popfem.analyses.fitting.profiles import profile
 from popfem.analyses.fitting.search import Search, bounded_step, minimise
 from popfem.analyses.fitting.thresholds import AcrossJumps
-from popfem.analyses.model import Model
+from popfem.analyses.interfaces.model import Model
+from popfem.analyses.interfaces.sources import ErrorSource
 from popfem.analyses.resolution import Resolution
 from popfem.analyses.solution import Solution
 from popfem.runtime.errors import InputError, PopfemError, suggest
@@ -46,7 +46,7 @@ def open_misfit(
 def estimate[S: Solution](model: Model[S], profiles: bool) -> S:
     """Fit the parameters, and solve the model with them. Collective."""
     began = time.perf_counter()
-    fitted, resolution, solves = model, first_resolution(model, sources := model.error_sources()), 0
+    fitted, resolution, solves = model, first_resolution(model, sources := model.error_sources()), 0.0
     for rounds in itertools.count():
         with open_misfit(model, resolution) as misfit:
             names = misfit.names
@@ -110,7 +110,7 @@ def _worth_refining(
     here: Resolution,
     search: Search,
     known: inference.Uncertainty,
-    solves: int,
+    solves: float,
     rounds: int,
 ) -> Resolution | None:
     """The resolution with every open source halved, if that moves the estimates and a fit there can be afforded."""

@@ -1,50 +1,18 @@
 """How far a model is from its samples, as a function of the parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from popfem.analyses.differences import slope
 from popfem.analyses.fitting.noise import NOISES, Loss, Noise
+from popfem.analyses.interfaces.prediction import Calibration, Predictor
 from popfem.runtime.errors import InputError
 from popfem.runtime.progress import quietly, report
 
-if TYPE_CHECKING:
-    from popfem.cases.formulas import Formula
-    from popfem.cases.samples import Samples
-
 _ON_BOUND = 1e-5  # of a parameter's range: nearer than the search would stop by chance
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """The bounds of each parameter to fit, the samples' kind of noise, and the share of the density that they catch.
-
-    ``thresholds`` are the parameters that may place a jump.
-    """
-
-    parameters: Mapping[str, Sequence[float]]
-    noise: str
-    catchability: "Formula"
-    thresholds: set[str]
-    starts: int | None  # of the search, if the user has set their number
-
-
-class Predictor(Protocol):
-    """A model that is meshed and compiled once, and then solved for any parameters."""
-
-    names: list[str]  # the parameters that the model itself uses
-    samples: "Samples"
-    cost: float  # of one call, in solves
-
-    def __call__(self, parameters: Mapping[str, float], scales: Mapping[str, float]) -> np.ndarray:
-        """u at the samples, then its derivative by each of ``names``: (1 + names, samples). Collective.
-
-        For traps that sum their catch, the columns are those of ``problems.sampling.sampled``.
-        """
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from popfem.analyses.fitting.misfit import Predictor
+from popfem.analyses.interfaces.prediction import Predictor
 
 _REACH = 0.02  # of a parameter's scale; wide, as the answer moves in small stairs from one quadrature point to the next
 

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from popfem.analyses.accuracy.search import solve_accurately
-from popfem.analyses.model import Model
+from popfem.analyses.interfaces.model import Model
 from popfem.analyses.questions.checked import infer_errors, neighbours, runs_to_check
 from popfem.analyses.questions.journal import Journal
 from popfem.analyses.questions.plan import Plan

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-from popfem.analyses.model import Model
+from popfem.analyses.interfaces.model import Model
 from popfem.analyses.questions.journal import Journal
 from popfem.analyses.questions.plan import Plan, in_words
 from popfem.analyses.questions.runs import Findings, Runs, Viewer

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from popfem.analyses.accuracy.search import solve_accurately
-from popfem.analyses.model import Model
+from popfem.analyses.interfaces.model import Model
 from popfem.analyses.questions.crossing import Crossing, Trial, find_crossing, size_of
 from popfem.analyses.questions.plan import in_words
 from popfem.analyses.solution import Figure

@@ -11,8 +11,8 @@ import shapely
 from popfem.cases.fields import Mistake
 from popfem.cases.rasters.calendars import Frames
 from popfem.cases.rasters.domain import Chooser, domain_of
+from popfem.cases.rasters.opening import open_source
 from popfem.cases.rasters.raster import NARROW_GAP, Raster
-from popfem.cases.rasters.source import open_source
 from popfem.cases.rasters.table import RasterTable
 from popfem.runtime.errors import InputError, suggest
 

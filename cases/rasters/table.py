@@ -5,8 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator, StrictBool
 
-from popfem.cases.base import require_free
-from popfem.cases.fields import Count, File, Mistake, Number, Table, about
+from popfem.cases.fields import Count, File, Number, Table, about
 
 
 def _date(given: Any) -> str:
@@ -48,21 +47,3 @@ class RasterTable(Table):
     )
     time_unit: Literal["hour", "day", "year"] | None = about("For frames in time: the unit of t.", None)
     cycle: StrictBool = about("Whether the frames repeat, as the months of a typical year do.", False)
-
-
-def check_rasters(case: Any) -> None:
-    """Open the rasters of a case with a mesh, and lay them under it. Raises a Mistake about the first that is wrong."""
-    from popfem.cases.rasters.placing import lay_rasters  # the map libraries are slow to import
-
-    taken = [*case.parameters, *case.species, *getattr(case, "totals", ()), "lon", "lat"]
-    for name in case.raster:
-        require_free(name, [*taken, *(case.fit.parameters if case.fit else ())], f"raster.{name}")
-    if case.method.spectral:
-        raise Mistake("method.spectral", "samples the rates at the nodes, and would miss pixels. Remove it.")
-    lay_rasters(case.mesh, case.raster, case.parameters, (case.start, case.end) if case.time else None)
-    for key, formula in case.formulas():
-        if key.endswith(("where", "preference")) and key != "mesh.where":
-            for name in sorted(formula.names.intersection(case.clocks[1:])):
-                raise Mistake(
-                    key, f"cannot use {name}, which changes in time. Use it in a rate, or select one of its frames."
-                )

@@ -1,1 +1,1 @@
-"""The parts of the reader of tables, behind ``cases.sheets`` and ``cases.schedules``."""
+"""The reader of tables. ``sheets`` finds the table in a file, and ``life_table`` what its columns mean."""

@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from popfem.cases.groups import YEAR, Label, group_edges, in_one_unit, is_label, is_open_ended, parse_label
-from popfem.cases.sheets import Sheet
 from popfem.cases.tables.cells import Rows
 from popfem.cases.tables.headers import Stack, columns_called
 from popfem.cases.tables.life_table import LifeTable
 from popfem.cases.tables.measures import Measure, measure_of
+from popfem.cases.tables.sheets import Sheet
 from popfem.runtime.errors import InputError, suggest
 
 #: A filter's column may name the functions of the table if it has no more values than this. Countries are more.

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import ValidatorFunctionWrapHandler, WrapValidator
 
 from popfem.cases.fields import Positive, WrittenFormula, about, read_rate
-from popfem.cases.sheets import Heading, SheetSource
+from popfem.cases.tables.sheets import Heading, SheetSource
 
 type Role = Literal["mortality", "fertility", "source", "initial"]
 

@@ -14,11 +14,11 @@ from popfem.cases.formulas import Formula
 from popfem.cases.geometry import MeshTable
 from popfem.cases.syntax import Node
 from popfem.meshes.domain import Domain
-from popfem.meshes.pixels.facets import on_facets
 from popfem.meshes.pixels.lattice import PLACES, Lattice, Pieces, rasters_in
 from popfem.meshes.pixels.overlay import Integrands, Overlay
 from popfem.meshes.pixels.polynomials import HIGHEST_DEGREE, orthonormal
 from popfem.problems.pixels.blending import linear_span
+from popfem.problems.pixels.facets import on_facets
 from popfem.runtime.errors import InputError, at_point
 from popfem.runtime.parallel import together, total
 

@@ -37,12 +37,12 @@ class Balance:
         self.averages = problem.basis.distance is None and "t" not in problem.sources.names
         self.averages &= all(len(one.reacting) <= 1 for one in self._each)
 
-    def flows(self, imbalance: np.ndarray, reactions: np.ndarray | None = None) -> np.ndarray:
+    def flows(self, full_residual: np.ndarray, reactions: np.ndarray | None = None) -> np.ndarray:
         """Individuals gained per unit time in each way, given F in every row.
 
         The test functions add up to 1, so the rows of any ``reactions`` add up to the flow of a species' only one.
         """
-        each = [one.flows(rows) for one, rows in zip(self._each, self._split(imbalance), strict=True)]
+        each = [one.flows(rows) for one, rows in zip(self._each, self._split(full_residual), strict=True)]
         if reactions is not None:
             for one, flows, rows in zip(self._each, each, self._split(reactions), strict=True):
                 flows[one.reacting] = -total(rows.sum())
@@ -99,22 +99,22 @@ class _Accounts:
         self._edges_meet = anywhere(self._sharing > 1)
         self._plain = None if problem.basis.distance is None else replace(equation, test_weight=1, supg={})
 
-    def flows(self, imbalance: np.ndarray) -> np.ndarray:
+    def flows(self, full_residual: np.ndarray) -> np.ndarray:
         """Individuals gained per unit time in each way, given F in every row.
 
         At a node where two fixed edges meet, each takes its own computed flux and they share the remainder.
         """
         flows = np.zeros(len(self.names))
         if self._plain:
-            imbalance = assemble_vector(self._plain_forms[0])
+            full_residual = assemble_vector(self._plain_forms[0])
         if self._integrated:
             np.add.at(flows, self._integrated, assemble_vector(self._gains).reshape(-1, len(self._integrated)).sum(0))
         if self._edges_meet:
             own = self._rows * [
                 np.nan_to_num(self._own(assemble_vector(form)), posinf=0, neginf=0) for form in self._edge_fluxes
             ]
-            flows[self._fixed], imbalance = own.sum(axis=1), imbalance - own.sum(axis=0)
-        flows = total(flows) + self._through_fixed_edges(imbalance)
+            flows[self._fixed], full_residual = own.sum(axis=1), full_residual - own.sum(axis=0)
+        flows = total(flows) + self._through_fixed_edges(full_residual)
         for source in self._problem.sources.sources:
             flows[self.names.index(source.key.split(".")[-2])] += source.strengths(self._problem.scope.values).sum()
         return flows

@@ -119,7 +119,7 @@ def _check_rates(case: DispersalCase, landscape: Landscape, species: str | None)
     for index, transfer in enumerate(case.transfer, start=1):
         for key in ("rate", "yield") if transfer.origin == species else ():
             _checked(case, grid, f"transfer.{index}.{key}", getattr(transfer, key), samples)
-    if not case.time and case.model == "dispersal" and not case.species:
+    if not case.time and not (case.last_age or case.species):
         _require_regulation(case, grid, regulated)
 
 

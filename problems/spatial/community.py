@@ -5,7 +5,6 @@ species that can then invade is brought in, and it relaxes again. So a species i
 rightmost eigenvalues then say whether the state holds, or gives way to cycles or to a pattern.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -13,19 +12,20 @@ from typing import Any
 
 import numpy as np
 
+from popfem.analyses.stability import IN_TIME, NO_LIMIT, Disturbance, bistability_warning
 from popfem.forms.equation import Flux
 from popfem.problems.spatial.coarse import carried, coarse_problem, has_coarse
 from popfem.problems.spatial.invasion import (
     fastest_modes,
     groups_among,
+    interpolated,
     invasion_rate,
-    refined,
     sparse_growth,
     with_traces,
 )
+from popfem.problems.spatial.long_run import SolveRecord, has_inflow, with_upwinding
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.solution import DispersalSolution
-from popfem.problems.spatial.stability import Findings, has_inflow
 from popfem.problems.spatial.starts import highest_capacity, sampled, turning_density
 from popfem.problems.spatial.steady import SteadySearch
 from popfem.runtime.errors import SolverError
@@ -34,7 +34,7 @@ from popfem.runtime.progress import report
 from popfem.solvers.eigenvalues import Eigenvalue
 from popfem.solvers.linear import peak
 from popfem.solvers.nonlinear import Outcome, descent_newton, newton, picard
-from popfem.solvers.settling import settle
+from popfem.solvers.pseudo_transient import pseudo_transient
 from popfem.solvers.spectrum import Mode
 from popfem.solvers.system import System
 
@@ -44,7 +44,6 @@ _FELT = 0.1  # of an invader's growth rate: the change in any rate per head at w
 _NEUTRAL = 1e-7  # of the fastest rate: a mode that is slower than this neither grows nor decays
 _PUSH = 0.02  # of each species: how far a state is moved off a saddle
 _ONE_SIGNED = 0.5  # of ∫|φ|: a mode whose ∫φ is smaller changes sign, and so is a pattern
-_IN_TIME = "Add [time] and [initial] to follow it."
 
 
 class _NoRestError(Exception):
@@ -68,32 +67,32 @@ class CommunitySearch:
     def __init__(self, problem: Problem, system: System, earlier: DispersalSolution | None = None) -> None:
         """``earlier`` is a solution at another resolution, to start from."""
         self.problem, self.system, self._earlier = problem, system, earlier
-        self.findings, self._names = Findings(), list(problem.equation.components)
+        self.record, self._names = SolveRecord(), list(problem.equation.components)
         self._nobody = np.full(len(self._names), False)
         self._has_start = any(part.initial for part in problem.parts)
         self._near: dict[str, Eigenvalue | None] = {}  # invasion rates on a coarser mesh
         self._mode: Mode | None = None  # the fastest of the answer, or of the coarse problem if that stands in
         self._coarse_verdict: tuple[dict[str, Any], list[str]] = {}, []
 
-    def run(self) -> Findings:
+    def run(self) -> SolveRecord:
         """Find the state and the invasion rates, or raise a SolverError that says why there is none to be found."""
-        problem, system, findings = self.problem, self.system, self.findings
+        problem, system, record = self.problem, self.system, self.record
         if problem.output.growth_rate or (problem.output.growth_rate is None and not has_inflow(system)):
-            sparse_growth(problem, system, findings)
+            sparse_growth(problem, system, record)
         start, residents = self._known_states()
         try:
             rest = self._polished(start, self._nobody) if start is not None else None
             rest = rest or self._from_nothing()
         except _NoRestError as error:
-            remedy = "Add a capacity or more mortality." if error.outcome.unbounded else _IN_TIME
+            remedy = NO_LIMIT if error.outcome.unbounded else IN_TIME
             raise SolverError(f"No steady state was found: {error.outcome.failure}. {remedy}") from None
         for index, name in enumerate(self._names) if problem.output.growth_rate is not False else ():
             report(f"Finding the invasion rate of {name}")
-            findings.invasions[name] = self._invasion_of(index, rest, residents.get(name), start is None)
+            record.invasions[name] = self._invasion_of(index, rest, residents.get(name), start is None)
         system.state = rest.state
         problem.upwinding.follow(system)
         self._judge(rest)
-        return findings
+        return record
 
     def reached_from(self, start: np.ndarray) -> np.ndarray | None:
         """The state at which a start comes to rest, once whoever can invade has; None unless that is stable."""
@@ -116,15 +115,15 @@ class CommunitySearch:
                 found, state = search.run(), system.state
             # The modes that decide stability are smooth, and on a large mesh they would cost more than all the rest.
             self._mode = search._mode if self.system.solver.iterative else None
-            self._near = {name: refined(rate, coarse, problem) for name, rate in found.invasions.items()}
-            self.findings.route = "newton from " + ("a coarser mesh" if problem.domain.halvings else "linear elements")
-            self.findings.is_bistable = found.is_bistable and self._mode is not None
-            self._coarse_verdict = found.stability, [one for one in found.warnings if one not in self.findings.warnings]
+            self._near = {name: interpolated(rate, coarse, problem) for name, rate in found.invasions.items()}
+            self.record.route = "newton from " + ("a coarser mesh" if problem.domain.halvings else "linear elements")
+            self.record.is_bistable = found.is_bistable and self._mode is not None
+            self._coarse_verdict = found.stability, [one for one in found.warnings if one not in self.record.warnings]
             return carried(coarse, state, problem), {
                 name: carried(coarse, one, problem) for name, one in found.residents.items()
             }
         if earlier:
-            self.findings.route = "newton from the mesh before"
+            self.record.route = "newton from the mesh before"
             return sampled(earlier, problem), {
                 name: sampled(earlier, problem, one) for name, one in earlier.residents.items()
             }
@@ -135,11 +134,11 @@ class CommunitySearch:
         self._mode = None
         if problem.manufactured:  # it may have several solutions, and the one to verify is beside the exact one
             system.state = problem.projected(system, [part.exact for part in problem.parts])
-            self.findings.route = f"{problem.method.nonlinear} from the exact solution"
+            self.record.route = f"{problem.method.nonlinear} from the exact solution"
             if failure := self._iterate().failure:
                 raise _NoRestError(Outcome(0, failure))
             return self._at_rest()
-        self.findings.route = "relaxation from " + ("[initial]" if self._has_start else "an empty domain")
+        self.record.route = "relaxation from " + ("[initial]" if self._has_start else "an empty domain")
         if self._has_start:
             start = problem.projected(system, [part.initial for part in problem.parts])
             return self._assembled(start, self._nobody, _FAITHFULLY)
@@ -148,19 +147,15 @@ class CommunitySearch:
         except _NoRestError:  # as when a harvest goes on in an empty domain
             if not (capacities := np.array([highest_capacity(one) or 0.0 for one in problem.surveys()])).any():
                 raise
-            self.findings.route = "relaxation from the capacities"
+            self.record.route = "relaxation from the capacities"
             return self._assembled(capacities[system.component] * system.free, self._nobody, _FREELY)
 
     def _iterate(self) -> Outcome:
-        """The user's nonlinear method from the current state, and again while that calls for other upwinding."""
-        system, methods = self.system, {"picard": picard, "descent-newton": descent_newton}
-        self.problem.upwinding.follow(system)
-        iterate: Callable[[System], Outcome] = methods.get(self.problem.method.nonlinear, partial(newton, most=20))  # type: ignore[assignment]
-        for _ in range(6):
-            outcome = iterate(system)
-            self.findings.iterations += outcome.iterations
-            if outcome.failure or not self.problem.upwinding.follow(system):
-                break
+        """The user's nonlinear method from the current state."""
+        methods: dict[str, Callable[[System], Outcome]] = {"picard": picard, "descent-newton": descent_newton}
+        method = methods.get(self.problem.method.nonlinear, partial(newton, most=20))
+        outcome = with_upwinding(self.problem, self.system, partial(method, self.system))
+        self.record.iterations += outcome.iterations
         return outcome
 
     def _polished(self, start: np.ndarray, barred: np.ndarray, judged: bool = True) -> _Rest | None:
@@ -187,13 +182,16 @@ class CommunitySearch:
         with system.holding(system.peaks(system.state) == 0):
             return _Rest(system.state, next(iter(fastest_modes(self.problem, system)), None))
 
-    def _pace(self, state: np.ndarray) -> float:
+    def _fastest_rate(self, state: np.ndarray) -> float:
         """The fastest rate at which a species mixes the domain or reacts."""
-        rates = [one.pace + peak(one.slope) for one in self.problem.surveys(with_traces(self.system, state))]
+        rates = [
+            one.transport_rate + peak(one.reaction_rate)
+            for one in self.problem.surveys(with_traces(self.system, state))
+        ]
         return max((rate for rate in rates if 0 < rate < 1e20), default=1.0)
 
     def _neutral(self, mode: Mode) -> float:
-        return max(mode.noise, _NEUTRAL * max(one.pace for one in self.problem.surveys()))
+        return max(mode.noise, _NEUTRAL * max(one.transport_rate for one in self.problem.surveys()))
 
     def _is_neutral(self, rest: _Rest) -> bool:
         return rest.mode is not None and abs(rest.mode.value) <= self._neutral(rest.mode)
@@ -201,7 +199,7 @@ class CommunitySearch:
     def _settled(self, start: np.ndarray, barred: np.ndarray, most_change: float, growth: float = 0.0) -> _Rest:
         """Where a start comes to rest without the barred species. ``growth`` is that at a saddle on the way."""
         system, adapt = self.system, partial(self.problem.upwinding.follow, self.system)
-        for hasty in (True, False):
+        for finish_early in (True, False):
             with system.holding(barred):
                 system.state = start
                 idle = self._idle()
@@ -209,8 +207,10 @@ class CommunitySearch:
                 system.state = start
                 if not (barred | idle).all():
                     adapt()
-                    outcome = settle(system, 0.1 / self._pace(system.state), most_change, hasty, adapt, growth)
-                    self.findings.iterations += outcome.iterations
+                    outcome = pseudo_transient(
+                        system, 0.1 / self._fastest_rate(system.state), most_change, finish_early, adapt, growth
+                    )
+                    self.record.iterations += outcome.iterations
                     if outcome.failure:
                         raise _NoRestError(outcome)
             if not self._is_neutral(rest := self._at_rest()):
@@ -267,8 +267,8 @@ class CommunitySearch:
         system = self.system
         inside = group[system.component] & system.free
         shape = inside * (1.0 if rate.mode is None else np.abs(rate.mode))
-        if rate.tilt is not None:
-            shape = shape * np.exp(np.maximum(rate.tilt - peak(rate.tilt), -300))
+        if rate.log_scaling is not None:
+            shape = shape * np.exp(np.maximum(rate.log_scaling - peak(rate.log_scaling), -300))
         shape = shape / peak(shape)
 
         def per_head(size: float) -> np.ndarray:
@@ -347,7 +347,7 @@ class CommunitySearch:
             state = others.state
         if self._is_fed(state, own):
             return None
-        self.findings.residents[name] = state
+        self.record.residents[name] = state
         group = next(one for one in groups_among(system, state, system.peaks(state) == 0) if one[index])
         return invasion_rate(problem, system, state, group, self._near.get(name))
 
@@ -362,42 +362,32 @@ class CommunitySearch:
         return " and ".join(name for name, flag in zip(self._names, flags, strict=True) if flag)
 
     def _judge(self, rest: _Rest) -> None:
-        """Put into the findings whether the state is stable, and what it gives way to if it is not."""
-        findings, mode, present = self.findings, rest.mode, self.system.peaks(rest.state) > 0
+        """Put into the record whether the state is stable, and what it gives way to if it is not."""
+        record, mode, present = self.record, rest.mode, self.system.peaks(rest.state) > 0
         if self._mode:  # that of the coarse problem
-            findings.stability, warnings = self._coarse_verdict
-            findings.warnings += warnings
+            record.stability, warnings = self._coarse_verdict
+            record.warnings += warnings
             return
         self._mode = mode
-        rates = [findings.invasions.get(name) for name in self._names]
+        rates = [record.invasions.get(name) for name in self._names]
         unsure = np.array([bool(rate and rate.value < -rate.noise) for rate in rates]) & present
         if unsure.any():
-            findings.is_bistable = True
-            remedy = "" if self._has_start else " Give an [initial] u to see where a particular start ends."
-            findings.warnings.append(
-                f"This is not the only outcome: {self._listed(unsure)} would die out when sparse, but can hold when "
-                f"as dense as this.{remedy}"
-            )
+            record.is_bistable = True
+            record.warnings.append(bistability_warning(self._listed(unsure), self._has_start))
         if mode is None:
-            findings.stability = {"stable": None if present.any() else True}
+            record.stability = {"stable": None if present.any() else True}
             if present.any():
-                findings.warnings.append(
-                    f"Whether this state is stable is unknown: the eigenvalue solver failed. {_IN_TIME}"
+                record.warnings.append(
+                    f"Whether this state is stable is unknown: the eigenvalue solver failed. {IN_TIME}"
                 )
             return
-        growth, period = mode.value.real, 2 * math.pi / mode.value.imag if mode.value.imag else None
-        findings.stability = {"stable": bool(growth <= self._neutral(mode))}
+        record.stability = {"stable": bool(mode.value.real <= self._neutral(mode))}
         if self._is_neutral(rest):
-            findings.is_neutral = True
+            record.is_neutral = True
             family = "The steady state is one of a family, as when a total is conserved. Give [initial] to choose one."
-            findings.warnings += [family] * (not self._has_start)
-        elif not findings.stability["stable"]:
-            fate = "a pattern in space" if self._is_pattern(mode) else "another state"
-            fate = f"cycles, with a period of about {period:.3g} at first" if period else fate
-            findings.warnings.append(
-                f"This steady state is unstable, and gives way to {fate}: a small change of it grows at the rate "
-                f"{growth:.3g}. {_IN_TIME}"
-            )
+            record.warnings += [family] * (not self._has_start)
+        elif not record.stability["stable"]:
+            record.warnings.append(Disturbance(mode.value, mode.noise, self._is_pattern(mode)).warning())
 
 
 def steady_search(

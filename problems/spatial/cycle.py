@@ -1,27 +1,31 @@
 """The settled cycle: the state that a period's march returns to, found by shooting. Every method is collective.
 
-Each round marches one period, and then moves on as an implicit step of many periods would under the mean Jacobian.
+Each round marches one period, and then takes a pseudo-transient step of many periods under the mean Jacobian.
 The steps start short, so that they keep to the population's own path and do not leap to the empty state. Once the
 state is close, the steps in time are kept fixed, and Anderson's method finishes.
 """
 
-import math
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from popfem.analyses.accuracy.halving import halvings, refined
+from popfem.analyses.interfaces.period_map import PeriodMap
+from popfem.analyses.periodic import UNBOUNDED
+from popfem.analyses.stability import IN_TIME
 from popfem.problems.observers import frame_times
 from popfem.problems.spatial.balance import Balance
 from popfem.problems.spatial.census import Census
 from popfem.problems.spatial.floquet import Seasons
+from popfem.problems.spatial.long_run import has_inflow, is_convex
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.solution import DispersalSolution
-from popfem.problems.spatial.stability import Findings, has_inflow, is_convex
 from popfem.problems.spatial.starts import balanced_density, highest_capacity, sampled
 from popfem.problems.spatial.transient import Dispersal
 from popfem.runtime.errors import SolverError
-from popfem.runtime.parallel import total, world
+from popfem.runtime.parallel import anywhere, total, world
 from popfem.runtime.progress import quietly, report
 from popfem.runtime.thresholds import EXTINCT, SPARSE
 from popfem.solvers.anderson import fixed_point
@@ -31,16 +35,12 @@ from popfem.solvers.monodromy import MeanJacobian, halved
 from popfem.solvers.operators import largest_multiplier
 from popfem.solvers.system import System
 
-_MOST_ROUNDS, _MOST_HALVINGS = 100, 4
+_MOST_ROUNDS = 100
 _CLOSE = 2e-2  # of a species' peak: the distance from the cycle at which Anderson's method takes over
 _LONGEST = 1e6  # periods in one implicit step
 _ROUGH = 1e-3  # the tolerance of the steps in time on the way there
 _SEED = 1e-3  # of the others' density: the start of a species that has no scale of its own
-_OF_GAP = 0.15  # of the gap to steps twice as long: the error of the steps
 _SHARE = 0.2  # of the tolerance: what the steps may leave
-_NEUTRAL = 1e-3  # a multiplier this close to 1 cannot be told from it by differences
-_IN_TIME = "Add [time] and [initial] to see where the population goes."
-_NO_LIMIT = "Add a capacity or more mortality."
 
 
 class FromState(Dispersal):
@@ -77,53 +77,33 @@ class _Path(Observer):
             self._mean.add((self.times[-1] - self.times[-2]) / self._period)
 
 
-class CycleSearch:
-    """Finds the ``state`` at the start of the cycle, and the ``times`` at which its steps end.
+class Shooting(PeriodMap[np.ndarray]):
+    """Once a fixed point is found, its steps end at ``times``, and leave the relative error ``step_error``."""
 
-    ``step_error`` is the relative error that those steps leave.
-    """
-
-    def __init__(self, seasons: Seasons, findings: Findings, earlier: DispersalSolution | None) -> None:
-        """The findings hold Floquet's growth rate, if there is one. ``earlier`` is a cycle to start from."""
-        self._seasons, self._findings, self._earlier = seasons, findings, earlier
+    def __init__(self, seasons: Seasons, rate: float | None, earlier: DispersalSolution | None = None) -> None:
+        """``rate`` is Floquet's growth rate, if there is one. ``earlier`` is a cycle to start from."""
+        self._seasons, self._rate, self._earlier, self._rounds = seasons, rate, earlier, 0
         self.problem, self.system = seasons.problem, seasons.system
-        self._is_fed, self._rounds = is_fed(seasons), 0
+        self.is_fed, self.is_linear = is_fed(seasons), self.problem.equation.is_linear
+        self.is_unique = self.is_linear or is_convex(self.problem, (seasons.surveys(t)[0] for t in seasons.times))
         self.state, self.step_error = np.zeros(self.system.size), 0.0
         self.times: Sequence[float] = ()
         self._largest = np.zeros(len(self.problem.parts))  # the peak of each species on the way
 
-    def run(self) -> None:
-        """Find it, or raise a SolverError that says why there is none to be found."""
-        findings, rate, linear = self._findings, self._findings.growth_rate, self.problem.equation.is_linear
-        dies = rate is not None and rate <= 0 and not self._is_fed
-        is_unique = linear or is_convex(self.problem, (self._seasons.surveys(time)[0] for time in self._seasons.times))
-        findings.stability = {"stable": True}
-        if linear and (rate or 0) > 0:
-            if self._is_fed:
-                raise SolverError(f"There is no settled cycle: the population grows without bound. {_NO_LIMIT}")
-            findings.stability = {"stable": False}
-            findings.warnings.append(
-                "With no capacity the population grows exponentially, at growth_rate, and never settles. "
-                f"The cycle reported, u = 0, is unstable. {_NO_LIMIT}"
-            )
-            return
-        if dies and is_unique:
-            return
+    def uncrowded(self) -> np.ndarray:
+        return np.zeros(self.system.size)
+
+    def is_empty(self, state: np.ndarray) -> bool:
+        return not anywhere(state != 0)
+
+    def fixed_point(self) -> np.ndarray:
         with MeanJacobian(self.system) as mean:
             # A population that keeps swinging circles an unstable cycle, which lies near the mean of its path.
             if not (self._approach(mean, self._start()) or self._centre(mean)):
-                raise SolverError(f"No settled cycle was found in {self._rounds} rounds. {_IN_TIME}")
-            if self.state.any() or self._is_fed:
+                raise SolverError(f"No settled cycle was found in {self._rounds} rounds. {IN_TIME}")
+            if self.is_fed or not self.is_empty(self.state):
                 self._finish(mean)
-        if not (is_unique and rate is not None) and self.state.any():
-            self._judge()
-        if dies and self.state.any():
-            findings.warnings.append(
-                "Extinction is stable too: a sparse population dies out, but one as dense as this holds."
-            )
-        elif not self.state.any() and (rate or 0) > 0:
-            findings.stability = {"stable": False}
-            findings.warnings.append(f"The cycle reported is empty, though a sparse population grows. {_IN_TIME}")
+        return self.state
 
     def nearby(self) -> np.ndarray:
         """The start of the cycle beside the one that was found, under the same steps, once the rates have changed."""
@@ -150,7 +130,7 @@ class CycleSearch:
         for time in times if system.is_scalar and not scales.any() else ():
             seasons.set_time(time)
             scales = np.maximum(scales, balanced_density(problem, system) or 0.0)
-        fallback = _SEED * scales.max() or float(not (system.is_scalar and self._is_fed))
+        fallback = _SEED * scales.max() or float(not (system.is_scalar and self.is_fed))
         return np.asarray(np.where(scales > 0, scales, fallback)[system.component] * system.free)
 
     def _period(
@@ -185,14 +165,14 @@ class CycleSearch:
     def _approach(self, mean: MeanJacobian, state: np.ndarray) -> bool:
         """Bring ``self.state`` close to a cycle, or else to the mean of the later states, and say which."""
         system, stride, first = self.system, 1.0, 0.0
-        may_die = not system.is_scalar or (self._findings.growth_rate or 0) <= 0
+        may_die = not system.is_scalar or (self._rate or 0) <= 0
         self.state = np.zeros(system.size)
         for count in range(_MOST_ROUNDS):
             after = self._period(state, (), mean, _ROUGH)[0]
             change, sizes, units = after - state, system.peaks(after), self._units(state, after)
             self._largest, first = np.maximum(self._largest, sizes), first or sizes.max()
             if sizes.max() > 1e15 * first:
-                raise SolverError(f"There is no settled cycle: the population grows without bound. {_NO_LIMIT}")
+                raise SolverError(UNBOUNDED)
             gone = (sizes < EXTINCT * self._largest) & (sizes <= system.peaks(state)) & may_die
             here = ~gone[system.component]
             if system.peaks(self._leap(mean, change * here, _LONGEST) * here / units).max() < _CLOSE:
@@ -233,7 +213,7 @@ class CycleSearch:
     def _shoot(self, mean: MeanJacobian, state: np.ndarray, times: Sequence[float], tolerance: float) -> np.ndarray:
         """The fixed point beside a state, under steps that end at these times."""
         units, period = self._units(state), self._seasons.period
-        here = (self.system.peaks(state) > 0)[self.system.component] | self._is_fed
+        here = (self.system.peaks(state) > 0)[self.system.component] | self.is_fed
         with mean.resolvent(1 / _LONGEST / period) as resolvent:
 
             def update(scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -243,7 +223,7 @@ class CycleSearch:
 
             found = state.copy()
             if fixed_point(update, (state / units)[None], tolerance, lambda x: np.array(world().allgather(x))) is None:
-                raise SolverError(f"No settled cycle was found: shooting did not converge. {_IN_TIME}")
+                raise SolverError(f"No settled cycle was found: shooting did not converge. {IN_TIME}")
         return found
 
     def _finish(self, mean: MeanJacobian) -> None:
@@ -251,55 +231,44 @@ class CycleSearch:
         seasons, tolerance = self._seasons, self._seasons.tolerance
         times = np.r_[seasons.start, self._period(self.state, (), mean, tolerance / 100)[1]]
         exact = max(tolerance / 300, 1e-9)
-        self.state = self._shoot(mean, self.state, times[1:].tolist(), exact)
-        joined = joined_steps(times, seasons.stops)
-        self.step_error = math.inf
-        if len(joined) < 0.7 * len(times):
-            self.step_error = self._gap(self._shoot(mean, self.state, joined, 10 * exact))
-        for _ in range(_MOST_HALVINGS):
-            if self.step_error <= _SHARE * tolerance:
-                break
-            rougher, times = self.state, halved(times)
-            self.state = self._shoot(mean, rougher, times[1:].tolist(), exact)
-            self.step_error = self._gap(rougher)
-        self.times, self.step_error = times[1:].tolist(), self.step_error + exact
+        levels, joined = halvings(times, halved), np.r_[seasons.start, joined_steps(times, seasons.stops)]
 
-    def _gap(self, rougher: np.ndarray) -> float:
-        """The relative error of the steps in any total or probe, given the cycle of steps twice as long."""
+        def solve(times: np.ndarray) -> np.ndarray:
+            self.times = times[1:].tolist()
+            self.state = self._shoot(mean, self.state, self.times, exact * (10 if times is joined else 1))
+            return self.state
+
+        levels = itertools.chain([joined], levels) if len(joined) - 1 < 0.7 * len(times) else levels
+        self.step_error = refined(levels, solve, self._gap, lambda _: _SHARE * tolerance)[1] + exact
+
+    def _gap(self, state: np.ndarray, rougher: np.ndarray) -> float:
+        """The largest relative difference between two cycles in any total or probe."""
         basis, worst = self.problem.basis, 0.0
-        each = zip(
-            self.problem.parts, *(basis.functions(basis.function(x)) for x in (self.state, rougher)), strict=True
-        )
+        each = zip(self.problem.parts, *(basis.functions(basis.function(x)) for x in (state, rougher)), strict=True)
         for part, *functions in each:
             census = Census(part)
             mine, theirs = (np.array(census.row(one)) for one in functions)
             scales = census.scales(functions[0])
             floors = np.r_[scales.mass / 10, np.full(len(mine) - 1, 1e-3 * scales.density)] + SPARSE
             worst = max(worst, float((np.abs(mine - theirs) / np.maximum(np.abs(mine), floors)).max()))
-        return _OF_GAP * worst
+        return worst
 
-    def _judge(self) -> None:
-        """Put into the findings whether every small change of the cycle fades, by the largest multiplier."""
-        system, findings = self.system, self._findings
-        sizes = system.peaks(self.state)
+    def multiplier(self, state: np.ndarray) -> tuple[float, float]:
+        """By Arnoldi's method on differences of whole periods."""
+        system, sizes = self.system, self.system.peaks(state)
         units = np.where(sizes > 0, sizes, np.where(self._largest > 0, self._largest, _SEED * sizes.max()))
         units = 1e-4 * units[system.component] * system.free
         times = joined_steps(np.r_[self._seasons.start, self.times], self._seasons.stops)
-        base = self._period(self.state, times)[0]
+        base = self._period(state, times)[0]
 
         def slope(vector: np.ndarray) -> np.ndarray:
             size = system.peaks(vector).max() or 1.0
-            moved = self._period(self.state + units * vector / size, times)[0] - base
+            moved = self._period(state + units * vector / size, times)[0] - base
             return np.asarray(size * moved / np.where(units > 0, units, np.inf))
 
         begin = np.random.default_rng(0).uniform(0.5, 1.5, system.size) * system.free
         multiplier, residual = largest_multiplier(slope, begin, True, 2e-2, 12, 6)
-        findings.stability = {"stable": bool(abs(multiplier) < 1 + max(_NEUTRAL, residual))}
-        if not findings.stability["stable"]:
-            findings.warnings.append(
-                f"The cycle is unstable: a small change of it grows {abs(multiplier):.3g} times in each period, so the "
-                f"population does not repeat with the seasons. {_IN_TIME}"
-            )
+        return abs(multiplier), residual
 
 
 def is_fed(seasons: Seasons) -> bool:

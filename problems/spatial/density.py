@@ -20,6 +20,8 @@ from popfem.solvers.levels import Level
 from popfem.solvers.linear import owned_size
 from popfem.solvers.linear_solver import solve_homogeneous
 
+_FEW_CELLS = 5000  # up to which the density is watched between the nodes too
+
 
 class DensitySpace:
     """Lagrange elements on a domain, for a density u = weight · unknown. The weight is 1, or in the special basis d^α,
@@ -94,6 +96,11 @@ class DensitySpace:
     def nodes(self) -> np.ndarray:
         """The coordinates of the node of each unknown, ghosts included."""
         return np.asarray(self.space.tabulate_dof_coordinates()[:, : self.domain.dimension])
+
+    @property
+    def watched_points(self) -> np.ndarray:
+        """The reference points of each cell at which the time of arrival is kept."""
+        return self.domain.cell_map.lattice(self.degree * (2 if self.domain.cell_count <= _FEW_CELLS else 1))
 
     def unknowns_on(self, edges: list[str], space: Any = None) -> np.ndarray:
         """The unknowns on these edges, ghosts included. Collective."""

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from popfem.analyses.accuracy.work import dispersal_work
-from popfem.analyses.branches.family import WATCHED, Family, Invasion
+from popfem.analyses.interfaces.family import WATCHED, Family, Invasion
 from popfem.analyses.resolution import Resolution
 from popfem.cases.dispersal import DispersalCase
 from popfem.problems.resolving import at_resolution
@@ -34,7 +34,7 @@ def finer_mesh(resolution: Resolution, mesh: Meshed) -> Resolution:
 
 
 class DispersalFamily(Family):
-    """G is the steady residual. The entries of a place that edges fix are zero, and stand for the edges' values."""
+    """G is the steady residual. The entries of u that edges fix are zero, and stand for the edges' values."""
 
     shows_patterns = True
     parameter: Varied[DispersalCase]
@@ -69,30 +69,30 @@ class DispersalFamily(Family):
         assert self.parameter.name
         self.problem.update(self.system, {self.parameter.name: self.parameter.value(q)})
 
-    def go(self, place: np.ndarray) -> None:
-        """Put the system at a place."""
-        if place[-1] != self._q:
+    def go(self, uq: np.ndarray) -> None:
+        """Put the system at a pair (u, q)."""
+        if uq[-1] != self._q:
             self._q = np.nan
-            self._turn_to(place[-1])
-            self._q = place[-1]
-        self.system.state = place[:-1]
+            self._turn_to(uq[-1])
+            self._q = uq[-1]
+        self.system.state = uq[:-1]
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         return total(values)
 
-    def residual(self, place: np.ndarray) -> np.ndarray:
+    def residual(self, uq: np.ndarray) -> np.ndarray:
         conservation = self._conservation
         try:
-            self.go(place)
+            self.go(uq)
         except InputError:  # a trial value beyond the range, at which an edge's density is undefined
             return np.full(self.system.size, np.nan)
         return self.system.residual() + conservation.term()
 
-    def inverse(self, place: np.ndarray, held: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def inverse(self, uq: np.ndarray, held: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         if held.all():
             return np.zeros_like
-        stage = Stage(inertia=self._conservation.inertia)
-        self.go(place)
+        stage = Stage(shift=self._conservation.shift)
+        self.go(uq)
         with self.system.holding(held):
             self.system.linearise(stage)
         return self.system.solver.solve
@@ -102,11 +102,11 @@ class DispersalFamily(Family):
         self.go(np.append(np.zeros(system.size), q))
         problem.upwinding.follow(system)
         steady_search(problem, system).run()
-        if self.is_negative(place := np.append(system.state * system.free, q)):
+        if self.is_negative(uq := np.append(system.state * system.free, q)):
             raise SolverError("The steady state has negative densities: more is removed than is there.")
-        return place
+        return uq
 
-    def exponents(self, place: np.ndarray, held: np.ndarray) -> list[complex] | None:
+    def exponents(self, uq: np.ndarray, held: np.ndarray) -> list[complex] | None:
         if held.all():
             return []
         neutral = self._conservation.neutral(held)
@@ -115,26 +115,26 @@ class DispersalFamily(Family):
             values = [mode.value for mode in fastest_modes(self._borrowed(), self.system, count + neutral)]
             return sorted(sorted(values, key=abs)[neutral:], key=lambda value: -value.real)
 
-        self.go(place)
+        self.go(uq)
         with self.system.holding(held):
             found = fastest(1)
             if self.count == 1:  # what branches off an unstable state of one species is unstable too
                 return found[:1] or None
             return (fastest(WATCHED) if all(value.real > 0 for value in found) else found) or None
 
-    def invasions(self, place: np.ndarray, held: np.ndarray) -> list[Invasion]:
-        self.go(place)
+    def invasions(self, uq: np.ndarray, held: np.ndarray) -> list[Invasion]:
+        self.go(uq)
         found, state = [], self.system.state
         for group in groups_among(self.system, state, held) if held.any() else ():
             rate, mode = invasion_rate(self._borrowed(), self.system, state, group), None
             if rate and rate.mode is not None:
-                skew = 1.0 if rate.tilt is None else np.exp(np.clip(rate.tilt, -100, 100))
+                skew = 1.0 if rate.log_scaling is None else np.exp(np.clip(rate.log_scaling, -100, 100))
                 mode = np.abs(rate.mode) * skew * group[self.component] * self.system.free
             found.append(Invasion(group, rate.value if rate else np.nan, mode))
         return found
 
-    def totals(self, place: np.ndarray) -> np.ndarray:
-        self.go(place)
+    def totals(self, uq: np.ndarray) -> np.ndarray:
+        self.go(uq)
         basis = self.problem.basis
         each = zip(basis.parts, basis.functions(self.system.function), strict=True)
         return np.array([self._counting(part).total(own) for part, own in each])
@@ -142,12 +142,12 @@ class DispersalFamily(Family):
     def _counting(self, part: DensitySpace) -> DensitySpace:
         return part
 
-    def is_negative(self, place: np.ndarray) -> bool:
-        self.go(place)
+    def is_negative(self, uq: np.ndarray) -> bool:
+        self.go(uq)
         return self.system.is_negative()
 
-    def adapt(self, place: np.ndarray) -> bool:
-        self.go(place)
+    def adapt(self, uq: np.ndarray) -> bool:
+        self.go(uq)
         return self.problem.upwinding.follow(self.system)
 
     def carried(self, other: Self, array: np.ndarray) -> np.ndarray:

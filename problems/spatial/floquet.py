@@ -9,26 +9,26 @@ from functools import partial
 import numpy as np
 import scipy  # its submodules load when they are first used
 
+from popfem.analyses.accuracy.halving import halvings, refined
 from popfem.meshes.courses import Course
 from popfem.meshes.quadrature import gauss_on
 from popfem.problems.spatial.invasion import depends_on_proportions, groups_by
+from popfem.problems.spatial.long_run import SolveRecord, joint_scaling
 from popfem.problems.spatial.problem import Problem
-from popfem.problems.spatial.stability import Findings, tilt_of_species
 from popfem.problems.spatial.survey import Survey
 from popfem.runtime.errors import SolverError
 from popfem.runtime.parallel import anywhere, largest
 from popfem.runtime.progress import report
 from popfem.runtime.thresholds import SPARSE, TRACE
-from popfem.solvers.eigenvalues import Eigenvalue, is_one_signed, rounding_of
+from popfem.solvers.eigenvalues import Eigenvalue, is_one_signed
 from popfem.solvers.linear import norm, peak
-from popfem.solvers.monodromy import MeanJacobian, Monodromy, halved, leading_multiplier
+from popfem.solvers.monodromy import MeanJacobian, Monodromy, Plan, halved, leading_multiplier
 from popfem.solvers.operators import dominant_mode
+from popfem.solvers.pencils import rounding_of
 from popfem.solvers.system import System
 
 _SHARE = 0.1  # of the tolerance: what the steps may leave in the growth rate
 _SMALL = 1e-3  # of the typical rate: a smaller growth rate is judged as if it were that large
-_OF_GAP = 0.2  # of the gap to steps twice as long: the error. Fourth order gives 1/15, and stiffness makes it more
-_MOST_HALVINGS = 5
 _EVERYWHERE = 1e-3  # of the first guess's peak, added so that no place that thrives only by the seasons is missed
 
 
@@ -62,11 +62,11 @@ class Seasons:
         return self.problem.surveys()
 
 
-def floquet_growth(seasons: Seasons, findings: Findings) -> None:
-    """Put the growth rate with every species sparse into the findings: that of the group that grows fastest."""
+def floquet_growth(seasons: Seasons, record: SolveRecord) -> None:
+    """Put the growth rate with every species sparse into the record: that of the group that grows fastest."""
     report("Finding Floquet's growth rate")
     problem, system = seasons.problem, seasons.system
-    if depends_on_proportions(problem, system, findings):
+    if depends_on_proportions(problem, system, record):
         return
     if not anywhere(system.free):
         return
@@ -75,12 +75,12 @@ def floquet_growth(seasons: Seasons, findings: Findings) -> None:
         try:
             rates = [_Group(seasons, group).rate() for group in _groups(seasons)]
         except SolverError as error:
-            findings.warnings.append(f"Floquet's growth rate is missing, as {error}.")
+            record.warnings.append(f"Floquet's growth rate is missing, as {error}.")
             rates = []
     if rates:
-        findings.take_fastest(rates)
+        record.take_fastest(rates)
         each = [seasons.surveys(time) for time in seasons.times[:: 1 + len(seasons.times) // 16]]
-        findings.fastest = max(largest(one.fastest) for surveys in each for one in surveys)
+        record.fastest = max(largest(one.fastest) for surveys in each for one in surveys)
     seasons.set_time(seasons.start)
     if problem.upwinding.varies:
         problem.upwinding.set(upwinding, system)
@@ -104,16 +104,16 @@ class _Group:
 
     def __init__(self, seasons: Seasons, members: np.ndarray) -> None:
         self._seasons, self._members, self._system = seasons, members, seasons.system
-        self._pace = self._fastest = self._ceiling = 0.0
+        self._transport_rate = self._fastest = self._ceiling = 0.0
         sums: list[Survey] = []
         for time, share in zip(seasons.times, seasons.shares, strict=True):
             surveys = self._surveys(time)
-            self._pace = max(self._pace, *(one.pace for one in surveys))
+            self._transport_rate = max(self._transport_rate, *(one.transport_rate for one in surveys))
             self._fastest = max(self._fastest, fastest := max(largest(one.fastest) for one in surveys))
             self._ceiling += share * fastest
             sums = [one.added(share, sums[index] if sums else None) for index, one in enumerate(surveys)]
         if len(sums) == 1:
-            self._ceiling = largest(sums[0].slope)
+            self._ceiling = largest(sums[0].reaction_rate)
         self._means = sums
 
     def _surveys(self, time: float) -> list[Survey]:
@@ -121,20 +121,24 @@ class _Group:
 
     def _allowed(self, rate: float) -> float:
         """The absolute error to reach in a rate."""
-        return _SHARE * self._seasons.tolerance * max(abs(rate), _SMALL * max(self._fastest, self._pace))
+        return _SHARE * self._seasons.tolerance * max(abs(rate), _SMALL * max(self._fastest, self._transport_rate))
 
     def rate(self) -> Eigenvalue:
         """Its growth rate, whose noise is the error of the steps and of the iteration."""
-        if not abs(self._ceiling) + self._pace < 1 / TRACE:
+        if not abs(self._ceiling) + self._transport_rate < 1 / TRACE:
             raise SolverError("growth per head has no limit as u falls to zero")
-        if self._pace < TRACE:
+        if self._transport_rate < TRACE:
             return self._in_place()
         if max(peak(one.diffusion) for one in self._means) < TRACE:
             raise SolverError("a sparse population only drifts, and does not diffuse")
         seasons, system = self._seasons, self._system
         parts = [part for part, inside in zip(seasons.problem.parts, self._members, strict=True) if inside]
-        tilt = tilt_of_species(seasons.problem, parts, self._means)
-        units = np.ones(system.size) if tilt is None else np.exp(np.maximum(tilt - largest(tilt), -500) + 250)
+        log_scaling = joint_scaling(seasons.problem, parts, self._means)
+        units = (
+            np.ones(system.size)
+            if log_scaling is None
+            else np.exp(np.maximum(log_scaling - largest(log_scaling), -500) + 250)
+        )
         with system.holding(~self._members), MeanJacobian(system) as mean:
             system.assign(SPARSE)
             for time, share in zip(seasons.times, seasons.shares, strict=True):
@@ -155,7 +159,10 @@ class _Group:
 
     def _of_mean(self, mean: MeanJacobian, units: np.ndarray) -> tuple[float, np.ndarray]:
         """The growth rate and the mode under the mean of the rates."""
-        mode, shift = 1.0 * self._system.free, self._ceiling + max(0.1 * self._pace, 1e-2 * abs(self._ceiling))
+        mode, shift = (
+            1.0 * self._system.free,
+            self._ceiling + max(0.1 * self._transport_rate, 1e-2 * abs(self._ceiling)),
+        )
         for _ in range(3):
             with mean.resolvent(shift) as resolvent:
                 inverse, mode, residual = dominant_mode(lambda x: resolvent(units * x) / units, mode, True)
@@ -171,37 +178,47 @@ class _Group:
         mode, stops = mode + _EVERYWHERE * self._system.free, seasons.stops.tolist()
         plan, mode = monodromy.pilot(mode, stops, of_mean, 1e-2)
         plan, mode = monodromy.pilot(mode, stops, plan.shifts[-1], max(seasons.tolerance, 1e-6) / 3)
-        rounding, rate = rounding_of(self._system), math.inf
+        rounding = rounding_of(self._system)
 
-        def rate_of(multiplier: float) -> float:
-            return (plan.growth + math.log(multiplier)) / period
+        def allowed(rate: float) -> float:
+            return max(self._allowed(rate), rounding)
 
-        def improve(multiplier: float, residual: np.ndarray) -> np.ndarray:
-            shift = max(rate_of(multiplier), of_mean) + min(norm(residual), 1) / period + 0.01 * self._pace
-            with mean.resolvent(shift) as resolvent:
-                return np.asarray(residual + resolvent(units * residual) / units / period)
+        def solve(plan: Plan) -> tuple[float, float]:
+            """The rate, and the error that the iteration leaves in it."""
+            nonlocal mode
 
-        def wanted(multiplier: float) -> float:
-            return float(np.clip(0.3 * period * max(self._allowed(rate_of(multiplier)), rounding), 1e-12, 1e-3))
+            def rate_of(multiplier: float) -> float:
+                return (plan.growth + math.log(multiplier)) / period
 
-        for _ in range(1 + _MOST_HALVINGS):
+            def improve(multiplier: float, residual: np.ndarray) -> np.ndarray:
+                shift = (
+                    max(rate_of(multiplier), of_mean) + min(norm(residual), 1) / period + 0.01 * self._transport_rate
+                )
+                with mean.resolvent(shift) as resolvent:
+                    return np.asarray(residual + resolvent(units * residual) / units / period)
+
+            def wanted(multiplier: float) -> float:
+                return float(np.clip(0.3 * period * allowed(rate_of(multiplier)), 1e-12, 1e-3))
+
             report(f"Finding Floquet's growth rate, with {len(plan.shifts)} steps")
             multiplier, mode, error = leading_multiplier(partial(monodromy, plan), mode, improve, wanted)
-            before, rate = rate, rate_of(multiplier)
-            if (by_steps := _OF_GAP * abs(rate - before)) <= max(self._allowed(rate), rounding):
-                break
-            plan = plan.halved()
-        noise, reliable = by_steps + error / period + rounding, is_one_signed(mode)
+            return rate_of(multiplier), error / period
+
+        (rate, by_iteration), by_steps = refined(
+            halvings(plan, Plan.halved), solve, lambda one, other: abs(one[0] - other[0]), lambda one: allowed(one[0])
+        )
+        noise, reliable = by_steps + by_iteration + rounding, is_one_signed(mode)
         noise = noise if reliable else max(noise, abs(rate), self._ceiling - rate)
         mode = units * mode
         return Eigenvalue(rate if abs(rate) > 10 * rounding else 0.0, noise, reliable, mode / peak(mode))
 
     def _in_place(self) -> Eigenvalue:
         """Where nothing moves, the best place sets the rate. Each has the product of its steps' exponentials."""
-        seasons, cuts, rate = self._seasons, self._seasons.stops, math.inf
+        cuts = self._seasons.stops
         while len(cuts) < 17:
             cuts = halved(cuts)
-        for _ in range(1 + _MOST_HALVINGS):
+
+        def solve(cuts: np.ndarray) -> float:
             product, growth = np.eye(self._members.sum()), np.zeros(())
             for length, times in zip(np.diff(cuts), gauss_on(cuts, 2)[0], strict=True):
                 early, late = (length * self._local(time) for time in times)
@@ -210,16 +227,15 @@ class _Group:
                 product = scipy.linalg.expm(exponent - lead[..., None, None] * np.eye(exponent.shape[-1])) @ product
                 growth = growth + lead
             radii = np.maximum(np.abs(np.linalg.eigvals(product)).max(axis=-1), 1e-300)
-            before, rate = rate, largest(growth + np.log(radii)) / seasons.period
-            if (noise := _OF_GAP * abs(rate - before)) <= self._allowed(rate):
-                break
-            cuts = halved(cuts)
+            return largest(growth + np.log(radii)) / self._seasons.period
+
+        rate, noise = refined(halvings(cuts, halved), solve, lambda one, other: abs(one - other), self._allowed)
         return Eigenvalue(rate if abs(rate) > TRACE else 0.0, noise + TRACE, True)
 
     def _local(self, time: float) -> np.ndarray:
         """The derivative of the group's gains by its densities: (cells, points, species, species)."""
         rows = [
-            one.slope[..., None] if one.couplings is None else one.couplings[..., self._members]
+            one.reaction_rate[..., None] if one.jacobian_row is None else one.jacobian_row[..., self._members]
             for one in self._surveys(time)
         ]
         return np.asarray(np.nan_to_num(np.stack(rows, axis=-2), posinf=0, neginf=0))

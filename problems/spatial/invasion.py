@@ -13,14 +13,15 @@ import numpy as np
 import scipy  # its submodules load when they are first used
 
 from popfem.problems.spatial.coarse import carried, coarse_problem, has_coarse
+from popfem.problems.spatial.long_run import SolveRecord, joint_scaling
 from popfem.problems.spatial.problem import Problem
-from popfem.problems.spatial.stability import Findings, tilt_of_species
 from popfem.problems.spatial.survey import Survey
 from popfem.runtime.parallel import largest
 from popfem.runtime.progress import report
 from popfem.runtime.thresholds import SPARSE, TRACE
-from popfem.solvers.eigenvalues import Eigenvalue, polished, principal_eigenvalue
+from popfem.solvers.eigenvalues import Eigenvalue, inverse_iteration, principal_eigenvalue
 from popfem.solvers.linear import peak
+from popfem.solvers.pencils import rounding_of
 from popfem.solvers.spectrum import Mode, rightmost
 from popfem.solvers.system import System
 
@@ -62,17 +63,21 @@ def invasion_rate(
     members = list(itertools.compress(problem.parts, group))
     surveys = [part.survey(state) for part in members]
     local = _local_growth(surveys, group)
-    ceiling, pace = largest(local), max(one.pace for one in surveys)
+    ceiling, pace = largest(local), max(one.transport_rate for one in surveys)
     if not np.isfinite(ceiling + pace):
         return None
     if pace < TRACE:  # nothing moves when sparse, so the best place sets the rate
         return Eigenvalue(ceiling if abs(ceiling) > TRACE else 0.0, TRACE, True)
     # Where a species is at home in one place and feeds another elsewhere, only its own growth bounds the rate.
-    ceiling = max(ceiling, *(largest(one.slope) for one in surveys))
+    ceiling = max(ceiling, *(largest(one.reaction_rate) for one in surveys))
     with system.kept(), system.holding(~group):
         system.assign(state)
-        found = polished(system, near, 0.1 * pace) if near and near.reliable and system.solver.iterative else None
-        found = found or principal_eigenvalue(system, ceiling, 0.1 * pace, tilt_of_species(problem, members, surveys))
+        found = None
+        if near and near.reliable and system.solver.iterative:
+            noise = rounding_of(system)
+            margin = max(1e-2 * pace, 1e-3 * abs(near.value), 1e3 * noise)
+            found = inverse_iteration(system, replace(near, noise=noise), margin)
+        found = found or principal_eigenvalue(system, ceiling, 0.1 * pace, joint_scaling(problem, members, surveys))
     if found is None or not np.isfinite(found.value):
         return None
     noise = found.noise if found.reliable else max(abs(found.value), ceiling - found.value)
@@ -82,64 +87,63 @@ def invasion_rate(
 def _local_growth(surveys: list[Survey], group: np.ndarray) -> np.ndarray:
     """At each point, the rate at which a group would grow there if nobody moved."""
     if len(surveys) == 1:
-        return surveys[0].slope
-    jacobians = np.stack([one.couplings[..., group] for one in surveys if one.couplings is not None], axis=-2)
+        return surveys[0].reaction_rate
+    jacobians = np.stack([one.jacobian_row[..., group] for one in surveys if one.jacobian_row is not None], axis=-2)
     return np.asarray(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0)).real.max(axis=-1))
 
 
-def refined(rate: Eigenvalue | None, coarse: Problem, fine: Problem) -> Eigenvalue | None:
+def interpolated(rate: Eigenvalue | None, coarse: Problem, fine: Problem) -> Eigenvalue | None:
     """An eigenvalue of a coarse problem with its mode in a fine one's unknowns; None if it has no mode."""
     if rate is None or rate.mode is None:
         return None
-    tilt = None if rate.tilt is None else carried(coarse, rate.tilt, fine)
-    return replace(rate, mode=carried(coarse, rate.mode, fine), tilt=tilt)
+    log_scaling = None if rate.log_scaling is None else carried(coarse, rate.log_scaling, fine)
+    return replace(rate, mode=carried(coarse, rate.mode, fine), log_scaling=log_scaling)
 
 
-def sparse_growth(problem: Problem, system: System, findings: Findings) -> Eigenvalue | None:
-    """The growth rate with every species sparse, which is that of the fastest group. It goes into the findings too."""
+def sparse_growth(problem: Problem, system: System, record: SolveRecord) -> Eigenvalue | None:
+    """The growth rate with every species sparse, which is that of the fastest group. It goes into the record too."""
     report("Finding the growth rate of a sparse population")
     count, empty, surveys = len(problem.parts), np.zeros(system.size), problem.surveys()
-    if depends_on_proportions(problem, system, findings):
+    if depends_on_proportions(problem, system, record):
         return None
-    if max(one.pace for one in surveys) >= TRACE > max(peak(one.diffusion) for one in surveys):
+    if max(one.transport_rate for one in surveys) >= TRACE > max(peak(one.diffusion) for one in surveys):
         # Drift alone sweeps a sparse population out, or into a point, in a finite time. No eigenvalue describes that.
         if problem.output.growth_rate:
-            findings.warnings.append(
-                "There is no growth rate, as a sparse population only drifts, and does not diffuse."
-            )
+            record.warnings.append("There is no growth rate, as a sparse population only drifts, and does not diffuse.")
         return None
     groups = groups_among(system, empty, np.full(count, True))
     near: list[Eigenvalue | None] = [None] * len(groups)
     if has_coarse(problem) and system.solver.iterative:
         with coarse_problem(problem) as (coarse, its_system):
             nobody = np.zeros(its_system.size)
-            near = [refined(invasion_rate(coarse, its_system, nobody, one), coarse, problem) for one in groups]
+            near = [interpolated(invasion_rate(coarse, its_system, nobody, one), coarse, problem) for one in groups]
     rates = [invasion_rate(problem, system, empty, *one) for one in zip(groups, near, strict=True)]
     if not all(rates):
-        findings.warnings.append("The growth rate is missing: the eigenvalue solver could not find it.")
+        record.warnings.append("The growth rate is missing: the eigenvalue solver could not find it.")
         return None
-    fastest = findings.take_fastest(list(filter(None, rates)))
-    slope = surveys[0].slope
-    if system.is_scalar and peak(problem.survey(np.sqrt(SPARSE)).slope - slope) > 1e-3 * peak(slope) > TRACE:
-        findings.warnings.append(
+    fastest = record.take_fastest(list(filter(None, rates)))
+    slope = surveys[0].reaction_rate
+    if system.is_scalar and peak(problem.survey(np.sqrt(SPARSE)).reaction_rate - slope) > 1e-3 * peak(slope) > TRACE:
+        record.warnings.append(
             "Growth per head has no limit as u falls to zero, so only the sign of growth_rate means anything."
         )
     return fastest
 
 
-def depends_on_proportions(problem: Problem, system: System, findings: Findings) -> bool:
+def depends_on_proportions(problem: Problem, system: System, record: SolveRecord) -> bool:
     """Whether the equations have no linearisation at zero, as with infection at the rate β I/(S + I).
 
-    If so, and the growth rate was asked for, the findings get a warning.
+    If so, and the growth rate was asked for, the record gets a warning.
     """
     uneven = SPARSE * _UNEVEN**system.component
     for part in () if system.is_scalar else problem.parts:
         even, other = (
-            one.slope if one.couplings is None else one.couplings for one in (part.survey(), part.survey(uneven))
+            one.reaction_rate if one.jacobian_row is None else one.jacobian_row
+            for one in (part.survey(), part.survey(uneven))
         )
         if not peak(even - other) <= max(1e-6 * peak(even), TRACE):
             if problem.output.growth_rate:
-                findings.warnings.append(
+                record.warnings.append(
                     "There is no growth rate, as the rates of sparse species depend on their proportions "
                     "or have no limit."
                 )
@@ -155,13 +159,13 @@ def fastest_modes(problem: Problem, system: System, count: int = 1) -> list[Mode
     state = with_traces(system, system.state)
     surveys, sizes = problem.surveys(state), system.peaks(system.state)
     ceiling = max(largest(one.fastest) for one in surveys)
-    swing = max(peak(one.together.imag) if one.together is not None else 0.0 for one in surveys)
-    scale = max(0.1 * max(one.pace for one in surveys), swing, abs(ceiling))
+    swing = max(peak(one.rightmost.imag) if one.rightmost is not None else 0.0 for one in surveys)
+    scale = max(0.1 * max(one.transport_rate for one in surveys), swing, abs(ceiling))
     if not np.isfinite(ceiling + scale):
         return []
-    tilt = np.log(np.where(sizes > 0, sizes / (sizes.max() or 1), 1))[system.component]
-    if (skew := tilt_of_species(problem, problem.parts, surveys)) is not None:
-        tilt = tilt + skew
+    log_scaling = np.log(np.where(sizes > 0, sizes / (sizes.max() or 1), 1))[system.component]
+    if (skew := joint_scaling(problem, problem.parts, surveys)) is not None:
+        log_scaling = log_scaling + skew
     with system.kept():
         system.assign(state)
-        return rightmost(system, max(ceiling, 0.0), scale, tilt, count)
+        return rightmost(system, max(ceiling, 0.0), scale, log_scaling, count)

@@ -8,8 +8,9 @@ import numpy as np
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.fields import walk
 from popfem.meshes import layers
-from popfem.meshes.landscape import Landscape, Layer, curved_order
+from popfem.meshes.landscape import Landscape, curved_order
 from popfem.meshes.layers import Singularities, UnsuitableError
+from popfem.meshes.places import Layer
 from popfem.problems.scope import Scope
 from popfem.problems.spatial.tensors import diffusion_tensors
 from popfem.runtime.errors import InputError, at_point, suggest

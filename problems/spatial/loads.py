@@ -1,4 +1,4 @@
-"""What acts on a density besides the terms of its equation: fixed edges, and sources at points and along lines."""
+"""What acts on a density besides its terms: Dirichlet conditions, and sources at points and along lines."""
 
 from collections.abc import Mapping
 from functools import partial

@@ -2,25 +2,23 @@
 
 from abc import abstractmethod
 from collections.abc import Collection, Mapping
-from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
 from popfem.analyses.accuracy.search import first_resolution
-from popfem.analyses.accuracy.sources import ErrorSource
-from popfem.analyses.branches.family import Family
-from popfem.analyses.branches.parameter import ContinuationParameter
-from popfem.analyses.fitting.misfit import Predictor
-from popfem.analyses.model import Repeats
+from popfem.analyses.interfaces.family import Family
+from popfem.analyses.interfaces.model import Repeats
+from popfem.analyses.interfaces.parameter import ContinuationParameter
+from popfem.analyses.interfaces.sources import ErrorSource
 from popfem.analyses.other_states import add_other_states
 from popfem.analyses.resolution import MeshPlan, Resolution, StepPlan
 from popfem.cases.dispersal import DispersalCase
 from popfem.meshes.landscape import MAX_HALVINGS
-from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.keys import keeps_mesh, may_shape_layer, parameter_of, with_values
-from popfem.problems.model import CaseModel
+from popfem.problems.model import CaseModel, Request
 from popfem.problems.repetition import judge_repetition
 from popfem.problems.spatial.checks import checked_landscape
 from popfem.problems.spatial.errors.outline import Outline
@@ -33,7 +31,6 @@ from popfem.problems.spatial.repeats import Repeater, rates_suit
 from popfem.problems.spatial.solution import DispersalSolution
 from popfem.problems.spatial.solve import solve_dispersal
 from popfem.runtime.parallel import from_root
-from popfem.runtime.progress import Stopwatch
 
 
 class MeshModel[C: DispersalCase, S: DispersalSolution](CaseModel[C, S]):
@@ -50,31 +47,22 @@ class MeshModel[C: DispersalCase, S: DispersalSolution](CaseModel[C, S]):
         )
         return [Outline(is_open), Space(self.case, is_open, partial(setattr, self, "spare_mesh"))]
 
-    def _solved(
-        self, case: C, resolution: Resolution, earlier: S | None, clock: Stopwatch, checkpoints: Checkpoints | None
-    ) -> S:
-        assert resolution.mesh
+    def _solved(self, request: Request[C, S]) -> S:
+        case, plan, checkpoints = request.case, request.resolution.mesh, request.checkpoints
+        assert plan
         if checkpoints and not checkpoints.is_graded():
             case = case.model_copy(update={"mesh": case.mesh.ungraded()})
-        with clock.stage("mesh", "Meshing"):
+        with request.clock.stage("mesh", "Meshing"):
             most = min(self.most_halvings, checkpoints.most_halvings()) if checkpoints else self.most_halvings
             marched = case.as_marched()
-            mesh = meshed(marched, resolution.mesh, earlier.meshed if earlier else self.spare_mesh, most)
+            mesh = meshed(marched, plan, request.earlier.meshed if request.earlier else self.spare_mesh, most)
             changing, doubts = _repetition_on(marched, mesh)
-        solution = self._solved_on(mesh, case, resolution, earlier, clock, checkpoints)
+        solution = self._solved_on(mesh, replace(request, case=case))
         solution.summary |= changing | {"warnings": doubts + solution.summary["warnings"]}
         return solution
 
     @abstractmethod
-    def _solved_on(
-        self,
-        mesh: Meshed,
-        case: C,
-        resolution: Resolution,
-        earlier: S | None,
-        clock: Stopwatch,
-        checkpoints: Checkpoints | None,
-    ) -> S:
+    def _solved_on(self, mesh: Meshed, request: Request[C, S]) -> S:
         """The same as ``_solved``, on the mesh of that resolution."""
 
     def repeats(self, keys: list[str], first: Mapping[str, float]) -> Repeats[S]:
@@ -90,10 +78,10 @@ def _repetition_on(case: DispersalCase, mesh: Meshed) -> tuple[dict[str, Any], l
     return from_root(lambda: judge_repetition(case, mesh.landscape.grid.nodes.mean(axis=1) if mesh.landscape else None))
 
 
-class OnOneMesh[S: DispersalSolution](Repeats[S]):
+class OnOneMesh[C: DispersalCase, S: DispersalSolution](Repeats[S]):
     """Runs that share a mesh. Steady ones without ages share their forms and matrices too."""
 
-    def __init__(self, model: MeshModel[Any, S], keys: list[str]) -> None:
+    def __init__(self, model: MeshModel[C, S], keys: list[str]) -> None:
         super().__init__(model)
         self._of_case, self._keys = model, keys
         self._mesh: Meshed | None = None
@@ -106,7 +94,7 @@ class OnOneMesh[S: DispersalSolution](Repeats[S]):
         layered = mesh.domain.layer.treatment != "none" and any(may_shape_layer(case, key) for key in self._keys)
         return all(values.values()) and not layered and rates_suit(case, mesh)
 
-    def model(self, values: Mapping[str, float]) -> MeshModel[Any, S]:
+    def model(self, values: Mapping[str, float]) -> MeshModel[C, S]:
         model = self._of_case.with_values(values)
         model.spare_mesh = self._mesh if self._mesh and self._suits(values, model.case, self._mesh) else None
         return model
@@ -134,9 +122,9 @@ class OnOneMesh[S: DispersalSolution](Repeats[S]):
             self._repeater.close()
         self._repeater = None
 
-    def _quickly(self, values: Mapping[str, float]) -> DispersalCase:
+    def _quickly(self, values: Mapping[str, float]) -> C:
         """The case with these values, without reading its maps and tables again if that can be helped."""
-        case: DispersalCase = self._of_case.case
+        case = self._of_case.case
         if not all(parameter_of(case, key) for key in values):
             return with_values(case, values)
         return case.with_parameters({key.removeprefix("parameters."): one for key, one in values.items()})
@@ -158,16 +146,7 @@ class DispersalModel(MeshModel[DispersalCase, DispersalSolution]):
         is_set = not time.model_fields_set.isdisjoint(["step", "tolerance"])
         return [*self.sources_in_space(all_kept), Steps(self.is_open(is_set, all_kept))]
 
-    def _solved_on(
-        self,
-        mesh: Meshed,
-        case: DispersalCase,
-        resolution: Resolution,
-        earlier: DispersalSolution | None,
-        clock: Stopwatch,
-        checkpoints: Checkpoints | None,
-    ) -> DispersalSolution:
-        return solve_dispersal(case, resolution, mesh, earlier, clock, checkpoints)
+    _solved_on, _predictor = staticmethod(solve_dispersal), staticmethod(open_predictor)
 
     def conclude(self, answer: DispersalSolution, solved: Collection[DispersalSolution]) -> None:
         if not answer.problem.time:
@@ -175,11 +154,6 @@ class DispersalModel(MeshModel[DispersalCase, DispersalSolution]):
             if may_have_other_states(answer):
                 has_start = any(part.initial for part in answer.problem.parts)
                 add_other_states(answer, solved, other_states, self.estimates_error, has_start)
-
-    def _predictor(
-        self, case: DispersalCase, names: list[str], resolution: Resolution, derivatives: bool
-    ) -> AbstractContextManager[Predictor]:
-        return open_predictor(case, names, resolution, derivatives)
 
     def _check(self, case: DispersalCase) -> None:
         checked_landscape(case)

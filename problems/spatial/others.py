@@ -15,9 +15,9 @@ from popfem.forms.equation import EdgeGain
 from popfem.problems.spatial.census import Census
 from popfem.problems.spatial.coarse import carried, coarse_problem, has_coarse
 from popfem.problems.spatial.community import CommunitySearch
+from popfem.problems.spatial.long_run import is_convex, with_upwinding
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.solution import DispersalSolution
-from popfem.problems.spatial.stability import is_convex
 from popfem.problems.spatial.starts import balanced_density, highest_capacity, sampled
 from popfem.problems.spatial.steady import SteadySearch
 from popfem.runtime.errors import SolverError
@@ -53,7 +53,7 @@ def _is_concave(problem: Problem, scale: float) -> bool:
     lower = problem.survey(_SPARSE * scale)
     for density in scale * np.geomspace(_SPARSE, _DENSE, 55)[1:]:
         higher = problem.survey(density)
-        levels_off = higher.slope <= lower.slope + _ROUNDING * np.abs(lower.slope)
+        levels_off = higher.reaction_rate <= lower.reaction_rate + _ROUNDING * np.abs(lower.reaction_rate)
         spreads = np.abs(higher.diffusion) >= (1 - _ROUNDING) * np.abs(lower.diffusion)
         if anywhere(not (levels_off.all() and spreads.all() and (higher.drift == lower.drift).all())):
             return False
@@ -132,11 +132,8 @@ def _polished(base: DispersalSolution, state: np.ndarray, on: DispersalSolution)
         main, absent = on.frames[0.0][: system.size], system.peaks(start) == 0
         with system.holding(absent):
             system.state = start
-            for _ in range(0 if absent.all() else 6):
-                if newton(system, most=20).failure:
-                    return None
-                if not problem.upwinding.follow(system):
-                    break
+            if not absent.all() and with_upwinding(problem, system, partial(newton, system, most=20)).failure:
+                return None
         if not _differ(system, system.state, main):
             return None
         each = zip(problem.species, problem.basis.functions(system.function), strict=False)

@@ -10,7 +10,8 @@ from dolfinx import fem
 
 from popfem.analyses.differences import slope
 from popfem.analyses.fitting.differenced import Differenced
-from popfem.analyses.fitting.misfit import Predictor
+from popfem.analyses.interfaces.prediction import Predictor
+from popfem.analyses.periodic import settled_cycle
 from popfem.analyses.resolution import Resolution
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.loading import located
@@ -19,12 +20,12 @@ from popfem.meshes.domain import Domain
 from popfem.problems.sampling import in_first_periods, sampled, span_of
 from popfem.problems.spatial.builder import build
 from popfem.problems.spatial.community import steady_search
-from popfem.problems.spatial.cycle import CycleSearch, FromState, is_fed
+from popfem.problems.spatial.cycle import FromState, Shooting, is_fed
 from popfem.problems.spatial.floquet import Seasons, floquet_growth
+from popfem.problems.spatial.long_run import SolveRecord
 from popfem.problems.spatial.meshing import meshed
 from popfem.problems.spatial.problem import Problem
-from popfem.problems.spatial.sensitivities import ParameterLoads, Sensitivities, solve_each
-from popfem.problems.spatial.stability import Findings
+from popfem.problems.spatial.sensitivities import ParameterLoads, Sensitivities
 from popfem.problems.spatial.transient import Dispersal
 from popfem.runtime.errors import InputError, SolverError, at_point
 from popfem.runtime.parallel import from_root
@@ -101,11 +102,11 @@ class _OnCycle:
         self._problem.update(self._system, parameters)
         self._system.forget_factors()
         if not is_nearby:
-            seasons, findings = Seasons(self._problem, self._system, self._period, self._tolerance), Findings()
+            seasons, record = Seasons(self._problem, self._system, self._period, self._tolerance), SolveRecord()
             if not is_fed(seasons):
-                floquet_growth(seasons, findings)
-            self._search = CycleSearch(seasons, findings, None)
-            self._search.run()
+                floquet_growth(seasons, record)
+            self._search = Shooting(seasons, record.growth_rate)
+            settled_cycle(self._search, record.growth_rate)
             self._kinks = np.add.outer(self._period * np.arange(self._count), seasons.stops).ravel().tolist()
         state = self._search.nearby() if is_nearby else self._search.state
         times = np.add.outer(self._period * np.arange(self._count), self._search.times).ravel().tolist()
@@ -241,7 +242,7 @@ class DispersalPredictor:
             tangent.assign(0.0)
             tangent_solve(system, tangent, STEADY)
         self._load_batch()
-        return self._measure(solve_each(system, -self._batch_loads()) if self._batch else self._source_slopes)
+        return self._measure(system.solve_each(-self._batch_loads()) if self._batch else self._source_slopes)
 
     def _in_time(self) -> np.ndarray:
         problem, system = self._problem, self._system

@@ -9,10 +9,10 @@ from popfem.problems.observers import Checkpointer, Frames, Series, frame_times
 from popfem.problems.spatial.balance import Balance, RunningBalance
 from popfem.problems.spatial.census import Censuses
 from popfem.problems.spatial.cycle import FromState
+from popfem.problems.spatial.long_run import SolveRecord
 from popfem.problems.spatial.positivity import Limiters
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.spread import Ranges
-from popfem.problems.spatial.stability import Findings
 from popfem.problems.spatial.transient import Dispersal
 from popfem.runtime.errors import counted
 from popfem.runtime.thresholds import FAINT
@@ -20,11 +20,11 @@ from popfem.solvers.marching import march
 
 
 def recorded_march(
-    evolution: Dispersal, balance: Balance, findings: Findings, checkpoints: Checkpoints | None, period: float | None
+    evolution: Dispersal, balance: Balance, record: SolveRecord, checkpoints: Checkpoints | None, period: float | None
 ) -> tuple[dict[str, Any], dict[float, np.ndarray], dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The summary's figures, the unknowns at each saved time, the time series, and the maps of arrival.
 
-    It adds to the findings. ``period`` is that of the seasons.
+    It adds to the record. ``period`` is that of the seasons.
     """
     problem, system, function = evolution.problem, evolution.system, evolution.system.function
     census = Censuses(problem)
@@ -52,19 +52,19 @@ def recorded_march(
     figures |= census.figures(
         function, [own | {"balance": one} for own, one in zip(census.errors(function), sheets, strict=True)]
     )
-    findings.warnings += ranges.add_figures(figures, columns, evolution.rule.jumps, period)
+    record.warnings += ranges.add_figures(figures, columns, evolution.rule.jumps, period)
     kind = "fixed step" if evolution.rule.step else "adaptive step"
-    findings.route = f"{counted(at.steps, kind)} of {evolution.stepper.scheme.name}"
-    findings.iterations = evolution.stepper.iterations
-    findings.warnings += evolution.warnings
+    record.route = f"{counted(at.steps, kind)} of {evolution.stepper.scheme.name}"
+    record.iterations = evolution.stepper.iterations
+    record.warnings += evolution.warnings
     extremes = [census.extremes(problem.basis.function(one[: system.size])) for one in list(frames.saved.values())[1:]]
-    findings.warnings += sign_warnings(problem, extremes, moved)
+    record.warnings += sign_warnings(problem, extremes, moved)
     if not (is_cycle or columns["total"].any()) and not any(part.start for part in problem.parts):
-        findings.warnings.append(
+        record.warnings.append(
             "Nobody is there at the start, and nobody arrives. Add [initial], a release or a source."
         )
     if at.halved:
-        findings.warnings.append(
+        record.warnings.append(
             f"The step was too long to solve, and was halved {counted(at.halved, 'time')}. Use a shorter one."
         )
     return figures, frames.saved, columns, ranges.arrivals

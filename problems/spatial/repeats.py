@@ -98,16 +98,16 @@ class Repeater(ExitStack):
         search = WarmSearch(problem, system, self._rates, *self._predicted(place))
         if not (search.convex or problem.equation.is_linear):
             return None
-        findings = search.run()
+        record = search.run()
         summary = self._census.figures(system.function)
         if summary["min"] < -_UNDERSHOOT * summary["max"]:
             return None
         add_occupied(summary, problem, system.function)
-        summary["balance"] = balance.sheets(balance.flows(system.imbalance()), [None])[0]
-        summary |= {"warnings": [*self.mesh.domain.warnings, *findings.warnings]}
-        if findings.growth_rate is not None and case.output.growth_rate is not False:
-            summary |= {"growth_rate": findings.growth_rate, "persists": findings.growth_rate > 0}
-        scales = replace(self._census.scales(system.function), rate_noise=findings.growth_rate_noise)
+        summary["balance"] = balance.sheets(balance.flows(system.full_residual()), [None])[0]
+        summary |= {"warnings": [*self.mesh.domain.warnings, *record.warnings]}
+        if record.growth_rate is not None and case.output.growth_rate is not False:
+            summary |= {"growth_rate": record.growth_rate, "persists": record.growth_rate > 0}
+        scales = replace(self._census.scales(system.function), rate_noise=record.growth_rate_noise)
         frames = {0.0: system.function.x.array.copy()}
         return DispersalSolution(
             case=case,

@@ -19,7 +19,8 @@ from popfem.solvers.integrator import Integrator
 from popfem.solvers.linear import assemble_vector
 from popfem.solvers.marching import Observer
 from popfem.solvers.schemes import ESDIRK4, Scheme
-from popfem.solvers.system import Stage, System
+from popfem.solvers.stepping import linearised_step
+from popfem.solvers.system import System
 
 #: Two half steps of the trapezoid rule. They share the matrix of ESDIRK4, and stand at its second and last stages.
 _HALVES = Scheme("two trapezoids", 2, np.array([[0, 0, 0], [1 / 4, 1 / 4, 0], [1 / 4, 1 / 2, 1 / 4]]))
@@ -65,11 +66,6 @@ class ParameterLoads:
             part.forget()
 
 
-def solve_each(system: System, loads: np.ndarray) -> np.ndarray:
-    """The inverse of the system's matrix times each row, with zeros in the fixed unknowns."""
-    return np.array([system.solver.solve(load) for load in np.where(system.free, loads, 0)])
-
-
 class Sensitivities(Observer):
     """Carries the derivatives ``values`` through each step once it has been accepted. The scheme must be implicit.
 
@@ -100,28 +96,16 @@ class Sensitivities(Observer):
         # Each implicit stage's time is in its own record, and its state in the next.
         records = [*self._stages[1 - len(scheme.rows) :], (evolution.time, system.state)]
         stages = [(time, state) for (time, _), (_, state) in itertools.pairwise(records)]
-        restarts = self._slopes is None or any(
-            math.isclose(self._began, jump, abs_tol=1e-6 * length, rel_tol=0) for jump in evolution.rule.jumps
-        )
-        if restarts:
-            self._move_to(self._began + 1e-6 * length * evolution.rule.may_jump, records[0][1])
-            system.linearise()
-            self._slopes = np.array([system.work.apply(system.matrix.mult, row) for row in self.values]) + self._loads()
-        elif scheme is ESDIRK4 and length < _UNLIMITED * self._length:
-            scheme, stages = _HALVES, [stages[0], stages[-1]]
-        assert self._slopes is not None
-        held, slopes, self._length = self._masses() / length, [self._slopes], length
-        for index, (time, state) in enumerate(stages, start=1):
-            self._move_to(time, state)
-            weight, known = scheme.rows[index, index], scheme.known(index, held, slopes)
-            system.linearise(Stage(weight, 1 / length))
-            self.values = solve_each(system, known - weight * self._loads())
-            slopes.append((known - self._masses() / length) / weight)
-        self._slopes = slopes[-1]
+        stages.insert(0, (self._began + 1e-6 * length * evolution.rule.may_jump, records[0][1]))
+        if any(math.isclose(self._began, jump, abs_tol=1e-6 * length, rel_tol=0) for jump in evolution.rule.jumps):
+            self._slopes = None
+        if self._slopes is not None and scheme is ESDIRK4 and length < _UNLIMITED * self._length:
+            scheme, stages = _HALVES, [*stages[:2], stages[-1]]
 
-    def _move_to(self, time: float, state: np.ndarray) -> None:
-        self._set_time(time)
-        self._system.assign(state)
+        def move_to(stage: int) -> np.ndarray:
+            self._set_time(stages[stage][0])
+            system.assign(stages[stage][1])
+            return self._loads()
 
-    def _masses(self) -> np.ndarray:
-        return np.array([self._system.apply_mass(row) for row in self.values])
+        self.values, taken = linearised_step(system, scheme, self.values, length, move_to, self._slopes)
+        self._slopes, self._length = taken.implicit[-1], length

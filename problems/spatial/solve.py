@@ -7,50 +7,45 @@ from typing import Any
 import numpy as np
 
 from popfem.analyses.accuracy.work import dispersal_work
+from popfem.analyses.periodic import judge_cycle, settled_cycle
 from popfem.analyses.resolution import Resolution
 from popfem.analyses.solution import Scales
 from popfem.cases.dispersal import DispersalCase
-from popfem.problems.checkpoints import Checkpoints
+from popfem.problems.model import Request
 from popfem.problems.resolving import at_resolution
 from popfem.problems.spatial.balance import Balance
 from popfem.problems.spatial.builder import build
 from popfem.problems.spatial.census import Census, Censuses, probe_table
 from popfem.problems.spatial.coarse import starts_from_coarse
 from popfem.problems.spatial.community import steady_search
-from popfem.problems.spatial.cycle import CycleSearch, FromState, is_fed
+from popfem.problems.spatial.cycle import FromState, Shooting, is_fed
 from popfem.problems.spatial.floquet import Seasons, floquet_growth
 from popfem.problems.spatial.invasion import sparse_growth
+from popfem.problems.spatial.long_run import SolveRecord, has_inflow
 from popfem.problems.spatial.meshing import Meshed, meshed
 from popfem.problems.spatial.positivity import Limiters
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.recording import recorded_march, sign_warnings
 from popfem.problems.spatial.solution import DispersalSolution
 from popfem.problems.spatial.spread import add_occupied
-from popfem.problems.spatial.stability import Findings, has_inflow
 from popfem.problems.spatial.transient import Dispersal
 from popfem.runtime.errors import PopfemError
 from popfem.runtime.parallel import largest, total
-from popfem.runtime.progress import Stopwatch, as_part_of
+from popfem.runtime.progress import as_part_of
 from popfem.runtime.thresholds import SPARSE, TOLERANCE
 from popfem.solvers.linear import peak
 from popfem.solvers.system import System
 
 
-def solve_dispersal(
-    case: DispersalCase,
-    resolution: Resolution,
-    mesh: Meshed,
-    near: DispersalSolution | None,
-    clock: Stopwatch,
-    checkpoints: Checkpoints | None = None,
-) -> DispersalSolution:
-    """Solve a case to which this resolution has been applied, perhaps from a solution ``near`` it. Collective."""
+def solve_dispersal(mesh: Meshed, request: Request[DispersalCase, DispersalSolution]) -> DispersalSolution:
+    """The steady state, the settled cycle or the run in time, on this mesh. Collective."""
+    case, resolution, near, clock = request.case, request.resolution, request.earlier, request.clock
     is_settled, tolerance, case = not case.time, case.method.tolerance or TOLERANCE, case.as_marched()
     with clock.stage("compile", "Compiling and assembling the equations"):
         problem = build(case, mesh.domain)
     with clock.stage("solve", "Solving"):
-        forerunner = None if near else _forerunner(case, resolution, problem, mesh)
-        near = near or forerunner
+        rough = None if near else _coarse_solution(case, resolution, problem, mesh)
+        near = near or rough
     with clock.stage("compile", "Compiling and assembling the equations"):
         system = problem.system(whole=starts_from_coarse(problem))
     tables: dict[str, dict[str, np.ndarray]] = {}
@@ -58,18 +53,20 @@ def solve_dispersal(
     with system, clock.stage("solve", "Solving"):
         seasons = Seasons(problem, system, case.seasons.period, tolerance) if case.seasons else None
         if seasons and is_settled:
-            findings, balance = _growth_in_time(problem, system, seasons), Balance(problem)
-            (cycle := CycleSearch(seasons, findings, near)).run()
-            evolution: Dispersal = FromState(problem, system, cycle.state, cycle.times, balance)
-            figures, frames, tables["series"], _ = recorded_march(evolution, balance, findings, None, None)
-            findings.route, extras = f"shooting, with {findings.route}", {"step_error": cycle.step_error}
-            figures |= findings.stability
+            record, balance = _growth_in_time(problem, system, seasons), Balance(problem)
+            state = settled_cycle(cycle := Shooting(seasons, record.growth_rate, near), record.growth_rate)
+            record.stability, doubts = judge_cycle(cycle, state, record.growth_rate)
+            record.warnings += doubts
+            evolution: Dispersal = FromState(problem, system, state, cycle.times, balance)
+            figures, frames, tables["series"], _ = recorded_march(evolution, balance, record, None, None)
+            record.route, extras = f"shooting, with {record.route}", {"step_error": cycle.step_error}
+            figures |= record.stability
         elif case.time and resolution.steps:
             evolution = Dispersal(problem, system, balance := Balance(problem), times=resolution.steps.times)
-            findings = _growth_in_time(problem, system, seasons)
+            record = _growth_in_time(problem, system, seasons)
             period = seasons.period if seasons else None
             figures, frames, tables["series"], arrivals = recorded_march(
-                evolution, balance, findings, checkpoints, period
+                evolution, balance, record, request.checkpoints, period
             )
             rule = evolution.rule
             extras = {
@@ -78,15 +75,15 @@ def solve_dispersal(
                 "follows_rates": bool(resolution.steps.times) or evolution.follows_rates(),
             }
         else:
-            findings, figures = _steady(problem, system, near)
-            frames, extras = {0.0: system.function.x.array.copy()}, {"is_neutral": findings.is_neutral}
+            record, figures = _steady(problem, system, near)
+            frames, extras = {0.0: system.function.x.array.copy()}, {"is_neutral": record.is_neutral}
 
     basis, domain = problem.basis, mesh.domain
     summary: dict[str, Any] = {"unknowns": basis.count, "cells": domain.cell_count, "degree": basis.degree}
     summary |= {"halvings": domain.halvings, "layer": domain.layer.treatment, "layer_at": list(domain.layer.edges)}
     summary["stabilised_cells"] = int(total(np.count_nonzero(problem.upwinding.tau_drift.any(axis=1))))
-    summary |= {"route": findings.route, "iterations": findings.iterations, **figures}
-    summary["warnings"] = [*domain.warnings, *findings.warnings]
+    summary |= {"route": record.route, "iterations": record.iterations, **figures}
+    summary["warnings"] = [*domain.warnings, *record.warnings]
     summary["warnings"] += [one for part in problem.parts for one in part.survey(system.state).warnings()]
     summary |= {"linear_solver": system.solver.method, "linear_iterations": system.solver.iterations}
     if system.solver.fell_back:
@@ -95,20 +92,20 @@ def solve_dispersal(
         )
     tables |= probe_table(case, summary, "u")
     scales = Census(problem).scales(system.function)
-    extras |= {"own": _of_species(problem, system, findings, scales), "residents": findings.residents}
-    if findings.growth_rate is not None and case.output.growth_rate is not False:
-        summary |= {"growth_rate": findings.growth_rate, "persists": findings.growth_rate > 0}
+    extras |= {"own": _of_species(problem, system, record, scales), "residents": record.residents}
+    if record.growth_rate is not None and case.output.growth_rate is not False:
+        summary |= {"growth_rate": record.growth_rate, "persists": record.growth_rate > 0}
         sparse = problem.surveys()
-        growth = max(largest(one.fastest) for one in sparse) if findings.fastest is None else findings.fastest
+        growth = max(largest(one.fastest) for one in sparse) if record.fastest is None else record.fastest
         scales = replace(
             scales,
-            rate=max(growth, *(one.pace for one in sparse)),
-            rate_noise=findings.growth_rate_noise,
+            rate=max(growth, *(one.transport_rate for one in sparse)),
+            rate_noise=record.growth_rate_noise,
             can_grow=growth > 0,
         )
     density = basis.density(system.function)
     steps = summary.get("steps", 0) + (seasons.steps if seasons else 0)
-    extras["work"] = dispersal_work(basis.count, domain.dimension, basis.degree, steps, findings.iterations)
+    extras["work"] = dispersal_work(basis.count, domain.dimension, basis.degree, steps, record.iterations)
     extras["work"] *= 1 + (domain.cell_map.order > 2)  # the maps of curved cells cost as much as the elements
     extras["work"] *= len(problem.parts)  # each row of a matrix has entries for every species
     return DispersalSolution(
@@ -121,14 +118,14 @@ def solve_dispersal(
         problem=problem,
         meshed=mesh,
         frames=frames,
-        mode=findings.mode,
-        coarse=forerunner,
-        is_bistable=findings.is_bistable and not case.time,
+        mode=record.mode,
+        coarse=rough,
+        is_bistable=record.is_bistable and not case.time,
         **extras,
     )
 
 
-def _forerunner(case: DispersalCase, at: Resolution, problem: Problem, mesh: Meshed) -> DispersalSolution | None:
+def _coarse_solution(case: DispersalCase, at: Resolution, problem: Problem, mesh: Meshed) -> DispersalSolution | None:
     """The steady state at the resolution that a large mesh's error is estimated from, which is also a good start.
 
     That is on the grid halved once, or else on the grid itself; or one degree lower, where the mesh was made whole.
@@ -143,48 +140,48 @@ def _forerunner(case: DispersalCase, at: Resolution, problem: Problem, mesh: Mes
     with suppress(PopfemError), as_part_of("Solving coarsely first"):
         assert lower.mesh
         coarse = at_resolution(case, lower)
-        return solve_dispersal(coarse, lower, meshed(coarse, lower.mesh, mesh.finest), None, Stopwatch())
+        return solve_dispersal(meshed(coarse, lower.mesh, mesh.finest), Request(coarse, lower))
     return None
 
 
 def _of_species(
-    problem: Problem, system: System, findings: Findings, whole: Scales
+    problem: Problem, system: System, record: SolveRecord, whole: Scales
 ) -> dict[str, tuple[Scales, np.ndarray | None]]:
     """Each named species' scales, and the mode of its invasion rate."""
     found = {}
     for part, scales in zip(
         problem.species, Censuses(problem).own_scales(system.function, whole).values(), strict=True
     ):
-        rate = findings.invasions.get(part.name)
+        rate = record.invasions.get(part.name)
         if rate:
-            there = part.survey(np.where((others := findings.residents[part.name]) == 0, SPARSE, others))
-            pace = max(peak(there.slope), there.pace, abs(rate.value))
-            scales = replace(scales, rate=pace, rate_noise=rate.noise, can_grow=largest(there.slope) > 0)
+            there = part.survey(np.where((others := record.residents[part.name]) == 0, SPARSE, others))
+            pace = max(peak(there.reaction_rate), there.transport_rate, abs(rate.value))
+            scales = replace(scales, rate=pace, rate_noise=rate.noise, can_grow=largest(there.reaction_rate) > 0)
         found[part.name] = scales, rate.mode if rate else None
     return found
 
 
-def _steady(problem: Problem, system: System, earlier: DispersalSolution | None) -> tuple[Findings, dict[str, Any]]:
-    findings, balance, census = steady_search(problem, system, earlier).run(), Balance(problem), Censuses(problem)
-    sheets = balance.sheets(balance.flows(system.imbalance()), [None] * len(problem.parts))
+def _steady(problem: Problem, system: System, earlier: DispersalSolution | None) -> tuple[SolveRecord, dict[str, Any]]:
+    record, balance, census = steady_search(problem, system, earlier).run(), Balance(problem), Censuses(problem)
+    sheets = balance.sheets(balance.flows(system.full_residual()), [None] * len(problem.parts))
     moved = Limiters(problem)(system.function) if problem.method.positive else 0.0
     system.release()  # measuring takes memory too
     more = [own | {"balance": sheet} for own, sheet in zip(census.errors(system.function), sheets, strict=True)]
-    figures = census.figures(system.function, more) | (findings.stability if problem.species else {})
+    figures = census.figures(system.function, more) | (record.stability if problem.species else {})
     add_occupied(figures, problem, system.function)
-    for name, rate in findings.invasions.items():
+    for name, rate in record.invasions.items():
         figures["species"][name]["invasion_rate"] = rate and rate.value
     extremes = [[(own["min"], own["max"]) for own in figures.get("species", {"u": figures}).values()]]
-    findings.warnings += sign_warnings(problem, extremes, moved)
-    return findings, figures
+    record.warnings += sign_warnings(problem, extremes, moved)
+    return record, figures
 
 
-def _growth_in_time(problem: Problem, system: System, seasons: Seasons | None) -> Findings:
-    """The findings on the growth rate of a problem that has a time. By default, only if it tells the long run."""
-    findings, wanted, varies = Findings(), problem.output.growth_rate, problem.uses("t") or bool(problem.varying)
+def _growth_in_time(problem: Problem, system: System, seasons: Seasons | None) -> SolveRecord:
+    """The record on the growth rate of a problem that has a time. By default, only if it tells the long run."""
+    record, wanted, varies = SolveRecord(), problem.output.growth_rate, problem.uses("t") or bool(problem.varying)
     if seasons and varies:
         if wanted or (wanted is None and not is_fed(seasons)):
-            floquet_growth(seasons, findings)
+            floquet_growth(seasons, record)
     elif wanted or (wanted is None and not problem.uses("t") and not has_inflow(system)):
-        sparse_growth(problem, system, findings)
-    return findings
+        sparse_growth(problem, system, record)
+    return record

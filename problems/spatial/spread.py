@@ -15,12 +15,10 @@ from popfem.cases.formulas import Formula
 from popfem.meshes.evaluation import in_cells
 from popfem.meshes.ranges import Range, range_of
 from popfem.problems.checkpoints import Snapshot
-from popfem.problems.spatial.density import DensitySpace
 from popfem.problems.spatial.problem import Problem
 from popfem.runtime.parallel import anywhere, largest, smallest, total, world
 from popfem.solvers.marching import Observer
 
-_FEW_CELLS = 5000  # up to which the density is watched between the nodes too
 #: Cuts along the side of a cell on the border, for each degree of the elements and by dimension: at each step, and for
 #: the figures of the summary.
 _CUTS, _FINE_CUTS = {1: 32, 2: 3}, {1: 64, 2: 8}
@@ -39,7 +37,7 @@ class Presence:
         self._chosen = range(len(problem.basis.parts)) if species is None else [species]
         self.parts = [problem.parts[index] for index in self._chosen]
         self._areas, self._degree = self.domain.areas(), problem.basis.degree
-        self.lattice = watched_points(problem.basis)
+        self.lattice = problem.basis.watched_points
 
     def excess(self, function: fem.Function) -> Callable[[np.ndarray, Any], np.ndarray]:
         """The density less the threshold, at reference points of some cells."""
@@ -58,11 +56,6 @@ class Presence:
     def occupied(self, function: fem.Function) -> float:
         """The size of the range."""
         return float(total(self.range(self.excess(function))[0].size))
-
-
-def watched_points(basis: DensitySpace) -> np.ndarray:
-    """The reference points of each cell at which the time of arrival is kept."""
-    return basis.domain.cell_map.lattice(basis.degree * (2 if basis.domain.cell_count <= _FEW_CELLS else 1))
 
 
 def presences(problem: Problem) -> dict[str, Presence]:

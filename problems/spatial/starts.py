@@ -9,9 +9,9 @@ from dolfinx import fem
 from popfem.meshes.evaluation import in_cells
 from popfem.problems.spatial.coarse import carried, coarse_problem
 from popfem.problems.spatial.density import DensitySpace
+from popfem.problems.spatial.long_run import smooth_field
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.solution import DispersalSolution
-from popfem.problems.spatial.stability import smooth_field
 from popfem.problems.spatial.survey import Survey
 from popfem.runtime.parallel import at_own_points, smallest, total
 from popfem.runtime.progress import report

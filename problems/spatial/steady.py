@@ -11,11 +11,12 @@ from functools import partial
 
 import numpy as np
 
+from popfem.analyses.stability import NO_LIMIT, Disturbance, bistability_warning, unlimited_growth_warning
 from popfem.problems.spatial.coarse import starts_from_coarse
 from popfem.problems.spatial.invasion import sparse_growth
+from popfem.problems.spatial.long_run import SolveRecord, has_inflow, is_convex, similarity_scaling, with_upwinding
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.solution import DispersalSolution
-from popfem.problems.spatial.stability import Findings, has_inflow, is_convex, tilt_of_modes
 from popfem.problems.spatial.starts import balanced_density, coarse_state, highest_capacity, sampled
 from popfem.runtime.errors import InputError, SolverError
 from popfem.runtime.parallel import anywhere, largest
@@ -24,11 +25,10 @@ from popfem.runtime.thresholds import EXTINCT, SPARSE
 from popfem.solvers.eigenvalues import Eigenvalue, principal_eigenvalue, slowest_rate, surely_stable
 from popfem.solvers.linear import peak
 from popfem.solvers.nonlinear import Outcome, descent_newton, newton, picard
-from popfem.solvers.settling import settle
+from popfem.solvers.pseudo_transient import pseudo_transient
 from popfem.solvers.system import System
 
 _MOST_CHANGE = 1 / 3  # in one step of relaxation; a longer one could jump to another basin
-_NO_LIMIT = "Add a capacity or more mortality."
 
 
 class Way(Enum):
@@ -55,14 +55,14 @@ class SteadySearch:
     def __init__(self, problem: Problem, system: System, earlier: DispersalSolution | None = None) -> None:
         """``earlier`` is a solution at another resolution, to start from."""
         self.problem, self.system, self._earlier = problem, system, earlier
-        self.findings, self._on_threshold = Findings(stability={"stable": True}), False
+        self.record, self._on_threshold = SolveRecord(stability={"stable": True}), False
         self.has_inflow = has_inflow(system)
         if not anywhere(system.free) and not self.has_inflow:
             raise InputError("mesh: every node lies on an edge where u = 0. Use more cells or a higher degree.")
         self.sparse = problem.survey()
         self.convex = is_convex(problem, [self.sparse])
 
-    def run(self) -> Findings:
+    def run(self) -> SolveRecord:
         """Find the state, or raise a SolverError that says why there is none to be found."""
         problem, system, linear, inflow = self.problem, self.system, self.problem.equation.is_linear, self.has_inflow
         sparse = self._invasion() if problem.output.growth_rate or not inflow else None
@@ -79,20 +79,17 @@ class SteadySearch:
             self._require(outcome, "")
         elif linear or (self.convex and sparse and sparse.reliable and not persists and not inflow):
             system.state = 0.0
-            self.findings.route = "the principal eigenvalue"
+            self.record.route = "the principal eigenvalue"
             if persists:
-                self.findings.stability = {"stable": False}
-                self.findings.warnings.append(
-                    "With no capacity the population grows exponentially, at growth_rate, and never settles. "
-                    f"The steady state reported, u = 0, is unstable. {_NO_LIMIT}"
-                )
+                self.record.stability = {"stable": False}
+                self.record.warnings.append(unlimited_growth_warning("steady state"))
                 self._judge_uniqueness()
         else:
             self._search(zero_is_stable=not inflow and sparse is not None and not persists)
         if problem.species and problem.output.growth_rate is not False:  # alone, it invades an empty domain
-            self.findings.invasions[problem.name] = None if inflow else sparse
-            self.findings.residents[problem.name] = np.zeros(system.size)
-        return self.findings
+            self.record.invasions[problem.name] = None if inflow else sparse
+            self.record.residents[problem.name] = np.zeros(system.size)
+        return self.record
 
     def reached_from(self, density: float) -> np.ndarray | None:
         """The state at which a uniform density comes to rest; None unless that is stable and not negative."""
@@ -106,17 +103,17 @@ class SteadySearch:
         return system.state if self._instability() is None else None
 
     def _invasion(self) -> Eigenvalue | None:
-        found = sparse_growth(self.problem, self.system, self.findings)
-        if found and found.reliable and abs(found.value) <= max(found.noise, 1e-5 * peak(self.sparse.slope)):
+        found = sparse_growth(self.problem, self.system, self.record)
+        if found and found.reliable and abs(found.value) <= max(found.noise, 1e-5 * peak(self.sparse.reaction_rate)):
             self._on_threshold = True
-            self.findings.warnings.append(
+            self.record.warnings.append(
                 "The growth rate is zero to within the accuracy of the mesh: the population is on the threshold "
                 "of persistence, where the steady state is not unique or is barely held."
             )
         return found
 
     def _count(self, outcome: Outcome) -> Outcome:
-        self.findings.iterations += outcome.iterations
+        self.record.iterations += outcome.iterations
         return outcome
 
     def _method(self) -> Outcome:
@@ -126,20 +123,13 @@ class SteadySearch:
         return (newton if chosen == "newton" else descent_newton)(self.system, damped=not self.convex)
 
     def _solve(self, iterate: Callable[[], Outcome]) -> Outcome:
-        """Iterate from the current state, and again while the density found calls for other upwinding."""
-        self.problem.upwinding.follow(self.system)
-        outcome = self._count(iterate())
-        for _ in range(5):
-            if outcome.failure or not self.problem.upwinding.follow(self.system):
-                break
-            outcome = self._count(newton(self.system))
-        return outcome
+        return self._count(with_upwinding(self.problem, self.system, iterate))
 
     def _require(self, outcome: Outcome, start: str) -> None:
-        self.findings.route = f"{self.problem.method.nonlinear} from {start}" if start else "a linear solve"
+        self.record.route = f"{self.problem.method.nonlinear} from {start}" if start else "a linear solve"
         if outcome.failure:
             raise SolverError(
-                f"The solve ({self.findings.route}) failed: {outcome.failure}. Check that diffusion is positive "
+                f"The solve ({self.record.route}) failed: {outcome.failure}. Check that diffusion is positive "
                 "and that every rate is finite."
             )
 
@@ -150,15 +140,17 @@ class SteadySearch:
             return None
         # Movement only spreads individuals or loses them, so the fastest local growth bounds the rate from above.
         survey = self.problem.survey(self.system.state)
-        if not np.isfinite((ceiling := largest(survey.slope)) + survey.pace):
+        if not np.isfinite((ceiling := largest(survey.reaction_rate)) + survey.transport_rate):
             return None
-        found = principal_eigenvalue(self.system, ceiling, 0.1 * survey.pace, tilt_of_modes(self.problem, survey))
+        found = principal_eigenvalue(
+            self.system, ceiling, 0.1 * survey.transport_rate, similarity_scaling(self.problem, survey)
+        )
         return None if found is None or found.value < -found.noise else max(found.value, 0.0)
 
     def _judge_uniqueness(self) -> None:
-        growth = largest(self.problem.survey(self.system.state).slope)
+        growth = largest(self.problem.survey(self.system.state).reaction_rate)
         if growth > 0 and slowest_rate(self.system) < 1e-3 * growth:
-            self.findings.warnings.append(
+            self.record.warnings.append(
                 "The steady state is not unique: a pattern can be added to it that neither grows nor decays, to "
                 "within the accuracy of the mesh. Add [initial] and [time] to follow one particular state."
             )
@@ -171,19 +163,17 @@ class SteadySearch:
         if fatal:
             raise SolverError(
                 "There is no stable steady state: losses do not outweigh growth, so the population rises "
-                f"without bound (growth rate {rate:.4g}). {_NO_LIMIT}"
+                f"without bound (growth rate {rate:.4g}). {NO_LIMIT}"
             )
-        self.findings.stability = {"stable": False}
-        self.findings.warnings.append(
-            f"This steady state is unstable: a small change of it grows at the rate {rate:.4g}."
-        )
+        self.record.stability = {"stable": False}
+        self.record.warnings.append(Disturbance(rate).warning())
 
     def _search(self, zero_is_stable: bool) -> None:
         """Try each route in turn, until one ends at a state that is stable and not negative."""
         system = self.system
         failures: list[tuple[Route, Outcome]] = []
         # On the threshold, the population is so sparse that rounding hides what holds it from zero.
-        may_end_at_zero = zero_is_stable or self._on_threshold or self.findings.growth_rate is None
+        may_end_at_zero = zero_is_stable or self._on_threshold or self.record.growth_rate is None
         negative: tuple[str, np.ndarray] | None = None
         for route in self._routes():
             system.state = route.start
@@ -206,7 +196,7 @@ class SteadySearch:
                 failure = "" if self._instability() is None else "it ended at an unstable state"
             if not failure:
                 self._accept(route.name, zero_is_stable and not extinct)
-                self.findings.warnings += [
+                self.record.warnings += [
                     f"The population does not get here from [initial]: {lost.failure}. Add [time] to follow it."
                     for failed, lost in failures
                     if failed.way is Way.FOLLOW
@@ -218,7 +208,7 @@ class SteadySearch:
             self._accept(name, False)
         elif zero_is_stable and not failures:
             system.state = 0.0
-            self.findings.route = "the principal eigenvalue"
+            self.record.route = "the principal eigenvalue"
         else:
             tried = "; ".join(f"by {route.name}, {outcome.failure}" for route, outcome in failures)
             remedy = (
@@ -228,20 +218,17 @@ class SteadySearch:
             if self._is_harvested():
                 remedy = f"Check that removals do not exceed what the population can bear. {remedy}"
             raise SolverError(
-                f"No stable steady state was found: {tried}. {_NO_LIMIT if failures[-1][1].unbounded else remedy}"
+                f"No stable steady state was found: {tried}. {NO_LIMIT if failures[-1][1].unbounded else remedy}"
             )
 
     def _accept(self, route: str, bistable: bool) -> None:
-        self.findings.route, self.findings.is_bistable = route, bistable
+        self.record.route, self.record.is_bistable = route, bistable
         if bistable:
-            remedy = "" if self.problem.initial else " Give an [initial] u to see where a particular start ends."
-            self.findings.warnings.append(
-                f"Extinction is stable too: a sparse population dies out, but one as dense as this holds.{remedy}"
-            )
+            self.record.warnings.append(bistability_warning(has_start=bool(self.problem.initial)))
 
     @property
     def _uncrowded(self) -> np.ndarray:
-        return np.asarray((self.sparse.slope > 0) & (self.sparse.crowding == 0))
+        return np.asarray((self.sparse.reaction_rate > 0) & (self.sparse.crowding == 0))
 
     def _is_harvested(self) -> bool:
         """Whether individuals are taken even from an empty domain."""
@@ -271,18 +258,18 @@ class SteadySearch:
             yield Route("relaxation from below the capacity", 0.9 * capacity, Way.RELAX)
         elif balanced is None and self.has_inflow:
             yield Route("relaxation from an empty domain", 0.0, Way.RELAX)
-        elif balanced is None and (self.findings.growth_rate is None or self.findings.growth_rate > 0):
+        elif balanced is None and (self.record.growth_rate is None or self.record.growth_rate > 0):
             yield Route("relaxation from u = 1", 1.0, Way.RELAX)
 
     def _take(self, way: Way) -> Outcome:
         if way in (Way.ITERATE, Way.POLISH):
             return self._solve(self._method if way is Way.ITERATE else self._polish)
         here = self.problem.survey(self.system.state)
-        pace = here.pace + peak(here.slope)
+        pace = here.transport_rate + peak(here.reaction_rate)
         first_step = 0.1 / pace if 0 < pace < np.inf else 1.0
         adapt = partial(self.problem.upwinding.follow, self.system)
         return self._solve(
-            lambda: settle(self.system, first_step, _MOST_CHANGE, False, adapt, faithful=way is Way.FOLLOW)
+            lambda: pseudo_transient(self.system, first_step, _MOST_CHANGE, False, adapt, follow_flow=way is Way.FOLLOW)
         )
 
     def _polish(self) -> Outcome:

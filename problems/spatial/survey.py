@@ -39,17 +39,17 @@ class Survey:
     drift: np.ndarray
     growth: np.ndarray
     crowding: np.ndarray
-    slope: np.ndarray  # d(growth − deaths + source)/du
-    #: With several species: the derivative of those gains by each species, as a last axis.
-    couplings: np.ndarray | None = None
-    #: With several species: in each cell, the rightmost eigenvalue of all the reactions together.
-    together: np.ndarray | None = None
+    reaction_rate: np.ndarray  # the derivative of its gains by its own density
+    #: With several species: its row of the reaction Jacobian, as a last axis.
+    jacobian_row: np.ndarray | None = None
+    #: With several species: in each cell, the rightmost eigenvalue of that Jacobian.
+    rightmost: np.ndarray | None = None
 
     @property
     def fastest(self) -> np.ndarray:
         """In each cell, the fastest rate at which a change can multiply there."""
-        own = self.slope.max(axis=1)
-        return np.asarray(own if self.together is None else np.maximum(own, self.together.real))
+        own = self.reaction_rate.max(axis=1)
+        return np.asarray(own if self.rightmost is None else np.maximum(own, self.rightmost.real))
 
     @property
     def _corners(self) -> np.ndarray:
@@ -89,12 +89,12 @@ class Survey:
         return np.asarray(self.supg_tau[:, None] * _mean(self.drift))
 
     @property
-    def pace(self) -> float:
+    def transport_rate(self) -> float:
         """The rate at which movement mixes the whole domain."""
         extent = self.basis.domain.extent
         return largest(np.abs(self.diffusion)) / extent**2 + largest(np.abs(self.drift)) / extent
 
-    def tilt(self) -> np.ndarray:
+    def scaling_gradient(self) -> np.ndarray:
         """D⁻¹V/2 on each cell, but no steeper than the mesh can show: the logarithmic slope of a mode."""
         diffusion, drift = _mean(self.diffusion), _mean(self.drift)
         usable = (least_eigenvalue(diffusion) > 0) & np.isfinite(self.peclet)
@@ -119,18 +119,18 @@ class Survey:
         return np.asarray(np.nan_to_num(diffusion / self.spacing**2 + drift / self.spacing, posinf=0))
 
     def reaction_lengths(self) -> np.ndarray:
-        """√(D/|slope|) in each cell: the width of a front, or the depth to which a hostile place is entered.
+        """√(D/|reaction_rate|) in each cell: the width of a front, or the depth to which a hostile place is entered.
 
         It is infinite where there is no reaction or no diffusion.
         """
-        diffusion, rate = _mean(least_eigenvalue(self.diffusion)), np.abs(self.slope).max(axis=1)
-        rate = rate if self.together is None else np.maximum(rate, np.abs(self.together))
+        diffusion, rate = _mean(least_eigenvalue(self.diffusion)), np.abs(self.reaction_rate).max(axis=1)
+        rate = rate if self.rightmost is None else np.maximum(rate, np.abs(self.rightmost))
         with np.errstate(all="ignore"):
             return np.where((diffusion > _NIL) & (rate > 0) & (rate < 1 / _NIL), np.sqrt(diffusion / rate), np.inf)
 
     def added(self, share: float, to: "Survey | None") -> "Survey":
-        """A sum of surveys with a share of this one, in its movement and its slope."""
-        names = ("diffusion", "drift", "slope")
+        """A sum of surveys with a share of this one, in its movement and its reaction rate."""
+        names = ("diffusion", "drift", "reaction_rate")
         return replace(self, **{name: share * getattr(self, name) + getattr(to, name, 0) for name in names})
 
     def warnings(self) -> list[str]:
@@ -148,21 +148,25 @@ def reaction_speed(surveys: Sequence[Survey]) -> float:
 
     It is the greatest row sum of √|∂fᵢ/∂uⱼ · ∂fⱼ/∂uᵢ|, which does not depend on the species' units.
     """
-    rows = np.abs(np.stack([one.slope[..., None] if one.couplings is None else one.couplings for one in surveys], -2))
+    rows = np.abs(
+        np.stack(
+            [one.reaction_rate[..., None] if one.jacobian_row is None else one.jacobian_row for one in surveys], -2
+        )
+    )
     with np.errstate(all="ignore"):
         speeds = np.sqrt(rows * rows.swapaxes(-1, -2)).sum(axis=-1)
     return largest(np.where(np.isnan(speeds), np.inf, speeds))
 
 
 def linked(surveys: Sequence[Survey]) -> list[Survey]:
-    """The surveys of all the species at one state, each with ``together`` filled in."""
-    rows = [_mean(one.couplings) for one in surveys if one.couplings is not None]
+    """The surveys of all the species at one state, each with ``rightmost`` filled in."""
+    rows = [_mean(one.jacobian_row) for one in surveys if one.jacobian_row is not None]
     if len(rows) < 2:
         return list(surveys)
     jacobians = np.nan_to_num(np.stack(rows, axis=1), posinf=0, neginf=0)
     values = np.linalg.eigvals(np.where(np.abs(jacobians) < 1 / _NIL, jacobians, 0))
     rightmost = np.take_along_axis(values, values.real.argmax(axis=1)[:, None], axis=1)[:, 0]
-    return [replace(one, together=rightmost) for one in surveys]
+    return [replace(one, rightmost=rightmost) for one in surveys]
 
 
 def _mean(values: np.ndarray) -> np.ndarray:

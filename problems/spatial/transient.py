@@ -109,8 +109,8 @@ class Dispersal(Integrator):
             cells = survey.basis.space.dofmap.list
             old, new = (bounds(np.abs(each[index])[cells])[1] + 1e-300 for each in (olds, news))
             change = np.log(new) - np.log(old)
-            slope = np.nan_to_num(survey.slope, posinf=0)
-            fastest = replace(survey, slope=np.where(slope < 1e20, slope, 0)).fastest
+            slope = np.nan_to_num(survey.reaction_rate, posinf=0)
+            fastest = replace(survey, reaction_rate=np.where(slope < 1e20, slope, 0)).fastest
             most = max(most, largest(np.minimum(fastest * length, np.abs(change) if matters[index] else change)))
         return most
 

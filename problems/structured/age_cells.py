@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from popfem.analyses.accuracy.sources import Comparison, ErrorSource, Refinement
 from popfem.analyses.accuracy.work import BUDGETS, SMALL, WORTH_KEEPING
+from popfem.analyses.interfaces.sources import Comparison, ErrorSource, Refinement
 from popfem.analyses.resolution import Resolution
 from popfem.analyses.solution import Solution
 from popfem.cases.age import MAX_AGE_CELLS, AgedCase

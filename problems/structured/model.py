@@ -6,10 +6,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from popfem.analyses.accuracy.sources import ErrorSource
-from popfem.analyses.branches.parameter import ContinuationParameter
+from popfem.analyses.interfaces.parameter import ContinuationParameter
+from popfem.analyses.interfaces.sources import ErrorSource
 from popfem.analyses.other_states import add_other_states
+from popfem.analyses.periodic import add_net_reproduction
 from popfem.analyses.resolution import Resolution
+from popfem.analyses.stability import Disturbance, add_stability
 from popfem.cases.age import AgedCase
 from popfem.cases.loading import located
 from popfem.problems.model import CaseModel
@@ -17,8 +19,8 @@ from popfem.problems.structured.age_cells import AgeCells
 from popfem.problems.structured.cells import cells_on_jumps, cells_that_follow, first_cells
 from popfem.problems.structured.cohorts.dynamics import CohortDynamics
 from popfem.problems.structured.cohorts.others import other_equilibria
-from popfem.problems.structured.cohorts.stability import Disturbance, leading_disturbance
-from popfem.problems.structured.cohorts.steady import AgedSolution, add_net_reproduction, judge_stability
+from popfem.problems.structured.cohorts.stability import leading_disturbance
+from popfem.problems.structured.cohorts.steady import AgedSolution
 from popfem.runtime.errors import InputError
 
 _FEW_CELLS = 24  # that a branch starts from, as eigenvalues are dear; a third as many with species or space
@@ -53,7 +55,7 @@ class AgedModel[C: AgedCase, S: AgedSolution](CaseModel[C, S]):
         if self.case.seasons:
             add_net_reproduction(answer, solved, net_reproduction)
         elif answer.equilibrium:
-            judge_stability(answer, solved, disturbance, self._is_dear)
+            add_stability(answer, solved, disturbance, self.case.age.max, self._is_dear)
             answer.summary["other_states"] = []
             if answer.summary["total"] and self.case.crowding:
                 search = partial(other_equilibria, self._dynamics, answer.summary.get("persists"))

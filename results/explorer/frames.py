@@ -4,6 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from popfem.cases.base import Case
+
+MOST_TIMES = 101
+
 
 @dataclass(frozen=True, eq=False)
 class Frame:
@@ -33,3 +37,8 @@ def graph_frame(subject: str, name: str, x: np.ndarray, values: np.ndarray, quan
 def evenly[T](items: list[T], most: int) -> list[T]:
     """At most this many of the items, evenly spread, the last among them."""
     return [items[i] for i in np.unique(np.linspace(len(items) - 1, 0, min(most, len(items))).round().astype(int))]
+
+
+def moment(case: Case, time: float) -> str:
+    """The name of a saved time on the slider."""
+    return f"t = {time:.6g}" if case.time or case.seasons else "steady state"

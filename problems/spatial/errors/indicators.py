@@ -1,4 +1,4 @@
-"""Which cells are to blame for an error, and how often to halve each. Every function is collective.
+"""Error indicators, and Dörfler's marking of the cells to halve. Every function is collective.
 
 In a cell, let ρ(w) be the energy of the part of w that elements of one degree less cannot hold. The error that the
 cell causes in a figure is bounded by a multiple of √(ρ(u) ρ(z)), where z solves the figure's adjoint problem: this is
@@ -46,7 +46,7 @@ def _weights(solution: DispersalSolution, excess: np.ndarray) -> dict[str, _Weig
     return {species: of(species) for species in ("", *solution.species)}
 
 
-def blame(solution: DispersalSolution, excess: np.ndarray) -> np.ndarray:
+def error_indicators(solution: DispersalSolution, excess: np.ndarray) -> np.ndarray:
     """Each of this rank's cells' part in the error, given how many times too large the error of each figure is."""
     basis, problem, shares = solution.basis, solution.problem, np.zeros(len(solution.basis.domain.cells))
     roughness = _Roughness(solution)
@@ -100,7 +100,7 @@ class _Roughness:
         span = solution.case.end - solution.case.start
         self._areas = basis.domain.areas()
         rates = [
-            survey.mixing() + np.nan_to_num(np.abs(survey.slope), posinf=0).mean(axis=1) + (span and 1 / span)
+            survey.mixing() + np.nan_to_num(np.abs(survey.reaction_rate), posinf=0).mean(axis=1) + (span and 1 / span)
             for survey in solution.problem.surveys(solution.frames[max(solution.frames)][: basis.size])
         ]
         middle = cell_map.centre  # the unknown is the density over its preference

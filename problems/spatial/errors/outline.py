@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from popfem.analyses.accuracy.sources import Comparison, ErrorSource, Refinement
+from popfem.analyses.interfaces.sources import Comparison, ErrorSource, Refinement
 from popfem.analyses.resolution import Resolution
 from popfem.problems.resolving import at_resolution
 from popfem.problems.spatial.solution import DispersalSolution

@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from popfem.analyses.accuracy.sources import Comparison, Refinement
 from popfem.analyses.accuracy.work import dispersal_work, next_degree_cost
+from popfem.analyses.interfaces.sources import Comparison, Refinement
 from popfem.analyses.resolution import Harmonic, OnPixels, Resolution
 from popfem.analyses.solution import Figure
 from popfem.meshes.pixels.aligned import pixel_lines
@@ -96,9 +96,9 @@ class Pixels:
             options.append(
                 Refinement(replace(here, degree=degree, mesh=plan), cost * (1 + next_degree_cost(degree, 2)))
             )
-        blame = self._contrasts(solution) + self._unfollowed(solution)[1]
+        indicators = self._contrasts(solution) + self._unfollowed(solution)[1]
         marks = np.zeros(domain.cell_count, dtype=np.int8)
-        for cells in world().allgather(domain.original_cells[blame > 0.1 * largest(blame)]):
+        for cells in world().allgather(domain.original_cells[indicators > 0.1 * largest(indicators)]):
             marks[cells] = 1
         growth = 1 + 5 * marks.mean()  # neighbours are cut too
         pays = excess.max() < _NEAR or marks.mean() < _FEW or solution.case.method.tolerance

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from popfem.analyses.accuracy.sources import Refinement
 from popfem.analyses.accuracy.work import BUDGETS, dispersal_work, next_degree_cost
+from popfem.analyses.interfaces.sources import Refinement
 from popfem.analyses.resolution import Resolution
 from popfem.cases.dispersal import DispersalCase
 from popfem.problems.resolving import at_resolution
 from popfem.problems.spatial.builder import build
-from popfem.problems.spatial.errors.indicators import blame, halvings_for
+from popfem.problems.spatial.errors.indicators import error_indicators, halvings_for
 from popfem.problems.spatial.meshing import Meshed, meshed
 from popfem.problems.spatial.solution import DispersalSolution
 from popfem.runtime.parallel import total
@@ -78,7 +78,9 @@ class Refiner:
         # The part of the error that is the quadrature's goes to the cells that cause it.
         by_data = min(solution.misintegration.share / (solution.tolerance * worst), 1.0)
         best = next((one for one in solved if one.resolution == higher and one.basis.domain is domain), solution)
-        shares = (1 - by_data) * _shares(blame(best, excess)) + by_data * _shares(solution.misintegration.by_cell)
+        shares = (1 - by_data) * _shares(error_indicators(best, excess)) + by_data * _shares(
+            solution.misintegration.by_cell
+        )
         halvings, interval = halvings_for(solution, shares, worst), domain.dimension == 1
 
         # Ahead of a front the error is in a tail so thin that no indicator shows it.

@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from popfem.analyses.accuracy.sources import Comparison, ErrorSource, Refinement
 from popfem.analyses.accuracy.work import SMALL, WORTH_KEEPING, next_degree_cost
+from popfem.analyses.interfaces.sources import Comparison, ErrorSource, Refinement
 from popfem.analyses.resolution import Harmonic, Resolution
 from popfem.analyses.solution import Figure
 from popfem.cases.dispersal import DispersalCase
@@ -108,7 +108,7 @@ class Space(ErrorSource[DispersalSolution]):
         return solution.by_figure(error) + (self._pixels.unseen(solution) if self._pixels else 0)
 
     def _blames_pixels(self, solution: DispersalSolution, excess: float) -> bool:
-        """Whether the pixels are to blame for so large an error. A warning then calls this axis after them."""
+        """Whether the pixels are to blame for so large an error. A warning then calls this source after them."""
         blamed = bool(self._pixels and self._pixels.matter(solution, excess))
         self.name = "pixels that the cells do not follow" if blamed else Space.name
         return blamed

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from popfem.analyses.accuracy.sources import Comparison, ErrorSource, Refinement
+from popfem.analyses.interfaces.sources import Comparison, ErrorSource, Refinement
 from popfem.analyses.resolution import FINEST_STEPS, Resolution, StepPlan
 from popfem.problems.spatial.solution import DispersalSolution
 from popfem.solvers.integrator import joined_steps

@@ -59,7 +59,9 @@ def unfollowed(problem: Problem, densities: np.ndarray, span: float) -> Unfollow
             return [growth - deaths, source]
 
         of_rate, of_source = spreads(names, reactions, 2)
-        pace = np.abs(survey.slope).mean(axis=1) + of_rate + (1 / span if span else survey.pace) + 1e-300
+        pace = (
+            np.abs(survey.reaction_rate).mean(axis=1) + of_rate + (1 / span if span else survey.transport_rate) + 1e-300
+        )
         pixel = np.minimum(min(scope.rasters[name].pixel_size for name in names & {*scope.rasters}), survey.spacing)
         hidden = 1 - 1 / (1 + np.minimum(pace * (survey.spacing / np.pi) ** 2 / diffusion, 1e100) ** 2)
         response = hidden / (pace + np.pi**2 * diffusion / (pixel * survey.spacing))

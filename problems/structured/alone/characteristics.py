@@ -42,10 +42,10 @@ def counting(case: AgeCase, species: str | None) -> np.ndarray:
 
 def profile_of(census: Census, weights: np.ndarray) -> Profile:
     """A sum of the sites' densities up to ``age.max``, as polynomials on pieces that are short where it is steep."""
-    population, shape = census.step.population, census.step.shape
+    population, factor = census.step.population, census.step.factor
     lattice, cells = population.lattice, population.case.age_cells
     cuts = [np.arange(cells + 1.0), np.arange(cells) + census.share % 1]
-    for cohort, spread in zip(shape.cohorts, shape.spreads, strict=True):
+    for cohort, spread in zip(factor.cohorts, factor.spreads, strict=True):
         pieces = np.linspace(0, 1, 1 + math.ceil(_PIECES_PER_HAZARD * spread))
         cuts += [cohort - 1 + census.share + pieces, lattice.breaks]
     edges = without_repeats(np.concatenate(cuts).round(10))
@@ -54,7 +54,7 @@ def profile_of(census: Census, weights: np.ndarray) -> Profile:
     def density(ages: np.ndarray) -> np.ndarray:
         return np.asarray(census.densities(ages.ravel()) @ weights).reshape(ages.shape)
 
-    degree = lattice.degree + _MORE_DEGREES * bool(len(shape.cohorts))
+    degree = lattice.degree + _MORE_DEGREES * bool(len(factor.cohorts))
     oldest = float(census.number(edges[-1]) @ weights) if lattice.is_open else 0.0
     return Profile(edges, Profile.projected(density, edges, degree, []).coefficients, oldest)
 

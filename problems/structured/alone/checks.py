@@ -71,13 +71,13 @@ def _recruits_per_head(case: AgeCase) -> list[tuple[float, AgeRate]]:
     return found
 
 
-def initial_profile(case: AgeCase, cells: int, checked: bool = True) -> Profile:
+def initial_profile(case: AgeCase, cells: int) -> Profile:
     """The population at the start. Those whom a table counts past the last age join the open class."""
     density, edges = initial_rate(case), np.linspace(0, case.age.max, cells + 1)
     breaks = [*density.age_breaks(case.start), *initial_course(density).resolving(edges, case.method.degree + 8)]
     profile = Profile.projected(lambda ages: density.checked(ages, case.start), edges, case.method.degree, breaks)
     samples = density(gauss_on(edges, 3)[0], case.start)
-    if samples.min() < -1e-9 * np.abs(samples).max() and checked and not case.exact:
+    if samples.min() < -1e-9 * np.abs(samples).max() and not case.exact:
         raise density.fault(f"falls to {samples.min():.4g}, and cannot be negative. Correct it, or write max(0, …).")
     is_counted = case.age.open and isinstance(density.given, Schedule)
     return replace(profile, oldest=float(density.given.beyond(case.age.max)[0])) if is_counted else profile  # type: ignore[union-attr]

@@ -2,13 +2,12 @@
 
 from contextlib import AbstractContextManager, nullcontext
 
-from popfem.analyses.accuracy.sources import ErrorSource
-from popfem.analyses.branches.family import Family
-from popfem.analyses.branches.parameter import ContinuationParameter
-from popfem.analyses.fitting.misfit import Predictor
+from popfem.analyses.interfaces.family import Family
+from popfem.analyses.interfaces.parameter import ContinuationParameter
+from popfem.analyses.interfaces.prediction import Predictor
+from popfem.analyses.interfaces.sources import ErrorSource
 from popfem.analyses.resolution import Resolution
 from popfem.cases.age import AgeCase
-from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.resolving import at_resolution
 from popfem.problems.structured.alone.characteristics import OnePlace
 from popfem.problems.structured.alone.description import describe_ages
@@ -16,7 +15,6 @@ from popfem.problems.structured.alone.prediction import age_predictor
 from popfem.problems.structured.alone.solution import AgeSolution
 from popfem.problems.structured.alone.solve import solve_age
 from popfem.problems.structured.model import AgedModel
-from popfem.runtime.progress import Stopwatch
 
 
 class AgesAlone(AgedModel[AgeCase, AgeSolution]):
@@ -29,15 +27,7 @@ class AgesAlone(AgedModel[AgeCase, AgeSolution]):
     def error_sources(self, all_kept: bool = False) -> list[ErrorSource[AgeSolution]]:
         return [self.source_in_age(all_kept)]
 
-    def _solved(
-        self,
-        case: AgeCase,
-        resolution: Resolution,
-        earlier: AgeSolution | None,
-        clock: Stopwatch,
-        checkpoints: Checkpoints | None,
-    ) -> AgeSolution:
-        return solve_age(case, resolution, clock, checkpoints)
+    _solved = staticmethod(solve_age)
 
     def _dynamics(self, solution: AgeSolution) -> OnePlace:
         return OnePlace(at_resolution(self.case, solution.resolution))

@@ -21,11 +21,11 @@ from popfem.problems.structured.alone.projection import Projection
 from popfem.problems.structured.alone.route import FastDeathsError, longest_step, needs_cohorts
 from popfem.problems.structured.cohorts.equilibrium import Equilibrium
 from popfem.problems.structured.cohorts.evolution import Cohorts, balance_sheet
-from popfem.problems.structured.cohorts.life import Life
 from popfem.problems.structured.cohorts.renewal import Renewal
 from popfem.problems.structured.cohorts.state import State
 from popfem.problems.structured.cohorts.steady import equilibrium_figures, flows_at_rest
 from popfem.problems.structured.cohorts.step import Census
+from popfem.problems.structured.cohorts.survivorship import Survivorship
 from popfem.problems.structured.cohorts.vital import NOBODY
 from popfem.runtime.errors import InputError
 from popfem.runtime.progress import Stopwatch
@@ -87,11 +87,13 @@ def _at_rest(case: AgeCase, census: Census, flows: dict[str, np.ndarray] | None 
 
 def stable_together(case: AgeCase, sparse: Renewal) -> Outcome:
     """The stable distribution over ages and species. Without fertility, each species has the same number of births."""
-    life, rate = Life(OnePlace(case).population(), NOBODY, supplied=False), sparse.growth_rate or 0.0
-    nodes = life.follow(np.ones(len(case.species)) if sparse.mode is None else np.abs(sparse.mode))
-    if not np.isfinite(number := life.state(nodes, rate).number.sum()):
+    survivorship, rate = Survivorship(OnePlace(case).population(), NOBODY, supplied=False), sparse.growth_rate or 0.0
+    nodes = survivorship.follow(np.ones(len(case.species)) if sparse.mode is None else np.abs(sparse.mode))
+    if not np.isfinite(number := survivorship.state(nodes, rate).number.sum()):
         raise InputError(located(case.path, "time.end", _OUTLASTED))
-    outcome = _at_rest(case, life.census(life.state(nodes * (_initial_total(case) or 1) / number, rate)))
+    outcome = _at_rest(
+        case, survivorship.census(survivorship.state(nodes * (_initial_total(case) or 1) / number, rate))
+    )
     outcome.figures |= {"route": "the next-generation matrix", "iterations": 0}
     return outcome
 
@@ -108,10 +110,10 @@ def settle(case: AgeCase, sparse: Renewal) -> Outcome:
 def cycle(case: AgeCase, sparse: Renewal, mode: State, clock: Stopwatch, warnings: list[str]) -> Outcome:
     """One period of the settled cycle, for a case without time whose sparse population has this mode."""
     with clock.stage("cycle", "Finding the cycle"):
-        cohorts, found = OnePlace(case.over_one_period()).cycle(sparse, mode)
-    outcome = _by_cohorts(cohorts, clock, None)
+        found = OnePlace(case.over_one_period()).cycle(sparse, mode)
+    outcome = _by_cohorts(found.cohorts, clock, None)
     outcome.figures |= found.figures | {"route": f"shooting, with {outcome.figures['route']}"}
-    outcome.work *= 1 + found.sweeps / cohorts.population.steps
+    outcome.work *= 1 + found.sweeps / found.cohorts.population.steps
     warnings += found.warnings
     return outcome
 

@@ -136,11 +136,13 @@ class Projection:
         """Whether this time is no later than the end of the last step."""
         return time <= self.time + _WHOLE * self._strips[0].step * (self._taken > 0)
 
-    def state(self, time: float, of: Step | None = None) -> Profile:
-        """The profile at a time in the last step; or that of a tangent of the step."""
+    def state(self, time: float) -> Profile:
+        """The profile at a time in the last step."""
         if not self._taken:
             return self.initial
-        strip, of = self.stepper.strip, of or self.solved
+        strip, solved = self.stepper.strip, self.solved
         level = (time - self.began) / strip.step
         level = strip.height if level > strip.height - _WHOLE else level
-        return strip.section(level)(of.u, float(of.oldest @ legendre(strip.degree, 2 * level / strip.height - 1)))
+        return strip.section(level)(
+            solved.u, float(solved.oldest @ legendre(strip.degree, 2 * level / strip.height - 1))
+        )

@@ -4,7 +4,7 @@ import numpy as np
 
 from popfem.cases.age import AgeCase
 from popfem.problems.structured.alone.demography import Demography
-from popfem.problems.structured.cohorts.shape import FAST, fast_cells
+from popfem.problems.structured.cohorts.integrating_factor import FAST, fast_cells
 from popfem.problems.structured.rates import AgeRate, last_followed_age
 
 

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from popfem.analyses.resolution import Resolution
 from popfem.cases.age import AgeCase
 from popfem.cases.limits import require_memory
-from popfem.problems.checkpoints import Checkpoints
+from popfem.problems.model import Request
 from popfem.problems.repetition import judge_repetition
 from popfem.problems.structured.alone import outcomes
 from popfem.problems.structured.alone.characteristics import OnePlace
@@ -19,13 +18,13 @@ from popfem.problems.structured.alone.history import History
 from popfem.problems.structured.alone.solution import AgeSolution
 from popfem.problems.structured.cohorts.renewal import Renewal
 from popfem.problems.structured.cohorts.state import State
-from popfem.runtime.progress import Stopwatch
 
 _AGREE = 1e-4  # how closely the growth rates of the cohorts and of the demography must agree, per life
 
 
-def solve_age(case: AgeCase, resolution: Resolution, clock: Stopwatch, checkpoints: Checkpoints | None) -> AgeSolution:
-    """Solve a case to which this resolution has been applied. Every rank does the same work."""
+def solve_age(request: Request[AgeCase, AgeSolution]) -> AgeSolution:
+    """The projection, the settled cycle, the equilibrium or the stable distribution. Every rank does the same work."""
+    case, resolution, clock = request.case, request.resolution, request.clock
     cells, degree = case.age_cells, case.method.degree
     in_cell = (degree + 1) * (degree + 2) // 2
     require_memory("age.cells", 2 * cells * in_cell, in_cell, 0, "Use fewer cells or a lower degree.")
@@ -37,7 +36,7 @@ def solve_age(case: AgeCase, resolution: Resolution, clock: Stopwatch, checkpoin
     with clock.stage("growth rate", "Finding the growth rate"):
         sparse, mode, growth = _sparse_growth(case, demography)
     if case.time:
-        outcome = outcomes.project(case, demography, clock, checkpoints)
+        outcome = outcomes.project(case, demography, clock, request.checkpoints)
     elif mode:
         outcome = outcomes.cycle(case, sparse, mode, clock, warnings)
     elif case.has_equilibrium:

@@ -1,11 +1,9 @@
 """One step of the age model: the strip, coupled to births, the open class and crowding."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from popfem.analyses.differences import slope
-from popfem.cases.age import AgeCase
 from popfem.elements.polynomials import legendre
 from popfem.elements.rules import quadrature
 from popfem.problems.structured.alone.profile import Profile
@@ -110,15 +108,9 @@ class StripStepper:
         if self._by_simpson:
             self._birth_rows = self._simpson_rows(start, total)
             offset = self._from_level(birth_rate)
-        return self._respond(load + self._source, offset, self._carried(oldest))
-
-    def _carried(self, oldest: float) -> np.ndarray:
-        """The load on the open class of those in it at the beginning of the step."""
-        return np.asarray(self._at_start * (2 * np.arange(len(self._at_start)) + 1) * oldest / self._length)
-
-    def _respond(self, load: np.ndarray, offset: np.ndarray, carried: np.ndarray) -> Step:
-        """The step is linear in these: loads on the strip, on the births and on the open class."""
-        strip, rows = self.strip, self._birth_rows
+        strip, rows, load = self.strip, self._birth_rows, load + self._source
+        # The load on the open class of those who are in it when the step begins.
+        carried = self._at_start * (2 * np.arange(len(self._at_start)) + 1) * oldest / self._length
         filling, dying, bearing = self._open
         if is_open := strip.case.age.open:
             rows, offset = rows + bearing @ filling @ strip.leaving_rows, offset + bearing @ filling @ carried
@@ -133,40 +125,6 @@ class StripStepper:
         )
         return Step(u, births, in_open, strip.total_rows @ u + in_open, flows)
 
-    def tangent(self, start: float, solved: Step, profile: Profile, birth_rate: float, name: str, scale: float) -> Step:
-        """The derivative by a parameter of the step just taken, given those of the profile and births before it."""
-        size, case = len(solved.total), self.strip.case
-
-        def loads(by: str | np.ndarray) -> np.ndarray:
-            """The derivatives of the three loads, end to end, with the solution held."""
-
-            def outside_the_strip(change: float) -> np.ndarray:
-                changed = case.with_parameters({by: case.parameters[by] + change}) if isinstance(by, str) else case
-                total = solved.total + (0 if isinstance(by, str) else change * by)
-                _, dying, bearing = self._open_class(start, total, changed) if case.age.open else self._open
-                by_rule = self._simpson_rows(start, total, changed) @ solved.u if self._by_simpson else 0
-                return np.r_[by_rule + bearing @ solved.oldest, -dying @ solved.oldest]
-
-            load, births = self.strip.changes(solved.u, by)
-            others = (
-                slope(outside_the_strip, scale if isinstance(by, str) else 1)
-                if case.age.open or self._by_simpson
-                else 0
-            )
-            return np.r_[load, np.r_[births * (not self._by_simpson), np.zeros(size)] + others]
-
-        def respond(joined: np.ndarray) -> Step:
-            return self._respond(joined[: -2 * size], joined[-2 * size : -size], joined[-size:])
-
-        inherited = self._from_level(birth_rate) * self._by_simpson
-        joined = loads(name) + np.r_[self.strip.load_of(profile), inherited, self._carried(profile.oldest)]
-        if self._crowding:
-            unit = np.abs(solved.total).max() or 1.0
-            by_total = np.array([loads(unit * direction) / unit for direction in np.eye(size)])
-            feedback = np.transpose([respond(one).total for one in by_total])
-            joined = joined + np.linalg.solve(np.eye(size) - feedback, respond(joined).total) @ by_total
-        return respond(joined)
-
     def _assemble(self, start: float, total: np.ndarray) -> None:
         strip, stale = self.strip, self._stale
         if self._crowding:
@@ -179,36 +137,34 @@ class StripStepper:
         if stale or self._varies(self.source) or self._manufactured:
             self._source = strip.source()
         if strip.case.age.open and (stale or self._varies(self.mortality) or self._varies(self.fertility)):
-            self._open = self._open_class(start, total, strip.case)
+            self._open = self._open_class(start, total)
         self.assemblies += (
             stale or self._manufactured or any(map(self._varies, (self.mortality, self.fertility, self.source)))
         )
         self._stale = False
 
-    def _open_class(self, start: float, total: np.ndarray, case: AgeCase) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _open_class(self, start: float, total: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """DG in time for W' = u(max) − μ(max) W: its solution operator, and multiplication by μ and by β."""
         degree, place = self.strip.degree, (self.strip.case.age.max, self._times(start), self._polynomials @ total)
         norms = (np.arange(degree + 1) + 0.5)[:, None]
         project = norms * self._polynomials.T * self._weights
-        dying, bearing = (
-            project * replace(rate, case=case)(*place) @ self._polynomials for rate in (self.mortality, self.fertility)
-        )
+        dying, bearing = (project * rate(*place) @ self._polynomials for rate in (self.mortality, self.fertility))
         slopes = legendre(degree, self._points, derivative=True)
         change = 2 / self._length * (project @ slopes + norms * np.outer(self._at_start, self._at_start))
         return np.linalg.inv(change + dying), dying, bearing
 
-    def simpson_row(self, time: float, total: float, case: AgeCase | None = None) -> np.ndarray:
+    def simpson_row(self, time: float, total: float) -> np.ndarray:
         """Simpson's weights times β at the nodes past 0, with the rule solved for its own term at age 0."""
-        strip, fertility = self.strip, replace(self.fertility, case=case) if case else self.fertility.checked
+        strip, fertility = self.strip, self.fertility.checked
         ages = np.linspace(0, strip.case.age.max, strip.cells + 1)
         weighted = strip.step * simpson_weights(strip.cells) * fertility(ages, time, total)
         return np.asarray(weighted[1:] / (1 - weighted[0]))
 
-    def _simpson_rows(self, start: float, total: np.ndarray, case: AgeCase | None = None) -> np.ndarray:
+    def _simpson_rows(self, start: float, total: np.ndarray) -> np.ndarray:
         """Births run linearly between levels. This is the part of the new level, by Simpson's rule."""
         unknowns, values = self.strip.corner_values
         rows = np.zeros_like(self.strip.in_time)
-        rows[:2, unknowns] = self.simpson_row(start + self._length, total.sum(), case)[:, None] * values / 2
+        rows[:2, unknowns] = self.simpson_row(start + self._length, total.sum())[:, None] * values / 2
         return rows
 
     def _from_level(self, birth_rate: float) -> np.ndarray:

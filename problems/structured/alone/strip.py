@@ -61,17 +61,6 @@ class Strip(StripSpace):
         self._births = compile_form(terms.births(fertility, v) * self._weight * dx)
         self._deaths = compile_form(deaths(mortality, v) * dx)
         self._source = compile_form(terms.gained(source, v, over))
-        # The term in P is there so that no derivative of these is an empty form.
-        nothing = (
-            self._scope.constant(0)
-            * self._total
-            * sum(self._scope.symbols[name] for name in ("a", *self.case.parameters))
-        )
-        self._gains = [
-            terms.gained(gain + nothing, v, over)
-            for gain in (deaths(mortality, self.u) + source, terms.births(fertility, self.u))
-        ]
-        self._changes: dict[str, list[fem.Form]] = {}
         self._numbers = compile_form(v * self._weight * dx)
 
     def _sides(self) -> Any:
@@ -96,21 +85,6 @@ class Strip(StripSpace):
         """Take the parameters of a case that differs in nothing else."""
         self.case = case
         self._scope.set(case.parameters)
-
-    def changes(self, u: np.ndarray, by: str | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With u held: how the load and the births' coefficients change by a parameter, or along a change of P."""
-        key = by if isinstance(by, str) else ""
-        if key not in self._changes:
-            self._changes[key] = [
-                compile_form(
-                    ufl.diff(gain, self._scope.symbols[key]) if key else ufl.derivative(gain, self._total, self._weight)
-                )
-                for gain in self._gains
-            ]
-        self.u.x.array[:] = u
-        self._weight.x.array[:] = 0 if key else by @ self.in_time
-        load, births = (self.step * fem.assemble_vector(form).array for form in self._changes[key])
-        return load, (2 * np.arange(self.degree + 1) + 1) / self.height * (self.in_time @ births)
 
     def move_to(self, start: float) -> bool:
         """Begin the step at this time, and say whether a life table has changed."""

@@ -1,6 +1,6 @@
 """Several species at one place. Each is a site of the cohorts, and transfers are the movement between those sites.
 
-On a characteristic, u' = (T − diag μ) u + f. A leg is two matrix exponentials, in the commutator-free scheme of
+On a characteristic, u' = (T − diag μ) u + f. A segment is two matrix exponentials, in the commutator-free scheme of
 order 4. It is exact while the rates are constant, however fast they are.
 """
 
@@ -14,7 +14,7 @@ from popfem.cases.age import AgeCase
 from popfem.forms.interactions import TRANSFERS
 from popfem.problems.scope import Scope
 from popfem.problems.structured.cohorts.hazards import LETHAL, unit_gauss
-from popfem.problems.structured.cohorts.passage import Carrier, Legs, Transport
+from popfem.problems.structured.cohorts.propagation import Propagator, Segments, Transport
 from popfem.problems.structured.cohorts.vital import LocalRate, Sites, Totals
 from popfem.runtime.tangents import TANGENT
 
@@ -37,11 +37,11 @@ def _exponentials(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclass(frozen=True)
-class Transferring:
-    """The carrier of several species. Its matrices act on their densities with a 1 appended, for the sources."""
+class ExponentialPropagator:
+    """The propagator of several species. Its matrices act on their densities with a 1 appended, for the sources."""
 
-    responses: np.ndarray  # (legs, species, species + 1)
-    gains: np.ndarray  # (legs, ways, species, species + 1)
+    responses: np.ndarray  # (segments, species, species + 1)
+    gains: np.ndarray  # (segments, ways, species, species + 1)
 
     def __call__(self, values: np.ndarray, rows: slice, continuous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         entering = np.c_[values, np.ones(len(values))]
@@ -81,17 +81,17 @@ class Transfers:
             found[1, :, origin, origin] -= rate
         return found
 
-    def moves(self, legs: Legs, totals: Totals) -> np.ndarray:
-        return np.full(len(legs), True)
+    def moves(self, segments: Segments, totals: Totals) -> np.ndarray:
+        return np.full(len(segments), True)
 
-    def carriers(
-        self, legs: Legs, totals: Totals, transport: Transport, supplied: bool
-    ) -> list[tuple[np.ndarray, Carrier]]:
-        (ages, times), count, mortality = legs.at(unit_gauss(2)[0]), self._count, transport.mortality
+    def propagators(
+        self, segments: Segments, totals: Totals, transport: Transport, supplied: bool
+    ) -> list[tuple[np.ndarray, Propagator]]:
+        (ages, times), count, mortality = segments.at(unit_gauss(2)[0]), self._count, transport.mortality
         deaths = mortality.rate(ages, times, totals)
-        for uniform, _ in mortality.parts:  # so that the mean of each uniform part over the leg is exact
-            exact = mortality.hazard(uniform, legs.ages, legs.times, legs.lengths)
-            missed = exact / legs.lengths - uniform(ages, times).reshape(2, -1).mean(axis=0)
+        for uniform, _ in mortality.parts:  # so that the mean of each uniform part over the segment is exact
+            exact = mortality.hazard(uniform, segments.ages, segments.times, segments.lengths)
+            missed = exact / segments.lengths - uniform(ages, times).reshape(2, -1).mean(axis=0)
             deaths[:, uniform.index] += np.tile(np.where(exact.real < LETHAL, missed, 0), 2)[:, None]
         sources = [supply(ages, times, totals) * supplied for supply in transport.supplies.values()]
         transfers = self.matrices(ages, times, totals)
@@ -100,14 +100,16 @@ class Transfers:
         )
         by_way[0, :, np.arange(count), np.arange(count)] = -deaths.T
         by_way[1:-2, :, :-1, -1], by_way[-2:, :, :-1, :-1] = np.reshape(sources, (-1, len(ages), count)), transfers
-        by_way = by_way.reshape(len(by_way), 2, len(legs), count + 1, count + 1) * legs.lengths[:, None, None]
+        by_way = by_way.reshape(len(by_way), 2, len(segments), count + 1, count + 1) * segments.lengths[:, None, None]
         blended = np.einsum("eg,wglij->elwij", _BLEND, by_way)
         wholes, means = _exponentials(blended.sum(axis=2))
         gains = blended[0] @ means[0, :, None] + blended[1] @ (means[1] @ wholes[0])[:, None]
-        return [(np.arange(len(legs)), Transferring((wholes[1] @ wholes[0])[:, :-1], gains[:, :, :-1].real))]
+        return [
+            (np.arange(len(segments)), ExponentialPropagator((wholes[1] @ wholes[0])[:, :-1], gains[:, :, :-1].real))
+        ]
 
-    def settled(self, inflow: np.ndarray, loss: np.ndarray, legs: Legs, totals: Totals) -> np.ndarray:
-        matrix = np.diag(loss) - self.matrices(*legs.at(np.array([0.5])), totals).sum(axis=0)[0]
+    def settled(self, inflow: np.ndarray, loss: np.ndarray, segments: Segments, totals: Totals) -> np.ndarray:
+        matrix = np.diag(loss) - self.matrices(*segments.at(np.array([0.5])), totals).sum(axis=0)[0]
         reached = np.linalg.matrix_power(np.eye(self._count) + (matrix != 0), self._count) @ (inflow != 0) > 0
         found, block = np.zeros(self._count, np.result_type(matrix, inflow)), matrix[np.ix_(reached, reached)]
         if reached.any():

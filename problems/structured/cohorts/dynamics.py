@@ -1,17 +1,30 @@
 """What can be asked of cohorts, at one place or over a habitat. Every method is collective."""
 
 from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from popfem.analyses.periodic import judge_cycle, settled_cycle
 from popfem.cases.age import AgedCase
 from popfem.problems.structured.cohorts.equilibrium import Equilibrium, equilibrium
 from popfem.problems.structured.cohorts.evolution import Cohorts
 from popfem.problems.structured.cohorts.population import Population, Setting
 from popfem.problems.structured.cohorts.renewal import Renewal, renewal
-from popfem.problems.structured.cohorts.seasons import Cycle, Floquet, require_whole_steps, settled_cycle
+from popfem.problems.structured.cohorts.seasons import CohortCycles, Floquet
 from popfem.problems.structured.cohorts.state import State, density_of, initial_state
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """The evolution through one period of a settled cycle, with the summary's keys and warnings."""
+
+    cohorts: Cohorts
+    figures: dict[str, Any]
+    warnings: list[str]
+    sweeps: int  # of all the cohorts, that it took to find
 
 
 class CohortDynamics[C: AgedCase](ExitStack):
@@ -59,9 +72,15 @@ class CohortDynamics[C: AgedCase](ExitStack):
         hint = float(population.sites.total(self.start(population).number)) if has_start else 0.0
         return equilibrium(population, sparse, hint or None)
 
-    def cycle(self, sparse: Renewal, mode: State, near: State | None = None) -> tuple[Cohorts, Cycle]:
-        """The settled cycle that the start leads to, or a state ``near`` it, and the evolution through its period."""
-        require_whole_steps(self.case)
+    def cycles(self, sparse: Renewal, mode: State) -> CohortCycles:
+        """The map of a new population through a period, given what ``growth`` returns."""
         population = self.population()
-        found = settled_cycle(population, sparse, mode, near or self.start(population))
-        return Cohorts(population, lambda: found.state), found
+        return CohortCycles(population, sparse, mode, self.start(population))
+
+    def cycle(self, sparse: Renewal, mode: State) -> Cycle:
+        """The settled cycle."""
+        state = settled_cycle(cycles := self.cycles(sparse, mode), sparse.growth_rate)
+        figures, warnings = judge_cycle(cycles, state, sparse.growth_rate)
+        return Cycle(
+            Cohorts(cycles.periods.population, lambda: state), figures, warnings, cycles.periods.stepper.sweeps
+        )

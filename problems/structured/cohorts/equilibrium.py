@@ -1,7 +1,7 @@
 """The equilibrium of a population with crowding, recruits or sources.
 
 Its unknowns z are the totals that the rates use and the births, at every site. One life under them gives new totals
-and births Φ(z), and the equilibrium is z = Φ(z). Newton's method follows z' = Φ(z) − z with ever longer steps. That
+and births Φ(z), and the equilibrium is z = Φ(z). Pseudo-transient continuation follows z' = Φ(z) − z. That
 flow settles even where the population itself would cycle, as it has no delay.
 """
 
@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popfem.problems.structured.cohorts.life import Life
 from popfem.problems.structured.cohorts.population import Population
 from popfem.problems.structured.cohorts.renewal import Renewal
 from popfem.problems.structured.cohorts.state import State
 from popfem.problems.structured.cohorts.step import Census
+from popfem.problems.structured.cohorts.survivorship import Survivorship
 from popfem.problems.structured.cohorts.vital import NOBODY, Totals
 from popfem.runtime.errors import SolverError
 from popfem.runtime.progress import report
@@ -42,28 +42,35 @@ class Equilibrium:
     is_empty: bool
 
 
-class Replacement:
-    """Φ for one population, and the search for its fixed point. Every method is collective."""
+class GenerationMap:
+    """The next-generation map Φ of one population, and the search for its fixed point. Every method is collective."""
 
     def __init__(self, population: Population) -> None:
         self.population, self.sites, self.lives = population, population.sites, 0
 
-    def life(self, totals: np.ndarray) -> Life:
+    def survivorship(self, totals: np.ndarray) -> Survivorship:
         population, self.lives = self.population, self.lives + 1
-        return Life(population, Totals(population.crowding, totals[:, None]) if len(totals) else NOBODY, supplied=True)
+        return Survivorship(
+            population, Totals(population.crowding, totals[:, None]) if len(totals) else NOBODY, supplied=True
+        )
 
-    def outcome(self, life: Life, births: np.ndarray) -> np.ndarray:
+    def census(self, unknowns: np.ndarray) -> Census:
+        """The population that has these totals and births."""
+        survivorship = self.survivorship(unknowns[:-1])
+        return survivorship.census(survivorship.state(survivorship.follow(unknowns[-1])))
+
+    def outcome(self, survivorship: Survivorship, births: np.ndarray) -> np.ndarray:
         """Φ: the totals and births that one life gives."""
         with np.errstate(all="ignore"):
-            census = life.census(life.state(life.follow(births)))
+            census = survivorship.census(survivorship.state(survivorship.follow(births)))
             return np.array([*map(census.total, self.population.crowding), census.births()])
 
     def surplus(self, totals: np.ndarray, mode: np.ndarray) -> tuple[float, np.ndarray]:
         """With the multiple of these births that makes the totals so large: the share by which births then rise."""
-        life, total = self.life(totals), self.sites.total
-        unaided = self.outcome(life, 0 * mode)
+        survivorship, total = self.survivorship(totals), self.sites.total
+        unaided = self.outcome(survivorship, 0 * mode)
         size = total(totals).sum() / total(mode) / self.population.case.age.max  # so that neither part drowns the other
-        per_mode = (self.outcome(life, size * mode) - unaided) / size
+        per_mode = (self.outcome(survivorship, size * mode) - unaided) / size
         self.population.next_round()
         lacking, each = total(totals - unaided[:-1]).sum(), total(per_mode[:-1]).sum()
         if lacking <= 0:  # the sources alone give more
@@ -75,7 +82,7 @@ class Replacement:
 
     def start(self, mode: np.ndarray, hint: float | None, sparse_grows: bool) -> np.ndarray | None:
         """Unknowns in the shape of a sparse population, at the size that just replaces itself; None if none does."""
-        shape = self.outcome(Life(self.population, NOBODY, supplied=False), mode)[:-1]
+        shape = self.outcome(Survivorship(self.population, NOBODY, supplied=False), mode)[:-1]
         shape = shape if 0 < self.sites.total(shape).sum() < math.inf else np.ones_like(shape) * mode
         # A total that a sparse population lacks, as of the infected, is seeded so that it can take hold.
         shape = np.where(self.sites.peaks(shape)[:, None] > 0, shape, shape.max(axis=0) / 100)
@@ -127,7 +134,7 @@ class Replacement:
 
         try:
             return settle_map(
-                lambda z: self.outcome(self.life(z[:-1]), z[-1]), unknowns, scales, sites.shared, _SETTLED
+                lambda z: self.outcome(self.survivorship(z[:-1]), z[-1]), unknowns, scales, sites.shared, _SETTLED
             )
         except UnsettledError as error:
             lost = "No equilibrium was found. Add a [time] table, and see where the population goes."
@@ -136,10 +143,10 @@ class Replacement:
 
 def equilibrium(population: Population, sparse: Renewal, hint: float | None) -> Equilibrium:
     """The equilibrium nearest to a total of ``hint``. Without one, it is not empty if it need not be. Collective."""
-    search, sites = Replacement(population), population.sites
+    search, sites = GenerationMap(population), population.sites
     population.check(population.start)
     empty = np.r_[np.full((len(population.crowding), sites.count), SPARSE), np.zeros((1, sites.count))]
-    from_nobody = search.life(empty[:-1])
+    from_nobody = search.survivorship(empty[:-1])
     supplied = search.outcome(from_nobody, empty[-1])
     is_fed = bool(sites.peaks(np.vstack([supplied, from_nobody.follow(empty[-1])])).max() > math.sqrt(SPARSE))
     if not population.crowding and sparse.net_reproduction >= 1:
@@ -154,11 +161,11 @@ def equilibrium(population: Population, sparse: Renewal, hint: float | None) -> 
             unknowns = unknowns + sites.peaks(unknowns)[:, None] / 2
     unknowns, steps = (None, 0) if unknowns is None else search.settle(unknowns)
     found = empty if unknowns is None else unknowns
-    life = search.life(found[:-1])
-    population.check(population.start, life.totals)
-    state = life.state(life.follow(found[-1]))
+    survivorship = search.survivorship(found[:-1])
+    population.check(population.start, survivorship.totals)
+    state = survivorship.state(survivorship.follow(found[-1]))
     if not np.isfinite(sites.total(state.number)):
         raise SolverError("There is no equilibrium, as nobody dies in the open class. Check the last death rate.")
-    census = life.census(state)
+    census = survivorship.census(state)
     found = np.array([*map(census.total, population.crowding), census.births()])
     return Equilibrium(found, state, census, steps, search.lives, unknowns is None)

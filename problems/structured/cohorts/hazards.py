@@ -7,8 +7,8 @@ import numpy as np
 
 from popfem.elements.polynomials import legendre
 from popfem.meshes.quadrature import gauss_on
+from popfem.problems.structured.cohorts.integrating_factor import fast_cells
 from popfem.problems.structured.cohorts.lattice import ROUNDING, Lattice
-from popfem.problems.structured.cohorts.shape import fast_cells
 from popfem.problems.structured.cohorts.vital import Index, LocalRate, Piece, Sites, Totals
 from popfem.runtime.recent import Recent
 

@@ -10,12 +10,12 @@ from scipy import sparse
 
 from popfem.cases.schedules import Schedule
 from popfem.elements.polynomials import legendre
+from popfem.problems.structured.cohorts.integrating_factor import IntegratingFactor
 from popfem.problems.structured.cohorts.lattice import Lattice, Points, as_matrix
-from popfem.problems.structured.cohorts.shape import Shape
 from popfem.problems.structured.cohorts.vital import Index, LocalRate, Piece, Totals
 from popfem.runtime.recent import Recent
 
-_MOST_POINTS = 24  # in each direction, however steep the shape
+_MOST_POINTS = 24  # in each direction, however steep the integrating factor
 _CHUNK = 300_000  # values at a time, so that they stay in the cache
 
 #: The points of an integral in some cohorts, given how many Gauss points to take.
@@ -81,14 +81,14 @@ class Rule:
         return np.asarray(found)
 
 
-def rule_of(lattice: Lattice, points: Points, shape: Shape | None, weights: np.ndarray) -> Rule:
-    """The rule with these rows of weights at points of the lattice. Their cohorts must all be in the shape, if any."""
+def rule_of(lattice: Lattice, points: Points, factor: IntegratingFactor | None, weights: np.ndarray) -> Rule:
+    """The rule with these rows of weights at points of the lattice. Any ``factor`` must cover their cohorts."""
     cohorts, size = points.cohorts, lattice.cohort_nodes
     nodes, values = lattice.basis(points)
-    if shape:
-        rows, (along, across) = np.searchsorted(shape.cohorts, cohorts), np.divmod(np.arange(size), lattice.degree + 1)
-        at_nodes = shape(np.arange(len(shape.cohorts))[:, None], lattice.nodes[across], lattice.nodes[along])
-        at_points = shape(rows, points.ages - points.times - cohorts + 1, points.times)
+    if factor:
+        rows, (along, across) = np.searchsorted(factor.cohorts, cohorts), np.divmod(np.arange(size), lattice.degree + 1)
+        at_nodes = factor(np.arange(len(factor.cohorts))[:, None], lattice.nodes[across], lattice.nodes[along])
+        at_points = factor(rows, points.ages - points.times - cohorts + 1, points.times)
         values = values * np.exp(at_nodes[rows[:, None], nodes] - at_points[:, None])
     first, last = (int(cohorts.min()), int(cohorts.max()) + 1) if len(cohorts) else (0, 0)
     basis = as_matrix(nodes + size * (cohorts - first)[:, None], values, size * (last - first))
@@ -98,7 +98,7 @@ def rule_of(lattice: Lattice, points: Points, shape: Shape | None, weights: np.n
 
 
 class Integrals:
-    """Makes the rules of a lattice, and keeps those in use. Cohorts with a shape have rules of their own."""
+    """Makes the rules of a lattice, and keeps those in use. Cohorts with an integrating factor have their own."""
 
     def __init__(self, lattice: Lattice) -> None:
         self._lattice, self.memory = lattice, Recent()
@@ -113,19 +113,19 @@ class Integrals:
         layout: Layout,
         weigh: Callable[[Points], np.ndarray],
         cohorts: np.ndarray,
-        shape: Shape | None,
+        factor: IntegratingFactor | None,
         count: int,
     ) -> Iterator[tuple[Rule, np.ndarray | None]]:
         """Rules that together cover these consecutive cohorts, each with the flags of the nodes that it is for."""
         lattice = self._lattice
 
-        def made(cohorts: np.ndarray, shape: Shape | None, count: int) -> Rule:
+        def made(cohorts: np.ndarray, factor: IntegratingFactor | None, count: int) -> Rule:
             points = layout(cohorts, count)
-            return rule_of(lattice, points, shape, weigh(points))
+            return rule_of(lattice, points, factor, weigh(points))
 
         kept, shaped = None, 0
-        if shape and (inside := (cohorts[0] <= shape.cohorts) & (shape.cohorts <= cohorts[-1])).any():
-            own, shaped = shape.keeping(inside), inside.sum()
+        if factor and (inside := (cohorts[0] <= factor.cohorts) & (factor.cohorts <= cohorts[-1])).any():
+            own, shaped = factor.keeping(inside), inside.sum()
             more = min(lattice.degree + 3 + math.ceil(1.3 * math.sqrt(own.spreads.max())), max(_MOST_POINTS, count))
             yield self.memory.get((key, own.key), lambda: made(own.cohorts, own, more)), None
             kept = np.ones((lattice.classes + 1, lattice.cohort_nodes))
@@ -162,7 +162,7 @@ class Integrals:
         rate: LocalRate,
         cohorts: np.ndarray,
         values: np.ndarray,
-        shape: Shape,
+        factor: IntegratingFactor,
         start: float,
         cuts: np.ndarray,
         totals: Totals,
@@ -181,25 +181,25 @@ class Integrals:
             def weigh(points: Points) -> np.ndarray:
                 return in_time(lattice.degree, points.times) * points.weights * (1 if is_brood else lattice.step)
 
-            return self._rules(("step", is_brood and piece, cuts.tobytes()), layout, weigh, cohorts, shape, count)
+            return self._rules(("step", is_brood and piece, cuts.tobytes()), layout, weigh, cohorts, factor, count)
 
         return self._sum(rate, rules, lattice.degree + 1, values, start, totals)
 
     def at_time(
-        self, rate: LocalRate, values: np.ndarray, shape: Shape, start: float, time: float, totals: Totals
+        self, rate: LocalRate, values: np.ndarray, factor: IntegratingFactor, start: float, time: float, totals: Totals
     ) -> np.ndarray:
         """∫ rate·u da at this share of the step."""
 
         def rules(piece: Piece, count: int) -> Iterator[tuple[Rule, np.ndarray | None]]:
             if not has_broods(piece):
-                return self._section(shape, time, (0.0, math.inf), count)
+                return self._section(factor, time, (0.0, math.inf), count)
             points = Points.of(self._brood_ages(piece) - 1e-9, time, 1.0)
-            return self._rules((piece, time), lambda some, _: points.within(some), _own_weights, self.all, shape, 0)
+            return self._rules((piece, time), lambda some, _: points.within(some), _own_weights, self.all, factor, 0)
 
         return np.asarray(self._sum(rate, rules, 1, values, start, totals)[0])
 
     def _section(
-        self, shape: Shape | None, time: float, band: tuple[float, float], count: int
+        self, factor: IntegratingFactor | None, time: float, band: tuple[float, float], count: int
     ) -> Iterator[tuple[Rule, np.ndarray | None]]:
         lattice = self._lattice
 
@@ -209,7 +209,7 @@ class Integrals:
         def layout(cohorts: np.ndarray, count: int) -> Points:
             return lattice.section(cohorts, count, time, tuple(age for age in band if age < math.inf))
 
-        return self._rules(("section", time, band), layout, weigh, self.all, shape, count)
+        return self._rules(("section", time, band), layout, weigh, self.all, factor, count)
 
     def _on_nodes(self, rules: Iterator[tuple[Rule, np.ndarray | None]]) -> np.ndarray:
         lattice = self._lattice
@@ -218,11 +218,13 @@ class Integrals:
             found[rule.nodes] += rule.on_nodes()[0] * (1 if kept is None else kept[rule.nodes])
         return found.reshape(-1, lattice.degree + 1, lattice.degree + 1)
 
-    def alive(self, shape: Shape | None, time: float, band: tuple[float, float] = (0.0, math.inf)) -> np.ndarray:
+    def alive(
+        self, factor: IntegratingFactor | None, time: float, band: tuple[float, float] = (0.0, math.inf)
+    ) -> np.ndarray:
         """The weights of the nodes in the number between two ages, at this share of the step. Ages count steps."""
-        return self._on_nodes(self._section(shape, time, band, self._lattice.degree + 3))
+        return self._on_nodes(self._section(factor, time, band, self._lattice.degree + 3))
 
-    def aged_out(self, shape: Shape | None, time: float) -> np.ndarray:
+    def aged_out(self, factor: IntegratingFactor | None, time: float) -> np.ndarray:
         """Their weights in the number that has left through the last age, from the beginning of the step until then."""
         lattice = self._lattice
         if lattice.is_open:
@@ -231,21 +233,23 @@ class Integrals:
         def layout(cohorts: np.ndarray, count: int) -> Points:
             return lattice.lines(cohorts, count, np.array([float(lattice.cells)]), np.array([0, time]))
 
-        rules = self._rules(("out", time), layout, _own_weights, self.all[-1:], shape, lattice.degree + 1)
+        rules = self._rules(("out", time), layout, _own_weights, self.all[-1:], factor, lattice.degree + 1)
         return lattice.step * self._on_nodes(rules)
 
-    def densities(self, values: np.ndarray, shape: Shape, ages: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def densities(
+        self, values: np.ndarray, factor: IntegratingFactor, ages: np.ndarray, times: np.ndarray
+    ) -> np.ndarray:
         """u at points of the step, whose ages and times count steps: (points, sites)."""
         lattice, flat = self._lattice, values.reshape(-1, values.shape[-1])
         points, found = Points.of(ages, times, 1.0), np.empty((len(ages), values.shape[-1]), values.dtype)
-        is_shaped = np.isin(points.cohorts, shape.cohorts)
+        is_shaped = np.isin(points.cohorts, factor.cohorts)
 
-        def at(some: Points, shape: Shape | None) -> np.ndarray:
-            key = ("densities", some.ages.tobytes(), some.times.tobytes(), shape and shape.key)
-            rule = self.memory.get(key, lambda: rule_of(lattice, some, shape, np.zeros(0)))
+        def at(some: Points, factor: IntegratingFactor | None) -> np.ndarray:
+            key = ("densities", some.ages.tobytes(), some.times.tobytes(), factor and factor.key)
+            rule = self.memory.get(key, lambda: rule_of(lattice, some, factor, np.zeros(0)))
             return np.asarray(rule.basis @ flat[rule.nodes])
 
-        for chosen, own in ((~is_shaped, None), (is_shaped, shape)):
+        for chosen, own in ((~is_shaped, None), (is_shaped, factor)):
             if chosen.any():
                 found[chosen] = at(Points.of(ages[chosen], times[chosen], 1.0), own)
         return found

@@ -14,7 +14,7 @@ import numpy as np
 
 from popfem.analyses.other_states import Candidate
 from popfem.problems.structured.cohorts.dynamics import CohortDynamics
-from popfem.problems.structured.cohorts.equilibrium import Replacement
+from popfem.problems.structured.cohorts.equilibrium import GenerationMap
 from popfem.problems.structured.cohorts.stability import leading_disturbance
 from popfem.problems.structured.cohorts.state import State
 from popfem.problems.structured.cohorts.steady import AgedSolution
@@ -32,7 +32,7 @@ def other_equilibria[S: AgedSolution](
     def figures(factor: float, solution: S) -> dict[str, Any] | None:
         assert solution.equilibrium
         with opened(solution) as dynamics:
-            state = _settled(Replacement(dynamics.population()), solution.equilibrium.unknowns, factor)
+            state = _settled(GenerationMap(dynamics.population()), solution.equilibrium.unknowns, factor)
             if not (state and (numbers := dynamics.setting.sites.numbers(state.number)).any()):
                 return None
         species = {name: {"total": number} for name, number in zip(solution.species, numbers.tolist(), strict=False)}
@@ -40,7 +40,7 @@ def other_equilibria[S: AgedSolution](
 
     assert base.equilibrium
     with opened(base) as dynamics:
-        search, unknowns = Replacement(dynamics.population()), base.equilibrium.unknowns
+        search, unknowns = GenerationMap(dynamics.population()), base.equilibrium.unknowns
         found: list[Candidate[S]] = [
             ("a sparser population" if factor < 1 else "a denser population", partial(figures, factor))
             for factor in _stable_factors(search, unknowns, base.summary["total"])
@@ -50,22 +50,21 @@ def other_equilibria[S: AgedSolution](
     return found
 
 
-def _is_fed(search: Replacement, unknowns: np.ndarray) -> bool:
-    supplied = search.outcome(search.life(0 * unknowns[:-1] + SPARSE), 0 * unknowns[-1])
+def _is_fed(search: GenerationMap, unknowns: np.ndarray) -> bool:
+    supplied = search.outcome(search.survivorship(0 * unknowns[:-1] + SPARSE), 0 * unknowns[-1])
     return bool(search.sites.peaks(supplied).max() > math.sqrt(SPARSE))
 
 
-def _settled(search: Replacement, unknowns: np.ndarray, factor: float) -> State | None:
+def _settled(search: GenerationMap, unknowns: np.ndarray, factor: float) -> State | None:
     """The equilibrium beside these unknowns times a factor; None if there is none."""
     with suppress(PopfemError):
         totals = factor * unknowns[:-1]
         if (found := search.settle(np.vstack([totals, search.surplus(totals, unknowns[-1])[1]]))[0]) is not None:
-            life = search.life(found[:-1])
-            return life.state(life.follow(found[-1]))
+            return search.census(found).step.before
     return None
 
 
-def _stable_factors(search: Replacement, unknowns: np.ndarray, known_total: float) -> list[float]:
+def _stable_factors(search: GenerationMap, unknowns: np.ndarray, known_total: float) -> list[float]:
     """Multiples of an equilibrium that lie beside other stable equilibria."""
     known, found, grew = [known_total], [], False
     for factor in _FACTORS:

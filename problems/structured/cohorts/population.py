@@ -18,7 +18,7 @@ from popfem.problems.scope import Scope
 from popfem.problems.structured.cohorts.hazards import Mortality
 from popfem.problems.structured.cohorts.integrals import Integrals
 from popfem.problems.structured.cohorts.lattice import ROUNDING, Lattice, without_repeats
-from popfem.problems.structured.cohorts.passage import Movement, Supply, Transport
+from popfem.problems.structured.cohorts.propagation import Movement, Supply, Transport
 from popfem.problems.structured.cohorts.vital import NOBODY, LocalRate, Lookup, Sites, Totals
 from popfem.problems.structured.rates import AgeRate, last_followed_age, rates_over_age
 
@@ -96,7 +96,7 @@ class Population:
         carried = {name for rate in (self.mortality.rate, self._source) for piece in rate for name in piece.names}
         carried |= self.movement.uses if self.movement else set()
         carried |= {"t", *self.crowding} if "source" in setting.supplies else set()
-        #: Whether passages differ from step to step by the time, and by the totals.
+        #: Whether propagations differ from step to step by the time, and by the totals.
         self.is_timed, self.is_crowded = "t" in carried, not (self.is_sparse or carried.isdisjoint(self.crowding))
         if self.movement:
             self.movement.forget()

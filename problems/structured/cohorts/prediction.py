@@ -6,17 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from popfem.analyses.fitting.differenced import Differenced
-from popfem.analyses.fitting.misfit import Predictor
+from popfem.analyses.interfaces.prediction import Predictor
+from popfem.analyses.periodic import settled_cycle
 from popfem.cases.samples import Samples
 from popfem.cases.timing import Interval
 from popfem.problems.sampling import in_first_periods, sampled
 from popfem.problems.structured.cohorts.dynamics import CohortDynamics
-from popfem.problems.structured.cohorts.equilibrium import Replacement
+from popfem.problems.structured.cohorts.equilibrium import GenerationMap
 from popfem.problems.structured.cohorts.evolution import Cohorts
 from popfem.problems.structured.cohorts.population import Population
+from popfem.problems.structured.cohorts.renewal import Renewal
 from popfem.problems.structured.cohorts.state import State
 from popfem.problems.structured.cohorts.step import Census
 from popfem.runtime.tangents import TANGENT
+from popfem.runtime.thresholds import SPARSE
 
 #: Takes values at the sites to those at each sample's place, for its species.
 type AtSamples = Callable[[np.ndarray], np.ndarray]
@@ -98,27 +101,30 @@ class _AtRest:
             self._found = self.dynamics.equilibrium(self.dynamics.population(), sparse)
         census = self._found.census
         if is_nearby and not self._found.is_empty:
-            search = Replacement(self.dynamics.population())
+            search = GenerationMap(self.dynamics.population())
             unknowns = search.settle(self._found.unknowns)[0]
-            life = search.life((self._found.unknowns if unknowns is None else unknowns)[:-1])
-            census = life.census(
-                life.state(life.follow(0 * self._found.unknowns[-1] if unknowns is None else unknowns[-1]))
-            )
+            census = search.census(SPARSE + 0 * self._found.unknowns if unknowns is None else unknowns)
         return np.asarray(_counts(census, self.at_samples, self.samples, np.full(len(self.samples.values), True))[0])
 
 
 class _OnCycle(_AtRest):
     """The same on the settled cycle."""
 
+    _sparse: Renewal
+    _mode: State
+    _state: State
+
     def __call__(self, parameters: Mapping[str, float], is_nearby: bool) -> np.ndarray:
         dynamics, case = self.dynamics, self.dynamics.case
         dynamics.setting.scope.set(parameters)
-        is_beside = is_nearby and bool(case.crowding)  # otherwise the cycle may be the mode itself
-        if not is_beside:
-            self._sparse, self._mode = dynamics.growth()
-        assert self._mode
-        state = dynamics.cycle(self._sparse, self._mode, self._state if is_beside else None)[1].state
-        self._state: State = self._state if is_nearby else state
+        if is_nearby and case.crowding:  # otherwise the cycle may be the mode itself
+            cycles = dynamics.cycles(self._sparse, self._mode)
+            state = cycles.beside(self._state, cycles.periods.number(self._state))
+        else:
+            sparse, mode = dynamics.growth()
+            assert mode
+            self._sparse, self._mode = sparse, mode
+            self._state = state = settled_cycle(dynamics.cycles(sparse, mode), sparse.growth_rate)
         samples, count = in_first_periods(self.samples, case.seasons.period)
         longer = dynamics.population().case.model_copy(update={"time": Interval(end=count * case.seasons.period)})
         cohorts = Cohorts(Population(longer, dynamics.setting, dynamics.degree), lambda: state, exactly=True)

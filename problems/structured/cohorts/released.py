@@ -7,10 +7,10 @@ import numpy as np
 
 from popfem.meshes.quadrature import gauss_on
 from popfem.problems.structured.cohorts.integrals import Rule, has_broods, in_time
+from popfem.problems.structured.cohorts.integrating_factor import FAST
 from popfem.problems.structured.cohorts.lattice import as_matrix, lagrange
-from popfem.problems.structured.cohorts.passage import Legs
 from popfem.problems.structured.cohorts.population import WHOLE, Population
-from popfem.problems.structured.cohorts.shape import FAST
+from popfem.problems.structured.cohorts.propagation import Segments
 from popfem.problems.structured.cohorts.vital import NOBODY, LocalRate, Piece, Totals
 
 
@@ -37,17 +37,17 @@ class Path:
         inner = np.r_[lattice.breaks - age / step, population.time_cuts(start), (population.case.end - start) / step]
         cuts = np.r_[0, np.unique(inner[(inner > WHOLE) & (inner < end - WHOLE)].round(10)), [end] * (end > WHOLE)]
         times = np.r_[(cuts[:-1, None] + np.diff(cuts)[:, None] * lattice.nodes[:-1]).ravel(), cuts[-1]]
-        legs = Legs(age + step * times[:-1], start + step * times[:-1], step * np.diff(times))
-        passage = population.transport.passage(legs, totals, supplied=False)
+        segments = Segments(age + step * times[:-1], start + step * times[:-1], step * np.diff(times))
+        propagation = population.transport.propagation(segments, totals, supplied=False)
         values, flows, continuous = (
             [number[None].astype(np.result_type(number, totals.coefficients))],
             [],
             np.array([False]),
         )
-        for index in range(len(legs)):
+        for index in range(len(segments)):
             values.append(values[-1].copy())
-            flows.append(passage.carry(values[-1], continuous, index)[0])
-        gained = np.cumsum([np.zeros(passage.accounts), *flows], axis=0)[:: lattice.degree]
+            flows.append(propagation.carry(values[-1], continuous, index)[0])
+        gained = np.cumsum([np.zeros(propagation.accounts), *flows], axis=0)[:: lattice.degree]
         return cls(population, start, age, cuts, np.concatenate(values), gained)
 
     def _rule(self, times: np.ndarray, weights: np.ndarray) -> Rule:

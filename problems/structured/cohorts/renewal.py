@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from popfem.problems.structured.cohorts.life import Life
 from popfem.problems.structured.cohorts.population import Population
+from popfem.problems.structured.cohorts.survivorship import Survivorship
 from popfem.problems.structured.cohorts.vital import Totals
 from popfem.runtime.progress import report
 from popfem.runtime.tangents import TANGENT
@@ -48,10 +48,10 @@ class _Generations:
     def __init__(self, population: Population, proportions: np.ndarray, sweeps: Iterator[int]) -> None:
         """The totals vanish in these ``proportions`` (totals, sites), on which a rate may depend."""
         names, totals = population.crowding, SPARSE * proportions[:, None]
-        self.population, self._sweeps, self.life = (
+        self.population, self._sweeps, self.survivorship = (
             population,
             sweeps,
-            Life(population, Totals(names, totals), supplied=False),
+            Survivorship(population, Totals(names, totals), supplied=False),
         )
         now, self._slopes = (np.zeros(1), np.array([population.start])), {}
         for index, name in enumerate(names if population.recruits.pieces else ()):
@@ -66,22 +66,27 @@ class _Generations:
                 if population.sites.peaks(slope[None])[0]
             ),
         ]
-        self._oldest_breed = any(population.sites.peaks(rate(oldest, now[1], self.life.totals))[0] for rate in rates)
+        self._oldest_breed = any(
+            population.sites.peaks(rate(oldest, now[1], self.survivorship.totals))[0] for rate in rates
+        )
 
     def follow(self, births: np.ndarray) -> np.ndarray:
         report(f"Finding the growth rate, sweep {next(self._sweeps)}")
-        return self.life.follow(births)
+        return self.survivorship.follow(births)
 
     def offspring(self, nodes: np.ndarray, rate: float) -> np.ndarray:
         """The discounted births that a life gives; not finite if an open class makes them endless."""
-        population, census = self.population, self.life.census(self.life.state(nodes, rate, self._oldest_breed))
+        population, census = (
+            self.population,
+            self.survivorship.census(self.survivorship.state(nodes, rate, self._oldest_breed)),
+        )
         with np.errstate(invalid="ignore"):
             recruits = sum(slope * census.total(name) for name, slope in self._slopes.items())
             return population.born(census.weighted(population.fertility) + recruits)
 
     def proportions(self, nodes: np.ndarray, rate: float) -> np.ndarray:
         """Those of the totals in the population that has this life and grows at this rate."""
-        census = self.life.census(self.life.state(nodes, rate))
+        census = self.survivorship.census(self.survivorship.state(nodes, rate))
         with np.errstate(invalid="ignore"):
             totals = np.abs([census.total(name) for name in self.population.crowding])
             return np.maximum(np.nan_to_num(totals / totals.max(axis=0), nan=1.0), _FEWEST)

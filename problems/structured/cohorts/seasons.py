@@ -5,12 +5,13 @@ All three come from the map that takes the cohorts through whole periods. Every 
 
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from popfem.analyses.interfaces.period_map import PeriodMap
+from popfem.analyses.stability import IN_TIME
 from popfem.cases.age import AgedCase
 from popfem.cases.loading import located
 from popfem.problems.structured.cells import cells_on_jumps
@@ -141,97 +142,95 @@ class Floquet:
         return None
 
 
-@dataclass(frozen=True)
-class Cycle:
-    """The cohorts at the start of a period, with the summary's keys and warnings."""
+class CohortCycles(PeriodMap[State]):
+    """The map of a population whose steps divide the period. ``mode`` is its shape when it is sparse."""
 
-    state: State
-    figures: dict[str, Any]
-    warnings: list[str]
-    sweeps: int
+    def __init__(self, population: Population, sparse: Renewal, mode: State, start: State) -> None:
+        _require_whole_steps(population.case)
+        self.periods = periods = _Periods(population, "Finding the cycle", 1e-9)
+        self._start, self._nobody, self._grows = (
+            start,
+            replace(mode, values=0 * mode.values),
+            (sparse.growth_rate or 0) > 0,
+        )
+        self._mode = replace(mode, values=mode.values / (periods.number(mode) or 1))
+        self.is_fed, self.is_linear, self.is_unique = (
+            not self.is_empty(periods(self._nobody)),
+            not population.crowding,
+            False,
+        )
+
+    def uncrowded(self) -> State:
+        """The mode, with the total of the start or else 1."""
+        return replace(self._mode, values=self._mode.values * (self.periods.number(self._start) or 1))
+
+    def is_empty(self, state: State) -> bool:
+        return not self.periods.number(state)
+
+    def fixed_point(self) -> State:
+        """Two lives are marched first: from the start, or else from a population that is about as dense as can last."""
+        start = self._start
+        if self.is_empty(start) and not self.is_fed:
+            if not self._grows:
+                return self._nobody
+            start = self._at_capacity()
+        return self.beside(self.periods(start, 4 * self.periods.count), self.periods.number(start))
+
+    def beside(self, state: State, size: float) -> State:
+        """The fixed point that a state leads to. It is empty once next to nothing is left of ``size`` individuals."""
+        periods, may_vanish = self.periods, not (self._grows or self.is_fed)
+
+        def update(values: np.ndarray) -> np.ndarray:
+            nonlocal state
+            after = periods(replace(state, values=values))
+            state = state if np.iscomplexobj(values) else after
+            return after.values
+
+        def scales(*_: np.ndarray) -> np.ndarray | None:
+            return None if may_vanish and periods.number(state) <= EXTINCT * size else periods.scales(state)
+
+        try:
+            found = settle_map(update, state.values, scales, periods.population.sites.shared, _SETTLED)[0]
+        except UnsettledError:
+            raise SolverError(f"No settled cycle was found. {IN_TIME}") from None
+        return self._nobody if found is None else state
+
+    def _at_capacity(self) -> State:
+        """The mode, at about the size that it just keeps."""
+        periods, mode = self.periods, self._mode
+
+        def grows(size: float) -> bool:
+            try:
+                return periods.number(periods(replace(mode, values=size * mode.values))) > size
+            except (SolverError, InputError):  # so crowded that the rates make no sense
+                return False
+
+        size, rising = 1.0, grows(1.0)
+        while grows(size := size * (10 if rising else 0.1)) == rising:
+            if not 1 / _LARGEST < size < _LARGEST:
+                raise SolverError("There is no settled cycle, as nothing crowds the population enough. Add [time].")
+        return replace(mode, values=mode.values * size * (0.3 if rising else 3))
+
+    def multiplier(self, state: State) -> tuple[float, float]:
+        """By Arnoldi's method on complex steps of the map."""
+        periods, scales = self.periods, self.periods.scales(state)
+        slope = partial(slope_along, lambda values: periods(replace(state, values=values)).values, state.values, scales)
+        noise = np.random.default_rng(0).uniform(0.5, 1.5, (*state.values.shape[:2], 1))
+        begin = ((state.values / scales + 0.1) * noise).ravel()
+        multiplier, residual = largest_multiplier(slope, begin, periods.population.sites.shared, 1e-3, 40, 8)
+        return abs(multiplier) ** (1 / periods.count), min(residual, 1e-3)
+
+    def doubts(self, state: State) -> list[str]:
+        change = (self.periods(state, 1).values - state.values) / self.periods.scales(state)
+        if self.periods.population.sites.peaks(change[None])[0] > 1e3 * _SETTLED:
+            return ["The population repeats only after several periods, of which one is shown. Add [time] for more."]
+        return []
 
 
-def require_whole_steps(case: AgedCase) -> None:
-    """Raise an InputError unless the age cells divide the period, as a settled cycle needs."""
+def _require_whole_steps(case: AgedCase) -> None:
     assert case.seasons
     steps = case.seasons.period * case.age_cells / case.age.max
     if abs(steps - round(steps)) > WHOLE:
         cells = cells_on_jumps(case, case.age_cells)
         remedy = f"Set age.cells = {cells}" if cells else "Make age.max a multiple of it, and set age.cells to suit"
         raise InputError(located(case.path, "seasons.period", f"must be a whole number of age cells. {remedy}."))
-
-
-def settled_cycle(population: Population, sparse: Renewal, mode: State, start: State) -> Cycle:
-    """The cycle that ``start`` leads to, or if that is empty, a sparse population in the shape of ``mode``.
-
-    Without crowding or supplies it is that mode, with the total of the start or else 1.
-    """
-    periods, sites = _Periods(population, "Finding the cycle", 1e-9), population.sites
-    nobody = replace(mode, values=0 * mode.values)
-    is_fed, given, grows = periods.number(periods(nobody)) != 0, periods.number(start), (sparse.growth_rate or 0) > 0
-    mode = replace(mode, values=mode.values / (periods.number(mode) or 1))
-    if not (population.crowding or is_fed):
-        return Cycle(replace(mode, values=mode.values * (given or 1)), {}, [], periods.stepper.sweeps)
-    state: State | None = start if given else nobody if is_fed else _at_capacity(periods, mode) if grows else None
-    if is_fed and grows and not population.crowding:
-        raise SolverError("There is no settled cycle: the population grows without bound. Add crowding, or [time].")
-    state = state and _shoot(periods, state, may_vanish=not (grows or is_fed))
-    if state is None:
-        return Cycle(nobody, {"stable": True}, [], periods.stepper.sweeps)
-    scales = periods.scales(state)
-    noise = np.random.default_rng(0).uniform(0.5, 1.5, (*state.values.shape[:2], 1))
-    begin = ((state.values / scales + 0.1) * noise).ravel()
-    multiplier = largest_multiplier(
-        partial(slope_along, lambda values: periods(replace(state, values=values)).values, state.values, scales),
-        begin,
-        sites.shared,
-        1e-3,
-        40,
-        8,
-    )[0]
-    warnings = []
-    if abs(multiplier) >= 1:
-        warnings.append("The cycle is unstable: the population does not repeat with the seasons. Add [time] to see it.")
-    elif sites.peaks(((periods(state, 1).values - state.values) / scales)[None])[0] > 1e3 * _SETTLED:
-        warnings.append(
-            "The population repeats only after several periods, of which one is shown. Add [time] for more."
-        )
-    return Cycle(state, {"stable": bool(abs(multiplier) < 1)}, warnings, periods.stepper.sweeps)
-
-
-def _at_capacity(periods: _Periods, mode: State) -> State:
-    """The mode, at about the size that it just keeps."""
-
-    def grows(size: float) -> bool:
-        try:
-            return periods.number(periods(replace(mode, values=size * mode.values))) > size
-        except (SolverError, InputError):  # so crowded that the rates make no sense
-            return False
-
-    size, rising = 1.0, grows(1.0)
-    while grows(size := size * (10 if rising else 0.1)) == rising:
-        if not 1 / _LARGEST < size < _LARGEST:
-            raise SolverError("There is no settled cycle, as nothing crowds the population enough. Add [time].")
-    return replace(mode, values=mode.values * size * (0.3 if rising else 3))
-
-
-def _shoot(periods: _Periods, state: State, may_vanish: bool) -> State | None:
-    """The state that the map returns to; None if the population dies out. Two lives are marched first."""
-    first, state = periods.number(state), periods(state, 4 * periods.count)
-
-    def update(values: np.ndarray) -> np.ndarray:
-        nonlocal state
-        after = periods(replace(state, values=values))
-        state = state if np.iscomplexobj(values) else after
-        return after.values
-
-    def scales(*_: np.ndarray) -> np.ndarray | None:
-        return None if may_vanish and periods.number(state) < EXTINCT * first else periods.scales(state)
-
-    try:
-        found = settle_map(update, state.values, scales, periods.population.sites.shared, _SETTLED)[0]
-    except UnsettledError:
-        raise SolverError(
-            "No settled cycle was found. Add a [time] table, and see where the population goes."
-        ) from None
-    return None if found is None else state

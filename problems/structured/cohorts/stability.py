@@ -6,12 +6,12 @@ the rate at which the disturbance grows, and 2π over the imaginary part is the 
 
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from popfem.analyses.stability import Disturbance
 from popfem.problems.structured.cohorts.population import Population
 from popfem.problems.structured.cohorts.state import State
 from popfem.problems.structured.cohorts.stepper import Stepper
@@ -26,14 +26,6 @@ _DENSE = 1300  # values in a state, up to which the whole Jacobian and all its e
 _LIVES = 12  # the most that Arnoldi's method may take, in steps of a whole life
 _SEED = 0.1  # of the densest site: the disturbance of one that is empty, and so might be invaded
 _RESOLVED = 3e-4  # of a rate of one per life
-
-
-@dataclass(frozen=True)
-class Disturbance:
-    """The leading s, with the error that its own solver leaves."""
-
-    exponent: complex
-    noise: float = 0.0
 
 
 def leading_disturbance(population: Population, state: State) -> Disturbance:
@@ -103,10 +95,12 @@ def _by_arnoldi(population: Population, state: State, disturbed: np.ndarray) -> 
 
     # Smooth in space, as the slowest disturbances are, but with no symmetry that would hide one.
     places = np.zeros((sites.count, 1)) if sites.points is None else sites.points
-    tilt = places @ np.array([1, 0.6])[: places.shape[1]]
-    tilt = (tilt - sites.total(tilt) / sites.total(tilt * 0 + 1)) / (sites.peaks(tilt[None])[0] or 1)
+    gradient = places @ np.array([1, 0.6])[: places.shape[1]]
+    gradient = (gradient - sites.total(gradient) / sites.total(gradient * 0 + 1)) / (
+        sites.peaks(gradient[None])[0] or 1
+    )
     noise = np.random.default_rng(0).uniform(0.5, 1.5, (*scales.shape[:2], sites.species))[..., sites.kinds]
-    start = (state.values / scales + _SEED) * np.exp(tilt) * noise * disturbed
+    start = (state.values / scales + _SEED) * np.exp(gradient) * noise * disturbed
     multiplier, residual = largest_multiplier(
         operator, start.ravel(), sites.shared, _RESOLVED / lattice.classes, _LIVES * max(lattice.classes, 20)
     )
@@ -120,27 +114,3 @@ def _exponent(multiplier: complex, step: float) -> complex:
 def _exponents(jacobian: np.ndarray, step: float) -> list[complex]:
     found = [_exponent(multiplier, step) for multiplier in np.linalg.eigvals(jacobian) if multiplier.imag >= 0]
     return sorted(found, key=lambda exponent: -exponent.real)
-
-
-def stability_figures(found: list[Disturbance], life: float) -> tuple[dict[str, Any], list[str]]:
-    """The summary's keys and warnings, from the disturbance at one or more resolutions, the finest last.
-
-    ``life`` is a typical length of life.
-    """
-    rate, frequency = found[-1].exponent.real, found[-1].exponent.imag
-    error = found[-1].noise + abs(rate - found[0].exponent.real)
-    period = 2 * math.pi / frequency if frequency * life > 1e-6 else None
-    figures = {"stable": rate < 0, "disturbance_rate": rate, "disturbance_rate_error": error, "cycle_period": period}
-    warnings = []
-    if rate >= 0:
-        fate = (
-            f"the population cycles about it, starting with a period of {period:.4g}. Add [time] to see the cycles"
-            if period
-            else "the population moves away from it. Add [time] to see where it goes"
-        )
-        warnings.append(f"The equilibrium is unstable: {fate}.")
-    if abs(rate) <= 3 * error + 1e-9 / life:
-        warnings.append(
-            f"Disturbances of the equilibrium grow at {rate:.2g} ± {error:.1g}, so whether it is stable is not settled."
-        )
-    return figures, warnings

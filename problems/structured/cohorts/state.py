@@ -9,9 +9,9 @@ from popfem.cases.schedules import Schedule
 from popfem.elements.polynomials import legendre
 from popfem.meshes.quadrature import gauss_on
 from popfem.problems.structured.cells import initial_course
+from popfem.problems.structured.cohorts.integrating_factor import FAST, IntegratingFactor, bounded, interpolated
 from popfem.problems.structured.cohorts.lattice import ROUNDING, without_repeats
 from popfem.problems.structured.cohorts.population import Population
-from popfem.problems.structured.cohorts.shape import FAST, Shape, bounded, interpolated
 from popfem.problems.structured.cohorts.vital import NOBODY, LocalRate, Sites
 from popfem.problems.structured.rates import AgeRate, initial_rate
 
@@ -29,7 +29,7 @@ class State:
     """
 
     values: np.ndarray
-    hazards: np.ndarray  # each cohort's g at the knots, as ``Shape`` explains
+    hazards: np.ndarray  # each cohort's g at the knots, as ``IntegratingFactor`` explains
     weights: np.ndarray  # of each characteristic in the number per area
     continuous: np.ndarray  # flags the characteristics that dispersal has just left in the continuous elements
     released: np.ndarray  # the number per area of each age of release
@@ -46,8 +46,8 @@ class State:
         """The state with these densities, about which nothing else is known."""
         lattice = population.lattice
         hazards = np.zeros((lattice.classes, len(lattice.knots))) if hazards is None else hazards
-        shape = Shape.of(lattice.knots, hazards, np.zeros((1, len(lattice.knots))))
-        weights = population.integrals.alive(shape, 0.0)[1:, 0]
+        factor = IntegratingFactor.of(lattice.knots, hazards, np.zeros((1, len(lattice.knots))))
+        weights = population.integrals.alive(factor, 0.0)[1:, 0]
         released = np.zeros((0, values.shape[-1])) if released is None else released
         return cls(values, hazards, weights, np.full(values.shape[:2], False), released)
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from popfem.elements.polynomials import legendre
 from popfem.meshes.quadrature import gauss_on
+from popfem.problems.structured.cohorts.integrating_factor import IntegratingFactor
 from popfem.problems.structured.cohorts.population import WHOLE, Population
 from popfem.problems.structured.cohorts.released import Path
-from popfem.problems.structured.cohorts.shape import Shape
 from popfem.problems.structured.cohorts.state import State
 from popfem.problems.structured.cohorts.vital import LocalRate, Totals
 
@@ -27,7 +27,7 @@ class Step:
     start: float
     before: State
     values: np.ndarray
-    shape: Shape
+    factor: IntegratingFactor
     totals: Totals
     births: np.ndarray
     flows: np.ndarray
@@ -41,8 +41,8 @@ class Step:
         lattice = population.lattice
         values = np.zeros((lattice.classes + 1, lattice.degree + 1, *state.values.shape[1:]), state.values.dtype)
         values[1:, 0] = state.values
-        shape = Shape.of(lattice.knots, state.hazards, np.zeros((1, len(lattice.knots))))
-        return cls(population, start, state, values, shape, totals, np.zeros(0), np.zeros(0), released)
+        factor = IntegratingFactor.of(lattice.knots, state.hazards, np.zeros((1, len(lattice.knots))))
+        return cls(population, start, state, values, factor, totals, np.zeros(0), np.zeros(0), released)
 
     def at(self, time: float) -> "Census":
         """The population at a time in the step."""
@@ -64,7 +64,7 @@ class Census:
     @cached_property
     def node_weights(self) -> np.ndarray:
         """The weight of each node of the step in the number of all ages."""
-        return self._population.integrals.alive(self.step.shape, self.share)
+        return self._population.integrals.alive(self.step.factor, self.share)
 
     def number(self, young: float = 0.0, old: float = math.inf) -> np.ndarray:
         """The number per area between two ages. An open class counts if the second is past every age cell."""
@@ -76,7 +76,7 @@ class Census:
         weights = (
             self.node_weights
             if band == (0, math.inf)
-            else self._population.integrals.alive(step.shape, self.share, band)
+            else self._population.integrals.alive(step.factor, self.share, band)
         )
         found = np.tensordot(weights, step.values, 3)
         for path in step.released:
@@ -88,7 +88,7 @@ class Census:
     def weighted(self, rate: LocalRate) -> np.ndarray:
         """∫ rate·u da."""
         step = self.step
-        found = self._population.integrals.at_time(rate, step.values, step.shape, step.start, self.share, step.totals)
+        found = self._population.integrals.at_time(rate, step.values, step.factor, step.start, self.share, step.totals)
         return np.asarray(sum((path.at_time(rate, self.share, step.totals) for path in step.released), found))
 
     def total(self, name: str) -> np.ndarray:
@@ -112,17 +112,17 @@ class Census:
         lattice = self._population.lattice
         inside = np.clip(ages / lattice.step + 1e-11, 0, self._population.case.age_cells - 1e-11)
         times = np.full(len(ages), self.share) if shares is None else shares
-        return self._population.integrals.densities(self.step.values, self.step.shape, inside, times)
+        return self._population.integrals.densities(self.step.values, self.step.factor, inside, times)
 
     def flows(self) -> dict[str, np.ndarray]:
         """The individuals gained in each way since the step began, on each balance sheet.
 
-        Those of the characteristics are summed by the plain polynomials. What a shape changes in that is exact
-        survival, and so counts among the deaths.
+        Those of the characteristics are summed by the plain polynomials. What an integrating factor changes in that is
+        exact survival, and so counts among the deaths.
         """
         population, step, share = self._population, self.step, self.share
         lattice, integrals, sites = population.lattice, population.integrals, population.sites
-        numbers, leaving = sites.accounts(step.values), integrals.aged_out(step.shape, share)
+        numbers, leaving = sites.accounts(step.values), integrals.aged_out(step.factor, share)
         plain = integrals.alive(None, share) + integrals.aged_out(None, share)
         gained = np.tensordot(plain, step.flows, 3)
         gained[0] += np.tensordot(self.node_weights + leaving - plain, numbers, 3)

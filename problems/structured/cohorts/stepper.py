@@ -8,10 +8,10 @@ import numpy as np
 from popfem.elements.polynomials import legendre
 from popfem.meshes.quadrature import gauss_on
 from popfem.problems.structured.cohorts.integrals import in_time
-from popfem.problems.structured.cohorts.passage import Legs, Passage
+from popfem.problems.structured.cohorts.integrating_factor import IntegratingFactor
 from popfem.problems.structured.cohorts.population import Population
+from popfem.problems.structured.cohorts.propagation import Propagation, Segments
 from popfem.problems.structured.cohorts.released import Path
-from popfem.problems.structured.cohorts.shape import Shape
 from popfem.problems.structured.cohorts.state import State
 from popfem.problems.structured.cohorts.step import Census, Step
 from popfem.problems.structured.cohorts.sweeps import SweepRule
@@ -19,7 +19,7 @@ from popfem.problems.structured.cohorts.vital import NOBODY, LocalRate, Totals
 from popfem.runtime.errors import SolverError
 from popfem.solvers.anderson import fixed_point
 
-_LARGEST = 1e250  # density, which leaves room for the weights of a steep shape
+_LARGEST = 1e250  # density, which leaves room for the weights of a steep integrating factor
 
 
 class Stepper:
@@ -32,7 +32,7 @@ class Stepper:
     def __init__(self, population: Population, tolerance: float, rule: SweepRule | None = None) -> None:
         self.population, self._tolerance, self.rule = population, tolerance, rule
         self._ages = population.case.release_ages
-        self._passages: dict[tuple[bool, int], tuple[slice, Passage]] = {}
+        self._propagations: dict[tuple[bool, int], tuple[slice, Propagation]] = {}
         #: How often the older cohorts have been carried through a step.
         self.sweeps = 0
 
@@ -68,21 +68,29 @@ class Stepper:
             """The part of some cohorts in each total that is used, and in the births."""
             rates = [*(population.weights[name] for name in population.crowding), population.fertility]
             parts = [
-                population.integrals.over_step(rate, cohorts, values, step.shape, start, cuts, step.totals)
+                population.integrals.over_step(rate, cohorts, values, step.factor, start, cuts, step.totals)
                 for rate in rates
             ]
-            return np.array(parts)
+            return np.array(parts, values.dtype)
 
         def update(guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             nonlocal step, outcome, from_older
             totals, is_new = self.population.totals(start, guess[:-1]), step is None or population.is_crowded
             if step is None or is_new:
-                self._passages = {} if population.is_crowded or population.is_timed else self._passages
+                self._propagations = {} if population.is_crowded or population.is_timed else self._propagations
                 continuous[1:], self.sweeps = state.continuous, self.sweeps + 1
                 self._carry(False, start, totals, values[1:], continuous[1:], flows[1:])
-                shape = self._shape(state, population.mortality.through(fast, start, totals), values, flows)
+                factor = self._factor(state, population.mortality.through(fast, start, totals), values, flows)
                 step = Step(
-                    population, start, state, values, shape, totals, guess[-1], flows, self._paths(start, state, totals)
+                    population,
+                    start,
+                    state,
+                    values,
+                    factor,
+                    totals,
+                    guess[-1],
+                    flows,
+                    self._paths(start, state, totals),
                 )
             step = replace(step, totals=totals)
             if is_new or population.crowding:
@@ -118,31 +126,33 @@ class Stepper:
         lattice = self.population.lattice
         current, gained = values[:, 0].reshape(-1, values.shape[-1]).copy(), np.zeros(flows[:, 0].shape)
         for index in range(lattice.degree):
-            if (newborn, index) not in self._passages:
+            if (newborn, index) not in self._propagations:
                 cohorts = np.arange(len(values)) - newborn
                 places = (lattice.degree * cohorts[:, None] + np.arange(lattice.degree + 1)).ravel() + index
                 living = np.flatnonzero((places >= 0) & (lattice.is_open | (places < lattice.degree * lattice.cells)))
                 length, ones = lattice.step / lattice.degree, np.ones(len(living))
-                legs = Legs(length * places[living], (start + index * length) * ones, length * ones)
-                passage = self.population.transport.passage(legs, totals, supplied=not self.population.is_sparse)
-                self._passages[newborn, index] = slice(living[0], living[-1] + 1), passage
-            some, passage = self._passages[newborn, index]
-            gained.reshape(len(current), *gained.shape[2:])[some] += passage.carry(
+                segments = Segments(length * places[living], (start + index * length) * ones, length * ones)
+                propagation = self.population.transport.propagation(
+                    segments, totals, supplied=not self.population.is_sparse
+                )
+                self._propagations[newborn, index] = slice(living[0], living[-1] + 1), propagation
+            some, propagation = self._propagations[newborn, index]
+            gained.reshape(len(current), *gained.shape[2:])[some] += propagation.carry(
                 current[some], continuous.reshape(-1)[some]
             )
             values[:, index + 1], flows[:, index + 1] = current.reshape(values[:, 0].shape), gained
 
-    def _shape(self, state: State, by_cell: np.ndarray, values: np.ndarray, flows: np.ndarray) -> Shape:
+    def _factor(self, state: State, by_cell: np.ndarray, values: np.ndarray, flows: np.ndarray) -> IntegratingFactor:
         """A cohort has none if it is empty, or if those who are added to it outnumber its last survivors."""
         population = self.population
-        shape = Shape.of(population.lattice.knots, state.hazards, by_cell)
-        if not len(shape.cohorts):
-            return shape
+        factor = IntegratingFactor.of(population.lattice.knots, state.hazards, by_cell)
+        if not len(factor.cohorts):
+            return factor
         # The newborn are not known yet, and the cohort before them stands in.
-        older = np.maximum(shape.cohorts, 1)
+        older = np.maximum(factor.cohorts, 1)
         numbers = population.sites.total(np.abs(values[older, 0].real)).max(axis=1)
         added = population.sites.gather(flows[older, -1, :, 1:].sum(axis=(2, 3))).sum(axis=0).max(axis=1)
-        return shape.keeping(((numbers > 0) | (shape.cohorts == 0)) & (added <= numbers * np.exp(-shape.spreads)))
+        return factor.keeping(((numbers > 0) | (factor.cohorts == 0)) & (added <= numbers * np.exp(-factor.spreads)))
 
     def _from_others(self, step: Step, cuts: np.ndarray) -> np.ndarray | float:
         """The part of the released in the totals and the births, and the recruits."""
@@ -177,7 +187,7 @@ class Stepper:
         lattice, census = self.population.lattice, Census(step, 1.0)
         classes = lattice.classes
         values, weights = step.values[:classes, -1].copy(), census.node_weights[:classes, -1].copy()
-        hazards = step.shape.at_end(classes)
+        hazards = step.factor.at_end(classes)
         if lattice.is_open:
             values[-1] = np.tensordot(census.node_weights[-2:, -1], step.values[-2:, -1], 2) / lattice.step
             weights[-1], hazards[-1], continuous[-2] = lattice.step * lattice.node_weights, 0, continuous[-2:].all()

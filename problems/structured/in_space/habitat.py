@@ -9,12 +9,12 @@ from dolfinx import fem
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.forms.equation import MissingSource
 from popfem.problems.spatial.builder import build
+from popfem.problems.spatial.long_run import joint_scaling
 from popfem.problems.spatial.meshing import Meshed
-from popfem.problems.spatial.stability import tilt_of_species
 from popfem.problems.spatial.survey import Survey
 from popfem.problems.structured.cohorts.dynamics import CohortDynamics
-from popfem.problems.structured.cohorts.passage import Supply
 from popfem.problems.structured.cohorts.population import Population, Setting
+from popfem.problems.structured.cohorts.propagation import Supply
 from popfem.problems.structured.cohorts.state import OfAges, State, density_of, initial_state
 from popfem.problems.structured.cohorts.vital import NOBODY, Totals
 from popfem.problems.structured.in_space.assembly import Signature
@@ -113,7 +113,7 @@ class Habitat(CohortDynamics[AgeDispersalCase]):
         for key in dict.fromkeys(keys):
             self.movement.assembler.set_clock(ages[keys.index(key)], case.start, NOBODY, case.total_names)
             sums = {part.name: part.survey().added(keys.count(key), sums.get(part.name)) for part in parts}
-        if (tilt := tilt_of_species(problem, parts, list(sums.values()))) is None:
+        if (log_scaling := joint_scaling(problem, parts, list(sums.values()))) is None:
             return 1.0
-        tilt = np.clip(tilt - (largest(tilt) + smallest(tilt)) / 2, -300, 300)
-        return np.asarray(np.exp(self.space.at_sites(tilt[None])[0] / self.space.weights))
+        log_scaling = np.clip(log_scaling - (largest(log_scaling) + smallest(log_scaling)) / 2, -300, 300)
+        return np.asarray(np.exp(self.space.at_sites(log_scaling[None])[0] / self.space.weights))

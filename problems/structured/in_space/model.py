@@ -5,23 +5,22 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from popfem.analyses.accuracy.sources import ErrorSource
-from popfem.analyses.branches.family import Family
-from popfem.analyses.branches.parameter import ContinuationParameter
-from popfem.analyses.fitting.misfit import Predictor
+from popfem.analyses.interfaces.family import Family
+from popfem.analyses.interfaces.parameter import ContinuationParameter
+from popfem.analyses.interfaces.prediction import Predictor
+from popfem.analyses.interfaces.sources import ErrorSource
 from popfem.analyses.resolution import MeshPlan, Resolution
 from popfem.cases.age_dispersal import AgeDispersalCase
-from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.resolving import at_resolution
-from popfem.problems.spatial.meshing import Meshed, meshed
+from popfem.problems.spatial.meshing import meshed
 from popfem.problems.spatial.model import MeshModel
 from popfem.problems.spatial.prediction import samples_on
 from popfem.problems.structured.cohorts.prediction import check_ages, cohort_predictor
 from popfem.problems.structured.in_space.checks import aged_landscape
 from popfem.problems.structured.in_space.habitat import Habitat
-from popfem.problems.structured.in_space.solve import AgeDispersalSolution, solve_age_dispersal
+from popfem.problems.structured.in_space.solution import AgeDispersalSolution
+from popfem.problems.structured.in_space.solve import solve_age_dispersal
 from popfem.problems.structured.model import AgedModel
-from popfem.runtime.progress import Stopwatch
 
 
 class AgesInSpace(AgedModel[AgeDispersalCase, AgeDispersalSolution], MeshModel[AgeDispersalCase, AgeDispersalSolution]):
@@ -36,16 +35,7 @@ class AgesInSpace(AgedModel[AgeDispersalCase, AgeDispersalSolution], MeshModel[A
     def error_sources(self, all_kept: bool = False) -> list[ErrorSource[AgeDispersalSolution]]:
         return [*self.sources_in_space(all_kept), self.source_in_age(all_kept)]
 
-    def _solved_on(
-        self,
-        mesh: Meshed,
-        case: AgeDispersalCase,
-        resolution: Resolution,
-        earlier: AgeDispersalSolution | None,
-        clock: Stopwatch,
-        checkpoints: Checkpoints | None,
-    ) -> AgeDispersalSolution:
-        return solve_age_dispersal(case, resolution, mesh, clock, checkpoints)
+    _solved_on = staticmethod(solve_age_dispersal)
 
     def _dynamics(self, solution: AgeDispersalSolution) -> Habitat:
         return Habitat(at_resolution(self.case, solution.resolution), solution.meshed)

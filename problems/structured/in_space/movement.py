@@ -1,4 +1,4 @@
-"""The dispersal of cohorts, by the forms of the dispersal model. Equal legs share their matrices and their factors."""
+"""The dispersal of cohorts, by the forms of the dispersal model. Equal segments share matrices and factors."""
 
 import functools
 import itertools
@@ -11,14 +11,14 @@ from popfem.cases.formulas import Formula
 from popfem.forms.equation import EdgeGain, Flux
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.structured.cohorts.hazards import LETHAL, Mortality
-from popfem.problems.structured.cohorts.passage import Carrier, Legs, Transport
+from popfem.problems.structured.cohorts.propagation import Propagator, Segments, Transport
 from popfem.problems.structured.cohorts.vital import Totals
 from popfem.problems.structured.in_space.assembly import Assembler, Signature, Upwind
-from popfem.problems.structured.in_space.carrier import (
+from popfem.problems.structured.in_space.imex import (
     DIAGONAL,
     STAGES,
-    Dispersing,
-    Repeating,
+    DensePropagator,
+    ImexPropagator,
     Stage,
     Survival,
     Tools,
@@ -34,12 +34,12 @@ from popfem.solvers.levels import Hierarchy
 from popfem.solvers.linear import component_of
 
 _CROWDS = np.array([[1e-30], [1], [1e30]])  # totals at which rates are tried, to see whether anybody could move
-#: Up to so many sites, and kinds of leg, a dense product is quicker than the solves of a leg.
+#: Up to so many sites, and kinds of segment, a dense product is quicker than the solves of a segment.
 _DENSE, _KINDS = 450, 4
 _NEGLIGIBLE = 1e-14  # a hazard that is only rounding
 #: The rates that are given at the sites, or that are part of the weight. Any other belongs to a term of the forms.
 _ELSEWHERE = ("mortality", "fertility", "source", "recruits", "preference")
-_MIDDLE = 2  # the stage at which SUPG is suited to a leg
+_MIDDLE = 2  # the stage at which SUPG is suited to a segment
 
 
 class Dispersal:
@@ -110,8 +110,8 @@ class Dispersal:
         )
         return [self._memory.get((name, stamp, key), functools.partial(made, index)) for index, key in enumerate(keys)]
 
-    def moves(self, legs: Legs, totals: Totals) -> np.ndarray:
-        scope, (ages, times) = self._problem.scope, legs.at(STAGES)
+    def moves(self, segments: Segments, totals: Totals) -> np.ndarray:
+        scope, (ages, times) = self._problem.scope, segments.at(STAGES)
 
         def anybody(index: int) -> bool:
             given = {"a": min(ages[index], self._case.age.max), "t": min(times[index], scope.horizon)}
@@ -130,13 +130,13 @@ class Dispersal:
         ]
         return np.asarray(np.reshape(flags, (len(STAGES), -1)).any(axis=0))
 
-    def _upwinds(self, legs: Legs, totals: Totals) -> list[Upwind]:
+    def _upwinds(self, segments: Segments, totals: Totals) -> list[Upwind]:
         if not self._drifts:
-            return [self._plain] * len(legs)
+            return [self._plain] * len(segments)
         return self._at_clocks(
             "upwind",
             self.signature,
-            *legs.at(STAGES[[_MIDDLE]]),
+            *segments.at(STAGES[[_MIDDLE]]),
             totals,
             lambda _: self.assembler.upwind() or self._plain,
         )
@@ -171,56 +171,58 @@ class Dispersal:
 
         return self._memory.get((moving, reference, f"{length:.11e}"), made)
 
-    def carriers(
-        self, legs: Legs, totals: Totals, transport: Transport, supplied: bool
-    ) -> list[tuple[np.ndarray, Carrier]]:
-        names, (ages, times) = transport.flow_names, legs.at(STAGES)
-        hazards, references, remainder = self._mortalities(legs, totals, transport.mortality)
-        upwinds, lengths, tools = self._upwinds(legs, totals), legs.lengths.tolist(), self._tools(names)
+    def propagators(
+        self, segments: Segments, totals: Totals, transport: Transport, supplied: bool
+    ) -> list[tuple[np.ndarray, Propagator]]:
+        names, (ages, times) = transport.flow_names, segments.at(STAGES)
+        hazards, references, remainder = self._mortalities(segments, totals, transport.mortality)
+        upwinds, lengths, tools = self._upwinds(segments, totals), segments.lengths.tolist(), self._tools(names)
         operators = self._operators(ages, times, totals, upwinds * len(STAGES))
         known = functools.cache(functools.partial(self._stage, names=names))
         flat = list(map(known, operators, *map(itertools.cycle, (upwinds, references, lengths))))
-        stages = [flat[index : index + len(legs)] for index in range(0, len(flat), len(legs))]
+        stages = [flat[index : index + len(segments)] for index in range(0, len(flat), len(segments))]
         supplies = self._supplies(ages, times, totals, transport, upwinds) if supplied else None
         sites, each = self._space.sites, list(zip(*stages, strict=True))
         is_plain = supplies is None and remainder is None and self.signature.names.isdisjoint(["t", *totals.names])
         if not is_plain or sites.shared or sites.count > _DENSE or len(set(each)) > _KINDS:
-            carrier = Dispersing(tools, legs.lengths, Survival(hazards), upwinds, stages, remainder, *(supplies or ()))
-            return [(np.arange(len(legs)), carrier)]
+            propagator = ImexPropagator(
+                tools, segments.lengths, Survival(hazards), upwinds, stages, remainder, *(supplies or ())
+            )
+            return [(np.arange(len(segments)), propagator)]
 
-        def repeating(kind: tuple[Stage, ...]) -> tuple[np.ndarray, Carrier]:
+        def repeating(kind: tuple[Stage, ...]) -> tuple[np.ndarray, Propagator]:
             chosen = np.flatnonzero([one == kind for one in each])
             dtype = np.result_type(*(stage.system.values for stage in kind))
             responses = self._memory.get(
-                kind, lambda: Repeating.responses_of(tools, lengths[chosen[0]], upwinds[chosen[0]], kind, dtype)
+                kind, lambda: DensePropagator.responses_of(tools, lengths[chosen[0]], upwinds[chosen[0]], kind, dtype)
             )
-            return chosen, Repeating(*responses, Survival(hazards[:, chosen]), sites)
+            return chosen, DensePropagator(*responses, Survival(hazards[:, chosen]), sites)
 
         return list(map(repeating, dict.fromkeys(each)))
 
     def _mortalities(
-        self, legs: Legs, totals: Totals, mortality: Mortality
+        self, segments: Segments, totals: Totals, mortality: Mortality
     ) -> tuple[np.ndarray, Sequence[Reference | None], np.ndarray | None]:
-        """μ in three parts: the hazards of what is common to all sites, each leg's reference, and what remains."""
-        later, along = len(STAGES) - 1, np.outer(STAGES[1:], legs.lengths).ravel()
-        hazards = mortality.hazard(None, np.tile(legs.ages, later), np.tile(legs.times, later), along)
-        hazards = np.r_[np.zeros(len(legs)), hazards].reshape(len(STAGES), -1, 1)
+        """μ in three parts: the hazards of what is common to all sites, each segment's reference, and what remains."""
+        later, along = len(STAGES) - 1, np.outer(STAGES[1:], segments.lengths).ravel()
+        hazards = mortality.hazard(None, np.tile(segments.ages, later), np.tile(segments.times, later), along)
+        hazards = np.r_[np.zeros(len(segments)), hazards].reshape(len(STAGES), -1, 1)
         if mortality.is_uniform:
-            return hazards, [None] * len(legs), None
-        rates = mortality.above_floor(*legs.at(STAGES), totals).reshape(len(STAGES), len(legs), -1)
+            return hazards, [None] * len(segments), None
+        rates = mortality.above_floor(*segments.at(STAGES), totals).reshape(len(STAGES), len(segments), -1)
         common = self._space.sites.lowest(rates.min(axis=0))
-        hazards = hazards + np.outer(STAGES, common * legs.lengths)[..., None]
+        hazards = hazards + np.outer(STAGES, common * segments.lengths)[..., None]
         # The highest of the stages, so that what is left explicit never outweighs it.
-        references = self.references.choose(legs, rates.max(axis=0) - common[:, None])
+        references = self.references.choose(segments, rates.max(axis=0) - common[:, None])
         rates = rates - (common[:, None] + [one.rate for one in references])
         sizes = np.abs(rates.real) if np.isrealobj(rates) else np.abs(rates.real) + np.abs(rates.imag) / TANGENT
-        remains = (self._space.sites.peaks(sizes.max(axis=0)) * legs.lengths > _NEGLIGIBLE).any()
+        remains = (self._space.sites.peaks(sizes.max(axis=0)) * segments.lengths > _NEGLIGIBLE).any()
         return np.where(hazards.real > LETHAL, LETHAL, hazards), references, rates if remains else None
 
     def _supplies(
         self, ages: np.ndarray, times: np.ndarray, totals: Totals, transport: Transport, upwinds: list[Upwind]
     ) -> tuple[np.ndarray | None, np.ndarray, np.ndarray | None] | None:
-        """At each stage of each leg: the load, its sums by way of gaining, and the fixed densities; or None."""
+        """At each stage of each segment: the load, its sums by way of gaining, and the fixed densities; or None."""
         if not (transport.supplies or self._has_inflow):
             return None
         names, space, shape = transport.flow_names, self._space, (len(STAGES), len(upwinds), -1)
@@ -266,9 +268,9 @@ class Dispersal:
 
         return self._memory.get("tools", made)
 
-    def settled(self, inflow: np.ndarray, loss: np.ndarray, legs: Legs, totals: Totals) -> np.ndarray:
-        (upwind,), sites = self._upwinds(legs, totals), self._space.sites
-        (moving,) = self._operators(*legs.at(STAGES[[_MIDDLE]]), totals, [upwind])
+    def settled(self, inflow: np.ndarray, loss: np.ndarray, segments: Segments, totals: Totals) -> np.ndarray:
+        (upwind,), sites = self._upwinds(segments, totals), self._space.sites
+        (moving,) = self._operators(*segments.at(STAGES[[_MIDDLE]]), totals, [upwind])
         stamp = (moving, tuple(sites.gather(np.array([hash(loss.tobytes())]))[:, 0]))
         matrix = self._memory.get(
             stamp, lambda: Entries(moving.operator.values + self.assembler.mortality(loss, upwind))

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from popfem.problems.checkpoints import Snapshot
-from popfem.problems.structured.cohorts.passage import Legs
+from popfem.problems.structured.cohorts.propagation import Segments
 from popfem.problems.structured.cohorts.vital import Sites
 
-#: The most mortality that is left explicit, as its hazard in one leg and in a whole life.
-_IN_A_LEG, _IN_A_LIFE = 0.1, 3.0
+#: The most mortality that is left explicit, as its hazard in one segment and in a whole life.
+_IN_A_SEGMENT, _IN_A_LIFE = 0.1, 3.0
 _NEAR = 0.5  # of that: how close a reference must be when it is chosen, so that it lasts
 
 
@@ -21,7 +21,7 @@ class Reference:
 
 
 class References:
-    """Remembers the reference of each leg, by its age and length. Every method is collective."""
+    """Remembers the reference of each segment, by its age and length. Every method is collective."""
 
     def __init__(self, sites: Sites, life: float) -> None:
         self._sites, self._life = sites, life
@@ -32,10 +32,10 @@ class References:
         """Begin afresh. The references of one march may carry the tangents of its parameters."""
         self._chosen, self._with_tangents = {}, with_tangents
 
-    def choose(self, legs: Legs, rates: np.ndarray) -> list[Reference]:
-        """A reference near each of these mortalities (legs, sites)."""
-        keys = list(zip(legs.ages.round(12).tolist(), legs.lengths.round(12).tolist(), strict=True))
-        strictness = np.maximum(legs.lengths / _IN_A_LEG, self._life / _IN_A_LIFE)
+    def choose(self, segments: Segments, rates: np.ndarray) -> list[Reference]:
+        """A reference near each of these mortalities (segments, sites)."""
+        keys = list(zip(segments.ages.round(12).tolist(), segments.lengths.round(12).tolist(), strict=True))
+        strictness = np.maximum(segments.lengths / _IN_A_SEGMENT, self._life / _IN_A_LIFE)
         found = [self._chosen.get(key) for key in keys]
 
         def distances(rows: np.ndarray, references: np.ndarray) -> np.ndarray:
@@ -43,7 +43,7 @@ class References:
 
         known = np.flatnonzero([one is not None for one in found])
         kept = known[distances(known, np.array([found[row].rate for row in known])) <= 1] if len(known) else known  # type: ignore[union-attr]
-        waiting, others = np.setdiff1d(np.arange(len(legs)), kept), iter(dict.fromkeys(self._chosen.values()))
+        waiting, others = np.setdiff1d(np.arange(len(segments)), kept), iter(dict.fromkeys(self._chosen.values()))
         while len(waiting):
             reference = next(others, None) or Reference(
                 (rates if self._with_tangents else rates.real)[waiting[0]].copy()

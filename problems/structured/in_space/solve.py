@@ -7,17 +7,15 @@ import numpy as np
 from dolfinx import fem
 
 from popfem.analyses.accuracy.work import cohort_work
-from popfem.analyses.resolution import Resolution
 from popfem.cases.age_dispersal import AgeDispersalCase
-from popfem.cases.dispersal import DispersalCase
 from popfem.meshes.quadrature import gauss_on
 from popfem.problems.checkpoints import Checkpoints
+from popfem.problems.model import Request
 from popfem.problems.observers import Checkpointer, Frames, Series, frame_times
 from popfem.problems.spatial.census import Censuses, probe_table
 from popfem.problems.spatial.density import DensitySpace
 from popfem.problems.spatial.meshing import Meshed
 from popfem.problems.spatial.problem import Problem
-from popfem.problems.spatial.solution import DispersalSolution
 from popfem.problems.spatial.spread import Ranges, add_occupied
 from popfem.problems.structured.cells import table_warnings
 from popfem.problems.structured.cohorts import step
@@ -26,23 +24,15 @@ from popfem.problems.structured.cohorts.evolution import Cohorts, balance_sheet
 from popfem.problems.structured.cohorts.renewal import Renewal
 from popfem.problems.structured.cohorts.state import State
 from popfem.problems.structured.cohorts.steady import (
-    AgedSolution,
     equilibrium_figures,
     flows_at_rest,
 )
 from popfem.problems.structured.in_space.cell_means import CohortsFromMeans
 from popfem.problems.structured.in_space.habitat import Habitat
+from popfem.problems.structured.in_space.solution import AgeDispersalSolution
 from popfem.runtime.errors import counted
 from popfem.runtime.parallel import total
-from popfem.runtime.progress import Stopwatch
 from popfem.solvers.marching import march
-
-
-@dataclass(kw_only=True)
-class AgeDispersalSolution(DispersalSolution, AgedSolution[DispersalCase]):
-    """``u`` and the frames are the local total. ``maps`` holds the births, the age bands and the totals at the end."""
-
-    maps: dict[str, fem.Function] = field(repr=False)
 
 
 @dataclass
@@ -61,11 +51,9 @@ class _Outcome:
     ranges: Ranges | None = None
 
 
-def solve_age_dispersal(
-    case: AgeDispersalCase, resolution: Resolution, mesh: Meshed, clock: Stopwatch, checkpoints: Checkpoints | None
-) -> AgeDispersalSolution:
-    """Solve a case to which this resolution has been applied. Collective."""
-    sparse, mode, is_settled, case = None, None, not case.time, case.as_marched()
+def solve_age_dispersal(mesh: Meshed, request: Request[AgeDispersalCase, AgeDispersalSolution]) -> AgeDispersalSolution:
+    """The run in time, the settled cycle or the equilibrium, on this mesh. Collective."""
+    sparse, mode, is_settled, case, clock = None, None, not request.case.time, request.case.as_marched(), request.clock
     with clock.stage("compile", "Compiling the equations"):
         habitat = Habitat(case, mesh)
     with habitat:
@@ -76,7 +64,7 @@ def solve_age_dispersal(
         before = batches.factorisations
         with clock.stage("solve", "Ageing and dispersing" if case.time else "Finding the equilibrium"):
             if not (is_settled and sparse):
-                outcome = _project(habitat, habitat.cohorts(), census, checkpoints, False)
+                outcome = _project(habitat, habitat.cohorts(), census, request.checkpoints, False)
             else:
                 outcome = _cycle(habitat, census, sparse, mode) if mode else _settle(habitat, sparse)
             last, population = outcome.population, outcome.population.step.population
@@ -114,7 +102,7 @@ def solve_age_dispersal(
         u=space.broken.density(unknowns),
         summary=summary,
         tables=tables,
-        resolution=resolution,
+        resolution=request.resolution,
         scales=replace(scales, rate=pace, rate_noise=(residual**2 if residual < 1e-5 else residual) * pace),
         own={name: (own, None) for name, own in census.own_scales(unknowns, scales).items()},
         problem=census.problem,
@@ -162,8 +150,8 @@ def _for_results(habitat: Habitat) -> Problem:
 
 
 def _cycle(habitat: Habitat, census: Censuses, sparse: Renewal, mode: State) -> _Outcome:
-    cohorts, found = habitat.cycle(sparse, mode)
-    outcome = _project(habitat, cohorts, census, None, True)
+    found = habitat.cycle(sparse, mode)
+    outcome = _project(habitat, found.cohorts, census, None, True)
     outcome.figures |= found.figures | {"route": f"shooting, with {outcome.figures['route']}"}
     return replace(outcome, sweeps=outcome.sweeps + found.sweeps, warnings=found.warnings)
 

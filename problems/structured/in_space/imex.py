@@ -1,4 +1,4 @@
-"""One leg of the cohorts that disperse: M u' + A u + (μ u) = loads, by an IMEX Runge-Kutta scheme.
+"""One segment of the cohorts that disperse: M u' + A u + (μ u) = loads, by an IMEX Runge-Kutta scheme.
 
 The mortality that is the same everywhere is taken out as a factor, so that its survival is exact. A reference for the
 rest stays in the matrix, which therefore serves for as long as the rates keep near it. What remains is explicit.
@@ -14,7 +14,7 @@ from popfem.problems.structured.in_space.assembly import Upwind
 from popfem.problems.structured.in_space.sites import SiteSpace
 from popfem.runtime.tangents import linearly
 from popfem.solvers.batches import Batches, Entries
-from popfem.solvers.schemes import ARK3
+from popfem.solvers.schemes import ARK3, Stages, combined
 
 DIAGONAL, STAGES, _WEIGHTS = ARK3.rows[-1, -1], ARK3.times, ARK3.rows[-1]
 _STEEP = 2.0  # a hazard past which little is left in the rows of the fixed unknowns
@@ -31,7 +31,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Tools:
-    """What all carriers of one mesh share. ``edges`` has each fixed unknown's share in each way of gaining.
+    """What all propagators of one mesh share. ``edges`` has each fixed unknown's share in each way of gaining.
 
     Wherever an array has an axis of those ways, it runs through the species within each.
     """
@@ -46,9 +46,9 @@ class Tools:
 
 @dataclass(frozen=True)
 class Survival:
-    """The factor that is taken out: each leg is solved for u times its survival to the leg's end.
+    """The factor that is taken out: each segment is solved for u times its survival to the segment's end.
 
-    ``hazards`` are counted from the beginning of the leg, with the axes (stage, leg, 1).
+    ``hazards`` are counted from the beginning of the segment, with the axes (stage, segment, 1).
     """
 
     hazards: np.ndarray
@@ -59,7 +59,9 @@ class Survival:
         return np.asarray(np.exp(self.hazards - self.hazards[-1]))
 
     def _correction(self, shares: np.ndarray) -> np.ndarray:
-        return np.asarray(_mean(self.hazards[-1]) / _mixed(_WEIGHTS, np.exp(-shares[:, None, None] * self.hazards[-1])))
+        return np.asarray(
+            _mean(self.hazards[-1]) / combined(_WEIGHTS, np.exp(-shares[:, None, None] * self.hazards[-1]))
+        )
 
     @cached_property
     def of_loads(self) -> np.ndarray:
@@ -73,16 +75,16 @@ class Survival:
         return np.r_[np.ones_like(halfway), (self._correction(STAGES) / self.to_end).real, halfway]
 
     def flows(self, rows: slice, number: np.ndarray, gains: np.ndarray, inflows: np.ndarray | None) -> np.ndarray:
-        """The true gains of some legs, which so many of each species enter: (legs, ways, species).
+        """The true gains of some segments, which so many of each species enter: (segments, ways, species).
 
         ``gains`` has those on entering, those of each stage, and the change in the rows of the fixed unknowns.
         """
         weights = np.r_[1, _WEIGHTS, 1]
-        solved, true = _mixed(weights, gains), _mixed(weights, gains * self._of_gains[:, rows])
+        solved, true = combined(weights, gains), combined(weights, gains * self._of_gains[:, rows])
         if inflows is not None:
             solved, true = (
-                solved + _mixed(_WEIGHTS, inflows * self.of_loads[:, rows].real),
-                true + _mixed(_WEIGHTS, inflows),
+                solved + combined(_WEIGHTS, inflows * self.of_loads[:, rows].real),
+                true + combined(_WEIGHTS, inflows),
             )
         # The factor kills its share of those who enter, and of all who are gained or lost on the way.
         first, solved, true = (one.reshape(len(number), -1, number.shape[1]) for one in (gains[0], solved, true))
@@ -91,8 +93,8 @@ class Survival:
 
 
 @dataclass(frozen=True)
-class Dispersing:
-    """The carrier of those who move. Arrays have the axes (stage, leg, ...), and are None where they would be zero."""
+class ImexPropagator:
+    """Carries those who move. Arrays have the axes (stage, segment, ...), and are None where they would be zero."""
 
     tools: Tools
     lengths: np.ndarray
@@ -113,9 +115,8 @@ class Dispersing:
         return np.asarray(residuals[:, self.tools.batches.fixed].real @ self.tools.edges)
 
     def solve(self, values: np.ndarray, rows: slice, continuous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The densities after these legs, and their gains as ``Survival.flows`` takes them."""
+        """The densities after these segments, and their gains as ``Survival.flows`` takes them."""
         space, batches, plain, survival = self.tools.space, self.tools.batches, self.tools.plain, self.survival
-        assert ARK3.explicit is not None
         lengths, upwinds = self.lengths[rows, None], self.upwinds[rows]
         unknowns, gains = space.unknowns(values), np.zeros((len(STAGES) + 2, len(values), self.tools.edges.shape[1]))
         if (rough := ~continuous | (self.given is not None)).any():
@@ -125,22 +126,15 @@ class Dispersing:
         unknowns *= survival.to_end[0, rows]
         masses = [upwind.mass for upwind in upwinds]
         start = batches.times(masses, unknowns)
-        # Both are of −length·M u'.
-        slopes, explicit = (
-            np.empty((len(STAGES), *start.shape), start.dtype),
-            np.zeros((len(STAGES), *start.shape), start.dtype),
-        )
-        for index, stages in enumerate(of_legs[rows] for of_legs in self.stages):
+        step = Stages(ARK3, start, additive=self.remainder is not None)
+        slopes, explicit = step.implicit, step.explicit
+        for index, _, right in step:
+            stages = self.stages[index][rows]
             load = None if self.loads is None else self.loads[index, rows] * (lengths * survival.of_loads[index, rows])
             given = None if self.given is None else self.given[index, rows] * survival.to_end[index, rows]
             if index:
-                systems, right = (
-                    [stage.system for stage in stages],
-                    start - _mixed(ARK3.rows[index, :index], slopes[:index]),
-                )
                 right = right if load is None else right + DIAGONAL * load
-                known = right if self.remainder is None else right - _mixed(ARK3.explicit[index], explicit)
-                unknowns = batches.solve(systems, known, given)
+                unknowns = batches.solve([stage.system for stage in stages], right, given)
             if self.remainder is not None:
                 explicit[index] = lengths * loads_of(
                     space, upwinds, self.remainder[index, rows] * space.at_sites(unknowns)
@@ -151,19 +145,19 @@ class Dispersing:
             if load is not None:
                 slopes[index] -= load
             gains[1 + index] += lengths * _gains(stages, unknowns.real) + self._through_edges(slopes[index])
-        if self.remainder is not None:  # the last explicit stage does not have the weights of the whole step
-            unknowns = unknowns - batches.solve(masses, _mixed(_WEIGHTS - ARK3.explicit[-1], explicit))
+        if self.remainder is not None:
+            unknowns = unknowns - batches.solve(masses, step.remainder())
         if self.tools.has_edges:
             gains[-1] = self._through_edges(batches.times(masses, unknowns) - start)
         return space.at_sites(unknowns), gains
 
 
 @dataclass(frozen=True)
-class Repeating:
-    """The carrier of equal legs on a small mesh, which is one dense product with the response to each site."""
+class DensePropagator:
+    """The propagator of equal segments on a small mesh, which is one dense product with the response to each site."""
 
     responses: np.ndarray  # (sites, sites)
-    gains: np.ndarray  # as those of ``Dispersing.solve``, with a row for each site
+    gains: np.ndarray  # as those of ``ImexPropagator.solve``, with a row for each site
     survival: Survival
     sites: Sites
 
@@ -171,11 +165,13 @@ class Repeating:
     def responses_of(
         tools: Tools, length: float, upwind: Upwind, stages: tuple[Stage, ...], dtype: np.dtype
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The first two fields, for a leg without sources or explicit mortality."""
+        """The first two fields, for a segment without sources or explicit mortality."""
         count = tools.space.sites.count
         survival = Survival(np.zeros((len(STAGES), count, 1)))
-        legs = Dispersing(tools, np.full(count, length), survival, [upwind] * count, [[one] * count for one in stages])
-        return legs.solve(np.eye(count, dtype=dtype), slice(None), np.full(count, False))
+        segments = ImexPropagator(
+            tools, np.full(count, length), survival, [upwind] * count, [[one] * count for one in stages]
+        )
+        return segments.solve(np.eye(count, dtype=dtype), slice(None), np.full(count, False))
 
     def __call__(self, values: np.ndarray, rows: slice, continuous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         survival, gains = self.survival.to_end[0, rows], values.real @ self.gains
@@ -186,11 +182,6 @@ class Repeating:
             else values @ self.responses
         )
         return survival * after, self.survival.flows(rows, self.sites.accounts(values), gains, None)
-
-
-def _mixed(weights: np.ndarray, arrays: np.ndarray) -> np.ndarray:
-    """The weighted sum along the first axis."""
-    return np.asarray((weights @ arrays.reshape(len(weights), -1)).reshape(arrays.shape[1:]))
 
 
 def _mean(hazards: np.ndarray) -> np.ndarray:
@@ -206,7 +197,7 @@ def _gains(stages: list[Stage], unknowns: np.ndarray) -> np.ndarray:
 
 
 def loads_of(space: SiteSpace, upwinds: list[Upwind], values: np.ndarray) -> np.ndarray:
-    """The loads of values at the sites, each vector tested as its own leg is."""
+    """The loads of values at the sites, each vector tested as its own segment is."""
     if upwinds.count(upwinds[0]) == len(upwinds):
         return space.loads(upwinds[0].loads, values)
     loads = np.empty((len(values), space.basis.size), values.dtype)

@@ -20,30 +20,30 @@ type Supply = Callable[[np.ndarray, np.ndarray, Totals], np.ndarray]
 
 
 @dataclass(frozen=True)
-class Legs:
+class Segments:
     """Stretches of characteristics on which the rates are smooth."""
 
     ages: np.ndarray
     times: np.ndarray
     lengths: np.ndarray
 
-    def __getitem__(self, chosen: np.ndarray) -> "Legs":
-        return Legs(self.ages[chosen], self.times[chosen], self.lengths[chosen])
+    def __getitem__(self, chosen: np.ndarray) -> "Segments":
+        return Segments(self.ages[chosen], self.times[chosen], self.lengths[chosen])
 
     def __len__(self) -> int:
         return len(self.ages)
 
     def at(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The ages and times at these shares of every leg, share by share. Its ends are taken just inside it."""
+        """The ages and times at these shares of every segment, share by share. Its ends are taken just inside it."""
         along = np.outer(np.clip(shares, 100 * ROUNDING, 1 - 100 * ROUNDING), self.lengths)
         return (self.ages + along).ravel(), (self.times + along).ravel()
 
 
-class Carrier(Protocol):
-    """Takes densities through some legs."""
+class Propagator(Protocol):
+    """Takes densities through some segments."""
 
     def __call__(self, values: np.ndarray, rows: slice, continuous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The densities after these of its legs, and this rank's part of the gains: (legs, ways, sheets).
+        """The densities after these of its segments, and this rank's part of the gains: (segments, ways, sheets).
 
         ``continuous`` flags the densities that dispersal has just left in the continuous elements.
         """
@@ -57,16 +57,16 @@ class Movement(Protocol):
     #: The names of the time and the totals that it, or a source that it provides, depends on.
     uses: set[str]
 
-    def moves(self, legs: Legs, totals: Totals) -> np.ndarray:
-        """A flag for each leg on which individuals diffuse or drift anywhere."""
+    def moves(self, segments: Segments, totals: Totals) -> np.ndarray:
+        """A flag for each segment on which individuals diffuse or drift anywhere."""
 
-    def carriers(
-        self, legs: Legs, totals: Totals, transport: "Transport", supplied: bool
-    ) -> list[tuple[np.ndarray, Carrier]]:
-        """For legs on which they do, each with the positions of the legs that it takes."""
+    def propagators(
+        self, segments: Segments, totals: Totals, transport: "Transport", supplied: bool
+    ) -> list[tuple[np.ndarray, Propagator]]:
+        """For segments on which they do, each with the positions of the segments that it takes."""
 
-    def settled(self, inflow: np.ndarray, loss: np.ndarray, legs: Legs, totals: Totals) -> np.ndarray:
-        """The steady density that has this inflow and this loss per head, and that moves as on the one leg given."""
+    def settled(self, inflow: np.ndarray, loss: np.ndarray, segments: Segments, totals: Totals) -> np.ndarray:
+        """The steady density that has this inflow and this loss per head, and that moves as on the given segment."""
 
     def next_round(self) -> None:
         """Free the matrices that have not been used since the last call."""
@@ -76,8 +76,8 @@ class Movement(Protocol):
 
 
 @dataclass(frozen=True)
-class Staying:
-    """The carrier of those who do not move. Each site is on its own, so the density may jump between any two."""
+class LocalPropagator:
+    """The propagator of those who do not move. Each site is on its own, so the density may jump between any two."""
 
     survival: np.ndarray
     gain: np.ndarray | None  # the survivors of those added on the way
@@ -93,29 +93,33 @@ class Staying:
 
 
 @dataclass(frozen=True)
-class Passage:
-    """Takes characteristics through a stretch each. Its carriers come in order, each with the ones that it takes."""
+class Propagation:
+    """Takes characteristics through a stretch each. Its propagators come in order, each with the ones that it takes."""
 
-    carriers: list[tuple[np.ndarray, Carrier]]
+    propagators: list[tuple[np.ndarray, Propagator]]
     accounts: tuple[int, int]  # the numbers of ways of gaining, and of balance sheets
 
     def carry(self, values: np.ndarray, continuous: np.ndarray, first: int = 0) -> np.ndarray:
         """Change the densities of the characteristics from ``first`` on, and their flags. Returns their flows."""
         flows = np.zeros((len(values), *self.accounts))
-        for members, carrier in self.carriers:
+        for members, propagator in self.propagators:
             low, high = np.searchsorted(members, [first, first + len(values)])
             if low < high:
                 chosen = members[low:high] - first
                 index = slice(chosen[0], chosen[-1] + 1) if chosen[-1] - chosen[0] < len(chosen) else chosen
-                values[index], gained = carrier(values[index], slice(low, high), continuous[index])
-                continuous[index] = not isinstance(carrier, Staying)
+                values[index], gained = propagator(values[index], slice(low, high), continuous[index])
+                continuous[index] = not isinstance(propagator, LocalPropagator)
                 flows[index] += gained
         return flows
 
     def in_turn(self, nodes: np.ndarray, first: np.ndarray) -> np.ndarray:
         """Fill ``nodes`` with one density before and after each stretch. Returns this rank's number added on each."""
         nodes[0], continuous, added = first, np.array([False]), np.zeros(len(nodes) - 1)
-        if len(self.carriers) == 1 and isinstance(only := self.carriers[0][1], Staying) and only.gain is None:
+        if (
+            len(self.propagators) == 1
+            and isinstance(only := self.propagators[0][1], LocalPropagator)
+            and only.gain is None
+        ):
             nodes[1:] = first * np.cumprod(only.survival, axis=0)
             return added
         for index in range(len(added)):
@@ -125,7 +129,7 @@ class Passage:
 
 
 class Transport:
-    """Makes passages. Each stretch is cut into legs at the ages and times at which a rate may jump."""
+    """Makes propagations. Each stretch is cut into segments at the ages and times at which a rate may jump."""
 
     def __init__(
         self,
@@ -141,13 +145,13 @@ class Transport:
             lattice,
             [np.r_[one, np.inf] for one in (lattice.step * lattice.breaks, time_breaks)],
         )
-        #: The ways in which individuals are gained on a passage.
+        #: The ways in which individuals are gained on a propagation.
         self.flow_names = ["deaths", *supplies, *(movement.flow_names if movement else ())]
         self.accounts = (len(self.flow_names), sites.species)
 
-    def passage(self, stretches: Legs, totals: Totals, supplied: bool = True) -> Passage:
+    def propagation(self, stretches: Segments, totals: Totals, supplied: bool = True) -> Propagation:
         """Unless it is ``supplied``, sources and edges add nobody."""
-        carriers: list[tuple[np.ndarray, Carrier]] = []
+        propagators: list[tuple[np.ndarray, Propagator]] = []
         members, rest, slack = np.arange(len(stretches)), stretches, 1e3 * ROUNDING * self._lattice.step
         while len(members):
             to_break = np.minimum(
@@ -157,46 +161,48 @@ class Transport:
                 )
             )
             is_cut = to_break < rest.lengths - slack
-            legs = Legs(rest.ages, rest.times, np.where(is_cut, to_break, rest.lengths))
-            moves = self.movement.moves(legs, totals) if self.movement else np.full(len(legs), False)
+            segments = Segments(rest.ages, rest.times, np.where(is_cut, to_break, rest.lengths))
+            moves = self.movement.moves(segments, totals) if self.movement else np.full(len(segments), False)
             if self.movement and moves.any():
-                made = self.movement.carriers(legs[moves], totals, self, supplied)
-                carriers += [(members[moves][chosen], carrier) for chosen, carrier in made]
+                made = self.movement.propagators(segments[moves], totals, self, supplied)
+                propagators += [(members[moves][chosen], propagator) for chosen, propagator in made]
             if not moves.all():
-                carriers.append((members[~moves], self._staying(legs[~moves], totals, supplied)))
-            rest = Legs(rest.ages + legs.lengths, rest.times + legs.lengths, rest.lengths - legs.lengths)[is_cut]
+                propagators.append((members[~moves], self._local(segments[~moves], totals, supplied)))
+            rest = Segments(
+                rest.ages + segments.lengths, rest.times + segments.lengths, rest.lengths - segments.lengths
+            )[is_cut]
             members = members[is_cut]
-        return Passage(carriers, self.accounts)
+        return Propagation(propagators, self.accounts)
 
-    def _staying(self, legs: Legs, totals: Totals, supplied: bool) -> Staying:
+    def _local(self, segments: Segments, totals: Totals, supplied: bool) -> LocalPropagator:
         mortality, sources = self.mortality, self.supplies if supplied else {}
         count = self._lattice.degree + 1 if sources else self._lattice.degree // 2 + 1
         places, weights = unit_gauss(count)
-        ages, times = legs.at(places)
-        whole, later = [], []  # in each habitat: the hazard of the leg, and that from each Gauss point to its end
+        ages, times = segments.at(places)
+        whole, later = [], []  # in each habitat: the hazard of the segment, and that from each Gauss point to its end
         for uniform, rest in mortality.parts:
-            whole.append(mortality.hazard(uniform, legs.ages, legs.times, legs.lengths)[:, None])
+            whole.append(mortality.hazard(uniform, segments.ages, segments.times, segments.lengths)[:, None])
             if sources:
-                remaining = np.outer(1 - places, legs.lengths).ravel()
+                remaining = np.outer(1 - places, segments.lengths).ravel()
                 later.append(mortality.hazard(uniform, ages, times, remaining).reshape(count, -1, 1))
             if rest:
                 rates = rest(ages, times, totals)
-                hazards = rates.reshape(count, len(legs), rates.shape[1]) * legs.lengths[:, None]
+                hazards = rates.reshape(count, len(segments), rates.shape[1]) * segments.lengths[:, None]
                 whole[-1] = whole[-1] + np.tensordot(weights, hazards, 1)
                 later[-1:] = [one + np.tensordot(remaining_integral(count), hazards, 1) for one in later[-1:]]
         indices = [uniform.index for uniform, _ in mortality.parts]
         survival = np.exp(-whole[0])
         if len(whole) > 1:
             survival = mortality.rate.joined(
-                [(i, np.exp(-one)) for i, one in zip(indices, whole, strict=True)], len(legs)
+                [(i, np.exp(-one)) for i, one in zip(indices, whole, strict=True)], len(segments)
             )
-        added, gain = np.zeros((len(legs), *self.accounts)), None
+        added, gain = np.zeros((len(segments), *self.accounts)), None
         if sources:
             rates = np.stack([supply(ages, times, totals) for supply in sources.values()]).reshape(
-                len(sources), count, len(legs), self.sites.count
+                len(sources), count, len(segments), self.sites.count
             )
             added[:, 1 : 1 + len(sources)] = np.einsum(
-                "q,l,wqlg->lwg", weights, legs.lengths, self.sites.accounts(rates)
+                "q,l,wqlg->lwg", weights, segments.lengths, self.sites.accounts(rates)
             )
             steep = mortality.least([np.tensordot(weights, one / (1 - places)[:, None, None], 1) for one in later])
             # What is left of the survival, once exp(−steep·(1 − s)) has gone into the weights.
@@ -206,8 +212,8 @@ class Transport:
             ]
             hazards = mortality.rate.joined(excess, len(ages)).reshape(rates.shape[1:])
             left = np.exp(-np.where(hazards.real < -1, -1, hazards))
-            gain = np.einsum("ql,qls->ls", _decaying_weights(count, steep) * legs.lengths, rates.sum(axis=0) * left)
-        return Staying(survival, gain, added, self.sites)
+            gain = np.einsum("ql,qls->ls", _decaying_weights(count, steep) * segments.lengths, rates.sum(axis=0) * left)
+        return LocalPropagator(survival, gain, added, self.sites)
 
 
 def _decaying_weights(count: int, hazards: np.ndarray) -> np.ndarray:

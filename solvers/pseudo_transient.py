@@ -1,6 +1,6 @@
 """Pseudo-transient continuation: implicit Euler steps of M du/dt = −F(u) that lengthen until the state is at rest.
 
-Each component is measured beside its own size.
+See Kelley and Keyes, SIAM J. Numer. Anal. 35 (1998). Each component is measured beside its own size.
 """
 
 from collections.abc import Callable
@@ -22,24 +22,24 @@ _WARY_STEPS = 50  # of half an e-fold each: enough to leave a saddle that the pa
 _UNBOUNDED = 1e15  # times the largest start
 
 
-def settle(
+def pseudo_transient(
     system: System,
     first_step: float,
     most_change: float,
-    hasty: bool,
+    finish_early: bool,
     adapt: Callable[[], object] = lambda: None,
     growth: float = 0.0,
-    faithful: bool = False,
+    follow_flow: bool = False,
 ) -> Outcome:
     """Implicit Euler steps from the current state until it is at rest. Components that die out are left at zero.
 
     No step changes a component by more than the share ``most_change``. The steps damp oscillations, so they may end at
-    a state that gives way to cycles. If they go on circling, Newton's method starts from their middle. If ``hasty``,
-    it also finishes as soon as it can, which is unsound where steady states form a family, as when a total is
-    conserved.
+    a state that gives way to cycles. If they go on circling, Newton's method starts from their middle. With
+    ``finish_early`` it also finishes as soon as it can, which is unsound where steady states form a family, as when a
+    total is conserved.
 
     Long steps are also drawn to a saddle. Given the rate of ``growth`` at one, the first steps are kept short.
-    If ``faithful``, any step against du/dt is refused, so that the end is the one that the start really leads to.
+    With ``follow_flow``, any step against du/dt is refused, so that the end is the one that the start really leads to.
     ``adapt`` is called after each step, to suit the stabilisation to the new state.
     """
     step, iterations, last, wait = first_step, 0, np.inf, _WARY_STEPS if growth else 0
@@ -49,7 +49,7 @@ def settle(
         report(f"Relaxing towards a stable state, step {count}")
         step = min(step, 0.5 / growth) if growth and count < _WARY_STEPS else step
         before, stage = system.state, Stage(1.0, 1 / step, system.masses() / step)
-        flow = -system.residual() if faithful else None
+        flow = -system.residual() if follow_flow else None
         outcome = newton(system, False, stage, 8, lagged=True, tolerance=_ROUGH if last > _NEAR else 1e-10)
         iterations += outcome.iterations
         sizes, moved = system.peaks(before), system.peaks(system.state - before)
@@ -70,7 +70,7 @@ def settle(
         if is_long and (change < _AT_REST or last / 2 < change < _ROUNDING):
             _clear(system, greatest)
             return Outcome(iterations)
-        if hasty and change < min(_NEAR, 0.9 * last) and count >= wait:
+        if finish_early and change < min(_NEAR, 0.9 * last) and count >= wait:
             finish = _finish(system, greatest, 0.3 * yardsticks)
             iterations, wait = iterations + finish.iterations, count + 5
             if not finish.failure:

@@ -1,6 +1,6 @@
 """What the searches for the long run share: their record, tests of an equation, and the scaling of modes."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,11 +16,12 @@ from popfem.runtime.parallel import anywhere, largest
 from popfem.solvers.eigenvalues import Eigenvalue
 from popfem.solvers.linear import peak
 from popfem.solvers.linear_solver import solve_homogeneous
+from popfem.solvers.nonlinear import Outcome, newton
 from popfem.solvers.system import System
 
 
 @dataclass
-class Findings:
+class SolveRecord:
     """What a solve learnt besides the density. ``route`` says in words how that was reached."""
 
     route: str = ""
@@ -53,6 +54,18 @@ def has_inflow(system: System) -> bool:
         return anywhere(system.state != 0) or anywhere(np.abs(system.residual()) > 0)
 
 
+def with_upwinding(problem: Problem, system: System, iterate: Callable[[], Outcome]) -> Outcome:
+    """Iterate from the current state, and go on by Newton's method while the density calls for other upwinding."""
+    problem.upwinding.follow(system)
+    outcome = iterate()
+    for _ in range(5):
+        if outcome.failure or not problem.upwinding.follow(system):
+            break
+        again = newton(system)
+        outcome = Outcome(outcome.iterations + again.iterations, again.failure)
+    return outcome
+
+
 def is_convex(problem: Problem, sparse: Iterable[Survey]) -> bool:
     """Whether there is one species, whose growth crowding only ever slows, given its surveys when sparse.
 
@@ -62,23 +75,23 @@ def is_convex(problem: Problem, sparse: Iterable[Survey]) -> bool:
     return is_logistic and not any(anywhere(one.growth * one.crowding < 0) for one in sparse)
 
 
-def tilt_of_modes(problem: Problem, survey: Survey) -> np.ndarray | None:
+def similarity_scaling(problem: Problem, survey: Survey) -> np.ndarray | None:
     """V·x/2D at each unknown, the logarithm of the factor by which drift skews a mode; None if that is mild."""
-    if not problem.survey.drifts or not largest(np.abs(slope := survey.tilt())) * problem.domain.extent > 5:
+    if not problem.survey.drifts or not largest(np.abs(slope := survey.scaling_gradient())) * problem.domain.extent > 5:
         return None
     load = ufl.dot(problem.domain.cellwise(slope), ufl.grad(ufl.TestFunction(problem.basis.space)))
     return smooth_field(problem, load, 1e-4, problem.edges.unknowns[:0])
 
 
-def tilt_of_species(problem: Problem, parts: Sequence[Problem], surveys: Sequence[Survey]) -> np.ndarray | None:
+def joint_scaling(problem: Problem, parts: Sequence[Problem], surveys: Sequence[Survey]) -> np.ndarray | None:
     """That of the one among these species that drift skews most, for all the unknowns: those it feeds share it."""
     drifting = [one for one in zip(parts, surveys, strict=True) if one[0].survey.drifts]
     if not drifting:
         return None
-    part, survey = max(drifting, key=lambda one: peak(one[1].tilt()))
-    if (tilt := tilt_of_modes(part, survey)) is None:
+    part, survey = max(drifting, key=lambda one: peak(one[1].scaling_gradient()))
+    if (log_scaling := similarity_scaling(part, survey)) is None:
         return None
-    by_cell, each = part.basis.function(tilt).x.array[part.basis.space.dofmap.list], []
+    by_cell, each = part.basis.function(log_scaling).x.array[part.basis.space.dofmap.list], []
     for basis in problem.basis.parts:
         values = np.empty(len(basis.weight_at_nodes))
         values[basis.space.dofmap.list] = by_cell

@@ -1,32 +1,32 @@
-"""A whole life under constant rates and totals: the ages that a steady flow of births fills. Methods are collective."""
+"""Survivorship under constant rates and totals: the ages that a steady flow of births fills. Methods are collective."""
 
 from functools import cached_property
 
 import numpy as np
 
-from popfem.problems.structured.cohorts.passage import Legs
+from popfem.problems.structured.cohorts.integrating_factor import bounded
 from popfem.problems.structured.cohorts.population import Population
-from popfem.problems.structured.cohorts.shape import bounded
+from popfem.problems.structured.cohorts.propagation import Segments
 from popfem.problems.structured.cohorts.state import State
 from popfem.problems.structured.cohorts.step import Census, Step
 from popfem.problems.structured.cohorts.vital import Totals
 
 
-class Life:
+class Survivorship:
     """Of a population whose rates are frozen. Unless it is ``supplied``, sources and edges add nobody."""
 
     def __init__(self, population: Population, totals: Totals, supplied: bool) -> None:
         self.population, self.totals, self._supplied, lattice = population, totals, supplied, population.lattice
         length, count = lattice.step / lattice.degree, lattice.degree * lattice.cells
         self._ages = length * np.arange(count + 1)
-        legs = Legs(self._ages[:-1], np.full(count, population.start), np.full(count, length))
-        self._passage = population.transport.passage(legs, totals, supplied)
-        self._beyond = Legs(self._ages[-1:], legs.times[:1], legs.lengths[:1])
+        segments = Segments(self._ages[:-1], np.full(count, population.start), np.full(count, length))
+        self._propagation = population.transport.propagation(segments, totals, supplied)
+        self._beyond = Segments(self._ages[-1:], segments.times[:1], segments.lengths[:1])
 
     def follow(self, births: np.ndarray) -> np.ndarray:
         """The density at every node of age, (nodes, sites), with these births per area and time."""
         nodes = np.empty((len(self._ages), len(births)), np.result_type(births, self.totals.coefficients))
-        self._added = self._passage.in_turn(nodes, births)
+        self._added = self._propagation.in_turn(nodes, births)
         return nodes
 
     def _oldest(self, entering: np.ndarray, discount: float) -> np.ndarray:

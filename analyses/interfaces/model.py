@@ -1,4 +1,4 @@
-"""All that an analysis may know of a model. ``problems`` implements it for each kind of case."""
+"""A model with given parameters, which can be solved at any resolution."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from popfem.analyses.accuracy.sources import ErrorSource
-from popfem.analyses.branches.family import Family
-from popfem.analyses.branches.parameter import ContinuationParameter
-from popfem.analyses.fitting.misfit import Calibration, Predictor
+from popfem.analyses.interfaces.family import Family
+from popfem.analyses.interfaces.parameter import ContinuationParameter
+from popfem.analyses.interfaces.prediction import Calibration, Predictor
+from popfem.analyses.interfaces.sources import ErrorSource
 from popfem.analyses.resolution import Resolution
 from popfem.analyses.solution import Solution
 

@@ -1,7 +1,8 @@
-"""Where deaths are fast, the density between characteristics is far from a polynomial. Ages here count steps.
+"""An integrating factor for age cells in which deaths are fast. Ages here count steps.
 
-It is then written as exp(−g) times a polynomial, where g is the cumulative hazard that a cohort has met in such cells.
-Survival along the characteristics is exact with or without g, which serves only the integrals over age.
+Between the characteristics the density is then far from a polynomial. It is written as exp(−g) times one, where g
+is the cumulative hazard that a cohort has met in such cells. Survival along the characteristics is exact with or
+without g, which serves only the integrals over age.
 """
 
 from collections.abc import Callable
@@ -44,8 +45,8 @@ def bounded(hazards: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Shape:
-    """g in one step, for those ``cohorts`` that have one.
+class IntegratingFactor:
+    """The exponent g of exp(−g) through one step, for those ``cohorts`` that meet or have met fast deaths.
 
     For each of them, at the ``knots`` of a cell: ``start`` is g when the step begins, and ``early`` and ``late`` are
     the cumulative hazards through the two age cells that it passes.
@@ -58,7 +59,7 @@ class Shape:
     late: np.ndarray
 
     @classmethod
-    def of(cls, knots: np.ndarray, start: np.ndarray, by_cell: np.ndarray) -> "Shape":
+    def of(cls, knots: np.ndarray, start: np.ndarray, by_cell: np.ndarray) -> "IntegratingFactor":
         """From g in every cohort but the newborn, and the cumulative hazards through every age cell."""
         classes = len(start)
         met = np.r_[False, by_cell[:, -1] > 0, np.full(classes + 1, False)][: classes + 2]
@@ -70,9 +71,11 @@ class Shape:
 
         return cls(knots, cohorts, rows(start, cohorts - 1), rows(by_cell, cohorts - 1), rows(by_cell, cohorts))
 
-    def keeping(self, flags: np.ndarray) -> "Shape":
+    def keeping(self, flags: np.ndarray) -> "IntegratingFactor":
         """With only the flagged ones of its cohorts."""
-        return Shape(self.knots, self.cohorts[flags], self.start[flags], self.early[flags], self.late[flags])
+        return IntegratingFactor(
+            self.knots, self.cohorts[flags], self.start[flags], self.early[flags], self.late[flags]
+        )
 
     @cached_property
     def key(self) -> bytes:

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from popfem.analyses.branches.parameter import ContinuationParameter
+from popfem.analyses.interfaces.parameter import ContinuationParameter
 from popfem.analyses.resolution import Resolution
 
 #: Eigenvalues that are watched. A state with more unstable ones than this is not examined further.
@@ -46,43 +46,43 @@ class Family(ExitStack):
         """The sum over the ranks that share the unknowns."""
         raise NotImplementedError
 
-    def residual(self, place: np.ndarray) -> np.ndarray:
+    def residual(self, uq: np.ndarray) -> np.ndarray:
         """G; not finite where it is undefined."""
         raise NotImplementedError
 
-    def inverse(self, place: np.ndarray, held: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def inverse(self, uq: np.ndarray, held: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Multiplication by the inverse of ∂G/∂u among the components that are not held."""
         raise NotImplementedError
 
     def steady(self, q: float) -> np.ndarray:
-        """The place of the state that a run finds at this q. Raises SolverError if it finds none."""
+        """The pair (u, q) of the state that a run finds at this q. Raises SolverError if it finds none."""
         raise NotImplementedError
 
-    def exponents(self, place: np.ndarray, held: np.ndarray) -> list[complex] | None:
+    def exponents(self, uq: np.ndarray, held: np.ndarray) -> list[complex] | None:
         """The rightmost eigenvalues among the components that are not held, in order; None if they cannot be found.
 
         Of a complex pair, only the one with a positive imaginary part is listed.
         """
         raise NotImplementedError
 
-    def invasions(self, place: np.ndarray, held: np.ndarray) -> list[Invasion]:
+    def invasions(self, uq: np.ndarray, held: np.ndarray) -> list[Invasion]:
         """One for each group of the held components. A rate that cannot be found is NaN."""
         raise NotImplementedError
 
-    def totals(self, place: np.ndarray) -> np.ndarray:
+    def totals(self, uq: np.ndarray) -> np.ndarray:
         """The number of individuals of each species."""
         raise NotImplementedError
 
-    def is_negative(self, place: np.ndarray) -> bool:
+    def is_negative(self, uq: np.ndarray) -> bool:
         """Whether a density is below zero by more than the elements explain."""
         raise NotImplementedError
 
-    def adapt(self, place: np.ndarray) -> bool:
+    def adapt(self, uq: np.ndarray) -> bool:
         """Suit the discrete equations to a state, and say whether that changed them."""
         return False
 
     def carried(self, other: Self, array: np.ndarray) -> np.ndarray:
-        """A place or a tangent of the same family at another resolution, in these unknowns."""
+        """A pair (u, q) or a tangent of the same family at another resolution, in these unknowns."""
         raise NotImplementedError
 
     def finer(self) -> Resolution:

@@ -1,0 +1,16 @@
+"""A density over age and space, as the results need it."""
+
+from dataclasses import dataclass, field
+
+from dolfinx import fem
+
+from popfem.cases.dispersal import DispersalCase
+from popfem.problems.spatial.solution import DispersalSolution
+from popfem.problems.structured.cohorts.steady import AgedSolution
+
+
+@dataclass(kw_only=True)
+class AgeDispersalSolution(DispersalSolution, AgedSolution[DispersalCase]):
+    """``u`` and the frames are the local total. ``maps`` holds the births, the age bands and the totals at the end."""
+
+    maps: dict[str, fem.Function] = field(repr=False)

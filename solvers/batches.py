@@ -3,7 +3,7 @@
 Vectors are the rows of an array, with this rank's unknowns. Matrices and vectors may carry tangents.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ from weakref import WeakSet
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from popfem.runtime.parallel import together, world
 from popfem.runtime.recent import Recent
@@ -21,6 +22,7 @@ from popfem.solvers.linear_solver import MULTIGRID_FROM, LinearSolver
 #: Up to this size, a rank solves whole systems several times faster than all ranks solve one together.
 SHARED_BY_VECTOR = 200_000
 _STACKED = 1200  # unknowns, up to which a call costs more than its work, and the matrices are joined into one
+_BLOCK = 8  # vectors for each matrix, from which that beats joining copies of it
 _FEW = 20  # matrices, up to which their factors are worth keeping in memory
 
 
@@ -82,10 +84,19 @@ class Batches:
             return [tuple(matrices)], vectors.reshape(1, -1)
         return [(matrix,) for matrix in matrices], vectors
 
+    def _are_mostly_alike(self, matrices: Sequence[Entries]) -> bool:
+        """Whether each small matrix has enough vectors to take them as one block, on the only rank."""
+        return self._size <= _STACKED and world().size == 1 and _BLOCK * len(set(matrices)) <= len(matrices)
+
+    def _in_scipy(self, matrix: Entries) -> sparse.csr_array:
+        return sparse.csr_array((matrix.values.real, self._columns, self._starts), shape=(self._size,) * 2)
+
     def _real_times(self, matrices: Sequence[Entries], vectors: np.ndarray) -> np.ndarray:
         def made(group: tuple[Entries, ...]) -> _Matrix:
             return self.memory.get(group, lambda: _Matrix(self._joined([one.values.real for one in group])))
 
+        if self._are_mostly_alike(matrices):
+            return _by_matrix(lambda one, rows: (self._in_scipy(one) @ rows.T).T, matrices, vectors)
         groups, rows = self._groups(matrices, vectors)
         products = [
             (one := made(group)).work.apply(one.matrix.mult, row) for group, row in zip(groups, rows, strict=True)
@@ -126,7 +137,6 @@ class Batches:
         return solution if given is None else solution + given
 
     def _real_solve(self, matrices: Sequence[Entries], right: np.ndarray, free: bool) -> np.ndarray:
-        groups, rows = self._groups(matrices, right)
         reused = len(self.memory) < _FEW
         alone = self._size <= min(SHARED_BY_VECTOR, MULTIGRID_FROM[False] - 1 if self._hierarchy else np.inf)
 
@@ -144,13 +154,31 @@ class Batches:
             self.by_multigrid |= solver.iterative
             return _Matrix(matrix, solver)
 
-        solvers: list[Any] = [self.memory.get((free, group), lambda: made(group)).solver for group in groups]  # noqa: B023
-        self.solves, self.calls = self.solves + len(right), self.calls + len(groups)
+        def solver_of(group: tuple[Entries, ...]) -> Any:
+            self.calls += 1
+            return self.memory.get((free, group), lambda: made(group)).solver
+
+        self.solves += len(right)
+        if self._are_mostly_alike(matrices):
+            return _by_matrix(lambda one, rows: solver_of((one,)).solve_block(rows), matrices, right)
+        groups, rows = self._groups(matrices, right)
+        solvers = list(map(solver_of, groups))
         if alone and world().size > 1:
             sizes = np.diff(self._ranges) * len(groups[0])
             return _shared_out(solvers, np.ascontiguousarray(rows), sizes).reshape(right.shape)
         solutions = [solver.solve(row) for solver, row in zip(solvers, rows, strict=True)]
         return (solutions[0] if len(solutions) == 1 else np.array(solutions)).reshape(right.shape)
+
+
+def _by_matrix(
+    operation: Callable[[Entries, np.ndarray], np.ndarray], matrices: Sequence[Entries], vectors: np.ndarray
+) -> np.ndarray:
+    """The outcome for each vector, of an operation that takes one matrix and all of its vectors."""
+    outcomes = np.empty(vectors.shape)
+    for matrix in dict.fromkeys(matrices):
+        own = np.array([one is matrix for one in matrices])
+        outcomes[own] = operation(matrix, vectors[own])
+    return outcomes
 
 
 def _on_every_rank(matrix: Any) -> Any:

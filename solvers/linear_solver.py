@@ -130,6 +130,19 @@ class LinearSolver:
             return self.solve(array)
         return np.full_like(outcome, np.nan)
 
+    def solve_block(self, rows: np.ndarray) -> np.ndarray:
+        """The same for each row, with a matrix on one rank. Once the first has checked the factors, they take all."""
+        if not np.isfinite(first := self.solve(rows[0])).all() or self._options or self.iterative:
+            return np.array([first, *map(self.solve, rows[1:])])
+        solved = np.empty(rows.shape)
+        blocks = [
+            PETSc.Mat().createDense(rows.shape[::-1], array=one.ravel(), comm=PETSc.COMM_SELF) for one in (rows, solved)
+        ]
+        self.ksp.getPC().matApply(*blocks)
+        for block in blocks:
+            block.destroy()
+        return solved
+
     def prepare(self) -> None:
         """Call this before solving. It renews the coarse operators if the last solve was slow."""
         if self._cycle and self._stale:

@@ -40,7 +40,7 @@ def rightmost(
 
     There are ``count`` or more, unless fewer converge, and a complex pair is given once, with Im σ > 0. ``ceiling`` is
     a guess at Re σ, and ``scale`` at the gaps between eigenvalues and at Im σ; neither need be a bound.
-    ``log_scaling`` is the logarithm of the expected size of each unknown, which keeps a mode accurate where it is small.
+    ``log_scaling`` is the logarithm of each unknown's expected size, which keeps a mode accurate where it is small.
     """
     if not (free := int(total(np.count_nonzero(system.free)))):
         return []

@@ -42,7 +42,7 @@ def test_a_long_delay_makes_cycles(delay):
     assert summary["disturbance_rate"] == pytest.approx(root.real, abs=1e-6)
     assert summary["cycle_period"] == pytest.approx(2 * np.pi / root.imag, rel=1e-5)
     assert summary["stable"] == (delay == 2) == (root.real < 0)
-    assert warned(summary, f"cycles about it, starting with a period of {2 * np.pi / root.imag:.4g}") == (delay == 4)
+    assert warned(summary, f"cycles, with a period of about {2 * np.pi / root.imag:.4g}") == (delay == 4)
 
 
 def test_a_population_that_cannot_replace_itself_settles_at_nothing():

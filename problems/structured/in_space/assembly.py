@@ -16,7 +16,7 @@ from popfem.cases.fields import entries_of
 from popfem.cases.formulas import Formula, PythonRate
 from popfem.cases.loading import located
 from popfem.cases.syntax import Call, as_number
-from popfem.forms.equation import Flux, Term, Vital
+from popfem.forms.equation import EdgeGain, Flux, Term, Vital
 from popfem.forms.tracing import traced
 from popfem.problems.scope import Scope
 from popfem.problems.spatial.problem import Problem
@@ -195,6 +195,14 @@ class Assembler:
 
     def _vector(self, name: Hashable, form: Callable[[], Any]) -> np.ndarray:
         return self._assembled(name, form, assemble_vector, np.zeros(self._space.basis.size))
+
+    def acts_in_cells(self) -> bool:
+        """Whether any term but those on edges changes an arbitrary density, at the present clock."""
+        equation, basis = self._equation, self._space.basis
+        basis.function(np.random.default_rng(0).uniform(1, 2, basis.size), equation.unknowns)
+        return anywhere(
+            self._vector("in cells", equation.keeping(lambda term: not isinstance(term, EdgeGain)).residual)
+        )
 
     def load_vectors(self, upwind: Upwind) -> list[np.ndarray]:
         """Those of ``loads`` at the present clock."""

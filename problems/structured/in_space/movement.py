@@ -117,12 +117,13 @@ class Dispersal:
             given = {"a": min(ages[index], self._case.age.max), "t": min(times[index], scope.horizon)}
             given |= dict.fromkeys(self._case.total_names, _CROWDS)
             points = self._space.sites.points
-            return anywhere(
-                [
-                    scope.numbers("", one, points if one.names & {"x", "y"} else None, **given).any()
-                    for one in self._moving.formulas
-                ]
-            )
+            formulas = self._moving.formulas
+            if anywhere(
+                [scope.numbers("", one, points if one.names & {"x", "y"} else None, **given).any() for one in formulas]
+            ):
+                return True
+            self.assembler.set_clock(ages[index], times[index], totals, self._moving.names)
+            return self.assembler.acts_in_cells()  # a term may have no rate in the case
 
         flags = [
             self._memory.get(("moves", key), functools.partial(anybody, index))

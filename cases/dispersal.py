@@ -223,7 +223,9 @@ class DispersalCase(Case):
                 points = self.mesh.to_plane(value).tolist()
                 return tuple(points) if key == "at" else tuple(map(tuple, points))
             if isinstance(value, Table) and key not in ("mesh", "fit"):
-                return value.model_copy(update={name: moved(inner, name) for name, inner in value})
+                # A copy marks what it updates as set, and what is not set is inherited, or left to popfem.
+                given = value.model_fields_set
+                return value.model_copy(update={name: moved(inner, name) for name, inner in value if name in given})
             if isinstance(value, dict):
                 return {name: moved(inner) for name, inner in value.items()}
             return tuple(map(moved, value)) if isinstance(value, tuple) else value

@@ -31,7 +31,7 @@ def pictures(solution: AgeDispersalSolution) -> dict[str, Callable[[Path], objec
     def of_maps(names: list[str], label: str) -> Callable[[Path], object]:
         def collective(path: Path) -> None:
             scene = dispersal.gathered(_of(solution, names), len(names))
-            limits = scene.values.min(initial=0), scene.values.max(initial=0) or 1
+            limits = 0, scene.values.max(initial=0) or 1  # polynomials undershoot where the births jump
             draw("motion.draw_panels", scene, names, label, limits, path)
 
         return collective

@@ -307,3 +307,13 @@ def test_a_line_along_one_side_does_not_turn_the_corners(folder, shift):
     boundary = {"south": {"line": [[-shift, 0], [900 + shift, 0]], "influx": 1}}
     edges = popfem.run(dispersal(mesh, boundary=boundary)).summary["balance"]["edges"]
     assert edges["south"] == pytest.approx(900, abs=0.01)
+
+
+def test_species_on_a_map_inherit_from_the_top_level(folder):
+    """Under ecological diffusion the start spreads until D u is uniform, so the two halves hold 3 to 1."""
+    file = saved(folder / "plot.geojson", [shapely.box(500_000, 0, 502_000, 1000)], "EPSG:32631")
+    case = {"model": "dispersal", "mesh": {"file": file, "units": "km", "size": 0.5}, "species": {"fox": {}}}
+    case |= {"rates": {"diffusion": 2, "diffusion_form": "ecological"}, "initial": {"u": 6}, "time": {"end": 20}}
+    case |= {"habitat": {"east": {"where": "x > 501", "diffusion": 6}}, "output": {"error": False}}
+    summary = popfem.run(case).summary
+    assert [summary["total"], summary["habitats"]["east"]["total"]] == pytest.approx([12, 3], rel=1e-5)

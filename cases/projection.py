@@ -15,7 +15,7 @@ from popfem.cases.antimeridian import unwrapped
 from popfem.cases.distortion import sample_points, worst_scales
 from popfem.cases.fields import Mistake
 from popfem.runtime.errors import InputError
-from popfem.runtime.stack import install_command
+from popfem.runtime.stack import install_command, own_cython_types
 
 METRES = {"m": 1.0, "km": 1000.0}
 LONLAT = "EPSG:4326"
@@ -32,7 +32,8 @@ _MOST_PIECES = 1024
 def map_library(name: str) -> Any:
     """A module from the ``maps`` extra."""
     try:
-        return importlib.import_module(name)
+        with own_cython_types():
+            return importlib.import_module(name)
     except ImportError:
         raise InputError(
             f"reading maps needs {name.split('.')[0]}. Install the map libraries:\n\n    {install_command('maps')}"

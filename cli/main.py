@@ -4,6 +4,7 @@ import gc
 import os
 import signal
 import sys
+import time
 import traceback
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,6 +19,8 @@ from popfem.runtime.errors import PopfemError, about_file
 from popfem.runtime.heap import tune_heap
 from popfem.runtime.stack import launched_rank
 from popfem.runtime.watchdog import dismiss_watchdog, start_watchdog
+
+_LAG_SECONDS = 2.0
 
 
 def main(arguments: Sequence[str] | None = None, default_case: Path | None = None) -> NoReturn:
@@ -42,6 +45,8 @@ def main(arguments: Sequence[str] | None = None, default_case: Path | None = Non
         _crash(error)
     finally:
         dismiss_watchdog()
+    if status and launched_rank() > 0 and "mpi4py.MPI" not in sys.modules:
+        time.sleep(_LAG_SECONDS)  # Open MPI ends every rank once one has failed, and the first has yet to say why
     gc.freeze()  # or Python would spend a fifth of a second looking for garbage as it ends
     sys.exit(status or 0)
 

@@ -64,6 +64,23 @@ def launched_rank() -> int:
     return _launch()[1]
 
 
+@contextmanager
+def own_cython_types() -> Iterator[None]:
+    """What is imported in the block shares none of Cython's helper types with other modules.
+
+    Those differ in size between builds for the stable interfaces of two Pythons, such as conda-forge's petsc4py and
+    netCDF4, and the second of them to be imported then fails.
+    """
+
+    def forget() -> None:
+        for name in [name for name in sys.modules if name.startswith("_cython_") and "limited" in name]:
+            del sys.modules[name]
+
+    forget()
+    yield
+    forget()
+
+
 @functools.cache
 def load_mpi() -> Any:
     """``mpi4py.MPI``. It must be loaded before any library that links to MPI."""
@@ -108,7 +125,8 @@ def _start_petsc() -> None:
         _has_read_option_files = True
         return
     try:
-        importlib.import_module("petsc4py").init([sys.executable, "-skip_petscrc"])
+        with own_cython_types():
+            importlib.import_module("petsc4py").init([sys.executable, "-skip_petscrc"])
     except RuntimeError:
         raise InputError(
             "PETSc cannot start. Check PETSC_OPTIONS and PETSC_OPTIONS_YAML, and the files that they name."
@@ -141,7 +159,8 @@ def load_slepc() -> Any:
     """``slepc4py.SLEPc``."""
     load_dolfinx()
     try:
-        return importlib.import_module("slepc4py.SLEPc")
+        with own_cython_types():
+            return importlib.import_module("slepc4py.SLEPc")
     except ImportError as error:
         raise InputError(
             f"slepc4py cannot be loaded ({error}), and popfem finds growth rates with it. Install the one that is "

@@ -3,18 +3,18 @@
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 
+from popfem.analyses.figures import Figure, areas_of, demography_of, extremes_of, parts_of
 from popfem.analyses.resolution import Resolution
-from popfem.analyses.summary import Address, name_of
-from popfem.runtime.thresholds import ALIKE, FAINT, TOLERANCE
+from popfem.runtime.thresholds import ALIKE, FAINT, SPARSE, TOLERANCE, TRACE
 
 #: A probe or a growth rate below this share of the typical density or rate is judged as if it were that large.
 _SMALL = 1e-3
 _CANCELLED = 0.1  # of ∫|u|: the same for the total of a density that changes sign
-_DECLINED = 1e-12  # of the largest total in a run: the same for a population that has all but died out
+_DECLINED = 1e-12  # of the largest total in a run: the same for a lone population that has all but died out
 _ON_THRESHOLD = 1e-6  # of the typical rate: a growth rate below it is zero for every purpose
 
 
@@ -28,40 +28,6 @@ class Scales:
     rate_noise: float = 0.0  # the error of the growth rate at this very resolution, from its own solver
     can_grow: bool = True  # whether a sparse population multiplies anywhere, so that its growth rate could be positive
     company: float = 0.0  # for one of several species: the ∫|u| of them all
-
-
-@dataclass(frozen=True)
-class Figure:
-    """One number of a summary, under ``key`` and perhaps at an ``index`` of the list there.
-
-    ``species`` is empty for all together. The error is judged beside ``size``. A steady density on the threshold of
-    persistence has no relative error at any resolution, and so is not ``attainable``.
-    """
-
-    kind: Literal["total", "probe", "rate", "range"]
-    species: str
-    key: str
-    words: str  # what a warning calls it
-    value: float
-    size: float
-    index: int | None = None
-    attainable: bool = True
-
-    @property
-    def address(self) -> Address:
-        """Where it is in the whole summary."""
-        above = ("species", self.species) if self.species else ()
-        return (*above, self.key) if self.index is None else (*above, self.key, self.index)
-
-    @property
-    def name(self) -> str:
-        """Its dotted key, such as "species.fox.probes.1"."""
-        return name_of(self.address)
-
-    @property
-    def label(self) -> str:
-        """The subject of a sentence about it."""
-        return f"{self.words} of {self.species}" if self.species else self.words
 
 
 @dataclass(kw_only=True)
@@ -105,29 +71,52 @@ class Solution:
         """The size of the total; or, if it is small because the density changes sign, a share of ∫|u|."""
         return float(max(abs(self.summary["total"]), _CANCELLED * self.scales.mass))
 
+    @property
+    def least_peak(self) -> float:
+        """The least of the densities that each species has on average, at the start or at the end if it is there."""
+        each = self.species.values() or [self]
+        ends = (one.tables["series"]["total"][[0, -1]] if "series" in one.tables else [one.mass()] for one in each)
+        totals = [total for own in ends for total in own if total > 0]
+        return float(min(totals, default=0.0) / self.summary.get("area", 1))
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the true density has finite extremes."""
+        return True
+
     @cached_property
     def figures(self) -> list[Figure]:
-        """The total, the probes, the rate and the range: of all together, and of each species."""
-        return [figure for species in ("", *self.species) for figure in self._figures_of(species)]
+        """Every number that has an error: of all together, and of each species."""
+        each = (figure for species in ("", *self.species) for figure in self._figures_of(species))
+        return [*each, *areas_of(self.summary)]
 
     def _figures_of(self, species: str) -> Iterator[Figure]:
         """Each is judged beside its own size, unless that is next to nothing. A missing rate counts as 0."""
         one = self.part(species)
         summary, scales, rate = one.summary, one.scales, one.summary.get(one.rate_key)
-        on_threshold = rate is not None and scales.can_grow and abs(rate) <= _ON_THRESHOLD * scales.rate
-        attainable = not (on_threshold and self.is_settled and self.resolution.mesh and len(one.species) < 2)
-        peak = np.abs(one.tables["series"]["total"]).max() if "series" in one.tables else 0.0
-        least = max(_DECLINED * peak, FAINT * scales.company, 1e-250)
-        yield Figure("total", species, "total", "The total", summary["total"], max(one.mass(), least), None, attainable)
-        density = max(_SMALL * scales.density * max(1, least / (scales.mass or np.inf)), 1e-250)
-        for index, value in enumerate(summary["probes"]):
-            size = max(abs(value), density)
-            yield Figure("probe", species, "probes", f"Probe {index + 1}", value, size, index, attainable)
         size = max(abs(rate or 0.0), _SMALL * scales.rate, 1e-250)
         if one.rate_key == "invasion_rate":  # a tighter tolerance is not meant for it
             size *= max(1, TOLERANCE / self.tolerance)
-        yield Figure("rate", species, one.rate_key, f"The {one.rate_key.replace('_', ' ')}", rate or 0.0, size)
-        yield from (replace(figure, attainable=attainable) for figure in self.range_figures(species))
+        words = f"The {one.rate_key.replace('_', ' ')}"
+        yield Figure("rate", species, (one.rate_key,), words, rate or 0.0, size, attainable=size > TRACE)
+        yield from demography_of(species, summary)
+        on_threshold = rate is not None and scales.can_grow and abs(rate) <= _ON_THRESHOLD * scales.rate
+        is_lost = on_threshold and self.is_settled and self.resolution.mesh and len(one.species) < 2
+        yield from (replace(one, attainable=False) if is_lost else one for one in self._of_density(species))
+
+    def _of_density(self, species: str) -> Iterator[Figure]:
+        one = self.part(species)
+        summary, scales = one.summary, one.scales
+        peak = np.abs(one.tables["series"]["total"]).max() if "series" in one.tables else 0.0
+        # One of several species may come back from any depth.
+        least = (SPARSE if len(self.species) > 1 else _DECLINED) * peak if scales.mass else FAINT * scales.company
+        yield Figure("total", species, ("total",), "The total", summary["total"], max(one.mass(), least, 1e-250))
+        density = max(_SMALL * scales.density * max(1, least / (scales.mass or np.inf)), 1e-250)
+        for index, value in enumerate(summary["probes"]):
+            yield Figure("probe", species, ("probes", index), f"Probe {index + 1}", value, max(abs(value), density))
+        yield from self.range_figures(species)
+        yield from parts_of(species, summary, max(scales.mass, least), max(scales.rate, self.scales.rate))
+        yield from extremes_of(species, summary, self.is_bounded and scales.mass >= least)
 
     def range_figures(self, species: str) -> list[Figure]:
         """Those of the range that a species occupies, if it has one."""
@@ -142,11 +131,15 @@ class Solution:
         """By figure: what its error is taken relative to."""
         return self.by_figure(lambda figure: figure.size)
 
+    def aligned(self, other: Self, array: np.ndarray) -> np.ndarray:
+        """By figure: the entries of an array by another solution's figures, and 0 for any that it lacks."""
+        theirs = dict(zip((figure.address for figure in other.figures), array.tolist(), strict=True))
+        return self.by_figure(lambda figure: theirs.get(figure.address, 0.0))
+
     def differences(self, other: Self) -> np.ndarray:
         """By figure: the size of its difference from that of another solution of the same model."""
-        theirs = {figure.name: figure.value for figure in other.figures}
-        gaps = self.by_figure(lambda figure: abs(figure.value - theirs[figure.name]))
-        return np.nan_to_num(gaps, nan=1e100, posinf=1e100)
+        mine, theirs = (one.by_figure(lambda figure: figure.value) for one in (self, other))
+        return np.nan_to_num(np.abs(mine - self.aligned(other, theirs)), nan=1e100, posinf=1e100)
 
     def gap(self, other: Self) -> np.ndarray:
         """The same, with more allowed for the probes. Collective.

@@ -1,6 +1,5 @@
 """A summary: how it begins, and the address and the error of each of its figures."""
 
-import math
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -11,6 +10,7 @@ FORMAT = 1
 #: The keys and list indices that lead to a figure.
 type Address = tuple[str | int, ...]
 
+_TWINNED = ("probes", "arrivals", "totals", "balance")  # their keys are the user's, or programs go through them all
 _OF_METHOD = {
     *("format", "model", "title", "ranks", "seconds", "stages", "route", "iterations", "refinements", "steps"),
     *("unknowns", "cells", "degree", "age_cells", "halvings", "layer", "layer_at", "stabilised_cells"),
@@ -56,36 +56,43 @@ def value_at(summary: Any, address: Address) -> Any:
     return summary
 
 
+def _within_species(address: Address) -> tuple[Address, Address]:
+    depth = 2 if address[0] == "species" else 0
+    return address[:depth], address[depth:]
+
+
 def error_address(address: Address) -> Address:
-    """Where a summary keeps a figure's own estimate, if it has one."""
-    *above, last = address
-    if isinstance(last, int):
-        return (*above[:-1], f"{str(above[-1]).removesuffix('s')}_errors", last)
-    return (*above, f"{last}_error")
+    """Where a summary keeps a figure's error: beside it, or at the same place in a twin of its list or table."""
+    above, (first, *rest) = _within_species(address)
+    if first in _TWINNED and rest:
+        return (*above, f"{str(first).removesuffix('s')}_errors", *rest)
+    return (*address[:-1], f"{address[-1]}_error")
+
+
+def is_relative(address: Address) -> bool:
+    """Whether a figure's error is kept as a share of it. All others are absolute."""
+    return error_address(address)[-1] == "total_error"
 
 
 def set_error(summary: dict[str, Any], address: Address, error: float | None) -> None:
-    """Write a figure's error beside it. An entry of a list that is None has none, and a key that is None gets none."""
+    """Write a figure's error. An entry of a list that is None has none, and a key that is None gets none."""
     *above, last = error_address(address)
-    is_there = value_at(summary, address) is not None
+    is_there, place = value_at(summary, address) is not None, summary
     if isinstance(last, int):
         blank = [None] * len(value_at(summary, address[:-1]))
         value_at(summary, address[:-2]).setdefault(above[-1], blank)[last] = error if is_there else None
     elif is_there:
-        value_at(summary, address[:-1])[last] = error
+        for key in above:
+            place = place.setdefault(str(key), {})
+        place[last] = error
 
 
 def error_at(summary: Mapping[str, Any], address: Address) -> float | None:
-    """A figure's absolute error; None if it is unknown. One with no estimate of its own is as sure as the total."""
-    if (value := value_at(summary, address)) is None:
+    """A figure's absolute error; None if it is unknown."""
+    value, error = value_at(summary, address), value_at(summary, error_address(address))
+    if value is None or error is None:
         return None
-    if (own := value_at(summary, error_address(address))) is not None:
-        return float(own * abs(value) if address[-1] == "total" else own)
-    rate, rate_error = summary.get("growth_rate"), summary.get("growth_rate_error")
-    if address == ("net_reproduction",) and rate and rate_error is not None and value > 0:
-        return float(value * abs(math.log(value) / rate) * rate_error)  # its logarithm is the rate times a generation
-    share = value_at(summary, (*address[: 2 * (address[0] == "species")], "total_error"))
-    return None if share is None else float(share * abs(value))
+    return float(error * abs(value) if is_relative(address) else error)
 
 
 def main_figures(found: Mapping[str, Any]) -> list[Address]:

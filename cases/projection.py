@@ -4,7 +4,7 @@ import functools
 import importlib
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -67,6 +67,7 @@ class Projection:
     target: Any
     scale: float  # the case's units in one of the target's
     metres: float  # in one of the case's units
+    distortion: float = 0.0  # the largest relative error of a length, in a plane that is not the map's own
 
     @property
     def geographic(self) -> bool:
@@ -79,6 +80,18 @@ class Projection:
         if self.source is self.target:
             return math.inf
         return _STRAIGHT_DEGREES if self.geographic else _STRAIGHT_METRES / unit_of(self.source)
+
+    def described(self) -> dict[str, Any]:
+        """As JSON can hold it."""
+        return vars(self) | {name: (crs := getattr(self, name)) and crs.to_wkt() for name in ("source", "target")}
+
+    @classmethod
+    def of(cls, described: dict[str, Any]) -> "Projection":
+        """The reverse of ``described``."""
+        systems = {
+            text: text and map_library("pyproj").CRS(text) for text in (described["source"], described["target"])
+        }
+        return cls(**described | {name: systems[described[name]] for name in ("source", "target")})
 
     def to_plane(self, points: Any, given_as: str = "map") -> np.ndarray:
         """Points given in the ``map``'s coordinates, as ``lonlat``, or already in the ``plane``."""
@@ -210,7 +223,7 @@ def projection_for(crs: Any, polygons: np.ndarray, units: str, warnings: list[st
             f"The map is too large to lie flat: its areas are true, but the plane scales some lengths by {length:.3g}, "
             "and so the distances of dispersal. Use a smaller part of it if that matters."
         )
-    return chosen
+    return chosen if chosen.source is chosen.target else replace(chosen, distortion=min(abs(length - 1), 1))
 
 
 def _is_torn(points: np.ndarray, crs: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from popfem.meshes.session import curve_cells, extract, generate, gmsh_session
 from popfem.runtime.errors import InputError
 
 _CELLS_PER_TURN = 16
+_MOST_TRIES = 6
 _GRADED_OVER = 2.0  # cells of the full size
 type Entities = list[tuple[int, int]]
 
@@ -97,9 +99,7 @@ def shape_grid(table: MeshTable, features: Features, order: int, refinements: in
         gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", _CELLS_PER_TURN / coarsening)
         if graded:
             _grade(gmsh, size)
-        generate(gmsh, 2, quadrilaterals, refinements)
-        curve_cells(gmsh, order)
-        grid = extract(gmsh, 2)
+        grid = _unfolded(gmsh, quadrilaterals, refinements, order)
     grid.points = sketch.origin + sketch.scale * grid.points
     if land:
         centres = grid.nodes.mean(axis=1).T
@@ -111,6 +111,27 @@ def shape_grid(table: MeshTable, features: Features, order: int, refinements: in
     elif table.shape != "rectangle":
         _name_round_edges(grid, table)
     return grid
+
+
+def _unfolded(gmsh: Any, quadrilaterals: bool, refinements: int, order: int) -> Grid:
+    """The mesh. Where a curve bulges through a thin cell, as beside a coast, it is made again with smaller ones."""
+    spots = np.zeros((0, 3))  # x, y and the size there
+    for _ in range(_MOST_TRIES):
+        generate(gmsh, 2, quadrilaterals, refinements)
+        curve_cells(gmsh, order)
+        grid = extract(gmsh, 2)
+        grid.points[grid.cells] = grid.cell_map.blended(grid.nodes)
+        if grid.cell_map.order == 1 or not len(nodes := grid.nodes[grid.tangled()]):
+            break
+        sizes = np.ptp(nodes, axis=1).max(axis=1) / 3 * 2 ** (max(refinements, 0) + quadrilaterals)
+        spots = np.r_[spots, np.c_[nodes.mean(axis=1), sizes]]
+        gmsh.model.mesh.clear()
+        gmsh.model.mesh.setSizeCallback(partial(_size_near, spots))
+    return grid
+
+
+def _size_near(spots: np.ndarray, _: int, __: int, x: float, y: float, z: float, size: float) -> float:
+    return float(min(size, np.maximum(spots[:, 2], np.hypot(*(spots[:, :2] - (x, y)).T) / 2).min()))
 
 
 def _grade(gmsh: Any, size: float) -> None:

@@ -11,10 +11,12 @@ from popfem.analyses.interfaces.parameter import ContinuationParameter
 from popfem.analyses.interfaces.prediction import Calibration, Predictor
 from popfem.analyses.resolution import Resolution
 from popfem.analyses.summary import begin_summary
+from popfem.analyses.troughs import trough_warnings
 from popfem.cases.base import Case
 from popfem.cases.formulas import Formula, Rate
 from popfem.cases.loading import changed, located
 from popfem.problems.checkpoints import Checkpoints
+from popfem.problems.guards import guarded_key
 from popfem.problems.keys import check_keys, with_values
 from popfem.problems.resolving import at_resolution
 from popfem.problems.solution import CaseSolution
@@ -68,10 +70,22 @@ class CaseModel[C: Case, S: CaseSolution](Model[S]):
         solution, clock = self._solved(request), request.clock
         for one in filter(None, (solution, solution.coarse)):
             one.case, one.tolerance, one.is_settled = self.case, self.tolerance, not self.in_time
+        solution.summary["warnings"] += trough_warnings(solution) + self._without_false_growth(solution)
         solution.summary = self.header() | solution.summary
         solution.summary["warnings"] += checkpoints.warnings if checkpoints else []
         solution.summary |= {"seconds": sum(clock.seconds.values()), "stages": clock.seconds}
         return solution
+
+    def _without_false_growth(self, solution: S) -> list[str]:
+        """Remove a growth rate that only a tiny constant has set, and return the warning that says so."""
+        summary = solution.summary
+        if summary.get("growth_rate") is None or not (key := guarded_key(self.case, solution.least_peak)):
+            return []
+        summary |= dict.fromkeys({"growth_rate", "persists", "net_reproduction", "generation_time"} & {*summary})
+        return [
+            f"There is no growth rate, as a tiny constant in a denominator of {key} would set it, and no real "
+            "population is that sparse. Leave the constant out: popfem takes 0/0 between densities as its limit."
+        ]
 
     @abstractmethod
     def _solved(self, request: Request[C, S]) -> S:

@@ -3,6 +3,7 @@
 Formulas are sampled whole, since sin(x − t) repeats though its part t does not. No DOLFINx is needed.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ _PLACES, _TIMES, _GRID = 24, 500, 2048
 #: Changes from one period to the next, as shares of the change within one: the most that is rounding, and the most
 #: that a period with too few digits could cause.
 _EXACT, _ROUGH = 1e-4, 2e-2
+_FAR = 2000  # periods that are looked through, where a case has no end
+_FIRST_EVENTS, _MOST_DIVISOR = 8, 60
 _SUPPLIES = ("source", "recruits", "influx", "u")  # keys that do not bear on a sparse population's growth
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -39,14 +42,30 @@ class _Varying:
         values = self._scope.numbers(self._key, self._rate, self._points, **self._given, t=times[:, None])
         return np.asarray(np.nan_to_num(np.real(values), posinf=0, neginf=0).reshape(len(times), -1))
 
+    def course(self, span: float) -> Course:
+        """That of its parts which depend on the time alone, for so long from the start."""
+        return Course.of([self._rate], self._case.parameters, "t", self.start, self.start + span)
+
+    def _between_jumps(self, span: float) -> np.ndarray:
+        jumps = np.array(self.course(span).jumps())
+        return np.asarray((jumps[1:] + jumps[:-1])[:_TIMES] / 2)
+
+    def is_slower(self, period: float, span: float) -> bool:
+        """Whether it does far more in this span than in the first period. It is then alike a period later, too."""
+
+        def swing(length: float) -> float:
+            times = self.start + length * (np.arange(1, _TIMES) * _GOLDEN % 1)
+            times = np.r_[times, self._between_jumps(length), self.course(length).landmarks()[:_TIMES]]
+            return float(np.ptp(values := self(times), axis=0).sum() + 1e-9 * np.abs(values).max())
+
+        return swing(period) < swing(span) / 2
+
     def mismatch(self, period: float, span: float) -> float:
         """Its change over this period, beside its change within ``span`` of the start; averaged over that span."""
         start = self.start
         times = start + span * (np.arange(1, _TIMES) * _GOLDEN % 1)
-        course = Course.of([self._rate], self._case.parameters, "t", start, start + span + period)
-        if len(jumps := np.array(course.jumps())) > 1:  # a brief pulse, in this period or the next
-            middles = (jumps[1:] + jumps[:-1])[:_TIMES] / 2
-            times = np.r_[times, middles[middles < start + span], middles[middles > start + period] - period]
+        middles = self._between_jumps(span + period)  # a brief pulse, in this period or the next
+        times = np.r_[times, middles[middles < start + span], middles[middles > start + period] - period]
         now, later = self(times), self(times + period)
         spread = np.abs(now - np.median(now, axis=0)).sum() + np.abs(later - np.median(later, axis=0)).sum()
         return float(2 * np.abs(later - now).sum() / (spread + 1e-9 * np.abs(now).sum() or 1))
@@ -112,6 +131,10 @@ def _checked(case: Case, timed: dict[str, Any], rasters: dict[str, Any], points:
         else 0.0
         for key, rate in rates.items()
     }
+    formulas = {key: rate for key, rate in rates.items() if hasattr(timed[key], "names")}
+    reach = span if case.time and span > period else _FAR * period  # a settled cycle lasts for ever
+    slower = [key for key, rate in formulas.items() if gaps[key] <= _ROUGH and rate.is_slower(period, reach)]
+    gaps |= dict.fromkeys(slower, 1.0)
     for name, own in rasters.items():
         if own is None and span > period:
             message = "must be true, as the frames are to repeat with seasons.period. Or remove seasons."
@@ -119,7 +142,9 @@ def _checked(case: Case, timed: dict[str, Any], rasters: dict[str, Any], points:
         gaps[f"raster.{name}"] = 2 * np.pi * abs(period / own - max(round(period / own), 1)) if own else 0.0
     if not gaps or gaps[key := max(gaps, key=gaps.__getitem__)] <= _EXACT:
         return []
-    better = _guessed(list(rates.values()), period, {name: own for name, own in rasters.items() if own})
+    better = _guessed(
+        list(rates.values()), reach if slower else period, {name: own for name, own in rasters.items() if own}
+    )
     remedy = f"The rates seem to repeat after {better:.10g}; give that." if better else "Correct it, or remove seasons."
     if gaps[key] > _ROUGH:
         raise InputError(located(case.path, "seasons.period", f"{key} does not repeat after {period:g}. {remedy}"))
@@ -130,7 +155,7 @@ def _guessed(rates: list[_Varying], span: float, rasters: dict[str, Any]) -> flo
     """The shortest period that all the rates and rasters have, if it is within sight of a run this long."""
     periods = [*rasters.values()]
     for rate in rates:
-        found = next(filter(None, (_period_of(rate, span * times, span) for times in (1 / 32, 2.5, 32))), None)
+        found = next(filter(None, _periods_of(rate, span)), None)
         if not found:
             return None
         periods.append(found)
@@ -139,6 +164,27 @@ def _guessed(rates: list[_Varying], span: float, rasters: dict[str, Any]) -> flo
         if np.abs(turns - turns.round()).max() < _EXACT:
             return float(multiple)
     return None
+
+
+def _periods_of(rate: _Varying, span: float) -> Iterator[float | None]:
+    """Tries at a rate's shortest period. Its jumps and peaks come first, as a brief pulse slips between samples."""
+    course = rate.course(2.5 * span)
+    events = np.union1d(course.jumps(), course.landmarks())[:_FIRST_EVENTS]
+    yield from (_exact(rate, lag, 1e-4 * lag, span) for lag in events[1:] - events[:1])
+    for times in (1 / 32, 2.5, 32):
+        if period := _period_of(rate, span * times, span):  # samples may show only a multiple of it
+            shorter = (period / count for count in range(_MOST_DIVISOR, 1, -1))
+            yield next((one for one in shorter if _repeats(rate, one, span)), period)
+
+
+def _repeats(rate: _Varying, period: float, span: float) -> bool:
+    return rate.mismatch(period, max(span, period)) < _EXACT / 10 and not rate.is_slower(period, max(span, period))
+
+
+def _exact(rate: _Varying, lag: float, slack: float, span: float) -> float | None:
+    """The period with the fewest digits beside this lag."""
+    rounded = dict.fromkeys(float(f"{lag:.{digits}g}") for digits in range(1, 8))
+    return next((one for one in rounded if abs(one - lag) <= slack and _repeats(rate, one, span)), None)
 
 
 def _period_of(rate: _Varying, window: float, span: float) -> float | None:
@@ -161,7 +207,6 @@ def _period_of(rate: _Varying, window: float, span: float) -> float | None:
             method="bounded",
             options={"xatol": 1e-9 * lag},
         ).x
-        for period in dict.fromkeys(float(f"{best:.{digits}g}") for digits in range(1, 8)):
-            if abs(period - lag) <= step and rate.mismatch(period, max(span, period)) < _EXACT / 10:
-                return period
+        if period := _exact(rate, best, step, span):
+            return period
     return None

@@ -37,6 +37,15 @@ def with_error(value: float, error: float | None) -> str:
     return f"{_to_place(value, place)} ± {_to_place(error, place, round(value, -place))}"
 
 
+def with_bound(value: float, error: float | None) -> str:
+    """The same; but for a value that is too small to resolve, such as "under 3e-7"."""
+    if not value or not error or not abs(value) < error < math.inf:
+        return with_error(value, error)
+    bound = abs(value) + error
+    decade = 10.0 ** math.floor(math.log10(bound))
+    return f"under {math.ceil(bound / decade) * decade:.1g}"
+
+
 def round_length(length: float) -> float:
     """The largest of 1, 2 and 5 times a power of ten that is no more than a length."""
     decade = 10.0 ** math.floor(math.log10(length))

@@ -28,6 +28,8 @@ def write_fields(solution: DispersalSolution, folder: Path) -> None:
         from popfem.results.weights import write_weights
 
         description["weights"] = write_weights(solution, folder / "state", arrays, description["degree"])
+    if land := solution.case.mesh.land:
+        description |= {"projection": land.projection.described(), "points": solution.case.mesh.points}
     write_state(folder, cells, arrays, description)
     if solution.case.mesh.land or solution.case.rasters:
         from popfem.results.geotiff import write_geotiffs

@@ -90,8 +90,22 @@ class SavedResult:
             raise InputError(f"{self.folder} holds no density. Run the case again with output.fields = true.") from None
         return index, {name: read_cellwise(self.folder / "state", files) for name, files in index["arrays"].items()}
 
+    def _to_plane(self, points: np.ndarray) -> np.ndarray:
+        index, mesh = self._state[0], self.case.get("mesh", {})
+        if "projection" in index:
+            from popfem.cases.projection import Projection
+
+            return np.nan_to_num(Projection.of(index["projection"]).to_plane(points, index["points"]), posinf=1e30)
+        if "raster" not in mesh and Path(mesh.get("file", "x.msh")).suffix.lower() in (".msh", ".geo"):
+            return points
+        from popfem.cases.loading import load  # earlier releases kept no projection, so it is made from the map
+
+        return load(self.folder / "case.toml").to_plane(points)
+
     def at(self, points: ArrayLike, species: str | None = None) -> np.ndarray:
-        """The density at the end, at each point or age. On a map, points are in the plane of the mesh.
+        """The density at the end, at each point or age. Points are given as the probes of its case are.
+
+        If none of them is then inside a map, and all are inside as points of its plane, they are taken as those.
 
         With several species it is their sum, unless one is named.
         """
@@ -105,7 +119,10 @@ class SavedResult:
                 given,
                 Profile(np.unique(nodes), arrays["coefficients" if species is None else wanted]).inside(given[:, 0]),
             )
-        place = locate(CellMap(index["cell"], index["order"]), nodes, given)
+        cell_map = CellMap(index["cell"], index["order"])
+        place = locate(cell_map, nodes, planar := self._to_plane(given))
+        if not place.found.any() and (as_plane := locate(cell_map, nodes, given)).found.all():
+            place, planar = as_plane, given  # as programs for earlier releases give them
 
         def field_of(name: str, degree: int) -> np.ndarray:
             return np.asarray(
@@ -119,7 +136,7 @@ class SavedResult:
             from popfem.results.weights import weights_at
 
             parts = [f"species{number}" for number in range(len(names))] if names and species is None else [wanted]
-            weights = (weights_at(self.folder / "state", index["weights"], part, given) for part in parts)
+            weights = (weights_at(self.folder / "state", index["weights"], part, planar) for part in parts)
             values = np.sum(
                 [weight * field_of(part, index["degree"]) for part, weight in zip(parts, weights, strict=True)], axis=0
             )

@@ -1,18 +1,19 @@
 """A summary and a case in words, for the terminal and the report."""
 
 import itertools
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+from popfem.analyses.summary import error_at, figures_in, name_of, value_at
 from popfem.cases.base import Case
 from popfem.cases.fields import walk
-from popfem.results.digits import rounded, with_error
+from popfem.results.digits import rounded, with_bound, with_error
 from popfem.results.fit_wording import fit_rows, fit_tables
 from popfem.results.question_wording import question_rows, question_tables
 from popfem.runtime.errors import counted
 
 _MOST_ROWS = 12
+_BRIEF = 1e-3
 _ERRORS = {"error_l2": "L2", "error_max": "largest", "error_l2_spacetime": "L2 over age and time"}
 _DEMOGRAPHY = {
     "life_expectancy": "Life expectancy",
@@ -76,56 +77,70 @@ def summary_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield from _method_rows(summary)
 
 
+def _shown(summary: dict[str, Any], *address: str | int) -> str:
+    """A figure with its error."""
+    return with_bound(value_at(summary, address), error_at(summary, address))
+
+
+def _briefly(summary: dict[str, Any], *address: str | int, size: Callable[[float], float] = float) -> str:
+    """A figure to at most four digits, or with its error if that touches them."""
+    value, error = size(value_at(summary, address)), error_at(summary, address) or 0.0
+    return with_bound(value, error) if error > _BRIEF * abs(value) else rounded(value, _BRIEF * abs(value))
+
+
 def _probes(summary: dict[str, Any]) -> str:
-    shown = map(with_error, summary["probes"][:_MOST_ROWS], summary.get("probe_errors") or itertools.repeat(None))
+    shown = (_shown(summary, "probes", index) for index in range(len(summary["probes"]))[:_MOST_ROWS])
     return ", ".join(shown) + (", …" if len(summary["probes"]) > _MOST_ROWS else "")
+
+
+def _extremes(summary: dict[str, Any]) -> str:
+    is_zero = abs(summary["min"]) <= max(1e-6 * abs(summary["max"]), summary.get("min_error") or 0)
+    return f"{'about 0' if is_zero else _briefly(summary, 'min')} to {_briefly(summary, 'max')}"
+
+
+def _area(summary: dict[str, Any]) -> str:
+    return (
+        _shown(summary, "area")
+        if (summary.get("area_error") or 0) > 1e-6 * summary["area"]
+        else f"{summary['area']:.6g}"
+    )
 
 
 def _species_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for name, own in summary.get("species", {}).items():
-        words = f"total {with_error(own['total'], (own.get('total_error') or 0) * abs(own['total']))}"
-        low = own["min"] if abs(own["min"]) > 1e-6 * abs(own["max"]) else 0
-        yield f"Species {name}", f"{words}, density about {low:.3g} to {own['max']:.3g}" if own["total"] else "absent"
+        yield f"Species {name}", f"total {_shown(own, 'total')}, density {_extremes(own)}" if own["total"] else "absent"
         if (rate := own.get("invasion_rate")) is not None:
             fate = "can" if rate > 0 else "cannot"
             yield "", f"invasion rate {with_error(rate, own.get('invasion_rate_error'))}: it {fate} invade the others"
         if own.get("probes") and own["total"]:
             yield "", f"probes {_probes(own)}"
-        yield from (("", f"{label.lower()}: {words}") for label, words in _spread_rows(own))
-        yield from (
-            ("", f"{label.lower()}: {flows}") for label, flows in (_balance_rows(own) if "balance" in own else ())
-        )
+        rows = [*_spread_rows(own), *(_balance_rows(own) if "balance" in own else ())]
+        yield from (("", f"{label.lower()}: {words}") for label, words in rows)
     if "species" in summary and summary.get("stable") is not None and not {"disturbance_rate", "period"} & {*summary}:
         yield "Steady state", "stable" if summary["stable"] else "unstable"
 
 
-def _like_total(summary: dict[str, Any], value: float) -> str:
-    """A figure that has no estimate of its own, with as many digits as hold in the total, and at most four."""
-    return rounded(value, abs(value) * min(max(summary.get("total_error") or 0, 1e-3), 0.5))
-
-
 def _population_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if "total" in summary:
-        share = summary.get("total_error")
-        words = with_error(summary["total"], share and share * abs(summary["total"]))
-        words = f"about {summary['total']:.1g}, of which no digit holds," if (share or 0) >= 1 else words
+        words = with_error(summary["total"], error_at(summary, ("total",)))
+        if (summary.get("total_error") or 0) >= 1:
+            words = f"about {summary['total']:.1g}, of which no digit holds,"
         words += f" at t = {summary['time']:g}" if "time" in summary else ""
-        yield "Total", words + (f" on an area of {summary['area']:.6g}" if "area" in summary else "")
-        low = summary["min"] if abs(summary["min"]) > 1e-6 * abs(summary["max"]) else 0
-        yield "Density", f"about {low:.3g} to {summary['max']:.3g}"
+        yield "Total", words + (f" on an area of {_area(summary)}" if "area" in summary else "")
+        yield "Density", _extremes(summary)
     elif "area" in summary:
-        yield "Area", f"{summary['area']:.6g}"
+        yield "Area", _area(summary)
     if "initial_total" in summary:
         yield "Total at the start", f"{summary['initial_total']:.7g}"
     for key, label in (("open_class", "In the open class"), ("birth_rate", "Births per time")):
         if key in summary:
-            yield label, _like_total(summary, summary[key])
-    for name, value in summary.get("totals", {}).items():
-        yield f"Total {name}", _like_total(summary, value)
+            yield label, _briefly(summary, key)
+    for name in summary.get("totals", {}):
+        yield f"Total {name}", _briefly(summary, "totals", name)
     habitats = summary.get("habitats", {})
     for name, figures in itertools.islice(habitats.items(), _MOST_ROWS):
-        number = f"total {_like_total(summary, figures['total'])}, " if "total" in figures else ""
-        yield f"Habitat {name}", f"{number}area {figures['area']:.6g}"
+        number = f"total {_briefly(figures, 'total')}, " if "total" in figures else ""
+        yield f"Habitat {name}", f"{number}area {_area(figures)}"
     if len(habitats) > _MOST_ROWS:
         yield "", f"and {counted(len(habitats) - _MOST_ROWS, 'more habitat')}"
 
@@ -136,9 +151,7 @@ def _growth_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     frozen = " at the rates of the start" * bool(summary.get("rates_vary"))
     for key, label in _DEMOGRAPHY.items():
         if (value := summary.get(key)) is not None and (value or not frozen):
-            # The logarithm of net reproduction is the growth rate times the length of a generation.
-            follows = key == "net_reproduction" and rate and error and value > 0
-            yield label, rounded(value, value * abs(math.log(value) / rate) * error if follows else 0) + frozen  # type: ignore[operator]
+            yield label, with_error(value, summary.get(f"{key}_error") or 1e-9 * value) + frozen
     if rate is not None and frozen:
         yield "Growth rate", f"{with_error(rate, error)}{frozen}; they change, so this is not the long run"
     elif rate is not None:
@@ -155,8 +168,8 @@ def _growth_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 def _other_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for state in summary.get("other_states", ()):
-        words = f"total {with_error(state['total'], (state.get('total_error') or 0) * abs(state['total']))}"
-        if each := [f"{name} {_like_total(state, own['total'])}" for name, own in state.get("species", {}).items()]:
+        words = f"total {_shown(state, 'total')}"
+        if each := [f"{name} {_briefly(own, 'total')}" for name, own in state.get("species", {}).items()]:
             words += f" ({', '.join(each)})"
         yield "Also stable", f"{words if state['total'] else 'extinction'}, from {state['from']}"
 
@@ -172,11 +185,14 @@ def _spread_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def _balance_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    balance = summary["balance"]
-    flows = {name.replace("_", " "): flow for name, flow in balance.items() if name not in ("edges", "change", "net")}
-    flows |= {f"edge {name}": flow for name, flow in balance.get("edges", {}).items()}
+    flows = {path: flow for path, flow in figures_in(summary["balance"]) if path not in (("change",), ("net",))}
     for label, sign in (("Gains", 1), ("Losses", -1)):
-        if listed := [f"{name} {_like_total(summary, abs(flow))}" for name, flow in flows.items() if sign * flow > 0]:
+        if listed := [
+            f"{f'edge {path[1]}' if path[1:] else name_of(path).replace('_', ' ')} "
+            + _briefly(summary, "balance", *path, size=abs)
+            for path, flow in flows.items()
+            if sign * flow > 0
+        ]:
             yield label, ", ".join(listed)
 
 

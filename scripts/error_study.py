@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from study import picture, report
-from study.catalogue import MODELS
+from study.catalogue import HALVES, problems_of
 from study.trial import SETTINGS, attempt
 
 from popfem.runtime.parallel import is_root
@@ -20,11 +20,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run the study and print its table; exit only on a fault. `arguments` stand in for the command line's."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="run only the problems whose names contain one of these")
+    parser.add_argument("--half", choices=HALVES, default="blind", help="the problems to run; default: blind")
     parser.add_argument("--verbose", action="store_true", help="print a line for each run")
     parser.add_argument("--picture", type=Path, metavar="FILE", help="plot the estimates against the true errors")
     options = parser.parse_args(arguments)
 
-    problems = [(model, problem) for model, group in MODELS.items() for problem in group]
+    problems = [(model, problem) for model, group in problems_of(options.half).items() for problem in group]
     names = [problem.name for _, problem in problems]
     for part in options.names:
         if not any(part in name for name in names):

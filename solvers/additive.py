@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from popfem.runtime.parallel import anywhere
-from popfem.runtime.thresholds import FAINT
+from popfem.runtime.thresholds import TRACE
 from popfem.solvers.accounts import Accounts
 from popfem.solvers.schemes import Scheme, Stages
 from popfem.solvers.system import Stage, System, Tangent
@@ -77,7 +77,7 @@ def additive_step(
     for tangent, masses, own in zip(tangents, before, owed[1:], strict=True):
         tangent.assign(tangent.state - system.solve_mass(np.where(free, step * own + tangent.masses() - masses, 0)))
     sizes = system.norms(system.state)
-    if not (system.norms(correction) <= _UNSTABLE * np.maximum(sizes, FAINT * sizes.max())).all():
+    if not (system.norms(correction) <= _UNSTABLE * np.maximum(sizes, TRACE * sizes.max())).all():
         return None
     if scheme.embedded is None:
         return Taken(0.0, flows)

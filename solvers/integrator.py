@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from popfem.runtime.errors import SolverError
 from popfem.runtime.progress import report
-from popfem.runtime.thresholds import FAINT
+from popfem.runtime.thresholds import TRACE
 from popfem.solvers.stepping import Attempt, Stepper
 
 _SAME_TIME = 1e-12  # of the whole span: times that differ by less are one
@@ -144,7 +144,7 @@ class Integrator:
 
         def accept(attempt: Attempt) -> bool:
             size = np.fmax(np.fmax(before, self.system.norms(self.system.state)), self.negligible_norms)
-            size = np.maximum(size, max(FAINT * size.max(), 1e-300))
+            size = np.maximum(size, max(TRACE * size.max(), 1e-300))
             ratios = attempt.error / (self.rule.tolerance * size)
             ratio = math.inf if attempt.failure else float(ratios.max())
             if ratio < math.inf:
@@ -197,3 +197,9 @@ def joined_steps(times: np.ndarray, landmarks: np.ndarray) -> list[float]:
         if skip := needed or not skip:
             kept.append(time)
     return kept[::-1]
+
+
+def shows_error(joined: Sequence[float], times: np.ndarray, turns: np.ndarray) -> bool:
+    """Whether steps that were joined differ enough from these. Each stretch between two turns of the rates must."""
+    counts = np.diff(np.searchsorted(times, np.r_[times[0], turns, times[-1]] + 1e-8 * (times[-1] - times[0])))
+    return len(joined) <= 0.7 * (len(times) - 1) and not (counts == 1).any()

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from popfem.runtime.errors import SolverError, counted
 from popfem.runtime.petsc_options import FALLBACK, by_default, set_aside, tuning
 from popfem.runtime.progress import report
-from popfem.runtime.thresholds import FAINT
+from popfem.runtime.thresholds import TRACE
 from popfem.solvers.linear import norm
 from popfem.solvers.residuals import ACCURATE
 from popfem.solvers.system import STEADY, Stage, System, Tangent
@@ -144,7 +144,7 @@ def descent_newton(system: System, damped: bool = True) -> Outcome:
 def _relative(system: System, step: np.ndarray, state: np.ndarray) -> float:
     """The largest share of its own norm by which a step changes a component."""
     sizes = system.norms(state)
-    return float((system.norms(step) / np.maximum(sizes, max(FAINT * sizes.max(), 1e-300))).max())
+    return float((system.norms(step) / np.maximum(sizes, max(TRACE * sizes.max(), 1e-300))).max())
 
 
 class _StepTest:

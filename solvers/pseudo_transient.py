@@ -9,7 +9,7 @@ import numpy as np
 
 from popfem.runtime.parallel import anywhere, total
 from popfem.runtime.progress import report
-from popfem.runtime.thresholds import EXTINCT, FAINT, NEGATIVE
+from popfem.runtime.thresholds import EXTINCT, NEGATIVE, TRACE
 from popfem.solvers.nonlinear import Outcome, newton
 from popfem.solvers.system import Stage, System
 
@@ -53,7 +53,7 @@ def pseudo_transient(
         outcome = newton(system, False, stage, 8, lagged=True, tolerance=_ROUGH if last > _NEAR else 1e-10)
         iterations += outcome.iterations
         sizes, moved = system.peaks(before), system.peaks(system.state - before)
-        yardsticks = np.maximum(np.maximum(sizes, _FADED * greatest), FAINT * max(sizes.max(), moved.max(), 1e-290))
+        yardsticks = np.maximum(np.maximum(sizes, _FADED * greatest), TRACE * max(sizes.max(), moved.max(), 1e-290))
         change = float(np.where(greatest > 0, moved / yardsticks, most_change / 2 * (moved > 0)).max())
         backwards = flow is not None and change > 10 * _ROUNDING and total(flow @ (system.state - before)) < 0
         if outcome.failure or backwards or not change <= most_change:
@@ -110,7 +110,7 @@ def _drop_ripples(system: System, greatest: np.ndarray) -> None:
 
 def _clear(system: System, greatest: np.ndarray) -> None:
     sizes = system.peaks(system.state)
-    gone = sizes <= np.maximum(EXTINCT * greatest, FAINT**2 * sizes.max())
+    gone = sizes <= np.maximum(EXTINCT * greatest, TRACE * sizes.max())
     system.state = np.where(gone[system.component], 0, system.state)
 
 

@@ -2,22 +2,29 @@
 
 No maximum principle is assumed, so a mode may change sign, and the eigenvalue nearest to a shift need not be the
 rightmost. Krylov-Schur iteration on the shifted inverse therefore keeps the Ritz values with the largest real parts.
+Slow real modes still converge long before a fast oscillation does, so that is sought from a complex shift of its own.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
 
-from popfem.runtime.parallel import total
+from popfem.runtime.parallel import total, world
 from popfem.runtime.petsc_options import FALLBACK
+from popfem.runtime.tangents import linearly
 from popfem.solvers.linear import peak
+from popfem.solvers.linear_solver import LinearSolver
 from popfem.solvers.pencils import Pair, SLEPc, rounding_of, shift_and_invert, shifted_pencil, solver_for
 from popfem.solvers.system import System
 
 #: The residuals to try for in turn. Where a component does not move, eigenvalues crowd, and only a rough one is met.
 _RESIDUALS = (1e-10, 1e-4)
 _VECTORS, _RESTARTS = 40, 25  # enough vectors for a complex pair to show beside the real eigenvalues near the shift
+_BESIDE = 0.05  # of its frequency: how far to the right of an oscillation its shift lies
 _REACH = 100  # times the shift's distance: how far to its right eigenvalues are sought. Ritz values beyond are spurious
 
 
@@ -52,12 +59,68 @@ def rightmost(
                 break
         else:
             return []
-    modes, factors = [], 1.0 if log_scaling is None else np.exp(np.clip(log_scaling, -300, 300))
+    modes = []
     for distance, vector in pairs:
         if distance.imag <= 0:
             value, error = ceiling + margin * (1 - distance), 10 * residual * margin * abs(distance)
-            modes.append(Mode(value, vector * factors / peak(np.abs(vector * factors)), noise + error))
+            modes.append(Mode(value, _unscaled(vector, log_scaling), noise + error))
     return modes
+
+
+def oscillating(system: System, near: complex, log_scaling: np.ndarray | None = None) -> list[Mode]:
+    """Modes whose σ lies beside this one, which is above the real axis. Collective.
+
+    In real arithmetic, the shift a + ib makes the pencil [[J + aM, −bM], [bM, J + aM]], with the eigenvalues of both
+    a + ib and a − ib. Either half of its eigenvector is one of the pencil itself.
+    """
+    margin, size, free = _BESIDE * near.imag, system.size, int(total(np.count_nonzero(system.free)))
+    with shifted_pencil(system, near.real + margin, margin, log_scaling) as (shifted, mass):
+        turn = np.array([[0, -1], [1, 0]]) * near.imag / margin
+        doubled, masses = _in_blocks(shifted, np.eye(2)), _in_blocks(mass, np.eye(2))
+        doubled.axpy(1.0, coupling := _in_blocks(mass, turn))
+        guess = np.repeat(_guess(system), 2) * np.tile([1, 0], size)
+        with LinearSolver(doubled, None, False, f"{FALLBACK}st_") as inner:
+            inner.prepare()
+            pairs = shift_and_invert(inner, doubled, masses, guess, partial(_nearest, min(_VECTORS, 2 * free)), 8)
+        modes = []
+        for vector in (whole[::2] for _, whole in pairs):
+            pushed, weighed = (
+                system.work.apply(one.mult, vector.real) + 1j * system.work.apply(one.mult, vector.imag)
+                for one in (shifted, mass)
+            )
+            above, below = linearly(total, np.array([np.vdot(weighed, pushed), np.vdot(weighed, weighed)]))
+            value = near.real + margin * (1 - above / below)
+            value, vector = (value, vector) if value.imag > 0 else (value.conjugate(), vector.conj())
+            modes.append(Mode(complex(value), _unscaled(vector, log_scaling), rounding_of(system) + 1e-8 * near.imag))
+        for made in (doubled, masses, coupling):
+            made.destroy()
+    distinct = {np.round(mode.value / near.imag, 6): mode for mode in modes}  # each is found with its conjugate
+    return [mode for mode in distinct.values() if mode.value.imag > margin]
+
+
+def _nearest(vectors: int, solver: Any, _: bool) -> None:
+    solver.setTarget(0.0)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+    solver.setDimensions(min(4, vectors // 2), vectors)
+    solver.setTolerances(1e-9, _RESTARTS)
+
+
+def _in_blocks(matrix: Any, block: np.ndarray) -> Any:
+    """The Kronecker product with a 2 × 2 block, shared among the ranks as the matrix is."""
+    starts, columns, entries = matrix.getValuesCSR()
+    rows, whole = len(starts) - 1, matrix.getSize()[0]
+    own = sparse.kron(sparse.csr_array((entries, columns, starts), shape=(rows, whole)), block, format="csr")
+    layout = (own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data)
+    return PETSc.Mat().createAIJ(((2 * rows, 2 * whole),) * 2, csr=layout, comm=matrix.comm)
+
+
+def _guess(system: System) -> np.ndarray:
+    return np.asarray((1 + np.random.default_rng(world().rank).normal(size=system.size)) * system.free)
+
+
+def _unscaled(vector: np.ndarray, log_scaling: np.ndarray | None) -> np.ndarray:
+    vector = vector if log_scaling is None else vector * np.exp(np.clip(log_scaling, -300, 300))
+    return np.asarray(vector / peak(np.abs(vector)))
 
 
 def _leftmost(system: System, matrix: Any, mass: Any, count: int, free: int, residual: float) -> list[Pair]:
@@ -70,7 +133,6 @@ def _leftmost(system: System, matrix: Any, mass: Any, count: int, free: int, res
         solver.setDimensions(count, min(max(_VECTORS, 3 * count), matrix.getSize()[0], free + 1))
         solver.setTolerances(max(residual, 1e-8 * is_iterative), _RESTARTS)
 
-    guess = (1 + np.random.default_rng(matrix.comm.rank).normal(size=system.size)) * system.free
     with solver_for(system, matrix, FALLBACK) as inner:
-        pairs = shift_and_invert(inner, matrix, mass, guess, configure, most=free)
+        pairs = shift_and_invert(inner, matrix, mass, _guess(system), configure, most=free)
     return sorted((pair for pair in pairs if pair[0].real > -2 * _REACH), key=lambda pair: pair[0].real)

@@ -59,4 +59,5 @@ def test_example(folder, name):
     summary = popfem.run(popfem.new(name, folder), SHORTER.get(name, {})).summary
     assert summary.get("total_error", 0) <= 1e-3
     assert CLAIMS[name](summary), summary
-    assert summary["warnings"] == []
+    # Its cells are the coarsest of a study of convergence, and its deaths lie in the last of them.
+    assert [one[:16] for one in summary["warnings"]] == (["The entry deaths"] if name == "steep-mortality" else [])

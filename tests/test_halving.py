@@ -66,6 +66,7 @@ def test_a_regular_mesh_is_the_one_asked_for(as_large, settings, halvings):
     # The two estimates are made in different ways, and the true error of the total is about 1.3e-3.
     assert halved.pop("total_error") == pytest.approx(whole.pop("total_error"), rel=0.7)
     assert len(halved.pop("probe_errors")) == len(whole.pop("probe_errors"))
+    assert numbers(halved.pop("balance_errors")).keys() == numbers(whole.pop("balance_errors")).keys()
     assert (halved["halvings"], whole["halvings"]) == (halvings, 0)
     assert halved["route"] == f"newton from {'a coarser mesh' if halvings else 'a lower degree'}"
     assert numbers(halved) == pytest.approx(numbers(whole), rel=1e-7, abs=1e-4)

@@ -130,7 +130,8 @@ def test_the_estimate_of_the_error_is_honest(name, tolerance):
 
 
 @pytest.mark.parallel
-def test_a_refined_mesh_starts_from_the_one_before():
+def test_a_refined_mesh_starts_from_the_one_before(monkeypatch):
+    monkeypatch.setattr("popfem.analyses.accuracy.search.WORTH_KEEPING", np.inf)  # or a higher degree is the answer
     summary = popfem.run(INVASION, {"mesh.cells": [16, 8], "method.tolerance": 1e-3}).summary
     assert summary["route"] == "newton from the mesh before"
     assert abs(summary["total"] / 26835.394 - 1) <= summary["total_error"] <= 1e-3

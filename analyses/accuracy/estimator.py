@@ -68,9 +68,10 @@ class Estimator[S: Solution]:
                 self.add(self._model.solve(resolution, earlier))
         return self._solved[resolution]
 
-    def affords(self, work: float) -> bool:
-        """Whether so much more work would stay within the budget."""
-        return sum(one.work for one in self._solved.values()) + work <= self.budget
+    @property
+    def spent(self) -> float:
+        """The work of all the solves so far."""
+        return sum(one.work for one in self._solved.values())
 
     def errors(self, sources: Sequence[ErrorSource], answer: S) -> Errors:
         """The absolute error that each source causes in each figure."""
@@ -87,11 +88,11 @@ class Estimator[S: Solution]:
     def _along(self, source: ErrorSource, answer: S) -> np.ndarray | Unmeasured:
         """One source's errors, measured on the cheapest solution that is like the answer and shares that source."""
         key: Hashable = source.key(answer.resolution)
+        near = answer.by_figure(lambda figure: _SHARING * max(figure.size, figure.scale))
         alike = [
             one
             for one in self.solved
-            if source.key(one.resolution) == key
-            and (one is answer or (answer.differences(one) <= _SHARING * answer.sizes).all())
+            if source.key(one.resolution) == key and (one is answer or (answer.differences(one) <= near).all())
         ]
         proxy = min(
             alike, key=lambda one: ((source, one.resolution) not in self._errors, not source.suits(one), one.work)
@@ -100,15 +101,21 @@ class Estimator[S: Solution]:
             if isinstance(found := self._measured(source, proxy), Unmeasured):
                 return found
             self._errors[source, proxy.resolution] = found
-        return np.asarray(self._errors[source, proxy.resolution] + source.unseen(answer))
+        shares = answer.aligned(proxy, self._errors[source, proxy.resolution] / proxy.sizes)
+        return np.asarray(shares * answer.sizes + source.unseen(answer))
 
     def _measured(self, source: ErrorSource, solution: S) -> np.ndarray | Unmeasured:
         """By the first comparison that finds an error too small to matter; or else by the last that can be afforded."""
         found: np.ndarray | Unmeasured | None = None
-        matters = (solution.tolerance / 2 if source.is_open else NOTABLE / 2) * solution.sizes
+        matters = solution.by_figure(lambda one: max(one.size, one.scale) if one.attainable else np.inf)
+        matters *= (
+            solution.tolerance / 2
+            if source.is_open
+            else solution.by_figure(lambda one: NOTABLE / (1 if one.scale else 2))
+        )
         for comparison in source.comparisons(solution, self.solved):
             is_free = all(resolution in self._solved for resolution in comparison.resolutions)
-            is_dear = not is_free and not self.affords(comparison.cost * solution.work)
+            is_dear = not is_free and self.spent + comparison.cost * solution.work > self.budget
             if isinstance(found, np.ndarray) and (is_dear or (not is_free and (found <= matters).all())):
                 break
             try:
@@ -120,4 +127,4 @@ class Estimator[S: Solution]:
     def _compared(self, comparison: Comparison, solution: S, purpose: str) -> np.ndarray:
         others = [self.solve(resolution, solution, purpose) for resolution in comparison.resolutions]
         first = others.pop(0) if comparison.among_themselves else solution
-        return comparison.errors(*(first.gap(other) for other in others))
+        return comparison.errors(*(solution.aligned(first, first.gap(other)) for other in others))

@@ -4,15 +4,15 @@ import itertools
 import time
 from collections.abc import Callable
 
-import numpy as np
-
-from popfem.analyses.accuracy.estimator import Errors, Estimator, Unmeasured
+from popfem.analyses.accuracy.estimator import Estimator
+from popfem.analyses.accuracy.goal import Excess, Goal
 from popfem.analyses.accuracy.verdict import error_warnings, record_errors
-from popfem.analyses.accuracy.work import WORTH_KEEPING
+from popfem.analyses.accuracy.work import SPARE, WORTH_KEEPING
+from popfem.analyses.figures import Figure
 from popfem.analyses.interfaces.model import Model
 from popfem.analyses.interfaces.sources import ErrorSource
 from popfem.analyses.resolution import Resolution
-from popfem.analyses.solution import Figure, Solution
+from popfem.analyses.solution import Solution
 from popfem.runtime.errors import MatrixTooLarge, PopfemError
 from popfem.runtime.progress import preview
 
@@ -38,18 +38,21 @@ def solve_accurately[S: Solution](
     """
     began, sources, estimator = time.perf_counter(), model.error_sources(), Estimator(model)
     answer = estimator.solve(start or first_resolution(model, sources))
+    goal, spare = Goal(model.tolerance, allowed), 0.0
     for rounds in itertools.count() if model.estimates_error else ():
         if not rounds or answer.work > WORTH_KEEPING:
             preview(answer)
         errors = estimator.errors(sources, answer)
-        excess = _excess(answer, errors, answer.by_figure(allowed) if allowed else model.tolerance * answer.sizes)
-        failure, finer = "", None
-        if excess and rounds < _MOST_ROUNDS:
+        (excess, wish), failure, finer = goal.excesses(answer, errors), "", None
+        if not excess:  # the work that the minor figures may have, counted from when the others are done
+            spare = spare or min(estimator.spent + max(estimator.spent, SPARE), estimator.budget)
+        if (excess or wish) and rounds < _MOST_ROUNDS:
             try:
-                finer = _refined(estimator, answer, excess, f"Refining, round {rounds + 1}")
+                budget = estimator.budget if excess else spare
+                finer = _refined(estimator, answer, excess or wish, budget, f"Refining, round {rounds + 1}")
             except (PopfemError, MatrixTooLarge) as error:
                 failure = str(error)
-        elif not (excess or allowed):
+        if not (finer or excess or allowed):
             made = (estimator.made(source.finer(answer)) for source in sources if source.is_open)
             finer = max(
                 (one for one in made if one and one.work > WORTH_KEEPING), key=lambda one: one.work, default=None
@@ -84,38 +87,11 @@ def estimate_error[S: Solution](model: Model[S], solution: S) -> None:
     model.conclude(solution, [solution])
 
 
-def _excess(answer: Solution, errors: Errors, wanted: np.ndarray) -> dict[ErrorSource, np.ndarray]:
-    """For each open source to refine, the worst first: how many times too large its error is in each figure."""
-    known = {source: found for source, found in errors.items() if not isinstance(found, Unmeasured)}
-    opened = {
-        source: found * answer.by_figure(lambda one: one.attainable)
-        for source, found in known.items()
-        if source.is_open
-    }
-    kept = sum(found for source, found in known.items() if not source.is_open)
-    # Where the user's own resolution leaves a large error, it is enough that the rest be small beside it.
-    allowed = np.maximum(np.maximum(wanted - kept, wanted / 2), kept / 10)
-    if (sum(opened.values()) <= allowed).all():
-        return {}
-    excess = {
-        source: found / np.maximum(allowed - (sum(opened.values()) - found), allowed / 2)
-        for source, found in opened.items()
-    }
-    worst, *others = sorted(excess, key=lambda source: -excess[source].max())
-    # If the worst cannot be afforded, another is worth refining only if it is nearly as bad.
-    return {
-        source: excess[source]
-        for source in [worst, *(one for one in others if excess[one].max() > max(1, excess[worst].max() / 3))]
-    }
-
-
-def _refined[S: Solution](
-    estimator: Estimator[S], answer: S, excess: dict[ErrorSource, np.ndarray], purpose: str
-) -> S | None:
+def _refined[S: Solution](estimator: Estimator[S], answer: S, excess: Excess, budget: float, purpose: str) -> S | None:
     """The solution at the best finer resolution that the budget allows; None if it allows none."""
     for source, by_figure in excess.items():
         for step in source.refinements(answer, estimator.solved, by_figure):
-            if estimator.affords(step.cost * answer.work) or (
+            if estimator.spent + step.cost * answer.work <= budget or (
                 step.resolution == source.finer(answer) and estimator.made(step.resolution)
             ):
                 return estimator.solve(step.resolution, answer, purpose)

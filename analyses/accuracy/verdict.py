@@ -5,35 +5,39 @@ from collections.abc import Collection
 import numpy as np
 
 from popfem.analyses.accuracy.estimator import Errors, Unmeasured
+from popfem.analyses.figures import Figure
 from popfem.analyses.interfaces.model import Model
 from popfem.analyses.interfaces.sources import ErrorSource
-from popfem.analyses.solution import Figure, Solution
-from popfem.analyses.summary import set_error
-from popfem.runtime.thresholds import NOTABLE
+from popfem.analyses.solution import Solution
+from popfem.analyses.summary import is_relative, set_error, value_at
+from popfem.runtime.thresholds import NOTABLE, TRACE
 
 _SOLVERS = 5e-11  # the relative error that the iterations and rounding leave in any answer
 _WORST_CASE = 3  # the true error is at most this many times its estimate
 
 
 def _summed[S: Solution](answer: S, errors: Errors, solved: Collection[S]) -> tuple[np.ndarray, np.ndarray]:
-    """By figure: the absolute and the relative error from all the sources that could be measured."""
-    absolute = _SOLVERS * answer.sizes + sum(one for one in errors.values() if not isinstance(one, Unmeasured))
-    relative = absolute / answer.sizes
+    """By figure: the absolute error from all the sources that could be measured, and the doubt that it casts."""
+    absolute = answer.by_figure(lambda figure: _SOLVERS * figure.size + figure.bias)
+    absolute += sum(one for one in errors.values() if not isinstance(one, Unmeasured))
+    relative = np.array([figure.doubt(error) for figure, error in zip(answer.figures, absolute, strict=True)])
     for index, figure in enumerate(answer.figures):
-        if figure.kind == "total":
-            totals = np.array([other.part(figure.species).summary["total"] for other in solved])
-            relative[index] *= _enlargement(answer.part(figure.species), totals, absolute[index])
+        if is_relative(figure.address):
+            totals = np.array([value_at(other.summary, figure.address) or 0.0 for other in solved])
+            absolute[index] *= (factor := _enlargement(figure, totals, absolute[index]))
+            relative[index] *= factor
     return absolute, relative
 
 
 def record_errors[S: Solution](answer: S, errors: Errors, solved: Collection[S]) -> None:
     """Write each figure's error into the summary: relative for a total, and None if a source is unmeasured."""
     is_known = not any(isinstance(one, Unmeasured) for one in errors.values())
-    for figure, error, relative in zip(answer.figures, *_summed(answer, errors, solved), strict=True):
-        if figure.kind == "total":
-            own = answer.part(figure.species)
-            own.summary["probe_errors"] = [None] * len(own.summary["probes"])
-            error = relative * figure.size / own.mass() if own.mass() else error > 2 * _SOLVERS * figure.size
+    for figure, error in zip(answer.figures, _summed(answer, errors, solved)[0], strict=True):
+        own = answer.part(figure.species)
+        own.summary.setdefault("probe_errors", [None] * len(own.summary["probes"]))
+        if is_relative(figure.address):
+            size = own.mass() if figure.kind == "total" else abs(figure.value)
+            error = error / size if size else error > 2 * _SOLVERS * figure.size
         set_error(answer.summary, figure.address, float(error) if is_known else None)
 
 
@@ -52,17 +56,22 @@ def error_warnings[S: Solution](
         return max(known, key=lambda source: known[source][index])
 
     absolute, relative = _summed(answer, errors, solved)
-    relative *= answer.by_figure(lambda figure: figure.attainable)
-    of_total = relative * answer.by_figure(lambda figure: figure.name == "total")
-    worst = int((of_total if of_total.max() > NOTABLE else relative).argmax())
+    # The warning names the most telling figure that is in doubt.
+    ranks = [answer.by_figure(one) for one in (lambda one: one.name == "total", lambda one: one.kind != "extreme")]
+    limit = answer.tolerance if unmet and relative.max() <= NOTABLE else NOTABLE
+    worst = int(
+        next((relative * one for one in ranks[limit < NOTABLE :] if (relative * one).max() > limit), relative).argmax()
+    )
     if unmet or relative[worst] > NOTABLE:
         source = largest_source(worst)
         if unmet and source.is_open:
             cause = f"Refining stopped, because a finer solve failed. {failure}" if failure else _about_budget(model)
+        elif source.is_open:
+            cause = "The total and the probes meet the tolerance. If this figure matters, set a lower method.tolerance."
         else:
-            cause = _remedy(answer, source, float(relative[worst] / answer.tolerance))
+            cause = source.advice(answer, float(relative[worst] / answer.tolerance))
         size = _size(answer.figures[worst], relative[worst], absolute[worst])
-        warnings.append(f"{size}, mostly from {source.name}. {cause}")
+        warnings.append(f"{size}, mostly from {source.name}. {cause} {source.caveat()}".rstrip())
     for index, figure in enumerate(answer.figures):
         if figure.kind == "rate" and _may_change_fate(answer.part(figure.species), _WORST_CASE * absolute[index]):
             doubt = f"{figure.label}, {figure.value:.2g} ± {absolute[index]:.1g}, may have the other sign, so whether"
@@ -70,9 +79,7 @@ def error_warnings[S: Solution](
                 warnings.append(f"{doubt} it can invade is not settled.")
                 continue
             source = largest_source(index)
-            remedy = (
-                "It is on the threshold, as far as can be told." if source.is_open else _remedy(answer, source, 100)
-            )
+            remedy = "It is on the threshold, as far as can be told." if source.is_open else source.advice(answer, 100)
             warnings.append(f"{doubt} the population persists is not settled. {remedy}")
     return warnings
 
@@ -82,14 +89,14 @@ def _may_change_fate(solution: Solution, error: float) -> bool:
     rate, scales = solution.summary.get(solution.rate_key), solution.scales
     if solution.summary.get("rates_vary"):  # the rate of one moment settles no fate
         return False
-    return rate is not None and scales.can_grow and error > max(abs(rate), 1e-8 * scales.rate)
+    return rate is not None and scales.can_grow and error > max(abs(rate), 1e-8 * scales.rate, 10 * TRACE)
 
 
-def _enlargement(answer: Solution, others: np.ndarray, error: float) -> float:
+def _enlargement(total: Figure, others: np.ndarray, error: float) -> float:
     """The factor on a total's relative error, as the truth may be smaller: as small as one of the other totals."""
-    total = answer.summary["total"]
-    least = np.abs(others[(others != 0) & (np.abs(total - others) <= error)]).min(initial=np.inf)
-    return float(np.clip(answer.mass() / least, 1, 1e100)) if answer.mass() == abs(total) else 1.0
+    least = np.abs(others[(others != 0) & (np.abs(total.value - others) <= error)]).min(initial=np.inf)
+    is_bound = total.scale and error >= total.size  # of a part that is too small to resolve
+    return float(np.clip(total.size / least, 1, 1e100)) if total.size == abs(total.value) and not is_bound else 1.0
 
 
 def _size(figure: Figure, relative: float, absolute: float) -> str:
@@ -98,11 +105,6 @@ def _size(figure: Figure, relative: float, absolute: float) -> str:
     if abs(figure.value) < figure.size:
         return f"{figure.label} may be off by about {absolute:.1g}"
     return f"{figure.label} may be off by about {100 * relative:.2g}%"
-
-
-def _remedy(answer: Solution, source: ErrorSource, excess: float) -> str:
-    setting = source.remedy(answer, min(excess, 1e4))
-    return f"Try {setting}; or set method.tolerance = {answer.tolerance:g}, and popfem refines for you."
 
 
 def _about_budget(model: Model) -> str:

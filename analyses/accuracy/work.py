@@ -5,6 +5,8 @@ The unit is about a second on one core of the machine in docs/performance.md.
 
 #: What a search may spend: by default, and when the user has set a tolerance.
 BUDGETS = {False: 60.0, True: 1800.0}
+#: What may be spent on minor figures alone, unless the others have taken more.
+SPARE = 3.0
 #: A solve that is cheaper than this is made rather than guessed at.
 SMALL = 2.0
 #: A finer solve that was made for an estimate, and took more than this, becomes the answer.

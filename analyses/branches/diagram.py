@@ -30,6 +30,7 @@ _MOST_STEPS, _MOST_BRANCHES = 500, 24
 _HEADROOM = 200  # the size that invaders are expected to reach, over that of their first state
 _STRIDE = 6  # steps from one look at the eigenvalues to the next, where they are dear
 _SAME = 1e-4  # the distance within which two states are one
+_MET = 1e-2  # the same for a branch point, which is found less sharply from the arms that turn there
 _AT_END = 1e-3  # of the range: a branch that stops this near to an end, where it may be singular, has reached it
 _ENDLESS = 1e2  # the factor by which a state grows while q stays within _AT_END, if it has no bound
 _CAREFUL = LONGEST / 8  # the step near an eigenvalue that is about to cross zero, and might cross back
@@ -209,7 +210,14 @@ class Diagram:
                 rate = max(one.rate for one in here.invasions if (one.group & point.group).any())
                 self._arrive(branch, point, 1 if rate > 0 else -1)
                 return
-            self.points.append(point)
+            # Two branches pass through a branch point.
+            alike = (one for one in self.points if one.kind == point.kind == "branch" and one.group is None)
+            if known := next(
+                (one for one in alike if self._are_alike(curve, one.solution, point.solution, _MET)), None
+            ):
+                point = known
+            else:
+                self.points.append(point)
             branch.rows.append(self._row(point))
         branch.rows.append(self._row(there))
         if there.solution.q in (0, 1):

@@ -126,6 +126,10 @@ def points_between(family: Family, curve: Curve, first: Sample, second: Sample) 
 
     turns = _turns(first, second)
     found = [located(Watch(family, held), *(solution.tangent[-1] for solution in ends))] if turns else []
+    # At a fold an eigenvalue crosses zero. One that only touches it marks a pitchfork, seen from its two arms.
+    is_watched = first.exponents and second.exponents and first.unstable < (WATCHED if family.count > 1 else 1)
+    if is_watched and first.unstable == second.unstable and family.shows_patterns:
+        found = [one and replace(one, kind="branch") for one in found]
     for before in first.invasions:
         after = max(one.rate for one in second.invasions if (one.group & before.group).any())
         if (before.rate > 0) != (after > 0) and math.isfinite(before.rate + after):
@@ -160,7 +164,8 @@ def relocated(point: Point, source: Family, target: Family) -> Point | None:
         return None
     watch = Watch(target, point.held, point.group, point.index)
     found = watch.point(Curve(target, point.held).root_near(solution, watch, reach=1.0))
-    return found if found and found.kind == point.kind else None
+    is_turn = point.group is None and point.index is None
+    return replace(found, kind=point.kind) if found and (is_turn or found.kind == point.kind) else None
 
 
 def transferred(solution: CurvePoint, held: np.ndarray, source: Family, target: Family) -> CurvePoint | None:

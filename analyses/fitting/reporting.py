@@ -13,6 +13,9 @@ from popfem.analyses.fitting.noise import Gaussian
 from popfem.analyses.fitting.profiles import Profile, profile_doubts
 from popfem.analyses.fitting.search import Search
 
+#: Times the move that halved cells cause: the error of an estimate, or of an end of its interval.
+OF_GAP = 1.5
+_LEFT = 1e-3  # of its standard error: what the search may leave in an estimate
 _FOLLOWED = 0.01  # of the largest catchability: how closely its nodes must give it between them
 
 
@@ -23,6 +26,7 @@ class Refined:
     values: Sequence[float | None]
     aic_change: float | None
     doubts: list[str]
+    matters: bool = True  # whether it moves an estimate or an end of its interval by more than the tolerance
 
 
 def summary(
@@ -33,11 +37,13 @@ def summary(
     values = misfit.values(best.point)
     ends = np.transpose([misfit.values(best.point + sign * np.minimum(known.half_widths, 1e3)) for sign in (-1, 1)])
     errors = known.errors * np.where(misfit.logarithmic, 1, misfit.tenth)
+    left = _LEFT * errors * np.where(misfit.logarithmic, values, 1)
     estimates = {
         name: {
             "value": float(values[index]),
             "ci95": ends[index].tolist(),
-            "on_finer_mesh": refined.values[index],
+            "on_finer_mesh": (finer := refined.values[index]),
+            "error": None if finer is None else float(OF_GAP * abs(finer - values[index]) + left[index]),
             "logarithmic": bool(misfit.logarithmic[index]),
             "bounds": list(misfit.fit.parameters[name]),
         }

@@ -81,6 +81,10 @@ class Model[S: Solution](ABC):
     def family(self, parameter: ContinuationParameter, resolution: Resolution) -> Family:
         """Its steady equations at one resolution."""
 
+    def with_probes(self, points: np.ndarray) -> Self:
+        """For a model with space: the same, with its probes at these places of samples. It does not communicate."""
+        raise NotImplementedError
+
     def repeats(self, keys: list[str], first: Mapping[str, float]) -> "Repeats[S]":
         """What the runs of a sweep over these keys can share, given the values of one. It does not communicate."""
         return Repeats(self)

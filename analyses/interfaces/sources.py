@@ -80,3 +80,12 @@ class ErrorSource[S: Solution]:
     def remedy(self, solution: S, excess: float) -> str:
         """The setting that would cut the error by about ``excess``, such as "mesh.size = 8"."""
         raise NotImplementedError
+
+    def advice(self, solution: S, excess: float) -> str:
+        """What a warning tells the user to do about it."""
+        setting = self.remedy(solution, min(excess, 1e4))
+        return f"Try {setting}; or set method.tolerance = {solution.tolerance:g}, and popfem refines for you."
+
+    def caveat(self) -> str:
+        """What a warning adds if refining is of little use, or else nothing."""
+        return ""

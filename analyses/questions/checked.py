@@ -7,12 +7,11 @@ import numpy as np
 
 from popfem.analyses.questions.plan import Plan
 from popfem.analyses.solution import Solution
-from popfem.analyses.summary import value_at
+from popfem.analyses.summary import error_at, is_relative, set_error, value_at
 from popfem.runtime.thresholds import NOTABLE
 
 _SAFETY = 2  # on the largest error of the neighbours
 _SETTLED = 3  # times its error: a rate whose sign is sure
-_SMALL = 1e-3  # of the greatest density: a probe below it is judged as if it were that large
 _RUNS_A_CHECK = 200  # in a very long sweep
 
 
@@ -40,28 +39,29 @@ def infer_errors(solution: Solution, around: Sequence[Mapping[str, Any]]) -> boo
 
     They cannot if they are large, leave a rate's sign open, or come from runs that are unlike this one.
     """
-    for name, one in [("", solution), *solution.species.items()]:
-        own, others = one.summary, [value_at(found, ("species", name) if name else ()) for found in around]
-        alike = [other for other in others if other["total"]]
-        if any(other.get("total_error") is None for other in others) or (own["total"] and not alike):
+    errors, near_threshold = {}, dict[str, float]()
+    for figure in solution.figures:  # a species' rate comes before its other figures
+        if value_at(solution.summary, figure.address) is None:
+            continue
+        others = [(value_at(found, figure.address), error_at(found, figure.address)) for found in around]
+        if any(error is None for _, error in others):
             return False
-        share = _SAFETY * max((other["total_error"] for other in alike), default=0.0)
-        near_threshold = 0.0
-        if (rate := own.get(key := one.rate_key)) is not None:
-            if None in (errors := [other.get(f"{key}_error") for other in others]):
+        if figure.kind == "rate":
+            error = _SAFETY * max(error or 0 for _, error in others) + solution.part(figure.species).scales.rate_noise
+            if _SETTLED * error >= abs(figure.value):
                 return False
-            own[f"{key}_error"] = error = _SAFETY * max(errors) + one.scales.rate_noise
-            if _SETTLED * error >= abs(rate):
+            near_threshold[figure.species] = error / abs(figure.value)  # there the density is in proportion to the rate
+        else:
+            least = figure.size if figure.size > abs(figure.value) else 0.0  # where it is next to nothing
+            shares = [(error or 0) / max(abs(value), least, error or 0) for value, error in others if value]
+            if figure.kind == "total" and figure.value and not shares:
                 return False
-            near_threshold = error / abs(rate)  # there the density is in proportion to the rate
-        own["total_error"] = share + near_threshold if own["total"] else 0.0
-        shares = [np.array(other["probe_errors"]) / _probe_sizes(other) for other in alike]
-        of_probes = _SAFETY * np.max([np.zeros(len(own["probes"])), *shares], axis=0) + near_threshold
-        own["probe_errors"] = (of_probes * _probe_sizes(own)).tolist()
-        if max([own["total_error"], *of_probes]) > NOTABLE:
-            return False
+            share = _SAFETY * max(shares, default=0.0) + near_threshold.get(figure.species, 0) * (figure.kind != "area")
+            if figure.doubt(error := share * figure.size * bool(figure.value)) > NOTABLE:
+                return False
+        errors[figure.address] = error / (abs(figure.value) or 1) if is_relative(figure.address) else error
+    for one in (solution, *solution.species.values()):
+        one.summary["probe_errors"] = [None] * len(one.summary["probes"])
+    for address, error in errors.items():
+        set_error(solution.summary, address, error)
     return True
-
-
-def _probe_sizes(found: Mapping[str, Any]) -> np.ndarray:
-    return np.asarray(np.maximum(np.abs(found["probes"]), _SMALL * max(found["max"], -found["min"])))

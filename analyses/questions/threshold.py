@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from popfem.analyses.accuracy.search import solve_accurately
+from popfem.analyses.figures import Figure
 from popfem.analyses.interfaces.model import Model
 from popfem.analyses.questions.crossing import Crossing, Trial, find_crossing, size_of
 from popfem.analyses.questions.plan import in_words
-from popfem.analyses.solution import Figure
 from popfem.analyses.summary import Address, error_at, figures_in, findings_of, kind_of, name_of, value_at
 from popfem.runtime.errors import InputError, PopfemError, SolverError, suggest
 from popfem.runtime.parallel import together
@@ -44,6 +44,8 @@ class _Search:
     def __init__(self, model: Model, key: str, figure: str, target: float) -> None:
         self._model, self._key, self._figure, self._target = model, key, figure, target
         self._found: dict[float, dict[str, Any]] = {}
+        # The rates and the minor figures are refined for alone. For any other, the whole answer is.
+        self._is_aimed_at = figure.endswith(("growth_rate", "invasion_rate"))
         self._address: Address | None = ("growth_rate",) if figure == "growth_rate" else None
 
     def ends(self, low: float, high: float) -> tuple[Trial, Trial]:
@@ -77,7 +79,10 @@ class _Search:
         )
 
     def trial(self, value: float, enough: float) -> Trial:
-        """The figure at a value. A rate is refined until its error is below ``enough``, or far below its excess."""
+        """The figure at a value.
+
+        One that is aimed at is refined until its error is below ``enough``, or far below its excess.
+        """
 
         def allowed(figure: Figure) -> float:
             if figure.name != self._figure:  # beside a threshold, no mesh gives a steady total to a share of its size
@@ -88,11 +93,11 @@ class _Search:
         try:
             model = together(lambda: self._model.with_values({self._key: value}))
             with as_part_of(f"Solve {len(self._found) + 1}, at {where}"):
-                is_rate = self._figure.endswith(("growth_rate", "invasion_rate"))
-                summary = solve_accurately(model, allowed=allowed if is_rate else None).summary
+                solution = solve_accurately(model, allowed=allowed if self._is_aimed_at else None)
         except PopfemError as error:
             raise type(error)(f"At {where}: {error}") from None
-        self._found[value] = found = findings_of(summary)
+        self._is_aimed_at |= any(one.name == self._figure and one.scale for one in solution.figures)
+        self._found[value] = found = findings_of(solution.summary)
         address = self._address = self._address or self._address_in(found)
         if (number := value_at(found, address)) is None:
             if address == ("growth_rate",) and found.get("net_reproduction") == 0:
@@ -111,7 +116,9 @@ class _Search:
     def unbracketed(self, low: Trial, high: Trial) -> str:
         """The message for ends that lie on one side of the target."""
         at = [f"{one.excess + self._target:.6g} at {in_words({self._key: one.value})}" for one in (low, high)]
-        if low.excess == high.excess:
+        if any(one.error > abs(one.excess) / 2 for one in (low, high)):
+            remedy = "Its error there is as large as that miss. Use a finer resolution, or leave it to popfem."
+        elif low.excess == high.excess:
             remedy = f"It does not seem to depend on {self._key}. Vary something else, or choose another --target."
         else:
             side = "lower" if abs(low.excess) < abs(high.excess) else "higher"

@@ -12,10 +12,15 @@ from dolfinx import fem
 from popfem.analyses.solution import Scales
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.formulas import Formula, coordinates
+from popfem.meshes.evaluation import in_cells
+from popfem.meshes.reference import bounds
 from popfem.problems.spatial.balance import summed
 from popfem.problems.spatial.problem import Problem
 from popfem.runtime.compiler import compile_expression, compile_form
 from popfem.runtime.parallel import largest, smallest, total
+
+_LIKELY = 6  # cells of each rank that may hold an extreme
+_CLOSER = {1: 64, 2: 8}  # times as many samples along their sides, by dimension
 
 
 class Census:
@@ -42,10 +47,15 @@ class Census:
         return [self._basis.total(function), *self.probes(function)]
 
     def extremes(self, function: fem.Function) -> tuple[float, float]:
-        """The least and the greatest density, at and between the nodes, and at the probes."""
-        samples, probes = self._basis.sample(function, self._lattice), self.probes(function)
-        least, greatest = min([smallest(samples), *probes]), max([largest(samples), *probes])
-        return max(least, 0.0) if self._positive else least, greatest
+        """The least and the greatest density. The cells that seem to hold them are sampled closely."""
+        basis, cell_map = self._basis, self._basis.domain.cell_map
+        low, high = bounds(basis.sample(function, self._lattice))
+        cells = np.union1d(np.argsort(low)[:_LIKELY], np.argsort(high)[-_LIKELY:]).astype(np.int32)
+        close = cell_map.lattice(2 * basis.degree * _CLOSER[basis.domain.dimension])
+        each = zip(basis.parts, basis.functions(function), strict=True)
+        samples = sum(part.weight_in_cells(close, cells) * in_cells(own, close, cells) for part, own in each)
+        samples = np.r_[np.ravel(samples), self.probes(function)]
+        return max(smallest(samples), 0.0) if self._positive else smallest(samples), largest(samples)
 
     def figures(self, function: fem.Function) -> dict[str, Any]:
         """The summary's total, extremes, area, probes and habitats."""

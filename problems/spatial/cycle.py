@@ -29,7 +29,7 @@ from popfem.runtime.parallel import anywhere, total, world
 from popfem.runtime.progress import quietly, report
 from popfem.runtime.thresholds import EXTINCT, SPARSE
 from popfem.solvers.anderson import fixed_point
-from popfem.solvers.integrator import joined_steps
+from popfem.solvers.integrator import joined_steps, shows_error
 from popfem.solvers.marching import Observer, march
 from popfem.solvers.monodromy import MeanJacobian, halved
 from popfem.solvers.operators import largest_multiplier
@@ -38,6 +38,7 @@ from popfem.solvers.system import System
 _MOST_ROUNDS = 100
 _CLOSE = 2e-2  # of a species' peak: the distance from the cycle at which Anderson's method takes over
 _LONGEST = 1e6  # periods in one implicit step
+_SHORTENED = 16  # the same, at most, once a step has overshot
 _ROUGH = 1e-3  # the tolerance of the steps in time on the way there
 _SEED = 1e-3  # of the others' density: the start of a species that has no scale of its own
 _SHARE = 0.2  # of the tolerance: what the steps may leave
@@ -166,7 +167,7 @@ class Shooting(PeriodMap[np.ndarray]):
         """Bring ``self.state`` close to a cycle, or else to the mean of the later states, and say which."""
         system, stride, first = self.system, 1.0, 0.0
         may_die = not system.is_scalar or (self._rate or 0) <= 0
-        self.state = np.zeros(system.size)
+        self.state, last, longest = np.zeros(system.size), np.zeros(system.size), _LONGEST
         for count in range(_MOST_ROUNDS):
             after = self._period(state, (), mean, _ROUGH)[0]
             change, sizes, units = after - state, system.peaks(after), self._units(state, after)
@@ -179,7 +180,10 @@ class Shooting(PeriodMap[np.ndarray]):
                 self.state = after * here
                 return True
             self.state += after * (count >= _MOST_ROUNDS / 2) / (_MOST_ROUNDS / 2)
-            stride, state = min(8 * stride, _LONGEST), after * here
+            # The mean Jacobian knows nothing of the losses that a swing causes, as a tide's, and may leap too far.
+            if total((change / units) @ (last / units)) < -0.5 * total((last / units) @ (last / units)):
+                longest = max(min(stride, _SHORTENED) / 2, 0.2)
+            stride, state, last = min(8 * stride, longest), after * here, change
             while stride > 0.1:
                 beyond = (self._leap(mean, change, stride) - change) * here
                 # Against the change, a long step would be heading for a state that repels.
@@ -238,7 +242,7 @@ class Shooting(PeriodMap[np.ndarray]):
             self.state = self._shoot(mean, self.state, self.times, exact * (10 if times is joined else 1))
             return self.state
 
-        levels = itertools.chain([joined], levels) if len(joined) - 1 < 0.7 * len(times) else levels
+        levels = itertools.chain([joined], levels) if shows_error(joined[1:], times, seasons.stops) else levels
         self.step_error = refined(levels, solve, self._gap, lambda _: _SHARE * tolerance)[1] + exact
 
     def _gap(self, state: np.ndarray, rougher: np.ndarray) -> float:

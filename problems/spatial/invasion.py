@@ -16,15 +16,16 @@ from popfem.problems.spatial.coarse import carried, coarse_problem, has_coarse
 from popfem.problems.spatial.long_run import SolveRecord, joint_scaling
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.survey import Survey
-from popfem.runtime.parallel import largest
+from popfem.runtime.parallel import largest, world
 from popfem.runtime.progress import report
 from popfem.runtime.thresholds import SPARSE, TRACE
 from popfem.solvers.eigenvalues import Eigenvalue, inverse_iteration, principal_eigenvalue
 from popfem.solvers.linear import peak
 from popfem.solvers.pencils import rounding_of
-from popfem.solvers.spectrum import Mode, rightmost
+from popfem.solvers.spectrum import Mode, oscillating, rightmost
 from popfem.solvers.system import System
 
+_DAMPED = 0.1  # of its frequency: a local oscillation that fades faster than the slowest mode by this is left alone
 _UNEVEN = 7.0  # a ratio between sparse densities, which shows up a rate that depends on their proportions
 
 
@@ -168,4 +169,29 @@ def fastest_modes(problem: Problem, system: System, count: int = 1) -> list[Mode
         log_scaling = log_scaling + skew
     with system.kept():
         system.assign(state)
-        return rightmost(system, max(ceiling, 0.0), scale, log_scaling, count)
+        modes = rightmost(system, max(ceiling, 0.0), scale, log_scaling, count)
+        local = _local_oscillation(surveys, sizes > 0)
+        is_hidden = local and modes and local.real + _DAMPED * local.imag > modes[0].value.real
+        if local and is_hidden and all(abs(one.value - local) > _DAMPED * local.imag for one in modes):
+            modes = _joined(modes, oscillating(system, local, log_scaling))
+        if modes and modes[0].value.imag and modes[0].noise > abs(modes[0].value.real) / 10:  # in a crowd it is rough
+            modes = _joined(modes, oscillating(system, modes[0].value, log_scaling))
+    return modes
+
+
+def _joined(rough: list[Mode], sharp: list[Mode]) -> list[Mode]:
+    """Both, the fastest first, and without the rough ones that were found again."""
+    kept = [
+        one for one in rough if all(abs(one.value - other.value) > 2 * (one.noise + other.noise) for other in sharp)
+    ]
+    return sorted([*kept, *sharp], key=lambda one: -one.value.real)
+
+
+def _local_oscillation(surveys: list[Survey], present: np.ndarray) -> complex | None:
+    """The rightmost complex eigenvalue of the reactions among the species present, in any cell."""
+    rows = [one.jacobian_row.mean(axis=1)[:, present] for one in surveys if one.jacobian_row is not None]
+    if len(rows := list(itertools.compress(rows, present))) < 2:
+        return None
+    values = np.linalg.eigvals(np.nan_to_num(np.stack(rows, axis=1), posinf=0, neginf=0)).ravel()
+    own = sorted(values[values.imag > _DAMPED * np.abs(values.real)].tolist(), key=lambda one: one.real)[-1:]
+    return max(itertools.chain(*world().allgather(own)), key=lambda one: one.real, default=None)

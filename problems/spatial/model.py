@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from popfem.problems.model import CaseModel, Request
 from popfem.problems.repetition import judge_repetition
 from popfem.problems.spatial.checks import checked_landscape
 from popfem.problems.spatial.errors.outline import Outline
+from popfem.problems.spatial.errors.plane import Plane
 from popfem.problems.spatial.errors.space import Space
 from popfem.problems.spatial.errors.steps import Steps
 from popfem.problems.spatial.meshing import Meshed, meshed
@@ -45,7 +46,9 @@ class MeshModel[C: DispersalCase, S: DispersalSolution](CaseModel[C, S]):
         is_open = self.is_open(self.case.mesh.is_set, all_kept) and not (
             (steps := self.resolution.steps) and steps.explicit
         )
-        return [Outline(is_open), Space(self.case, is_open, partial(setattr, self, "spare_mesh"))]
+        distortion = self.case.mesh.land.projection.distortion if self.case.mesh.land else 0.0
+        plane: list[ErrorSource] = [Plane(distortion)] if distortion else []
+        return [*plane, Outline(is_open), Space(self.case, is_open, partial(setattr, self, "spare_mesh"))]
 
     def _solved(self, request: Request[C, S]) -> S:
         case, plan, checkpoints = request.case, request.resolution.mesh, request.checkpoints
@@ -64,6 +67,11 @@ class MeshModel[C: DispersalCase, S: DispersalSolution](CaseModel[C, S]):
     @abstractmethod
     def _solved_on(self, mesh: Meshed, request: Request[C, S]) -> S:
         """The same as ``_solved``, on the mesh of that resolution."""
+
+    def with_probes(self, points: np.ndarray) -> Self:
+        probes = tuple(map(tuple, self.case.mesh.to_plane(points).tolist()))
+        output = self.case.output.model_copy(update={"probes": probes})
+        return type(self)(self.case.model_copy(update={"output": output}))
 
     def repeats(self, keys: list[str], first: Mapping[str, float]) -> Repeats[S]:
         """The runs share a mesh if the keys allow."""

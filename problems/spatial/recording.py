@@ -21,8 +21,8 @@ from popfem.solvers.marching import march
 
 def recorded_march(
     evolution: Dispersal, balance: Balance, record: SolveRecord, checkpoints: Checkpoints | None, period: float | None
-) -> tuple[dict[str, Any], dict[float, np.ndarray], dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """The summary's figures, the unknowns at each saved time, the time series, and the maps of arrival.
+) -> tuple[dict[str, Any], dict[float, np.ndarray], dict[str, np.ndarray], Ranges]:
+    """The summary's figures, the unknowns at each saved time, the time series, and the ranges.
 
     It adds to the record. ``period`` is that of the seasons.
     """
@@ -39,7 +39,12 @@ def recorded_march(
     step = None if is_cycle else evolution.rule.step  # a cycle's steps end at the usual saved times
     frames = Frames(frame_times(problem.time, step), problem.basis.space, evolution.state)
     checkpointer = Checkpointer(checkpoints, problem.domain, [evolution, gained, *ranges.observers, series, frames])
-    march(evolution, frames.times, [gained, *ranges.observers, series, frames, checkpointer], checkpointer.resume())
+    march(
+        evolution,
+        frames.times,
+        [gained, *ranges.observers, ranges.early, series, frames, checkpointer],
+        checkpointer.resume(),
+    )
     evolution.set_time(problem.time.end)
 
     at, columns = evolution.position, series.columns()
@@ -67,7 +72,7 @@ def recorded_march(
         record.warnings.append(
             f"The step was too long to solve, and was halved {counted(at.halved, 'time')}. Use a shorter one."
         )
-    return figures, frames.saved, columns, ranges.arrivals
+    return figures, frames.saved, columns, ranges
 
 
 def _limit_frames(problem: Problem, frames: dict[float, np.ndarray]) -> float:

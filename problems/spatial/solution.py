@@ -9,22 +9,26 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from popfem.analyses.solution import Figure, Scales
+from popfem.analyses.figures import Figure
+from popfem.analyses.solution import Scales
+from popfem.analyses.summary import Address
 from popfem.cases.dispersal import DispersalCase
 from popfem.meshes.evaluation import in_cells
 from popfem.meshes.reference import CellMap
 from popfem.problems.solution import CaseSolution
 from popfem.problems.spatial.density import DensitySpace
+from popfem.problems.spatial.fronts import late_speed
 from popfem.problems.spatial.meshing import Meshed
 from popfem.problems.spatial.misintegration import Misintegration, misintegration
 from popfem.problems.spatial.problem import Problem
+from popfem.problems.spatial.spread import presences
 from popfem.runtime.parallel import at_own_points, largest, total
 
 #: A front forms where growth has time for this many e-folds, and is missed by nodes this many of its widths apart.
 _E_FOLDS, _WIDTHS = 3, 2
-#: Of the domain's size, its width or the run's length: a smaller area, reach or time is judged as if it were so large.
+#: Of the domain's size, its width or the run's length: the scale of an area, a reach or a time.
 _SMALL = 0.02
-_SPEED = 10  # a speed is a difference of reaches, so it is allowed this many times the tolerance
+_SPEED = 10  # a speed is a difference of reaches, so its scale is this many times its size
 
 
 @dataclass(kw_only=True)
@@ -36,6 +40,7 @@ class DispersalSolution(CaseSolution[DispersalCase]):
     frames: dict[float, np.ndarray] = field(repr=False)
     mode: np.ndarray | None = field(default=None, repr=False)  # of the growth rate
     landmarks: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False)  # the times at which steps must end
+    turns: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False)  # those at which a rate jumps or bends
     follows_rates: bool = field(default=True)  # whether its steps follow every formula of time
     step_error: float = field(default=0.0)  # relative: from a cycle's steps, or the sweeps of cohorts
     #: For each species: its scales, and the mode of its invasion rate.
@@ -46,6 +51,7 @@ class DispersalSolution(CaseSolution[DispersalCase]):
 
     #: With a threshold: the time of arrival at each cell's watched points, of all together ("") and of each species.
     arrivals: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    early: Mapping[float, np.ndarray] = field(default_factory=dict, repr=False)  # frames for the errors of arrivals
     is_neutral: bool = field(default=False)  # whether a steady state is one of a family
 
     def range_figures(self, species: str) -> list[Figure]:
@@ -53,17 +59,42 @@ class DispersalSolution(CaseSolution[DispersalCase]):
         own, start, end = self.part(species).summary, self.case.start, self.case.end
         if "occupied" not in own:
             return []
-        area, figure = own["area"], partial(Figure, "range", species)
-        found = [figure("occupied", "The occupied area", own["occupied"], max(own["occupied"], _SMALL * area))]
+        area, span, figure = own["area"], end - start, partial(Figure, "range", species)
+
+        def small(path: Address, words: str, value: float, scale: float, origin: float = 0.0) -> Figure:
+            return figure(path, words, value, max(abs(value - origin), _SMALL**2 * scale), scale)
+
+        found = [small(("occupied",), "The occupied area", own["occupied"], _SMALL * area)]
         if "reach" in own:
-            reach = max(own["reach"], _SMALL * area ** (1 / self.basis.domain.dimension))
-            speed = _SPEED * max(abs(own["front_speed"]), reach / (end - start))
-            found.append(figure("reach", "The reach", own["reach"], reach))
-            found.append(figure("front_speed", "The speed of the front", own["front_speed"], speed))
+            width, series = area ** (1 / self.basis.domain.dimension), self.tables["series"]
+            found.append(small(("reach",), "The reach", own["reach"], _SMALL * width))
+            period = self.case.seasons.period if self.case.seasons else None
+            speed, bias = late_speed(series["t"], series[f"{species} reach".lstrip()], period)
+            scale = _SPEED * max(abs(speed), max(own["reach"], _SMALL * width) / span)
+            found.append(replace(small(("front_speed",), "The speed of the front", speed, scale), bias=bias))
         for index, time in enumerate(end if one is None else one for one in own.get("arrivals", ())):
-            size = max(time - start, _SMALL * (end - start))
-            found.append(figure("arrivals", f"The arrival at probe {index + 1}", time, size, index))
+            found.append(small(("arrivals", index), f"The arrival at probe {index + 1}", time, _SMALL * span, start))
         return found
+
+    @cached_property
+    def blurred_arrivals(self) -> set[Address]:
+        """Those at probes that the cells do not part from the start, or from a release. Collective."""
+        found: set[Address] = set()
+        for name, presence in presences(self.problem).items():
+            if times := self.part(name).summary.get("arrivals"):
+                blurred = presence.awaited() & (np.equal(times, self.case.start) | presence.beside_release())
+                above = ("species", name) if name else ()
+                found |= {
+                    (*above, "arrivals", index)
+                    for index in np.flatnonzero(blurred).tolist()
+                    if times[index] is not None
+                }
+        return found
+
+    @property
+    def is_bounded(self) -> bool:
+        sources = (one.key for part in self.problem.parts for one in part.sources.sources)
+        return self.basis.domain.dimension == 1 or not any("point_source." in key for key in sources)
 
     @cached_property
     def species(self) -> Mapping[str, Self]:

@@ -65,12 +65,14 @@ def solve_dispersal(mesh: Meshed, request: Request[DispersalCase, DispersalSolut
             evolution = Dispersal(problem, system, balance := Balance(problem), times=resolution.steps.times)
             record = _growth_in_time(problem, system, seasons)
             period = seasons.period if seasons else None
-            figures, frames, tables["series"], arrivals = recorded_march(
+            figures, frames, tables["series"], ranges = recorded_march(
                 evolution, balance, record, request.checkpoints, period
             )
             rule = evolution.rule
             extras = {
-                "arrivals": arrivals,
+                "arrivals": ranges.arrivals,
+                "early": ranges.early.saved,
+                "turns": np.union1d(rule.jumps, evolution.turns),
                 "landmarks": np.union1d([*rule.jumps, *rule.landmarks], case.time.save or []),
                 "follows_rates": bool(resolution.steps.times) or evolution.follows_rates(),
             }
@@ -84,14 +86,15 @@ def solve_dispersal(mesh: Meshed, request: Request[DispersalCase, DispersalSolut
     summary["stabilised_cells"] = int(total(np.count_nonzero(problem.upwinding.tau_drift.any(axis=1))))
     summary |= {"route": record.route, "iterations": record.iterations, **figures}
     summary["warnings"] = [*domain.warnings, *record.warnings]
-    summary["warnings"] += [one for part in problem.parts for one in part.survey(system.state).warnings()]
+    surveys = [part.survey(system.state) for part in problem.parts]
+    summary["warnings"] += [one for survey in surveys for one in survey.warnings()]
     summary |= {"linear_solver": system.solver.method, "linear_iterations": system.solver.iterations}
     if system.solver.fell_back:
         summary["warnings"].append(
             "Multigrid did not converge, so LU took over. The answer is as good, but took longer."
         )
     tables |= probe_table(case, summary, "u")
-    scales = Census(problem).scales(system.function)
+    scales = replace(Census(problem).scales(system.function), rate=max(one.transport_rate for one in surveys))
     extras |= {"own": _of_species(problem, system, record, scales), "residents": record.residents}
     if record.growth_rate is not None and case.output.growth_rate is not False:
         summary |= {"growth_rate": record.growth_rate, "persists": record.growth_rate > 0}

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import scipy  # its submodules load when they are first used
 from dolfinx import fem
-from numpy.polynomial import Polynomial
 
 from popfem.cases.formulas import Formula
 from popfem.meshes.evaluation import in_cells
 from popfem.meshes.ranges import Range, range_of
 from popfem.problems.checkpoints import Snapshot
+from popfem.problems.spatial.fronts import LATE, after_ripples, arrival_time, late_speed
 from popfem.problems.spatial.problem import Problem
 from popfem.runtime.parallel import anywhere, largest, smallest, total, world
 from popfem.solvers.marching import Observer
@@ -22,10 +22,9 @@ from popfem.solvers.marching import Observer
 #: Cuts along the side of a cell on the border, for each degree of the elements and by dimension: at each step, and for
 #: the figures of the summary.
 _CUTS, _FINE_CUTS = {1: 32, 2: 3}, {1: 64, 2: 8}
-_LATE = 0.05  # of the run: the speed at the end comes from the reach in two such intervals before it
-_STEADY = 0.2  # of the mean speed in the last of them: a trend that strays further has met a bend, and is not used
 _SUMMIT = 0.999  # of the peak: where a population that starts below the threshold first passes it
 _BISECTIONS = 30
+_RIPPLE = 3.0  # times the deepest undershoot: a density that may be only a ripple
 
 
 class Presence:
@@ -52,6 +51,39 @@ class Presence:
         """Where an excess is not negative, and its values on the ``lattice``."""
         samples, cuts = excess(self.lattice, slice(None)), (_FINE_CUTS if fine else _CUTS)[self.domain.dimension]
         return range_of(self.domain, self._areas, samples, excess, cuts * self._degree), samples
+
+    def given_excess(self, points: np.ndarray) -> np.ndarray | None:
+        """The start less the threshold, as the case gives it apart from releases; None if only elements know it."""
+        starts, scope = [part.start for part in self.parts if part.start], self.problem.scope
+        is_plain = all(isinstance(one.given, Formula) and one.given.names.isdisjoint(scope.rasters) for one in starts)
+        if not is_plain or (starts and "a" in scope.values):  # with ages, the start is a density over them too
+            return None
+        start = self.problem.time.start if self.problem.time else 0.0
+        values = (scope.numbers(one.key, one.given, points, t=start) for one in starts)
+        return np.asarray(np.nan_to_num(sum(values, np.zeros(points.shape[:-1]))) - self.threshold)
+
+    def awaited(self) -> np.ndarray:
+        """Flags on the probes that are surely outside the range at the start, whatever the elements make of that."""
+        probes = np.reshape(self.problem.output.probes, (-1, self.domain.dimension))
+        if not len(probes) or (excess := self.given_excess(probes)) is None:
+            return np.full(len(probes), False)
+        for spot in (one.points for part in self.parts for one in part.releases.sources):
+            excess[(probes == spot).all(axis=1)] = np.inf
+        for part in self.parts:  # an edge holds its density from the first moment
+            for name in part.edges.on_edge:
+                nodes = np.concatenate(world().allgather(part.basis.nodes[part.edges.on_edge[name]]))
+                apart = np.linalg.norm(probes[:, None] - nodes, axis=-1).min(axis=1, initial=np.inf)
+                excess[apart < 1e-9 * self.domain.extent] = np.inf
+        return np.asarray(excess < 0)
+
+    def beside_release(self) -> np.ndarray:
+        """Flags on the probes that are nearer to a release than their cell is wide."""
+        probes = np.array(self.problem.output.probes)
+        placed, widths = self.domain.locate(probes), np.zeros(len(probes))
+        widths[placed.mine] = np.ptp(self.domain.nodes[placed.cells], axis=1).max(axis=1)
+        spots = [one.points for part in self.parts for one in part.releases.sources]
+        apart = np.linalg.norm(probes[:, None] - np.concatenate([probes[:0], *spots]), axis=-1)
+        return np.asarray(apart.min(axis=1, initial=np.inf) < total(widths))
 
     def occupied(self, function: fem.Function) -> float:
         """The size of the range."""
@@ -81,6 +113,7 @@ class Spread(Observer):
         self._points = domain.cell_map.push_forward(domain.nodes, presence.lattice)
         self.arrivals = np.full(self._points.shape[:2], np.inf)
         self._time, self._samples = 0.0, np.zeros_like(self.arrivals)
+        self._undershoots: list[float] = []  # how far the density is below zero, at each row of the series
         self._first: scipy.spatial.KDTree | None = None  # points of the first range, on every rank
         self._distances = np.zeros_like(self.arrivals)  # of the watched points from it
 
@@ -88,7 +121,7 @@ class Spread(Observer):
         self._time, function = self._now()
         found, self._samples = self._presence.range(self._presence.excess(function))
         self._set_first(*self._first_range(found))
-        self.arrivals[self._within] = self._time
+        self.arrivals[self._within], self._undershoots = self._time, [np.inf]
         self.row = [float(total(found.size)), 0.0]
 
     def _first_range(self, found: Range) -> tuple[np.ndarray, np.ndarray]:
@@ -99,15 +132,11 @@ class Spread(Observer):
         presence, parts = self._presence, self._presence.parts
         spots = [one.points for part in parts for one in part.releases.sources]
         starts, within = [part.start for part in parts if part.start], self._samples >= 0
-        scope, border = presence.problem.scope, found.border
-        if "a" in scope.values:  # with ages, the start is a density over them too
+        border = found.border
+        if "a" in presence.problem.scope.values:  # with ages, the start is a density over them too
             return (np.concatenate(spots), within & False) if spots and not starts else (border, within)
-        if all(isinstance(one.given, Formula) and one.given.names.isdisjoint(scope.rasters) for one in starts):
-
-            def given(points: np.ndarray) -> np.ndarray:
-                values = (scope.numbers(one.key, one.given, points) for one in starts)
-                return np.asarray(np.nan_to_num(sum(values, np.zeros(points.shape[:-1]))) - presence.threshold)
-
+        if presence.given_excess(border) is not None:
+            given: Any = presence.given_excess
             place = self._domain.cell_map.push_forward
             found, samples = presence.range(lambda at, cells: given(place(self._domain.nodes[cells], at)))
             border, outer, within = found.inner, found.outer, samples >= 0
@@ -140,9 +169,13 @@ class Spread(Observer):
 
     def stepped(self) -> None:
         time, function = self._now()
-        assert self._presence.problem.time
-        is_last = time >= self._presence.problem.time.end - 1e-9 * (time - self._time)
-        found, samples = self._presence.range(self._presence.excess(function), fine=is_last)
+        run = self._presence.problem.time
+        assert run
+        # On a plane the coarse cuts would bias the speed, which comes from the late reaches.
+        late = run.end - 2 * LATE * (run.end - run.start) * (self._domain.dimension == 2)
+        found, samples = self._presence.range(
+            self._presence.excess(function), time >= late - 1e-9 * (time - self._time)
+        )
         if not self._first and (top := largest(samples)) >= 0:
             summit = samples >= max(_SUMMIT * (top + self._presence.threshold) - self._presence.threshold, 0)
             self._set_first(self._points[summit], summit)
@@ -150,6 +183,7 @@ class Spread(Observer):
         before = np.minimum(self._samples[new], 0)
         self.arrivals[new] = self._time + (time - self._time) * before / np.minimum(before - samples[new], -1e-300)
         self._time, self._samples = time, samples
+        self._undershoots.append(-smallest(samples) - self._presence.threshold)
         self.row = [float(total(found.size)), self._reach(found)]
 
     def _reach(self, found: Range) -> float:
@@ -168,12 +202,16 @@ class Spread(Observer):
     def figures(self, series: dict[str, np.ndarray], breaks: Sequence[float], period: float | None) -> dict[str, Any]:
         """The summary's keys, given the series, the times at which the rates jump or bend, and their period."""
         times, reach, count = series["t"], series[self.headings[1]], len(self._presence.problem.output.probes)
-        probes = (series[f"{self._prefix}probe {index + 1}"] for index in range(count))
+        excesses = [series[f"{self._prefix}probe {index + 1}"] - self._presence.threshold for index in range(count)]
+        ripples = _RIPPLE * np.r_[np.zeros(len(times) - len(self._undershoots)), self._undershoots]
+        firsts = [after_ripples(one, ripples - self._presence.threshold) for one in excesses] * self._presence.awaited()
         return {
             "occupied": float(series[self.headings[0]][-1]),
-            "arrivals": [arrival_time(times, one - self._presence.threshold, breaks) for one in probes],
+            "arrivals": [
+                arrival_time(times[row:], one[row:], breaks) for one, row in zip(excesses, firsts, strict=True)
+            ],
             "reach": float(reach[-1]),
-            "front_speed": late_speed(times, reach, period),
+            "front_speed": late_speed(times, reach, period)[0],
         }
 
     def warnings(self, series: dict[str, np.ndarray]) -> list[str]:
@@ -193,12 +231,14 @@ class Spread(Observer):
     def save(self, snapshot: Snapshot) -> None:
         key = f"spread {self.name}"
         snapshot.record[key] = {"time": self._time, "first": self._first.data.tolist() if self._first else []}
+        snapshot.record[key]["undershoots"] = np.minimum(self._undershoots, 1e300).tolist()
         snapshot.arrays[self._stored] = np.stack([self.arrivals, self._samples, self._within], axis=-1)
 
     def load(self, snapshot: Snapshot) -> None:
         record = snapshot.record[f"spread {self.name}"]
         self.arrivals, self._samples, within = np.moveaxis(snapshot.arrays[self._stored], -1, 0).copy()
         self._time, self._within = record["time"], within > 0
+        self._undershoots = record.get("undershoots", [])
         self._use(np.array(record["first"]))
 
     @property
@@ -206,53 +246,20 @@ class Spread(Observer):
         return f"spread_{self.name}"
 
 
-def _local(times: np.ndarray, values: np.ndarray, after: int, breaks: Sequence[float] = ()) -> Polynomial:
-    """The cubic through the rows round the step that ends in row ``after``, without crossing a break."""
-    near, cuts = 1e-7 * (times[after] - times[after - 1]), np.asarray(breaks, dtype=float)
-    low = cuts[cuts <= times[after - 1] + near].max(initial=-np.inf) - near
-    high = cuts[cuts >= times[after] - near].min(initial=np.inf) + near
-    rows = np.flatnonzero((times >= low) & (times <= high))
-    rows = rows[np.argsort(np.abs(rows - after + 0.5), kind="stable")[:4]]
-    return Polynomial.fit(times[rows], values[rows], len(rows) - 1)
+class EarlyFrames(Observer):
+    """The unknowns at the start, and then whenever the run is three times older: an arrival may precede every frame."""
 
+    def __init__(self, now: Callable[[], tuple[float, fem.Function]] | None) -> None:
+        self._now = now
+        self.saved: dict[float, np.ndarray] = {}
 
-def arrival_time(times: np.ndarray, excess: np.ndarray, breaks: Sequence[float] = ()) -> float | None:
-    """The first time at which a series is not negative, between its rows too; None if it never is."""
-    if excess[0] >= 0:
-        return float(times[0])
-    summits = np.flatnonzero((excess[1:-1] > excess[:-2]) & (excess[1:-1] >= excess[2:])) + 1
-    summits = summits[excess[summits] + np.abs(np.diff(excess, 2))[summits - 1] > 0]  # may pass zero between rows
-    for after in np.unique(np.r_[summits, summits + 1, np.flatnonzero(excess >= 0)[:1]]):
-        curve, places = _local(times, excess, after, breaks), np.linspace(times[after - 1], times[after], 33)
-        if len(above := np.flatnonzero(curve(places) >= 0)):
-            return float(scipy.optimize.brentq(curve, *places[above[0] - 1 : above[0] + 1]) if above[0] else places[0])
-        if excess[after] >= 0:
-            return float(times[after])
-    return None
+    def stepped(self) -> None:
+        if self._now:
+            time, function = self._now()
+            if not self.saved or time - min(self.saved) > 3 * (max(self.saved) - min(self.saved)):
+                self.saved[time] = function.x.array.copy()
 
-
-def late_times(start: float, end: float) -> np.ndarray:
-    """Times at which adaptive steps should end, so that the speed's fit has enough reaches to smooth."""
-    return end - 2 * _LATE * (end - start) * np.linspace(1, 0, 8, endpoint=False)
-
-
-def late_speed(times: np.ndarray, reach: np.ndarray, period: float | None) -> float:
-    """How fast the reach grows at the end; under seasons, on average over the last period."""
-    span = times[-1] - times[0]
-
-    def before(interval: float) -> float:
-        time = times[-1] - interval
-        return float(_local(times, reach, max(int(np.searchsorted(times, time)), 1))(time))
-
-    if period and period <= span:
-        whole = period * max(int(_LATE * span / period), 1)
-        return float(reach[-1] - before(whole)) / whole
-    # The front wobbles as it crosses each cell, which a fit smooths out.
-    intervals = np.linspace(0, 2 * _LATE * span, 21)
-    trend = -Polynomial.fit(intervals, [before(one) for one in intervals], 2).deriv()(0)
-    last = (reach[-1] - before(_LATE * span)) / (_LATE * span)
-    speed = trend if abs(trend - last) < _STEADY * abs(last) else last
-    return float(speed) if abs(speed) * span > 1e-9 * reach.max() else 0.0
+    started = stepped
 
 
 class Ranges:
@@ -263,6 +270,7 @@ class Ranges:
         self._now, self._sized = now, each if settled else {}
         #: To be given to the march before its series, and to its checkpoints.
         self.observers = [] if settled else [Spread(name, one, now) for name, one in each.items()]
+        self.early = EarlyFrames(now if self.observers and problem.output.probes else None)
         self.headings = [f"{name} occupied".lstrip() for name in self._sized]
         self.headings += [heading for one in self.observers for heading in one.headings]
 

@@ -13,14 +13,14 @@ from popfem.meshes.courses import Course
 from popfem.meshes.reference import bounds
 from popfem.problems.checkpoints import Snapshot
 from popfem.problems.spatial.balance import Balance
+from popfem.problems.spatial.fronts import late_times
 from popfem.problems.spatial.positivity import Limiters
 from popfem.problems.spatial.problem import LONG, Problem
-from popfem.problems.spatial.spread import late_times
 from popfem.problems.spatial.survey import reaction_speed
 from popfem.problems.spatial.undefined import name_undefined_formula
 from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import anywhere, largest, smallest
-from popfem.runtime.thresholds import FAINT
+from popfem.runtime.thresholds import FAINT, SPARSE
 from popfem.solvers.integrator import Integrator, Position, StepRule
 from popfem.solvers.linear import peak
 from popfem.solvers.schemes import ESDIRK4, TR_BDF2, theta_method
@@ -28,6 +28,7 @@ from popfem.solvers.stepping import Stepper, fastest_decay
 from popfem.solvers.system import System, Tangent
 
 _FEWEST_STEPS = 20  # where rates vary in time, for they may do much that a long step would not see
+_SEASONS, _ABRUPT = 50, 0.6  # that are checked, and the e-folds in one step of TR-BDF2 that leave an error of 1%
 _SLOW = 1.5  # e-folds of a reaction in one step; the explicit scheme is stable up to 4
 
 
@@ -58,6 +59,8 @@ class Dispersal(Integrator):
         self._can_grow = (
             bool(problem.varying) or not problem.equation.is_linear or any(largest(one.fastest) > 0 for one in sparse)
         )
+        #: The kinks, peaks and troughs of the rates, at which adaptive steps end.
+        self.turns = np.zeros(0) if time.step or times else course.landmarks()
         late = late_times(time.start, time.end) if problem.output.threshold else np.zeros(0)
         rule = StepRule(
             time.start,
@@ -65,13 +68,13 @@ class Dispersal(Integrator):
             time.step,
             time.tolerance,
             course.jumps(),
-            np.zeros(0) if time.step or times else np.union1d(course.landmarks(), late),
+            np.zeros(0) if time.step or times else np.union1d(self.turns, late),
             span / _FEWEST_STEPS if problem.varying else math.inf,
             any(part.breaks for part in course.parts),
             # Rounding in the steep F of a rough start, times the step, would add or remove individuals.
             LONG / (max(largest(one.mixing()) for one in sparse) or 1e-300),
-            # What a bad season leaves, however little, may be all that a good one has to grow from.
-            1e-100 if problem.varying else StepRule.negligible,
+            # What a bad season or an epidemic leaves, however little, may be all that the next has to grow from.
+            SPARSE if problem.varying or not system.is_scalar else StepRule.negligible,
         )
         if times:
             rule, scheme = replace(rule, step=span, jumps=times), replace(scheme, embedded=None)
@@ -146,6 +149,8 @@ class Dispersal(Integrator):
             self._limiter(system.function, chosen)
         if problem.upwinding.follow(system):
             self.set_time(time.start)
+        if time.step and not problem.output.error:
+            self.warnings += self._about_seasons(time.step)
         if time.step and time.theta is not None and time.theta < 0.5:
             limit = 2 / ((1 - 2 * time.theta) * max(fastest_decay(system), 1e-300))
             if time.step > limit:
@@ -153,6 +158,28 @@ class Dispersal(Integrator):
                     f"With theta below 1/2 this step is unstable, and errors grow without bound. Keep the step "
                     f"below {limit:.3g}, or use theta = 0.5 or more."
                 )
+
+    def _about_seasons(self, step: float) -> list[str]:
+        """A warning if fixed steps miss the course of a rate, or take too much of a season at once."""
+        remedy = "Shorten time.step, or leave it out."
+        if not self.follows_rates():
+            return [f"The steps are too long to follow a rate that changes in time, and may miss it. {remedy}"]
+        cuts, rates = np.r_[self._time.start, self.rule.jumps, self._time.end][:_SEASONS], []
+        for middle in (cuts[1:] + cuts[:-1]) / 2 if len(cuts) > 2 else ():
+            self.set_time(middle)
+            rates.append(
+                [np.nan_to_num(one.reaction_rate, posinf=0) for one in self.problem.surveys(self.system.state)]
+            )
+        self.set_time(self._time.start)
+        for index, rate in enumerate(rates):
+            change = peak(np.subtract(rate, rates[index - 1 if index else 1]))
+            change = min(change, peak(np.array(rate)))  # the end of a season is no season
+            if (length := min(step, cuts[index + 1] - cuts[index])) * change > _ABRUPT:
+                return [
+                    f"From t = {cuts[index]:.6g} a rate changes the density by {length * change:.2g} e-folds in one "
+                    f"step, which is too many to be accurate. Use time.step = {0.1 / change:.1g}, or leave it out."
+                ]
+        return []
 
     def _must_limit_start(self, problem: Problem, state: np.ndarray) -> bool:
         """Whether to remove the undershoots of the projection, which blurs it and so shifts a front.

@@ -1,24 +1,30 @@
 """What a problem of the study and its true answer consist of."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import os
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+import popfem
+
 type Table = dict[str, Any]
 
 LETHAL = {"rest": {"u": 0}}
+_FOLDER = tempfile.TemporaryDirectory()
 
 
 @dataclass(frozen=True)
 class Answer:
     """The true figures of a problem. `error` bounds the relative error of each of them."""
 
-    total: float
+    total: float | None = None
     probes: Sequence[float] | np.ndarray = ()
     growth_rate: float | None = None
     error: float = 1e-12
+    more: Mapping[str, float] = field(default_factory=dict)  # any others, by their dotted keys
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,21 @@ class Problem:
     case: Table
     coarse: Table
     truth: Callable[[], Answer]
+    #: The summary, given the case and any settings.
+    ask: Callable[[Table, Table | None], Table] = lambda case, settings: popfem.run(case, settings).summary
+
+
+def draw(random: np.random.Generator, low: float, high: float) -> float:
+    """A number of three digits, whose logarithm is uniform."""
+    return float(f"{np.exp(random.uniform(np.log(low), np.log(high))):.3g}")
+
+
+def written(text: str, ending: str) -> str:
+    """The path of a file with this text, which lasts as long as the program."""
+    handle, path = tempfile.mkstemp(ending, dir=_FOLDER.name)
+    with os.fdopen(handle, "w") as file:
+        file.write(text)
+    return path
 
 
 def interval(low: float, high: float) -> Table:

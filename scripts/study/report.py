@@ -5,7 +5,7 @@ from textwrap import shorten
 from study.trial import SETTINGS, Trial
 
 HEADINGS = (
-    "Model",
+    "Subject",
     "Settings",
     "Runs",
     "Figures compared",

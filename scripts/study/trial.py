@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-import popfem
+from popfem.analyses.summary import error_at, figures_in, name_of, value_at
 from study.problem import Answer, Problem, Table
 
 SETTINGS = ("default", "coarse")
@@ -72,7 +72,7 @@ class Trial:
 def attempt(model: str, problem: Problem, truth: Answer, settings: str) -> Trial:
     """Run the problem. An error of any kind is recorded, so that the rest of the study goes on."""
     try:
-        summary = popfem.run(problem.case, problem.coarse if settings == "coarse" else None).summary
+        summary = problem.ask(problem.case, problem.coarse if settings == "coarse" else None)
         return Trial(model, problem.name, settings, list(_figures(summary, truth)), summary)
     except Exception as error:
         return Trial(model, problem.name, settings, failure=f"{type(error).__name__}: {error}")
@@ -81,14 +81,16 @@ def attempt(model: str, problem: Problem, truth: Answer, settings: str) -> Trial
 def _figures(summary: Table, truth: Answer) -> Iterator[Figure]:
     """The figures for which there is a true value."""
 
-    def figure(name: str, found: float, true: float, estimate: float | None, scale: float) -> Figure:
+    true = {"total": truth.total, "growth_rate": truth.growth_rate, **truth.more}
+    true |= {f"probes.{number}": value for number, value in enumerate(truth.probes, start=1)}
+    addresses = {name_of(address): address for address, _ in figures_in(summary)}
+    for name, value in true.items():
+        if value is None:
+            continue
+        found, estimate = value_at(summary, address := addresses[name]), error_at(summary, address)
+        estimate = value_at(summary, (*address[:-1], "error")) if address[-1] == "value" else estimate
         if not math.isfinite(found) or (estimate is not None and math.isnan(estimate)):
             raise ValueError(f"{name} is {found}, with an estimated error of {estimate}")
-        return Figure(name, abs(found / true - 1), None if estimate is None else estimate / abs(scale), truth.error)
-
-    yield figure("total", summary["total"], truth.total, summary["total_error"], 1)
-    estimates = summary["probe_errors"] or [None] * len(truth.probes)
-    for number, (found, true, estimate) in enumerate(zip(summary["probes"], truth.probes, estimates, strict=True), 1):
-        yield figure(f"probe {number}", found, true, estimate, true)
-    if (rate := truth.growth_rate) is not None:
-        yield figure("growth rate", summary["growth_rate"], rate, summary["growth_rate_error"], rate)
+        if estimate is not None:  # that of a total is relative to the truth, as far as that is known
+            estimate /= abs(found if address[-1] == "total" and found else value)
+        yield Figure(name, abs(found / value - 1), estimate, truth.error)

@@ -3,7 +3,8 @@
 In a cell, let ρ(w) be the energy of the part of w that elements of one degree less cannot hold. The error that the
 cell causes in a figure is bounded by a multiple of √(ρ(u) ρ(z)), where z solves the figure's adjoint problem: this is
 the dual-weighted residual. For the growth rate, u and z are both its mode. In time and with ages, z is taken to be u.
-With several species, the products are summed over them.
+With several species, the products are summed over them. Behind a barrier z rises as u falls, so for a faint part of
+the population, or an arrival, the indicator is ρ(u)/u² down to the density that matters.
 """
 
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ import basix
 import numpy as np
 import ufl
 
+from popfem.analyses.figures import MINOR
 from popfem.meshes.reference import CellMap, basis_values
 from popfem.problems.spatial.solution import DispersalSolution
 from popfem.runtime.compiler import compile_form
@@ -39,9 +41,10 @@ def _weights(solution: DispersalSolution, excess: np.ndarray) -> dict[str, _Weig
     def of(species: str) -> _Weights:
         own = solution.by_figure(lambda one: one.species == species)
         is_probe, is_rate = (own & solution.by_figure(lambda one: one.kind == kind) for kind in ("probe", "rate"))  # noqa: B023
-        is_range = solution.by_figure(lambda one: one.kind == "range")
-        of_total = excess[(own & ~is_probe & ~is_rate) | is_range].max()
-        return _Weights(of_total, excess[is_probe], solution.sizes[is_probe], excess[is_rate].item())
+        is_range = solution.by_figure(lambda one: one.kind == "range" and one.path[0] != "arrivals")
+        of_total = excess[(own & solution.by_figure(lambda one: one.kind in ("total", "extreme"))) | is_range].max()
+        of_rate = excess[is_rate | (own & solution.by_figure(lambda one: one.kind == "demographic"))].max()
+        return _Weights(of_total, excess[is_probe], solution.sizes[is_probe], of_rate)
 
     return {species: of(species) for species in ("", *solution.species)}
 
@@ -69,6 +72,8 @@ def error_indicators(solution: DispersalSolution, excess: np.ndarray) -> np.ndar
         of_state = roughness(solution.frames[0.0])
         for weight, adjoint in _adjoints(solution, own):
             add(weight, np.sqrt(of_state * roughness(basis.function(adjoint).x.array)).sum(axis=0))
+    for weight, frames, floors in _tails(solution, np.minimum(excess, 1e6)):
+        add(weight, np.sum([roughness.pointwise(frame, floors) for frame in frames], axis=(0, 1)))
     for name, one in weights.items():
         if (mode := solution.part(name).mode) is not None:
             # Without a population, the mode alone says whether that is right.
@@ -76,6 +81,21 @@ def error_indicators(solution: DispersalSolution, excess: np.ndarray) -> np.ndar
             weight = one.probes.max(initial=max(one.total, one.rate)) if is_extinct else one.rate
             add(weight, roughness(basis.function(mode).x.array).sum(axis=0))
     return shares
+
+
+def _tails(solution: DispersalSolution, excess: np.ndarray) -> Iterator[tuple[float, list[np.ndarray], np.ndarray]]:
+    """For the parts together, and for each arrival: a weight, the frames that bear on it, and each species' floor."""
+    wanting = [pair for pair in zip(solution.figures, excess, strict=True) if pair[1] > 1]
+    densities = np.array([one.scales.density for one in solution.species.values() or [solution]])
+    if parts := [(figure.size / figure.scale, weight) for figure, weight in wanting if figure.kind == "part"]:
+        shares, weights = zip(*parts, strict=True)
+        frames = list(solution.frames.values())[len(solution.frames) > 1 :]
+        yield max(weights), frames, densities * min(min(shares) * MINOR, 1)
+    kept = {**solution.early, **solution.frames}
+    for figure, weight in (pair for pair in wanting if pair[0].path[0] == "arrivals"):
+        times = np.array(sorted(kept))
+        around = times[max(np.searchsorted(times, figure.value) - 1, 0) :][:2]
+        yield weight, [kept[time] for time in around], np.full(len(densities), solution.case.output.threshold)
 
 
 class _Roughness:
@@ -104,13 +124,19 @@ class _Roughness:
             for survey in solution.problem.surveys(solution.frames[max(solution.frames)][: basis.size])
         ]
         middle = cell_map.centre  # the unknown is the density over its preference
-        weights = [part.preference.in_cells(middle)[:, 0] if part.preference else 1.0 for part in basis.parts]
-        self._energy = self._areas * np.array([rate * weight for rate, weight in zip(rates, weights, strict=True)])
+        each = [part.preference.in_cells(middle)[:, 0] if part.preference else 1.0 for part in basis.parts]
+        self._preferences = np.array([weight * np.ones(len(self._areas)) for weight in each])
+        self._energy = self._areas * np.array(rates) * self._preferences
 
     def __call__(self, unknowns: np.ndarray) -> np.ndarray:
         # Where conservation makes an adjoint constant, the floor keeps rounding from choosing the cells.
         floor = (_ROUNDING * unknowns[self._cells].mean(axis=-1)) ** 2
         return np.asarray(self._energy * (((unknowns[self._cells] @ self._top.T) ** 2).sum(axis=-1) + floor))
+
+    def pointwise(self, unknowns: np.ndarray, floors: np.ndarray) -> np.ndarray:
+        """ρ over the square of the density in each cell, or of a species' floor where that is larger."""
+        squares = (unknowns[self._cells] ** 2).mean(axis=-1) + (floors[:, None] / self._preferences) ** 2
+        return np.asarray(self(unknowns) / (squares + 1e-300))
 
     def relative(self, unknowns: np.ndarray) -> np.ndarray:
         """ρ over the square of each species' norm."""

@@ -8,15 +8,15 @@ from functools import partial
 import numpy as np
 
 from popfem.analyses.accuracy.work import dispersal_work, next_degree_cost
+from popfem.analyses.figures import Figure
 from popfem.analyses.interfaces.sources import Comparison, Refinement
 from popfem.analyses.resolution import Harmonic, OnPixels, Resolution
-from popfem.analyses.solution import Figure
 from popfem.meshes.pixels.aligned import pixel_lines
 from popfem.problems.spatial.errors.unfollowed import mean_over, rough_names, unfollowed
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.roughness import Conductance
 from popfem.problems.spatial.solution import DispersalSolution
-from popfem.runtime.parallel import anywhere, largest, total, world
+from popfem.runtime.parallel import largest, total, world
 
 _MOST_RECTANGLES = 150_000  # of a mesh that follows the pixels; at degree 3 that is 1.35 million unknowns
 _MOST_CELLS = 300_000
@@ -29,7 +29,7 @@ _NEAR, _FEW = 30, 0.2
 class Pixels:
     """This part of the error of the mesh. Every method is collective.
 
-    A rough conductance is solved again with its harmonic means. The gap holds the truth, and is the error.
+    A rough conductance is solved again with its harmonic means. The gap holds the truth, or most of the way to it.
     """
 
     def __init__(self) -> None:
@@ -45,12 +45,13 @@ class Pixels:
 
     def added_to(self, comparisons: list[Comparison], solution: DispersalSolution) -> list[Comparison]:
         """Comparisons of the elements that count the gap to the harmonic means too, if those differ from the means."""
-        if not anywhere(self._contrasts(solution)):
+        if (contrast := largest(self._contrasts(solution))) <= 0:
             return comparisons
 
         def errors(of_elements: Callable[..., np.ndarray], *gaps: np.ndarray) -> np.ndarray:
-            self._gaps[solution.resolution.mesh] = gaps[-1]
-            return np.asarray(of_elements(*gaps[:-1]) + gaps[-1])
+            # A thin barrier still leaks through the cells that hold only a corner of it.
+            own = self._gaps[solution.resolution.mesh] = (1 + contrast**2) * gaps[-1]
+            return np.asarray(of_elements(*gaps[:-1]) + own)
 
         harmonic = Harmonic(**vars(solution.resolution))
         return [
@@ -60,7 +61,8 @@ class Pixels:
     def matter(self, solution: DispersalSolution, excess: float) -> bool:
         """Whether they cause a good share of an error that is so many times the tolerance."""
         errors = self.unseen(solution) + self._gaps.get(solution.resolution.mesh, 0)
-        return bool((errors / solution.sizes).max() > _SHARE * min(excess * solution.tolerance, 1))
+        sizes = solution.by_figure(lambda one: max(one.size, one.scale))
+        return bool((errors / sizes).max() > _SHARE * min(excess * solution.tolerance, 1))
 
     def _unfollowed(self, solution: DispersalSolution) -> tuple[np.ndarray, np.ndarray]:
         """The absolute errors from the other rates, and each cell's relative one."""
@@ -137,6 +139,8 @@ def _of_one(solution: DispersalSolution, part: Problem) -> tuple[Callable[[Figur
             return in_rate if figure.value else 0.0
         if figure.kind == "probe":
             return float(at_probes[figure.index])
+        if figure.kind == "area":
+            return 0.0
         return share * (solution.mass() if figure.kind == "total" else figure.size)
 
     return error, found.in_total

@@ -8,15 +8,17 @@ from functools import partial
 import numpy as np
 
 from popfem.analyses.accuracy.work import SMALL, WORTH_KEEPING, next_degree_cost
+from popfem.analyses.figures import Figure
 from popfem.analyses.interfaces.sources import Comparison, ErrorSource, Refinement
 from popfem.analyses.resolution import Harmonic, Resolution
-from popfem.analyses.solution import Figure
 from popfem.cases.dispersal import DispersalCase
+from popfem.problems.spatial.errors.corners import slowness
 from popfem.problems.spatial.errors.refiner import Refiner, first_mesh
 from popfem.problems.spatial.meshing import Meshed
 from popfem.problems.spatial.solution import DispersalSolution
 from popfem.runtime.thresholds import MAX_DEGREE
 
+_STUBBORN = 2.0  # the slowness of a corner that no affordable mesh resolves
 _SAFETY = 1.25  # on an error that is worked out from the slowest convergence that is common
 
 
@@ -34,7 +36,7 @@ class Space(ErrorSource[DispersalSolution]):
         self._case, self.is_open, self._keep_mesh = case, is_open, keep_mesh
         self._free_degree = bool(case.method.tolerance) or "degree" not in case.method.model_fields_set
         self._refiner = Refiner(self._free_degree)
-        self._pixels = None
+        self._pixels, self._slowness = None, 1.0
         if case.raster:
             from popfem.problems.spatial.errors.pixels import Pixels
 
@@ -56,6 +58,8 @@ class Space(ErrorSource[DispersalSolution]):
 
     def comparisons(self, solution: DispersalSolution, solved: Collection[DispersalSolution]) -> Iterable[Comparison]:
         found = self._of_elements(solution, solved)
+        self._slowness = factor = slowness(solution.problem)
+        found = [replace(one, errors=partial(_times, factor, one.errors)) for one in found]
         return self._pixels.added_to(found, solution) if self._pixels else found
 
     def _of_elements(self, solution: DispersalSolution, solved: Collection[DispersalSolution]) -> list[Comparison]:
@@ -81,7 +85,7 @@ class Space(ErrorSource[DispersalSolution]):
         if not by_lower:
             return [finer]
         # In time the error is seldom all from a singularity, and further solves are dear, so less is allowed for one.
-        factor = (0.6 if self._case.time else 1.0) / ((degree / (degree - 1)) ** 2 - 1)
+        factor = (0.6 if self._case.time else _SAFETY) / ((degree / (degree - 1)) ** 2 - 1)
         return [Comparison.of(lower, factor, 1 / next_degree_cost(degree - 1, dimension)), finer]
 
     def finer(self, solution: DispersalSolution) -> Resolution | None:
@@ -103,7 +107,11 @@ class Space(ErrorSource[DispersalSolution]):
                     miscounted.share * miscounted.in_rates * figure.size
                     + solution.part(figure.species).scales.rate_noise
                 )
-            return (miscounted.share + solution.step_error) * figure.size
+            if figure.address in solution.blurred_arrivals:
+                return max(figure.size, figure.scale)
+            if figure.kind == "demographic":  # the logarithm of net reproduction is the growth rate times a generation
+                return figure.size * (miscounted.share + solution.scales.rate_noise / (solution.scales.rate or 1))
+            return 0.0 if figure.kind == "area" else (miscounted.share + solution.step_error) * figure.size
 
         return solution.by_figure(error) + (self._pixels.unseen(solution) if self._pixels else 0)
 
@@ -120,6 +128,14 @@ class Space(ErrorSource[DispersalSolution]):
             return self._pixels.refinements(solution, excess)
         return self._refiner.options(solution, solved, excess)
 
+    def caveat(self) -> str:
+        if self._slowness < _STUBBORN:
+            return ""
+        return (
+            "A barrier has parts that touch only at a corner, as the pixels of a diagonal road do, and any mesh leaks "
+            "there. Widen it until they share a side."
+        )
+
     def remedy(self, solution: DispersalSolution, excess: float) -> str:
         if self._pixels and self._blames_pixels(solution, excess):
             return self._pixels.remedy(solution)
@@ -130,6 +146,10 @@ class Space(ErrorSource[DispersalSolution]):
             counts = [times * count for count in table.cells]
             return f"mesh.cells = {counts[0] if len(counts) == 1 else counts} or {higher}"
         return f"mesh.size = {table.size / times:.2g} or {higher}" if table.size else higher
+
+
+def _times(factor: float, errors: Callable[..., np.ndarray], *gaps: np.ndarray) -> np.ndarray:
+    return factor * errors(*gaps)
 
 
 def _extrapolated(levels: int, degree: int, coarsest: np.ndarray, next_gap: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from popfem.analyses.interfaces.sources import Comparison, ErrorSource, Refinement
 from popfem.analyses.resolution import FINEST_STEPS, Resolution, StepPlan
 from popfem.problems.spatial.solution import DispersalSolution
-from popfem.solvers.integrator import joined_steps
+from popfem.solvers.integrator import joined_steps, shows_error
 
 _FOLLOWING = 1e-6  # the tolerance of adaptive steps that check fixed ones
 
@@ -44,7 +44,7 @@ class Steps(ErrorSource[DispersalSolution]):
         if plan.step:
             return [halved]
         joined = joined_steps(times, solution.landmarks)
-        if len(joined) > 0.7 * (len(times) - 1):
+        if not shows_error(joined, times, solution.turns):
             return [halved]
         # Fourth order would make the gap 15 times the error; stiffness and rough starts can make it as little as 3.
         return [by(0.13, 0.5, times=tuple(joined)), *([] if self.is_open else [halved])]

@@ -122,7 +122,8 @@ class SiteSpace:
     def conserving(self, values: np.ndarray) -> np.ndarray:
         """The same as ``in_cells``, shifted so as to keep the number in a curved cell too."""
         polynomials, weights = self.in_cells(values), self.sites.weights.reshape(-1, len(self.reference))
-        missed = np.einsum("vcq,cq->vc", (values - self.of_cells(polynomials)).reshape(-1, *weights.shape), weights)
+        gaps = (values - self.of_cells(polynomials)).reshape(len(values), *weights.shape)  # a rank may have no cells
+        missed = np.einsum("vcq,cq->vc", gaps, weights)
         return np.asarray(polynomials + (missed / weights.sum(axis=1))[..., None])
 
     def function(self, values: np.ndarray, into: fem.Function | None = None) -> fem.Function:

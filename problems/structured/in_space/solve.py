@@ -112,6 +112,7 @@ def solve_age_dispersal(mesh: Meshed, request: Request[AgeDispersalCase, AgeDisp
         equilibrium=outcome.equilibrium,
         mode=space.function(sparse.mode).x.array[: space.broken.size] if sparse and sparse.mode is not None else None,
         arrivals=outcome.ranges.arrivals if outcome.ranges else {},
+        early=outcome.ranges.early.saved if outcome.ranges else {},
         work=work,
         step_error=outcome.step_error,
     )
@@ -178,7 +179,7 @@ def _project(
     frames = Frames(frame_times(case.time, cohorts.population.lattice.step), space.broken.space, local_total)
     parts = [CohortsFromMeans(habitat, cohorts), habitat.movement.references, *ranges.observers, series, frames]
     checkpointer = Checkpointer(checkpoints, space.basis.domain, parts)  # type: ignore[arg-type]
-    march(cohorts, frames.times, [*ranges.observers, series, frames, checkpointer], checkpointer.resume())
+    march(cohorts, frames.times, [*ranges.observers, ranges.early, series, frames, checkpointer], checkpointer.resume())
     steps, sweeps = cohorts.population.steps, cohorts.stepper.sweeps
     figures: dict[str, Any] = {"time": case.end, "steps": steps, "iterations": sweeps * cohorts.population.is_crowded}
     figures["route"] = f"{counted(steps, 'step')} of {counted(case.age_cells, 'cohort')}"

@@ -58,7 +58,7 @@ def _agreement_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         )
     starts = f" from {summary['starts']} starts" if summary.get("starts", 1) > 1 else ""
     words = noise.title() if noise in ("gaussian", "poisson") else noise.replace("-", " ")
-    yield "Search", f"{counted(summary['solves'], 'solve')}{starts}, with {words} noise"
+    yield "Search", f"{counted(round(summary['solves']), 'solve')}{starts}, with {words} noise"
     if "aic" in summary:
         error = f" ± {change:.2f}" if (change := summary["aic_error"] or 0) >= 0.005 else ""
         yield "Log-likelihood", f"{summary['log_likelihood']:.2f}; AIC {summary['aic']:.2f}{error}"

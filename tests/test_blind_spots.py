@@ -34,6 +34,7 @@ def test_an_infinite_flow_at_a_corner_is_given_up_with_a_warning():
     mesh, edges = {"shape": "rectangle", "x": [0, 2], "y": [0, 1]}, {"left": {"u": 3}, "rest": {"u": 0}}
     summary = solve(mesh, {"diffusion": 2}, boundary=edges, **ESTIMATE)
     assert summary["refinements"] <= 6 and summary["total_error"] < 1e-3
+    assert summary["max"] - 3 < 3 * summary["max_error"]
     assert warned(summary, "in the balance may be off") and "±" in dict(summary_rows(summary))["Gains"]
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from popfem.analyses.accuracy.work import BUDGETS
+from popfem.analyses.figures import Figure
 from popfem.analyses.interfaces.model import Model
 from popfem.analyses.interfaces.sources import Comparison, ErrorSource
 from popfem.analyses.resolution import Resolution
@@ -107,12 +108,13 @@ class Estimator[S: Solution]:
     def _measured(self, source: ErrorSource, solution: S) -> np.ndarray | Unmeasured:
         """By the first comparison that finds an error too small to matter; or else by the last that can be afforded."""
         found: np.ndarray | Unmeasured | None = None
-        matters = solution.by_figure(lambda one: max(one.size, one.scale) if one.attainable else np.inf)
-        matters *= (
-            solution.tolerance / 2
-            if source.is_open
-            else solution.by_figure(lambda one: NOTABLE / (1 if one.scale else 2))
-        )
+
+        def mattering(figure: Figure) -> float:
+            if figure.scale:  # on an open source, the search decides what such a figure is worth
+                return np.inf if source.is_open or not figure.attainable else NOTABLE * max(figure.size, figure.scale)
+            return (solution.tolerance if source.is_open else NOTABLE) / 2 * figure.size
+
+        matters = solution.by_figure(mattering)
         for comparison in source.comparisons(solution, self.solved):
             is_free = all(resolution in self._solved for resolution in comparison.resolutions)
             is_dear = not is_free and self.spent + comparison.cost * solution.work > self.budget

@@ -72,7 +72,7 @@ class Misfit:
         key = tuple(parameters[name] for name in self.predictor.names)
         if key not in self._solved:
             self.solves += self.predictor.cost
-            report(f"Solve {self.solves}: " + ", ".join(f"{name} = {parameters[name]:.5g}" for name in self.names))
+            report(f"Solve {self.solves:g}: " + ", ".join(f"{name} = {parameters[name]:.5g}" for name in self.names))
             with quietly():
                 self._solved[key] = self.predictor(parameters, scales)
         nodes = self.samples.nodes

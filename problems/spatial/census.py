@@ -15,12 +15,27 @@ from popfem.cases.formulas import Formula, coordinates
 from popfem.meshes.evaluation import in_cells
 from popfem.meshes.reference import bounds
 from popfem.problems.spatial.balance import summed
+from popfem.problems.spatial.density import DensitySpace
 from popfem.problems.spatial.problem import Problem
 from popfem.runtime.compiler import compile_expression, compile_form
 from popfem.runtime.parallel import largest, smallest, total
 
 _LIKELY = 6  # cells of each rank that may hold an extreme
 _CLOSER = {1: 64, 2: 8}  # times as many samples along their sides, by dimension
+
+
+def likely_extremes(basis: DensitySpace, function: fem.Function) -> tuple[np.ndarray, np.ndarray]:
+    """This rank's cells that seem to hold the extremes of a density, and a close lattice of reference points."""
+    cell_map = basis.domain.cell_map
+    low, high = bounds(basis.sample(function, cell_map.lattice(2 * basis.degree)))
+    cells = np.union1d(np.argsort(low)[:_LIKELY], np.argsort(high)[-_LIKELY:]).astype(np.int32)
+    return cells, cell_map.lattice(2 * basis.degree * _CLOSER[basis.domain.dimension])
+
+
+def closely(basis: DensitySpace, function: fem.Function, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The density at those points of those cells, as a flat array."""
+    each = zip(basis.parts, basis.functions(function), strict=True)
+    return np.ravel(sum(part.weight_in_cells(reference, cells) * in_cells(own, reference, cells) for part, own in each))
 
 
 class Census:
@@ -47,14 +62,8 @@ class Census:
         return [self._basis.total(function), *self.probes(function)]
 
     def extremes(self, function: fem.Function) -> tuple[float, float]:
-        """The least and the greatest density. The cells that seem to hold them are sampled closely."""
-        basis, cell_map = self._basis, self._basis.domain.cell_map
-        low, high = bounds(basis.sample(function, self._lattice))
-        cells = np.union1d(np.argsort(low)[:_LIKELY], np.argsort(high)[-_LIKELY:]).astype(np.int32)
-        close = cell_map.lattice(2 * basis.degree * _CLOSER[basis.domain.dimension])
-        each = zip(basis.parts, basis.functions(function), strict=True)
-        samples = sum(part.weight_in_cells(close, cells) * in_cells(own, close, cells) for part, own in each)
-        samples = np.r_[np.ravel(samples), self.probes(function)]
+        """The least and the greatest density, between the nodes too, and at the probes."""
+        samples = np.r_[closely(self._basis, function, *likely_extremes(self._basis, function)), self.probes(function)]
         return max(smallest(samples), 0.0) if self._positive else smallest(samples), largest(samples)
 
     def figures(self, function: fem.Function) -> dict[str, Any]:

@@ -16,13 +16,14 @@ from popfem.cases.dispersal import DispersalCase
 from popfem.meshes.evaluation import in_cells
 from popfem.meshes.reference import CellMap
 from popfem.problems.solution import CaseSolution
+from popfem.problems.spatial.census import closely, likely_extremes
 from popfem.problems.spatial.density import DensitySpace
 from popfem.problems.spatial.fronts import late_speed
 from popfem.problems.spatial.meshing import Meshed
 from popfem.problems.spatial.misintegration import Misintegration, misintegration
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.spread import presences
-from popfem.runtime.parallel import at_own_points, largest, total
+from popfem.runtime.parallel import at_own_points, largest, smallest, total
 
 #: A front forms where growth has time for this many e-folds, and is missed by nodes this many of its widths apart.
 _E_FOLDS, _WIDTHS = 3, 2
@@ -119,23 +120,32 @@ class DispersalSolution(CaseSolution[DispersalCase]):
         """What quadrature miscounts of the formulas. Collective."""
         return misintegration(self.problem)
 
+    def _at_extremes(self, other: Self) -> np.ndarray:
+        """By figure: the gap in the places of the extremes. An overshoot is as high at any degree, but elsewhere."""
+        there: dict[tuple[str, Address], float] = {}
+        for name in ("", *self.species) if other.basis.domain is self.basis.domain else ():
+            own, theirs = self.part(name), other.part(name)
+            places = likely_extremes(own.basis, own.unknowns())
+            mine, others = (closely(one.basis, one.unknowns(), *places) for one in (own, theirs))
+            for key, extreme in (("min", smallest), ("max", largest)):
+                there[name, (key,)] = largest(np.abs(mine - others)[mine == extreme(mine)])
+        return self.by_figure(lambda one: there.get((one.species, one.path), 0.0))
+
     def gap(self, other: Self) -> np.ndarray:
         """Two meshes that are both too coarse for a front can agree at the end, as on both it has crossed the domain.
 
         So on such a mesh the gap in a total is the largest at any saved time.
         """
-        steps = self.resolution.steps
+        steps, gaps = self.resolution.steps, np.maximum(super().gap(other), self._at_extremes(other))
         if not (self._widths_between_nodes > _WIDTHS and steps and other.resolution.steps == steps):
-            return super().gap(other)
+            return gaps
 
         def on_the_way(species: str) -> float:
             series = (one.part(species).tables["series"] for one in (self, other))
             mine, theirs = (np.interp(steps.times or list(self.frames), one["t"], one["total"]) for one in series)
             return float(np.abs(mine - theirs).max() * self.part(species).mass() / (np.abs(mine).max() or 1))
 
-        return np.maximum(
-            super().gap(other), self.by_figure(lambda one: one.kind == "total" and on_the_way(one.species))
-        )
+        return np.maximum(gaps, self.by_figure(lambda one: one.kind == "total" and on_the_way(one.species)))
 
     @cached_property
     def around_probes(self) -> tuple[np.ndarray, np.ndarray]:

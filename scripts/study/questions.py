@@ -56,7 +56,7 @@ def runaway(random: np.random.Generator) -> Problem:
 
 
 def pollen(random: np.random.Generator) -> Problem:
-    """A fit of two parameters to pollen round a stand of trees, with lognormal noise. By least squares on Bessel's K."""
+    """A fit of two parameters to pollen round a stand of trees, with lognormal noise."""
     radius, diffusion = draw(random, 5, 500), draw(random, 0.5, 3)
     places = radius * np.linspace(1.2, 7, 10)
 

@@ -64,12 +64,12 @@ def as_large(monkeypatch):
 def test_a_regular_mesh_is_the_one_asked_for(as_large, settings, halvings):
     halved, whole = as_large(popfem.run, INVASION, settings), popfem.run(INVASION, settings).summary
     # The two estimates are made in different ways, and the true error of the total is about 1.3e-3.
-    assert halved.pop("total_error") == pytest.approx(whole.pop("total_error"), rel=0.7)
-    assert len(halved.pop("probe_errors")) == len(whole.pop("probe_errors"))
-    assert numbers(halved.pop("balance_errors")).keys() == numbers(whole.pop("balance_errors")).keys()
+    assert halved["total_error"] == pytest.approx(whole["total_error"], rel=0.7)
+    assert numbers(halved).keys() == numbers(whole).keys()
     assert (halved["halvings"], whole["halvings"]) == (halvings, 0)
     assert halved["route"] == f"newton from {'a coarser mesh' if halvings else 'a lower degree'}"
-    assert numbers(halved) == pytest.approx(numbers(whole), rel=1e-7, abs=1e-4)
+    figures = [{key: value for key, value in numbers(one).items() if "_error" not in key} for one in (halved, whole)]
+    assert figures[0] == pytest.approx(figures[1], rel=1e-7, abs=1e-4)
     assert halved["warnings"] == whole["warnings"]
     described = as_large(popfem.check, INVASION, settings)
     assert described["edges"] == popfem.check(INVASION, settings)["edges"]
@@ -282,6 +282,6 @@ def test_the_solves_of_the_estimate_are_the_start(as_large, monkeypatch):
 
     monkeypatch.setattr(Problem, "system", counted)
     summary = as_large(popfem.run, INVASION)
-    assert sizes == [64, 256, 4096]
+    assert sizes == [64, 256, 4096, 4096]  # the last checks the drift in the balance, which is 2% off
     assert is_honest(summary, 26835.394)
     assert summary["total_error"] < 5e-3

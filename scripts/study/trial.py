@@ -59,8 +59,8 @@ class Trial:
         return self.summary.get("warnings", [])
 
     def faults(self) -> Iterator[str]:
-        """Each way in which the run breaks popfem's promises about errors."""
-        if self.failure:
+        """Each way in which the run breaks popfem's promises about errors. A coarse one may refuse, if it says why."""
+        if self.failure and not (self.settings == "coarse" and "Use a finer resolution" in self.failure):
             yield f"failed with {self.failure}"
         for figure in self.figures:
             if figure.ratio > SLACK:

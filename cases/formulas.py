@@ -5,6 +5,7 @@ import numbers
 import operator
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -90,6 +91,15 @@ def _walk(node: Node) -> Iterator[Node]:
             yield from _walk(argument)
 
 
+def substituted(node: Node, replace: Callable[[Node], Node | None]) -> Node:
+    """A tree in which each largest part for which a function returns something is replaced by that."""
+    if (other := replace(node)) is not None:
+        return other
+    return (
+        Call(node.name, tuple(substituted(one, replace) for one in node.arguments)) if isinstance(node, Call) else node
+    )
+
+
 def _terms(node: Node) -> list[Node]:
     """The terms of a sum; anything else is one term."""
     if isinstance(node, Call) and node.name == "+":
@@ -115,7 +125,7 @@ class Formula:
             raise ValueError(f"must be a finite number, not {given}.")
         return cls(f"{float(given):g}", float(given))
 
-    @property
+    @cached_property
     def names(self) -> frozenset[str]:
         """The variables and parameters that it uses."""
         return frozenset(node for node in _walk(self.tree) if isinstance(node, str))

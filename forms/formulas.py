@@ -21,6 +21,7 @@ _UFL: Algebra = {
     **{"and": ufl.And, "or": ufl.Or, "not": ufl.Not, "where": ufl.conditional},
     **{"min": ufl.min_value, "max": ufl.max_value, "besselj": ufl.bessel_J, "bessely": ufl.bessel_Y},
     **{"besseli": ufl.bessel_I, "besselk": ufl.bessel_K},  # from Python functions that were read as formulas
+    "abs": lambda x: x if isinstance(x, ufl.classes.Abs) else abs(x),  # UFL would make it its own operand
     "log": ufl.ln,
     "log10": lambda x: ufl.ln(x) / math.log(10),
     "erfc": lambda x: 1 - ufl.erf(x),

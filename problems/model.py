@@ -79,12 +79,12 @@ class CaseModel[C: Case, S: CaseSolution](Model[S]):
     def _without_false_growth(self, solution: S) -> list[str]:
         """Remove a growth rate that only a tiny constant has set, and return the warning that says so."""
         summary = solution.summary
-        if summary.get("growth_rate") is None or not (key := guarded_key(self.case, solution.least_peak)):
+        if summary.get("growth_rate") is None or not (key := guarded_key(self.case, solution.least_peak or 1.0)):
             return []
         summary |= dict.fromkeys({"growth_rate", "persists", "net_reproduction", "generation_time"} & {*summary})
         return [
-            f"There is no growth rate, as a tiny constant in a denominator of {key} would set it, and no real "
-            "population is that sparse. Leave the constant out: popfem takes 0/0 between densities as its limit."
+            f"There is no growth rate, as a tiny constant in a denominator of {key} would set it, and may "
+            "keep a sparse population from growing. Leave the constant out: popfem takes 0/0 between densities as 0."
         ]
 
     @abstractmethod

@@ -7,6 +7,7 @@ that has a mesh.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from popfem.cases.base import Case
 from popfem.cases.enclosures import enclose
 from popfem.cases.formulas import Formula, PythonRate, coordinates
 from popfem.cases.loading import located
+from popfem.problems.guards import densities_of, without_poles
 from popfem.runtime.errors import InputError, at_point
 from popfem.runtime.thresholds import SPARSE
 
@@ -52,6 +54,7 @@ class Scope:
         self.totals = case.total_names
         self.species = [] if self.totals else list(case.species)
         self._tables = case.schedules
+        self._mended = cache(partial(without_poles, densities=densities_of(case), parameters=case.parameters))
         self.values: dict[str, Any] = {**case.parameters, "t": case.start}
         if case.last_age:
             self.values |= {"a": case.last_age / 2, **dict.fromkeys(case.total_names, SPARSE)}
@@ -141,7 +144,7 @@ class Scope:
                     return found
                 values = self._rasters_at(points, wanted, values["t"]) | values
         if isinstance(rate, Formula):
-            return rate(values)
+            return self._mended(rate)(values)
         if isinstance(rate, PythonRate):
             from popfem.forms.tracing import function_values
 
@@ -217,6 +220,7 @@ class Scope:
             return self.symbols[key]
         from popfem.forms.formulas import to_ufl
 
+        rate = self._mended(rate) if isinstance(rate, Formula) else rate
         expression = to_ufl(key, rate, self.symbols | given, self.constant)
         if expression.ufl_shape not in shapes:
             raise InputError(f"{key}: the function must return the shape {shapes[-1]}, not {expression.ufl_shape}.")

@@ -118,6 +118,23 @@ def test_a_tiny_constant_sets_no_growth_rate(guard, is_tiny):
     assert summary["growth_rate"] == (None if is_tiny else pytest.approx(-0.4))
 
 
+def test_mating_needs_no_constant_where_nobody_lives():
+    """With equal sexes, 3 F M/(F + M) is 1.5 F."""
+    keys = {"initial": {"u": "where(x < 3, 1, 0)"}, "time": {"end": 2}}
+    sexes = {name: {"rates": {"source": "3*F*M/(F + M)"}} for name in "FM"}
+    summary = popfem.run(
+        dispersal(interval(10, 40), {"diffusion": 0.5, "mortality": 0.4}, species=sexes, **keys)
+    ).summary
+    assert summary["total"] == pytest.approx(6 * math.exp(2.2), rel=1e-3)
+
+
+def test_age_cells_that_pass_from_fast_deaths_to_slow_share_no_error():
+    rates = {"diffusion": 0.5, "mortality": "3/(a + 0.01)", "recruits": 100}
+    case = {"model": "age-dispersal", "mesh": interval(10, 2), "age": {"max": 8}, "rates": rates}
+    summary = popfem.run(case).summary
+    assert is_honest(summary, 5 * (1 - 801**-2)) and summary["total_error"] < 1e-3
+
+
 def test_a_sparse_population_that_stays_put_has_a_sure_growth_rate():
     case = dispersal({"shape": "interval", "x": [-9, 9]}, {"diffusion": "2*u"}, initial={"u": "exp(-x^2)"})
     summary = popfem.run(case, ESTIMATED | {"time.end": 0.2}).summary

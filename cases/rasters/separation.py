@@ -28,15 +28,6 @@ def as_tree(product: Product) -> Node:
     return tree
 
 
-def substituted(node: Node, replace: Callable[[Node], Node | None]) -> Node:
-    """A tree in which each largest part for which a function returns something is replaced by that."""
-    if (other := replace(node)) is not None:
-        return other
-    return (
-        Call(node.name, tuple(substituted(one, replace) for one in node.arguments)) if isinstance(node, Call) else node
-    )
-
-
 def _times(first: Node, second: Node) -> Node:
     return second if first == 1.0 else first if second == 1.0 else Call("*", (first, second))
 

@@ -15,8 +15,8 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients, strip_variables
 
-from popfem.cases.formulas import Formula
-from popfem.cases.rasters.separation import Separator, Terms, added, as_tree, multiplied, rough_term, substituted
+from popfem.cases.formulas import Formula, substituted
+from popfem.cases.rasters.separation import Separator, Terms, added, as_tree, multiplied, rough_term
 from popfem.cases.syntax import COMPARISONS, Call, Node
 from popfem.forms.formulas import Expr, to_ufl
 from popfem.forms.tracing import CALLS

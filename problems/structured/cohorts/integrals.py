@@ -13,6 +13,7 @@ from popfem.elements.polynomials import legendre
 from popfem.problems.structured.cohorts.integrating_factor import IntegratingFactor
 from popfem.problems.structured.cohorts.lattice import Lattice, Points, as_matrix
 from popfem.problems.structured.cohorts.vital import Index, LocalRate, Piece, Totals
+from popfem.runtime.arrays import keeping_last
 from popfem.runtime.recent import Recent
 
 _MOST_POINTS = 24  # in each direction, however steep the integrating factor
@@ -143,7 +144,7 @@ class Integrals:
         start: float,
         totals: Totals,
     ) -> np.ndarray:
-        flat = values.reshape(-1, values.shape[-1])
+        flat = keeping_last(values)
         parts: list[tuple[Index, Any]] = []
         for piece in rate:
             # A uniform rate goes into the weights of the nodes, so further points cost nothing.
@@ -240,7 +241,7 @@ class Integrals:
         self, values: np.ndarray, factor: IntegratingFactor, ages: np.ndarray, times: np.ndarray
     ) -> np.ndarray:
         """u at points of the step, whose ages and times count steps: (points, sites)."""
-        lattice, flat = self._lattice, values.reshape(-1, values.shape[-1])
+        lattice, flat = self._lattice, keeping_last(values)
         points, found = Points.of(ages, times, 1.0), np.empty((len(ages), values.shape[-1]), values.dtype)
         is_shaped = np.isin(points.cohorts, factor.cohorts)
 

@@ -16,6 +16,7 @@ from popfem.problems.structured.cohorts.population import Population
 from popfem.problems.structured.cohorts.state import State
 from popfem.problems.structured.cohorts.stepper import Stepper
 from popfem.problems.structured.cohorts.vital import Sites
+from popfem.runtime.arrays import keeping_last
 from popfem.runtime.progress import report
 from popfem.runtime.tangents import TANGENT
 from popfem.runtime.thresholds import TRACE
@@ -57,7 +58,7 @@ def disturbances(population: Population, state: State) -> list[complex]:
 
 def _scales(population: Population, state: State) -> np.ndarray:
     """Fast deaths leave far fewer of the old than of the young, and each age is measured against its own number."""
-    peaks = population.sites.peaks(state.values.reshape(state.values[..., 0].size, -1))
+    peaks = population.sites.peaks(keeping_last(state.values))
     return np.asarray(np.maximum(peaks, 1e-8 * peaks.max()).reshape(*state.values.shape[:2], 1))
 
 

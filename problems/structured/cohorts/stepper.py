@@ -16,6 +16,7 @@ from popfem.problems.structured.cohorts.state import State
 from popfem.problems.structured.cohorts.step import Census, Step
 from popfem.problems.structured.cohorts.sweeps import SweepRule
 from popfem.problems.structured.cohorts.vital import NOBODY, LocalRate, Totals
+from popfem.runtime.arrays import keeping_last
 from popfem.runtime.errors import SolverError
 from popfem.solvers.anderson import fixed_point
 
@@ -124,7 +125,7 @@ class Stepper:
     ) -> None:
         """Fill in the later sub-steps of some cohorts. Before its birth and past the last age, a value stands still."""
         lattice = self.population.lattice
-        current, gained = values[:, 0].reshape(-1, values.shape[-1]).copy(), np.zeros(flows[:, 0].shape)
+        current, gained = keeping_last(values[:, 0]).copy(), np.zeros(flows[:, 0].shape)
         for index in range(lattice.degree):
             if (newborn, index) not in self._propagations:
                 cohorts = np.arange(len(values)) - newborn
@@ -191,7 +192,7 @@ class Stepper:
         if lattice.is_open:
             values[-1] = np.tensordot(census.node_weights[-2:, -1], step.values[-2:, -1], 2) / lattice.step
             weights[-1], hazards[-1], continuous[-2] = lattice.step * lattice.node_weights, 0, continuous[-2:].all()
-        released = np.array([path.number(1.0) for path in step.released]).reshape(-1, values.shape[-1])
+        released = np.array([path.number(1.0) for path in step.released]).reshape(len(step.released), values.shape[-1])
         return State(values, hazards, weights, continuous[:classes], released, _extrapolation(lattice.degree) @ outcome)
 
 

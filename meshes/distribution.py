@@ -66,7 +66,8 @@ def _shared_out(landscape: Landscape | None) -> tuple[Domain, np.ndarray]:
             (landscape.layer, landscape.sources, borders, extent, grid.warnings, landscape.habitats.patchwork),
         )
     (cell_map, dimension, boundary, edges, habitat_names), rest = comm.bcast(outline)
-    if comm.bcast(landscape and is_large(dimension, len(landscape.grid.cells))):
+    # ParMETIS fails on a few cells, and may leave a rank without any.
+    if comm.size > 1 or (landscape and is_large(dimension, len(landscape.grid.cells))):
         mesh = _mesh_of(comm.scatter(shares_of(landscape.grid, comm.size) if landscape else None), cell_map)
     else:
         cells = landscape.grid.cells if landscape else np.zeros((0, len(cell_map.points)))

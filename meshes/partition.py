@@ -1,4 +1,4 @@
-"""Shares of a large grid, as equal stretches of a curve that fills the plane.
+"""Shares of a grid, as equal stretches of a curve that fills the plane.
 
 A graph partitioner makes shorter borders, but costs more time than they save.
 """
@@ -21,15 +21,17 @@ class Share:
 
 
 def shares_of(grid: Grid, count: int) -> list[Share]:
-    """So many shares of a plane grid. A vertex belongs to the first share that has it."""
+    """So many shares. A vertex belongs to the first share that has it."""
     corners = grid.cells[:, : len(grid.cell_map.corners)]
     middles = sum(grid.points[column] for column in corners.T) / corners.shape[1]
-    middles -= middles.min(axis=0)
+    middles = np.pad(middles - middles.min(axis=0), [(0, 0), (0, 2 - grid.dimension)])
     cuts = len(corners) * np.arange(count + 1) // count
     parts = list(map(slice, cuts[:-1], cuts[1:]))
     order = np.argsort(_morton_keys(middles), kind="stable") if count > 1 else np.arange(len(corners))
     # Within a share the cells go row by row, as smoothers follow a drift far better in that order.
-    rows = np.floor(middles[:, 1] / np.sqrt(2 * np.median(grid.areas())) + 1e-3) + middles[:, 0] / (2 * middles.max())
+    rows = np.floor(middles[:, 1] / np.sqrt(2 * np.median(grid.areas())) + 1e-3) + middles[:, 0] / (
+        2 * middles.max() or 1
+    )
     for part in parts:
         order[part] = order[part][np.argsort(rows[order[part]], kind="stable")]
     visits = corners[order].ravel()
@@ -43,7 +45,7 @@ def shares_of(grid: Grid, count: int) -> list[Share]:
 
 def _morton_keys(points: np.ndarray) -> np.ndarray:
     """The place of each point along the Z curve, which interleaves the bits of its positive coordinates."""
-    bits = (points * ((2**31 - 1) / points.max())).astype(np.int64)
+    bits = (points * ((2**31 - 1) / (points.max() or 1))).astype(np.int64)
     for shift in (16, 8, 4, 2, 1):
         bits = (bits | bits << shift) & (2**64 - 1) // (2**shift + 1)  # runs of so many ones and zeros in turn
     return np.asarray(bits[:, 0] | bits[:, 1] << 1)

@@ -54,7 +54,8 @@ class Scope:
         self.totals = case.total_names
         self.species = [] if self.totals else list(case.species)
         self._tables = case.schedules
-        self._mended = cache(partial(without_poles, densities=densities_of(case), parameters=case.parameters))
+        self._densities = densities_of(case)
+        self._without_poles = cache(partial(without_poles, densities=self._densities, parameters=case.parameters))
         self.values: dict[str, Any] = {**case.parameters, "t": case.start}
         if case.last_age:
             self.values |= {"a": case.last_age / 2, **dict.fromkeys(case.total_names, SPARSE)}
@@ -150,6 +151,9 @@ class Scope:
 
             return function_values(key, rate, values)
         return self._tables[key](*np.broadcast_arrays(values["a"], values["t"], *values.values())[:2])
+
+    def _mended(self, rate: Formula) -> Formula:
+        return rate if rate.names.isdisjoint(self._densities) else self._without_poles(rate)
 
     def _tables_at(self, names: frozenset[str], values: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """Those of these names that are life tables, at the ages and times among the values."""

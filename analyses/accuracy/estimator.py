@@ -110,9 +110,9 @@ class Estimator[S: Solution]:
         found: np.ndarray | Unmeasured | None = None
 
         def mattering(figure: Figure) -> float:
-            if figure.scale:  # on an open source, the search decides what such a figure is worth
-                return np.inf if source.is_open or not figure.attainable else NOTABLE * max(figure.size, figure.scale)
-            return (solution.tolerance if source.is_open else NOTABLE) / 2 * figure.size
+            if figure.scale and (source.is_open or not figure.attainable):  # the search decides what it is worth
+                return np.inf
+            return (solution.tolerance if source.is_open else NOTABLE) / 2 * max(figure.size, figure.scale)
 
         matters = solution.by_figure(mattering)
         for comparison in source.comparisons(solution, self.solved):

@@ -91,6 +91,7 @@ def _figures(summary: Table, truth: Answer) -> Iterator[Figure]:
         estimate = value_at(summary, (*address[:-1], "error")) if address[-1] == "value" else estimate
         if not math.isfinite(found) or (estimate is not None and math.isnan(estimate)):
             raise ValueError(f"{name} is {found}, with an estimated error of {estimate}")
-        if estimate is not None:  # that of a total is relative to the truth, as far as that is known
-            estimate /= abs(found if address[-1] == "total" and found else value)
+        if estimate is not None:  # that of a total is relative already
+            is_total = address[-1] == "total"
+            estimate = value_at(summary, (*address[:-1], "total_error")) if is_total else estimate / abs(value)
         yield Figure(name, abs(found / value - 1), estimate, truth.error)

@@ -29,6 +29,7 @@ format: setup
 
 verify: setup
 	$(BIN)/python scripts/verify.py
+	$(BIN)/python scripts/error_study.py --half tuning
 	$(BIN)/python scripts/error_study.py --picture docs/pictures/errors.png
 
 docs: setup

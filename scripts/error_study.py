@@ -1,17 +1,19 @@
 """Compares popfem's error estimates with the true errors of problems whose answers are known independently.
 
-Each problem runs with its resolution left open, and again at settings that are too coarse. The study fails if a true
-error is over three times its estimate, if a figure is over 1% off without a warning, or if a run fails.
+Each problem runs with its resolution left open, and again at settings that are too coarse. The study fails if a figure
+is over 1% off without a warning, or if a run fails. On the tuning half it also fails if a true error is over three times
+its estimate; on the blind half that ratio is only reported, so that no constant is ever fitted to it.
 """
 
 import argparse
+import math
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from study import picture, report
 from study.catalogue import HALVES, problems_of
-from study.trial import SETTINGS, attempt
+from study.trial import SETTINGS, SLACK, attempt
 
 from popfem.runtime.parallel import is_root
 
@@ -45,7 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         print(report.table(trials), end="\n\n", flush=True)
         if options.picture:
             picture.draw(trials, options.picture)
-    faults = [f"  {trial.name}, {trial.settings}: {fault}" for trial in trials for fault in trial.faults()]
+    slack = SLACK if options.half == "tuning" else math.inf
+    faults = [f"  {trial.name}, {trial.settings}: {fault}" for trial in trials for fault in trial.faults(slack)]
     if faults:
         sys.exit("\n".join(["Faults in the error study:", *faults]) if is_root() else 1)
 

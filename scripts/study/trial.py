@@ -58,12 +58,12 @@ class Trial:
         """The run's warnings."""
         return self.summary.get("warnings", [])
 
-    def faults(self) -> Iterator[str]:
+    def faults(self, slack: float = SLACK) -> Iterator[str]:
         """Each way in which the run breaks popfem's promises about errors. A coarse one may refuse, if it says why."""
         if self.failure and not (self.settings == "coarse" and "Use a finer resolution" in self.failure):
             yield f"failed with {self.failure}"
         for figure in self.figures:
-            if figure.ratio > SLACK:
+            if figure.ratio > slack:
                 yield f"{figure}: the estimate is too small"
             if figure.error > SILENT and not self.warnings:
                 yield f"{figure}: no warning"
@@ -91,7 +91,7 @@ def _figures(summary: Table, truth: Answer) -> Iterator[Figure]:
         estimate = value_at(summary, (*address[:-1], "error")) if address[-1] == "value" else estimate
         if not math.isfinite(found) or (estimate is not None and math.isnan(estimate)):
             raise ValueError(f"{name} is {found}, with an estimated error of {estimate}")
-        if estimate is not None:  # that of a total is relative already
-            is_total = address[-1] == "total"
-            estimate = value_at(summary, (*address[:-1], "total_error")) if is_total else estimate / abs(value)
+        if estimate is not None and address[-1] == "total":  # which is relative, so it covers a total of 0 too
+            estimate = value_at(summary, (*address[:-1], "total_error")) * max(abs(found), abs(value))
+        estimate = estimate and estimate / abs(value)
         yield Figure(name, abs(found / value - 1), estimate, truth.error)

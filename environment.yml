@@ -25,6 +25,7 @@ dependencies:
   - vtk=9.7.0
   - mesalib=26.2.3
   # Maps and rasters
+  - h5py=3.16.0
   - netcdf4=1.7.4
   - pyogrio=0.13.0
   - pyproj=3.8.0

@@ -6,7 +6,9 @@ stack is imported only once the case is known to be sound.
 
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
 from dataclasses import astuple
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -243,7 +245,7 @@ def sweep(
     """
     loaded = _loaded(case, set)
     from popfem.problems.plans import DRAWS, drawn_plan, grid_plan, widest_draw
-    from popfem.results.folder import check_folder
+    from popfem.results.folder import check_folder, reserved
 
     if bool(values) == (draws is not None or from_fit is not None):
         raise InputError("A sweep takes either --values, as in --values r=0.1,0.2,0.3, or --draws or --from-fit.")
@@ -261,18 +263,20 @@ def sweep(
     from popfem.results.sweep import save_sweep
     from popfem.results.sweep_maps import viewer_for
 
-    if out is None:
+    with ExitStack() as held:
         journal, viewer = None, None
-    else:
-        check_folder(Path(out))
-        journal, viewer = Journal(Path(out)), viewer_for(loaded, plan, plots, lambda: widest_draw(loaded, plan))
-        on_root(lambda: journal.open(astuple(fingerprint(loaded)), plan, plots, resume))
-    with solving() as record:
-        summary = run_sweep(lower(loaded), plan, journal, viewer)
-    record.add_to(summary)
-    if out is not None and journal:
-        save_sweep(loaded, summary, Path(out), plots, viewer)
-        on_root(journal.discard)
+        if out is not None:
+            check_folder(Path(out))
+            on_root(lambda: held.enter_context(reserved(Path(out))))
+            journal = Journal(Path(out), from_root(lambda: astuple(fingerprint(loaded))), plan, plots)
+            viewer = viewer_for(loaded, plan, plots, lambda: widest_draw(loaded, plan))
+            on_root(partial(journal.open, resume))
+        with solving() as record:
+            summary = run_sweep(lower(loaded), plan, journal, viewer)
+        record.add_to(summary)
+        if out is not None and journal:
+            save_sweep(loaded, summary, Path(out), plots, viewer)
+            on_root(journal.discard)
     return summary
 
 

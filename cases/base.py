@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import Field, PrivateAttr, StrictBool, field_validator, model_validator
 
+from popfem.cases.clock import Clock, agreed
 from popfem.cases.fields import Count, Mistake, Number, RateField, Table, about, walk
 from popfem.cases.fitting import Fit
 from popfem.cases.formulas import Formula, PythonRate, Rate
 from popfem.cases.syntax import FUNCTIONS, LOGIC
-from popfem.cases.timing import Interval, Seasons, Stepping
+from popfem.cases.timing import MAX_PERIODS, Interval, Seasons, Stepping
 from popfem.cases.uncertain import Distribution
 from popfem.runtime.errors import suggest
 from popfem.runtime.thresholds import MAX_DEGREE
@@ -75,6 +76,7 @@ class Case(Table):
     title: str = about("For the terminal and the pictures. Default: the file's name.", "")
     parameters: dict[str, Number] = about("Named numbers, for formulas, `--set` and fits.", {})
     time: Interval | None = None
+    clock: Clock | None = None
     seasons: Seasons | None = None
     fit: Fit | None = None
     uncertain: dict[str, Distribution] = {}
@@ -142,6 +144,14 @@ class Case(Table):
         """Those that lie under its mesh, by name."""
         return {}
 
+    @property
+    def agreed_clock(self) -> Clock:
+        """The date of t = 0 and the unit of t, wherever the case gives them or its rasters imply them."""
+        tables = {f"raster.{name}": table for name, table in getattr(self, "raster", {}).items()}
+        clock = agreed(self.clock, tables | ({"fit.samples": self.fit.samples} if self.fit else {}))
+        implied = {raster.frames.start for raster in self.rasters.values()} - {None}
+        return Clock(start=implied.pop(), unit=clock.unit) if not clock.start and len(implied) == 1 else clock
+
     def to_plane(self, points: "np.ndarray") -> "np.ndarray":
         """Points as the user gives them, in the coordinates that the case is solved in."""
         return points
@@ -194,6 +204,9 @@ class Case(Table):
     @model_validator(mode="after")
     def _known_names(self) -> Self:
         self.check_names()
+        _ = self.agreed_clock  # which refuses two units
+        if self.seasons and self.end - self.start > MAX_PERIODS * self.seasons.period:
+            raise Mistake("seasons.period", f"goes into the run over {MAX_PERIODS:,} times. Check its unit.")
         tables = dict(self)
         if "method" in tables and tables["method"].tolerance and not tables["output"].error:
             raise Mistake(

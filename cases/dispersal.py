@@ -157,7 +157,8 @@ class DispersalCase(Case):
             require_free(name, [*taken, *(self.fit.parameters if self.fit else ())], f"raster.{name}")
         if self.method.spectral:
             raise Mistake("method.spectral", "samples the rates at the nodes, and would miss pixels. Remove it.")
-        lay_rasters(self.mesh, self.raster, self.parameters, (self.start, self.end) if self.time else None)
+        span = (self.start, self.end) if self.time else None
+        lay_rasters(self.mesh, self.raster, self.parameters, span, self.agreed_clock)
         for key, formula in self.formulas():
             if key.endswith(("where", "preference")) and key != "mesh.where":
                 for name in sorted(formula.names.intersection(self.clocks[1:])):

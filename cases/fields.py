@@ -20,6 +20,7 @@ from pydantic import (
     model_validator,
 )
 
+from popfem.cases.archives import archive_of
 from popfem.cases.formulas import Formula, PythonRate, Rate
 from popfem.cases.syntax import is_test
 from popfem.runtime.errors import suggest
@@ -109,7 +110,7 @@ def existing_file(given: object, info: ValidationInfo) -> Path:
     if not isinstance(given, str | Path):
         raise ValueError(f"must be a path in quotes, not {given!r}.")
     path = Path((info.context or {}).get("folder", "."), os.path.expanduser(given))  # noqa: PTH111  Path's own raises
-    if not os.path.isfile(path):  # noqa: PTH113  likewise, on a name that is too long
+    if not (os.path.isfile(path) or archive_of(path)):  # noqa: PTH113  likewise, on a name that is too long
         raise ValueError(f"there is no file {path}. Paths are relative to the case file.")
     return path.absolute()
 

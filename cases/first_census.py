@@ -8,16 +8,16 @@ import numpy as np
 from pydantic import PlainValidator, PrivateAttr, ValidationInfo
 
 from popfem.cases.fields import Table, WrittenFormula, about, read_rate
+from popfem.cases.fitting import USUAL_HEADINGS
 from popfem.cases.formulas import Formula, PythonRate
-from popfem.cases.samples import OTHER_NAMES
-from popfem.cases.tables.sheets import Heading, SheetSource, folded
+from popfem.cases.tables.sheets import Heading, SheetSource
 from popfem.runtime.errors import InputError, counted
 
 
 class CensusTable(SheetSource):
     """Densities measured at some places, and joined by straight lines. Beyond them, the nearest value holds."""
 
-    default_headings: ClassVar[tuple[str, ...]] = ("x", *OTHER_NAMES["x"], "y", *OTHER_NAMES["y"])
+    default_headings: ClassVar[tuple[str, ...]] = (*USUAL_HEADINGS["x"], *USUAL_HEADINGS["y"])
 
     value: Heading = about("The column of the density. Rows without one are left out, with a warning.", "value")
     x: Heading | None = about("The column of x. Default: `x`, `lon`, `longitude` or `easting`.", None)
@@ -48,11 +48,7 @@ class Census(CensusTable, Formula):  # type: ignore[misc]
     def read_from(cls, table: CensusTable) -> Self:
         """Read the file. Several rows for one place count as their mean."""
         sheet = table.read([table.value, *filter(None, (table.x, table.y))])
-        present = {folded(heading): heading for heading in sheet.headings if heading != table.value}
-        x, y = (
-            getattr(table, key) or next((present[name] for name in (key, *OTHER_NAMES[key]) if name in present), None)
-            for key in "xy"
-        )
+        x, y = (getattr(table, key) or sheet.first_of(USUAL_HEADINGS[key], table.value) for key in "xy")
         headings = [x or "x", *filter(None, [y]), table.value]
         rows, lines = np.transpose([sheet.numbers(one) for one in headings]), np.array([row[0] for row in sheet.rows])
         if not (used := ~np.isnan(rows[:, -1])).all():

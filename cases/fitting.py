@@ -1,42 +1,46 @@
 """The ``[fit]`` table."""
 
-import datetime
 from typing import Annotated, ClassVar, Literal
 
-from pydantic import Field, PlainValidator
+from pydantic import Field
 
+from popfem.cases.clock import Date, Unit
 from popfem.cases.fields import Count, FormulaField, Span, Table, about
 from popfem.cases.formulas import Formula
-from popfem.cases.tables.dates import read_start
 from popfem.cases.tables.sheets import Heading, SheetSource
+
+#: What each column is called unless the case names it. The long names are those of Darwin Core.
+USUAL_HEADINGS = {
+    "x": ("x", "lon", "long", "longitude", "easting", "decimallongitude"),
+    "y": ("y", "lat", "latitude", "northing", "decimallatitude"),
+    "t": ("t", "time"),
+    "date": ("date", "eventdate"),
+    "hour": ("time", "eventtime", "hour"),
+    "since": ("since",),
+    "a": ("a", "age"),
+    "effort": ("effort",),
+    "species": ("species", "scientificname"),
+}
 
 
 class SampleTable(SheetSource):
     """The table of samples, and the headings of its columns."""
 
-    default_headings: ClassVar[tuple[str, ...]] = (
-        "x",
-        "lon",
-        "longitude",
-        "y",
-        "lat",
-        "latitude",
-        "t",
-        "time",
-        "date",
-        "since",
-        "a",
-        "age",
+    default_headings: ClassVar[tuple[str, ...]] = tuple(
+        name for key in ("x", "y", "t", "date", "since", "a") for name in USUAL_HEADINGS[key]
     )
 
-    value: Heading = about("The column of what was found. Rows without one are left out, with a warning.", "value")
+    value: Heading = about(
+        "The column of what was found; failing `value`, that of Darwin Core. Rows without one are left out, with a "
+        "warning.",
+        "value",
+    )
     x: Heading | None = about("The column of x. Default: `x`, `lon`, `longitude` or `easting`.", None)
     y: Heading | None = about(
         "The column of y. Default: `y`, `lat`, `latitude` or `northing`; without one, y is 0, with a warning.", None
     )
     t: Heading | None = about(
-        "The column of the time, as numbers or dates. Default: `t` or `time`, or with `start` also `date`; "
-        "without one, the end.",
+        "The column of the time, as numbers or dates. Default: `t`, `date` or `time`; without one, the end.",
         None,
     )
     since: Heading | None = about(
@@ -44,10 +48,10 @@ class SampleTable(SheetSource):
         "without one, each sample is taken at an instant.",
         None,
     )
-    start: Annotated[datetime.datetime, PlainValidator(read_start, Annotated[str, Field(title="date")])] | None = about(
-        "For times that are dates: the date of t = 0, such as `2024-05-01` or `2024-05-01T18:00:00`.", None
+    start: Date | None = about("For times that are dates: the date of t = 0. Default: that of `[clock]`.", None)
+    time_unit: Unit | None = about(
+        "For times that are dates: the unit of t. Default: that of `[clock]`, or days.", None
     )
-    time_unit: Literal["hour", "day", "week", "year"] = about("For times that are dates: the unit of t.", "day")
     date_order: Literal["dmy", "mdy"] | None = about(
         "Whether the day or the month comes first. Needed only if no date in the table shows how to read `01/02/2024`.",
         None,

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 MAX_CELLS = 50_000_000
 MAX_LENGTH = 1e100  # so that areas can be held in a number
-_MAPS = (".geojson", ".json", ".gpkg", ".shp")
+_MAPS = (".geojson", ".json", ".gpkg", ".shp", ".kml", ".kmz", ".zip")
 
 _NEEDS = {"interval": ("x",), "rectangle": ("x", "y"), "disc": ("radius",), "sector": ("radius", "angle")}
 _ALLOWS = {
@@ -70,7 +70,9 @@ class MeshTable(Table):
     model_config = ConfigDict(json_schema_extra=_without_stand_ins)
     shape: Literal["interval", "rectangle", "disc", "sector"] | None = about("A built-in shape.", None)
     file: File | None = about(
-        "In place of `shape`: a Gmsh mesh (`.msh`) or script (`.geo`), or a map (`.geojson`, `.gpkg`, `.shp`).", None
+        "In place of `shape`: a Gmsh mesh (`.msh`) or script (`.geo`), or a map (`.geojson`, `.gpkg`, `.shp`, "
+        "`.kml`, `.kmz`), which may be in a `.zip`.",
+        None,
     )
     raster: str | None = about("In place of `shape`: the NAME of a raster, whose valid pixels are the domain.", None)
     where: Test | None = about('With `raster`: keeps the pixels that pass this test, such as `"cover != 44"`.', None)

@@ -1,11 +1,10 @@
-"""The features of a GeoJSON, GeoPackage or shapefile, read from the named file and its companions only."""
+"""The features of a GeoJSON, GeoPackage, shapefile or KML file, read from the named file and its companions only."""
 
 import json
 import re
 import shlex
 import sqlite3
 import sys
-import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -16,10 +15,13 @@ from typing import Any
 import numpy as np
 import shapely
 
+from popfem.cases.archives import unpacked
 from popfem.cases.fields import Mistake
-from popfem.cases.projection import map_library
+from popfem.cases.kml import placemarks
+from popfem.cases.projection import LONLAT, map_library
 from popfem.cases.text import decode, read_bytes
 from popfem.runtime.errors import InputError, about_file, suggest
+from popfem.runtime.scratch import scratch_folder
 from popfem.runtime.stack import install_command
 
 # GDAL chooses its driver by content, and some drivers open further files or addresses.
@@ -42,11 +44,7 @@ class MapLayer:
     shapes: list[Any]
     columns: dict[str, list[Any]]
     crs: str | None
-
-
-def is_geojson(path: Path) -> bool:
-    """Whether a map file is read as GeoJSON, whose standard says that it is in longitude and latitude."""
-    return path.suffix.lower() not in _SIGNATURES
+    is_geojson: bool = False  # whose standard says that it is in longitude and latitude
 
 
 def companions(path: Path) -> dict[str, Path]:
@@ -86,7 +84,11 @@ def _dotted(version: tuple[int, ...]) -> str:
 def read_layer(path: Path, name: str | None) -> MapLayer:
     """The layer of this name, or the only one. Raises InputError, or a Mistake about ``map_layer``."""
     try:
-        layer = _from_geojson(path) if is_geojson(path) else _from_gdal(path, name)
+        with unpacked(path, (".geojson", ".kml", *_SIGNATURES)) as file:
+            if file.suffix.lower() == ".kml":
+                shapes, properties = placemarks(file)
+                return MapLayer(shapes, _columns(properties), LONLAT)
+            layer = _from_gdal(file, name) if file.suffix.lower() in _SIGNATURES else _from_geojson(file)
     except OSError as error:
         raise InputError(about_file(error)) from None
     if layer.crs and CRS_WITH_PATH.search(layer.crs):
@@ -111,8 +113,12 @@ def _from_geojson(path: Path) -> MapLayer:
             raise InputError(
                 f"{path.name}, feature {number}: its geometry cannot be read ({error}). Mend or remove it."
             ) from None
+    return MapLayer(shapes, _columns(properties), str(crs) if crs else None, is_geojson=True)
+
+
+def _columns(properties: list[dict[str, Any]]) -> dict[str, list[Any]]:
     keys = dict.fromkeys(key for row in properties for key in row)
-    return MapLayer(shapes, {key: [row.get(key) for row in properties] for key in keys}, str(crs) if crs else None)
+    return {key: [row.get(key) for row in properties] for key in keys}
 
 
 def _from_gdal(path: Path, name: str | None) -> MapLayer:
@@ -151,7 +157,7 @@ def _plainly_named(path: Path) -> Iterator[Path]:
 
     pyogrio takes a path for an address, in which ``!``, ``;`` and more have meanings that lead to other files.
     """
-    with tempfile.TemporaryDirectory() as folder:
+    with scratch_folder() as folder:
         for ending, file in {path.suffix.lower(): path, **companions(path)}.items():
             Path(folder, "map" + ending).symlink_to(file.absolute())
         link = Path(folder, "map" + path.suffix.lower())

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from popfem.cases.map_files import is_geojson, read_layer
+from popfem.cases.map_files import read_layer
 from popfem.cases.maps import Map
 from popfem.cases.projection import LONLAT, Projection, coordinate_system, could_be_degrees, is_on_earth, unit_of
 from popfem.runtime.errors import InputError
@@ -23,7 +23,9 @@ def read_lines(path: Path, land: Map | None) -> list[np.ndarray]:
         raise InputError(f"{path.name}: a coordinate is no place on a map. Mend it.")
     if land is None:
         return lines
-    projection = _named(path, layer.crs, points, land) if layer.crs else _likeliest(path, points, land)
+    projection = (
+        _named(path, layer.crs, points, land) if layer.crs else _likeliest(path, layer.is_geojson, points, land)
+    )
     planar = [projection.line_to_plane(line) for line in lines]
     if not np.isfinite(np.vstack(planar)).all():
         raise InputError(f"{path.name} lies off the Earth. Export it with its coordinate system.")
@@ -43,7 +45,7 @@ def _named(path: Path, name: str, points: np.ndarray, land: Map) -> Projection:
     return replace(projection, source=crs)
 
 
-def _likeliest(path: Path, points: np.ndarray, land: Map) -> Projection:
+def _likeliest(path: Path, is_geojson: bool, points: np.ndarray, land: Map) -> Projection:
     """The way into the plane for a file that names no coordinate system.
 
     GeoJSON is in longitude and latitude, and other files are in the map's coordinates, unless only the other reading
@@ -52,7 +54,7 @@ def _likeliest(path: Path, points: np.ndarray, land: Map) -> Projection:
     if land.projection.source is None or not could_be_degrees(points):
         return land.projection
     readings = [land.projection, replace(land.projection, source=coordinate_system(LONLAT, points, path))]
-    if is_geojson(path):
+    if is_geojson:
         readings.reverse()
     low, high = shapely.total_bounds(land.polygons).reshape(2, 2)
     for reading in readings:

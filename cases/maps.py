@@ -11,7 +11,7 @@ import shapely
 
 from popfem.cases.antimeridian import has_long_side, the_short_way
 from popfem.cases.fields import Mistake
-from popfem.cases.map_files import MapLayer, is_geojson, read_layer, require_recent_shapely
+from popfem.cases.map_files import MapLayer, read_layer, require_recent_shapely
 from popfem.cases.projection import LONLAT, Projection, coordinate_system, period_of, projection_for
 from popfem.runtime.errors import InputError, at_point, suggest
 
@@ -62,7 +62,7 @@ def read_map(
 
     warnings: list[str] = []
     points = shapely.get_coordinates([part for part, *_ in parts])
-    crs = coordinate_system(crs_name or layer.crs or _assumed_system(path, points, warnings), points, path)
+    crs = coordinate_system(crs_name or layer.crs or _assumed_system(path, layer, points, warnings), points, path)
     period, crossings = period_of(crs), dict[bool, str]()
     polygons: list[Any] = []
     classes: list[str] = []
@@ -125,7 +125,7 @@ def _chosen(layer: MapLayer, path: Path, wanted: Mapping[str, Sequence[Any]]) ->
     return [int(index) for index in np.flatnonzero(kept)]
 
 
-def _assumed_system(path: Path, points: np.ndarray, warnings: list[str]) -> str:
+def _assumed_system(path: Path, layer: MapLayer, points: np.ndarray, warnings: list[str]) -> str:
     """The name of the coordinate system to take for a file that names none, with a warning if it is a guess."""
     low, high = points.min(axis=0), points.max(axis=0)
     if np.abs(points).max() > 360:
@@ -136,7 +136,7 @@ def _assumed_system(path: Path, points: np.ndarray, warnings: list[str]) -> str:
     # GeoJSON is in degrees by its standard, but plots get saved in it too. They lie about their own origin, which in
     # degrees is open sea.
     by_origin = (np.maximum(low, -high) <= (high - low).max() / 2).all()
-    if not is_geojson(path) or by_origin or (high - low).min() > _CONTINENT:
+    if not layer.is_geojson or by_origin or (high - low).min() > _CONTINENT:
         warnings.append(
             f"{path.name} names no coordinate system, so it is taken to be in degrees of longitude and latitude, "
             f'{high[0] - low[0]:.3g}° by {high[1] - low[1]:.3g}°. If it is in metres, set mesh.crs = "none"; if it is '

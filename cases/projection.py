@@ -179,6 +179,12 @@ def coordinate_system(name: str, points: np.ndarray, path: Path) -> Any:
     return crs
 
 
+def equal_area_about(east: float, north: float) -> Any:
+    """Lambert's azimuthal plane about this longitude and latitude."""
+    centre = {"lon_0": round(east, 3), "lat_0": round(north, 3)}
+    return map_library("pyproj").CRS.from_dict({"proj": "laea", **centre, "datum": "WGS84"})
+
+
 def projection_for(crs: Any, polygons: np.ndarray, units: str, warnings: list[str]) -> Projection:
     """A projected map keeps its plane, unless that distorts it somewhere; else an equal-area plane about its centre."""
     metres = METRES[units]
@@ -198,8 +204,7 @@ def projection_for(crs: Any, polygons: np.ndarray, units: str, warnings: list[st
     longitudes, latitudes = corners.T
     east = np.degrees(np.angle(np.exp(1j * np.radians(longitudes)).mean()))  # right across the 180th meridian too
     north = (latitudes.min() + latitudes.max()) / 2
-    plane = pyproj.CRS.from_dict({"proj": "laea", "lon_0": round(east, 3), "lat_0": round(north, 3), "datum": "WGS84"})
-    chosen = Projection(crs, plane, 1 / metres, metres)
+    chosen = Projection(crs, equal_area_about(east, north), 1 / metres, metres)
     length = scales(chosen)[1]
     if crs.is_projected:
         own = Projection(crs, crs, unit_of(crs) / metres, metres)

@@ -3,18 +3,19 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import compress, repeat
+from typing import Any
 
 import numpy as np
 
-from popfem.cases.fitting import Fit, SampleTable
+from popfem.cases.clock import Clock, agreed
+from popfem.cases.fitting import USUAL_HEADINGS, Fit, SampleTable
 from popfem.cases.geometry import MeshTable
 from popfem.cases.groups import in_one_unit, parse_label
 from popfem.cases.numerals import is_missing, number_in
-from popfem.cases.tables.dates import is_date, times_since
+from popfem.cases.sample_times import SampleTimes
 from popfem.cases.tables.sheets import Sheet, folded
-from popfem.runtime.errors import InputError, counted, suggest
+from popfem.runtime.errors import counted, suggest
 
 
 @dataclass(frozen=True)
@@ -48,14 +49,8 @@ class Samples:
 
 
 _COLUMNS = ("x", "y", "t", "since", "a", "effort", "species")
-OTHER_NAMES = {
-    "x": ("lon", "long", "longitude", "easting"),
-    "y": ("lat", "latitude", "northing"),
-    "t": ("time",),
-    "a": ("age",),
-}
+_DARWIN_COUNTS = ("individualCount", "organismQuantity")
 _NODES = 16  # for a catchability that changes while a trap is open; they follow two whole cycles to five digits
-_SERIAL = 20_000  # days: spreadsheets count them from 1900, and no study lasts so long
 _FOUND = {
     **dict.fromkeys(("yes", "y", "true", "t", "present"), 1.0),
     **dict.fromkeys(("no", "n", "false", "f", "absent"), 0.0),
@@ -70,14 +65,13 @@ def read_samples(
     span: tuple[float, float] | None,
     mesh: MeshTable | None = None,
     species: Collection[str] = (),
+    clock: Clock | None = None,
 ) -> Samples:
     """The samples for a model with this many space dimensions on ``mesh``, perhaps ages, and perhaps a span of time."""
-    table = fit.samples
+    table, sheet = _read(fit)
     named = {key: getattr(table, key) for key in _COLUMNS}
-    sheet = table.read([table.value, *filter(None, named.values())])
     applies = {"x": dimension > 0, "y": dimension > 1, "t": span is not None, "a": aged, "effort": True}
     applies |= {"since": applies["t"], "species": bool(species)}
-    present = {folded(heading): heading for heading in sheet.headings if heading != table.value}
     for key, heading in named.items():
         if heading and not applies[key]:
             lacking = "t" if key == "since" else key
@@ -85,44 +79,42 @@ def read_samples(
                 None, f"this case has no {lacking}, so samples cannot have one. Remove fit.samples.{key}."
             )
         if applies[key] and not heading:
-            named[key] = next((present[name] for name in (key, *OTHER_NAMES.get(key, ())) if name in present), None)
-    if span and table.start and not named["t"]:
-        named["t"] = sheet.name(sheet.column("date"))
+            named[key] = sheet.first_of(USUAL_HEADINGS[key], table.value)
+    if table.value != fit.samples.value:
+        named["effort"] = named["effort"] or sheet.first_of(["samplesizevalue"])
     if dimension and not named["x"]:
         sheet.column("x")
 
-    lines = np.array([line for line, _ in sheet.rows])
-    values = _values(sheet, fit)
-    used = ~np.isnan(values)
+    lines, values = np.array([line for line, _ in sheet.rows]), _values(sheet, table, fit.noise)
+    efforts = np.array(sheet.numbers(named["effort"])) if named["effort"] else np.ones(len(lines))
+    unused = {"no value": np.isnan(values), "no effort": ~(np.abs(efforts) > 0) & (values == 0)}
+    used = ~np.any(list(unused.values()), axis=0)
 
-    def column(key: str, default: float) -> np.ndarray:
-        read = partial(_times, sheet, table) if key in ("t", "since") else sheet.numbers
-        numbers = np.array(read(named[key])) if named[key] else np.full(len(lines), default)
+    def filled(heading: str, numbers: Any) -> np.ndarray:
         for line in lines[used & np.isnan(numbers)]:
-            raise sheet.fault(line, f"the value in column '{named[key]}' is missing. Fill it in, or remove the row.")
-        return np.asarray(numbers[used])
+            raise sheet.fault(line, f"the value in column '{heading}' is missing. Fill it in, or remove the row.")
+        return np.asarray(numbers)[used]
 
-    effort, times = column("effort", 1.0), column("t", span[1] if span else 0.0)
-    points = np.array([column(key, 0.0) for key in "xy"[:dimension]]).reshape(dimension, used.sum()).T
+    timing = SampleTimes(sheet, table, clock or agreed(None, {"fit.samples": table}))
+    taken = timing.taken() if span else None
+    times = filled(*taken) if taken else np.full(used.sum(), span[1] if span else 0.0)
+    since = filled(named["since"], timing.of(named["since"], 0.0)) if named["since"] else None
+    effort, points = filled(named["effort"], efforts), np.zeros((used.sum(), dimension))
+    for axis, heading in enumerate(named[key] for key in "xy"[:dimension]):
+        points[:, axis] = filled(heading, sheet.numbers(heading)) if heading else 0.0
     texts = np.array(sheet.texts(named["a"]))[used] if named["a"] else None
     warnings = _degrees_as_lengths(sheet, [named[key] for key in "xy"[:dimension]], points, mesh) if mesh else []
     if applies["y"] and not named["y"]:
         warnings.append(f"{sheet.path.name} has no column y, so every sample is at y = 0. Name one as fit.samples.y.")
-    if span and not named["t"] and "date" in present:
-        warnings.append(
-            f"{sheet.path.name}: the column '{present['date']}' is not used, so every sample is at the end of the run. "
-            "To use it, give the date of t = 0 as fit.samples.start."
-        )
-    if not used.all():
-        warnings.append(
-            f"{sheet.path.name}: {counted(int(np.sum(~used)), 'row')} with no value left out, the "
-            f"first on line {lines[~used][0]}."
-        )
+    warnings += timing.warnings + ([] if species else _pooled(sheet, table, used))
+    for lack, flags in unused.items():
+        if flags.any():
+            rows = counted(int(flags.sum()), "row")
+            warnings.append(f"{sheet.path.name}: {rows} with {lack} left out, the first on line {lines[flags][0]}.")
     lines, values = lines[used], values[used]
     for line in lines[effort <= 0]:
         raise sheet.fault(line, "the effort must be positive. Remove the row if nothing was sampled.")
     warnings += _check_values(sheet, fit.noise, lines, values)
-    since = column("since", 0.0) if named["since"] else None
     if span:
         times = _within_run(sheet, lines, "t", times, span)
     if span and since is not None:
@@ -157,16 +149,42 @@ def _species(sheet: Sheet, heading: str | None, used: np.ndarray, names: Collect
     return np.array(found)
 
 
-def observed_values(fit: Fit) -> np.ndarray:
-    """The values of the usable rows, which need no model to be read."""
+def _pooled(sheet: Sheet, table: SampleTable, used: np.ndarray) -> list[str]:
+    """A warning if a case of one species has samples of several."""
+    heading = sheet.first_of(USUAL_HEADINGS["species"], table.value)
+    names = (
+        list({folded(text): text for text in compress(sheet.texts(heading), used) if text}.values()) if heading else []
+    )
+    if len(names) < 2:
+        return []
+    return [
+        f"{sheet.path.name}: the column '{heading}' names {len(names)} species, and all are taken for the one in this "
+        f'case. To fit one, add where = {{ {heading} = "{names[0]}" }} to fit.samples.'
+    ]
+
+
+def _read(fit: Fit) -> tuple[SampleTable, Sheet]:
+    """The rows, and their table with the column of values named. Without a ``value``, that may be Darwin Core's."""
     table = fit.samples
-    values = _values(table.read([table.value, *filter(None, (getattr(table, key) for key in _COLUMNS))]), fit)
+    if "value" not in table.model_fields_set and not table.has(table.value):
+        usual = ("occurrenceStatus",) if fit.noise == "presence" else _DARWIN_COUNTS
+        table = table.model_copy(update={"value": next(filter(table.has, usual), table.value)})
+    return table, table.read([table.value, *filter(None, (getattr(table, key) for key in _COLUMNS))])
+
+
+def observed_values(fit: Fit) -> np.ndarray:
+    """The values of the rows that have one, which need no model to be read."""
+    table, sheet = _read(fit)
+    values = _values(sheet, table, fit.noise)
     return np.asarray(values[~np.isnan(values)])
 
 
-def _values(sheet: Sheet, fit: Fit) -> np.ndarray:
-    heading = fit.samples.value
-    return np.array(_presences(sheet, heading) if fit.noise == "presence" else sheet.numbers(heading))
+def _values(sheet: Sheet, table: SampleTable, noise: str) -> np.ndarray:
+    """Darwin Core often leaves the count of an absence empty."""
+    values = np.array(_presences(sheet, table.value) if noise == "presence" else sheet.numbers(table.value))
+    if table.value in _DARWIN_COUNTS and (status := sheet.first_of(["occurrencestatus"])):
+        values[np.isnan(values) & [folded(text) == "absent" for text in sheet.texts(status)]] = 0
+    return values
 
 
 def _presences(sheet: Sheet, heading: str) -> list[float]:
@@ -182,25 +200,6 @@ def _presences(sheet: Sheet, heading: str) -> list[float]:
             )
         values.append(value)
     return values
-
-
-def _times(sheet: Sheet, table: SampleTable, heading: str) -> list[float]:
-    """A column of numbers, or of dates, as values of t; NaN where one is missing."""
-    texts = sheet.texts(heading)
-
-    def fault(index: int, message: str) -> InputError:
-        return sheet.fault(sheet.rows[index][0], f"in column '{heading}', {message}")
-
-    first = next((index for index, text in enumerate(texts) if not is_missing(text)), 0)
-    if not is_date(texts[first]):
-        numbers = sheet.numbers(heading)
-        if table.start and table.time_unit != "hour" and numbers[first] > _SERIAL:
-            raise fault(first, f"'{texts[first]}' looks like a spreadsheet's number for a date. Format it as a date.")
-        return numbers
-    if table.start is None:
-        raise fault(first, f"'{texts[first]}' is a date. Give the date of t = 0, as in fit.samples.start = 2024-05-01.")
-    evidence = (cell for _, cells in sheet.all_rows for cell in cells)
-    return times_since(table.start, table.time_unit, texts, evidence, table.date_order, fault)
 
 
 def _within_run(sheet: Sheet, lines: np.ndarray, key: str, times: np.ndarray, span: tuple[float, float]) -> np.ndarray:

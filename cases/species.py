@@ -12,6 +12,8 @@ from popfem.cases.formulas import Formula
 from popfem.runtime.errors import suggest
 
 #: Names that the tables of results have as headings already.
+#: Every pair is coupled, so the time to compile and to solve grows with the square of their number.
+MAX_SPECIES = 100
 _HEADINGS = ("total", "habitat", "lon", "lat")
 
 
@@ -49,6 +51,10 @@ def check_species(names: Collection[str], transfers: Sequence[Any], taken: Itera
 
     ``taken`` are the case's other names, such as its parameters and totals.
     """
+    if len(names) > MAX_SPECIES:
+        raise Mistake(
+            "species", f"has {len(names):,} tables, and the limit is {MAX_SPECIES}. Merge species that are alike."
+        )
     taken = (*taken, *_HEADINGS, *keyword.kwlist)
     for name in names:
         require_free(name, taken, f"species.{name}")

@@ -5,7 +5,9 @@ import functools
 import re
 import unicodedata
 from pathlib import Path
+from xml.etree import ElementTree
 
+from popfem.cases.archives import unpacked
 from popfem.runtime.errors import InputError
 
 MAX_BYTES = 4 * 10**9
@@ -20,9 +22,10 @@ _MARKS = (
 def read_bytes(path: Path) -> bytes:
     """The contents of a user's file."""
     try:
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"{path} is larger than {MAX_BYTES // 10**9} GB. Keep only the part that the case needs.")
-        return path.read_bytes()
+        with unpacked(path, (".csv", ".tsv", ".txt", ".xlsx")) as file:
+            if file.stat().st_size > MAX_BYTES:
+                raise InputError(f"{path} is larger than {MAX_BYTES // 10**9} GB. Keep only the part that is needed.")
+            return file.read_bytes()
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
 
@@ -37,6 +40,23 @@ def decode(raw: bytes) -> str:
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def is_text(raw: bytes) -> bool:
+    """Whether a file's contents are text in an encoding that ``decode`` knows."""
+    head = decode(raw[:4096])
+    return sum(unicodedata.category(letter) == "Cc" and not letter.isspace() for letter in head) <= 0.02 * len(head)
+
+
+def read_xml(path: Path) -> ElementTree.Element:
+    """The elements of a user's file, without their namespaces. The parser opens no other file."""
+    try:
+        root = ElementTree.fromstring(read_text(path).lstrip())
+    except ElementTree.ParseError as error:
+        raise InputError(f"{path.name} is not valid XML ({error}). Export it again.") from None
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    return root
 
 
 def read_text(path: Path) -> str:

@@ -8,6 +8,7 @@ from popfem.cases.fields import Mistake, Number, Positive, Table, about, listed
 
 MAX_STEPS = 10_000_000
 MAX_SAVES = 10_000
+MAX_PERIODS = 1_000_000  # in one run
 
 
 class Interval(Table):
@@ -39,7 +40,7 @@ class Interval(Table):
 class Seasons(Table):
     """Rates that repeat. The growth rate is then Floquet's, and without [time] the answer is the settled cycle."""
 
-    period: Positive = about("The time after which every rate repeats.")
+    period: Annotated[Number, Field(ge=1e-30, le=1e30)] = about("The time after which every rate repeats.")
 
 
 class Stepping(Interval):

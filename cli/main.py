@@ -6,6 +6,7 @@ import signal
 import sys
 import time
 import traceback
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
@@ -17,6 +18,7 @@ from popfem.cli.petsc import split_petsc_options
 from popfem.runtime.abort import abort_all_ranks
 from popfem.runtime.errors import PopfemError, about_file
 from popfem.runtime.heap import tune_heap
+from popfem.runtime.scratch import remove_scratch
 from popfem.runtime.stack import launched_rank
 from popfem.runtime.watchdog import dismiss_watchdog, start_watchdog
 
@@ -52,17 +54,21 @@ def main(arguments: Sequence[str] | None = None, default_case: Path | None = Non
 
 
 def _tune_process() -> None:
-    """Settings that a library may not impose. Each saves time or memory."""
+    """Settings that a library may not impose."""
     gc.set_threshold(100_000)  # importing makes many objects, and no garbage
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     # The dense products are too small to share, and idle threads spin on the cores of other ranks and the painters.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     tune_heap()
+    if not (os.environ.get("POPFEM_DEBUG") or sys.warnoptions):  # every doubt about an answer is in its summary
+        warnings.simplefilter("ignore")
+        os.environ["PYTHONWARNINGS"] = "ignore"  # for the painters
 
 
 def _interrupted(*_: object) -> None:
     # Leave at once: an exception would have to unwind through PETSc while other ranks wait in a collective.
-    # Results are staged and locks end with the process, so nothing is left to tidy.
+    # Results are staged and locks end with the process, so little is left to tidy.
+    remove_scratch()
     if launched_rank() == 0:
         os.write(2, b"\x1b[?25h\nInterrupted.\n" if os.isatty(2) else b"Interrupted.\n")
     dismiss_watchdog()

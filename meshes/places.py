@@ -12,6 +12,7 @@ from popfem.cases.formulas import NUMPY, Formula, compute
 from popfem.cases.syntax import COMPARISONS
 from popfem.meshes.features import lines_along
 from popfem.meshes.grid import Grid, TooCoarseError
+from popfem.meshes.locate import locate
 from popfem.meshes.reference import cross
 from popfem.runtime.errors import InputError, counted, suggest
 
@@ -92,9 +93,9 @@ def mark_edges(grid: Grid, case: DispersalCase) -> Places:
         if edge.where:
             masks[name] = _by_middle(grid, case, f"boundary.{name}", _on_facets(grid, edge.where, case), "edge")
         elif edge.line:
-            masks[name] = _by_middle(
-                grid, case, f"boundary.{name}", _beside(grid, lines_along(case, name), edge.within), "edge"
-            )
+            lines = lines_along(case, name)
+            masks[name] = _by_middle(grid, case, f"boundary.{name}", _beside(grid, lines, edge.within), "edge")
+            _require_along_edge(grid, f"boundary.{name}", lines, edge.within)
         elif name != "rest" or name in grid.edge_groups:
             masks[name] = _named_edge(grid, case, name)
     places = _settle(grid, "boundary", masks, len(grid.boundary))
@@ -194,7 +195,7 @@ def _along_boundary(grid: Grid, fractions: np.ndarray) -> np.ndarray:
 def _beside(grid: Grid, lines: list[np.ndarray], within: float | None) -> np.ndarray:
     """The boundary facets whose middles are near a line and not past its ends; by default, within a cell of it."""
     points = _along_boundary(grid, np.array([0.5]))
-    reach = within or np.quantile(np.linalg.norm(points[:, -1] - points[:, -2], axis=1), 0.9) / 2**grid.halvings
+    reach = within or _facet_length(grid)
     beside = np.zeros(points[:, :-2, 0].shape, dtype=bool)
     for line in map(shapely.LineString, lines):
         inside = shapely.contains_xy(line.buffer(reach, cap_style="flat"), points[:, :-2, 0], points[:, :-2, 1])
@@ -202,6 +203,32 @@ def _beside(grid: Grid, lines: list[np.ndarray], within: float | None) -> np.nda
         inside[near[_round_the_corner(line, points[near, -2:])]] = False
         beside |= inside
     return beside
+
+
+def _facet_length(grid: Grid) -> float:
+    """That of a long facet of the boundary, once it has been halved."""
+    ends = grid.points[grid.facet_vertices(grid.boundary)]
+    return float(np.quantile(np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1), 0.9) / 2**grid.halvings)
+
+
+def _require_along_edge(grid: Grid, key: str, lines: list[np.ndarray], within: float | None) -> None:
+    """Refuse a line that crosses the domain, and warn of one that strays into it."""
+    points = shapely.line_interpolate_point(shapely.MultiLineString(lines), np.linspace(0, 1, 400), normalized=True)
+    facets = shapely.STRtree(shapely.linestrings(grid.points[grid.facet_vertices(grid.boundary)]))
+    distances = facets.query_nearest(points, return_distance=True, all_matches=False)[1]
+    near = distances <= (within or _facet_length(grid))
+    inland = ~near & locate(grid.cell_map, grid.nodes, shapely.get_coordinates(points)).found
+    share = inland.sum() / max((inland | near).sum(), 1)
+    needed = 1.1 * distances[inland].max(initial=0)
+    doubt = (
+        f"{key}: {share:.0%} of its line runs through the inside of the domain, where it does nothing. An edge lies on "
+        f"the outline. If the line is meant to follow that, set {key}.within = {needed:.2g}. "
+        "For a road or a river, use a habitat or a line_source."
+    )
+    if share > 0.5:
+        raise InputError(doubt)
+    if share > 0.1:
+        grid.warnings.append(doubt)
 
 
 def _round_the_corner(line: shapely.LineString, ends: np.ndarray) -> np.ndarray:

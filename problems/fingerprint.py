@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import unique_post_traversal
 
+from popfem.cases.archives import archive_of
 from popfem.cases.base import Case
 from popfem.cases.fields import walk
 from popfem.cases.formulas import PythonRate
@@ -45,8 +46,13 @@ def fingerprint(case: Case) -> Fingerprint:
     sources = {}
     for key, value in walk(case):
         if isinstance(value, Path):
-            files = [value, *companions(value).values()] if key.startswith("raster.") else files_of(value)
+            if archive := archive_of(value):
+                files = [archive]
+            else:
+                files = [value, *companions(value).values()] if key.startswith("raster.") else files_of(value)
             values[key], *others = map(_file_digest, files)
+            if archive and archive != value:
+                others.append(str(value.relative_to(archive)))
             if others:
                 sources[f"a file that is read with {key}"] = _digest(others)
         elif isinstance(value, PythonRate):

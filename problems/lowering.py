@@ -9,6 +9,7 @@ from popfem.cases.age import AgeCase
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.base import Case
 from popfem.cases.dispersal import DispersalCase
+from popfem.runtime.parallel import alone
 
 if TYPE_CHECKING:
     from popfem.meshes.landscape import Landscape
@@ -37,11 +38,27 @@ def describe(case: Case) -> tuple[dict[str, Any], "Landscape | None"]:
     if isinstance(case, AgeCase):
         from popfem.problems.structured.alone.description import describe_ages
 
-        return describe_ages(case), None
+        return _with_samples(case, describe_ages(case), None), None
     from popfem.problems.spatial.checks import checked_landscape
     from popfem.problems.spatial.description import describe_landscape
     from popfem.problems.structured.in_space.checks import aged_landscape
 
     assert isinstance(case, DispersalCase)
     landscape = aged_landscape(case) if isinstance(case, AgeDispersalCase) else checked_landscape(case)
-    return describe_landscape(case, landscape), landscape
+    return _with_samples(case, describe_landscape(case, landscape), landscape), landscape
+
+
+def _with_samples(case: Case, summary: dict[str, Any], landscape: "Landscape | None") -> dict[str, Any]:
+    """A description, with the count and the warnings of any samples, which are checked as a fit would check them."""
+    if not case.fit:
+        return summary
+    from popfem.meshes.locate import locate
+    from popfem.problems.sampling import samples_of
+
+    with alone():
+        if landscape:
+            grid = landscape.grid
+            samples = samples_of(case, grid.dimension, lambda points: locate(grid.cell_map, grid.nodes, points).found)
+        else:
+            samples = samples_of(case)
+    return summary | {"samples": len(samples.values), "warnings": [*summary["warnings"], *samples.warnings]}

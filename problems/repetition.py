@@ -19,6 +19,7 @@ _PLACES, _TIMES, _GRID = 24, 500, 2048
 #: that a period with too few digits could cause.
 _EXACT, _ROUGH = 1e-4, 2e-2
 _FAR = 2000  # periods that are looked through, where a case has no end
+_MOST_SWINGS = 10_000  # of a rate within one period; a year has 706 tides
 _FIRST_EVENTS, _MOST_DIVISOR = 8, 60
 _SUPPLIES = ("source", "recruits", "influx", "u")  # keys that do not bear on a sparse population's growth
 _GOLDEN = (5**0.5 - 1) / 2
@@ -49,6 +50,13 @@ class _Varying:
     def _between_jumps(self, span: float) -> np.ndarray:
         jumps = np.array(self.course(span).jumps())
         return np.asarray((jumps[1:] + jumps[:-1])[:_TIMES] / 2)
+
+    def swings(self, span: float) -> float:
+        """Roughly how often it goes up and down in this span; at most a few times ``_MOST_SWINGS``."""
+        times = self.start + span * (np.arange(1, _TIMES) * _GOLDEN % 1)
+        now, lags = self(times), span / _MOST_SWINGS / 16 * np.array([_GOLDEN, 2**-0.5, 1 / np.pi])
+        spread = np.abs(now - np.median(now, axis=0)).sum() + 1e-9 * np.abs(now).sum() or 1
+        return max(float(np.abs(self(times + lag) - now).sum() / spread * span / lag) for lag in lags) / (2 * np.pi)
 
     def is_slower(self, period: float, span: float) -> bool:
         """Whether it does far more in this span than in the first period. It is then alike a period later, too."""
@@ -122,6 +130,12 @@ def _checked(case: Case, timed: dict[str, Any], rasters: dict[str, Any], points:
     assert case.seasons
     period, span = case.seasons.period, case.end - case.start
     rates = {key: _Varying(case, key, rate, points) for key, rate in timed.items()}
+    fast = [key for key, rate in rates.items() if rate.swings(period) > _MOST_SWINGS]
+    for key in fast + [f"raster.{name}" for name, own in rasters.items() if own and period > _MOST_SWINGS * own]:
+        message = (
+            f"{key} goes up and down over {_MOST_SWINGS:,} times in it, which is the limit. Give a shorter period."
+        )
+        raise InputError(located(case.path, "seasons.period", message))
     # A life table is read only as far as the run goes.
     gaps = {
         key: max(rate.mismatch(period, one) for one in {period, max(span - period, period)})

@@ -9,8 +9,11 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from popfem.cases.base import Case
-from popfem.cases.samples import Samples
+from popfem.cases.loading import located
+from popfem.cases.samples import Samples, read_samples
 from popfem.problems.observers import Sampler
+from popfem.runtime.errors import InputError, at_point
+from popfem.runtime.parallel import from_root
 from popfem.solvers.marching import Evolution, Observer, march
 
 #: Takes a time and the flags of some samples, and returns a column for each of those.
@@ -102,6 +105,32 @@ class _History(Observer):
 def span_of(case: Case) -> tuple[float, float] | None:
     """The times at which a case may be sampled: any, on a settled cycle, and None in a steady state."""
     return (case.start, case.end) if case.time else (-np.inf, np.inf) if case.seasons else None
+
+
+def samples_of(case: Case, dimension: int = 0, holds: Callable[[np.ndarray], np.ndarray] | None = None) -> Samples:
+    """A case's samples, each checked to lie in the run, the ages and the domain.
+
+    ``holds`` flags the points of the plane that are in the domain, and may be collective.
+    """
+    assert case.fit
+    mesh = getattr(case, "mesh", None)
+    arguments = (case.fit, dimension, bool(case.last_age), span_of(case), mesh, case.species, case.agreed_clock)
+    try:
+        samples = from_root(lambda: read_samples(*arguments))
+        for line in samples.lines[samples.ages[:, 0] > case.last_age] if case.last_age else ():
+            raise samples.sheet.fault(line, f"this age lies outside the ages 0 to {case.last_age:g}. Raise age.max.")
+        if holds and len(outside := np.flatnonzero(~holds(case.to_plane(samples.points)))):
+            remedy = " ".join(["Correct it, or remove the row.", *samples.warnings])
+            if dimension == 2 and holds(case.to_plane(samples.points[outside, ::-1])).all():
+                remedy = "Its coordinates look swapped: x, or longitude, comes first."
+            others = f", as do {len(outside) - 1} more" if len(outside) > 1 else ""
+            place = at_point(samples.points[outside[0]])
+            raise samples.sheet.fault(
+                samples.lines[outside[0]], f"the sample at {place} lies outside the domain{others}. {remedy}"
+            )
+    except InputError as error:
+        raise InputError(located(case.path, "fit.samples", str(error))) from None
+    return samples
 
 
 def in_first_periods(samples: Samples, period: float) -> tuple[Samples, int]:

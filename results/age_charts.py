@@ -69,9 +69,9 @@ def draw_local_profiles(title: str, columns: Columns, path: Path) -> None:
     save(axes, path)
 
 
-def draw_totals(title: str, series: Columns, species: list[str], path: Path) -> None:
+def draw_totals(title: str, time: str, series: Columns, species: list[str], path: Path) -> None:
     """The total and that of each species, and births and deaths per unit time."""
-    above, below = new_panels(title, "time", ["total", "individuals per unit time"])
+    above, below = new_panels(title, time, ["total", "individuals per unit time"])
     times = series["t"]
     above.plot(times, series["total"], color="black", label="all")
     for name in species:

@@ -51,7 +51,9 @@ def pictures(solution: AgeSolution) -> dict[str, Callable[[Path], object]]:
         profiles = {time: _curve(profile) for time, profile in history.profiles.items()}
         found["surface.png"] = drawing("age_charts.draw_surface", title, surfaces)
         found["profiles.png"] = drawing("age_charts.draw_profiles", title, profiles)
-        found["totals.png"] = drawing("age_charts.draw_totals", title, tables["series"], list(solution.parts))
+        found["totals.png"] = drawing(
+            "age_charts.draw_totals", title, solution.case.agreed_clock.words, tables["series"], list(solution.parts)
+        )
     return found | {"demography.png": drawing("age_charts.draw_demography", title, tables["demography"])}
 
 

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import shapely
 
 from popfem.cases.geometry import MeshTable
+from popfem.cases.projection import Projection, equal_area_about
+from popfem.cases.rasters.gdal import fits_geotiff
 from popfem.cases.rasters.grid import PixelGrid
 from popfem.results.digits import round_length
 
@@ -52,7 +55,7 @@ def canvas_for(mesh: MeshTable, outline: np.ndarray, spacing: float, finest: boo
     for raster in rasters[:1]:
         grid, pixels, is_domain = raster.grid, raster.to_pixels(outline), raster.name == mesh.raster
         low, high = np.floor(pixels.min(axis=0) + 1e-6).astype(int), np.ceil(pixels.max(axis=0) - 1e-6).astype(int)
-        if grid.is_even and (is_domain or finest or (high - low).max() >= _FEWEST):
+        if grid.is_even and (is_domain or finest or (high - low).max() >= _FEWEST) and _can_be_written(grid.crs):
             counts = np.array([grid.columns, grid.rows])
             if is_domain:  # the smoothed coast may cut off some of its pixels, and reach past its sides
                 margin = math.ceil(mesh.spacing / raster.pixel_size) + 1
@@ -61,14 +64,36 @@ def canvas_for(mesh: MeshTable, outline: np.ndarray, spacing: float, finest: boo
             if counts.prod() <= _WHOLE and (low >= 0).all() and (high <= counts).all():
                 low, high = 0 * counts, counts
             columns, rows = (range(int(first), int(last)) for first, last in zip(low, high, strict=True))
-            flipped = grid.affine[1, 1] > 0 and raster.table.file.suffix.lower() not in (".tif", ".tiff")
+            flipped = grid.affine[1, 1] > 0 and raster.source.path.suffix.lower() not in (".tif", ".tiff")
             return Canvas(
                 grid, columns, rows, raster.to_pixels, raster.to_plane, raster if is_domain else None, flipped
             )
-    scale, crs = (mesh.land.projection.scale, mesh.land.projection.target) if mesh.land else (1.0, None)
-    longest = np.ptp(outline, axis=0).max()
-    size = round_length(np.clip(spacing / 2, longest / _ACROSS[1], longest / _ACROSS[0]) / scale)
-    grid = PixelGrid(0, 0, np.array([[size, 0, 0], [0, -size, 0]]), crs)
-    pixels = grid.pixels(outline / scale)
-    columns, rows = (range(math.floor(one.min()), math.ceil(one.max())) for one in pixels.T)
-    return Canvas(grid, columns, rows, lambda at: grid.pixels(at / scale), lambda at: scale * grid.coordinates(at))
+    plane = _plane_of(mesh)
+    own = plane.from_plane(outline)
+    longest = np.ptp(own, axis=0).max()
+    size = round_length(np.clip(spacing / 2 / plane.scale, longest / _ACROSS[1], longest / _ACROSS[0]))
+    grid = PixelGrid(0, 0, np.array([[size, 0, 0], [0, -size, 0]]), plane.source)
+    columns, rows = (range(math.floor(one.min()), math.ceil(one.max())) for one in grid.pixels(own).T)
+    return Canvas(
+        grid,
+        columns,
+        rows,
+        lambda at: grid.pixels(plane.from_plane(at)),
+        lambda at: plane.to_plane(grid.coordinates(at)),
+    )
+
+
+def _can_be_written(crs: Any) -> bool:
+    return crs is None or fits_geotiff(crs)
+
+
+def _plane_of(mesh: MeshTable) -> Projection:
+    """The way into the mesh's plane from that of the file, which is the same plane if a GeoTIFF can name it."""
+    if not mesh.land:  # x and y are those of its rasters
+        crs = next((raster.grid.crs for raster in mesh.rasters.values() if raster.grid.crs), None)
+        return Projection(crs, crs, 1.0, 1.0)
+    plane = replace(mesh.land.projection, source=mesh.land.projection.target)
+    if _can_be_written(plane.target):
+        return plane
+    centre = shapely.total_bounds(mesh.land.polygons).reshape(2, 2).mean(axis=0)
+    return replace(plane, source=equal_area_about(*plane.from_plane(centre, "lonlat")))

@@ -53,7 +53,9 @@ def _of_one(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]:
     if series := solution.tables.get("series"):
         found["snapshots.png"] = of_scene("motion.draw_snapshots", 6)
         found["animation.gif"] = of_scene("motion.draw_animation", 60)
-        found["totals.png"] = drawing("motion.draw_series", solution.summary["title"], series)
+        found["totals.png"] = drawing(
+            "motion.draw_series", solution.summary["title"], solution.case.agreed_clock.words, series
+        )
     return found
 
 
@@ -68,7 +70,13 @@ def _of_species(solution: DispersalSolution) -> dict[str, Callable[[Path], objec
     if series := solution.tables.get("series"):
         found["snapshots.png"] = of_scenes("species.draw_snapshots", 4)
         found["animation.gif"] = of_scenes("species.draw_animation", 60)
-        found["totals.png"] = drawing("species.draw_series", solution.summary["title"], list(solution.species), series)
+        found["totals.png"] = drawing(
+            "species.draw_series",
+            solution.summary["title"],
+            solution.case.agreed_clock.words,
+            list(solution.species),
+            series,
+        )
     return found
 
 

@@ -19,7 +19,6 @@ from popfem.runtime.parallel import on_root
 
 SUMMARY = "summary.json"
 _STAGING = ".popfem-staging"
-_LOCK, _LEASE = ".popfem-lock", ".popfem-lease"
 _LEASE_SECONDS = 15
 
 
@@ -86,17 +85,34 @@ def as_json(summary: dict[str, Any]) -> str:
 
 
 @contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def reserved(folder: Path) -> Iterator[None]:
+    """Refuse any other sweep into this folder meanwhile."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with _locked(folder, "sweep-", wait=False):
+        yield
+
+
+@contextmanager
+def _locked(folder: Path, kind: str = "", wait: bool = True) -> Iterator[None]:
     """Keep other runs out of the folder. Neither kind of lock outlasts a run that is killed."""
-    with (folder / _LOCK).open("a") as file, ExitStack() as held:
+    busy = InputError(f"--out {folder}: another sweep is writing there. Wait for it, or name another folder.")
+    with (folder / f".popfem-{kind}lock").open("a") as file, ExitStack() as held:
         try:
-            fcntl.flock(file, fcntl.LOCK_EX)
+            fcntl.flock(file, fcntl.LOCK_EX if wait else fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise busy from None
         except OSError as error:
             if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
                 raise
-            from filelock import SoftFileLease  # slow to import, and only for a file system that has no locks
+            from filelock import SoftFileLease, Timeout  # slow to import, and only for a file system that has no locks
 
-            held.enter_context(SoftFileLease(folder / _LEASE, lease_duration=_LEASE_SECONDS))
+            patience = -1 if wait else 2 * _LEASE_SECONDS  # in which the lease of a killed run ends
+            try:
+                held.enter_context(
+                    SoftFileLease(folder / f".popfem-{kind}lease", lease_duration=_LEASE_SECONDS, timeout=patience)
+                )
+            except Timeout:
+                raise busy from None
         yield
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from popfem.cases.rasters.gdal import confined_gdal
+from popfem.cases.rasters.grid import areas_at
 from popfem.meshes.pixels.centres import centres_in
 from popfem.meshes.pixels.overlay import tiled
 from popfem.meshes.reference import basis_values
@@ -36,7 +37,10 @@ def write_geotiffs(solution: DispersalSolution, folder: Path) -> None:
         (one.basis, np.column_stack([one.unknowns(time).x.array for time in times]))
         for one in (solution.species.values() or [solution])
     ]
-    labels = [f"t = {time:.10g}" if case.time else "steady state" for time in times]
+    labels = [
+        f"t = {time:.10g}{case.clock.date_at(time) if case.clock else ''}" if case.time else "steady state"
+        for time in times
+    ]
     unit = f"per {case.mesh.units}²" if case.mesh.land else ""
     counted = painter.write(folder / "density.tif", layers, labels, unit)
     for name, layer in zip(solution.species, layers, strict=False):
@@ -72,7 +76,7 @@ class Painter:
         self.canvas: Canvas = canvas_for(
             mesh, corners, (area / domain.cell_count) ** 0.5 / solution.basis.degree, finest
         )
-        pixel = self._areas(self.canvas.to_pixels(corners[:1]))[0]
+        pixel = areas_at(self.canvas.to_plane, self.canvas.to_pixels(corners[:1]))[0]
         wanted = max(_SAMPLES, 4 * domain.cell_count * solution.basis.degree**2)
         self._parts = max(round(math.sqrt(wanted * pixel / area)), 1)
         self._batches = tiled(cell_map, domain.nodes, lambda points: self._parts * self.canvas.to_pixels(points))
@@ -91,13 +95,6 @@ class Painter:
         from scipy.spatial import KDTree  # slow to import
 
         return KDTree(self._rim[0])
-
-    def _areas(self, pixels: np.ndarray) -> np.ndarray:
-        """The area in the plane of a pixel centred on each of these pixel coordinates."""
-        across, down = (
-            self.canvas.to_plane(pixels + step) - self.canvas.to_plane(pixels - step) for step in np.eye(2) / 2
-        )
-        return np.asarray(np.abs(across[:, 0] * down[:, 1] - across[:, 1] * down[:, 0]))
 
     def _densities(
         self, layers: Sequence[tuple[DensitySpace, Any]], pixels: np.ndarray, cells: np.ndarray, reference: np.ndarray
@@ -181,6 +178,6 @@ class Painter:
                 on_root(lambda: file.write(ordered, window=window))  # noqa: B023
                 by_row, held_at = np.nansum(values[-1], axis=1), np.isnan(values[-1]).argmin(axis=1)
                 centres = np.c_[held_at + canvas.columns.start, rows][by_row != 0] + 0.5
-                integral += float(by_row[by_row != 0] @ self._areas(centres))
+                integral += float(by_row[by_row != 0] @ areas_at(self.canvas.to_plane, centres))
             on_root(held.close)
         return integral

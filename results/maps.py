@@ -24,7 +24,7 @@ def outline(axes: Axes, scene: Scene) -> None:
 
 def density_axes(scene: Scene) -> Axes:
     """A map of u with habitat borders, sources and probes; in one dimension, a graph."""
-    title = scene.title + (f": t = {scene.times[-1]:.6g}" if scene.setting.has_time else "")
+    title = scene.title + (f": {scene.setting.when(scene.times[-1])}" if scene.setting.has_time else "")
     if scene.points.shape[-1] == 1:
         axes = new_axes(title, "x", scene.label)
         axes.plot(*scene.graph(-1))

@@ -44,7 +44,7 @@ def heights(scene: Scene, limits: tuple[float, float]) -> tuple[float, float]:
 
 def _frames(scene: Scene) -> tuple[Scene, list[str], str, tuple[float, float]]:
     """The scene, its frames' names, its label and its range. If it fades, each map is scaled by its own peak."""
-    names, peaks = [f"t = {time:.6g}" for time in scene.times], scene.values.max(axis=(1, 2))
+    names, peaks = [scene.setting.when(time) for time in scene.times], scene.values.max(axis=(1, 2))
     if scene.points.shape[-1] == 1 or not 0 < 10 * peaks[-1] < peaks.max():
         return scene, names, scene.label, shared_limits(scene)
     shares = scene.values / np.where(peaks > 0, peaks, 1)[:, None, None]
@@ -109,10 +109,10 @@ def draw_animation(scene: Scene, path: Path) -> None:
     animate(len(names), show, [axes.title, *lines], maps, path)
 
 
-def draw_series(title: str, series: Mapping[str, np.ndarray], path: Path) -> None:
+def draw_series(title: str, time: str, series: Mapping[str, np.ndarray], path: Path) -> None:
     """The total, and the density at each probe, against time."""
     probes = [name for name in series if name.startswith("probe")]
-    panels = new_panels(title, "time", ["total", *["density"] * bool(probes)])
+    panels = new_panels(title, time, ["total", *["density"] * bool(probes)])
     panels[0].plot(series["t"], series["total"], color="black")
     panels[0].update_datalim([(series["t"][0], 0)])
     for name in probes:

@@ -1,10 +1,11 @@
 """A density over space as plain data, which a painter can be given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from popfem.cases.clock import Clock
 from popfem.results.raster import Surface
 
 if TYPE_CHECKING:
@@ -41,6 +42,11 @@ class Setting:
     lines: list[np.ndarray]
     spots: np.ndarray
     probes: np.ndarray
+    clock: Clock = field(default_factory=Clock)
+
+    def when(self, time: float) -> str:
+        """A time in words, with its date if that is known."""
+        return f"t = {time:.6g}{self.clock.date_at(time)}"
 
     @classmethod
     def of(cls, case: "DispersalCase") -> Self:
@@ -57,6 +63,7 @@ class Setting:
             [np.array(line.points) for line in case.lines],
             np.array(list(case.spots)),
             np.array(case.output.probes),
+            case.agreed_clock,
         )
 
 

@@ -67,7 +67,9 @@ def _panels(scenes: Scenes) -> tuple[list[Axes], list[Artist], list[tuple[Axes, 
     title = panels[0].figure.suptitle("", wrap=True)
 
     def show(index: int) -> None:
-        title.set_text(literal(first.title) + (f": t = {first.times[index]:.6g}" if first.setting.has_time else ""))
+        title.set_text(
+            literal(first.title) + (f": {first.setting.when(first.times[index])}" if first.setting.has_time else "")
+        )
         for line, scene in zip(lines, scenes.values(), strict=False):
             line.set_data(*scene.graph(index))
 
@@ -92,7 +94,7 @@ def draw_animation(scenes: Scenes, path: Path) -> None:
 def draw_snapshots(scenes: Scenes, path: Path) -> None:
     """A row of maps for each species, at a few saved times; on an interval, a curve for each time."""
     first = _first(scenes)
-    names = [f"t = {time:.6g}" for time in first.times]
+    names = [first.setting.when(time) for time in first.times]
     if first.points.shape[-1] == 1:
         panels = _graphs(scenes)
         for axes, scene in zip(panels, scenes.values(), strict=True):
@@ -112,11 +114,11 @@ def draw_snapshots(scenes: Scenes, path: Path) -> None:
     save(panels[0], path)
 
 
-def draw_series(title: str, species: Sequence[str], series: Mapping[str, np.ndarray], path: Path) -> None:
+def draw_series(title: str, time: str, species: Sequence[str], series: Mapping[str, np.ndarray], path: Path) -> None:
     """Each species' total against time, and beside it the density at each probe."""
     probes = [name for name in series if name.startswith("probe ") and name.removeprefix("probe ").isdigit()]
     kinds = ["total", *["density"] * bool(probes)]
-    panels = new_panels(title, "time", [f"{name}: {kind}" for name in species for kind in kinds], len(kinds))
+    panels = new_panels(title, time, [f"{name}: {kind}" for name in species for kind in kinds], len(kinds))
     for row, name in enumerate(species):
         panels[row * len(kinds)].plot(series["t"], series[f"{name} total"], color="black")
         panels[row * len(kinds)].update_datalim([(series["t"][0], 0)])

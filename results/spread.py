@@ -39,7 +39,14 @@ def pictures(solution: "DispersalSolution") -> dict[str, Callable[[Path], object
         found["arrivals.png"] = partial(_draw_arrivals, solution)
     if "occupied" in (series := solution.tables.get("series", {})):
         title, dimension = _title(solution, "the range"), solution.basis.domain.dimension
-        found["spread.png"] = drawing("spread_charts.draw_growth", title, series, list(solution.species), dimension)
+        found["spread.png"] = drawing(
+            "spread_charts.draw_growth",
+            title,
+            solution.case.agreed_clock.words,
+            series,
+            list(solution.species),
+            dimension,
+        )
     return found
 
 

@@ -17,11 +17,13 @@ from popfem.results.spread import Arrivals
 _NEVER = "0.85"  # the grey of places that are never occupied
 
 
-def draw_growth(title: str, series: Mapping[str, np.ndarray], species: list[str], dimension: int, path: Path) -> None:
+def draw_growth(
+    title: str, time: str, series: Mapping[str, np.ndarray], species: list[str], dimension: int, path: Path
+) -> None:
     """The occupied length or area, and the reach, against time."""
     labels = {"occupied": f"occupied {'length' if dimension == 1 else 'area'}"}
     labels |= {"reach": "reach"} if "reach" in series else {}
-    panels = new_panels(title, "t", list(labels.values()))
+    panels = new_panels(title, time, list(labels.values()))
     for axes, key in zip(panels, labels, strict=True):
         for name in species or [""]:
             axes.plot(series["t"], series[f"{name} {key}".lstrip()], label=literal(name))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from popfem.cases.projection import Projection, map_library
-from popfem.cases.rasters.calendars import Frames
+from popfem.cases.rasters.frames import Frames
 from popfem.cases.rasters.opening import open_source
 from popfem.cases.rasters.raster import Raster
 from popfem.cases.rasters.table import RasterTable
@@ -46,7 +46,7 @@ def weights_at(folder: Path, description: dict[str, Any], name: str, points: np.
         return 1.0
     crs = description["crs"] and map_library("pyproj").CRS(description["crs"])
     table = RasterTable.model_validate({"file": folder / f"{name}.tif", **({} if crs else {"crs": "none"})})
-    raster = Raster(name, open_source(table), Frames.of((), table, None), False)
+    raster = Raster(name, open_source(table), Frames(), False)
     raster.place(Projection(crs, crs, description["scale"], 1.0), points[0], np.asarray)
     raster.tiles.reach = np.inf  # the smoothed coast reaches over pixels that have no value
     return raster.at(points)

@@ -1,8 +1,8 @@
 """Compares popfem's error estimates with the true errors of problems whose answers are known independently.
 
 Each problem runs with its resolution left open, and again at settings that are too coarse. The study fails if a figure
-is over 1% off without a warning, or if a run fails. On the tuning half it also fails if a true error is over three times
-its estimate; on the blind half that ratio is only reported, so that no constant is ever fitted to it.
+is over 1% off without a warning, or if a run fails. On the tuning half it also fails if a true error is over three
+times its estimate; on the blind half that ratio is only reported, so that no constant is ever fitted to it.
 """
 
 import argparse

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.linalg import spsolve
 
+from popfem.cases.clock import agreed
 from popfem.cases.geometry import MeshTable
 from popfem.cases.rasters.placing import lay_rasters
 from popfem.cases.rasters.table import RasterTable
@@ -63,7 +64,8 @@ def degrees(longitudes, latitudes):
 def laid(mesh, span=None, **rasters):
     """A mesh's table with these rasters under it."""
     table = MeshTable.model_validate(mesh)
-    lay_rasters(table, {name: RasterTable.model_validate(one) for name, one in rasters.items()}, {}, span)
+    tables = {name: RasterTable.model_validate(one) for name, one in rasters.items()}
+    lay_rasters(table, tables, {}, span, agreed(None, tables))
     return table
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +23,10 @@ from popfem.runtime.errors import InputError
 _MOST_TRACED = 2**24
 #: Gmsh takes minutes over more islands and lakes than this, so only the largest are kept.
 MOST_RINGS = 1000
+#: Under a domain. One pass over so many takes minutes, and a run makes several.
+MOST_PIXELS = 2e9
+
+_ANYTHING = (np.float64(-np.inf), np.float64(np.inf))
 
 type Kept = dict[tuple[int, int], np.ndarray]
 
@@ -40,11 +44,25 @@ class Chooser:
 
     def kept(self) -> Kept:
         """Packed flags for each tile that has any such pixel. Tiles in which the test cannot hold are not read."""
-        grid, kept = self.lead.grid, {}
-        for row, column in itertools.product(*(range(math.ceil(count / TILE)) for count in (grid.rows, grid.columns))):
-            if self._may_hold(row, column) and (flags := self._flags(row, column)).any():
-                kept[row, column] = np.packbits(flags, axis=1)
-        return kept
+        grid = self.lead.grid
+        most = int(MOST_PIXELS // (min(TILE, grid.rows) * min(TILE, grid.columns)))
+        every = (range(math.ceil(count / TILE)) for count in (grid.rows, grid.columns))
+        tiles = list(itertools.islice(self._tiles_within(*every), most + 1))
+        if len(tiles) > most:
+            raise InputError(too_many_pixels(self.lead.source.path.name, grid.rows * grid.columns))
+        flags = ((tile, self._flags(*tile)) for tile in sorted(tiles))
+        return {tile: np.packbits(one, axis=1) for tile, one in flags if one.any()}
+
+    def _tiles_within(self, rows: range, columns: range) -> Iterator[tuple[int, int]]:
+        """Those of a block of tiles in which the test may hold, found by halving the block."""
+        if not self._may_hold(rows, columns):
+            return
+        if len(rows) == len(columns) == 1:
+            yield rows[0], columns[0]
+            return
+        halves = ([one[: len(one) // 2], one[len(one) // 2 :]] for one in (rows, columns))
+        for block in filter(all, itertools.product(*halves)):
+            yield from self._tiles_within(*block)
 
     def _places(self, pixels: np.ndarray) -> dict[str, np.ndarray]:
         """Those of x, y, lon and lat that the test uses, at pixel coordinates."""
@@ -53,19 +71,24 @@ class Chooser:
         if not self.test.names.isdisjoint("xy"):
             found |= coordinates(own * unit_of(crs) / METRES[self.units])
         if not self.test.names.isdisjoint(("lon", "lat")):
-            found |= coordinates(own if self.lead.grid.in_degrees else transformed(own, crs, LONLAT), ("lon", "lat"))
+            is_plain = self.lead.grid.in_degrees and not crs.is_derived  # as a rotated pole is
+            found |= coordinates(own if is_plain else transformed(own, crs, LONLAT), ("lon", "lat"))
             found["lon"] = (found["lon"] + 180) % 360 - 180
         return found
 
-    def _may_hold(self, row: int, column: int) -> bool:
+    def _may_hold(self, rows: range, columns: range) -> bool:
         if self.test is None or self.test.names.isdisjoint(("x", "y", "lon", "lat")):
             return True
-        rows, columns = self.lead.tiles.extent(row, column)
-        lattice = np.meshgrid(*(np.linspace(one.start - 2, one.stop + 2, 9) for one in (columns, rows)))
-        boxes = {name: (one.min(), one.max()) for name, one in self._places(np.stack(lattice, axis=-1)).items()}
-        if "lon" in boxes and np.ptp(boxes["lon"]) > 180:  # the tile crosses the 180th meridian
+        ends = zip((columns, rows), (self.lead.grid.columns, self.lead.grid.rows), strict=True)
+        lattice = np.meshgrid(*(np.linspace(TILE * one.start - 2, min(TILE * one.stop, n) + 2, 9) for one, n in ends))
+        boxes = {}
+        for name, one in self._places(np.stack(lattice, axis=-1)).items():
+            with np.errstate(invalid="ignore"):
+                bulge = np.nan_to_num(max(np.abs(np.diff(one, 2, axis)).max() for axis in range(2)), nan=np.inf)
+            boxes[name] = (one.min() - bulge, one.max() + bulge) if np.isfinite(one).all() else _ANYTHING
+        if "lon" in boxes and boxes["lon"][1] - boxes["lon"][0] > 180:  # the tile crosses the 180th meridian
             boxes["lon"] = (np.float64(-180), np.float64(180))
-        boxes |= dict.fromkeys((self.lead.name, *self.others), (np.float64(-np.inf), np.float64(np.inf)))
+        boxes |= dict.fromkeys((self.lead.name, *self.others), _ANYTHING)
         return bool(enclose(self.test.tree, self.parameters, boxes)[1])
 
     def _flags(self, row: int, column: int) -> np.ndarray:
@@ -99,6 +122,14 @@ class Chooser:
         return values if other.table.missing is None else np.nan_to_num(values, nan=other.table.missing)
 
 
+def too_many_pixels(name: str, count: float) -> str:
+    """The message for a raster that is past the limit."""
+    return (
+        f"{name} has up to {count:,.0f} pixels under the domain, and the limit is {MOST_PIXELS:,.0f}. Use a smaller "
+        "domain, as with a test of lon and lat in mesh.where; or larger pixels, as from `gdalwarp -tr`."
+    )
+
+
 def domain_of(chooser: Chooser) -> Map:
     """The map of the chosen pixels. From then on the lead raster's other pixels count as gaps."""
     lead, warnings = chooser.lead, list[str]()
@@ -123,7 +154,10 @@ def domain_of(chooser: Chooser) -> Map:
     if chooser.test and not chooser.test.names.isdisjoint("xy") and projection.source is not projection.target:
         raise Mistake("where", f"cannot use x or y, as the plane of {name} depends on the domain. Use lon and lat.")
     longest = min(projection.longest_side, np.ptp(shapely.total_bounds(polygons).reshape(2, 2), axis=0).max())
-    planar = shapely.transform(shapely.segmentize(polygons, longest), projection.to_plane)
+    # A curved grid has a corner at every pixel already, and may surround a pole.
+    planar = shapely.transform(
+        polygons if grid.is_curved else shapely.segmentize(polygons, longest), projection.to_plane
+    )
     if not (np.isfinite(shapely.bounds(planar)).all() and np.isclose(*_areas(planar), rtol=1e-3)):
         raise InputError(f"{name} is too large to lie in a plane. Choose a part of it with mesh.where, by lon and lat.")
     planar = shapely.get_parts(shapely.make_valid(planar, method="structure", keep_collapsed=False))

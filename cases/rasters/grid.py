@@ -1,8 +1,9 @@
 """Where a raster's pixels lie in its own coordinates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -23,9 +24,10 @@ class PixelGrid:
     affine: np.ndarray
     crs: Any = None
     edges: tuple[np.ndarray | None, np.ndarray | None] = (None, None)
+    is_curved: ClassVar[bool] = False
 
     @classmethod
-    def of_centres(cls, x: np.ndarray, y: np.ndarray) -> "PixelGrid":
+    def of_centres(cls, x: np.ndarray, y: np.ndarray, crs: Any) -> "PixelGrid":
         """The grid whose pixels have these centres, which rise or fall along each axis."""
         affine, edges = np.zeros((2, 3)), list[np.ndarray | None]()
         for axis, centres in enumerate((x, y)):
@@ -38,7 +40,7 @@ class PixelGrid:
             else:
                 middles = (inner[1:] + inner[:-1]) / 2
                 edges.append(np.r_[2 * inner[0] - middles[0], middles, 2 * inner[-1] - middles[-1]])
-        return cls(len(x), len(y), affine, None, (edges[0], edges[1]))
+        return cls(len(x), len(y), affine, crs, (edges[0], edges[1]))
 
     @property
     def is_even(self) -> bool:
@@ -77,6 +79,10 @@ class PixelGrid:
                 pixels[..., axis] = np.interp(given, start, end) + given - np.clip(given, start[0], start[-1])
         return pixels
 
+    def is_torn(self, lattice: np.ndarray) -> bool:
+        """Whether the pixel coordinates (n, n, 2) of evenly spaced points jump across a seam that is not joined."""
+        return False
+
     def is_like(self, other: "PixelGrid") -> bool:
         """Whether each pixel of the other grid is a whole block of this one's, so that their sides coincide."""
         if self is other:
@@ -85,3 +91,10 @@ class PixelGrid:
             return False
         corners = self.pixels(other.coordinates(np.array([[0, 0], [1, 0], [0, 1], [other.columns, other.rows]])))
         return bool(np.abs(corners - np.rint(corners)).max() < 1e-3)
+
+
+def areas_at(to_plane: Callable[[np.ndarray], np.ndarray], pixels: np.ndarray) -> np.ndarray:
+    """The area in a plane of a pixel that is centred on each of these pixel coordinates (..., 2)."""
+    with np.errstate(invalid="ignore"):
+        across, down = (to_plane(pixels + step) - to_plane(pixels - step) for step in np.eye(2) / 2)
+        return np.asarray(np.abs(across[..., 0] * down[..., 1] - across[..., 1] * down[..., 0]))

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import shapely
 
+from popfem.cases.clock import Clock
 from popfem.cases.fields import Mistake
-from popfem.cases.rasters.calendars import Frames
-from popfem.cases.rasters.domain import Chooser, domain_of
+from popfem.cases.rasters.domain import MOST_PIXELS, Chooser, domain_of, too_many_pixels
+from popfem.cases.rasters.frames import Frames, first_covered
 from popfem.cases.rasters.opening import open_source
 from popfem.cases.rasters.raster import NARROW_GAP, Raster
 from popfem.cases.rasters.table import RasterTable
@@ -39,6 +40,7 @@ def lay_rasters(
     tables: Mapping[str, RasterTable],
     parameters: Mapping[str, float],
     span: tuple[float, float] | None,
+    clock: Clock,
 ) -> None:
     """Give a mesh its rasters, and its domain if that is one's pixels. ``span`` is that of a run in time.
 
@@ -46,11 +48,18 @@ def lay_rasters(
     """
     if mesh.dimension == 1:
         raise Mistake("raster", "needs a mesh in two dimensions. For a transect, use a narrow rectangle.")
-    rasters = {}
+    sources, rasters = {}, {}
     for name, table in tables.items():
         with _under(f"raster.{name}", "file"):
-            source = open_source(table)
-            rasters[name] = Raster(name, source, Frames.of(source.dates, table, span), span is not None)
+            sources[name] = open_source(table)
+    if span and not clock.start:
+        clock = Clock(start=first_covered(one for one in sources.values() if not one.table.start), unit=clock.unit)
+        for name, source in sources.items() if any(table.start for table in tables.values()) else ():
+            if source.dates and not source.table.start:
+                source.warn(f"The case has several starts, so for {name} t = 0 is {clock.start}. Give clock.start.")
+    for name, source in sources.items():
+        with _under(f"raster.{name}", "file"):
+            rasters[name] = Raster(name, source, Frames.of(source, clock, span), span is not None)
     if mesh.raster is not None:
         with _under("mesh", "raster"):
             mesh.take_land(domain_of(_chooser(mesh, rasters, parameters, span[0] if span else 0.0)))
@@ -100,6 +109,10 @@ def _place(raster: Raster, mesh: "MeshTable") -> None:
     with _under(key, "crs"):
         raster.place(mesh.land.projection if mesh.land else None, box.mean(axis=0), mesh.as_given)
         pixels = raster.to_pixels(np.stack(np.meshgrid(*np.linspace(box[0], box[1], 9).T), axis=-1).reshape(-1, 2))
+    if raster.name != mesh.raster and (count := math.prod(mesh.extent) / raster.pixel_size**2) > MOST_PIXELS:
+        raise Mistake(f"{key}.file", too_many_pixels(name, count))
+    if raster.grid.is_torn(pixels.reshape(9, 9, 2)):
+        raise Mistake(f"{key}.file", f"the domain lies across the seam of {name}. Cut that region out, as with `cdo`.")
     apart = (pixels.max(axis=0) <= 0) | (pixels.min(axis=0) >= [grid.columns, grid.rows])
     if apart[1] or (apart[0] and not grid.is_periodic):
         low, high = (", ".join(f"{one:.7g}" for one in corner) for corner in mesh.as_given(box))

@@ -8,7 +8,8 @@ import numpy as np
 import shapely
 
 from popfem.cases.projection import LONLAT, Projection, is_on_earth, transformed
-from popfem.cases.rasters.calendars import Frames
+from popfem.cases.rasters.frames import Frames
+from popfem.cases.rasters.grid import areas_at
 from popfem.cases.rasters.source import Source
 from popfem.cases.rasters.tiles import Tiles
 from popfem.runtime.errors import InputError, at_point
@@ -16,6 +17,7 @@ from popfem.runtime.errors import InputError, at_point
 #: Grids that differ disagree about a coast by up to this many pixels, and a gap so narrow is filled anywhere.
 NARROW_GAP = 3
 _FAR = 2.0**30  # in pixels: where a point lies that cannot be projected
+_AREA_KNOTS = 17
 _PLAIN = Projection(None, None, 1.0, 1.0)
 
 #: Values at fixed places, as a function of the time.
@@ -42,6 +44,15 @@ class Raster:
         if self.grid.in_degrees:
             middle = self.grid.coordinates(np.array([self.grid.columns, self.grid.rows]) / 2)[0]
             self._longitude = _near(transformed(centre / self.plane.scale, self.plane.target, self._crs)[0], middle)
+        if self.table.per == "pixel":
+            self.tiles.areas = self._areas
+
+    def _areas(self, rows: slice, columns: slice) -> np.ndarray:
+        """Those of a window's pixels in the plane. Along a row of an even grid they hardly change."""
+        every = np.r_[columns] + 0.5
+        some = np.linspace(every[0], every[-1], min(len(every), _AREA_KNOTS)) if self.grid.is_even else every
+        found = areas_at(self.to_plane, np.stack(np.meshgrid(some, np.r_[rows] + 0.5), axis=-1))
+        return np.array([np.interp(every, some, row) for row in np.where(found > 0, found, np.inf)])
 
     @cached_property
     def _crs(self) -> object:
@@ -73,8 +84,7 @@ class Raster:
         """The side of a square as large as the pixel at the domain's centre, or else as the raster's nearest one."""
         pixel = self.to_pixels(self.centre)
         pixel = pixel if self.grid.is_periodic else np.clip(pixel, 0, [self.grid.columns - 1, self.grid.rows - 1])
-        sides = self.to_plane(pixel + np.eye(2) / 2) - self.to_plane(pixel - np.eye(2) / 2)
-        return math.sqrt(abs(np.linalg.det(sides))) if np.isfinite(sides).all() else math.inf
+        return math.sqrt(np.nan_to_num(areas_at(self.to_plane, pixel), nan=np.inf, posinf=np.inf))
 
     @cached_property
     def typical(self) -> float:
@@ -162,7 +172,7 @@ class Raster:
         place = self._given(self.to_plane(np.array([column, row]) + 0.5))
         near = f" near {at_point(place)}" if np.isfinite(place).all() else ""
         if 0 <= row < grid.rows and (grid.is_periodic or 0 <= column < grid.columns):
-            when = f" on {self.source.dates[frame]}" if len(self.source.dates) else ""
+            when = f" on {self.source.dates.stamps[frame]}" if self.source.dates else ""
             return (
                 f"{key}: {name} has no value{near}{when}, nor within {self.tiles.reach:.0f} pixels of it. Set "
                 f"{key}.missing to the value that holds in its gaps, or leave that place out of the domain."
@@ -188,14 +198,21 @@ class Raster:
     def axes(self, points: np.ndarray) -> np.ndarray:
         """At points (n, 2): the matrices (n, 2, 2) that turn the parts of a vector that it holds into the plane's.
 
-        Those parts are eastward and northward, unless it is on a projected grid and does not say so; then they lie
-        along that grid's axes. A unit of either is a unit of length in the plane.
+        Those parts are eastward and northward if it says so, and else lie along the axes of its grid. A unit of either
+        is a unit of length in the plane.
         """
-        crs = LONLAT if self.source.by_compass and self.plane.source else self._crs
-        own = transformed(points / self.plane.scale, self.plane.target, crs)
-        step = 1e-4 if crs is LONLAT or self.grid.in_degrees else 10.0  # about ten metres
-        ahead = [transformed(own + step * unit, crs, self.plane.target) for unit in np.eye(2)]
-        columns = np.stack(ahead, axis=-1) - points[..., None] / self.plane.scale
+        if self.grid.is_curved and not self.source.by_compass:
+            pixels = self.to_pixels(points)
+            columns = np.stack(
+                [self.to_plane(pixels + step) - self.to_plane(pixels - step) for step in np.eye(2) / 2], -1
+            )
+            columns[..., 1] *= np.sign(np.linalg.det(columns))[:, None]  # its rows may have been reversed
+        else:
+            crs = LONLAT if self.source.by_compass and self.plane.source else self._crs
+            own = transformed(points / self.plane.scale, self.plane.target, crs)
+            step = 1e-4 if crs is LONLAT or self.grid.in_degrees else 10.0  # about ten metres
+            ahead = [transformed(own + step * unit, crs, self.plane.target) for unit in np.eye(2)]
+            columns = np.stack(ahead, axis=-1) - points[..., None] / self.plane.scale
         return np.asarray(columns / np.linalg.norm(columns, axis=1, keepdims=True))
 
 

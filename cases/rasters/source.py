@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,25 +11,30 @@ import numpy as np
 from popfem.cases.fields import Mistake
 from popfem.cases.map_files import CRS_WITH_PATH
 from popfem.cases.projection import map_library
+from popfem.cases.rasters.calendars import Dates
+from popfem.cases.rasters.decimals import as_decimals, unpack
 from popfem.cases.rasters.grid import PixelGrid
 from popfem.cases.rasters.table import RasterTable
 from popfem.runtime.errors import InputError
 
 #: Programs write these for no value, often without saying so. No land cover, height or weather has them.
-_USUAL_NODATA = (-9999, -32767, -32768, -99999, -2147483648)
+_USUAL_NODATA = (-9999, -32767, -32768, -99999, -2147483648, -2147483647)
+#: These may be values too, and are doubted if no other is near.
+_DOUBTFUL = {"u1": (255,), "i1": (-128, -127, 127), "": (-999, -999.9, 9999, 99999)}
 _HUGE = 1e19  # fill values such as 1e20 and -3.4e38 are beyond this
 
 
 class Source(ABC):
-    """One band or variable of a file. ``dates`` are those of its frames, if it has several, as cftime's dates."""
+    """One band or variable of a file. ``dates`` are those of its frames, if it has several."""
 
     grid: PixelGrid
-    dates: Sequence[Any] = ()
-    #: Whether the file says that it is the eastward or northward part of a vector.
-    by_compass: bool = False
+    dates: Dates | None = None
+    #: Whether the file says that it is a part of a vector: eastward or northward, or along an axis of its grid.
+    by_compass = by_grid = False
 
-    def __init__(self, table: RasterTable) -> None:
-        self.table, self.path = table, table.file
+    def __init__(self, table: RasterTable, path: Path) -> None:
+        """``path`` is the table's file, or a copy that was unpacked and will soon be removed."""
+        self.table, self.path = table, path
         self.warnings: list[str] = []
         self.nodata: Sequence[float] = ()
         self.scale, self.offset = 1.0, 0.0
@@ -37,42 +43,51 @@ class Source(ABC):
     def stored(self, frame: int, rows: slice, columns: slice) -> np.ndarray:
         """A window of the numbers as they are stored; masked where the file has a mask or a valid range."""
 
+    def warn(self, warning: str) -> None:
+        """Keep a warning, once."""
+        if warning not in self.warnings:
+            self.warnings.append(warning)
+
     def read(self, frame: int, rows: slice, columns: slice) -> np.ndarray:
-        """A window of values, scaled, with NaN for none. They are in single precision if that holds them exactly."""
+        """A window of values, scaled, with NaN for none. A number that was meant as a short decimal is that decimal."""
         window = self.stored(frame, rows, columns)
         stored, scaled = np.ma.getdata(window), (self.scale, self.offset) != (1, 0)
-        values = stored.astype(np.float64 if scaled else np.result_type(np.float32, stored.dtype))
+        is_float = stored.dtype.kind == "f"
+        values = stored.astype(np.result_type(np.float32, stored.dtype))
         if np.ma.is_masked(window):
             values[np.ma.getmaskarray(window)] = np.nan
-        nodata = self.nodata if self.table.nodata is None else [self.table.nodata]
         with np.errstate(over="ignore"):
-            for number in nodata:
-                if stored.dtype.kind == "f":  # a single-precision file may declare its number in double
-                    values[stored == stored.dtype.type(number)] = np.nan
-                else:
-                    values[stored == float(number)] = np.nan
-        if stored.dtype.kind == "f":
+            for number in self.nodata if self.table.nodata is None else [self.table.nodata]:
+                # A single-precision file may declare its number in double.
+                values[stored == (stored.dtype.type(number) if is_float else float(number))] = np.nan
+        if is_float:
             values[np.abs(values) > _HUGE] = np.nan
-        if self.table.nodata is None and np.fmin.reduce(values, axis=None) <= max(_USUAL_NODATA):
-            self._drop_undeclared(values)
-        return values * self.scale + self.offset if scaled else values
+        if self.table.nodata is None and not (self.nodata and scaled):  # packed numbers fill their whole range
+            self._drop_undeclared(values, stored.dtype)
+        values = as_decimals(values) if is_float else values
+        return unpack(values, self.scale, self.offset, is_float) if scaled else values
 
-    def _drop_undeclared(self, values: np.ndarray) -> None:
-        if self.nodata and (self.scale, self.offset) != (1, 0):  # packed numbers fill their whole range
-            return
-        for number in _USUAL_NODATA:
-            if (found := values == number).any():
+    def _drop_undeclared(self, values: np.ndarray, kind: np.dtype) -> None:
+        low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+        greatest = [np.iinfo(kind).max] if kind.kind in "iu" and kind.itemsize > 1 else []
+        for number in (*_USUAL_NODATA, *greatest):
+            if low <= number <= high and (found := values == number).any():
                 values[found] = np.nan
-                warning = (
+                self.warn(
                     f"{self.path.name} holds {number} without declaring it as nodata, and it is taken to mean no "
                     f"value. If that is right, set nodata = {number} for this raster; if not, another number."
                 )
-                self.warnings += [warning] * (warning not in self.warnings)
+        for doubtful in () if self.nodata else _DOUBTFUL.get(kind.str[1:], _DOUBTFUL[""]):
+            if doubtful in (low, high) and (values[np.abs(values - doubtful) < abs(doubtful) / 5] == doubtful).all():
+                self.warn(
+                    f"{self.path.name} holds {doubtful}, which often means no value, and is used as a value. If it "
+                    f"means none, set nodata = {doubtful} for this raster; if not, another number."
+                )
 
-    def locate(self, grid: PixelGrid, own_crs: Any) -> None:
-        """Take this grid, in the coordinate system that the table gives, or else in the file's own."""
+    def system(self, own: Any) -> Any:
+        """The pyproj CRS that the table gives, or else the file's ``own``; None for plain coordinates."""
         name, pyproj = self.path.name, map_library("pyproj")
-        given = self.table.crs or own_crs
+        given = self.table.crs or own
         if not given:
             raise Mistake(
                 "crs",
@@ -82,16 +97,21 @@ class Source(ABC):
         if not self.table.crs and isinstance(given, str) and CRS_WITH_PATH.search(given):
             raise InputError(f"{name}: its coordinate system refers to another file. Give crs as an EPSG code.")
         try:
-            crs = None if isinstance(given, str) and given == "none" else pyproj.CRS.from_user_input(given)
+            return None if isinstance(given, str) and given == "none" else pyproj.CRS.from_user_input(given)
         except pyproj.exceptions.CRSError:
             whose = f"'{given}' is no coordinate system" if self.table.crs else f"that of {name} cannot be read"
             raise Mistake("crs", f'{whose}. Give a code such as "EPSG:32612", or "none".') from None
+
+    def locate(self, grid: PixelGrid) -> None:
+        """Take this grid, unless it makes no sense in its coordinate system."""
+        name = self.path.name
         if not (np.isfinite(grid.affine).all() and np.linalg.det(grid.affine[:, :2])):
             raise InputError(f"{name}: its pixels have no size. Export it again from your GIS.")
-        reach = np.abs(grid.coordinates(np.array([[0.5, 0.5], [grid.columns - 0.5, grid.rows - 0.5]]))).max(axis=0)
-        if crs and crs.is_geographic and (reach > (720, 90.001)).any():
+        centres = np.array([[0.5, 0.5], [grid.columns - 0.5, grid.rows - 0.5]])
+        reach = np.abs(replace(grid, crs=None).coordinates(centres)).max(axis=0)
+        if grid.in_degrees and not grid.is_curved and (reach > (720, 90.001)).any():
             raise Mistake(
                 "crs",
                 f"is in degrees, but {name} has coordinates as large as {reach.max():.7g}. Give its projected system.",
             )
-        self.grid = replace(grid, crs=crs)
+        self.grid = grid

@@ -5,13 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator, StrictBool
 
+from popfem.cases.clock import Date, Unit
 from popfem.cases.fields import Count, File, Number, Table, about
-
-
-def _date(given: Any) -> str:
-    if not isinstance(given, str | datetime.date):
-        raise ValueError(f'must be a date, such as "1999-01-31" or "1999-01-31 12:00", not {given!r}.')
-    return str(given)
 
 
 def _coordinate(given: Any) -> str | float:
@@ -23,7 +18,9 @@ def _coordinate(given: Any) -> str | float:
 class RasterTable(Table):
     """A GeoTIFF, ESRI ASCII grid or CF NetCDF file, whose values formulas and tests can use as NAME."""
 
-    file: File = about("The file.")
+    file: File = about(
+        'The file. It may be a `.zip` that holds one raster, or lie inside one, as `"data.zip/cover.tif"`.'
+    )
     band: Annotated[Count, Field(ge=1)] | None = about("For a GeoTIFF with several bands: which, from 1.", None)
     variable: str | None = about("For a NetCDF file with several variables: which.", None)
     select: dict[str, Annotated[Any, PlainValidator(_coordinate, str | float)]] = about(
@@ -42,8 +39,7 @@ class RasterTable(Table):
     interpolation: Literal["nearest", "linear"] = about(
         "Whether it is constant on each pixel, or bilinear between their centres.", "nearest"
     )
-    start: Annotated[str, PlainValidator(_date, str)] | None = about(
-        "For frames in time: the date of t = 0. Default: that of the first frame.", None
-    )
-    time_unit: Literal["hour", "day", "year"] | None = about("For frames in time: the unit of t.", None)
+    per: Literal["pixel"] | None = about('`"pixel"` if the values are counts. They then become densities.', None)
+    start: Date | None = about("For frames in time: their date at t = 0. Default: that of `[clock]`.", None)
+    time_unit: Unit | None = about("For frames in time: the unit of t. Default: that of `[clock]`.", None)
     cycle: StrictBool = about("Whether the frames repeat, as the months of a typical year do.", False)

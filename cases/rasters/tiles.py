@@ -26,6 +26,7 @@ class Tiles:
         self.source, self.grid = source, source.grid
         self.kept: dict[tuple[int, int], np.ndarray] | None = None
         self.reach = 0.0
+        self.areas: Callable[[slice, slice], np.ndarray] | None = None
         self._cache: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
         self._bytes = 0
 
@@ -48,10 +49,13 @@ class Tiles:
         )
 
     def tile(self, frame: int, row: int, column: int) -> np.ndarray:
-        """The values of one tile, as the file has them."""
-        return self._cached(
-            (frame, row, column), lambda: self.source.read(frame, *self.extent(row, column)), lambda tile: tile.nbytes
-        )
+        """The values of one tile, as the file has them; over the pixels' ``areas``, once those are set."""
+
+        def read() -> np.ndarray:
+            values = self.source.read(frame, *self.extent(row, column))
+            return values / self.areas(*self.extent(row, column)) if self.areas else values
+
+        return self._cached((frame, row, column, bool(self.areas)), read, lambda tile: tile.nbytes)
 
     def window(self, frame: int, rows: range, columns: range) -> np.ndarray:
         """The values in a window, with NaN in every gap."""
@@ -61,7 +65,7 @@ class Tiles:
                 if self.kept is not None and (row, column) not in self.kept:
                     continue
                 tile = self.tile(frame, row, column)
-                found = found.astype(tile.dtype, copy=False)
+                found = found.astype(np.result_type(found, tile), copy=False)
                 found[into_rows, into_columns] = tile[down, along]
                 if self.kept is not None and (bits := self.kept[row, column][down]).min() < 255:
                     np.copyto(found[into_rows, into_columns], np.nan, where=np.unpackbits(bits, axis=1)[:, along] == 0)

@@ -7,24 +7,61 @@ from datetime import UTC, date, datetime, time, timedelta
 
 from popfem.cases.numerals import is_missing
 
-_DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "year": 365.25}
+DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "year": 365.25}
 _MONTHS = "january february march april may june july august september october november december"
 _PART = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
 _DATE = re.compile(
     rf"'?{_PART}[-/., ]+{_PART}[-/., ]+(\d{{1,4}})"
     r"(?:(?:t|,? +)(\d{1,2})(:\d\d(?::\d\d(?:\.\d+)?)?) *([ap]m)? *(z|[-+]\d\d:?\d\d)?)?"
 )
+_COMPACT = re.compile(
+    r"((?:1[5-9]|2[01])\d\d)([01]\d)([0-3]\d)(?:[t ]?([0-2]\d)([0-5]\d)?([0-5]\d)?)?(z|[-+]\d\d:?\d\d)?"
+)
+_INTERVAL = re.compile(r"(\d{4}-\d\d-\d\d[^/]*|\d{8}[^/]*)/([^/]+)")
+_HOUR = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? *([ap]m)? *(z|[-+]\d\d:?\d\d)?")
+
+
+def _spelled_out(text: str) -> str:
+    """A date in lower case, with hyphens and colons if it had none, as 20240531T1200 has not."""
+    text = text.strip().casefold()
+    if not (found := _COMPACT.fullmatch(text)):
+        return text
+    year, month, day, hour, minute, second, zone = found.groups()
+    return f"{year}-{month}-{day} {hour or '00'}:{minute or '00'}:{second or '00'}{zone or ''}"
+
+
+def ends_of(text: str) -> tuple[str, str]:
+    """Those of an ISO interval, whose end may leave out what it shares, as in 2024-05-01/08; else the text twice."""
+    if not (found := _INTERVAL.fullmatch(text.strip())):
+        return text, text
+    first, last = found.groups()
+    if re.match(r"\d{4}-|\d{8}", last):
+        return first, last
+    day, _, hour = first.partition("T")
+    if hour and ":" in last and "T" not in last:
+        return first, f"{day}T{last}"
+    return first, day[: -len(last.partition("T")[0])] + last
+
+
+def with_hour(day: str, hour: str) -> str | None:
+    """A date at a time of day, such as 14:30 or 14.5; None if that is none. A date that has its own keeps it."""
+    if is_missing(hour) or ":" in day or ends_of(day)[0] != day:
+        return day
+    if re.fullmatch(r"([01]?\d|2[0-3])([.,]\d+)?", hour):
+        hour = str(timedelta(seconds=round(3600 * float(hour.replace(",", ".")))))
+    hour = hour.casefold().replace("h", ":")
+    return f"{_spelled_out(day).removesuffix(' 00:00:00')} {hour}" if _HOUR.fullmatch(hour) else None
 
 
 def _parts(text: str) -> re.Match[str] | None:
     """The three parts of a date and any time of day. A number with grouped digits, such as 1.234.567, has none."""
-    found = _DATE.fullmatch(text.strip().casefold())
+    found = _DATE.fullmatch(_spelled_out(text))
     return None if found is None or len(found[3]) == 3 else found
 
 
 def is_date(text: str) -> bool:
-    """Whether a cell has the shape of a date."""
-    return _parts(text) is not None
+    """Whether a cell has the shape of a date, or of an interval between two."""
+    return _parts(ends_of(text)[0]) is not None
 
 
 def _month(part: str) -> int:
@@ -89,5 +126,5 @@ def times_since(
         # A time without a zone is in the zone of the other.
         zone = start.tzinfo or moment.tzinfo or UTC
         passed = moment.replace(tzinfo=moment.tzinfo or zone) - start.replace(tzinfo=zone)
-        times.append(passed / timedelta(days=_DAYS[unit]))
+        times.append(passed / timedelta(days=DAYS[unit]))
     return times

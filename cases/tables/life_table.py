@@ -5,6 +5,8 @@ from typing import Annotated, Any, Literal
 from pydantic import ValidatorFunctionWrapHandler, WrapValidator
 
 from popfem.cases.fields import Positive, WrittenFormula, about, read_rate
+from popfem.cases.tables.headers import Layout
+from popfem.cases.tables.panels import in_one_panel
 from popfem.cases.tables.sheets import Heading, SheetSource
 
 type Role = Literal["mortality", "fertility", "source", "initial"]
@@ -30,6 +32,9 @@ class LifeTable(SheetSource):
         "Default: counts for `initial.u`, and otherwise rates.",
         None,
     )
+
+    def arranged(self, layout: Layout) -> Layout:
+        return in_one_panel(layout, self.age)
 
     @property
     def scaled(self) -> bool:

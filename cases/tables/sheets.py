@@ -16,7 +16,7 @@ from popfem.cases.tables.delimited import splittings
 from popfem.cases.tables.filters import filled_down, labels_blocks, matching
 from popfem.cases.tables.headers import Layout, Stack, columns_called, find_header, is_data, number_columns
 from popfem.cases.tables.workbooks import worksheets
-from popfem.cases.text import decode, folded, read_bytes
+from popfem.cases.text import decode, folded, is_text, read_bytes
 from popfem.runtime.errors import InputError, counted, suggest
 
 __all__ = ["Heading", "Sheet", "SheetSource", "folded"]
@@ -69,6 +69,11 @@ class Sheet:
             names = [" ".join(self.stacks[i]) for i in found]
             raise self.fault(None, f"{len(found)} columns are headed '{heading}'. {suggest('', names)}")
         return found[0]
+
+    def first_of(self, names: Sequence[str], besides: str = "") -> str | None:
+        """The heading that answers to the first of these names that any has. They are in lower case."""
+        present = {folded(heading): heading for heading in self.headings if heading != besides}
+        return next((present[name] for name in names if name in present), None)
 
     def texts(self, heading: str | int) -> list[str]:
         """The cells of a column."""
@@ -145,7 +150,7 @@ class SheetSource(Table):
 
     def read(self, headings: Sequence[str]) -> Sheet:
         """The chosen rows. The header is the first line, or stack of lines, that has most of these headings."""
-        layout = self._layout(headings)
+        layout = self.arranged(self._layout(headings))
         sheet = Sheet(self.file, layout.headings, [], self.decimal, [], layout.delimiter, layout.stacks)
         for heading in (*headings, *self.where, *self.exclude):
             if not columns_called(heading, layout.headings, layout.stacks):
@@ -171,11 +176,22 @@ class SheetSource(Table):
             return sheet.warned(f"'{cells[0]}' on line {line} is read as data. If it sums up the rest, exclude it.")
         return sheet
 
+    def arranged(self, layout: Layout) -> Layout:
+        """The rows as this kind of table means them."""
+        return layout
+
+    def has(self, heading: str) -> bool:
+        """Whether the file has such a column."""
+        layout = self._layout([heading])
+        return bool(columns_called(heading, layout.headings, layout.stacks))
+
     def _layout(self, headings: Sequence[str]) -> Layout:
         contents = read_bytes(self.file)
         if contents.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError(f"{self.file.name} is in Excel's old format. Save it as .xlsx or .csv.")
         workbook = contents.startswith(b"PK\x03\x04")
+        if not (workbook or is_text(contents)):
+            raise InputError(f"{self.file.name} is not text, nor an .xlsx workbook. Export the table as .csv.")
         readings = worksheets(self.file, contents, self.sheet) if workbook else splittings(decode(contents))
         if self.header:
             layout = find_header(readings, [*headings, *self.where, *self.exclude])

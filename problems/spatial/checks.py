@@ -103,6 +103,14 @@ def _check_rates(case: DispersalCase, landscape: Landscape, species: str | None)
         responds = ((values["growth"] != values["mortality"]) | crowded | feedback).any(axis=1)
         for name in values.keys() - {"diffusion", "drift", "preference", "growth", "capacity", "mortality", "source"}:
             responds |= values[name].any(axis=1)  # any further term is taken to respond to u
+        is_still = (values["diffusion"] == 0).all(axis=1) & ~responds & (rates["drift"][1] is None)
+        is_steady = not (case.time or case.seasons or case.last_age or case.species)
+        if is_steady and is_still.any() and not isinstance(rates["diffusion"][1], tuple):
+            place = at_point(case.mesh.as_given(points[is_still][0, 0]))
+            raise InputError(
+                f"{rates['diffusion'][0]}: is 0 near {place}, where nobody dies or leaves, so there is no single "
+                "steady state. Give a small positive diffusion there, or leave that place out of the domain."
+            )
         regulated[cells[responds & (cells >= 0)]] = True
         if responds[cells < 0].any() and not regulated.any():  # pixels that lie between the samples
             regulated[:] = True

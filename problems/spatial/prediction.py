@@ -14,10 +14,9 @@ from popfem.analyses.interfaces.prediction import Predictor
 from popfem.analyses.periodic import settled_cycle
 from popfem.analyses.resolution import Resolution
 from popfem.cases.dispersal import DispersalCase
-from popfem.cases.loading import located
-from popfem.cases.samples import Samples, read_samples
+from popfem.cases.samples import Samples
 from popfem.meshes.domain import Domain
-from popfem.problems.sampling import in_first_periods, sampled, span_of
+from popfem.problems.sampling import in_first_periods, sampled, samples_of
 from popfem.problems.spatial.builder import build
 from popfem.problems.spatial.community import steady_search
 from popfem.problems.spatial.cycle import FromState, Shooting, is_fed
@@ -27,8 +26,7 @@ from popfem.problems.spatial.meshing import meshed
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.sensitivities import ParameterLoads, Sensitivities
 from popfem.problems.spatial.transient import Dispersal
-from popfem.runtime.errors import InputError, SolverError, at_point
-from popfem.runtime.parallel import from_root
+from popfem.runtime.errors import SolverError
 from popfem.runtime.thresholds import TOLERANCE
 from popfem.solvers.eigenvalues import surely_stable
 from popfem.solvers.linear import peak
@@ -39,29 +37,9 @@ _LINEAR = 0.3  # of the density: the largest change that its derivatives are tru
 _MANY = 4  # parameters, from which a new factorisation at each stage costs less than iterating with an old one
 
 
-def samples_on(case: DispersalCase, domain: Domain, aged: bool = False) -> Samples:
+def samples_on(case: DispersalCase, domain: Domain) -> Samples:
     """The case's samples, each checked to lie in the domain. Collective."""
-    assert case.fit
-    fit, span = case.fit, span_of(case)
-    try:
-        samples = from_root(lambda: read_samples(fit, domain.dimension, aged, span, case.mesh, case.species))
-        if len(outside := np.flatnonzero(~domain.locate(case.mesh.to_plane(samples.points)).found)):
-            swapped = (
-                domain.dimension == 2 and domain.locate(case.mesh.to_plane(samples.points[outside, ::-1])).found.all()
-            )
-            remedy = (
-                "Its coordinates look swapped: x, or longitude, comes first."
-                if swapped
-                else " ".join(["Correct it, or remove the row.", *samples.warnings])
-            )
-            others = f", as do {len(outside) - 1} more" if len(outside) > 1 else ""
-            place = at_point(samples.points[outside[0]])
-            raise samples.sheet.fault(
-                samples.lines[outside[0]], f"the sample at {place} lies outside the domain{others}. {remedy}"
-            )
-    except InputError as error:
-        raise InputError(located(case.path, "fit.samples", str(error))) from None
-    return samples
+    return samples_of(case, domain.dimension, lambda points: domain.locate(points).found)
 
 
 @contextmanager

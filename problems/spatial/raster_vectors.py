@@ -24,11 +24,15 @@ def slope_of(name: str, scope: Scope) -> Expr:
 def turned(drift: Rate | None, written: Iterable[Any], scope: Scope) -> Rate | None:
     """A drift in the axes of the plane. ``written`` are the values that the case gives it, by default or in habitats.
 
-    If those use rasters, its two parts lie along the ``axes`` of one: if possible, one that is eastward or northward.
+    If those use rasters, its two parts lie along the ``axes`` of one: if possible, one that says it is a vector.
     """
     names = {name for value in written for _, entry in entries_of(value) for name in entry.names}
     used = [raster for name, raster in scope.rasters.items() if name in names]
-    raster = max(used, key=lambda one: (one.source.by_compass, one.grid.in_degrees), default=None)
+    raster = max(
+        used,
+        key=lambda one: (one.source.by_compass, one.source.by_grid, one.grid.is_curved, one.grid.in_degrees),
+        default=None,
+    )
     if not (drift and scope.pixels and raster and raster.is_turned):
         return drift
     axes = fem.Function(space := fem.functionspace(scope.pixels.domain.mesh, ("Lagrange", 1, (2, 2))))

@@ -9,29 +9,22 @@ from popfem.analyses.fitting.differenced import Differenced
 from popfem.analyses.interfaces.prediction import Predictor
 from popfem.cases.age import AgeCase
 from popfem.cases.loading import located
-from popfem.cases.samples import Samples, read_samples
-from popfem.problems.sampling import sampled, span_of
+from popfem.cases.samples import Samples
+from popfem.problems.sampling import sampled, samples_of
 from popfem.problems.structured.alone.characteristics import OnePlace, counting
 from popfem.problems.structured.alone.checks import demography_of, initial_profile
 from popfem.problems.structured.alone.projection import Projection
 from popfem.problems.structured.alone.route import needs_cohorts
-from popfem.problems.structured.cohorts.prediction import check_ages, cohort_predictor
+from popfem.problems.structured.cohorts.prediction import cohort_predictor
 from popfem.runtime.errors import InputError
-from popfem.runtime.parallel import from_root
 
 
 def age_predictor(case: AgeCase, names: list[str], derivatives: bool) -> Predictor:
     """Compile a case for repeated solves. Collective."""
-    assert case.fit
-    fit = case.fit
     if not (case.time or case.seasons or case.has_equilibrium):
         message = "is missing. Nothing sets the size of this population, so a fit must compare a projection."
         raise InputError(located(case.path, "time.end", message))
-    try:
-        samples = from_root(lambda: read_samples(fit, 0, True, span_of(case), species=case.species))
-        check_ages(samples, case.age.max)
-    except InputError as error:
-        raise InputError(located(case.path, "fit.samples", str(error))) from None
+    samples = samples_of(case)
     if case.time and not needs_cohorts(case, demography_of(case, case.age_cells)):
         return Differenced(partial(_on_strip, Projection(case, case.age_cells), samples), samples, names, derivatives)
     counted = np.array(

@@ -40,12 +40,6 @@ def cohort_predictor(
     return Differenced(settled(dynamics, at_samples, samples), samples, names, derivatives)
 
 
-def check_ages(samples: Samples, last_age: float) -> None:
-    """Raise an InputError at the first sample that is older than the model's ages."""
-    for line in samples.lines[samples.ages[:, 0] > last_age]:
-        raise samples.sheet.fault(line, f"this age lies outside the ages 0 to {last_age:g}. Raise age.max.")
-
-
 def _counts(census: Census, at_samples: AtSamples, samples: Samples, chosen: np.ndarray) -> np.ndarray:
     """The real and the imaginary parts of what the flagged samples find."""
     found = np.zeros(len(chosen), complex)

@@ -15,7 +15,7 @@ from popfem.problems.resolving import at_resolution
 from popfem.problems.spatial.meshing import meshed
 from popfem.problems.spatial.model import MeshModel
 from popfem.problems.spatial.prediction import samples_on
-from popfem.problems.structured.cohorts.prediction import check_ages, cohort_predictor
+from popfem.problems.structured.cohorts.prediction import cohort_predictor
 from popfem.problems.structured.in_space.checks import aged_landscape
 from popfem.problems.structured.in_space.habitat import Habitat
 from popfem.problems.structured.in_space.solution import AgeDispersalSolution
@@ -46,8 +46,7 @@ class AgesInSpace(AgedModel[AgeDispersalCase, AgeDispersalSolution], MeshModel[A
     ) -> Iterator[Predictor]:
         assert resolution.mesh
         with Habitat(marched := case.as_marched(), meshed(marched, resolution.mesh, most_halvings=0)) as habitat:
-            samples = samples_on(case, habitat.problem.domain, aged=True)
-            check_ages(samples, case.age.max)
+            samples = samples_on(case, habitat.problem.domain)
             at_points = habitat.space.at_points(case.mesh.to_plane(samples.points))
             kinds = samples.species
             counted = 1 if kinds is None else np.array([(kinds == "") | (kinds == name) for name in case.kinds])

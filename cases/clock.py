@@ -1,0 +1,77 @@
+"""The ``[clock]`` table: the date of t = 0 and the unit of t, for rasters, samples and pictures alike."""
+
+import datetime
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, PlainValidator
+
+from popfem.cases.fields import Mistake, Table, about
+from popfem.cases.tables.dates import DAYS, read_start
+
+Unit = Literal["hour", "day", "week", "year"]
+_DATE = re.compile(
+    r"(-?\d{1,4})-(\d\d?)(?:-(\d\d?)(?:[T _](\d\d?)(?::(\d\d?)(?::(\d\d?)(?:\.\d*)?)?)?)?)?(?:Z|([-+])(\d\d):(\d\d))?"
+)
+
+
+def date_parts(text: str) -> tuple[tuple[int, ...], datetime.timedelta] | None:
+    """Year, month, day, hour, minute and second, in any calendar; and how far the zone is ahead of UTC."""
+    if not (found := _DATE.fullmatch(text.strip())):
+        return None
+    year, month, day, *time, sign, hours, minutes = found.groups()
+    zone = datetime.timedelta(hours=int(hours or 0), minutes=int(minutes or 0))
+    return (int(year), int(month), int(day or 1), *(int(part or 0) for part in time)), -zone if sign == "-" else zone
+
+
+def _date(given: Any) -> str:
+    """Kept as text, since a climate model's calendar may have a 30th of February."""
+    if isinstance(given, str | datetime.date):
+        if date_parts(str(given)):
+            return str(given)
+        with suppress(ValueError):
+            return str(read_start(given))
+    raise ValueError(f'must be a date such as 2024-05-01 or "2024-05-01 18:00", not {given!r}.')
+
+
+Date = Annotated[str, PlainValidator(_date, Annotated[str, Field(title="date")])]
+
+
+class Clock(Table):
+    """What t means, for rasters, samples and pictures. Without it, any `start` or `time_unit` in the case holds."""
+
+    start: Date | None = about("The date of t = 0. Default: the first date that all rasters cover.", None)
+    unit: Unit | None = about("The unit of t.", None)
+
+    @property
+    def words(self) -> str:
+        """The label of an axis of time."""
+        start = self.start and self.start.removesuffix(" 00:00:00")
+        if not self.unit:
+            return f"time since {start}" if start else "time"
+        return f"{self.unit}s since {start}" if start else f"time in {self.unit}s"
+
+    def date_at(self, time: float) -> str:
+        """The Gregorian date at this t, in brackets after a space; or nothing if it is not known."""
+        with suppress(ValueError, OverflowError):
+            if self.start and self.unit:
+                moment = read_start(self.start) + datetime.timedelta(days=DAYS[self.unit] * time)
+                return f" ({moment:%Y-%m-%d %H:%M})" if self.unit == "hour" else f" ({moment:%Y-%m-%d})"
+        return ""
+
+
+def agreed(clock: Clock | None, tables: Mapping[str, Any]) -> Clock:
+    """The clock for those of these tables that give no ``start`` or ``time_unit``. Two units are a Mistake."""
+    clock = clock or Clock()
+    units = {"clock.unit": clock.unit} | {f"{key}.time_unit": table.time_unit for key, table in tables.items()}
+    given = [(key, unit) for key, unit in units.items() if unit]
+    for key, unit in given[1:]:
+        if unit != given[0][1]:
+            raise Mistake(
+                key, f'is "{unit}", but {given[0][0]} is "{given[0][1]}", and t has one unit. Give it once, in [clock].'
+            )
+    starts = {date_parts(table.start): table.start for table in tables.values() if table.start}
+    start = clock.start or (starts.popitem()[1] if len(starts) == 1 else None)
+    return Clock(start=start, unit=given[0][1] if given else None)

@@ -11,7 +11,7 @@ from popfem.cases.fields import Count, Mistake, Number, RateField, Table, about,
 from popfem.cases.fitting import Fit
 from popfem.cases.formulas import Formula, PythonRate, Rate
 from popfem.cases.syntax import FUNCTIONS, LOGIC
-from popfem.cases.timing import MAX_PERIODS, Interval, Seasons, Stepping
+from popfem.cases.timing import MAX_LIVES, MAX_PERIODS, Interval, Seasons, Stepping
 from popfem.cases.uncertain import Distribution
 from popfem.runtime.errors import suggest
 from popfem.runtime.thresholds import MAX_DEGREE
@@ -207,6 +207,8 @@ class Case(Table):
         _ = self.agreed_clock  # which refuses two units
         if self.seasons and self.end - self.start > MAX_PERIODS * self.seasons.period:
             raise Mistake("seasons.period", f"goes into the run over {MAX_PERIODS:,} times. Check its unit.")
+        if self.seasons and self.last_age and not 1 / MAX_LIVES <= self.seasons.period / self.last_age <= MAX_LIVES:
+            raise Mistake("seasons.period", f"must be within a factor of {MAX_LIVES:,} of age.max. Check its unit.")
         tables = dict(self)
         if "method" in tables and tables["method"].tolerance and not tables["output"].error:
             raise Mistake(

@@ -18,6 +18,10 @@ if TYPE_CHECKING:
 
 MAX_CELLS = 50_000_000
 MAX_LENGTH = 1e100  # so that areas can be held in a number
+#: A checkpoint resumes on a mesh that is made as its own was. From 1 on, a large mesh keeps the small cells of a
+#: detailed outline close to it. From 2 on, a map of many polygons is drawn with shared sides, and one of very many
+#: corners is thinned.
+EDITION = 2
 _MAPS = (".geojson", ".json", ".gpkg", ".shp", ".kml", ".kmz", ".zip")
 
 _NEEDS = {"interval": ("x",), "rectangle": ("x", "y"), "disc": ("radius",), "sector": ("radius", "angle")}
@@ -115,7 +119,7 @@ class MeshTable(Table):
 
     _land: Any = PrivateAttr(default=None)
     _detail: float = PrivateAttr(default=1.0)
-    _is_graded: bool = PrivateAttr(default=True)
+    _edition: int = PrivateAttr(default=EDITION)
     _followed: tuple[str, ...] = PrivateAttr(default=())
     _is_harmonic: bool = PrivateAttr(default=False)
     _rasters: dict[str, Any] = PrivateAttr(default_factory=dict)
@@ -131,9 +135,9 @@ class MeshTable(Table):
         return self._detail
 
     @property
-    def is_graded(self) -> bool:
-        """Whether a large mesh keeps the small cells of a detailed outline close to it."""
-        return self._is_graded
+    def edition(self) -> int:
+        """That of the rules by which it is meshed."""
+        return self._edition
 
     @property
     def followed(self) -> tuple[str, ...]:
@@ -151,10 +155,10 @@ class MeshTable(Table):
         copy._detail = detail
         return copy
 
-    def ungraded(self) -> Self:
-        """A quick copy that is not graded."""
+    def of_edition(self, edition: int) -> Self:
+        """A quick copy that is meshed by these rules."""
         copy = self.model_copy()
-        copy._is_graded = False
+        copy._edition = edition
         return copy
 
     def over_pixels(self, followed: tuple[str, ...] = (), harmonic: bool = False) -> Self:

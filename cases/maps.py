@@ -1,5 +1,6 @@
 """Maps: the chosen polygons of a map file, projected to metres or kilometres."""
 
+import math
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,6 +17,8 @@ from popfem.cases.projection import LONLAT, Projection, coordinate_system, perio
 from popfem.runtime.errors import InputError, at_point, suggest
 
 _FARTHEST = 1e15
+#: An outline may be this many times as long as it is wide.
+_MOST_WINDING = 300
 #: Few habitats are this many degrees both wide and high, and many plots are this many metres.
 _CONTINENT = 20
 
@@ -55,6 +58,7 @@ def read_map(
                 continue
             if not (np.abs(shapely.get_coordinates(part)) < _FARTHEST).all():
                 raise InputError(f"{path.name}, feature {index + 1}: a coordinate is no place on a map. Mend it.")
+            _require_tame(part, label)
             parts.append((part, name, label))
     no_polygons = f"{path.name} holds no polygons{' that mesh.features keeps' if wanted else ''}."
     if not parts:
@@ -82,10 +86,21 @@ def read_map(
     ]
 
     projection = projection_for(crs, np.array(polygons), units, warnings)
-    planar = shapely.transform(shapely.segmentize(polygons, projection.longest_side), projection.to_plane)
+    is_bent = math.isfinite(side := projection.longest_side)
+    planar = shapely.transform(shapely.segmentize(polygons, side) if is_bent else polygons, projection.to_plane)
     if not np.isfinite(shapely.bounds(planar)).all():
         raise InputError(f"{path.name} cannot be projected near {at_point(points[0])}. Check mesh.crs.")
     return Map(shapely.make_valid(planar, method="structure", keep_collapsed=False), classes, projection, warnings)
+
+
+def _require_tame(polygon: Any, label: str) -> None:
+    """Refuse an outline that is all spikes, which would take hours to clean."""
+    for ring in shapely.get_rings(polygon) if shapely.get_num_coordinates(polygon) > _MOST_WINDING else ():
+        if ring.length > _MOST_WINDING * (width := math.dist(ring.bounds[:2], ring.bounds[2:])):
+            raise InputError(
+                f"{label}: an outline is {ring.length / width:,.0f} times as long as it is wide, and the limit is "
+                f"{_MOST_WINDING}. Remove its spikes, as by buffering it in your GIS."
+            )
 
 
 def _column(layer: MapLayer, path: Path, key: str, name: str) -> list[Any]:

@@ -8,6 +8,7 @@ from popfem.cases.fields import Mistake, Number, Positive, Table, about, listed
 
 MAX_STEPS = 10_000_000
 MAX_SAVES = 10_000
+MAX_LIVES = 10_000  # in one period, and periods in one life: the steps in time are those of age
 MAX_PERIODS = 1_000_000  # in one run
 
 
@@ -40,7 +41,13 @@ class Interval(Table):
 class Seasons(Table):
     """Rates that repeat. The growth rate is then Floquet's, and without [time] the answer is the settled cycle."""
 
-    period: Annotated[Number, Field(ge=1e-30, le=1e30)] = about("The time after which every rate repeats.")
+    period: Positive = about("The time after which every rate repeats.")
+
+    @model_validator(mode="after")
+    def _sane(self) -> Self:
+        if not 1e-30 <= self.period <= 1e30:
+            raise Mistake("period", "must be from 1e-30 to 1e30. Use another unit of time.")
+        return self
 
 
 class Stepping(Interval):

@@ -158,7 +158,7 @@ def _grid(case: DispersalCase, refinements: int, halvings: int) -> Grid:
     if table.shape == "interval" or (table.cells and not slanted):
         return regular_grid(table, features, refinements, halvings)
     # The halved cells take their shape from the coarse ones, which must follow curves far more closely than they.
-    graded = table.is_graded and worthwhile_halvings(case, max(refinements, 0)) > 0
+    graded = table.edition > 0 and worthwhile_halvings(case, max(refinements, 0)) > 0
     grid = shape_grid(table, features, MAX_ORDER if halvings else order, refinements - halvings, graded)
     usual_area = (table.spacing / 2 ** (refinements - halvings)) ** 2 * (0.8 if table.cell == "quadrilateral" else 0.43)
     if halvings > max(refinements, 0) and grid.areas().mean() < 0.8 * usual_area:

@@ -11,6 +11,7 @@ from popfem.runtime.errors import InputError, counted
 
 #: A raster's coast may move by this share of a cell. Much less would force small cells all along it.
 _COAST = 0.15
+_CROWD = 10_000  # corners of one polygon, from which snapping them together may take minutes
 
 
 @dataclass(frozen=True)
@@ -27,17 +28,27 @@ class Outlines:
         return np.asarray(shapely.total_bounds(list(self.areas.values()))).reshape(2, 2)
 
 
-def simplified(land: Map, size: float, detail: float = 1.0) -> Outlines:
-    """Where polygons overlap, the smaller holds. Shared edges are simplified once, so no gap opens."""
+def simplified(land: Map, size: float, detail: float = 1.0, thin: bool = True) -> Outlines:
+    """Where polygons overlap, the smaller holds. Shared edges are simplified once, so no gap opens.
+
+    With ``thin``, an outline of very many corners first loses those that add next to no area.
+    """
     if land.from_pixels:
         return _of_pixels(land, size, detail)
     warnings, classes = list(land.warnings), np.array(land.classes)
     # A gap is a sliver only if it lies between features: a narrow hole in one was drawn on purpose.
     holes = [shapely.Polygon(ring) for part in shapely.get_parts(land.polygons) for ring in part.interiors]
     whole = shapely.union_all(land.polygons)
-    drawn = [hole for hole in holes if not hole.representative_point().within(whole)]
+    shapely.prepare(whole)
+    drawn = [hole for hole in holes if not whole.contains(hole.representative_point())]
+    given = [*land.polygons, *drawn]
+    if thin and shapely.get_num_coordinates(given).max() > _CROWD:
+        given = shapely.coverage_simplify(given, detail * size / 50)
     cleaned = shapely.coverage_clean(
-        [*land.polygons, *drawn], gap_width=size / 20, snapping_distance=size / 500, merge_strategy="min_area"
+        given,
+        gap_width=size / 20,
+        snapping_distance=size / 500,
+        merge_strategy="min_area",
     )
     pieces = cleaned[: len(classes)]
     names = list(dict.fromkeys(land.classes))

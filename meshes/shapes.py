@@ -1,7 +1,6 @@
 """Gmsh script for unstructured meshes of a rectangle, a disc, a sector or a map."""
 
 import math
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,61 +12,15 @@ from popfem.cases.geometry import MeshTable
 from popfem.meshes.contours import Line, crossings, outlines
 from popfem.meshes.features import Features
 from popfem.meshes.grid import Grid
-from popfem.meshes.outlines import Outlines, simplified
+from popfem.meshes.outlines import simplified
 from popfem.meshes.session import curve_cells, extract, generate, gmsh_session
+from popfem.meshes.sketch import Entities, Sketch
 from popfem.runtime.errors import InputError
 
 _CELLS_PER_TURN = 16
 _MOST_TRIES = 6
+_MOSAIC = 200  # polygons
 _GRADED_OVER = 2.0  # cells of the full size
-type Entities = list[tuple[int, int]]
-
-
-@dataclass(frozen=True)
-class _Sketch:
-    """Draws in Gmsh at unit size: its tolerances are absolute, and a case may use any units."""
-
-    gmsh: Any
-    origin: np.ndarray
-    scale: float
-
-    @property
-    def occ(self) -> Any:
-        return self.gmsh.model.occ
-
-    def drawn(self, point: Any) -> tuple[float, ...]:
-        return (*((np.asarray(point) - self.origin) / self.scale), 0.0)
-
-    def point(self, point: Any) -> int:
-        return int(self.occ.addPoint(*self.drawn(point)))
-
-    def segment(self, start: Any, end: Any) -> int:
-        return int(self.occ.addLine(self.point(start), self.point(end)))
-
-    def polygon(self, corners: Any) -> int:
-        points = [self.point(corner) for corner in corners]
-        sides = [self.occ.addLine(points[i - 1], points[i]) for i in range(len(points))]
-        return int(self.occ.addPlaneSurface([self.occ.addCurveLoop(sides)]))
-
-    def coverage(self, land: Outlines) -> Entities:
-        """Polygons with their common sides merged, so that their cells join."""
-        faces: Entities = []
-        for part in shapely.get_parts(list(land.areas.values())):
-            # Holes are cut out: one given as an inner loop of the wrong sense would be filled again later.
-            outer, *holes = [(2, self.polygon(ring.coords[:-1])) for ring in shapely.get_rings(part)]
-            faces += self.occ.cut([outer], holes)[0] if holes else [outer]
-        return list(self.occ.fragment(faces[:1], faces[1:])[0]) if len(faces) > 1 else faces
-
-    def circle(self, centre: Any, radius: float, angle: float = 2 * math.pi) -> int:
-        return int(self.occ.addCircle(*self.drawn(centre), radius / self.scale, angle1=0, angle2=angle))
-
-    def disc(self, centre: Any, radius: float) -> int:
-        return int(self.occ.addPlaneSurface([self.occ.addCurveLoop([self.circle(centre, radius)])]))
-
-    def on_curve(self, curve: int, fractions: np.ndarray) -> np.ndarray:
-        (start,), (end,) = self.gmsh.model.getParametrizationBounds(1, curve)
-        found = self.gmsh.model.getValue(1, curve, start + fractions * (end - start))
-        return np.asarray(self.origin + self.scale * found.reshape(-1, 3)[:, :2])
 
 
 def shape_grid(table: MeshTable, features: Features, order: int, refinements: int, graded: bool = False) -> Grid:
@@ -78,25 +31,28 @@ def shape_grid(table: MeshTable, features: Features, order: int, refinements: in
     """
     low = np.array([table.x[0], table.y[0]]) if table.shape == "rectangle" else np.full(2, -table.radius)
     high = low + table.extent
-    land = simplified(table.land, table.spacing, table.detail) if table.land else None
+    land = simplified(table.land, table.spacing, table.detail, table.edition > 1) if table.land else None
     if land:
         low, high = land.bounds
     quadrilaterals = table.cell == "quadrilateral"
     with gmsh_session("mesh", "Check that outlines do not almost touch, or try another mesh.size.") as gmsh:
-        sketch = _Sketch(gmsh, (low + high) / 2, float((high - low).max()))
+        count = len(shapely.get_parts(list(land.areas.values()))) if land else 1
+        sketch = Sketch(gmsh, (low + high) / 2, float((high - low).max()), count > _MOSAIC and table.edition > 1)
         tools = _habitat_outlines(sketch, features, low, high)
         domain = _without_holes(sketch, table, sketch.coverage(land) if land else [(2, _shape(sketch, table))])
         tools += _edge_ends(sketch, table, features, domain)
         tools += [(1, sketch.segment(*ends)) for _, ends in features.segments]
         tools += [(0, sketch.point(point)) for point in features.points]
         if tools:
-            sketch.occ.fragment(domain, tools)
+            sketch.operated(sketch.occ.fragment, domain, tools)
         sketch.occ.synchronize()
         coarsening = 2 if quadrilaterals else 1
         size = coarsening * table.spacing * 2 ** max(-refinements, 0) / sketch.scale
         gmsh.option.setNumber("Mesh.MeshSizeMax", size)
         gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
         gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", _CELLS_PER_TURN / coarsening)
+        if sketch.mosaic:
+            _hasten(gmsh, size, _CELLS_PER_TURN / coarsening)
         if graded:
             _grade(gmsh, size)
         grid = _unfolded(gmsh, quadrilaterals, refinements, order)
@@ -134,6 +90,16 @@ def _size_near(spots: np.ndarray, _: int, __: int, x: float, y: float, z: float,
     return float(min(size, np.maximum(spots[:, 2], np.hypot(*(spots[:, :2] - (x, y)).T) / 2).min()))
 
 
+def _hasten(gmsh: Any, size: float, per_turn: float) -> None:
+    """Spare Gmsh what it would do for each of very many short sides and small faces. The arcs are divided here."""
+    for option, value in {"MeshSizeFromCurvature": 0, "Smoothing": 0, "LcIntegrationPrecision": 1e-3}.items():
+        gmsh.option.setNumber(f"Mesh.{option}", value)
+    for arc in (tag for _, tag in gmsh.model.getEntities(1) if gmsh.model.getType(1, tag) != "Line"):
+        curvature = gmsh.model.getCurvature(1, arc, gmsh.model.getParametrizationBounds(1, arc)[0])[0]
+        cells = gmsh.model.occ.getMass(1, arc) * max(1 / size, per_turn * curvature / (2 * math.pi))
+        gmsh.model.mesh.setTransfiniteCurve(arc, math.ceil(cells) + 1)
+
+
 def _grade(gmsh: Any, size: float) -> None:
     """Have cells grow from the size of the nearest side to the full size, within a few cells of it."""
     field = gmsh.model.mesh.field
@@ -145,7 +111,7 @@ def _grade(gmsh: Any, size: float) -> None:
     gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
 
 
-def _shape(sketch: _Sketch, table: MeshTable) -> int:
+def _shape(sketch: Sketch, table: MeshTable) -> int:
     occ = sketch.occ
     if table.shape == "rectangle":
         surface = sketch.polygon([(table.x[i], table.y[j]) for i, j in ((0, 0), (1, 0), (1, 1), (0, 1))])
@@ -160,7 +126,7 @@ def _shape(sketch: _Sketch, table: MeshTable) -> int:
     return surface
 
 
-def _without_holes(sketch: _Sketch, table: MeshTable, domain: Entities) -> Entities:
+def _without_holes(sketch: Sketch, table: MeshTable, domain: Entities) -> Entities:
     occ = sketch.occ
     for index, hole in enumerate(table.holes, start=1):
         before = sum(occ.getMass(*piece) for piece in domain)
@@ -169,13 +135,13 @@ def _without_holes(sketch: _Sketch, table: MeshTable, domain: Entities) -> Entit
             if hole.radius
             else sketch.polygon(table.line_to_plane(hole.polygon, closed=True))
         )
-        domain = occ.cut(domain, [(2, cutter)])[0]
+        domain = sketch.operated(occ.cut, domain, [(2, cutter)])
         if not 0 < sum(occ.getMass(*piece) for piece in domain) < before * (1 - 1e-12):
             raise InputError(f"mesh.holes.{index}: removes {'none' if domain else 'all'} of the domain. Move it.")
     return domain
 
 
-def _habitat_outlines(sketch: _Sketch, features: Features, low: np.ndarray, high: np.ndarray) -> Entities:
+def _habitat_outlines(sketch: Sketch, features: Features, low: np.ndarray, high: np.ndarray) -> Entities:
     """Those pieces of lines and circles across which some habitat's test does change."""
     curves = []
     for outline in outlines(features.habitat_tests, features.parameters, low, high):
@@ -201,7 +167,7 @@ def _habitat_outlines(sketch: _Sketch, features: Features, low: np.ndarray, high
     return kept
 
 
-def _edge_ends(sketch: _Sketch, table: MeshTable, features: Features, domain: Entities) -> Entities:
+def _edge_ends(sketch: Sketch, table: MeshTable, features: Features, domain: Entities) -> Entities:
     """Points of the outline at which a named edge may begin or end."""
     if not (features.edge_tests or features.edge_lines):
         return []

@@ -23,6 +23,7 @@ import numpy as np
 from popfem.analyses.resolution import Resolution
 from popfem.analyses.summary import FORMAT
 from popfem.cases.base import Case
+from popfem.cases.geometry import EDITION
 from popfem.meshes.domain import Domain
 from popfem.meshes.landscape import MAX_HALVINGS
 from popfem.problems.fingerprint import fingerprint, first_difference
@@ -111,10 +112,10 @@ class Checkpoints:
         index = self._resumed()
         return MAX_HALVINGS if index is None else int(index.get("halvings", 0))
 
-    def is_graded(self) -> bool:
-        """Whether its mesh, if large, is graded. It was not, in a checkpoint that does not say."""
+    def edition(self) -> int:
+        """That of the rules by which its mesh was made. The first two told only whether it was graded."""
         index = self._resumed()
-        return index is None or bool(index.get("graded"))
+        return EDITION if index is None else int(index.get("edition", index.get("graded", 0)))
 
     def due(self) -> bool:
         """Whether it is time for one."""
@@ -123,7 +124,7 @@ class Checkpoints:
     def write(self, domain: Domain | Nowhere, snapshot: Snapshot) -> None:
         """Replace the checkpoint with this snapshot."""
         cells, lasting = domain.original_cells, {**snapshot.lasting, "nodes": domain.nodes}
-        began, graded, stamp = time.monotonic(), self.is_graded(), from_root(self._prepare)
+        began, edition, stamp = time.monotonic(), self.edition(), from_root(self._prepare)
         for name in sorted(lasting.keys() - self._lasting.keys()):
             self._lasting[name] = write_cellwise(self._folder, f"{stamp}-{name}", cells, lasting[name])
         arrays = self._lasting | {
@@ -133,7 +134,7 @@ class Checkpoints:
         def publish() -> None:
             draft = self._folder / f"{stamp}.json"
             index = {"format": FORMAT, "case": self._case.values, "sources": self._case.sources}
-            index |= {"halvings": domain.halvings, "graded": graded}
+            index |= {"halvings": domain.halvings, "edition": edition}
             index |= {"march": self._march} if self._march else {}
             draft.write_text(json.dumps(index | {"record": snapshot.record, "arrays": arrays}))
             draft.replace(self._folder / _INDEX)

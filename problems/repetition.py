@@ -66,7 +66,11 @@ class _Varying:
             times = np.r_[times, self._between_jumps(length), self.course(length).landmarks()[:_TIMES]]
             return float(np.ptp(values := self(times), axis=0).sum() + 1e-9 * np.abs(values).max())
 
-        return swing(period) < swing(span) / 2
+        if swing(period) < swing(span) / 2:
+            return True
+        # Over a very short period a rate changes by less than rounding, and so it does over thousands of them.
+        later = self(self.start + np.geomspace(1e-12, 1e12, _TIMES))
+        return span == _FAR * period and swing(span) < 1e-6 * np.ptp(later, axis=0).sum()
 
     def mismatch(self, period: float, span: float) -> float:
         """Its change over this period, beside its change within ``span`` of the start; averaged over that span."""

@@ -151,12 +151,12 @@ def test_a_checkpoint_from_before_grading_resumes_on_its_own_mesh(as_large, fold
     mesh = {"shape": "rectangle", "x": [0, 9], "y": [0, 6], "size": 0.2, "holes": [{"centre": [4, 3], "radius": 0.8}]}
     case = dispersal(mesh, initial={"u": 1}, time={"end": 1, "step": 0.2}, output={"checkpoint_seconds": 0})
     with monkeypatch.context() as patch:
-        patch.setattr(Checkpoints, "is_graded", lambda _: False)
+        patch.setattr(Checkpoints, "edition", lambda _: 0)
         before = as_large(popfem.run, case, coarse=1000, checkpoint=folder / "whole")
         as_large(interrupt, case, folder / "part", coarse=1000)
     index = folder / "part" / "checkpoint.json"
-    on_root(lambda: index.write_text(index.read_text().replace('"graded": false, ', "")))
-    assert "graded" not in index.read_text()
+    on_root(lambda: index.write_text(index.read_text().replace('"edition": 0, ', "")))
+    assert "edition" not in index.read_text()
     resumed = as_large(popfem.run, case, checkpoint=folder / "part", resume=True, coarse=1000)
     assert before["halvings"] > 0
     assert resumed["cells"] == before["cells"] != as_large(popfem.check, case, coarse=1000)["cells"]

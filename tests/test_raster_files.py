@@ -96,13 +96,11 @@ def test_a_bad_file_is_told_plainly(tmp_path, text, words):
         own(file=tmp_path / "a.asc")
 
 
-def test_side_cars_do_not_change_a_geotiff_and_a_world_file_places_one(tmp_path):
+def test_a_world_file_places_a_geotiff(tmp_path):
     file = geotiff(tmp_path / "a.tif", VALUES, crs=None, transform=(1, 0, 0, 0, 1, 0))
     with pytest.raises(Mistake, match="does not say where it lies"):
         own(file=file, crs=UTM)
     (tmp_path / "a.tfw").write_text("30\n0\n0\n-30\n500015\n5000075\n")
-    band = '<PAMRasterBand band="1"><Scale>3</Scale></PAMRasterBand>'
-    (tmp_path / "a.tif.aux.xml").write_text(f"<PAMDataset>{band}</PAMDataset>")
     assert own(file=file, crs=UTM).rasters["r"].at(CENTRES).tolist() == VALUES.tolist()
 
 

@@ -53,8 +53,8 @@ class MeshModel[C: DispersalCase, S: DispersalSolution](CaseModel[C, S]):
     def _solved(self, request: Request[C, S]) -> S:
         case, plan, checkpoints = request.case, request.resolution.mesh, request.checkpoints
         assert plan
-        if checkpoints and not checkpoints.is_graded():
-            case = case.model_copy(update={"mesh": case.mesh.ungraded()})
+        if checkpoints and (edition := checkpoints.edition()) != case.mesh.edition:
+            case = case.model_copy(update={"mesh": case.mesh.of_edition(edition)})
         with request.clock.stage("mesh", "Meshing"):
             most = min(self.most_halvings, checkpoints.most_halvings()) if checkpoints else self.most_halvings
             marched = case.as_marched()

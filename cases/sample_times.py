@@ -54,7 +54,8 @@ class SampleTimes:
         first = next((index for index, text in enumerate(texts) if not is_missing(text)), 0)
         if not is_date(texts[first]):
             numbers = sheet.numbers(heading)
-            if self.table.start and unit != "hour" and numbers[first] > _SERIAL:
+            is_dated = self.table.start or heading == sheet.first_of(USUAL_HEADINGS["date"])
+            if is_dated and unit != "hour" and numbers[first] > _SERIAL:
                 raise fault(
                     first, f"'{texts[first]}' looks like a spreadsheet's number for a date. Format it as a date."
                 )

@@ -49,7 +49,7 @@ class Samples:
 
 
 _COLUMNS = ("x", "y", "t", "since", "a", "effort", "species")
-_DARWIN_COUNTS = ("individualCount", "organismQuantity")
+_DARWIN_COUNTS = ("individualCount", "individual count", "organismQuantity", "organism quantity")
 _NODES = 16  # for a catchability that changes while a trap is open; they follow two whole cycles to five digits
 _FOUND = {
     **dict.fromkeys(("yes", "y", "true", "t", "present"), 1.0),
@@ -167,7 +167,7 @@ def _read(fit: Fit) -> tuple[SampleTable, Sheet]:
     """The rows, and their table with the column of values named. Without a ``value``, that may be Darwin Core's."""
     table = fit.samples
     if "value" not in table.model_fields_set and not table.has(table.value):
-        usual = ("occurrenceStatus",) if fit.noise == "presence" else _DARWIN_COUNTS
+        usual = ("occurrenceStatus", "occurrence status") if fit.noise == "presence" else _DARWIN_COUNTS
         table = table.model_copy(update={"value": next(filter(table.has, usual), table.value)})
     return table, table.read([table.value, *filter(None, (getattr(table, key) for key in _COLUMNS))])
 

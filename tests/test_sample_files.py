@@ -105,3 +105,10 @@ def test_a_life_table_in_two_panels_is_one_table(tmp_path, mark, keys):
         "rates.mortality"
     ]
     assert schedule(np.arange(5) + 0.5, np.zeros(5)) == pytest.approx(rates)
+
+
+def test_different_tables_side_by_side_are_no_panels(tmp_path):
+    (tmp_path / "a.csv").write_text("x,mx,x,births\n0,0.1,2,7\n1,0.3,3,9\n")
+    rates = {"mortality": {"file": tmp_path / "a.csv", "age": "x (1)", "value": "mx"}}
+    schedule = popfem.load({"model": "age", "age": {"max": 4}, "rates": rates}).schedules["rates.mortality"]
+    assert schedule(np.arange(4) + 0.5, np.zeros(4)) == pytest.approx([0.1, 0.3, 0.3, 0.3])

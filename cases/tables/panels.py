@@ -15,6 +15,9 @@ def in_one_panel(layout: Layout, age: str) -> Layout:
     twins = [[j for j, other in enumerate(stacks) if other == stack] for stack in stacks]
     if len(ages := twins[named[0]]) < 2:
         return layout
+    headed = [i for i, heading in enumerate(layout.headings) if heading]
+    if any(len(twins[i]) != len(ages) for i in headed if ages[0] < i < ages[-1]):  # they are different tables
+        return layout
     rows = [(line, cells, cells + [""] * (len(stacks) - len(cells))) for line, cells in layout.below]
     labels = [{cells[i] for *_, cells in rows if is_label(cells[i])} for i in ages]
     # Tables of two sexes repeat their ages. Panels may repeat only the age at which they meet.

@@ -71,8 +71,8 @@ class Sheet:
         return found[0]
 
     def first_of(self, names: Sequence[str], besides: str = "") -> str | None:
-        """The heading that answers to the first of these names that any has. They are in lower case."""
-        present = {folded(heading): heading for heading in self.headings if heading != besides}
+        """The heading that answers to the first of these names that any has. They are in lower case, without spaces."""
+        present = {folded(one).replace(" ", ""): one for one in self.headings if one != besides}
         return next((present[name] for name in names if name in present), None)
 
     def texts(self, heading: str | int) -> list[str]:

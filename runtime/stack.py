@@ -25,7 +25,7 @@ _has_read_option_files = False
 #: The requirements of the extras in pyproject.toml. popfem is not on PyPI, so messages name these and not the extras.
 EXTRAS = {
     "wheels": ("dolfinx-solver-real>=0.11.0.post0,<0.12", "gmsh>=4.13"),
-    "maps": ("netCDF4>=1.7", "pyogrio>=0.10", "pyproj>=3.6", "rasterio>=1.4", "shapely>=2.2"),
+    "maps": ("h5py>=3.11", "netCDF4>=1.7", "pyogrio>=0.10", "pyproj>=3.6", "rasterio>=1.4", "shapely>=2.2"),
 }
 
 

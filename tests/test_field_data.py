@@ -206,7 +206,7 @@ def test_dates(folder, cells, keys, times):
 @pytest.mark.parametrize(
     ("rows", "settings", "words"),
     [
-        ("x,t,value\n1,2024-03-01,3", {}, "line 2: .* is a date.*fit.samples.start"),
+        ("x,t,value\n1,2024-03-01,3", {}, "line 2: .* is a date.*clock.start"),
         ("x,t,value\n1,01/03/2024,3", {"fit.samples.start": "2024-01-01"}, "line 2: .*date_order"),
         ("x,t,value\n1,2024-02-30,3", {"fit.samples.start": "2024-01-01"}, "line 2: .*not a date"),
         ("x,t,value\n1,1,3", {"fit.samples.start": "01/02/2024"}, "fit.samples.start: must be a date"),

@@ -13,9 +13,9 @@ import numpy as np
 
 #: The hazard in one cell from which deaths count as fast.
 FAST = 1.0
-#: Once some cell is fast, so are those down to this hazard. Else, as cells are halved, one of them would always lie
-#: just below the limit, and two solves would share its error.
-_FAST_BESIDE = 0.2
+#: Where fast deaths ease with age, they count as fast down to this hazard. Else, as cells are halved, a crowded one
+#: would always lie just below the limit, and two solves would share its error.
+_EASED = 0.2
 _STEEPEST = 200.0  # hazard in one cell that g follows; exp(−g) and exp(g) must both be numbers
 _FALLING_LIKE_A_POWER = 8  # where μ = m/(max − a), survival is (max − a)^m; up to this m, a polynomial follows it
 
@@ -28,7 +28,9 @@ def fast_cells(
     The mortality, a function of ages in the case's units, is looked at just before the ``ends``, where it may blow up.
     Nobody lives past such an end.
     """
-    fast, gap = hazards > (_FAST_BESIDE if (hazards > FAST).any() else FAST), 1e-9
+    fast, gap = hazards > FAST, 1e-9
+    for cell in 1 + np.flatnonzero((hazards[1:] > _EASED) & (hazards[1:] < (1 - gap) * hazards[:-1])):
+        fast[cell] |= fast[cell - 1]
     for end in ends[np.real(mortality(step * (ends - gap))) * step * gap > 1e-3] if fast.any() else ():
         before = end - np.arange(len(hazards))
         fast &= (before > 1 + gap) & (hazards * (before - 0.5) > _FALLING_LIKE_A_POWER)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from popfem.analyses.summary import Address, figures_in, name_of
 from popfem.runtime.thresholds import FAINT, NOTABLE
 
-#: The scale of a part, as a share of the whole. A smaller part is not worth the whole budget.
+#: The scale of a part, as a share of the whole.
 MINOR = 1e-2
 _UNHEEDED = 1e-4  # of its scale: a smaller figure gets a warning only as if it were that large
 _DEMOGRAPHY = "net_reproduction life_expectancy generation_time mean_age_of_parents cohort_generation_time"
@@ -18,7 +18,7 @@ class Figure:
     """The number at a ``path`` of a species' summary. ``species`` is empty for all together.
 
     Its error is judged beside ``size``, which is its own unless it is next to nothing. If it has a larger ``scale``,
-    it must meet the tolerance beside that, and is refined further only while that costs little. A figure that has no
+    it must meet the tolerance beside ``needed``, and is refined further only while that costs little. A figure that has no
     relative error at any resolution, as a steady density on the threshold of persistence, is not ``attainable``.
     """
 
@@ -51,6 +51,11 @@ class Figure:
     def label(self) -> str:
         """The subject of a sentence about it."""
         return f"{self.words} of {self.species}" if self.species else self.words
+
+    @property
+    def needed(self) -> float:
+        """What it must meet the tolerance beside. For a part that is at least a tenth of the whole."""
+        return max(self.size, self.scale * (10 if self.kind == "part" else 1))
 
     def doubt(self, error: float) -> float:
         """The share that a warning goes by. It is 0 for a figure too small to resolve, if its bound is small too."""

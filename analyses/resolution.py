@@ -1,6 +1,6 @@
 """How finely a case is divided in space, time and age."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,7 +13,9 @@ class MeshPlan:
 
     size: float | None = None  # in place of the default size
     halvings: int = 0  # of every cell
-    outline: int = 0  # how often the error of outlines that the cells do not follow is cut by four
+    outline: float = 0  # how often the error of outlines that the cells do not follow is cut by four
+    #: For each release, the distance from it within which the cells get no smaller; none if they are not graded.
+    cores: tuple[float, ...] = field(default=(), repr=False, kw_only=True)
     marks: tuple[bytes, ...] = ()  # for each round of local refinement, how often each cell is halved
     coarsened: int = 0  # of a mesh that the ranks halved: how many levels to go back
     adaptive: bool = False  # whether it may be refined locally, so that curves must be followed closely from the start
@@ -21,12 +23,16 @@ class MeshPlan:
 
 @dataclass(frozen=True)
 class StepPlan:
-    """Steps in time: of length ``step``, or else adaptive to ``tolerance``. Any ``times`` replace their ends."""
+    """Steps in time: of length ``step``, or else adaptive to ``tolerance``. Any ``times`` replace their ends.
+
+    The error of one step may be ``slack`` times the tolerance, while the growth of a tail in it is held as without.
+    """
 
     step: float | None
     theta: float | None
     tolerance: float
     times: tuple[float, ...] = ()
+    slack: float = field(default=1.0, repr=False)  # checkpoints know a march by the repr, and it is one for a whole run
 
     @property
     def explicit(self) -> bool:

@@ -20,7 +20,7 @@ MAX_CELLS = 50_000_000
 MAX_LENGTH = 1e100  # so that areas can be held in a number
 #: A checkpoint resumes on a mesh that is made as its own was. From 1 on, a large mesh keeps the small cells of a
 #: detailed outline close to it. From 2 on, a map of many polygons is drawn with shared sides, and one of very many
-#: corners is thinned.
+#: corners is thinned; a raster's coast keeps its area along each stretch; and an adaptive map is graded too.
 EDITION = 2
 _MAPS = (".geojson", ".json", ".gpkg", ".shp", ".kml", ".kmz", ".zip")
 

@@ -159,6 +159,7 @@ def _grid(case: DispersalCase, refinements: int, halvings: int) -> Grid:
         return regular_grid(table, features, refinements, halvings)
     # The halved cells take their shape from the coarse ones, which must follow curves far more closely than they.
     graded = table.edition > 0 and worthwhile_halvings(case, max(refinements, 0)) > 0
+    graded |= bool(table.edition > 1 and table.land and case.method.tolerance)  # refining finds what it lacks
     grid = shape_grid(table, features, MAX_ORDER if halvings else order, refinements - halvings, graded)
     usual_area = (table.spacing / 2 ** (refinements - halvings)) ** 2 * (0.8 if table.cell == "quadrilateral" else 0.43)
     if halvings > max(refinements, 0) and grid.areas().mean() < 0.8 * usual_area:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
+from popfem.cases.geometry import EDITION
 from popfem.cases.maps import Map
 from popfem.cases.rasters import coast
 from popfem.runtime.errors import InputError, counted
@@ -28,13 +29,13 @@ class Outlines:
         return np.asarray(shapely.total_bounds(list(self.areas.values()))).reshape(2, 2)
 
 
-def simplified(land: Map, size: float, detail: float = 1.0, thin: bool = True) -> Outlines:
+def simplified(land: Map, size: float, detail: float = 1.0, edition: int = EDITION) -> Outlines:
     """Where polygons overlap, the smaller holds. Shared edges are simplified once, so no gap opens.
 
-    With ``thin``, an outline of very many corners first loses those that add next to no area.
+    From ``edition`` 2 on, an outline of very many corners first loses those that add next to no area.
     """
     if land.from_pixels:
-        return _of_pixels(land, size, detail)
+        return _of_pixels(land, size, detail, edition)
     warnings, classes = list(land.warnings), np.array(land.classes)
     # A gap is a sliver only if it lies between features: a narrow hole in one was drawn on purpose.
     holes = [shapely.Polygon(ring) for part in shapely.get_parts(land.polygons) for ring in part.interiors]
@@ -42,7 +43,7 @@ def simplified(land: Map, size: float, detail: float = 1.0, thin: bool = True) -
     shapely.prepare(whole)
     drawn = [hole for hole in holes if not whole.contains(hole.representative_point())]
     given = [*land.polygons, *drawn]
-    if thin and shapely.get_num_coordinates(given).max() > _CROWD:
+    if edition > 1 and shapely.get_num_coordinates(given).max() > _CROWD:
         given = shapely.coverage_simplify(given, detail * size / 50)
     cleaned = shapely.coverage_clean(
         given,
@@ -80,10 +81,10 @@ def simplified(land: Map, size: float, detail: float = 1.0, thin: bool = True) -
     return Outlines(dict(zip(names, coarse, strict=True)), warnings, bool(changes.max() > 1e-10))
 
 
-def _of_pixels(land: Map, size: float, detail: float) -> Outlines:
+def _of_pixels(land: Map, size: float, detail: float, edition: int) -> Outlines:
     """The outline of a raster's pixels, in which every island and lake keeps its area."""
     exact, warnings = shapely.MultiPolygon(list(land.polygons)), list(land.warnings)
-    coarse = shapely.MultiPolygon(list(coast.simplified(land.polygons, _COAST * detail * size)))
+    coarse = shapely.MultiPolygon(list(coast.simplified(land.polygons, _COAST * detail * size, edition > 1)))
     if (width := np.ptp(np.reshape(exact.bounds, (2, 2)), axis=0).max()) < size:
         warnings.append(f"mesh: the raster is only {width:.3g} across, and mesh.size is {size:g}. Check mesh.units.")
     return Outlines({"": coarse}, warnings, abs(coarse.length / exact.length - 1) > 1e-9)

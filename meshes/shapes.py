@@ -31,7 +31,7 @@ def shape_grid(table: MeshTable, features: Features, order: int, refinements: in
     """
     low = np.array([table.x[0], table.y[0]]) if table.shape == "rectangle" else np.full(2, -table.radius)
     high = low + table.extent
-    land = simplified(table.land, table.spacing, table.detail, table.edition > 1) if table.land else None
+    land = simplified(table.land, table.spacing, table.detail, table.edition) if table.land else None
     if land:
         low, high = land.bounds
     quadrilaterals = table.cell == "quadrilateral"

@@ -27,6 +27,8 @@ from popfem.runtime.stack import load_mpi
 
 #: What else FFCx names a compiled module by. Two installations that share a cache must not share an entry.
 _BUILD = str([ffcx.__version__, *sysconfig.get_config_vars("CFLAGS", "SOABI")])
+#: These let sums over basis functions use wide vectors, which halves their time. NaN and infinity keep their meaning.
+_SUMS_IN_ANY_ORDER = ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
 
 
 @functools.cache
@@ -34,7 +36,7 @@ def _flags() -> list[str]:
     """Wide vectors halve the time to assemble a matrix, but every rank's processor must have them. Collective."""
     vectors = np.show_config(mode="dicts").get("SIMD Extensions", {})
     wide = {"AVX2", "X86_V3"}.intersection([*vectors.get("baseline", []), *vectors.get("found", [])])
-    return ["-O3", "-g0", "-fno-math-errno", *([] if anywhere(not wide) else ["-mavx2"])]
+    return ["-O3", "-g0", "-fno-math-errno", *_SUMS_IN_ANY_ORDER, *([] if anywhere(not wide) else ["-mavx2"])]
 
 
 def compile_form(form: Any) -> fem.Form:

@@ -39,6 +39,7 @@ class StepRule:
     first: float = math.inf  # the longest first step
     #: Below this share of the greatest norm so far, errors are relative to that share and not to the present norm.
     negligible: float = 1e-12
+    slack: float = 1.0  # on the tolerance of a step's error, but not on the growth of a tail
 
 
 @dataclass
@@ -145,7 +146,7 @@ class Integrator:
         def accept(attempt: Attempt) -> bool:
             size = np.fmax(np.fmax(before, self.system.norms(self.system.state)), self.negligible_norms)
             size = np.maximum(size, max(TRACE * size.max(), 1e-300))
-            ratios = attempt.error / (self.rule.tolerance * size)
+            ratios = attempt.error / (self.rule.slack * self.rule.tolerance * size)
             ratio = math.inf if attempt.failure else float(ratios.max())
             if ratio < math.inf:
                 ratio = max(ratio, (self.tail_growth(start, length) / most_growth) ** order)

@@ -76,11 +76,8 @@ class Estimator[S: Solution]:
 
     def errors(self, sources: Sequence[ErrorSource], answer: S) -> Errors:
         """The absolute error that each source causes in each figure."""
-        # What one source solves may stand in cheaply for the next: a coarser level for the steps, or else fewer steps
-        # for a mesh that is kept.
-        steps_first = not answer.summary.get("halvings") and not any(
-            one.is_open for one in sources if one.along == "space"
-        )
+        # What one source solves may stand in cheaply for the next: a coarser level for the steps, or else fewer steps.
+        steps_first = not answer.summary.get("halvings")
         return {
             source: self._along(source, answer)
             for source in sorted(sources, key=lambda one: not (steps_first and one.along == "time"))

@@ -32,7 +32,7 @@ class Goal:
             if figure.scale and error > self._tolerance * figure.size:
                 self._misses[figure.name].append(error)
         tolerances = answer.by_figure(lambda figure: np.inf if self._has_stalled(figure) else self._tolerance)
-        needed = answer.by_figure(lambda figure: max(figure.size, figure.scale))
+        needed = answer.by_figure(lambda figure: figure.needed)
         return _excess(answer, known, tolerances * needed), _excess(answer, known, tolerances * answer.sizes)
 
     def _has_stalled(self, figure: Figure) -> bool:

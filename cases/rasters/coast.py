@@ -7,6 +7,7 @@ import shapely
 
 #: The sides of a staircase are cut back by at most this many pixels. A corner between longer ones is a true corner.
 _STEP = 3
+_ROOM = 0.25  # of its shorter side: the furthest that a corner moves to keep the area near it
 _TRIES = 6  # halvings of the tolerance, after which an outline that keeps crossing itself is left as it is
 
 
@@ -40,18 +41,23 @@ def smoothed(polygons: np.ndarray, frame: tuple[float, float, float, float], are
     return smooth if shapely.MultiPolygon(list(smooth)).is_valid else _mended(smooth)
 
 
-def simplified(polygons: np.ndarray, tolerance: float) -> np.ndarray:
-    """Polygons with fewer corners, within about this distance of the given ones. Sides on their bounding box stay."""
+def simplified(polygons: np.ndarray, tolerance: float, locally: bool = True) -> np.ndarray:
+    """Polygons with fewer corners, within about this distance of the given ones. Sides on their bounding box stay.
+
+    Each ring keeps its area; and ``locally``, so does each stretch of it, as nearly as its corners allow.
+    """
     whole, box = shapely.MultiPolygon(list(polygons)), shapely.total_bounds(polygons).reshape(2, 2)
     slack = 1e-9 * np.ptp(box, axis=0).max()
-    areas = [_area(shapely.get_coordinates(ring)[:-1]) for ring in shapely.get_rings(polygons)]
+    rings = [shapely.get_coordinates(ring)[:-1] for ring in shapely.get_rings(polygons)]
     for _ in range(_TRIES):
-        wanted = iter(areas)
+        originals = iter(rings)
 
         def restored(ring: np.ndarray) -> np.ndarray:
+            original = next(originals)  # noqa: B023
             on_box = (np.abs(ring[:, None] - box) <= slack).reshape(len(ring), 4)
             along = (on_box & np.roll(on_box, 1, axis=0)).any(axis=1)
-            return _with_area(ring, next(wanted), along | np.roll(along, -1))  # noqa: B023
+            fixed = along | np.roll(along, -1)
+            return _with_area(_balanced(ring, original, fixed) if locally else ring, _area(original), fixed)
 
         coarse = _by_ring(shapely.get_parts(shapely.simplify(whole, tolerance)), restored)
         kept = np.isclose(shapely.area(coarse).sum(), whole.area, rtol=1e-9)
@@ -82,11 +88,30 @@ def _area(ring: np.ndarray) -> float:
     return float(x[:-1] @ y[1:] - y[:-1] @ x[1:]) / 2
 
 
+def _area_gradient(ring: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    """The derivative of the signed area by each corner that is not fixed."""
+    return np.asarray((np.roll(ring, -1, axis=0) - np.roll(ring, 1, axis=0))[:, ::-1] * [0.5, -0.5] * ~fixed[:, None])
+
+
+def _balanced(ring: np.ndarray, original: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    """A ring of some of an original's corners, each moved to give back its share of what its two sides cut off."""
+    index = {corner: number for number, corner in enumerate((original @ [1, 1j]).tolist())}
+    starts = np.array([index[corner] for corner in (ring @ [1, 1j]).tolist()])
+    stretches = np.split(np.roll(original, -starts[0], axis=0), (starts[1:] - starts[0]) % len(original))
+    ends = np.roll(ring, -1, axis=0)
+    lost = np.array([_area(np.vstack([one, end])) for one, end in zip(stretches, ends, strict=True)])
+    sides, gradient = np.linalg.norm(ends - ring, axis=1), _area_gradient(ring, fixed)
+    room = _ROOM * np.minimum(sides, np.roll(sides, 1))
+    lengths = np.maximum(np.linalg.norm(gradient, axis=1), 1e-300)
+    moves = np.clip((lost + np.roll(lost, 1)) / 2, -room * lengths, room * lengths) / lengths
+    return np.asarray(ring + moves[:, None] * gradient / lengths[:, None])
+
+
 def _with_area(ring: np.ndarray, area: float, fixed: np.ndarray) -> np.ndarray:
     """A ring whose corners, except the fixed ones, have moved equally far out or in until it has this signed area."""
     for _ in range(8):  # Newton's method
         missing = area - _area(ring)
-        gradient = (np.roll(ring, -1, axis=0) - np.roll(ring, 1, axis=0))[:, ::-1] * [0.5, -0.5] * ~fixed[:, None]
+        gradient = _area_gradient(ring, fixed)
         lengths = np.linalg.norm(gradient, axis=1, keepdims=True)
         if abs(missing) <= 1e-13 * abs(area) or not lengths.any():
             break

@@ -144,9 +144,9 @@ class DensitySpace:
         weight = self.layer_in_cells(reference, cells)
         return weight * self.preference.in_cells(reference, cells, **changes) if self.preference else weight
 
-    def _keep(self, name: str, make: Any) -> np.ndarray:
-        """An array that is made again only when a parameter of the weight has changed."""
-        parameters = self.preference and self.preference.parameters
+    def _keep(self, name: str, make: Any, key: bytes = b"") -> np.ndarray:
+        """An array that is made again only when a parameter of the weight, or the ``key``, has changed."""
+        parameters = key, self.preference and self.preference.parameters
         if name not in self._kept or self._kept[name][0] != parameters:
             self._kept[name] = parameters, make()
         return self._kept[name][1]
@@ -169,7 +169,8 @@ class DensitySpace:
 
     def sample(self, function: fem.Function, reference: np.ndarray) -> np.ndarray:
         """The density at the same reference points in each of this rank's cells: (cells, points)."""
-        return np.asarray(self.weight_in_cells(reference) * in_cells(function, reference))
+        weight = self._keep("samples", lambda: self.weight_in_cells(reference), reference.tobytes())
+        return np.asarray(weight * in_cells(function, reference))
 
     def evaluator(self, points: np.ndarray, testing: bool = False, species: str | None = None) -> PointEvaluator:
         """The density, or with ``testing`` the test functions, at points that every rank passes alike.

@@ -14,6 +14,8 @@ from popfem.meshes.places import mark_edges, mark_habitats
 from popfem.problems.spatial.checks import all_sources, checked_landscape
 from popfem.runtime.parallel import on_root, world
 
+_GRADINGS, _OF_DISTANCE = 10, 0.6  # round a release: the most halvings, and the width of a cell
+
 
 @dataclass(frozen=True)
 class Meshed:
@@ -47,9 +49,8 @@ def meshed(
         assert landscape
         for marks in plan.marks[len(known.plan.marks) if known else 0 :]:
             landscape = refine_where(landscape, np.frombuffer(marks, dtype=np.int8))
-        return (
-            replace(landscape, sources=all_sources(landscape.grid, case)) if plan.marks or plan.outline else landscape
-        )
+        is_cut = plan.marks or plan.outline or plan.cores
+        return replace(landscape, sources=all_sources(landscape.grid, case)) if is_cut else landscape
 
     landscape = on_root(make)
     domain = distribute(landscape).hierarchy[plan.coarsened]
@@ -57,14 +58,29 @@ def meshed(
 
 
 def _outlined(case: DispersalCase, plan: MeshPlan, most_halvings: int) -> Landscape:
-    """The landscape with the cells that outlines cut halved twice for each round, and given to their places anew."""
+    """The landscape with the cells that outlines cut halved twice for each round, and given to their places anew.
+
+    Its cells are then graded toward the releases.
+    """
     if isinstance(plan, OnPixels):
         case = case.model_copy(update={"mesh": case.mesh.over_pixels(plan.rasters)})
     landscape = checked_landscape(case, plan.halvings, most_halvings)
-    for _ in range(2 * plan.outline if landscape.grid.cut else 0):
+    for _ in range(int(2 * plan.outline) if landscape.grid.cut else 0):
         marks = np.isin(np.arange(len(landscape.grid.cells)), np.concatenate([[], *landscape.grid.cut.values()]))
         landscape = refine_where(landscape, marks.astype(int))
         grid = landscape.grid
         landscape = replace(landscape, habitats=mark_habitats(grid, case), edges=mark_edges(grid, case))
     landscape.grid.warnings[:] = dict.fromkeys(landscape.grid.warnings)
+    for _ in range(_GRADINGS if plan.cores else 0):
+        nodes = landscape.grid.nodes
+        apart = np.linalg.norm(nodes.mean(axis=1)[:, None] - release_spots(case), axis=-1)
+        too_wide = np.ptp(nodes, axis=1).max(axis=1) > _OF_DISTANCE * np.maximum(apart, plan.cores).min(axis=1)
+        if not too_wide.any():
+            break
+        landscape = refine_where(landscape, too_wide.astype(np.int8))
     return landscape
+
+
+def release_spots(case: DispersalCase) -> np.ndarray:
+    """The place of each release of every species."""
+    return np.array([one.at for kind in case.kinds for one in case.own("release", kind)[1]])

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any, Self, cast
 
@@ -17,6 +16,7 @@ from popfem.analyses.other_states import add_other_states
 from popfem.analyses.resolution import MeshPlan, Resolution, StepPlan
 from popfem.cases.dispersal import DispersalCase
 from popfem.meshes.landscape import MAX_HALVINGS
+from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.keys import keeps_mesh, may_shape_layer, parameter_of, with_values
 from popfem.problems.model import CaseModel, Request
 from popfem.problems.repetition import judge_repetition
@@ -41,6 +41,11 @@ class MeshModel[C: DispersalCase, S: DispersalSolution](CaseModel[C, S]):
     spare_mesh: Meshed | None = None
     most_halvings = MAX_HALVINGS  # that are left to the ranks
 
+    def __init__(self, case: C, checkpoints: Checkpoints | None = None) -> None:
+        if checkpoints and (edition := checkpoints.edition()) != case.mesh.edition:
+            case = case.model_copy(update={"mesh": case.mesh.of_edition(edition)})
+        super().__init__(case, checkpoints)
+
     def sources_in_space(self, all_kept: bool) -> list[ErrorSource]:
         """The outlines and the elements. Steps that are not implicit enough would be unstable on finer cells."""
         is_open = self.is_open(self.case.mesh.is_set, all_kept) and not (
@@ -53,14 +58,12 @@ class MeshModel[C: DispersalCase, S: DispersalSolution](CaseModel[C, S]):
     def _solved(self, request: Request[C, S]) -> S:
         case, plan, checkpoints = request.case, request.resolution.mesh, request.checkpoints
         assert plan
-        if checkpoints and (edition := checkpoints.edition()) != case.mesh.edition:
-            case = case.model_copy(update={"mesh": case.mesh.of_edition(edition)})
         with request.clock.stage("mesh", "Meshing"):
             most = min(self.most_halvings, checkpoints.most_halvings()) if checkpoints else self.most_halvings
             marched = case.as_marched()
             mesh = meshed(marched, plan, request.earlier.meshed if request.earlier else self.spare_mesh, most)
             changing, doubts = _repetition_on(marched, mesh)
-        solution = self._solved_on(mesh, replace(request, case=case))
+        solution = self._solved_on(mesh, request)
         solution.summary |= changing | {"warnings": doubts + solution.summary["warnings"]}
         return solution
 
@@ -152,7 +155,8 @@ class DispersalModel(MeshModel[DispersalCase, DispersalSolution]):
         if not (time := self.case.time):
             return self.sources_in_space(all_kept)
         is_set = not time.model_fields_set.isdisjoint(["step", "tolerance"])
-        return [*self.sources_in_space(all_kept), Steps(self.is_open(is_set, all_kept))]
+        goal = self.tolerance if self.estimates_error and not is_set else 0.0
+        return [*self.sources_in_space(all_kept), Steps(self.is_open(is_set, all_kept), goal)]
 
     _solved_on, _predictor = staticmethod(solve_dispersal), staticmethod(open_predictor)
 

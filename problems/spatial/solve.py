@@ -62,7 +62,8 @@ def solve_dispersal(mesh: Meshed, request: Request[DispersalCase, DispersalSolut
             record.route, extras = f"shooting, with {record.route}", {"step_error": cycle.step_error}
             figures |= record.stability
         elif case.time and resolution.steps:
-            evolution = Dispersal(problem, system, balance := Balance(problem), times=resolution.steps.times)
+            balance, plan = Balance(problem), resolution.steps
+            evolution = Dispersal(problem, system, balance, times=plan.times, slack=plan.slack)
             record = _growth_in_time(problem, system, seasons)
             period = seasons.period if seasons else None
             figures, frames, tables["series"], ranges = recorded_march(

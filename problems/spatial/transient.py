@@ -29,6 +29,7 @@ from popfem.solvers.system import System, Tangent
 
 _FEWEST_STEPS = 20  # where rates vary in time, for they may do much that a long step would not see
 _SEASONS, _ABRUPT = 50, 0.6  # that are checked, and the e-folds in one step of TR-BDF2 that leave an error of 1%
+_UPSETTING = 0.3  # of the rate of mixing. Undershoots that change a rate by so much add about 0.3% to a release
 _SLOW = 1.5  # e-folds of a reaction in one step; the explicit scheme is stable up to 4
 
 
@@ -43,10 +44,11 @@ class Dispersal(Integrator):
         tangents: Sequence[Tangent] = (),
         on_time: Callable[[], None] = lambda: None,
         times: Sequence[float] = (),
+        slack: float = 1.0,
     ) -> None:
         """Each step counts its flows if there is a ``balance``. ``on_time`` is called whenever the time is set.
 
-        With ``times``, the steps end at exactly those.
+        With ``times``, the steps end at exactly those. ``slack`` is that of a StepRule.
         """
         time = problem.time
         assert isinstance(time, Stepping)
@@ -75,6 +77,7 @@ class Dispersal(Integrator):
             LONG / (max(largest(one.mixing()) for one in sparse) or 1e-300),
             # What a bad season or an epidemic leaves, however little, may be all that the next has to grow from.
             SPARSE if problem.varying or not system.is_scalar else StepRule.negligible,
+            slack,
         )
         if times:
             rule, scheme = replace(rule, step=span, jumps=times), replace(scheme, embedded=None)
@@ -86,6 +89,8 @@ class Dispersal(Integrator):
         self._limiter = Limiters(problem) if limited else None
         #: The sum over the steps of the share of the population that the limiter moved.
         self.moved = 0.0
+        #: Whether the limiter has changed the start.
+        self.is_blurred = False
         self.warnings: list[str] = []
 
     def set_time(self, time: float) -> None:
@@ -145,8 +150,12 @@ class Dispersal(Integrator):
         if anywhere(~np.isfinite(system.state)):
             key = " or ".join(dict.fromkeys(part.start.key for part in problem.species if part.start)) or "initial.u"
             raise InputError(located(problem.scope.path, key, "is missing or not finite everywhere. Correct it."))
-        if self._limiter and any(chosen := [self._must_limit_start(*one) for one in each]):
+        if self._limiter and any(chosen := [self._may_limit_start(*one) for one in each]):
+            projection = system.state
             self._limiter(system.function, chosen)
+            self.is_blurred = self._undershoots_matter(projection)
+            if not self.is_blurred:
+                system.assign(projection)
         if problem.upwinding.follow(system):
             self.set_time(time.start)
         if time.step and not problem.output.error:
@@ -181,10 +190,25 @@ class Dispersal(Integrator):
                 ]
         return []
 
-    def _must_limit_start(self, problem: Problem, state: np.ndarray) -> bool:
+    def _undershoots_matter(self, projection: np.ndarray) -> bool:
+        """Whether they would change the rates much, beside the limited state's, before movement has removed them."""
+        problem = self.problem
+        if problem.method.positive and not problem.stays_positive:
+            return True
+        if any(part.survey.movement_varies([]) for part in problem.parts):
+            return True
+        rough, limited = problem.surveys(projection), problem.surveys(self.system.state)
+        change = sum(
+            np.abs(one.reaction_rate - other.reaction_rate).max(axis=1)
+            for one, other in zip(rough, limited, strict=True)
+        )
+        mixing = np.min([one.mixing() for one in limited], axis=0)
+        return anywhere(~(change <= _UPSETTING * mixing))
+
+    def _may_limit_start(self, problem: Problem, state: np.ndarray) -> bool:
         """Whether to remove the undershoots of the projection, which blurs it and so shifts a front.
 
-        Those beside a jump soon diffuse away. Those round a release are deep enough to upset a rate that uses u.
+        Those beside a jump soon diffuse away. Those round a release may be deep enough to upset a rate that uses u.
         """
         if problem.method.positive and not problem.stays_positive:
             return True

@@ -23,22 +23,21 @@ class Outline(ErrorSource[DispersalSolution]):
     def key(self, resolution: Resolution) -> Hashable:
         return resolution.mesh and (resolution.mesh.size, resolution.mesh.halvings, resolution.mesh.outline)
 
-    def _finer(self, resolution: Resolution) -> Resolution:
-        assert resolution.mesh
-        return replace(resolution, mesh=replace(resolution.mesh, outline=resolution.mesh.outline + 1, marks=()))
+    def suits(self, solution: DispersalSolution) -> bool:
+        return not solution.meshed.plan.coarsened
 
     def comparisons(self, solution: DispersalSolution, solved: Collection[DispersalSolution]) -> Iterable[Comparison]:
-        here, plan = solution.resolution, solution.meshed.plan
+        here, plan, step = solution.resolution, solution.meshed.plan, _step(solution)
         if not solution.meshed.approximate:
             return []
         # Local refinement does not carry over to another outline, so all are compared without it.
-        plain, outline = replace(plan, marks=()), plan.outline
-        plans = [plain, *(replace(plain, outline=one) for one in (outline + 1, outline - 1) if one >= 0)]
+        plain, outlines = replace(plan, marks=()), [plan.outline + step, plan.outline - 1]
+        plans = [plain, *(replace(plain, outline=one) for one in outlines if one >= 0)]
 
         def errors(to_finer: np.ndarray, to_coarser: np.ndarray | float = 0.0) -> np.ndarray:
             return np.asarray(2 * np.maximum(to_finer, to_coarser / 16))  # a gap that has fallen further is luck
 
-        found = [Comparison([replace(here, mesh=one) for one in plans], errors, 4.0, among_themselves=True)]
+        found = [Comparison([replace(here, mesh=one) for one in plans], errors, 4.0**step, among_themselves=True)]
         if levels := _levels_to_spare(solution):
             coarse = [replace(here, mesh=replace(one, halvings=one.halvings - levels)) for one in plans]
             found.insert(0, Comparison(coarse, errors, 8 / 4**levels, among_themselves=True))
@@ -47,10 +46,22 @@ class Outline(ErrorSource[DispersalSolution]):
     def refinements(
         self, solution: DispersalSolution, solved: Collection[DispersalSolution], excess: np.ndarray
     ) -> list[Refinement]:
-        return [Refinement(self._finer(solution.resolution), 12.0)]
+        plan, step = solution.meshed.plan, _step(solution)
+        finer = replace(plan, outline=plan.outline + step, marks=())
+        return [Refinement(replace(solution.resolution, mesh=finer), 3 * 4.0**step)]
 
     def remedy(self, solution: DispersalSolution, excess: float) -> str:
         return "smaller cells"
+
+
+def _step(solution: DispersalSolution) -> float:
+    """To the next outline. A raster's coast keeps its area, so halving its distance at least halves its error."""
+    table, landscape = solution.case.mesh, solution.meshed.landscape
+    return (
+        0.5
+        if table.raster and table.edition > 1 and not from_root(lambda: bool(landscape and landscape.grid.cut))
+        else 1
+    )
 
 
 def _levels_to_spare(solution: DispersalSolution) -> int:

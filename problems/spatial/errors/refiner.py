@@ -3,7 +3,6 @@
 import math
 from collections.abc import Collection
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -14,9 +13,11 @@ from popfem.cases.dispersal import DispersalCase
 from popfem.problems.resolving import at_resolution
 from popfem.problems.spatial.builder import build
 from popfem.problems.spatial.errors.indicators import error_indicators, halvings_for
-from popfem.problems.spatial.meshing import Meshed, meshed
+from popfem.problems.spatial.meshing import Meshed, meshed, release_spots
+from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.solution import DispersalSolution
-from popfem.runtime.parallel import from_root, total
+from popfem.problems.spatial.transient import Dispersal
+from popfem.runtime.parallel import total
 
 _NODES_PER_LENGTH = {1: 1.5, 2: 0.75}  # on the first mesh, by dimension; intervals are cheap
 _FIRST_UNKNOWNS = {1: 10_000, 2: 20_000}  # at most, on the first mesh of a steady case or an interval
@@ -29,7 +30,7 @@ _MOST_UNKNOWNS = 1_500_000  # so that the solve at one degree more still fits in
 _PERIODS = 15  # that shooting for a cycle marches, with those for Floquet's rate
 _LOCAL = 0.2  # the largest share of the cells for which refining only them beats raising the degree
 _FAR = 30  # times the tolerance: an error that calls for both smaller cells and a higher degree
-_GRADINGS, _OF_DISTANCE = 10, 0.6  # round a release: the most halvings, and the width of a cell
+_CORE = 0.2  # of the mesh's size: the distance from a blurred release within which the cells get no smaller
 _STALLED = 0.8  # of the error: if local refinement leaves more than this, it has been in the wrong place
 
 
@@ -54,41 +55,39 @@ def first_mesh(case: DispersalCase, resolution: Resolution, free_degree: bool) -
         degree = _FRONT_DEGREE if case.time else _FRONT_DEGREE - 1
         widest = _WIDER * case.mesh.spacing
         if (size := min(spacing * degree * _MARGIN, widest)) > case.mesh.spacing:
-            return _graded(case, replace(resolution, degree=degree, mesh=replace(plan, size=size)), None, free_degree)
+            return _graded(
+                case, problem, replace(resolution, degree=degree, mesh=replace(plan, size=size)), free_degree
+            ), None
     unknowns, most = problem.basis.count * (degree / resolution.degree) ** dimension, _FIRST_UNKNOWNS[dimension]
     if applied.time and dimension == 2:  # a quarter of the budget, which leaves enough for the estimate
         steps = max(20, 2 * growth * (applied.end - applied.start)) * (1 if case.time else _PERIODS)
         most = int(most * BUDGETS[False] / 4 / dispersal_work(most, 2, degree, steps) / len(problem.parts)) + 1
     size = max(spacing * degree, case.mesh.spacing * (unknowns / most) ** (1 / dimension))
     plan = replace(plan, size=size) if size < 0.8 * case.mesh.spacing else plan  # a smaller change is not worth a mesh
-    return _graded(case, replace(resolution, degree=degree, mesh=plan), mesh, free_degree)
+    return _graded(case, problem, replace(resolution, degree=degree, mesh=plan), free_degree), mesh
 
 
-def _graded(
-    case: DispersalCase, resolution: Resolution, mesh: Meshed | None, free_degree: bool
-) -> tuple[Resolution, Meshed | None]:
-    """With small cells round each release, if an arrival is wanted at a probe that is only a few cells from it."""
-    spots = np.array([one.at for kind in case.kinds for one in case.own("release", kind)[1]])
-    if not (len(spots) and case.output.threshold and case.output.probes) or case.mesh.cell == "quadrilateral":
-        return resolution, mesh
-    apart = np.linalg.norm(spots[:, None] - np.array(case.output.probes), axis=-1)
-    nearest = np.where(apart > 0, apart, np.inf).min(axis=1)
-    for _ in range(_GRADINGS):
-        assert resolution.mesh
-        mesh = meshed(at_resolution(case, resolution), resolution.mesh, mesh)
-        halvings = from_root(partial(_towards, mesh, spots, nearest))
-        if not halvings.any():
-            break
-        resolution = replace(resolution.marked(halvings), degree=_FRONT_DEGREE if free_degree else resolution.degree)
-    return resolution, mesh
+def _graded(case: DispersalCase, problem: Problem, resolution: Resolution, free_degree: bool) -> Resolution:
+    """With small cells round each release, if it would be blurred, or an arrival is wanted only a few cells from it.
 
-
-def _towards(mesh: Meshed, spots: np.ndarray, nearest: np.ndarray) -> np.ndarray:
-    """Flags on the cells that are too wide for their distance from a spot, or for that of its nearest probe."""
-    assert mesh.landscape
-    nodes = mesh.landscape.grid.nodes
-    distances = np.maximum(np.linalg.norm(nodes.mean(axis=1)[:, None] - spots, axis=-1), nearest).min(axis=1)
-    return np.asarray(np.ptp(nodes, axis=1).max(axis=1) > _OF_DISTANCE * distances, dtype=np.int8)
+    The blur is as wide as a cell at any degree, so a comparison of two degrees would not show it.
+    """
+    spots, plan = release_spots(case), resolution.mesh
+    if not (len(spots) and plan and case.time) or case.mesh.cell == "quadrilateral" or case.mesh.edition < 2:
+        return resolution
+    size, cores = plan.size or case.mesh.spacing, np.full(len(spots), np.inf)
+    if case.output.threshold and case.output.probes:
+        apart = np.linalg.norm(spots[:, None] - np.array(case.output.probes), axis=-1)
+        cores = np.where(apart > 0, apart, np.inf).min(axis=1)
+        if free_degree and cores.min() < 2 * size:
+            resolution = replace(resolution, degree=_FRONT_DEGREE)
+    if not problem.equation.is_linear:
+        with problem.system() as system:
+            (evolution := Dispersal(problem, system)).start()
+        cores = np.minimum(cores, _CORE * size if evolution.is_blurred else np.inf)
+    return (
+        replace(resolution, mesh=replace(plan, cores=tuple(cores.tolist()))) if cores.min() < 2 * size else resolution
+    )
 
 
 class Refiner:

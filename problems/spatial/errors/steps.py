@@ -1,6 +1,7 @@
 """The error of the steps in time, from a second march with other steps."""
 
 import math
+import os
 from collections.abc import Collection, Hashable, Iterable
 from dataclasses import replace
 from typing import Any
@@ -12,6 +13,7 @@ from popfem.analyses.resolution import FINEST_STEPS, Resolution, StepPlan
 from popfem.problems.spatial.solution import DispersalSolution
 from popfem.solvers.integrator import joined_steps, shows_error
 
+_SLACK = float(os.environ.get("SL", 30))
 _FOLLOWING = 1e-6  # the tolerance of adaptive steps that check fixed ones
 
 
@@ -20,8 +22,18 @@ class Steps(ErrorSource[DispersalSolution]):
 
     name, along = "the time steps", "time"
 
-    def __init__(self, is_open: bool) -> None:
-        self.is_open = is_open
+    def __init__(self, is_open: bool, goal: float = 0.0) -> None:
+        """``goal`` is the tolerance of the figures, if their errors are to be estimated."""
+        self.is_open, self._goal = is_open, goal
+
+    def first(self, resolution: Resolution) -> Resolution:
+        """Most of one step's error is in parts that diffusion soon removes. The estimate finds out if it is not."""
+        plan = resolution.steps
+        if not plan or plan.step or self._goal < _SLACK * plan.tolerance:
+            return resolution
+        return replace(
+            resolution, steps=replace(plan, tolerance=max(plan.tolerance, self._goal / _SLACK), slack=_SLACK)
+        )
 
     def key(self, resolution: Resolution) -> Hashable:
         return resolution.steps

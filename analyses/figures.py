@@ -18,7 +18,7 @@ class Figure:
     """The number at a ``path`` of a species' summary. ``species`` is empty for all together.
 
     Its error is judged beside ``size``, which is its own unless it is next to nothing. If it has a larger ``scale``,
-    it must meet the tolerance beside ``needed``, and is refined further only while that costs little. A figure that has no
+    it must meet the tolerance beside ``needed``, and is refined further only while that costs little. A figure with no
     relative error at any resolution, as a steady density on the threshold of persistence, is not ``attainable``.
     """
 

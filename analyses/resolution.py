@@ -25,7 +25,7 @@ class MeshPlan:
 class StepPlan:
     """Steps in time: of length ``step``, or else adaptive to ``tolerance``. Any ``times`` replace their ends.
 
-    The error of one step may be ``slack`` times the tolerance, while the growth of a tail in it is held as without.
+    The error of one step may be ``slack`` times the tolerance, where diffusion soon removes most of that error.
     """
 
     step: float | None

@@ -23,6 +23,7 @@ from popfem.runtime.parallel import from_root, on_root, together, total, world
 
 _SAMPLES = 2**18  # at least, over the domain; pixels are divided to get them
 _AT_ONCE = 2**23  # numbers in the arrays of one band
+_STRIP = 8  # rows that are compressed together
 _MISMATCH = 0.02  # between a file's sum and the total, from which there is a warning
 
 
@@ -119,10 +120,10 @@ class Painter:
         return np.asarray(found)
 
     def _bands(self, layers: Sequence[tuple[DensitySpace, Any]], count: int) -> Iterator[tuple[range, np.ndarray]]:
-        """Some rows at a time, with their values (bands, rows, columns) and NaN for none."""
+        """Some rows at a time, with their values (bands, rows, columns) and NaN for none. Empty rows are left out."""
         canvas, parts, width = self.canvas, self._parts, len(self.canvas.columns)
         numbers = count + 10 + 2 * layers[0][0].space.dofmap.list.shape[1]
-        height = max(_AT_ONCE // (numbers * width * parts**2), 1)
+        height = _STRIP * max(_AT_ONCE // (numbers * width * parts**2 * _STRIP), 1)
         for top in canvas.rows[::height]:
             rows = range(top, min(top + height, canvas.rows.stop))
             samples, cells, reference = centres_in(
@@ -134,16 +135,22 @@ class Painter:
                 flags = ~np.isnan(valid.tiles.window(valid.frames.around(0.0)[0][0], rows, canvas.columns)).ravel()
                 kept[kept] = flags[pixels[kept] @ [1, width]]
             index, size = pixels[kept] @ [1, width], width * len(rows)
+            hits = total(np.bincount(index, minlength=size))
+            if not len(used := np.flatnonzero(flags if valid else hits)):
+                continue
             at = (samples[kept] + 0.5) / parts, cells[kept], reference[kept]
             values = together(lambda: self._densities(layers, *at))  # noqa: B023
-            sums = total([np.bincount(index, minlength=size), *(np.bincount(index, one, size) for one in values.T)])
-            with np.errstate(invalid="ignore"):
-                whole = valid or layers[0][1] is None
-                means = sums[1:] / (sums[0] if whole else np.where(sums[0] > 0, parts**2, np.nan))
-            if valid and len(bare := np.flatnonzero(flags & (sums[0] == 0))):
+            shares = 1 / (hits[index] if valid or layers[0][1] is None else np.full(len(index), parts**2))
+            to_means = sparse.csc_array(
+                (shares, np.searchsorted(used, index), np.arange(len(index) + 1)), shape=(len(used), len(index))
+            )
+            means = total(to_means @ values)
+            if len(bare := used[hits[used] == 0]):
                 centres = np.c_[bare % width + canvas.columns.start, bare // width + top] + 0.5
-                means[:, bare] = self._nearest(layers, centres, count).T
-            yield rows, means.reshape(count, len(rows), width)
+                means[hits[used] == 0] = self._nearest(layers, centres, count)
+            band = np.full((count, size), np.nan, dtype=np.float32)
+            band[:, used] = means.T
+            yield rows, band.reshape(count, len(rows), width)
 
     def _nearest(self, layers: Sequence[tuple[DensitySpace, Any]], centres: np.ndarray, count: int) -> np.ndarray:
         """The densities at pixels beyond the smoothed coast: the nearest unknowns, times the pixels' own weights."""
@@ -159,6 +166,7 @@ class Painter:
         canvas, integral = self.canvas, 0.0
         layout = {"width": len(canvas.columns), "height": len(canvas.rows), "count": len(labels), "dtype": "float32"}
         layout |= {"compress": "deflate", "predictor": 3, "zlevel": 1, "interleave": "band", "bigtiff": "if_safer"}
+        layout |= {"blockysize": _STRIP, "num_threads": 2}  # one compresses while the other samples
 
         def opened() -> Any:
             rasterio, crs = held.enter_context(confined_gdal()), canvas.grid.crs
@@ -174,9 +182,9 @@ class Painter:
             for rows, values in self._bands(layers, len(labels)):
                 top = canvas.rows.stop - rows.stop if canvas.flipped else rows.start - canvas.rows.start
                 window = ((top, top + len(rows)), (0, len(canvas.columns)))
-                ordered = (values[:, ::-1] if canvas.flipped else values).astype(np.float32)
+                ordered = values[:, ::-1] if canvas.flipped else values
                 on_root(lambda: file.write(ordered, window=window))  # noqa: B023
-                by_row, held_at = np.nansum(values[-1], axis=1), np.isnan(values[-1]).argmin(axis=1)
+                by_row, held_at = np.nansum(values[-1], axis=1, dtype=float), np.isnan(values[-1]).argmin(axis=1)
                 centres = np.c_[held_at + canvas.columns.start, rows][by_row != 0] + 0.5
                 integral += float(by_row[by_row != 0] @ areas_at(self.canvas.to_plane, centres))
             on_root(held.close)

@@ -39,7 +39,7 @@ class StepRule:
     first: float = math.inf  # the longest first step
     #: Below this share of the greatest norm so far, errors are relative to that share and not to the present norm.
     negligible: float = 1e-12
-    slack: float = 1.0  # on the tolerance of a step's error, but not on the growth of a tail
+    slack: float = 1.0  # on the tolerance of a step's error, and only a little on the growth of a tail
 
 
 @dataclass
@@ -141,12 +141,13 @@ class Integrator:
 
     def _adaptive_step(self, goal: float) -> None:
         at, before, start = self.position, self.system.norms(self.system.state), self.system.function.x.array.copy()
-        order, most_growth = self.stepper.scheme.order, min(_GROWTH * self.rule.tolerance**0.25, 1.5)
+        rule, order = self.rule, self.stepper.scheme.order
+        most_growth = min(_GROWTH * (rule.tolerance * rule.slack**0.25) ** 0.25, 1.5)
 
         def accept(attempt: Attempt) -> bool:
             size = np.fmax(np.fmax(before, self.system.norms(self.system.state)), self.negligible_norms)
             size = np.maximum(size, max(TRACE * size.max(), 1e-300))
-            ratios = attempt.error / (self.rule.slack * self.rule.tolerance * size)
+            ratios = attempt.error / (rule.slack * rule.tolerance * size)
             ratio = math.inf if attempt.failure else float(ratios.max())
             if ratio < math.inf:
                 ratio = max(ratio, (self.tail_growth(start, length) / most_growth) ** order)

@@ -20,6 +20,7 @@ from popfem.runtime.progress import as_part_of
 from popfem.runtime.thresholds import NOTABLE
 
 _SHARING = 0.1  # solutions whose figures differ by less than this share have about the same error from a common source
+_LEEWAY = 0.9  # of the tolerance: a smaller error may leave room for the others, and if not, refining measures it anew
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ class Estimator[S: Solution]:
         def mattering(figure: Figure) -> float:
             if figure.scale and (source.is_open or not figure.attainable):  # the search decides what it is worth
                 return np.inf
-            return (solution.tolerance if source.is_open else NOTABLE) / 2 * max(figure.size, figure.scale)
+            return (_LEEWAY * solution.tolerance if source.is_open else NOTABLE / 2) * figure.needed
 
         matters = solution.by_figure(mattering)
         for comparison in source.comparisons(solution, self.solved):

@@ -43,6 +43,7 @@ class DispersalSolution(CaseSolution[DispersalCase]):
     landmarks: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False)  # the times at which steps must end
     turns: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False)  # those at which a rate jumps or bends
     follows_rates: bool = field(default=True)  # whether its steps follow every formula of time
+    has_slack: bool = False  # whether its steps had that of their plan
     step_error: float = field(default=0.0)  # relative: from a cycle's steps, or the sweeps of cohorts
     #: For each species: its scales, and the mode of its invasion rate.
     own: Mapping[str, tuple[Scales, np.ndarray | None]] = field(default_factory=dict, repr=False)

@@ -75,6 +75,7 @@ def solve_dispersal(mesh: Meshed, request: Request[DispersalCase, DispersalSolut
                 "early": ranges.early.saved,
                 "turns": np.union1d(rule.jumps, evolution.turns),
                 "landmarks": np.union1d([*rule.jumps, *rule.landmarks], case.time.save or []),
+                "has_slack": rule.slack > 1,
                 "follows_rates": bool(resolution.steps.times) or evolution.follows_rates(),
             }
         else:

@@ -48,7 +48,8 @@ class Dispersal(Integrator):
     ) -> None:
         """Each step counts its flows if there is a ``balance``. ``on_time`` is called whenever the time is set.
 
-        With ``times``, the steps end at exactly those. ``slack`` is that of a StepRule.
+        With ``times``, the steps end at exactly those. ``slack`` is that of a StepRule. It is taken only for constant
+        rates and explicit reactions, whose error in one step is mostly a roughness that the next step removes.
         """
         time = problem.time
         assert isinstance(time, Stepping)
@@ -61,6 +62,7 @@ class Dispersal(Integrator):
         self._can_grow = (
             bool(problem.varying) or not problem.equation.is_linear or any(largest(one.fastest) > 0 for one in sparse)
         )
+        self._may_split = scheme.explicit is not None and bool(system.affine) and problem.equation.rest_is_local()
         #: The kinks, peaks and troughs of the rates, at which adaptive steps end.
         self.turns = np.zeros(0) if time.step or times else course.landmarks()
         late = late_times(time.start, time.end) if problem.output.threshold else np.zeros(0)
@@ -77,14 +79,13 @@ class Dispersal(Integrator):
             LONG / (max(largest(one.mixing()) for one in sparse) or 1e-300),
             # What a bad season or an epidemic leaves, however little, may be all that the next has to grow from.
             SPARSE if problem.varying or not system.is_scalar else StepRule.negligible,
-            slack,
+            slack if self._may_split and not problem.varying else 1.0,
         )
         if times:
             rule, scheme = replace(rule, step=span, jumps=times), replace(scheme, embedded=None)
-        tolerance = 1e-10 if time.step else max(1e-4 * time.tolerance, 1e-13)
+        tolerance = 1e-10 if time.step else max(1e-4 * rule.slack * time.tolerance, 1e-13)
         frozen = problem.method.nonlinear == "picard"
         super().__init__(Stepper(system, scheme, self.set_time, balance, frozen, tolerance, tangents), rule)
-        self._may_split = scheme.explicit is not None and bool(system.affine) and problem.equation.rest_is_local()
         limited = problem.method.positive or not problem.equation.is_linear
         self._limiter = Limiters(problem) if limited else None
         #: The sum over the steps of the share of the population that the limiter moved.

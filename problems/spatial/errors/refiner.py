@@ -18,9 +18,11 @@ from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.solution import DispersalSolution
 from popfem.problems.spatial.transient import Dispersal
 from popfem.runtime.parallel import total
+from popfem.runtime.thresholds import TOLERANCE
 
 _NODES_PER_LENGTH = {1: 1.5, 2: 0.75}  # on the first mesh, by dimension; intervals are cheap
 _FIRST_UNKNOWNS = {1: 10_000, 2: 20_000}  # at most, on the first mesh of a steady case or an interval
+_ON_PIXELS = 3  # the least degree to march with: at 2, the error of the elements would hide that of the outline
 _FRONT_DEGREE = 4  # the highest to start from
 #: Several species and cycles are dear on a plane. If the rates allow, with this margin, they start on cells up to so
 #: many times wider than the default and at a higher degree, which gives a smaller error with fewer unknowns.
@@ -34,7 +36,9 @@ _CORE = 0.2  # of the mesh's size: the distance from a blurred release within wh
 _STALLED = 0.8  # of the error: if local refinement leaves more than this, it has been in the wrong place
 
 
-def first_mesh(case: DispersalCase, resolution: Resolution, free_degree: bool) -> tuple[Resolution, Meshed | None]:
+def first_mesh(
+    case: DispersalCase, resolution: Resolution, free_degree: bool, tolerance: float
+) -> tuple[Resolution, Meshed | None]:
     """A resolution whose nodes show the shortest length in the rates, if that is affordable. Collective.
 
     With it comes the default mesh, if that was made in order to look at the rates.
@@ -51,6 +55,8 @@ def first_mesh(case: DispersalCase, resolution: Resolution, free_degree: bool) -
     if free_degree and case.time:  # the degree is the cheap way to follow a front
         needed = math.ceil(case.mesh.spacing / spacing) if dimension == 2 else _FRONT_DEGREE
         degree = max(degree, min(needed, _FRONT_DEGREE))
+    if free_degree and case.time and case.raster and case.mesh.edition > 1 and tolerance <= TOLERANCE:
+        degree = max(degree, _ON_PIXELS)
     if free_degree and (case.species or (case.seasons and not case.time)) and dimension == 2:
         degree = _FRONT_DEGREE if case.time else _FRONT_DEGREE - 1
         widest = _WIDER * case.mesh.spacing

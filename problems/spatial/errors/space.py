@@ -51,7 +51,7 @@ class Space(ErrorSource[DispersalSolution]):
         return super().suits(solution) if self.is_open else not solution.meshed.plan.coarsened
 
     def first(self, resolution: Resolution) -> Resolution:
-        resolution, mesh = first_mesh(self._case, resolution, self._free_degree)
+        resolution, mesh = first_mesh(self._case, resolution, self._free_degree, self._case.method.tolerance or 1e-3)
         if mesh:
             self._keep_mesh(mesh)
         return resolution
@@ -78,10 +78,10 @@ class Space(ErrorSource[DispersalSolution]):
         if levels:
             return [Comparison.of(replace(here, mesh=replace(solution.meshed.plan, coarsened=1)), 0.5, 0.25), finer]
         lower = replace(here, degree=degree - 1)
-        if self.is_open:  # a finer solve is never wasted, for it is the next answer if this one will not do
-            by_lower = solution.work > WORTH_KEEPING and any(one.resolution == lower for one in solved)
-        else:
-            by_lower = degree > 1 and solution.work * finer.cost > 3 * SMALL
+        by_lower = degree > 1 and solution.work * finer.cost > 3 * SMALL
+        if self.is_open:  # a finer solve is not wasted if this one will not do, for it is then the next answer
+            is_made = solution.work > WORTH_KEEPING and any(one.resolution == lower for one in solved)
+            by_lower = is_made or (by_lower and degree > 2 and bool(self._case.time))
         if not by_lower:
             return [finer]
         # In time the error is seldom all from a singularity, and further solves are dear, so less is allowed for one.

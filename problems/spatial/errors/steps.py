@@ -1,7 +1,6 @@
 """The error of the steps in time, from a second march with other steps."""
 
 import math
-import os
 from collections.abc import Collection, Hashable, Iterable
 from dataclasses import replace
 from typing import Any
@@ -11,9 +10,10 @@ import numpy as np
 from popfem.analyses.interfaces.sources import Comparison, ErrorSource, Refinement
 from popfem.analyses.resolution import FINEST_STEPS, Resolution, StepPlan
 from popfem.problems.spatial.solution import DispersalSolution
+from popfem.runtime.thresholds import TOLERANCE
 from popfem.solvers.integrator import joined_steps, shows_error
 
-_SLACK = float(os.environ.get("SL", 30))
+_SLACK = 100.0
 _FOLLOWING = 1e-6  # the tolerance of adaptive steps that check fixed ones
 
 
@@ -29,7 +29,7 @@ class Steps(ErrorSource[DispersalSolution]):
     def first(self, resolution: Resolution) -> Resolution:
         """Most of one step's error is in parts that diffusion soon removes. The estimate finds out if it is not."""
         plan = resolution.steps
-        if not plan or plan.step or self._goal < _SLACK * plan.tolerance:
+        if not plan or plan.step or self._goal < TOLERANCE:
             return resolution
         return replace(
             resolution, steps=replace(plan, tolerance=max(plan.tolerance, self._goal / _SLACK), slack=_SLACK)
@@ -59,7 +59,7 @@ class Steps(ErrorSource[DispersalSolution]):
         if not shows_error(joined, times, solution.turns):
             return [halved]
         # Fourth order would make the gap 15 times the error; stiffness and rough starts can make it as little as 3.
-        return [by(0.13, 0.5, times=tuple(joined)), *([] if self.is_open else [halved])]
+        return [by(0.3 if solution.has_slack else 0.13, 0.5, times=tuple(joined)), *([] if self.is_open else [halved])]
 
     def refinements(
         self, solution: DispersalSolution, solved: Collection[DispersalSolution], excess: np.ndarray

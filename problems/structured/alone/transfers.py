@@ -6,7 +6,6 @@ order 4. It is exact while the rates are constant, however fast they are.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from popfem.cases.age import AgeCase
 from popfem.forms.interactions import TRANSFERS
 from popfem.problems.scope import Scope
 from popfem.problems.structured.cohorts.hazards import LETHAL, unit_gauss
-from popfem.problems.structured.cohorts.propagation import Propagator, Segments, Transport
+from popfem.problems.structured.cohorts.propagation import ExponentialPropagator, Propagator, Segments, Transport
 from popfem.problems.structured.cohorts.vital import LocalRate, Sites, Totals
 from popfem.runtime.tangents import TANGENT
 
@@ -34,20 +33,6 @@ def _exponentials(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for _ in range(halvings):
         mean, whole = (mean + whole @ mean) / 2, whole @ whole
     return whole, mean
-
-
-@dataclass(frozen=True)
-class ExponentialPropagator:
-    """The propagator of several species. Its matrices act on their densities with a 1 appended, for the sources."""
-
-    responses: np.ndarray  # (segments, species, species + 1)
-    gains: np.ndarray  # (segments, ways, species, species + 1)
-
-    def __call__(self, values: np.ndarray, rows: slice, continuous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        entering = np.c_[values, np.ones(len(values))]
-        return np.einsum("lij,lj->li", self.responses[rows], entering), np.einsum(
-            "lwij,lj->lwi", self.gains[rows], entering.real
-        )
 
 
 class Transfers:

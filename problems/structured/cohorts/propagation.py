@@ -93,6 +93,20 @@ class LocalPropagator:
 
 
 @dataclass(frozen=True)
+class ExponentialPropagator:
+    """The propagator of several species at one place. Its matrices act on their densities and a 1, for sources."""
+
+    responses: np.ndarray  # (segments, species, species + 1)
+    gains: np.ndarray  # (segments, ways, species, species + 1)
+
+    def __call__(self, values: np.ndarray, rows: slice, continuous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        entering = np.c_[values, np.ones(len(values))]
+        return np.einsum("lij,lj->li", self.responses[rows], entering), np.einsum(
+            "lwij,lj->lwi", self.gains[rows], entering.real
+        )
+
+
+@dataclass(frozen=True)
 class Propagation:
     """Takes characteristics through a stretch each. Its propagators come in order, each with the ones that it takes."""
 
@@ -115,17 +129,34 @@ class Propagation:
     def in_turn(self, nodes: np.ndarray, first: np.ndarray) -> np.ndarray:
         """Fill ``nodes`` with one density before and after each stretch. Returns this rank's number added on each."""
         nodes[0], continuous, added = first, np.array([False]), np.zeros(len(nodes) - 1)
-        if (
-            len(self.propagators) == 1
-            and isinstance(only := self.propagators[0][1], LocalPropagator)
-            and only.gain is None
-        ):
+        only = self.propagators[0][1] if len(self.propagators) == 1 else None
+        if isinstance(only, LocalPropagator) and only.gain is None:
             nodes[1:] = first * np.cumprod(only.survival, axis=0)
             return added
+        if all(isinstance(one, ExponentialPropagator) for _, one in self.propagators):
+            nodes[1:] = (_running_products(self._matrices(len(added), nodes.dtype)) @ np.r_[first, 1])[:, :-1]
+            flows = self.carry(nodes[:-1].copy(), np.full(len(added), False))
+            return np.asarray(np.maximum(flows[:, 1:].sum(axis=(1, 2)), 0))
         for index in range(len(added)):
             nodes[index + 1] = nodes[index]
             added[index] = np.maximum(self.carry(nodes[index + 1 : index + 2], continuous, index)[0, 1:].sum(), 0)
         return added
+
+    def _matrices(self, count: int, dtype: np.dtype) -> np.ndarray:
+        """That of each of so many stretches, if all the propagators are exponentials."""
+        found = np.tile(np.eye(self.accounts[1] + 1, dtype=dtype), (count, 1, 1))
+        for members, propagator in self.propagators:
+            assert isinstance(propagator, ExponentialPropagator)
+            found[members, :-1] = propagator.responses @ found[members]
+        return found
+
+
+def _running_products(matrices: np.ndarray) -> np.ndarray:
+    """Each matrix times all those before it, by joining them in pairs."""
+    if len(matrices) > 1:
+        matrices[1::2] = _running_products(matrices[1::2] @ matrices[:-1:2])
+        matrices[2::2] = matrices[2::2] @ matrices[1:-1:2]
+    return matrices
 
 
 class Transport:

@@ -51,9 +51,11 @@ def run(case: CaseSource, set: Settings = None, *, checkpoint: Folder | None = N
     folder = Path(checkpoint) if checkpoint is not None and loaded.time else None
     seconds = loaded.given.get("output", {}).get("checkpoint_seconds")
     with solving() as record:
-        solution = solve_accurately(lower(loaded, Checkpoints(folder, loaded, resume, seconds) if folder else None))
+        solution = solve_accurately(
+            lower(loaded, Checkpoints(folder, loaded, resume, seconds) if folder else None), may_stop=True
+        )
     record.add_to(solution.summary)
-    return Result(solution, lambda: discard(folder) if folder else None)
+    return Result(solution, lambda: discard(folder) if folder and not solution.summary.get("interrupted") else None)
 
 
 def compare(

@@ -14,7 +14,7 @@ from popfem.cases.syntax import FUNCTIONS, LOGIC
 from popfem.cases.timing import MAX_LIVES, MAX_PERIODS, Interval, Seasons, Stepping
 from popfem.cases.uncertain import Distribution
 from popfem.runtime.errors import suggest
-from popfem.runtime.thresholds import MAX_DEGREE
+from popfem.runtime.thresholds import MAX_DEGREE, QUICK, TOLERANCE
 
 if TYPE_CHECKING:
     import numpy as np
@@ -36,7 +36,7 @@ def require_free(name: str, taken: Iterable[str] = (), key: str = "") -> None:
 
 
 class Accuracy(Table):
-    """The key of ``[method]`` that every model has."""
+    """The keys of ``[method]`` that every model has."""
 
     if TYPE_CHECKING:  # each model describes it in its own way
         degree: int
@@ -47,6 +47,17 @@ class Accuracy(Table):
         "Default: 0.001, for what the case leaves open.",
         None,
     )
+    quick: bool = about("Aim at an error of 2% in place of any `tolerance`, as `--quick` does.", False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _quick_overrules(cls, given: Any) -> Any:
+        return given | {"tolerance": None} if isinstance(given, dict) and given.get("quick") is True else given
+
+    @property
+    def goal(self) -> float:
+        """The relative error to reach."""
+        return self.tolerance or (QUICK if self.quick else TOLERANCE)
 
 
 class Reporting(Table):

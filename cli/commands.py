@@ -40,29 +40,36 @@ class Job:
     plots: bool
     petsc: dict[str, str | None]
     rivals: list["popfem.Case"]  # any further cases
+    is_quiet: bool  # whether a program reads the output
 
     def solved(self, solve: Callable[[], "popfem.Result"]) -> "popfem.Result":
-        """Solve under the user's PETSc options, and draw the likely answer while its error is estimated."""
+        """Solve under the user's PETSc options. Print and draw the likely answer while its error is estimated."""
 
-        def draw_ahead(solution: "CaseSolution") -> None:
-            from popfem.results import result
+        def show_ahead(solution: "CaseSolution") -> None:
+            from popfem.cli.terminal import show_unchecked
+            from popfem.runtime.parallel import is_root
 
-            result.draw_ahead(solution)
+            if is_root() and not self.is_quiet:
+                show_unchecked(solution.summary)
+            if self.plots:
+                from popfem.results import result
+
+                result.draw_ahead(solution)
 
         warnings: list[str] = []
-        with petsc_options(self.petsc, warnings), previewed_by(draw_ahead if self.plots else None):
+        with petsc_options(self.petsc, warnings), previewed_by(show_ahead):
             result = solve()
         result.summary["warnings"] += warnings
         return result
 
-    def finish(self, outcome: Outcome, json_only: bool, has_folder: bool) -> None:
+    def finish(self, outcome: Outcome, has_folder: bool) -> None:
         """Print the answer, and only then save a result, whose pictures take a while."""
         from popfem.cli import terminal
         from popfem.results.folder import as_json
         from popfem.runtime.parallel import is_root
 
         summary = outcome if isinstance(outcome, dict) else outcome.summary
-        shown = len(summary["warnings"])
+        shown, json_only = len(summary["warnings"]), self.is_quiet
         if is_root() and not json_only:
             terminal.show(summary)
         if not isinstance(outcome, dict):
@@ -73,6 +80,8 @@ class Job:
         elif is_root():
             terminal.show_warnings(summary["warnings"][shown:])
             terminal.say(f"Saved in {self.out}; open report.html there." if has_folder else "The case is valid.")
+        if summary.get("interrupted"):
+            raise click.exceptions.Exit(130)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -116,6 +125,7 @@ def case_command(suffix: str | None, several: bool = False) -> Callable[[Callabl
             metavar="KEY=VALUE",
             help="Change a value of the case, as in rates.growth=0.5. Repeatable.",
         )
+        @click.option("--quick", is_flag=True, help="Aim at an error of 2%, and not 0.1%.", hidden=suffix is None)
         @click.option("--no-plots", is_flag=True, help="Draw no pictures.", hidden=suffix is None)
         @click.option("--json", "json_only", is_flag=True, help="Print the summary as JSON, and nothing else.")
         @click.pass_obj
@@ -125,6 +135,7 @@ def case_command(suffix: str | None, several: bool = False) -> Callable[[Callabl
             case: tuple[Path, ...] | Path | None,
             out: Path | None,
             settings: tuple[str, ...],
+            quick: bool,
             no_plots: bool,
             json_only: bool,
             **options: Any,
@@ -141,14 +152,15 @@ def case_command(suffix: str | None, several: bool = False) -> Callable[[Callabl
             from popfem.runtime.parallel import together
 
             paths = given if isinstance(given, tuple) else [given]
+            settings += ("method.quick=true",) * quick
             loaded, *rivals = together(lambda: [popfem.load(one, dict(map(parse_setting, settings))) for one in paths])
             folder = out or Path("out", f"{loaded.name}{'-rivals' if rivals else suffix}")
-            job = Job(loaded, folder, not no_plots, invocation.petsc, rivals)
+            job = Job(loaded, folder, not no_plots, invocation.petsc, rivals, json_only)
             if suffix is not None:
                 check_folder(job.out)
             with busy(keep_stdout_clean=json_only):
                 outcome = work(job, **options)
-            job.finish(outcome, json_only, has_folder=suffix is not None)
+            job.finish(outcome, has_folder=suffix is not None)
 
         return command
 

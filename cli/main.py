@@ -18,6 +18,7 @@ from popfem.cli.petsc import split_petsc_options
 from popfem.runtime.abort import abort_all_ranks
 from popfem.runtime.errors import PopfemError, about_file
 from popfem.runtime.heap import tune_heap
+from popfem.runtime.interruption import ask_to_stop
 from popfem.runtime.scratch import remove_scratch
 from popfem.runtime.stack import launched_rank
 from popfem.runtime.watchdog import dismiss_watchdog, start_watchdog
@@ -66,6 +67,10 @@ def _tune_process() -> None:
 
 
 def _interrupted(*_: object) -> None:
+    if ask_to_stop():
+        if launched_rank() == 0:
+            os.write(2, b"\nStopping, to save the answer so far. Press Ctrl-C again to leave without it.\n")
+        return
     # Leave at once: an exception would have to unwind through PETSc while other ranks wait in a collective.
     # Results are staged and locks end with the process, so little is left to tidy.
     remove_scratch()

@@ -14,8 +14,9 @@ import click
 
 from popfem.results.wording import summary_rows, summary_tables
 from popfem.runtime.parallel import is_root
-from popfem.runtime.progress import Watcher, watched_by
+from popfem.runtime.progress import Countdown, Watcher, watched_by
 
+_MAIN_ROWS = ("Total", "Growth rate", "Probes")
 _PATIENCE = 3.0  # seconds between progress lines when standard error is no terminal, as under mpirun
 
 
@@ -55,25 +56,30 @@ def _live_bar() -> Iterator[Watcher]:
         TextColumn("{task.description}", markup=False),
         BarColumn(20),
         TimeElapsedColumn(),
+        TextColumn("{task.fields[left]}"),
     )
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:
-        task = progress.add_task("Starting", total=None)
+        task, countdown = progress.add_task("Starting", total=None, left=""), Countdown()
 
         def watch(activity: str, fraction: float | None) -> None:
             progress.tasks[0].total = None if fraction is None else 1.001  # a full bar would stop the clock
-            progress.update(task, description=activity, completed=fraction or 0)
+            progress.update(
+                task, description=activity, completed=fraction or 0, left=countdown(fraction, time.monotonic())
+            )
 
         yield watch
 
 
 def _plain_lines() -> Watcher:
     start = last = time.monotonic()
+    countdown = Countdown()
 
     def watch(activity: str, fraction: float | None) -> None:
         nonlocal last
-        if (now := time.monotonic()) - last > _PATIENCE:
-            last = now
-            say(f"[{now - start:4.0f} s] {activity}" + ("" if fraction is None else f" {fraction:.0%}"), err=True)
+        left = countdown(fraction, now := time.monotonic())
+        if now - last > _PATIENCE:
+            last, done = now, "" if fraction is None else f" {fraction:.0%}"
+            say(f"[{now - start:4.0f} s] {activity}{done}" + f", {left}" * bool(left), err=True)
 
     return watch
 
@@ -95,6 +101,12 @@ def show(summary: dict[str, Any]) -> None:
         say(f"\n{heading}")
         _show_rows(rows, ">")
     show_warnings(summary["warnings"])
+
+
+def show_unchecked(summary: dict[str, Any]) -> None:
+    """Print the main figures of an answer whose error is not known yet, in a line beside the progress."""
+    rows = [f"{label.lower()} {words}" for label, words in summary_rows(summary) if label in _MAIN_ROWS]
+    say(_printable(f"So far, not yet checked: {'; '.join(rows)}"), err=True)
 
 
 def show_warnings(warnings: Sequence[str]) -> None:

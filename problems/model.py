@@ -24,7 +24,6 @@ from popfem.problems.varied import Varied
 from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import on_root, together
 from popfem.runtime.progress import Stopwatch
-from popfem.runtime.thresholds import TOLERANCE
 
 _BRIEF = 1e-3  # of a run or a life
 
@@ -46,7 +45,7 @@ class CaseModel[C: Case, S: CaseSolution](Model[S]):
     def __init__(self, case: C, checkpoints: Checkpoints | None = None) -> None:
         self.case, self._checkpoints = case, checkpoints
         self.species, self.parameters, self.in_time = list(case.species), case.parameters, bool(case.time)
-        self.tolerance, self.is_strict = case.method.tolerance or TOLERANCE, bool(case.method.tolerance)
+        self.tolerance, self.is_strict = case.method.goal, bool(case.method.tolerance)
         self.estimates_error = case.output.error
 
     def header(self) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 from popfem.analyses.resolution import Harmonic, Resolution
 from popfem.cases.base import Case
-from popfem.runtime.thresholds import TOLERANCE
 
 
 def at_resolution[C: Case](case: C, resolution: Resolution) -> C:
@@ -11,7 +10,7 @@ def at_resolution[C: Case](case: C, resolution: Resolution) -> C:
     tables, given = {}, dict(case)
     if plan := resolution.mesh:
         # The mesh makers take a tolerance to mean that the mesh is adaptive.
-        method["tolerance"] = (case.method.tolerance or TOLERANCE) if plan.adaptive else None
+        method["tolerance"] = case.method.goal if plan.adaptive else None
         mesh = given["mesh"].resized(plan.size, 4.0**-plan.outline)
         tables["mesh"] = mesh.over_pixels(harmonic=True) if isinstance(resolution, Harmonic) else mesh
     if steps := resolution.steps:

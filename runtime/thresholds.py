@@ -2,6 +2,7 @@
 
 #: The relative error that popfem aims at by default, and the one above which it warns.
 TOLERANCE, NOTABLE = 1e-3, 1e-2
+QUICK = 2e-2  # the error that a quick look aims at
 MAX_DEGREE = 12  # of the elements
 #: A sparse population's density. It stands for u = 0, where the derivative of a rate such as √u is 0·∞.
 SPARSE = 1e-100

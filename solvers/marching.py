@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import Protocol
 
+from popfem.runtime.interruption import stop_if_asked
+
 
 class Evolution[State](Protocol):
     """Something that advances in steps. Every method is collective."""
@@ -52,6 +54,7 @@ def march(
         while not evolution.reaches(stop):
             for observer in observers:
                 observer.before_step()
+            stop_if_asked()
             evolution.step(stop)
             for observer in observers:
                 observer.stepped()

@@ -3,8 +3,8 @@
 Each is made once, and its work counted.
 """
 
+import itertools
 from collections.abc import Collection, Hashable, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,9 +16,12 @@ from popfem.analyses.interfaces.sources import Comparison, ErrorSource
 from popfem.analyses.resolution import Resolution
 from popfem.analyses.solution import Solution
 from popfem.runtime.errors import MatrixTooLarge, PopfemError
+from popfem.runtime.interruption import stop_if_asked
 from popfem.runtime.progress import as_part_of
 from popfem.runtime.thresholds import NOTABLE
 
+#: About what share of a round's work is in its answer. The rest is in the estimate.
+ANSWER = 0.3
 _SHARING = 0.1  # solutions whose figures differ by less than this share have about the same error from a common source
 _LEEWAY = 0.9  # of the tolerance: a smaller error may leave room for the others, and if not, refining measures it anew
 
@@ -60,13 +63,20 @@ class Estimator[S: Solution]:
             self._solved.setdefault(before.resolution, before)
             before = before.coarse
 
-    def solve(self, resolution: Resolution, earlier: S | None = None, purpose: str = "") -> S:
+    def solve(
+        self,
+        resolution: Resolution,
+        earlier: S | None = None,
+        purpose: str = "",
+        shares: tuple[float, float] = (0.0, 1.0),
+    ) -> S:
         """The solution at a resolution.
 
-        ``earlier`` is one to start from, and ``purpose`` is shown as progress.
+        ``earlier`` is one to start from, and ``purpose`` and ``shares`` are shown as progress.
         """
         if resolution not in self._solved:
-            with as_part_of(purpose) if purpose else nullcontext():
+            stop_if_asked()
+            with as_part_of(purpose, shares):
                 self.add(self._model.solve(resolution, earlier))
         return self._solved[resolution]
 
@@ -79,10 +89,13 @@ class Estimator[S: Solution]:
         """The absolute error that each source causes in each figure."""
         # What one source solves may stand in cheaply for the next: a coarser level for the steps, or else fewer steps.
         steps_first = not answer.summary.get("halvings")
-        return {
-            source: self._along(source, answer)
-            for source in sorted(sources, key=lambda one: not (steps_first and one.along == "time"))
-        }
+        ordered = sorted(sources, key=lambda one: not (steps_first and one.along == "time"))
+        errors: Errors = {}
+        ends = np.cumsum([0, *(source.effort for source in ordered)])
+        for source, shares in zip(ordered, itertools.pairwise(ANSWER + (1 - ANSWER) * ends / ends[-1]), strict=True):
+            with as_part_of(f"Estimating the error from {source.name}", shares):
+                errors[source] = self._along(source, answer)
+        return errors
 
     def _along(self, source: ErrorSource, answer: S) -> np.ndarray | Unmeasured:
         """One source's errors, measured on the cheapest solution that is like the answer and shares that source."""
@@ -119,12 +132,12 @@ class Estimator[S: Solution]:
             if isinstance(found, np.ndarray) and (is_dear or (not is_free and (found <= matters).all())):
                 break
             try:
-                found = self._compared(comparison, solution, f"Estimating the error from {source.name}")
+                found = self._compared(comparison, solution)
             except (PopfemError, MatrixTooLarge) as error:
                 found = found if isinstance(found, np.ndarray) else Unmeasured(str(error))
         return np.zeros(len(solution.figures)) if found is None else found
 
-    def _compared(self, comparison: Comparison, solution: S, purpose: str) -> np.ndarray:
-        others = [self.solve(resolution, solution, purpose) for resolution in comparison.resolutions]
+    def _compared(self, comparison: Comparison, solution: S) -> np.ndarray:
+        others = [self.solve(resolution, solution) for resolution in comparison.resolutions]
         first = others.pop(0) if comparison.among_themselves else solution
         return comparison.errors(*(solution.aligned(first, first.gap(other)) for other in others))

@@ -2,9 +2,9 @@
 
 import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
-from popfem.analyses.accuracy.estimator import Estimator
+from popfem.analyses.accuracy.estimator import ANSWER, Estimator
 from popfem.analyses.accuracy.goal import Excess, Goal
 from popfem.analyses.accuracy.verdict import error_warnings, record_errors
 from popfem.analyses.accuracy.work import SPARE, WORTH_KEEPING
@@ -14,9 +14,15 @@ from popfem.analyses.interfaces.sources import ErrorSource
 from popfem.analyses.resolution import Resolution
 from popfem.analyses.solution import Solution
 from popfem.runtime.errors import MatrixTooLarge, PopfemError
+from popfem.runtime.interruption import Interrupted, stoppable
 from popfem.runtime.progress import preview
 
 _MOST_ROUNDS = 30  # a probe on a point source, whose true value is infinite, would go on for ever
+_UNCHECKED = (
+    "The run was interrupted before this answer was checked, so its error is unknown and may be large. Run again with "
+    "--resume to finish, or with --quick for a rough answer with its error."
+)
+_UNTESTED = "The run was interrupted before the stability of this answer was tested, or other states were sought."
 
 
 def first_resolution[S: Solution](model: Model[S], sources: list[ErrorSource[S]]) -> Resolution:
@@ -28,18 +34,48 @@ def first_resolution[S: Solution](model: Model[S], sources: list[ErrorSource[S]]
 
 
 def solve_accurately[S: Solution](
-    model: Model[S], start: Resolution | None = None, allowed: Callable[[Figure], float] | None = None
+    model: Model[S],
+    start: Resolution | None = None,
+    allowed: Callable[[Figure], float] | None = None,
+    may_stop: bool = False,
 ) -> S:
     """The solution that meets the tolerance, or the best within the budget, with its errors in its summary. Collective.
 
     ``start`` is a resolution to begin at, in place of the one that the rates suggest. ``allowed`` gives the absolute
     error that a figure may have, in place of the tolerance. The caller then judges the errors, and the summary has no
-    warning about them, and nothing that ``Model.conclude`` adds.
+    warning about them, and nothing that ``Model.conclude`` adds. If it ``may_stop``, a request to stop after the first
+    solve returns the latest answer, which is marked as interrupted.
     """
     began, sources, estimator = time.perf_counter(), model.error_sources(), Estimator(model)
-    answer = estimator.solve(start or first_resolution(model, sources))
+    share = ANSWER if model.estimates_error else 1.0
+    answer = estimator.solve(start or first_resolution(model, sources), shares=(0.0, share))
+    try:
+        with stoppable(may_stop):
+            for finer in _rounds(model, estimator, sources, answer, allowed) if model.estimates_error else ():
+                answer = finer
+            if not allowed:
+                model.conclude(answer, estimator.solved)
+    except Interrupted:
+        answer.summary["interrupted"] = True
+        answer.summary["warnings"].append(_UNTESTED if "refinements" in answer.summary else _UNCHECKED)
+    seconds, stages = time.perf_counter() - began, answer.summary["stages"]
+    answer.summary |= {
+        "seconds": seconds,
+        "stages": stages | {"accuracy": max(seconds - answer.summary["seconds"], 0.0)},
+    }
+    return answer
+
+
+def _rounds[S: Solution](
+    model: Model[S],
+    estimator: Estimator[S],
+    sources: list[ErrorSource[S]],
+    answer: S,
+    allowed: Callable[[Figure], float] | None,
+) -> Iterator[S]:
+    """Each better answer. The last gets its errors."""
     goal, spare = Goal(model.tolerance, allowed), 0.0
-    for rounds in itertools.count() if model.estimates_error else ():
+    for rounds in itertools.count():
         if not rounds or answer.work > WORTH_KEEPING:
             preview(answer)
         errors = estimator.errors(sources, answer)
@@ -64,16 +100,8 @@ def solve_accurately[S: Solution](
                     model, answer, errors, estimator.solved, bool(excess), failure
                 )
             answer.summary["refinements"] = rounds
-            break
-        answer = finer
-    if not allowed:
-        model.conclude(answer, estimator.solved)
-    seconds, stages = time.perf_counter() - began, answer.summary["stages"]
-    answer.summary |= {
-        "seconds": seconds,
-        "stages": stages | {"accuracy": max(seconds - answer.summary["seconds"], 0.0)},
-    }
-    return answer
+            return
+        yield (answer := finer)
 
 
 def estimate_error[S: Solution](model: Model[S], solution: S) -> None:
@@ -94,5 +122,5 @@ def _refined[S: Solution](estimator: Estimator[S], answer: S, excess: Excess, bu
             if estimator.spent + step.cost * answer.work <= budget or (
                 step.resolution == source.finer(answer) and estimator.made(step.resolution)
             ):
-                return estimator.solve(step.resolution, answer, purpose)
+                return estimator.solve(step.resolution, answer, purpose, (0.0, ANSWER))
     return None

@@ -44,6 +44,7 @@ class ErrorSource[S: Solution]:
     name: str
     along: str  # "space", "time" or "age"
     is_open: bool
+    effort = 1.0  # about what its comparisons cost, as a multiple of a solve; for showing progress
 
     def first(self, resolution: Resolution) -> Resolution:
         """Where to start on an open source: a resolution that shows the lengths and times in the rates."""

@@ -53,7 +53,11 @@ class MeshModel[C: DispersalCase, S: DispersalSolution](CaseModel[C, S]):
         )
         distortion = self.case.mesh.land.projection.distortion if self.case.mesh.land else 0.0
         plane: list[ErrorSource] = [Plane(distortion)] if distortion else []
-        return [*plane, Outline(is_open), Space(self.case, is_open, partial(setattr, self, "spare_mesh"))]
+        return [
+            *plane,
+            Outline(is_open, bool(self.case.mesh.land)),
+            Space(self.case, is_open, partial(setattr, self, "spare_mesh")),
+        ]
 
     def _solved(self, request: Request[C, S]) -> S:
         case, plan, checkpoints = request.case, request.resolution.mesh, request.checkpoints

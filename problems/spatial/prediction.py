@@ -27,7 +27,6 @@ from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.sensitivities import ParameterLoads, Sensitivities
 from popfem.problems.spatial.transient import Dispersal
 from popfem.runtime.errors import SolverError
-from popfem.runtime.thresholds import TOLERANCE
 from popfem.solvers.eigenvalues import surely_stable
 from popfem.solvers.linear import peak
 from popfem.solvers.nonlinear import newton, tangent_solve
@@ -72,7 +71,7 @@ class _OnCycle:
     ) -> None:
         assert case.seasons and problem.time
         self._problem, self._system, self._at_samples = problem, system, at_samples
-        self._period, self._tolerance = case.seasons.period, case.method.tolerance or TOLERANCE
+        self._period, self._tolerance = case.seasons.period, case.method.goal
         self._samples, self._count = in_first_periods(samples, self._period)
         self._longer = replace(problem, time=problem.time.model_copy(update={"end": self._count * self._period}))
 

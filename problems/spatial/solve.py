@@ -32,7 +32,7 @@ from popfem.problems.spatial.transient import Dispersal
 from popfem.runtime.errors import PopfemError
 from popfem.runtime.parallel import largest, total
 from popfem.runtime.progress import as_part_of
-from popfem.runtime.thresholds import SPARSE, TOLERANCE
+from popfem.runtime.thresholds import SPARSE
 from popfem.solvers.linear import peak
 from popfem.solvers.system import System
 
@@ -40,7 +40,7 @@ from popfem.solvers.system import System
 def solve_dispersal(mesh: Meshed, request: Request[DispersalCase, DispersalSolution]) -> DispersalSolution:
     """The steady state, the settled cycle or the run in time, on this mesh. Collective."""
     case, resolution, near, clock = request.case, request.resolution, request.earlier, request.clock
-    is_settled, tolerance, case = not case.time, case.method.tolerance or TOLERANCE, case.as_marched()
+    is_settled, tolerance, case = not case.time, case.method.goal, case.as_marched()
     with clock.stage("compile", "Compiling and assembling the equations"):
         problem = build(case, mesh.domain)
     with clock.stage("solve", "Solving"):

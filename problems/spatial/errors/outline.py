@@ -17,8 +17,8 @@ class Outline(ErrorSource[DispersalSolution]):
 
     name, along = "outlines that the cells do not follow", "space"
 
-    def __init__(self, is_open: bool) -> None:
-        self.is_open = is_open
+    def __init__(self, is_open: bool, is_map: bool) -> None:
+        self.is_open, self.effort = is_open, float(is_map)
 
     def key(self, resolution: Resolution) -> Hashable:
         return resolution.mesh and (resolution.mesh.size, resolution.mesh.halvings, resolution.mesh.outline)

@@ -14,7 +14,7 @@ from popfem.problems.spatial.solution import DispersalSolution
 class Plane(ErrorSource[DispersalSolution]):
     """An equal-area plane changes lengths by up to the share ``distortion``, and so diffusion by twice that."""
 
-    name, along, is_open = "laying the map flat", "space", False
+    name, along, is_open, effort = "laying the map flat", "space", False, 0.0
 
     def __init__(self, distortion: float) -> None:
         self._distortion = distortion

@@ -18,7 +18,6 @@ from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.solution import DispersalSolution
 from popfem.problems.spatial.transient import Dispersal
 from popfem.runtime.parallel import total
-from popfem.runtime.thresholds import TOLERANCE
 
 _NODES_PER_LENGTH = {1: 1.5, 2: 0.75}  # on the first mesh, by dimension; intervals are cheap
 _FIRST_UNKNOWNS = {1: 10_000, 2: 20_000}  # at most, on the first mesh of a steady case or an interval
@@ -36,9 +35,7 @@ _CORE = 0.2  # of the mesh's size: the distance from a blurred release within wh
 _STALLED = 0.8  # of the error: if local refinement leaves more than this, it has been in the wrong place
 
 
-def first_mesh(
-    case: DispersalCase, resolution: Resolution, free_degree: bool, tolerance: float
-) -> tuple[Resolution, Meshed | None]:
+def first_mesh(case: DispersalCase, resolution: Resolution, free_degree: bool) -> tuple[Resolution, Meshed | None]:
     """A resolution whose nodes show the shortest length in the rates, if that is affordable. Collective.
 
     With it comes the default mesh, if that was made in order to look at the rates.
@@ -55,15 +52,17 @@ def first_mesh(
     if free_degree and case.time:  # the degree is the cheap way to follow a front
         needed = math.ceil(case.mesh.spacing / spacing) if dimension == 2 else _FRONT_DEGREE
         degree = max(degree, min(needed, _FRONT_DEGREE))
-    if free_degree and case.time and case.raster and case.mesh.edition > 1 and tolerance <= TOLERANCE:
+    if free_degree and case.time and case.raster and case.mesh.edition > 1 and not case.method.quick:
         degree = max(degree, _ON_PIXELS)
-    if free_degree and (case.species or (case.seasons and not case.time)) and dimension == 2:
-        degree = _FRONT_DEGREE if case.time else _FRONT_DEGREE - 1
-        widest = _WIDER * case.mesh.spacing
-        if (size := min(spacing * degree * _MARGIN, widest)) > case.mesh.spacing:
+    is_dear = free_degree and bool(case.species or (case.seasons and not case.time))
+    if dimension == 2 and (is_dear or case.method.quick):
+        higher = (_FRONT_DEGREE if case.time else _FRONT_DEGREE - 1) if not case.method.quick else degree
+        widest = (_WIDER if is_dear else 2) * case.mesh.spacing
+        if (size := min(spacing * higher * _MARGIN, widest)) > case.mesh.spacing:
             return _graded(
-                case, problem, replace(resolution, degree=degree, mesh=replace(plan, size=size)), free_degree
+                case, problem, replace(resolution, degree=higher, mesh=replace(plan, size=size)), free_degree
             ), None
+        degree = higher
     unknowns, most = problem.basis.count * (degree / resolution.degree) ** dimension, _FIRST_UNKNOWNS[dimension]
     if applied.time and dimension == 2:  # a quarter of the budget, which leaves enough for the estimate
         steps = max(20, 2 * growth * (applied.end - applied.start)) * (1 if case.time else _PERIODS)

@@ -51,7 +51,7 @@ class Space(ErrorSource[DispersalSolution]):
         return super().suits(solution) if self.is_open else not solution.meshed.plan.coarsened
 
     def first(self, resolution: Resolution) -> Resolution:
-        resolution, mesh = first_mesh(self._case, resolution, self._free_degree, self._case.method.tolerance or 1e-3)
+        resolution, mesh = first_mesh(self._case, resolution, self._free_degree)
         if mesh:
             self._keep_mesh(mesh)
         return resolution

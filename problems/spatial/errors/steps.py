@@ -20,7 +20,7 @@ _FOLLOWING = 1e-6  # the tolerance of adaptive steps that check fixed ones
 class Steps(ErrorSource[DispersalSolution]):
     """Fixed steps are compared with steps half as long, and adaptive ones with the same steps joined in pairs."""
 
-    name, along = "the time steps", "time"
+    name, along, effort = "the time steps", "time", 0.5
 
     def __init__(self, is_open: bool, goal: float = 0.0) -> None:
         """``goal`` is the tolerance of the figures, if their errors are to be estimated."""

@@ -13,7 +13,6 @@ from popfem.problems.structured.cohorts.step import Census, Step
 from popfem.problems.structured.cohorts.stepper import Stepper
 from popfem.problems.structured.cohorts.sweeps import SweepRule
 from popfem.runtime.progress import report
-from popfem.runtime.thresholds import TOLERANCE
 
 _EXACTLY = 1e-12  # how closely the totals of a step are iterated where that costs little
 _MARGIN = 1e-3  # otherwise: how closely, as a share of the case's tolerance
@@ -39,7 +38,7 @@ class Cohorts:
     def __init__(self, population: Population, initial: Callable[[], State], exactly: bool = False) -> None:
         """Crowding over a habitat is iterated to rounding only if it is wanted ``exactly``, or for a known answer."""
         self.population, self._initial, self.case = population, initial, population.case
-        wanted, sites = self.case.method.tolerance or TOLERANCE, population.sites
+        wanted, sites = self.case.method.goal, population.sites
         if (
             sites.points is None
             or not population.is_crowded

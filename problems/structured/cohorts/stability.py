@@ -17,6 +17,7 @@ from popfem.problems.structured.cohorts.state import State
 from popfem.problems.structured.cohorts.stepper import Stepper
 from popfem.problems.structured.cohorts.vital import Sites
 from popfem.runtime.arrays import keeping_last
+from popfem.runtime.interruption import stop_if_asked
 from popfem.runtime.progress import report
 from popfem.runtime.tangents import TANGENT
 from popfem.runtime.thresholds import TRACE
@@ -92,6 +93,7 @@ def _by_arnoldi(population: Population, state: State, disturbed: np.ndarray) -> 
 
     def operator(vector: np.ndarray) -> np.ndarray:
         report(f"Testing the equilibrium's stability, step {next(counted)}")
+        stop_if_asked()
         return np.asarray(step(vector).reshape(state.values.shape) * disturbed).ravel()
 
     # Smooth in space, as the slowest disturbances are, but with no symmetry that would hide one.

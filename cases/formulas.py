@@ -192,3 +192,9 @@ type Rate = Formula | PythonRate
 def coordinates(points: np.ndarray, axes: Sequence[str] = "xy") -> dict[str, np.ndarray]:
     """The values of x (and y) at points whose last axis holds their coordinates."""
     return {name: points[..., axis] for axis, name in enumerate(axes[: points.shape[-1]])}
+
+
+def has_moving_jump(rate: object) -> bool:
+    """Whether a rate jumps at a place that changes with time, which neither a node nor a step can follow."""
+    each = (Formula("", one).names for one in rate.breaks) if isinstance(rate, Formula) else ()
+    return any("t" in names and not names.isdisjoint("xy") for names in each)

@@ -90,7 +90,8 @@ def smallest(values: ArrayLike) -> float:
 
 def anywhere(flags: ArrayLike) -> bool:
     """Whether any entry on any rank is true."""
-    return bool(_from_each(np.asarray(flags).any()).any())
+    mine = np.asarray(flags).any()
+    return bool(mine if world().size == 1 else _from_each(mine).any())
 
 
 def first_flagged(flags: np.ndarray, points: np.ndarray) -> tuple[float, ...] | None:

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from popfem.cases.dispersal import DispersalCase
-from popfem.cases.formulas import Formula
+from popfem.cases.formulas import Formula, has_moving_jump
 from popfem.forms.equation import Densities, Equation, MissingSource, Term, rate_of_change
 from popfem.forms.interactions import coupled, transfer
 from popfem.forms.parabolic import OpenEdge
@@ -33,6 +33,10 @@ from popfem.problems.spatial.survey import Surveyor, Upwinding
 from popfem.runtime.errors import InputError
 
 _TIMES = 17  # at which rates are sampled for their sign
+
+#: The degree of the rule on an interval along which a jump moves. The load then leaps only slightly as it passes each
+#: point. In the plane it passes so many that the usual rule does as well.
+_UNDER_JUMP = 400
 
 
 def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> Problem:
@@ -79,6 +83,8 @@ def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> P
     quadrature += 2 * (domain.cell_map.order > 1) + 4 * (basis.distance is not None)
     rule = {"quadrature_degree": quadrature}
     dx, ds = ufl.dx(domain.mesh, metadata=rule), ufl.ds(domain.mesh, subdomain_data=domain.edge_tags, metadata=rule)
+    if domain.dimension == 1 and not aged and any(map(has_moving_jump, dict(case.formulas()).values())):
+        dx = dx(degree=_UNDER_JUMP)
     if case.method.spectral:  # under this rule the mass matrix is diagonal
         points, lobatto = lobatto_rule(degree, domain.dimension)
         dx = dx(metadata={"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": lobatto})

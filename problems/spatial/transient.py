@@ -6,7 +6,7 @@ from dataclasses import asdict, fields, replace
 
 import numpy as np
 
-from popfem.cases.formulas import Formula
+from popfem.cases.formulas import Formula, has_moving_jump
 from popfem.cases.loading import located
 from popfem.cases.timing import Stepping
 from popfem.meshes.courses import Course
@@ -48,8 +48,8 @@ class Dispersal(Integrator):
     ) -> None:
         """Each step counts its flows if there is a ``balance``. ``on_time`` is called whenever the time is set.
 
-        With ``times``, the steps end at exactly those. ``slack`` is that of a StepRule. It is taken only for constant
-        rates and explicit reactions, whose error in one step is mostly a roughness that the next step removes.
+        With ``times``, the steps end at exactly those. ``slack`` is that of a StepRule. It is taken only for explicit
+        reactions that are constant or have a moving jump, for the next step removes most of their error in one.
         """
         time = problem.time
         assert isinstance(time, Stepping)
@@ -63,6 +63,7 @@ class Dispersal(Integrator):
             bool(problem.varying) or not problem.equation.is_linear or any(largest(one.fastest) > 0 for one in sparse)
         )
         self._may_split = scheme.explicit is not None and bool(system.affine) and problem.equation.rest_is_local()
+        may_slacken = not problem.varying or any(map(has_moving_jump, problem.varying.values()))
         #: The kinks, peaks and troughs of the rates, at which adaptive steps end.
         self.turns = np.zeros(0) if time.step or times else course.landmarks()
         late = late_times(time.start, time.end) if problem.output.threshold else np.zeros(0)
@@ -79,7 +80,7 @@ class Dispersal(Integrator):
             LONG / (max(largest(one.mixing()) for one in sparse) or 1e-300),
             # What a bad season or an epidemic leaves, however little, may be all that the next has to grow from.
             SPARSE if problem.varying or not system.is_scalar else StepRule.negligible,
-            slack if self._may_split and not problem.varying else 1.0,
+            slack if self._may_split and may_slacken else 1.0,
         )
         if times:
             rule, scheme = replace(rule, step=span, jumps=times), replace(scheme, embedded=None)

@@ -54,7 +54,7 @@ class Transfers:
             for index, one in enumerate(case.transfer, start=1)
         ]
         self.rates = [rate for transfer in self._transfers for rate in transfer[2:]]
-        self.flow_names = list(TRANSFERS)
+        self.flow_names, self.has_inflow = list(TRANSFERS), False
         self.uses = {name for rate in self.rates for piece in rate for name in piece.names}
 
     def matrices(self, ages: np.ndarray, times: np.ndarray, totals: Totals) -> np.ndarray:

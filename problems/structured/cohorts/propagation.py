@@ -56,6 +56,8 @@ class Movement(Protocol):
     flow_names: list[str]
     #: The names of the time and the totals that it, or a source that it provides, depends on.
     uses: set[str]
+    #: Whether it adds individuals where there are none, as an edge may.
+    has_inflow: bool
 
     def moves(self, segments: Segments, totals: Totals) -> np.ndarray:
         """A flag for each segment on which individuals diffuse or drift anywhere."""
@@ -179,6 +181,7 @@ class Transport:
         #: The ways in which individuals are gained on a propagation.
         self.flow_names = ["deaths", *supplies, *(movement.flow_names if movement else ())]
         self.accounts = (len(self.flow_names), sites.species)
+        self.is_supplied = bool(supplies or (movement and movement.has_inflow))
 
     def propagation(self, stretches: Segments, totals: Totals, supplied: bool = True) -> Propagation:
         """Unless it is ``supplied``, sources and edges add nobody."""

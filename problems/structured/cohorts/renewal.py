@@ -114,6 +114,8 @@ class _Generations:
 
 def renewal(population: Population, scale: np.ndarray | float = 1.0) -> Renewal:
     """Of a population with frozen rates. Fields of births are taken in units of ``scale``. Collective."""
+    if not (population.fertility.pieces or population.recruits.pieces):
+        return Renewal(0.0)
     sites, sweeps, has_ratios = population.sites, itertools.count(1), len(population.crowding) > 1
     generations = _Generations(population, np.ones((len(population.crowding), sites.count)), sweeps)
     units = scale / np.sqrt(sites.weights)  # so that the plain norm of a vector is that of its field

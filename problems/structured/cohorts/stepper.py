@@ -125,6 +125,11 @@ class Stepper:
     ) -> None:
         """Fill in the later sub-steps of some cohorts. Before its birth and past the last age, a value stands still."""
         lattice = self.population.lattice
+        if not (
+            self.population.transport.is_supplied or self.population.sites.gather(np.array(values[:, 0].any())).any()
+        ):
+            values[:], flows[:] = 0, 0  # as when all are in a release that does not breed
+            return
         current, gained = keeping_last(values[:, 0]).copy(), np.zeros(flows[:, 0].shape)
         for index in range(lattice.degree):
             if (newborn, index) not in self._propagations:

@@ -77,7 +77,7 @@ class Dispersal:
             Signature(rates, scope, case.age.max)
             for rates in (moving, moving + followed + on_edges("loss"), in_cells + on_edges("u", "influx"))
         )
-        self._has_inflow = not problem.edges.are_lethal or bool(self.assembler.loads)
+        self.has_inflow = not problem.edges.are_lethal or bool(self.assembler.loads)
         self.uses = self.signature.names | self._inflow.names | problem.sources.names
         self.flow_names = list(dict.fromkeys([*self.assembler.gains, *(f"edge {name}" for name in case.boundary)]))
 
@@ -185,7 +185,8 @@ class Dispersal:
         supplies = self._supplies(ages, times, totals, transport, upwinds) if supplied else None
         sites, each = self._space.sites, list(zip(*stages, strict=True))
         is_plain = supplies is None and remainder is None and self.signature.names.isdisjoint(["t", *totals.names])
-        if not is_plain or sites.shared or sites.count > _DENSE or len(set(each)) > _KINDS:
+        most_kinds = min(_KINDS, len(each) // 2) if "a" in self.signature.names else _KINDS  # each must serve again
+        if not is_plain or sites.shared or sites.count > _DENSE or len(set(each)) > most_kinds:
             propagator = ImexPropagator(
                 tools, segments.lengths, Survival(hazards), upwinds, stages, remainder, *(supplies or ())
             )
@@ -224,7 +225,7 @@ class Dispersal:
         self, ages: np.ndarray, times: np.ndarray, totals: Totals, transport: Transport, upwinds: list[Upwind]
     ) -> tuple[np.ndarray | None, np.ndarray, np.ndarray | None] | None:
         """At each stage of each segment: the load, its sums by way of gaining, and the fixed densities; or None."""
-        if not (transport.supplies or self._has_inflow):
+        if not (transport.supplies or self.has_inflow):
             return None
         names, space, shape = transport.flow_names, self._space, (len(STAGES), len(upwinds), -1)
         loads: list[np.ndarray] = []
@@ -233,7 +234,7 @@ class Dispersal:
             values = supply(ages, times, totals)
             loads.append(loads_of(space, upwinds * len(STAGES), values))
             inflows[:, names.index(name)] = space.sites.accounts(values)
-        if self._has_inflow:
+        if self.has_inflow:
             each = upwinds * len(STAGES)
             through = self._at_clocks(
                 "edges",

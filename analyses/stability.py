@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from popfem.analyses.solution import Solution, stand_ins
+from popfem.runtime.thresholds import NOTABLE
 
 IN_TIME = "Add [time] and [initial] to see where the population goes."
 NO_LIMIT = "Add a capacity or more mortality."
@@ -57,8 +58,8 @@ def add_stability[S: Solution](
 ) -> None:
     """Write into the summary of a steady state whether it is stable. ``life`` is a typical time. Collective.
 
-    It is tested on the cheapest solutions that are like the answer: on two, unless each test ``is_dear`` and the
-    first is clear.
+    It is tested on the solutions that are like the answer, from the cheapest up, until two agree. If each test
+    ``is_dear``, it is tested on the cheapest, and on one more unless that is clear.
     """
     summary = answer.summary
     if not summary["total"]:
@@ -66,10 +67,17 @@ def add_stability[S: Solution](
         return
     first, *others = stand_ins(answer, solved)
     found = disturbance(first)
-    rate, gap = found.exponent.real, abs(first.summary["total"] / summary["total"] - 1) / life
-    if others and not (is_dear and abs(rate) * life > _CLEAR):
-        found = disturbance(answer if is_dear and answer is not first else others[0])
-        rate, gap = found.exponent.real, abs(found.exponent.real - rate)
+    shares = answer.differences(first) / answer.sizes * answer.by_figure(lambda one: one.kind == "total")
+    gap = float(shares.max()) * max(abs(found.exponent), 1 / life)
+    if is_dear:
+        is_clear = abs(found.exponent.real) > max(_CLEAR / life, 3 * gap)
+        others = [] if is_clear else others[:1] if answer is first else [answer]
+    for other in others:
+        before, found = found.exponent, disturbance(other)
+        gap = abs(found.exponent.real - before.real)
+        if gap <= NOTABLE * max(abs(before.real), 1 / life) and abs(found.exponent - before) <= NOTABLE * abs(before):
+            break
+    rate = found.exponent.real
     found, error = found if found.exponent.imag * life > 1e-6 else Disturbance(rate, found.noise), found.noise + gap
     summary |= {"stable": rate < 0, "disturbance_rate": rate, "disturbance_rate_error": error}
     summary["cycle_period"] = found.period

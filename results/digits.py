@@ -3,6 +3,7 @@
 import math
 
 _MOST_DIGITS = 7
+_NOTHING = 1e-30  # in any units: the error of an exact zero, left over from a population that stands for a sparse one
 
 
 def _last_place(value: float, error: float) -> int:
@@ -29,7 +30,7 @@ def rounded(value: float, error: float) -> str:
 
 def with_error(value: float, error: float | None) -> str:
     """Such as "1156 ± 1". The error is left out if it is unknown, or too small to touch the last digit."""
-    if not error or not math.isfinite(value + error):
+    if not error or not math.isfinite(value + error) or (not value and error < _NOTHING):
         return f"{value:.4g}"
     place = _last_place(value, error)
     if error < 10.0**place / 2:

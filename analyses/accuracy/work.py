@@ -13,12 +13,22 @@ SMALL = 2.0
 WORTH_KEEPING = 0.5
 
 
+def _each(unknowns: float, dimension: int, degree: int) -> float:
+    return 1e-6 * unknowns * (2 + (degree**2 / 4 if dimension == 2 else 0))
+
+
 def dispersal_work(unknowns: float, dimension: int, degree: int, steps: float = 0, iterations: int = 0) -> float:
     """Of a steady state, or of so many steps in time. Iterations count only if they are more than is usual."""
-    each = 1e-6 * unknowns * (2 + (degree**2 / 4 if dimension == 2 else 0))
+    each = _each(unknowns, dimension, degree)
     return 0.05 + (
         max(steps, iterations / 30) * (4e-3 + each) if steps else max(4 * each, iterations * (each / 4 + 1e-3))
     )
+
+
+def march_work(unknowns: float, dimension: int, degree: int, steps: int, iterations: int, pixels: bool) -> float:
+    """Of a march that has been made. A step without iterations is far cheaper than ``dispersal_work`` must assume."""
+    each = _each(unknowns, dimension, degree) * (2.4 if pixels else 1)
+    return 0.05 + 0.5 * pixels + steps * (3e-3 + 0.3 * each) + iterations * (2.2e-4 + each / 37)
 
 
 def next_degree_cost(degree: int, dimension: int) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from popfem.analyses.accuracy.work import dispersal_work
+from popfem.analyses.accuracy.work import dispersal_work, march_work
 from popfem.analyses.periodic import judge_cycle, settled_cycle
 from popfem.analyses.resolution import Resolution
 from popfem.analyses.solution import Scales
@@ -110,7 +110,8 @@ def solve_dispersal(mesh: Meshed, request: Request[DispersalCase, DispersalSolut
         )
     density = basis.density(system.function)
     steps = summary.get("steps", 0) + (seasons.steps if seasons else 0)
-    extras["work"] = dispersal_work(basis.count, domain.dimension, basis.degree, steps, record.iterations)
+    size = basis.count, domain.dimension, basis.degree, steps, record.iterations
+    extras["work"] = dispersal_work(*size) if is_settled or seasons else march_work(*size, bool(case.raster))
     extras["work"] *= 1 + (domain.cell_map.order > 2)  # the maps of curved cells cost as much as the elements
     extras["work"] *= len(problem.parts)  # each row of a matrix has entries for every species
     return DispersalSolution(

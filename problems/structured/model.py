@@ -48,14 +48,15 @@ class AgedModel[C: AgedCase, S: AgedSolution](CaseModel[C, S]):
                 return dynamics.floquet().net_reproduction(rate)
 
         def disturbance(solution: S) -> Disturbance:
-            assert solution.equilibrium
+            found = solution.equilibrium
+            assert found
             with self._dynamics(solution) as dynamics:
-                return leading_disturbance(dynamics.population(), solution.equilibrium.state)
+                return leading_disturbance(dynamics.population(), found.state, found.unknowns)
 
         if self.case.seasons:
             add_net_reproduction(answer, solved, net_reproduction)
         elif answer.equilibrium:
-            add_stability(answer, solved, disturbance, self.case.age.max, self._is_dear)
+            add_stability(answer, solved, disturbance, self.case.age.max, bool(self.case.space_dimension))
             answer.summary["other_states"] = []
             if answer.summary["total"] and self.case.crowding:
                 search = partial(other_equilibria, self._dynamics, answer.summary.get("persists"))

@@ -34,6 +34,8 @@ from popfem.solvers.marching import march
 _BARREN = "nobody survives to a fertile age, so there is no stable age distribution. Check it, and the mortality."
 _OUTLASTED = "is missing. There is no stable age distribution, as the open class would outlast all other ages."
 
+_EXPONENTIALS = 150  # the work of following transfers through a life, as a multiple of that without
+
 
 @dataclass
 class Outcome:
@@ -98,13 +100,14 @@ def stable_together(case: AgeCase, sparse: Renewal) -> Outcome:
     return outcome
 
 
-def settle(case: AgeCase, sparse: Renewal) -> Outcome:
+def settle(case: AgeCase, sparse: Renewal, near: Equilibrium | None) -> Outcome:
     """The equilibrium. Where there are several, the initial total chooses."""
     _initial_total(case)  # which also checks the start
-    found = (place := OnePlace(case)).equilibrium(population := place.population(), sparse)
+    found = (place := OnePlace(case)).equilibrium(population := place.population(), sparse, near)
     outcome = _at_rest(case, found.census, flows_at_rest(population, found))
     outcome.figures |= equilibrium_figures(found)
-    return replace(outcome, work=cohort_work(found.state.values.size, found.lives, True), equilibrium=found)
+    values = found.state.values.size * (_EXPONENTIALS if population.movement else 1)
+    return replace(outcome, work=cohort_work(values, found.lives + 6, True), equilibrium=found)
 
 
 def cycle(case: AgeCase, sparse: Renewal, mode: State, clock: Stopwatch, warnings: list[str]) -> Outcome:

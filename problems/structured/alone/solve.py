@@ -41,7 +41,7 @@ def solve_age(request: Request[AgeCase, AgeSolution]) -> AgeSolution:
         outcome = outcomes.cycle(case, sparse, mode, clock, warnings)
     elif case.has_equilibrium:
         with clock.stage("solve", "Finding the equilibrium"):
-            outcome = outcomes.settle(case, sparse)
+            outcome = outcomes.settle(case, sparse, request.earlier.equilibrium if request.earlier else None)
     else:
         outcome = (
             outcomes.stable_together(case, sparse) if case.species else outcomes.stable(case, demography, warnings)

@@ -66,11 +66,11 @@ class CohortDynamics[C: AgedCase](ExitStack):
         (population := self.population(frozen=True)).check(self.case.start)
         return renewal(population, self.mode_scaling()), None
 
-    def equilibrium(self, population: Population, sparse: Renewal) -> Equilibrium:
-        """Where there are several, the total at the start chooses."""
+    def equilibrium(self, population: Population, sparse: Renewal, near: Equilibrium | None = None) -> Equilibrium:
+        """Where there are several, the total at the start chooses, or else one that is ``near``."""
         has_start = self.case.has_start or any(self.case.own("exact", kind)[1] for kind in self.case.kinds)
         hint = float(population.sites.total(self.start(population).number)) if has_start else 0.0
-        return equilibrium(population, sparse, hint or None)
+        return equilibrium(population, sparse, hint or None, near)
 
     def cycles(self, sparse: Renewal, mode: State) -> CohortCycles:
         """The map of a new population through a period, given what ``growth`` returns."""

@@ -23,6 +23,7 @@ from popfem.runtime.thresholds import EXTINCT, SPARSE
 from popfem.solvers.fixed_points import UnsettledError, settle_map
 
 _SETTLED = 1e-10
+_SEEDED = 1e-6  # of the largest total: one that was zero with other age cells, and may not be with these
 _SMALLEST, _LARGEST = 1e-15, 1e30  # totals that are searched, in any units
 _ENDLESS = (
     "There is no equilibrium: the population grows without bound, as nothing crowds it enough. "
@@ -141,8 +142,13 @@ class GenerationMap:
             raise SolverError(_ENDLESS if error.diverged else lost) from None
 
 
-def equilibrium(population: Population, sparse: Renewal, hint: float | None) -> Equilibrium:
-    """The equilibrium nearest to a total of ``hint``. Without one, it is not empty if it need not be. Collective."""
+def equilibrium(
+    population: Population, sparse: Renewal, hint: float | None, near: Equilibrium | None = None
+) -> Equilibrium:
+    """The equilibrium nearest to a total of ``hint``. Without one, it is not empty if it need not be. Collective.
+
+    The search begins at one that is ``near``, of the same sites with other age cells, if that is not empty.
+    """
     search, sites = GenerationMap(population), population.sites
     population.check(population.start)
     empty = np.r_[np.full((len(population.crowding), sites.count), SPARSE), np.zeros((1, sites.count))]
@@ -152,7 +158,10 @@ def equilibrium(population: Population, sparse: Renewal, hint: float | None) -> 
     if not population.crowding and sparse.net_reproduction >= 1:
         raise SolverError(_ENDLESS)
     unknowns: np.ndarray | None = supplied
-    if population.crowding:
+    if population.crowding and near and not near.is_empty:
+        totals = near.unknowns[:-1]
+        unknowns = np.r_[np.where(totals > SPARSE, totals, _SEEDED * totals.max(axis=0)), near.unknowns[-1:]]
+    elif population.crowding:
         mode = np.ones(sites.count) if sparse.mode is None else np.abs(sparse.mode) / sites.peaks(sparse.mode[None])
         unknowns = search.start(mode, hint, is_fed or sparse.net_reproduction > 1)
         if unknowns is None and is_fed:

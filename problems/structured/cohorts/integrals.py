@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -191,13 +192,28 @@ class Integrals:
     ) -> np.ndarray:
         """∫ rate·u da at this share of the step."""
 
-        def rules(piece: Piece, count: int) -> Iterator[tuple[Rule, np.ndarray | None]]:
-            if not has_broods(piece):
-                return self._section(factor, time, (0.0, math.inf), count)
-            points = Points.of(self._brood_ages(piece) - 1e-9, time, 1.0)
-            return self._rules((piece, time), lambda some, _: points.within(some), _own_weights, self.all, factor, 0)
+        return np.asarray(self._sum(rate, partial(self._at_time, factor, time), 1, values, start, totals)[0])
 
-        return np.asarray(self._sum(rate, rules, 1, values, start, totals)[0])
+    def weights_at_start(self, rate: LocalRate, factor: IntegratingFactor, start: float, totals: Totals) -> np.ndarray:
+        """Those of the values of a step in ∫ rate·u da as it begins, with their axes."""
+        lattice = self._lattice
+        found = np.zeros(((lattice.classes + 1) * lattice.cohort_nodes, rate.count))
+        for piece in rate:
+            for rule, kept in self._at_time(factor, 0.0, piece, lattice.degree + 3):
+                if piece.is_uniform:
+                    own = rule.on_nodes(piece, start).T
+                else:
+                    own = rule.basis.T @ (rule.weights.T * piece(rule.ages, start + rule.times, totals))
+                found[rule.nodes, piece.index] += own if kept is None else own * kept[rule.nodes, None]
+        return found.reshape(-1, lattice.degree + 1, lattice.degree + 1, rate.count)
+
+    def _at_time(
+        self, factor: IntegratingFactor, time: float, piece: Piece, count: int
+    ) -> Iterator[tuple[Rule, np.ndarray | None]]:
+        if not has_broods(piece):
+            return self._section(factor, time, (0.0, math.inf), count)
+        points = Points.of(self._brood_ages(piece) - 1e-9, time, 1.0)
+        return self._rules((piece, time), lambda some, _: points.within(some), _own_weights, self.all, factor, 0)
 
     def _section(
         self, factor: IntegratingFactor | None, time: float, band: tuple[float, float], count: int

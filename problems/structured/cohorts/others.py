@@ -32,8 +32,8 @@ def other_equilibria[S: AgedSolution](
     def figures(factor: float, solution: S) -> dict[str, Any] | None:
         assert solution.equilibrium
         with opened(solution) as dynamics:
-            state = _settled(GenerationMap(dynamics.population()), solution.equilibrium.unknowns, factor)
-            if not (state and (numbers := dynamics.setting.sites.numbers(state.number)).any()):
+            found = _settled(GenerationMap(dynamics.population()), solution.equilibrium.unknowns, factor)
+            if not (found and (numbers := dynamics.setting.sites.numbers(found[0].number)).any()):
                 return None
         species = {name: {"total": number} for name, number in zip(solution.species, numbers.tolist(), strict=False)}
         return {"total": float(numbers.sum())} | ({"species": species} if species else {})
@@ -55,12 +55,12 @@ def _is_fed(search: GenerationMap, unknowns: np.ndarray) -> bool:
     return bool(search.sites.peaks(supplied).max() > math.sqrt(SPARSE))
 
 
-def _settled(search: GenerationMap, unknowns: np.ndarray, factor: float) -> State | None:
-    """The equilibrium beside these unknowns times a factor; None if there is none."""
+def _settled(search: GenerationMap, unknowns: np.ndarray, factor: float) -> tuple[State, np.ndarray] | None:
+    """The state and the unknowns of the equilibrium beside these unknowns times a factor; None if there is none."""
     with suppress(PopfemError):
         totals = factor * unknowns[:-1]
         if (found := search.settle(np.vstack([totals, search.surplus(totals, unknowns[-1])[1]]))[0]) is not None:
-            return search.census(found).step.before
+            return search.census(found).step.before, found
     return None
 
 
@@ -72,10 +72,10 @@ def _stable_factors(search: GenerationMap, unknowns: np.ndarray, known_total: fl
             grows = search.surplus(factor * unknowns[:-1], unknowns[-1])[0] > 0
         except PopfemError:  # so crowded that the rates make no sense
             break
-        if grew and not grows and not 1 < factor < 1.5 and (state := _settled(search, unknowns, factor)):
-            total = float(search.sites.total(state.number))
+        if grew and not grows and not 1 < factor < 1.5 and (other := _settled(search, unknowns, factor)):
+            total = float(search.sites.total(other[0].number))
             is_new = all(abs(total / one - 1) > SAME for one in known)
-            if is_new and leading_disturbance(search.population, state).exponent.real < 0:
+            if is_new and leading_disturbance(search.population, *other).exponent.real < 0:
                 known.append(total)
                 found.append(float(factor))
         grew = grows

@@ -2,16 +2,19 @@
 
 A small disturbance is multiplied by exp(s·step) in each step. The s with the greatest real part decides: that part is
 the rate at which the disturbance grows, and 2π over the imaginary part is the period with which it swings.
+A large state at one place has it sooner from its characteristic equation.
 """
 
 import itertools
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from popfem.analyses.stability import Disturbance
+from popfem.problems.structured.cohorts.characteristic import characteristic_of
 from popfem.problems.structured.cohorts.population import Population
 from popfem.problems.structured.cohorts.state import State
 from popfem.problems.structured.cohorts.stepper import Stepper
@@ -30,11 +33,15 @@ _SEED = 0.1  # of the densest site: the disturbance of one that is empty, and so
 _RESOLVED = 3e-4  # of a rate of one per life
 
 
-def leading_disturbance(population: Population, state: State) -> Disturbance:
-    """About the equilibrium ``state`` of a population with frozen rates. Collective."""
+def leading_disturbance(population: Population, state: State, unknowns: np.ndarray) -> Disturbance:
+    """About the equilibrium of a population with frozen rates that has this state and these unknowns. Collective."""
     sites = population.sites
     if sites.points is None and sites.species == 1 and state.values.size <= _DENSE:
         return Disturbance(_exponents(_whole_jacobian(population, state), population.lattice.step)[0])
+    if sites.points is None:
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            if (root := characteristic_of(population, unknowns).rightmost_root()) is not None:
+                return Disturbance(root)
     return _by_arnoldi(population, state, np.full(sites.count, True))
 
 

@@ -29,7 +29,13 @@ class Survivorship:
         self._added = self._propagation.in_turn(nodes, births)
         return nodes
 
-    def _oldest(self, entering: np.ndarray, discount: float) -> np.ndarray:
+    def advanced(self, nodes: np.ndarray) -> np.ndarray:
+        """What the density at each node but the last has become at the next."""
+        values = nodes[:-1].astype(np.result_type(nodes, self.totals.coefficients))
+        self._propagation.carry(values, np.full(len(values), False))
+        return values
+
+    def oldest(self, entering: np.ndarray, discount: float = 0.0) -> np.ndarray:
         """The number per area in the open class; not finite if it has no bound."""
         population, beyond = self.population, self._beyond
         loss = population.mortality.rate(*beyond.at(np.array([0.5])), self.totals)[0] + discount
@@ -55,7 +61,7 @@ class Survivorship:
             lattice.degree * np.arange(lattice.cells)[:, None] + np.arange(lattice.degree + 1)
         ]
         if lattice.is_open and with_oldest:
-            values[-1] = self._oldest(nodes[-1], discount) / lattice.step
+            values[-1] = self.oldest(nodes[-1], discount) / lattice.step
         hazards = self._hazards
         if self._supplied and hazards.any():  # as in a step, those who are added must not outnumber the survivors
             added = population.sites.gather(self._added).sum(axis=0).reshape(lattice.cells, -1).sum(axis=1)

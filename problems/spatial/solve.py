@@ -113,7 +113,7 @@ def solve_dispersal(mesh: Meshed, request: Request[DispersalCase, DispersalSolut
     size = basis.count, domain.dimension, basis.degree, steps, record.iterations
     extras["work"] = dispersal_work(*size) if is_settled or seasons else march_work(*size, bool(case.raster))
     extras["work"] *= 1 + (domain.cell_map.order > 2)  # the maps of curved cells cost as much as the elements
-    extras["work"] *= len(problem.parts)  # each row of a matrix has entries for every species
+    extras["work"] *= (1 + len(problem.parts)) / 2  # a row of a matrix may have entries for every species
     return DispersalSolution(
         case=case,
         u=density,

@@ -52,9 +52,10 @@ def first_mesh(case: DispersalCase, resolution: Resolution, free_degree: bool) -
     if free_degree and case.time:  # the degree is the cheap way to follow a front
         needed = math.ceil(case.mesh.spacing / spacing) if dimension == 2 else _FRONT_DEGREE
         degree = max(degree, min(needed, _FRONT_DEGREE))
-    if free_degree and case.time and case.raster and case.mesh.edition > 1 and not case.method.quick:
+    # Over pixels the density is rough, so that wide cells of a high degree gain nothing.
+    if is_rough := free_degree and case.time and case.raster and case.mesh.edition > 1 and not case.method.quick:
         degree = max(degree, _ON_PIXELS)
-    is_dear = free_degree and bool(case.species or (case.seasons and not case.time))
+    is_dear = free_degree and not is_rough and bool(case.species or (case.seasons and not case.time))
     if dimension == 2 and (is_dear or case.method.quick):
         higher = (_FRONT_DEGREE if case.time else _FRONT_DEGREE - 1) if not case.method.quick else degree
         widest = (_WIDER if is_dear else 2) * case.mesh.spacing

@@ -1,17 +1,12 @@
-"""Ages and space: the time to an accuracy on the ``reserve`` example against the first release, and a case on a line.
+"""Ages and space: the time to an accuracy on the ``reserve`` example, and a case on a line.
 
-Run it with ``.venv/bin/python benchmarks/cohorts.py``, in a clone that has the first release in its history. Each time
-is that of a warm ``popfem.run`` with the growth rate, without pictures and without an estimate of the error.
+Each time is that of a warm ``popfem.run`` with the growth rate, without pictures and without an estimate of the error.
 """
 
-import json
-import os
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
+from typing import Any
 
-from timing import unpack_first_release
+import popfem
 
 ROOT = Path(__file__).resolve().parents[1]
 #: The reserve's total, extrapolated from elements of degree 3 with 80 and 160 age cells.
@@ -25,43 +20,22 @@ LINE = {
     "initial": {"u": "exp(-a - (x - 25)^2 / 20)"},
     "time": {"end": 10},
 }
-_RUN = """
-import json, sys, time, popfem
-case, settings = json.loads(sys.argv[1])
-popfem.run(case, settings | {"time.end": 0.5})
-began = time.perf_counter()
-summary = popfem.run(case, settings).summary
-seconds = time.perf_counter() - began
-print(json.dumps([summary["total"], seconds, summary["stages"]["solve"], summary["factorisations"]]))
-"""
 
 
-def timed(case: object, settings: dict, release: Path | None = None) -> list[float]:
-    """The total, the seconds of the run and of its march, and the number of matrices, in a process of its own."""
-    settings = settings if release else settings | {"output.error": False}
-    env = os.environ | {"OMP_NUM_THREADS": "1"} | ({"PYTHONPATH": str(release)} if release else {})
-    command = [sys.executable, "-c", _RUN, json.dumps([case, settings])]
-    return json.loads(subprocess.run(command, env=env, capture_output=True, check=True, text=True).stdout)
+def timed(case: Any, settings: dict[str, Any]) -> dict[str, Any]:
+    """The summary of a run whose forms are compiled."""
+    settings = settings | {"output.error": False}
+    popfem.run(case, settings | {"time.end": 0.5})
+    return popfem.run(case, settings).summary
 
 
 def main() -> None:
     """Print a line for each run."""
-    reserve = str(ROOT / "examples" / "reserve.toml")
-    with tempfile.TemporaryDirectory() as scratch:
-        unpack_first_release(first := Path(scratch))
-        for name, release, goal in (("the first release", first, 2e-2), ("today", None, 1e-3)):
-            for cells in (20, 30, 40):
-                total, seconds, _, matrices = timed(reserve, {"age.cells": cells}, release)
-                error = abs(total / TRUTH - 1)
-                print(f"reserve, {name}, {cells} age cells: error {error:.1e}, {seconds:.1f} s, {matrices} matrices")
-                if error <= goal:
-                    break
-        variants = {"plain": {}, "diffusion by age": {"rates.diffusion": "1 + a"}}
-        for name, settings in (variants | {"crowded": {"rates.mortality": "0.1 + 0.02*P"}}).items():
-            now, then = (timed(LINE, settings, release)[2] for release in (None, first))
-            print(
-                f"100 steps of 100 ages on 201 nodes, {name}: {now:.2f} s, {now / then:.1f} times the first release's"
-            )
+    summary = timed(ROOT / "examples" / "reserve.toml", {})
+    print(f"reserve: error {abs(summary['total'] / TRUTH - 1):.1e}, {summary['seconds']:.1f} s")
+    variants = {"plain": {}, "diffusion by age": {"rates.diffusion": "1 + a"}}
+    for name, settings in (variants | {"crowded": {"rates.mortality": "0.1 + 0.02*P"}}).items():
+        print(f"100 steps of 100 ages on 201 nodes, {name}: {timed(LINE, settings)['stages']['solve']:.2f} s")
 
 
 if __name__ == "__main__":

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, special
 
 import popfem
+from popfem.solvers.delays import Characteristic
 from support import LETHAL, interval, is_honest, warned
 
 
@@ -43,6 +44,36 @@ def test_a_long_delay_makes_cycles(delay):
     assert summary["cycle_period"] == pytest.approx(2 * np.pi / root.imag, rel=1e-5)
     assert summary["stable"] == (delay == 2) == (root.real < 0)
     assert warned(summary, f"cycles, with a period of about {2 * np.pi / root.imag:.4g}") == (delay == 4)
+
+
+@pytest.mark.parametrize("delay", [2, 4])
+def test_many_age_cells_have_the_same_root_from_the_characteristic_equation(delay):
+    case, root = blowflies(delay)
+    summary = popfem.run(case, {"age.cells": 500, "output.error": False}).summary
+    assert summary["disturbance_rate"] + 2j * np.pi / summary["cycle_period"] == pytest.approx(root, rel=1e-6)
+
+
+def test_a_brief_infection_in_a_long_life_swings_as_its_differential_equations_do():
+    """Nothing depends on the age, so s² + (λ + μ) s + λ (γ + μ) = 0, where λ is the force of infection."""
+    deaths, recovery, force = 0.02, 26, 0.002 * 7000 / 26.02 - 0.02
+    species = {"S": {"rates": {"recruits": 7000}, "initial": {"u": 300}}, "I": {"initial": {"u": 5}}, "R": {}}
+    transfers = [{"from": "S", "to": "I", "rate": "0.002*sick"}, {"from": "I", "to": "R", "rate": recovery}]
+    case = steady(
+        30, {"mortality": deaths}, species=species, transfer=transfers, totals={"sick": {"weight": 1, "of": "I"}}
+    )
+    summary = popfem.run(case, {"age.open": True}).summary
+    root = np.roots([1, force + deaths, force * (recovery + deaths)])[0]
+    assert abs(summary["disturbance_rate"] - root.real) < 3 * summary["disturbance_rate_error"] < 0.03 * -root.real
+    assert summary["cycle_period"] == pytest.approx(2 * np.pi / abs(root.imag), rel=2e-3)
+
+
+@pytest.mark.parametrize("feedback", [-9, -1.2, -0.05, 0.3, 40])
+def test_the_rightmost_root_with_a_delay_is_lamberts(feedback):
+    """s + 0.7 = feedback · exp(−1.5 s)."""
+    kernel = np.r_[np.zeros(300), feedback][:, None, None]
+    found = Characteristic(kernel, 1.5 / 300, lambda s, sums: (s + 0.7)[:, None, None] - sums).rightmost_root()
+    root = special.lambertw(1.5 * feedback * np.exp(1.05)) / 1.5 - 0.7
+    assert found == pytest.approx(complex(root.real, abs(root.imag)), abs=1e-8)
 
 
 def test_a_population_that_cannot_replace_itself_settles_at_nothing():

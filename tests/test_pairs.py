@@ -81,6 +81,12 @@ def test_species_with_ages_and_a_third(folder, third):
     check(popfem.run(case).summary, features, size)
 
 
+@pytest.mark.parametrize("name", [*MODELS, "ages+space"])
+def test_a_quick_run(folder, name):
+    case, size = case_with(features := _features(name), folder)
+    check(popfem.run(case, {"method.quick": True}).summary, features, size)
+
+
 def _features(name):
     return set(name.split("+"))
 

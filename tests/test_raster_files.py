@@ -230,6 +230,18 @@ def test_the_coast_is_smooth_and_keeps_areas_islands_and_lakes(tmp_path, size):
     assert sorted(shapely.Polygon(ring).area for ring in main.interiors) == pytest.approx([900, 900 * 1264])
 
 
+def test_each_stretch_of_a_coast_keeps_its_area(tmp_path):
+    x, y = np.meshgrid(*[np.arange(-199.5, 200)] * 2)
+    bays = np.hypot(x, y) < 150 + 30 * np.sin(5 * np.arctan2(y, x))
+    land = own(file=geotiff(tmp_path / "a.tif", bays.astype(np.uint8)), mesh={"where": "r == 1"}).land
+    (exact,) = land.polygons
+    capes = exact.envelope.buffer(500) - exact.centroid.buffer(4500)  # where every chord cuts land off
+    chords, kept = (
+        (one & capes).area / (exact & capes).area - 1 for one in (exact.simplify(45), simplified(land, 300).areas[""])
+    )
+    assert abs(kept) < 0.003 < -chords / 3
+
+
 def test_a_large_domain_is_traced_in_blocks_and_keeps_its_area(tmp_path, monkeypatch):
     monkeypatch.setattr(domain, "_MOST_TRACED", 20_000)
     land = own(file=geotiff(tmp_path / "a.tif", island(), nodata=0)).land

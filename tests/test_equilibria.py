@@ -56,8 +56,9 @@ def test_many_age_cells_have_the_same_root_from_the_characteristic_equation(dela
 def test_a_brief_infection_in_a_long_life_swings_as_its_differential_equations_do():
     """Nothing depends on the age, so s² + (λ + μ) s + λ (γ + μ) = 0, where λ is the force of infection."""
     deaths, recovery, force = 0.02, 26, 0.002 * 7000 / 26.02 - 0.02
-    species = {"S": {"rates": {"recruits": 7000}, "initial": {"u": 300}}, "I": {"initial": {"u": 5}}, "R": {}}
-    transfers = [{"from": "S", "to": "I", "rate": "0.002*sick"}, {"from": "I", "to": "R", "rate": recovery}]
+    species = {"S": {"rates": {"recruits": 7000}, "initial": {"u": 300}}}
+    species["I"] = {"rates": {"mortality": deaths + recovery}, "initial": {"u": 5}}
+    transfers = [{"from": "S", "to": "I", "rate": "0.002*sick"}]
     case = steady(
         30, {"mortality": deaths}, species=species, transfer=transfers, totals={"sick": {"weight": 1, "of": "I"}}
     )

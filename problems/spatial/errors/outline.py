@@ -11,6 +11,8 @@ from popfem.problems.resolving import at_resolution
 from popfem.problems.spatial.solution import DispersalSolution
 from popfem.runtime.parallel import from_root
 
+_MORE_CORNERS = 1.2  # times as many: an outline with fewer would share most of its error
+
 
 class Outline(ErrorSource[DispersalSolution]):
     """A map's outlines, which are simplified, and those of habitats and edges that cut through cells."""
@@ -27,9 +29,9 @@ class Outline(ErrorSource[DispersalSolution]):
         return not solution.meshed.plan.coarsened
 
     def comparisons(self, solution: DispersalSolution, solved: Collection[DispersalSolution]) -> Iterable[Comparison]:
-        here, plan, step = solution.resolution, solution.meshed.plan, _step(solution)
         if not solution.meshed.approximate:
             return []
+        here, plan, step = solution.resolution, solution.meshed.plan, _step(solution)
         # Local refinement does not carry over to another outline, so all are compared without it.
         plain, outlines = replace(plan, marks=()), [plan.outline + step, plan.outline - 1]
         plans = [plain, *(replace(plain, outline=one) for one in outlines if one >= 0)]
@@ -37,7 +39,9 @@ class Outline(ErrorSource[DispersalSolution]):
         def errors(to_finer: np.ndarray, to_coarser: np.ndarray | float = 0.0) -> np.ndarray:
             return np.asarray(2 * np.maximum(to_finer, to_coarser / 16))  # a gap that has fallen further is luck
 
-        found = [Comparison([replace(here, mesh=one) for one in plans], errors, 4.0**step, among_themselves=True)]
+        found = [
+            Comparison([replace(here, mesh=one) for one in plans], errors, 4.0 ** min(step, 1), among_themselves=True)
+        ]
         if levels := _levels_to_spare(solution):
             coarse = [replace(here, mesh=replace(one, halvings=one.halvings - levels)) for one in plans]
             found.insert(0, Comparison(coarse, errors, 8 / 4**levels, among_themselves=True))
@@ -48,20 +52,34 @@ class Outline(ErrorSource[DispersalSolution]):
     ) -> list[Refinement]:
         plan, step = solution.meshed.plan, _step(solution)
         finer = replace(plan, outline=plan.outline + step, marks=())
-        return [Refinement(replace(solution.resolution, mesh=finer), 3 * 4.0**step)]
+        return [Refinement(replace(solution.resolution, mesh=finer), 3 * 4.0 ** min(step, 1))]
 
     def remedy(self, solution: DispersalSolution, excess: float) -> str:
         return "smaller cells"
 
 
 def _step(solution: DispersalSolution) -> float:
-    """To the next outline. A raster's coast keeps its area, so halving its distance at least halves its error."""
-    table, landscape = solution.case.mesh, solution.meshed.landscape
-    return (
-        0.5
-        if table.raster and table.edition > 1 and not from_root(lambda: bool(landscape and landscape.grid.cut))
-        else 1
-    )
+    """To the next outline. Collective.
+
+    A raster's coast keeps its area, so halving its distance at least halves its error, if that adds corners at all.
+    """
+    import shapely  # only maps need it
+
+    from popfem.meshes.outlines import simplified
+
+    table, landscape = at_resolution(solution.case, solution.resolution).mesh, solution.meshed.landscape
+
+    def corners(step: float) -> float:
+        assert table.land
+        outlines = simplified(table.land, table.spacing, table.detail / 4**step, table.edition)
+        return float(shapely.get_num_coordinates(outlines.areas[""])) if outlines.moved else np.inf
+
+    def first_with_more() -> float:
+        if landscape and landscape.grid.cut:
+            return 1
+        return next((step for step in (0.5, 1, 1.5) if corners(step) >= _MORE_CORNERS * corners(0)), 2)
+
+    return from_root(first_with_more) if table.raster and table.edition > 1 else 1
 
 
 def _levels_to_spare(solution: DispersalSolution) -> int:

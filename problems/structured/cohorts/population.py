@@ -31,7 +31,7 @@ class Setting:
     """Where the cohorts live. Without ``movement`` nobody passes between sites, and by default there is just one.
 
     ``supplies`` are further sources by name; one called "source" is added to that of the rates.
-    The ``further_rates`` are checked with the population's own.
+    The ``further_rates`` are checked with the population's own. A release takes each step in ``release_stretches``.
     """
 
     scope: Scope
@@ -39,6 +39,7 @@ class Setting:
     movement: Movement | None = None
     supplies: Mapping[str, Supply] = field(default_factory=dict)
     further_rates: Sequence[LocalRate] = ()
+    release_stretches: int = 1
 
 
 class Population:

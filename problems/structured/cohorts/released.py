@@ -13,8 +13,6 @@ from popfem.problems.structured.cohorts.population import WHOLE, Population
 from popfem.problems.structured.cohorts.propagation import Segments
 from popfem.problems.structured.cohorts.vital import NOBODY, LocalRate, Piece, Totals
 
-_IN_SPACE = 4  # stretches in a step. A release is far narrower than any cohort, and so changes faster as it moves
-
 
 @dataclass(frozen=True)
 class Path:
@@ -37,8 +35,7 @@ class Path:
         lattice, step = population.lattice, population.lattice.step
         end = 1.0 if lattice.is_open else min(max(lattice.cells - age / step, 0.0), 1.0)
         inner = np.r_[lattice.breaks - age / step, population.time_cuts(start), (population.case.end - start) / step]
-        if population.sites.points is not None:
-            inner = np.r_[inner, np.arange(1, _IN_SPACE) / _IN_SPACE]
+        inner = np.r_[inner, np.linspace(0, 1, population.setting.release_stretches + 1)]
         cuts = np.r_[0, np.unique(inner[(inner > WHOLE) & (inner < end - WHOLE)].round(10)), [end] * (end > WHOLE)]
         times = np.r_[(cuts[:-1, None] + np.diff(cuts)[:, None] * lattice.nodes[:-1]).ravel(), cuts[-1]]
         segments = Segments(age + step * times[:-1], start + step * times[:-1], step * np.diff(times))

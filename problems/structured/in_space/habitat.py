@@ -42,7 +42,9 @@ class Habitat(CohortDynamics[AgeDispersalCase]):
         kinds = sorted({source.key.split(".")[-2] for source in problem.sources.sources})
         supplies: dict[str, Supply] = {kind: partial(self._sources, kind) for kind in kinds}
         supplies |= {"source": self._manufactured} if problem.manufactured else {}
-        self.setting = Setting(problem.scope, self.space.sites, self.movement, supplies)
+        # A release is far narrower than any cohort, and so changes faster. An older checkpoint carries on as it began.
+        stretches = 4 if case.mesh.edition > 1 else 1
+        self.setting = Setting(problem.scope, self.space.sites, self.movement, supplies, release_stretches=stretches)
         self._reaches = {rate.key: rate.reach for rate in rates_over_age(case)}
         self._fields: dict[tuple[str, bytes], np.ndarray] = {}
 

@@ -17,7 +17,7 @@ from popfem.runtime.parallel import together, world
 from popfem.runtime.recent import Recent
 from popfem.solvers.levels import Hierarchy
 from popfem.solvers.linear import WorkVectors, constrained
-from popfem.solvers.linear_solver import MULTIGRID_FROM, LinearSolver
+from popfem.solvers.linear_solver import MULTIGRID_FROM, PLANE_ORDERING, LinearSolver
 
 #: Up to this size, a rank solves whole systems several times faster than all ranks solve one together.
 SHARED_BY_VECTOR = 200_000
@@ -147,7 +147,7 @@ class Batches:
             )
             matrix = _on_every_rank(matrix) if alone and matrix.comm.size > 1 else matrix
             # The mass matrix makes pivoting needless.
-            ordering = ("nd" if self._hierarchy else "rcm") if matrix.comm.size == 1 else None
+            ordering = (PLANE_ORDERING if self._hierarchy else "rcm") if matrix.comm.size == 1 else None
             solver = LinearSolver(matrix, None if alone or free else self._hierarchy, reused, ordering=ordering)
             self._factorised.update(fresh := set(group).difference(self._factorised))
             self.factorisations += len(fresh)

@@ -22,7 +22,9 @@ _NEWTON, _SMALL, _LASTING = 5_000, 30_000, 150_000
 _MINIMUM_FILL = 2  # an ordering of MUMPS. Its default takes three times as long as the factorisation, for no less fill
 _MOST_ITERATIONS = 100
 _EXACT = ("lu", "cholesky", "redundant")  # preconditioners that solve in one application
-_OWN_LU = {"factor_mat_ordering_type": "nd", "factor_zeropivot": 1e-300, "factor_shift_type": "none"}
+#: PETSc's own nested dissection leaves up to twice the fill on a graded mesh, but every build has it.
+PLANE_ORDERING = "amd" if PETSc.Sys.hasExternalPackage("amd") else "nd"
+_OWN_LU = {"factor_mat_ordering_type": PLANE_ORDERING, "factor_zeropivot": 1e-300, "factor_shift_type": "none"}
 _ON_ONE_RANK = ("ilu", "icc")
 #: The codes with which MUMPS says that pivoting outgrew the work space it had foreseen, and that memory was refused.
 _CRAMPED, _REFUSED = (-8, -9, -11, -12, -14, -15, -17, -20), (-5, -7, -13, -19)
@@ -245,7 +247,7 @@ def use_factorisation(ksp: Any, pivoting: bool = True, ordering: str | None = No
     ksp.getPC().setType(kind)
     if not pivoting:
         ksp.getPC().setFactorPivot(zeropivot=1e-300)
-        ksp.getPC().setFactorOrdering(ordering or "nd")
+        ksp.getPC().setFactorOrdering(ordering or PLANE_ORDERING)
     elif package := next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")), None):
         ksp.getPC().setFactorSolverType(package)
         by_default(ksp, {"mat_mumps_icntl_7": _MINIMUM_FILL})

@@ -11,6 +11,8 @@ SPARE = 3.0
 SMALL = 2.0
 #: A finer solve that was made for an estimate, and took more than this, becomes the answer.
 WORTH_KEEPING = 0.5
+#: In a large march in the plane, the work for each unknown grows like this power of their number, as factors fill in.
+FILL = 0.35
 
 
 def _each(unknowns: float, dimension: int, degree: int) -> float:
@@ -27,7 +29,8 @@ def dispersal_work(unknowns: float, dimension: int, degree: int, steps: float = 
 
 def march_work(unknowns: float, dimension: int, degree: int, steps: int, iterations: int, pixels: bool) -> float:
     """Of a march that has been made. A step without iterations is far cheaper than ``dispersal_work`` must assume."""
-    each = _each(unknowns, dimension, degree) * (2.4 if pixels else 1)
+    each = _each(unknowns, dimension, degree) * (2.2 if pixels else 1)
+    each *= max(unknowns / 2e4, 1) ** (FILL * (dimension - 1))
     return 0.05 + 0.5 * pixels + steps * (3e-3 + 0.3 * each) + iterations * (2.2e-4 + each / 37)
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from popfem.analyses.accuracy.work import BUDGETS, dispersal_work, next_degree_cost
+from popfem.analyses.accuracy.work import BUDGETS, FILL, dispersal_work, next_degree_cost
 from popfem.analyses.interfaces.sources import Refinement
 from popfem.analyses.resolution import Resolution
 from popfem.cases.dispersal import DispersalCase
@@ -149,5 +149,6 @@ def _cut(solution: DispersalSolution, resolution: Resolution, halvings: np.ndarr
     cells = float(np.mean(2.0 ** (dimension * halvings)))
     if solution.basis.count * cells * (resolution.degree / degree) ** dimension > _MOST_UNKNOWNS:
         return []
+    cells **= 1 + FILL * (dimension - 1) * bool(resolution.steps)
     cost = cells * (next_degree_cost(degree, dimension) if resolution.degree > degree else 1)
     return [Refinement(resolution.marked(halvings), cost * (1 + next_degree_cost(resolution.degree, dimension)))]

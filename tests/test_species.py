@@ -60,7 +60,7 @@ def test_a_species_is_absent_if_it_cannot_invade():
     assert predator["invasion_rate"] == pytest.approx(1.5 * 0.3 / 0.7 - 0.75)
 
 
-@pytest.mark.parametrize("capacity", [1.3, 5])
+@pytest.mark.parametrize("capacity", [1.3, 3.5])
 def test_enrichment_gives_way_to_cycles(capacity):
     summary = popfem.run(hunt(capacity=capacity)).summary
     gain = 1.3 * (1 - 0.4 / capacity)

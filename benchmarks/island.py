@@ -2,7 +2,7 @@
 
 Run `python benchmarks/island.py FILE`, where the file is CORINE Land Cover 2018 round the island, in degrees, with the
 classes numbered 1 to 44 and sides that are multiples of 8. Times are of whole processes without pictures. The script
-has blocks of 8 pixels and 600 steps, and errors are distances from its run with blocks of 2.
+has blocks of 8 pixels and 600 steps, and errors are distances from its run with blocks of 2, extrapolated in time.
 """
 
 import sys
@@ -49,7 +49,9 @@ def main(file: Path, folder: Path, names: list[str]) -> None:
         if name == "ecological":
             runs["no fields"] = partial(measure, 1, *command, "--set=output.fields=false")
             runs["two ranks"] = partial(measure, 2, *command)
-        truth, found = measure(1, *script, 2, 600)["total"], best(*runs.values(), repeats=2)
+        found = best(*runs.values(), repeats=2 if name == "ecological" else 1)
+        by_steps = (measure(1, *script, 8, 2400)["total"] / found[0]["total"]) ** (16 / 15)
+        truth = by_steps * measure(1, *script, 2, 600)["total"]
         for label, run in zip(runs, found, strict=True):
             print(
                 f"{name}, {label}: {run['wall']:.1f} s, {run['wall'] / found[0]['wall']:.1f} times the script's; "

@@ -40,7 +40,7 @@ class Job:
     plots: bool
     petsc: dict[str, str | None]
     rivals: list["popfem.Case"]  # any further cases
-    is_quiet: bool  # whether a program reads the output
+    json_only: bool
 
     def solved(self, solve: Callable[[], "popfem.Result"]) -> "popfem.Result":
         """Solve under the user's PETSc options. Print and draw the likely answer while its error is estimated."""
@@ -49,7 +49,7 @@ class Job:
             from popfem.cli.terminal import show_unchecked
             from popfem.runtime.parallel import is_root
 
-            if is_root() and not self.is_quiet:
+            if is_root() and not self.json_only:
                 show_unchecked(solution.summary)
             if self.plots:
                 from popfem.results import result
@@ -69,7 +69,7 @@ class Job:
         from popfem.runtime.parallel import is_root
 
         summary = outcome if isinstance(outcome, dict) else outcome.summary
-        shown, json_only = len(summary["warnings"]), self.is_quiet
+        shown, json_only = len(summary["warnings"]), self.json_only
         if is_root() and not json_only:
             terminal.show(summary)
         if not isinstance(outcome, dict):

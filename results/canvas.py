@@ -24,13 +24,14 @@ _ACROSS = (200, 1000)  # pixels along the longer side of a grid of popfem's own,
 
 @dataclass(frozen=True)
 class Canvas:
-    """A window of a grid. ``valid`` is the raster whose pixels are the domain, if this is its grid."""
+    """A window of a grid, which may be that of a ``raster``. It is ``valid`` too if its pixels are the domain."""
 
     grid: PixelGrid
     columns: range
     rows: range
     to_pixels: Callable[[np.ndarray], np.ndarray]  # from the plane
     to_plane: Callable[[np.ndarray], np.ndarray]
+    raster: "Raster | None" = None
     valid: "Raster | None" = None
     flipped: bool = False  # whether its rows are written last first, so that north is up
 
@@ -65,9 +66,8 @@ def canvas_for(mesh: MeshTable, outline: np.ndarray, spacing: float, finest: boo
                 low, high = 0 * counts, counts
             columns, rows = (range(int(first), int(last)) for first, last in zip(low, high, strict=True))
             flipped = grid.affine[1, 1] > 0 and raster.source.path.suffix.lower() not in (".tif", ".tiff")
-            return Canvas(
-                grid, columns, rows, raster.to_pixels, raster.to_plane, raster if is_domain else None, flipped
-            )
+            valid = raster if is_domain else None
+            return Canvas(grid, columns, rows, raster.to_pixels, raster.to_plane, raster, valid, flipped)
     plane = _plane_of(mesh)
     own = plane.from_plane(outline)
     longest = np.ptp(own, axis=0).max()

@@ -13,6 +13,7 @@ from scipy import sparse
 from popfem.cases.rasters.gdal import confined_gdal
 from popfem.cases.rasters.grid import areas_at
 from popfem.meshes.pixels.centres import centres_in
+from popfem.meshes.pixels.lattice import Lattice, Pieces
 from popfem.meshes.pixels.overlay import tiled
 from popfem.meshes.reference import basis_values
 from popfem.problems.spatial.density import DensitySpace
@@ -71,11 +72,11 @@ class Painter:
 
     def __init__(self, solution: DispersalSolution, finest: bool = False) -> None:
         self._domain = domain = solution.basis.domain
-        mesh, cell_map = solution.case.mesh, domain.cell_map
+        self._mesh, cell_map = solution.case.mesh, domain.cell_map
         corners = np.concatenate(world().allgather(self._rim[0]))
         area = float(total(domain.areas().sum()))
         self.canvas: Canvas = canvas_for(
-            mesh, corners, (area / domain.cell_count) ** 0.5 / solution.basis.degree, finest
+            self._mesh, corners, (area / domain.cell_count) ** 0.5 / solution.basis.degree, finest
         )
         pixel = areas_at(self.canvas.to_plane, self.canvas.to_pixels(corners[:1]))[0]
         wanted = max(_SAMPLES, 4 * domain.cell_count * solution.basis.degree**2)
@@ -114,7 +115,10 @@ class Painter:
             if basis.distance is not None and unknowns is not None:
                 distances = interpolated(basis.distance.function_space, basis.distance.x.array[:, None])
                 values *= np.abs(distances) ** basis.exponent
-            if basis.preference:
+            if basis.preference and basis.is_rough and (raster := self.canvas.raster):  # which needs no projection
+                pieces = Pieces(Lattice(self._mesh, [raster], True, 1), cells, pixels - 0.5)
+                values *= basis.preference.on_pieces(pieces)[:, None]
+            elif basis.preference:
                 values *= basis.preference.at(self.canvas.to_plane(pixels)[:, None], cells).real
             found = found + values
         return np.asarray(found)

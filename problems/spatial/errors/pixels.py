@@ -1,7 +1,8 @@
 """The error of cells that hold many pixels, where integrating over those is not enough."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -43,25 +44,32 @@ class Pixels:
             found = np.maximum(found, (mean - harmonic) / np.maximum(mean, 1e-300))
         return np.where(found > _ROUNDING, found, 0)
 
-    def added_to(self, comparisons: list[Comparison], solution: DispersalSolution) -> list[Comparison]:
-        """Comparisons of the elements that count the gap to the harmonic means too, if those differ from the means."""
+    def added_to(self, comparisons: list[Comparison], solution: DispersalSolution) -> Iterator[Comparison]:
+        """Comparisons of the elements that count the gap to the harmonic means too, if those differ from the means.
+
+        They end once that gap is most of the error, for a closer look at the elements would then change little.
+        """
         if (contrast := largest(self._contrasts(solution))) <= 0:
-            return comparisons
+            yield from comparisons
+            return
+        needed, is_most = solution.by_figure(lambda one: one.needed), False
 
         def errors(of_elements: Callable[..., np.ndarray], *gaps: np.ndarray) -> np.ndarray:
+            nonlocal is_most
             # A thin barrier still leaks through the cells that hold only a corner of it.
             own = self._gaps[solution.resolution.mesh] = (1 + contrast**2) * gaps[-1]
-            return np.asarray(of_elements(*gaps[:-1]) + own)
+            others = of_elements(*gaps[:-1])
+            is_most = (own / needed).max() > max(solution.tolerance, 2 * (others / needed).max())
+            return np.asarray(others + own)
 
         harmonic = Harmonic(**vars(solution.resolution))
-        return [
-            Comparison([*one.resolutions, harmonic], partial(errors, one.errors), one.cost + 1) for one in comparisons
-        ]
+        for one in itertools.takewhile(lambda _: not is_most, comparisons):
+            yield Comparison([*one.resolutions, harmonic], partial(errors, one.errors), one.cost + 1)
 
     def matter(self, solution: DispersalSolution, excess: float) -> bool:
         """Whether they cause a good share of an error that is so many times the tolerance."""
         errors = self.unseen(solution) + self._gaps.get(solution.resolution.mesh, 0)
-        sizes = solution.by_figure(lambda one: max(one.size, one.scale))
+        sizes = solution.by_figure(lambda one: one.needed)
         return bool((errors / sizes).max() > _SHARE * min(excess * solution.tolerance, 1))
 
     def _unfollowed(self, solution: DispersalSolution) -> tuple[np.ndarray, np.ndarray]:

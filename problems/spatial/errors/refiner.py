@@ -53,17 +53,16 @@ def first_mesh(case: DispersalCase, resolution: Resolution, free_degree: bool) -
         needed = math.ceil(case.mesh.spacing / spacing) if dimension == 2 else _FRONT_DEGREE
         degree = max(degree, min(needed, _FRONT_DEGREE))
     # Over pixels the density is rough, so that wide cells of a high degree gain nothing.
-    if is_rough := free_degree and case.time and case.raster and case.mesh.edition > 1 and not case.method.quick:
+    is_dear, widening = free_degree and dimension == 2 and bool(case.species or (case.seasons and not case.time)), 1
+    if case.method.quick:
+        widening = _WIDER if is_dear else dimension
+    elif free_degree and case.time and case.raster and case.mesh.edition > 1:
         degree = max(degree, _ON_PIXELS)
-    is_dear = free_degree and not is_rough and bool(case.species or (case.seasons and not case.time))
-    if dimension == 2 and (is_dear or case.method.quick):
-        higher = (_FRONT_DEGREE if case.time else _FRONT_DEGREE - 1) if not case.method.quick else degree
-        widest = (_WIDER if is_dear else 2) * case.mesh.spacing
-        if (size := min(spacing * higher * _MARGIN, widest)) > case.mesh.spacing:
-            return _graded(
-                case, problem, replace(resolution, degree=higher, mesh=replace(plan, size=size)), free_degree
-            ), None
-        degree = higher
+    elif is_dear:
+        degree, widening = _FRONT_DEGREE if case.time else _FRONT_DEGREE - 1, _WIDER
+    if (size := min(spacing * degree * _MARGIN, widening * case.mesh.spacing)) > case.mesh.spacing:
+        wider = replace(resolution, degree=degree, mesh=replace(plan, size=size))
+        return _graded(case, problem, wider, free_degree), None
     unknowns, most = problem.basis.count * (degree / resolution.degree) ** dimension, _FIRST_UNKNOWNS[dimension]
     if applied.time and dimension == 2:  # a quarter of the budget, which leaves enough for the estimate
         steps = max(20, 2 * growth * (applied.end - applied.start)) * (1 if case.time else _PERIODS)

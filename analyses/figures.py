@@ -71,11 +71,14 @@ def _part(species: str, path: Address, words: str, value: float, whole: float) -
 
 
 def parts_of(species: str, summary: Mapping[str, Any], mass: float, pace: float) -> Iterator[Figure]:
-    """The totals of habitats and ages, and the flows. ``mass`` is ∫|u|, and ``pace`` a typical rate of change."""
-    for name, own in summary.get("habitats", {}).items():
-        yield _part(species, ("habitats", name, "total"), f"The total in {name}", own["total"], mass)
-    for name, value in summary.get("totals", {}).items():  # its weight may be in any units
-        yield _part(species, ("totals", name), f"The total {name}", value, abs(value))
+    """The totals of places and ages, the flows, and the case's own figures.
+
+    ``mass`` is ∫|u|, and ``pace`` a typical rate of change.
+    """
+    for table, name, own in _entries(summary, "habitats", "zones"):
+        yield _part(species, (table, name, "total"), f"The total in {name}", own["total"], mass)
+    for table, name, value in _entries(summary, "totals", "figures"):  # which may be in any units
+        yield _part(species, (table, name), f"The {table[:-1]} {name}", value, abs(value))
     if "open_class" in summary:
         yield _part(species, ("open_class",), "The open class", summary["open_class"], mass)
     if "birth_rate" in summary:
@@ -84,6 +87,17 @@ def parts_of(species: str, summary: Mapping[str, Any], mass: float, pace: float)
     whole = max([mass if ("change",) in flows else mass * pace, *map(abs, flows.values())])
     for path, flow in flows.items():
         yield _part(species, ("balance", *path), f"The entry {name_of(path)} in the balance", flow, whole)
+    # These are what the case asks for, so each is judged beside itself unless it is very small.
+    for name, value in summary.get("removals", {}).items():
+        weight = abs(value / (flows.get(("removals", name)) or 1e300))
+        yield _part(species, ("removals", name), f"The removal {name}", value, max(abs(value), MINOR * weight * whole))
+    for (barrier, key), flow in figures_in(summary.get("barriers", {})):
+        words = f"The number {'killed at' if key == 'killed' else 'that cross'} {barrier}"
+        yield _part(species, ("barriers", barrier, key), words, flow, max(flow, MINOR * whole))
+
+
+def _entries(summary: Mapping[str, Any], *tables: str) -> Iterator[tuple[str, str, Any]]:
+    return ((table, name, entry) for table in tables for name, entry in summary.get(table, {}).items())
 
 
 def extremes_of(species: str, summary: Mapping[str, Any], is_bounded: bool) -> Iterator[Figure]:
@@ -98,9 +112,9 @@ def areas_of(summary: Mapping[str, Any]) -> Iterator[Figure]:
     """Those of the domain and its habitats, which depend on how closely the cells follow their outlines."""
     if whole := summary.get("area"):
         yield Figure("area", "", ("area",), "The area", whole, whole, whole)
-        for name, own in summary["habitats"].items():
+        for table, name, own in _entries(summary, "habitats", "zones"):
             size = max(own["area"], FAINT * whole)
-            yield Figure("area", "", ("habitats", name, "area"), f"The area of {name}", own["area"], size, whole)
+            yield Figure("area", "", (table, name, "area"), f"The area of {name}", own["area"], size, whole)
 
 
 def demography_of(species: str, summary: Mapping[str, Any]) -> Iterator[Figure]:

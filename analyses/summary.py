@@ -10,7 +10,8 @@ FORMAT = 1
 #: The keys and list indices that lead to a figure.
 type Address = tuple[str | int, ...]
 
-_TWINNED = ("probes", "arrivals", "totals", "balance")  # their keys are the user's, or programs go through them all
+# Their keys are the user's, or programs go through them all.
+_TWINNED = ("probes", "arrivals", "totals", "balance", "removals", "figures")
 _OF_METHOD = {
     *("format", "model", "title", "ranks", "seconds", "stages", "route", "iterations", "refinements", "steps"),
     *("unknowns", "cells", "degree", "age_cells", "halvings", "layer", "layer_at", "stabilised_cells"),
@@ -98,6 +99,8 @@ def error_at(summary: Mapping[str, Any], address: Address) -> float | None:
 def main_figures(found: Mapping[str, Any]) -> list[Address]:
     """The figures of a run that tables and pictures show, the most telling first."""
     addresses: list[Address] = [("total",), ("growth_rate",)] if "time" in found else [("growth_rate",), ("total",)]
+    addresses += [(table, name) for table in ("removals", "figures") for name in found.get(table, ())]
+    addresses += [("barriers", name, "killed") for name, own in found.get("barriers", {}).items() if own["killed"]]
     addresses += [("species", name, "total") for name in found.get("species", ())]
     addresses += [(key,) for key in ("net_reproduction", "occupied", "reach", "front_speed")]
     addresses += [("probes", index) for index in range(len(found.get("probes", ())))]

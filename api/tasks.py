@@ -5,7 +5,7 @@ stack is imported only once the case is known to be sound.
 """
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import astuple
 from functools import partial
@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from popfem.cases.base import Case
-from popfem.cases.loading import CaseSource, load
+from popfem.cases.loading import CaseSource, load, located
+from popfem.cases.scenarios import BASE, scenario_of
 from popfem.examples import CATALOGUE, EXAMPLES
 from popfem.options import solving
 from popfem.problems.lowering import describe, lower
@@ -35,12 +36,19 @@ def _loaded(source: CaseSource, settings: Settings) -> Case:
     return together(lambda: load(source, settings))
 
 
-def run(case: CaseSource, set: Settings = None, *, checkpoint: Folder | None = None, resume: bool = False) -> "Result":
-    """Solve a case. Nothing is written until ``Result.save``, except in the folder ``checkpoint``.
+def run(
+    case: CaseSource,
+    set: Settings = None,
+    *,
+    scenario: str | None = None,
+    checkpoint: Folder | None = None,
+    resume: bool = False,
+) -> "Result":
+    """Solve a case, or a scenario of it. Nothing is written until ``Result.save``, but in the folder ``checkpoint``.
 
     A run in time keeps its state there every few seconds, and ``resume`` carries on from it.
     """
-    loaded = _loaded(case, set)
+    loaded = together(lambda: scenario_of(load(case), scenario, set or {})) if scenario else _loaded(case, set)
     if resume and checkpoint is None:
         raise InputError("To resume, name the folder to resume from with checkpoint=.")
     load_dolfinx()
@@ -236,6 +244,7 @@ def sweep(
     draws: int | None = None,
     seed: int = 0,
     from_fit: Folder | None = None,
+    show: Iterable[str] = (),
     out: Folder | None = None,
     plots: bool = True,
     resume: bool = False,
@@ -243,7 +252,7 @@ def sweep(
     """Run every combination of ``values``, or ``draws`` from [uncertain] and from the fit in the folder ``from_fit``.
 
     With a folder ``out`` it is saved there, and carries on from an interrupted sweep that was the same. ``resume``
-    refuses to drop the runs of one that was not.
+    refuses to drop the runs of one that was not. ``show`` names the figures to tabulate and draw.
     """
     loaded = _loaded(case, set)
     from popfem.problems.plans import DRAWS, drawn_plan, grid_plan, widest_draw
@@ -275,17 +284,93 @@ def sweep(
             on_root(partial(journal.open, resume))
         with solving() as record:
             summary = run_sweep(lower(loaded), plan, journal, viewer)
-        record.add_to(summary)
+        record.add_to(_showing(summary, show))
         if out is not None and journal:
             save_sweep(loaded, summary, Path(out), plots, viewer)
             on_root(journal.discard)
     return summary
 
 
-def check(case: CaseSource, set: Settings = None) -> dict[str, Any]:
-    """Validate a case against its mesh and describe it, without solving."""
+def _showing(summary: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    from popfem.results.question_wording import shown_figures
+
+    if names := [names] if isinstance(names, str) else list(names):
+        summary["shown"] = names
+        shown_figures(summary)  # which refuses a name that no run has
+    return summary
+
+
+def scenarios(
+    case: CaseSource,
+    set: Settings = None,
+    *,
+    draws: int | None = None,
+    seed: int = 0,
+    from_fit: Folder | None = None,
+    show: Iterable[str] = (),
+    out: Folder | None = None,
+    plots: bool = True,
+    resume: bool = False,
+) -> dict[str, Any]:
+    """Solve the case and each [scenario.NAME], and give their changes from it. The options are those of ``sweep``.
+
+    Each of any ``draws`` serves all the scenarios.
+    """
     loaded = _loaded(case, set)
-    return from_root(lambda: describe(loaded)[0])
+    from popfem.problems.plans import DRAWS, extent_of, scenario_draws
+    from popfem.results.folder import check_folder, reserved
+
+    if not loaded.scenario:
+        remedy = "is missing. Add a line such as scenario.cull.parameters.F = 0.5 for each option."
+        raise InputError(located(loaded.path, "scenario", remedy))
+    if resume and out is None:
+        raise InputError("To resume, name the folder to resume from with out=.")
+    cases = together(lambda: {name: scenario_of(loaded, name) for name in (BASE, *loaded.scenario)})
+    widest = on_root(lambda: max(_each(cases, extent_of), key=lambda one: one[0])[1])
+    fitted, plans = None if from_fit is None else from_root(lambda: open_result(from_fit).summary), {}
+    if draws is not None or fitted:
+        plans = from_root(lambda: scenario_draws(cases, DRAWS if draws is None else draws, seed, fitted))
+    load_dolfinx()
+    from popfem.analyses.questions.journal import Journal
+    from popfem.analyses.questions.scenarios import compare_scenarios, each_once
+    from popfem.problems.fingerprint import fingerprint
+    from popfem.results.scenarios import save_scenarios
+    from popfem.results.sweep_maps import Differences
+
+    with ExitStack() as held:
+        journals, viewer = {}, None
+        if out is not None:
+            check_folder(Path(out))
+            on_root(lambda: held.enter_context(reserved(Path(out))))
+            identity = from_root(lambda: [part for one in cases.values() for part in astuple(fingerprint(one))])
+            for index, (name, plan) in enumerate(({"": each_once(len(cases))} | plans).items()):
+                journals[name] = Journal(Path(out), identity, plan, plots, f"-{index}")
+                on_root(partial(journals[name].open, resume))
+            viewer = Differences(loaded, lambda: widest, list(cases)) if plots else None
+        with solving() as record:
+            summary = compare_scenarios({name: lower(one) for name, one in cases.items()}, plans, journals, viewer)
+        record.add_to(_showing(summary, show))
+        if out is not None:
+            save_scenarios(loaded, summary, Path(out), viewer)
+            for journal in journals.values():
+                on_root(journal.discard)
+    return summary
+
+
+def _each[T](cases: Mapping[str, Case], work: Callable[[Case], T]) -> Iterator[T]:
+    """What a function gives for each scenario. An InputError says which it is about."""
+    for name, case in cases.items():
+        try:
+            yield work(case)
+        except InputError as error:
+            raise error if name == BASE else InputError(f"Scenario {name}: {error}") from None
+
+
+def check(case: CaseSource, set: Settings = None) -> dict[str, Any]:
+    """Validate a case and its scenarios against their meshes, and describe the case, without solving."""
+    loaded = _loaded(case, set)
+    cases = together(lambda: {name: scenario_of(loaded, name) for name in (BASE, *loaded.scenario)})
+    return from_root(lambda: [description for description, _ in _each(cases, describe)][0])  # noqa: RUF015
 
 
 def mesh(case: CaseSource, set: Settings = None, *, out: Folder, plots: bool = True) -> dict[str, Any]:

@@ -13,8 +13,8 @@ from popfem.cases.fields import (
     Count,
     FormulaField,
     Mistake,
-    Point,
     Positive,
+    Probes,
     RateField,
     Table,
     WrittenFormula,
@@ -22,9 +22,11 @@ from popfem.cases.fields import (
     walk,
 )
 from popfem.cases.formulas import Formula
+from popfem.cases.management import require_species
 from popfem.cases.schedules import LifeTable, Role, Schedule, ScheduleField, read_schedule
-from popfem.cases.species import Transfer, check_species, require_species
+from popfem.cases.species import Transfer, check_species
 from popfem.cases.timing import MAX_STEPS, Interval
+from popfem.cases.zones import overlaid
 from popfem.runtime.errors import InputError
 
 MAX_AGE_CELLS = 100_000
@@ -107,6 +109,11 @@ class AgedCase(Case):
         return self.age.max
 
     @property
+    def densities(self) -> dict[str | None, str]:
+        """A species' own name stands for its total over age, if for anything."""
+        return {kind: f"u {kind}" if kind else "u" for kind in self.kinds}
+
+    @property
     def space_dimension(self) -> int:
         """That of the habitat; 0 at one place."""
         return 0
@@ -134,7 +141,7 @@ class AgedCase(Case):
     @property
     def crowding(self) -> list[str]:
         """The totals that some rate uses."""
-        used = {name for _, rate in self.formulas() for name in rate.names}
+        used = {name for _, rate in self.dynamics() for name in rate.names}
         return [name for name in self.total_names if name in used]
 
     @property
@@ -164,7 +171,8 @@ class AgedCase(Case):
     def written(self, key: str) -> tuple[str, Any]:
         """For a key such as ``rates.mortality``: the key under which the case has it, and its value or None."""
         table, name = key.split(".")
-        return self._own_keys.get(key, key), getattr(getattr(self, table), name, None)
+        value = getattr(getattr(self, table), name, None)
+        return overlaid(name, self._own_keys.get(key, key), value, self.changes_to(name, None))
 
     @property
     def last_tabulated_age(self) -> float:
@@ -250,7 +258,7 @@ class AgeMethod(Accuracy):
 class AgeOutput(Reporting):
     """What is reported besides the standard summary. The growth rate is always reported."""
 
-    probes: tuple[Point, ...] = about("Ages at which to report u.", ())
+    probes: Probes = about("Ages at which to report u: a list, or a table `{ NAME = age }`.", ())
     fields: StrictBool = about("Write files for ParaView, and the state for `popfem.open_result`.", True)
     growth_rate: StrictBool = about("Has no effect in this model.", True)
 
@@ -273,9 +281,11 @@ class AgeCase(AgedCase):
         own = self.species[name]
         rates = {key: rate for key, rate in own.rates if rate is not None}
         tables = {key: table for key in ("initial", "exact") if (table := getattr(own, key))}
-        copy = self.model_copy(
-            update={"rates": self.rates.model_copy(update=rates), **tables, "species": {}, "transfer": ()}
-        )
+        removals = {
+            key: one.model_copy(update={"species": ()}) for key, one in self.removal.items() if one.acts_on(name)
+        }
+        tables |= {"rates": self.rates.model_copy(update=rates), "removal": removals}
+        copy = self.model_copy(update={**tables, "species": {}, "transfer": ()})
         keys = [*(f"rates.{key}" for key in rates), *(f"{key}.u" for key in tables)]
         copy._own_keys = {key: f"species.{name}.{key}" for key in keys}
         return copy
@@ -295,19 +305,21 @@ class AgeCase(AgedCase):
         if table in ("fit", "offspring"):
             return ("t",) * (table == "fit")
         ages = () if key.endswith("rates.recruits") else ("a",)
-        return (*ages, "t", *(self.total_names if table in ("rates", "transfer") else ()))
+        totals = self.total_names if table in ("rates", "transfer", "removal", "event", "figures") else ()
+        return (*ages, "t", *totals, *("u", *self.species) * (table == "figures"))
 
     def check_names(self) -> None:
         check_species(self.species, self.transfer, [*self.parameters, *self.totals, "age"])
         for key, rate in self.formulas():
-            for name in sorted(rate.names & {*self.species}):
+            for name in sorted(rate.names & {*self.species}) if not key.startswith("figures.") else ():
                 remedy = f'Use its number, as [totals] all_{name} = {{ weight = 1, of = "{name}" }}'
                 raise Mistake(key, f"with ages, a species is no variable. {remedy}.")
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         each = [self.of_species(name) for name in self.kinds]
-        if self.time and not any(one.initial or one.exact or one.rates.source or one.rates.recruits for one in each):
+        fed = any(one.initial or one.exact or one.rates.source or one.rates.recruits for one in each)
+        if self.time and not (fed or any(event.add or event.set for event in self.event)):
             raise Mistake("initial.u", "is missing. Give the number per unit age at the start, or a table of counts.")
         if any(one.exact and one.exact.manufacture for one in each):
             for name in (name for name, one in zip(self.species, each, strict=False) if not one.exact):

@@ -16,6 +16,7 @@ from popfem.cases.fields import FormulaField, Mistake, Number, RateField, Span, 
 from popfem.cases.formulas import Formula
 from popfem.cases.schedules import ScheduleField
 from popfem.cases.timing import Interval
+from popfem.cases.zones import overlaid
 
 _INAPPLICABLE = {
     "growth": "Give fertility.",
@@ -23,6 +24,7 @@ _INAPPLICABLE = {
     "positive": "Remove it; an undershoot is a warning.",
     "nonlinear": "Remove it.",
 }
+_OF_NAMES = {"parameters", "define", "totals", "fit", "raster", "removal", "figures", "zone", "barrier", "scenario"}
 
 
 def _without_inapplicable(schema: dict[str, Any]) -> None:
@@ -103,8 +105,13 @@ class AgeDispersalCase(AgedCase, DispersalCase):
         return copy
 
     def rate_in(self, habitat: str | None, name: str, species: str | None = None) -> tuple[str, Any]:
-        written = partial(DispersalCase.rate_in, self, name=name, species=species)
-        return self._in_cells(habitat, written) if self._in_cells else written(habitat)
+        written = partial(self.rate_beneath, name=name, species=species)
+        key, beneath = self._in_cells(habitat, written) if self._in_cells else written(habitat)
+        return overlaid(name, key, beneath, self.changes_to(name, species))
+
+    @classmethod
+    def scalar_rates(cls) -> list[str]:
+        return [name for name in super().scalar_rates() if name not in _INAPPLICABLE] + ["fertility", "recruits"]
 
     @property
     def counted(self) -> dict[str, Total]:
@@ -150,8 +157,10 @@ class AgeDispersalCase(AgedCase, DispersalCase):
         spatial = list(super().variables_for(key))
         if own_key(key).startswith("offspring"):
             return []
-        if key.endswith(("where", "preference")) or own_key(key).startswith(("fit", "release")):
+        if key.endswith(("where", "preference", ".count")) or own_key(key).startswith(("fit", "release")):
             return spatial
+        if key.startswith("figures."):
+            return ["a", *spatial, *self.total_names]
         totals = [name for name in self.total_names if name not in spatial] if "u" in spatial else []
         return [*["a"] * (not key.endswith("recruits")), *(name for name in spatial if name != "u"), *totals]
 
@@ -159,7 +168,7 @@ class AgeDispersalCase(AgedCase, DispersalCase):
     @classmethod
     def _applicable(cls, given: Any) -> Any:
         tables = dict(given) if isinstance(given, Mapping) else {}
-        for key, _ in walk({name: tables[name] for name in tables.keys() - {"parameters", "totals", "fit", "raster"}}):
+        for key, _ in walk({name: tables[name] for name in tables.keys() - _OF_NAMES}):
             *parents, name = own_key(key).split(".")
             if (
                 name in _INAPPLICABLE
@@ -176,6 +185,10 @@ class AgeDispersalCase(AgedCase, DispersalCase):
             raise Mistake("time.end", "is missing. Without it, an equilibrium needs crowding, recruits or a source.")
         if self.method.layer == "special-basis":
             raise Mistake("method.layer", "the special basis does not apply with ages. Use 'graded'.")
+        fertilities = (one for kind in self.kinds for one in self.values_of("fertility", kind))
+        for name in (name for one in fertilities for name in getattr(one, "names", ())):
+            if name in self.schedules and len(self.schedules[name].brood_ages):
+                raise Mistake(name, "is a table of broods, which a zone cannot change. Use an event with births.")
         for key, releases in (self.own("release", kind) for kind in self.kinds):
             for index, release in enumerate(releases, start=1):
                 if release.age >= self.age.max:

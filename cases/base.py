@@ -7,12 +7,16 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 from pydantic import Field, PrivateAttr, StrictBool, field_validator, model_validator
 
 from popfem.cases.clock import Clock, agreed
-from popfem.cases.fields import Count, Mistake, Number, RateField, Table, about, walk
+from popfem.cases.events import Event, schedule
+from popfem.cases.fields import Count, Mistake, Number, RateField, Table, WrittenFormula, about, walk
 from popfem.cases.fitting import Fit
 from popfem.cases.formulas import Formula, PythonRate, Rate
-from popfem.cases.syntax import FUNCTIONS, LOGIC
+from popfem.cases.management import check_management
+from popfem.cases.syntax import FUNCTIONS, LOGIC, Node
+from popfem.cases.tallies import FigureField, Removal, Tally, tallies_of
 from popfem.cases.timing import MAX_LIVES, MAX_PERIODS, Interval, Seasons, Stepping
 from popfem.cases.uncertain import Distribution
+from popfem.cases.zones import Change
 from popfem.runtime.errors import suggest
 from popfem.runtime.thresholds import MAX_DEGREE, QUICK, TOLERANCE
 
@@ -86,6 +90,13 @@ class Case(Table):
     model: str = about("Which equation is solved.")
     title: str = about("For the terminal and the pictures. Default: the file's name.", "")
     parameters: dict[str, Number] = about("Named numbers, for formulas, `--set` and fits.", {})
+    define: dict[str, WrittenFormula] = about("Named formulas, for use in any other.", {})
+    removal: dict[str, Removal] = {}
+    figures: dict[str, FigureField] = {}
+    event: tuple[Event, ...] = ()
+    scenario: dict[str, dict[str, Any]] = about(
+        "For each NAME, keys to lay over the case. `false` removes a table.", {}
+    )
     time: Interval | None = None
     clock: Clock | None = None
     seasons: Seasons | None = None
@@ -98,6 +109,7 @@ class Case(Table):
 
     _given: dict[str, Any] = PrivateAttr(default_factory=dict)
     _path: Path | None = PrivateAttr(default=None)
+    _is_cycle: bool = PrivateAttr(default=False)
 
     @property
     def path(self) -> Path | None:
@@ -176,6 +188,49 @@ class Case(Table):
         """Every number, formula and function that stands for a rate, with its key."""
         return ((key, value) for key, value in walk(self) if isinstance(value, Formula | PythonRate))
 
+    def dynamics(self) -> Iterator[tuple[str, Rate]]:
+        """Those of the ``formulas`` that bear on the population, and not only on what is reported of it."""
+        for key, rate in self.formulas():
+            if not key.startswith(("fit.", "figures.")) and not (key.startswith("removal.") and key.endswith("weight")):
+                yield key, rate
+
+    @property
+    def densities(self) -> dict[str | None, str]:
+        """The name of each species' density, in the formulas of its ``tallies`` and ``gains``."""
+        return {kind: kind or "u" for kind in self.kinds}
+
+    @property
+    def tallies(self) -> list[Tally]:
+        """The integrals behind its removals and its own figures."""
+        return list(tallies_of(self.removal, self.figures, self.densities, bool(self.time or self.seasons)))
+
+    def changes_to(self, rate: str, species: str | None) -> list[Change]:
+        """What is laid over a species' rate."""
+        removals = self.removal.items() if rate == "mortality" else ()
+        return [(f"removal.{name}", None, None, one.rate) for name, one in removals if one.acts_on(species)]
+
+    def inside(self, place: str, key: str = "") -> Node:
+        """What is true in a habitat or zone. Raises a Mistake at ``key`` if there is none of that name."""
+        raise Mistake(key, "names a place, and this model has no space. Remove it.")
+
+    def gains(self, index: int) -> dict[str | None, Formula]:
+        """The density that each species gains by an event, apart from releases and births."""
+        event = self.event[index]
+        inside = event.place and self.inside(event.place, f"event.{index + 1}.in")
+        gains: dict[str | None, Formula] = event.gains(self.densities, inside)
+        return gains
+
+    def happenings(self, end: float | None = None) -> list[tuple[float, int]]:
+        """The time and the index of each event, in order, up to the end or this other time."""
+        end = self.end if end is None else end
+        return schedule(self.event, self.agreed_clock, self.start, end, self._is_cycle) if self.event else []
+
+    @property
+    def probe_names(self) -> list[str]:
+        """Those of the probes, if they were given as a table."""
+        probes = self.given.get("output", {}).get("probes")
+        return list(probes) if isinstance(probes, dict) else []
+
     def with_parameters(self, changes: Mapping[str, float]) -> Self:
         """A quick copy with other parameter values; nothing is read or checked again."""
         return self.model_copy(update={"parameters": {**self.parameters, **changes}})
@@ -184,7 +239,9 @@ class Case(Table):
         """A quick copy of a case with seasons that runs through one period from its start."""
         assert self.seasons
         table = Stepping if self.model == "dispersal" else Interval
-        return self.model_copy(update={"time": table(start=self.start, end=self.start + self.seasons.period)})
+        copy = self.model_copy(update={"time": table(start=self.start, end=self.start + self.seasons.period)})
+        copy._is_cycle = True
+        return copy
 
     def as_marched(self) -> Self:
         """The case itself; but one period of it, if its answer is the settled cycle."""
@@ -244,6 +301,8 @@ class Case(Table):
                     raise Mistake(key, f"cannot depend on {name} in this case. It may use: {', '.join(known)}.")
                 raise Mistake(
                     key,
-                    f"'{name}' is not defined. {suggest(name, [*known, 'pi'])} Or add it to [parameters].",
+                    f"'{name}' is not defined. {suggest(name, [*known, *self.define, 'pi'])} "
+                    "Or add it to [parameters].",
                 )
+        check_management(self)
         return self

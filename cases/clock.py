@@ -1,6 +1,7 @@
 """The ``[clock]`` table: the date of t = 0 and the unit of t, for rasters, samples and pictures alike."""
 
 import datetime
+import math
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -9,7 +10,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, PlainValidator
 
 from popfem.cases.fields import Mistake, Table, about
-from popfem.cases.tables.dates import DAYS, read_start
+from popfem.cases.tables.dates import DAYS, read_start, times_since
 
 Unit = Literal["hour", "day", "week", "year"]
 _DATE = re.compile(
@@ -39,6 +40,14 @@ def _date(given: Any) -> str:
 Date = Annotated[str, PlainValidator(_date, Annotated[str, Field(title="date")])]
 
 
+def _moment(given: Any) -> float | str:
+    is_number = isinstance(given, int | float) and not isinstance(given, bool) and math.isfinite(given)
+    return float(given) if is_number else _date(given)
+
+
+Moment = Annotated[float | str, PlainValidator(_moment, float | Annotated[str, Field(title="date")])]
+
+
 class Clock(Table):
     """What t means, for rasters, samples and pictures. Without it, any `start` or `time_unit` in the case holds."""
 
@@ -52,6 +61,18 @@ class Clock(Table):
         if not self.unit:
             return f"time since {start}" if start else "time"
         return f"{self.unit}s since {start}" if start else f"time in {self.unit}s"
+
+    def time_of(self, moment: float | str, key: str) -> float:
+        """The t of a number or a date. Raises a Mistake at this key if the clock cannot tell."""
+        if not isinstance(moment, str):
+            return moment
+        if not (self.start and self.unit):
+            example = f'clock = {{ start = {moment[:4]}-01-01, unit = "day" }}'
+            raise Mistake(key, f"{moment} is a date, so the case needs a start and a unit of time. Add {example}.")
+        try:
+            return times_since(read_start(self.start), self.unit, [moment], [], None, lambda _, why: ValueError(why))[0]
+        except ValueError as error:
+            raise Mistake(key, str(error)) from None
 
     def date_at(self, time: float) -> str:
         """The Gregorian date at this t, in brackets after a space; or nothing if it is not known."""

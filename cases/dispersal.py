@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import Field, model_validator
 
-from popfem.cases.base import Case, Exact, require_free
+from popfem.cases.base import VARIABLES, Case, Exact, require_free
+from popfem.cases.classes import ClassTable
 from popfem.cases.dispersal_tables import (
     SOURCES,
     Boundary,
@@ -30,13 +31,16 @@ from popfem.cases.fields import (
 )
 from popfem.cases.formulas import Formula, PythonRate
 from popfem.cases.geometry import MeshTable
+from popfem.cases.management import require_species
 from popfem.cases.rasters.table import RasterTable
-from popfem.cases.species import Transfer, check_species, require_species
+from popfem.cases.species import Transfer, check_species
+from popfem.cases.syntax import Node
 from popfem.cases.timing import Stepping
-from popfem.runtime.errors import counted
+from popfem.cases.zones import Barrier, Change, Zone, overlaid
+from popfem.runtime.errors import counted, suggest
 
 _CHOICES = ("drift_form", "diffusion_form", "taxis", "preference")  # keys of [rates] that are not plain coefficients
-
+_CROWDED = ("rates", "habitat", "boundary", "transfer", "zone", "barrier", "removal", "event", "figures")
 
 if TYPE_CHECKING:
     import numpy as np
@@ -55,7 +59,10 @@ class DispersalCase(Case):
     raster: dict[str, RasterTable] = {}
     rates: Rates = Field(default_factory=Rates)
     habitat: dict[str, Habitat] = {}
+    classes: ClassTable | None = None
+    zone: dict[str, Zone] = {}
     boundary: dict[str, Boundary] = {}
+    barrier: dict[str, Barrier] = {}
     point_source: tuple[PointSource, ...] = ()
     line_source: tuple[LineSource, ...] = ()
     release: tuple[Release, ...] = ()
@@ -71,17 +78,22 @@ class DispersalCase(Case):
         table, last = own_key(key).split(".")[0], key.split(".")[-1]
         if table == "fit":
             return ("t",)
-        place = (*("x", "y")[: self.mesh.dimension], *self.raster)
-        if last == "where" and self.mesh.has_longitudes:
-            return (*place, "lon", "lat")
+        place = (*("x", "y")[: self.mesh.dimension], *self.raster, *("lon", "lat") * self.mesh.has_longitudes)
+        if last == "where" and table != "zone":
+            return place
+        place += tuple(self.mesh.areas)
         if last in ("where", "preference"):
             return place
-        crowded = table in ("rates", "habitat", "boundary", "transfer") and last != "u"
+        crowded = table in _CROWDED and last not in ("u", "count")
         return place + ("t",) * bool(self.time or self.seasons) + ("u", *self.species) * crowded
 
     def with_degree(self, degree: int) -> Self:
         """A quick copy with other elements; nothing is checked again."""
         return self.model_copy(update={"method": self.method.model_copy(update={"degree": degree})})
+
+    def with_areas(self, areas: Mapping[str, Any]) -> Self:
+        """A quick copy whose places have the shapes that a mesh has given them."""
+        return self.model_copy(update={"mesh": self.mesh.with_areas(areas)}) if areas else self
 
     def values_of(self, rate: str, species: str | None = None) -> list[Any]:
         """Each value that the case gives to a rate, by default or in a habitat."""
@@ -92,7 +104,7 @@ class DispersalCase(Case):
     def spots(self) -> list[tuple[float, ...]]:
         """The places of the point sources and the releases."""
         found = (one for kind in self.kinds for name in ("point_source", "release") for one in self.own(name, kind)[1])
-        return list(dict.fromkeys(one.at for one in found))
+        return list(dict.fromkeys(one.at for one in (*found, *(one for event in self.event for one in event.release))))
 
     @property
     def lines(self) -> tuple[LineSource, ...]:
@@ -101,7 +113,36 @@ class DispersalCase(Case):
         return tuple(line for table in tables.values() for line in table)
 
     def rate_in(self, habitat: str | None, name: str, species: str | None = None) -> tuple[str, Any]:
-        """The key and the value (None if there is none) of the rate that holds in a habitat.
+        """The key and the value (None if there is none) of the rate in a habitat, with any zones and removals."""
+        return overlaid(name, *self.rate_beneath(habitat, name, species), self.changes_to(name, species))
+
+    def changes_to(self, rate: str, species: str | None) -> list[Change]:
+        zones = [
+            (f"zone.{name}", self.inside(name), zone.multiply.get(rate), zone.add.get(rate))
+            for name, zone in self.zone.items()
+            if (rate in zone.multiply or rate in zone.add) and (not zone.species or species in zone.species)
+        ]
+        return [*zones, *super().changes_to(rate, species)]
+
+    def inside(self, place: str, key: str = "") -> Node:
+        if place not in (places := self._places):
+            raise Mistake(key, f"there is no habitat or zone '{place}'. {suggest(place, places)}")
+        return test.tree if (test := getattr(places[place], "where", None)) else f"in {place}"
+
+    @property
+    def _places(self) -> dict[str, Any]:
+        classes = self.mesh.land.classes if self.mesh.land else ()
+        return {**dict.fromkeys(filter(None, classes)), **self.habitat, **self.zone}
+
+    def crossing(self, barrier: str, name: str, species: str | None) -> tuple[str, Any]:
+        """The key and the value of a barrier's permeability or survival, for a species."""
+        own = self.species[species].barrier.get(barrier) if species else None
+        if own and name in own.model_fields_set:
+            return f"species.{species}.barrier.{barrier}.{name}", getattr(own, name)
+        return f"barrier.{barrier}.{name}", getattr(self.barrier[barrier], name)
+
+    def rate_beneath(self, habitat: str | None, name: str, species: str | None = None) -> tuple[str, Any]:
+        """The same as ``rate_in``, without zones and removals.
 
         A habitat's rate comes before a default one, and within each a species' own before that of the top level.
         One entry of the taxis is named as "taxis.NAME".
@@ -127,10 +168,13 @@ class DispersalCase(Case):
         return [name for name in (*self.crowds, *self.raster) if self.values_of(f"taxis.{name}", species)]
 
     def moves(self, species: str | None) -> bool:
-        """Whether anything but the number 0 is given for its diffusion, drift or taxis. A lone species always does."""
+        """Whether anything but the number 0 is given for its diffusion, drift or taxis.
+
+        A lone species counts as moving, unless events can make its density jump.
+        """
         names = ["diffusion", "drift", *(f"taxis.{name}" for name in self.followed_by(species))]
         entries = (entry for name in names for value in self.values_of(name, species) for _, entry in entries_of(value))
-        return not species or any(getattr(entry, "tree", None) != 0 for entry in entries)
+        return not (species or self.event) or any(getattr(entry, "tree", None) != 0 for entry in entries)
 
     def is_ecological(self, species: str | None) -> bool:
         """Whether its diffusive flux is −grad(D u)."""
@@ -239,6 +283,11 @@ class DispersalCase(Case):
         """The rates that may differ from one habitat to another."""
         return [name for name in type(self.rates).model_fields if name not in _CHOICES]
 
+    @classmethod
+    def scalar_rates(cls) -> list[str]:
+        """The rates that one number or formula can give."""
+        return ["diffusion", "growth", "capacity", "mortality", "source", "preference"]
+
     def check_dimension(self, dimension: int) -> None:
         """Raise a Mistake at the first point, vector or formula that does not fit the mesh."""
         example = "[x]" if dimension == 1 else "[x, y]"
@@ -250,6 +299,8 @@ class DispersalCase(Case):
                 continue
             if dimension == 1 and value and last in ("diffusion", "polygon", "line_source"):
                 raise Mistake(key, "in this form needs a two-dimensional mesh, and this one is an interval.")
+            if dimension == 2 and key.startswith("barrier.") and last == "at":
+                raise Mistake(key, "is for an interval. In two dimensions, give line.")
             is_vector = last in ("at", "drift") or parents[-1:] in (["probes"], ["points"], ["layer_at"], ["line"])
             by_function = len(value) == 1 and isinstance(value[0], PythonRate)
             if is_vector and len(value) != dimension and not by_function:
@@ -263,7 +314,14 @@ class DispersalCase(Case):
         for key, value in walk(self):
             for name in value.taxis if isinstance(value, LocalRates) else ():
                 require_species(name, [*self.crowds, *self.raster], f"{key}.taxis.{name}")
+        for name, zone in self.zone.items():
+            self._check_zone(f"zone.{name}", zone)
+        for kind, own in self.species.items():
+            for name in own.barrier.keys() - self.barrier.keys():
+                raise Mistake(f"species.{kind}.barrier.{name}", f"is not placed. Add a table [barrier.{name}].")
         for species in self.kinds:
+            for name in (*self.scalar_rates(), "drift") if self.zone or self.removal else ():
+                self.values_of(name, species)  # which refuses a rate that a zone or a removal cannot change
             self._check_sources(species)
             self._check_movement(species)
         if self.species:
@@ -276,6 +334,36 @@ class DispersalCase(Case):
         if self.raster or self.mesh.raster is not None:
             self.as_marched()._check_rasters()
         check_species(self.species, self.transfer, [*self.parameters, *(self.fit.parameters if self.fit else ())])
+        self._lay_areas()
+
+    def _lay_areas(self) -> None:
+        """Give the mesh the shape of each place that is used: as "in NAME", and as NAME if that is free."""
+        taken = {*VARIABLES, "lon", "lat", *self.parameters, *self.species, *self.total_names, *self.raster}
+        taken |= {*(self.fit.parameters if self.fit else ())}
+        for name in self.zone.keys() & self.habitat.keys():
+            raise Mistake(f"zone.{name}", "is the name of a habitat too. Choose another.")
+        named = {name for _, one in self.formulas() for name in one.names} - taken
+        placed = {*self.zone, *(one.place for one in self.event), *(one.around for one in self.barrier.values())}
+        for name, barrier in self.barrier.items():
+            if barrier.around:
+                self.inside(barrier.around, f"barrier.{name}.around")
+        for name, table in self._places.items():
+            if name in named | placed and not getattr(table, "where", None):
+                from popfem.cases.map_shapes import area_of  # Shapely is slow to import
+
+                shape = area_of(table, f"zone.{name}", self.mesh)
+                self.mesh.areas.update(dict.fromkeys([f"in {name}", *{name} & named], shape))
+
+    def _check_zone(self, key: str, zone: Zone) -> None:
+        known = [*self.scalar_rates(), "drift"]
+        for action in ("multiply", "add"):
+            for name in sorted(getattr(zone, action).keys() - known):
+                raise Mistake(f"{key}.{action}.{name}", f"is no rate of this model. {suggest(name, known)}")
+        for name, added in zone.add.items():
+            if name == "drift" and not isinstance(added, tuple):
+                zone.add[name] = (added,)
+            elif name != "drift" and isinstance(added, tuple):
+                raise Mistake(f"{key}.add.{name}", "must be one number or formula.")
 
     def _check_sources(self, species: str | None) -> None:
         key, lines = self.own("line_source", species)
@@ -335,6 +423,10 @@ class DispersalCase(Case):
         breaks = (Formula("", node) for value in values for node in getattr(value, "breaks", ()))
         return (
             len({getattr(value, "tree", value) for value in values}) > 1
-            or any(not one.names.isdisjoint("xy") for one in breaks)
-            or any(name in self.raster for value in values for name in getattr(value, "names", ()))
+            or any(not one.names.isdisjoint(["x", "y", "lon", "lat"]) for one in breaks)
+            or any(
+                name in self.raster or name in self.mesh.areas
+                for value in values
+                for name in getattr(value, "names", ())
+            )
         )

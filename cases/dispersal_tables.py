@@ -3,27 +3,28 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, ValidationInfo, WrapValidator, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, WrapValidator, model_validator
 
 from popfem.cases.base import Accuracy, Degree, Exact, Reporting
 from popfem.cases.fields import (
     FormulaField,
+    LineField,
     Mistake,
     Point,
     Polygon,
     Positive,
+    Probes,
     RateField,
     Table,
     Test,
     WrittenFormula,
-    WrittenPath,
     about,
-    existing_file,
     listed,
     read_rate,
 )
 from popfem.cases.first_census import StartField
 from popfem.cases.formulas import Rate
+from popfem.cases.zones import Crossing
 
 type Tensor = tuple[tuple[Rate, ...], ...]
 
@@ -98,10 +99,6 @@ class Habitat(LocalRates):
         return self
 
 
-def _points_or_file(given: Any, as_points: Any, info: ValidationInfo) -> Any:
-    return existing_file(given, info) if isinstance(given, str) else as_points(given)
-
-
 class Condition(Table):
     """A fixed density ``u`` on an edge, or net outflow = loss·u − influx. With none of them, the edge is closed."""
 
@@ -126,10 +123,7 @@ class Boundary(Condition):
     where: Test | None = about(
         'The test that holds there, such as `"y == 20 and 15 <= x <= 25"`. Equality allows for rounding.', None
     )
-    line: (
-        Annotated[tuple[Point, ...], Field(min_length=2), WrapValidator(_points_or_file, list[Point] | WrittenPath)]
-        | None
-    ) = about("Places the edge along these points, or along the lines of a map file.", None)
+    line: LineField | None = about("Places the edge along these points, or along the lines of a map file.", None)
     within: Positive | None = about("How far from `line` the edge may lie. Default: about one cell.", None)
 
     @model_validator(mode="after")
@@ -172,6 +166,7 @@ class Species(Table):
     rates: Rates = Field(default_factory=Rates)
     habitat: dict[str, LocalRates] = {}
     boundary: dict[str, Condition] = {}
+    barrier: dict[str, Crossing] = {}
     point_source: tuple[PointSource, ...] = ()
     line_source: tuple[LineSource, ...] = ()
     release: tuple[Release, ...] = ()
@@ -232,7 +227,7 @@ class Method(Accuracy):
 class Output(Reporting):
     """What is reported besides the standard summary."""
 
-    probes: tuple[Point, ...] = about("Points at which to report u.", ())
+    probes: Probes = about("Points at which to report u: a list, or a table `{ NAME = point }`.", ())
     threshold: Positive | None = about(
         "The density that counts as present, for the occupied area, the arrival times and the speed of the front.", None
     )

@@ -126,7 +126,7 @@ def _never_nan(operation: Callable[..., Range]) -> Callable[..., Range]:
 
 
 _OPERATIONS: Algebra = {
-    **{name: _monotone(name) for name in ("negative", "sign", "exp", "atan", "sinh", "tanh", "erf", "erfc")},
+    **{name: _monotone(name) for name in ("negative", "floor", "sign", "exp", "atan", "sinh", "tanh", "erf", "erfc")},
     **{name: _monotone(name, (0, np.inf)) for name in ("sqrt", "log", "log10")},
     **{name: _monotone(name, (-1, 1)) for name in ("asin", "acos")},
     **{name: _rising_in_both(name) for name in ("+", "min", "max", "and", "or")},

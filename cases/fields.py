@@ -17,6 +17,7 @@ from pydantic import (
     Strict,
     ValidationInfo,
     WithJsonSchema,
+    WrapValidator,
     model_validator,
 )
 
@@ -115,6 +116,17 @@ def existing_file(given: object, info: ValidationInfo) -> Path:
     return path.absolute()
 
 
+def _points_or_file(given: Any, as_points: Any, info: ValidationInfo) -> Any:
+    return existing_file(given, info) if isinstance(given, str) else as_points(given)
+
+
+def _property_values(given: Any) -> tuple[Any, ...]:
+    values = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not values or not all(isinstance(value, str | int | float) for value in values):
+        raise ValueError(f'must be a value, such as "East" or 7, or a list of values, not {given!r}.')
+    return values
+
+
 Number = Annotated[float, Strict(), AllowInfNan(False)]
 Positive = Annotated[Number, Field(gt=0)]
 Count = Annotated[int, BeforeValidator(lambda n: int(n) if isinstance(n, float) and n.is_integer() else n), Strict()]
@@ -128,3 +140,12 @@ File = Annotated[Path, PlainValidator(existing_file, WrittenPath)]
 FormulaField = Annotated[Formula, PlainValidator(Formula.of, WrittenFormula)]
 RateField = Annotated[Formula | PythonRate, PlainValidator(read_rate, WrittenFormula)]
 Test = Annotated[Formula, PlainValidator(_read_test, Annotated[str, Field(title="test")])]
+Names = Annotated[tuple[str, ...], BeforeValidator(listed)]
+LineField = Annotated[tuple[Point, ...], Field(min_length=2), WrapValidator(_points_or_file, list[Point] | WrittenPath)]
+PropertyValues = Annotated[Any, PlainValidator(_property_values, str | float | bool | list[str | float | bool])]
+Probes = Annotated[
+    tuple[Point, ...],
+    BeforeValidator(
+        lambda given: list(given.values()) if isinstance(given, dict) else given, list[Point] | dict[str, Point]
+    ),
+]

@@ -1,9 +1,11 @@
 """Formulas, and their values in NumPy or in any other algebra."""
 
 import inspect
+import math
 import numbers
 import operator
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,6 +17,9 @@ from popfem.runtime.tangents import with_tangents
 
 #: What each operator and function means. The entry "number" turns a literal into a value.
 type Algebra = Mapping[str, Callable[..., Any]]
+
+#: What the names in a text stand for, while a case with definitions is read. Any other name stands for itself.
+MEANING: ContextVar[Callable[[str], Node]] = ContextVar("meaning", default=str)
 
 ARITHMETIC: Algebra = {
     "+": operator.add,
@@ -36,7 +41,7 @@ def _special(name: str) -> Callable[..., Any]:
     return function
 
 
-_SAME_IN_NUMPY = "sign sqrt exp log log10 sin cos tan asin acos atan sinh cosh tanh atan2 hypot where"
+_SAME_IN_NUMPY = "floor sign sqrt exp log log10 sin cos tan asin acos atan sinh cosh tanh atan2 hypot where"
 NUMPY: Algebra = {
     **ARITHMETIC,
     **{name: getattr(np, name) for name in _SAME_IN_NUMPY.split()},
@@ -100,6 +105,11 @@ def substituted(node: Node, replace: Callable[[Node], Node | None]) -> Node:
     )
 
 
+def renamed(node: Node, meanings: Mapping[str, Node]) -> Node:
+    """A tree with others in place of some names."""
+    return substituted(node, lambda one: meanings.get(one) if isinstance(one, str) else None)
+
+
 def _terms(node: Node) -> list[Node]:
     """The terms of a sum; anything else is one term."""
     if isinstance(node, Call) and node.name == "+":
@@ -118,7 +128,7 @@ class Formula:
     def of(cls, given: object) -> "Formula":
         """Read a number or a formula; raises ValueError with the reason."""
         if isinstance(given, str):
-            return cls(given, parse(given))
+            return cls(given, parse(given, MEANING.get()))
         if isinstance(given, bool) or not isinstance(given, numbers.Real):
             raise ValueError(f"must be a number, or a formula in quotes, not {given!r}.")
         if not abs(given) < 1e308:  # type: ignore[operator]
@@ -137,8 +147,9 @@ class Formula:
 
     @property
     def switches(self) -> list[Node]:
-        """Left side minus right side of each comparison: the formula can jump only where one changes sign."""
-        return list(dict.fromkeys(self.turning_on(*COMPARISONS)))
+        """What changes sign where it may jump: left minus right side of a comparison, and sin(πz) for floor(z)."""
+        steps = (Call("sin", (Call("*", (math.pi, one)),)) for one in self.turning_on("floor"))
+        return list(dict.fromkeys([*self.turning_on(*COMPARISONS), *steps]))
 
     @property
     def breaks(self) -> list[Node]:

@@ -6,9 +6,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, cast
 
 import numpy as np
-from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator, PrivateAttr, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, PrivateAttr, model_validator
 
-from popfem.cases.fields import Count, File, Mistake, Number, Polygon, Positive, Span, Table, Test, about, listed
+from popfem.cases.fields import (
+    Count,
+    File,
+    Mistake,
+    Number,
+    Polygon,
+    Positive,
+    PropertyValues,
+    Span,
+    Table,
+    Test,
+    about,
+    listed,
+)
 from popfem.cases.formulas import coordinates
 from popfem.runtime.errors import InputError
 
@@ -56,16 +69,6 @@ def _without_stand_ins(schema: dict[str, Any]) -> None:
     """A shape's measures have no default: theirs are only for the shapes that do not use them."""
     for key in {key for keys in _NEEDS.values() for key in keys}:
         del schema["properties"][key]["default"]
-
-
-def _property_values(given: Any) -> tuple[Any, ...]:
-    values = tuple(given) if isinstance(given, list | tuple) else (given,)
-    if not values or not all(isinstance(value, str | int | float) for value in values):
-        raise ValueError(f'must be a value, such as "East" or 7, or a list of values, not {given!r}.')
-    return values
-
-
-PropertyValues = Annotated[Any, PlainValidator(_property_values, str | float | bool | list[str | float | bool])]
 
 
 class MeshTable(Table):
@@ -123,6 +126,7 @@ class MeshTable(Table):
     _followed: tuple[str, ...] = PrivateAttr(default=())
     _is_harmonic: bool = PrivateAttr(default=False)
     _rasters: dict[str, Any] = PrivateAttr(default_factory=dict)
+    _areas: dict[str, Any] = PrivateAttr(default_factory=dict)
 
     @property
     def is_set(self) -> bool:
@@ -177,6 +181,17 @@ class MeshTable(Table):
         """The case's rasters by name, laid under the plane of this mesh."""
         return self._rasters
 
+    @property
+    def areas(self) -> dict[str, Any]:
+        """The shape of each place that formulas use and that is no test. That of a mesh's group is None at first."""
+        return self._areas
+
+    def with_areas(self, areas: Mapping[str, Any]) -> Self:
+        """A quick copy with these shapes, as a mesh has drawn them."""
+        copy = self.model_copy()
+        copy._areas = {**self._areas, **areas}
+        return copy
+
     def take_rasters(self, rasters: "dict[str, Raster]") -> None:
         """Hold the rasters that have been laid under it."""
         self._rasters = rasters
@@ -224,11 +239,15 @@ class MeshTable(Table):
     def variables(self, points: np.ndarray, names: Collection[str] = (), time: float = 0.0) -> dict[str, np.ndarray]:
         """What a test may use at points of the mesh: x and y, and on a map lon and lat.
 
-        Given ``names``, it has the rasters among them, and lon and lat only if they are among them.
+        Given ``names``, it has the rasters and the areas among them, and lon and lat only if they are among them.
         """
         found = coordinates(points)
         if self.land and self.has_longitudes and not (names and {"lon", "lat"}.isdisjoint(names)):
             found |= coordinates(self.land.projection.from_plane(points, "lonlat"), ("lon", "lat"))
+        for name in self.areas.keys() & {*names}:
+            from shapely import intersects_xy  # slow to import
+
+            found[name] = 1.0 * intersects_xy(self.areas[name], found["x"], found.get("y", 0.0))
         return found | {name: raster.at(points, time) for name, raster in self.rasters.items() if name in names}
 
     @property

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
-from pydantic import ValidationError
+from pydantic import ValidationError, create_model
 
 from popfem.cases.age import AgeCase
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.base import Case
+from popfem.cases.classes import ClassTable
+from popfem.cases.definitions import defining
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.fields import Mistake, walk
 from popfem.cases.settings import apply_setting
@@ -49,10 +51,13 @@ def load(source: CaseSource, set: Mapping[str, Any] | None = None) -> Case:
         tables = _read(path)
     defined = tables.get("parameters")
     defined = list(defined) if isinstance(defined, dict) else []
+    tables_of_models = {name for model in MODELS.values() for name in model.model_fields}
     for key, value in (set or {}).items():
-        apply_setting(tables, key, _plain(value))
+        is_parameter = key in defined and key not in tables_of_models
+        apply_setting(tables, f"parameters.{key}" if is_parameter else key, _plain(value))
+    folder = path.parent if path else Path()
     try:
-        case = _schema(tables).model_validate(tables, context={"folder": path.parent if path else "."})
+        case = _validated(tables, {"folder": folder})
         _refuse_idle_parameters(case, defined, set or {})
     except ValidationError as error:
         raise InputError(located(path, *_explain(error))) from None
@@ -61,8 +66,24 @@ def load(source: CaseSource, set: Mapping[str, Any] | None = None) -> Case:
     for key, value in walk(case):
         if isinstance(value, Path):
             apply_setting(tables, key, str(value))
+    for _, table in walk(tables.get("scenario")):  # its files are read only when it is run, perhaps from elsewhere
+        for key in {"file", "line"} & {*(table if isinstance(table, dict) else ())}:
+            if isinstance(named := table[key], str):  # type: ignore[index]
+                table[key] = str((folder / os.path.expanduser(named)).absolute())  # type: ignore[index]  # noqa: PTH111
     case._given, case._path = tables, path
     return case.projected()
+
+
+def _validated(tables: dict[str, Any], context: dict[str, Any]) -> Case:
+    schema = _schema(tables)
+    if "classes" in tables and issubclass(schema, DispersalCase):
+        # The tables that its habitats are laid under must at least be tables.
+        shapes: dict[str, Any] = dict.fromkeys(("raster", "species", "habitat"), (dict[str, dict[str, Any]], {}))
+        shapes |= {"mesh": (dict[str, Any], ...), "classes": (ClassTable, ...)}
+        outline: Any = create_model("Outline", **shapes).model_validate(tables, context=context)
+        tables = outline.classes.laid_under(tables, schema.scalar_rates())
+    with defining(tables):
+        return schema.model_validate(tables, context=context)
 
 
 def located(path: Path | None, key: str, message: str) -> str:
@@ -106,7 +127,7 @@ def _refuse_idle_parameters(case: Case, defined: list[str], settings: Mapping[st
     """A setting that makes a new parameter which no formula uses is a slip of the pen."""
     used = {name for _, value in walk(case) for name in getattr(value, "names", ())}
     for name in case.parameters.keys() - used - {*defined}:
-        if f"parameters.{name}" in settings:
+        if settings.keys() & {f"parameters.{name}", f'"parameters"."{name}"', '"parameters"'}:
             hint = suggest(name, defined) if defined else "Use it in a rate, or leave it out."
             raise Mistake(f"parameters.{name}", f"no formula uses this parameter. {hint}")
 

@@ -50,7 +50,7 @@ def read_map(
     layer = read_layer(path, layer_name)
     names = _column(layer, path, "habitat_by", habitat_by) if habitat_by is not None else [None] * len(layer.shapes)
     parts = []
-    for index in _chosen(layer, path, wanted):
+    for index in chosen_features(layer, path, wanted):
         name = _as_text(names[index])
         label = f"{path.name}, feature {index + 1}" + (f" ({name})" if name else "")
         for part in shapely.get_parts(shapely.get_parts(shapely.force_2d(layer.shapes[index]))):
@@ -116,7 +116,7 @@ def _as_text(value: Any) -> str:
     return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
 
 
-def _chosen(layer: MapLayer, path: Path, wanted: Mapping[str, Sequence[Any]]) -> list[int]:
+def chosen_features(layer: MapLayer, path: Path, wanted: Mapping[str, Sequence[Any]]) -> list[int]:
     """The indices of the wanted features. A value that no feature has is a Mistake."""
 
     def spelling(value: Any) -> str:

@@ -9,7 +9,7 @@ from pydantic import create_model
 from popfem.cases.base import require_free
 from popfem.cases.fields import FormulaField, Mistake, RateField, Table, about
 from popfem.cases.formulas import Formula
-from popfem.runtime.errors import suggest
+from popfem.cases.management import require_species
 
 #: Names that the tables of results have as headings already.
 #: Every pair is coupled, so the time to compile and to solve grows with the square of their number.
@@ -65,10 +65,3 @@ def check_species(names: Collection[str], transfers: Sequence[Any], taken: Itera
             require_species(getattr(transfer, key), names, f"transfer.{index}.{key}")
         if transfer.origin == transfer.to:
             raise Mistake(f"transfer.{index}.to", "is the same species as `from`. Name another one.")
-
-
-def require_species(name: str, names: Collection[str], key: str) -> None:
-    """Raise a Mistake at ``key`` unless this is the name of a species."""
-    if name not in names:
-        hint = suggest(name, names) if names else "Add a [species.NAME] table for each."
-        raise Mistake(key, f"there is no species '{name}'. {hint}")

@@ -1,8 +1,9 @@
 """The ``[time]`` and ``[seasons]`` tables."""
 
-from typing import Annotated, Self
+import math
+from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from popfem.cases.fields import Mistake, Number, Positive, Table, about, listed
 
@@ -12,13 +13,26 @@ MAX_LIVES = 10_000  # in one period, and periods in one life: the steps in time 
 MAX_PERIODS = 1_000_000  # in one run
 
 
+def _saved(given: Any, info: ValidationInfo) -> Any:
+    if not isinstance(given, dict):
+        return listed(given)
+    start, every = info.data.get("start", 0.0), given.get("every")
+    if len(given) > 1 or not (isinstance(every, int | float) and 0 < every < math.inf):
+        raise ValueError(f"must be a list of times, or a table such as {{ every = 1 }}, not {given!r}.")
+    end = info.data.get("end", start)
+    count = min((end - start) / every * (1 - 1e-9), MAX_SAVES + 1)
+    return [start + index * every for index in range(math.ceil(count))]
+
+
 class Interval(Table):
     """From when to when a model runs, and the times at which its state is kept."""
 
     start: Number = about("The time of the initial state.", 0.0)
     end: Number = about("The time of the answer.")
-    save: Annotated[tuple[Number, ...], BeforeValidator(listed)] | None = about(
-        "Times at which to keep the state, besides the start and the end. Default: twenty times, for dispersal.", None
+    save: Annotated[tuple[Number, ...], BeforeValidator(_saved, list[float] | float | dict[str, float])] | None = about(
+        "Times at which to keep the state, besides the start and the end; or `{ every = 1 }`. Default: twenty times, "
+        "for dispersal.",
+        None,
     )
 
     @property

@@ -1,6 +1,7 @@
 """The commands and their options. Imports wait until a command runs, so that ``--help`` is instant."""
 
 import functools
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -146,6 +147,7 @@ def case_command(suffix: str | None, several: bool = False) -> Callable[[Callabl
                 from popfem.results import painters
 
                 painters.start()
+            from popfem.cases.scenarios import scenario_of
             from popfem.cases.settings import parse_setting
             from popfem.cli.terminal import busy
             from popfem.results.folder import check_folder
@@ -153,8 +155,15 @@ def case_command(suffix: str | None, several: bool = False) -> Callable[[Callabl
 
             paths = given if isinstance(given, tuple) else [given]
             settings += ("method.quick=true",) * quick
-            loaded, *rivals = together(lambda: [popfem.load(one, dict(map(parse_setting, settings))) for one in paths])
-            folder = out or Path("out", f"{loaded.name}{'-rivals' if rivals else suffix}")
+            scenario = options.pop("scenario", None)
+
+            def read(path: Path) -> "popfem.Case":
+                changes = dict(map(parse_setting, settings))
+                return scenario_of(popfem.load(path), scenario, changes) if scenario else popfem.load(path, changes)
+
+            loaded, *rivals = together(lambda: list(map(read, paths)))
+            ending = "-rivals" if rivals else "-" + re.sub(r"\W", "-", scenario) if scenario else suffix
+            folder = out or Path("out", f"{loaded.name}{ending}")
             job = Job(loaded, folder, not no_plots, invocation.petsc, rivals, json_only)
             if suffix is not None:
                 check_folder(job.out)
@@ -168,6 +177,7 @@ def case_command(suffix: str | None, several: bool = False) -> Callable[[Callabl
 
 
 @case_command("")
+@click.option("--scenario", metavar="NAME", help="Solve this scenario of the case, into out/CASE-NAME.")
 @click.option("--resume", is_flag=True, help="Carry on an interrupted run in time from its checkpoint in the folder.")
 def run(job: Job, resume: bool) -> Outcome:
     """Solve a case, and save its summary, fields and pictures."""
@@ -230,6 +240,25 @@ def threshold(job: Job, between: tuple[str, float, float], target: dict[str, flo
         return popfem.threshold(job.case, *between, target=target, out=job.out, plots=job.plots)
 
 
+def drawing_options(command: Callable[..., Outcome]) -> Callable[..., Outcome]:
+    """Those that a sweep and scenarios share."""
+    options = [
+        click.option("--draws", type=int, metavar="N", help="Draw the parameters of [uncertain] so many times."),
+        click.option(
+            "--from-fit",
+            type=click.Path(path_type=Path),
+            metavar="DIR",
+            help="Draw the parameters from the fit in this folder, 128 times by default.",
+        ),
+        click.option("--seed", default=0, show_default=True, help="Another seed gives other draws."),
+        click.option("--show", multiple=True, metavar="FIGURE", help="What to tabulate and draw. Repeatable."),
+        click.option(
+            "--resume", is_flag=True, help="Refuse to start afresh if the interrupted work in the folder differs."
+        ),
+    ]
+    return functools.reduce(lambda inner, option: option(inner), reversed(options), command)
+
+
 @case_command("-sweep")
 @click.option(
     "--values",
@@ -238,19 +267,19 @@ def threshold(job: Job, between: tuple[str, float, float], target: dict[str, flo
     metavar="KEY=VALUES",
     help="A list, D=1,2,4, or a range, D=FROM:TO:COUNT, which may end in :log. Repeat it for every combination.",
 )
-@click.option("--draws", type=int, metavar="N", help="Draw the parameters of [uncertain] so many times.")
-@click.option(
-    "--from-fit",
-    type=click.Path(path_type=Path),
-    metavar="DIR",
-    help="Draw the parameters from the fit in this folder, 128 times by default.",
-)
-@click.option("--seed", default=0, show_default=True, help="Another seed gives other draws.")
-@click.option("--resume", is_flag=True, help="Refuse to start afresh if the interrupted sweep in the folder differs.")
+@drawing_options
 def sweep(job: Job, **options: Any) -> Summary:
     """Run a case over a grid of values, or over draws of uncertain parameters."""
     with petsc_options(job.petsc, []):
         return popfem.sweep(job.case, **options, out=job.out, plots=job.plots)
+
+
+@case_command("-scenarios")
+@drawing_options
+def scenarios(job: Job, **options: Any) -> Summary:
+    """Compare the options in [scenario.NAME] with the case itself."""
+    with petsc_options(job.petsc, []):
+        return popfem.scenarios(job.case, **options, out=job.out, plots=job.plots)
 
 
 @case_command("-compare")

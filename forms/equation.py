@@ -8,6 +8,8 @@ Multiplied by a test function v and integrated by parts, this is M du/dt + F(u) 
 
     M u = ∫ u v dx,    F(u) = −∫ fluxes·grad v dx − ∫ gains v dx − Σ ∫ gains v ds(edge).
 
+Each side of a barrier is such an edge, whose gains may come from the other side.
+
 In cells that do not resolve a drift V, SUPG adds the whole strong equation, tested with τV·grad v.
 """
 
@@ -75,6 +77,17 @@ class EdgeGain(Term):
     mark: int
 
 
+@dataclass(frozen=True, eq=False)
+class BarrierGain(Term):
+    """The individuals gained per unit length and time on a side of the barrier with this mark.
+
+    Its value is taken on that side, or if it comes from ``across``, on the other.
+    """
+
+    mark: int
+    across: bool = False
+
+
 def sum_of(kind: type[Term], terms: Iterable[Term], component: str, u: Densities) -> Expr:
     """The sum of one component's terms of one kind, at these densities; the integer 0 if it has none."""
     values = [term.value(u) for term in terms if isinstance(term, kind) and term.component == component]
@@ -107,6 +120,7 @@ class Equation:
     test_weight: Expr = 1
     supg: Mapping[str, Expr] = field(default_factory=dict)
     stabilised: Any = None
+    dS: Any = ufl.dS
 
     def named(self, function: Expr, weight: Expr) -> dict[str, Expr]:
         """Each component's entry of a function or an argument, times a weight."""
@@ -128,9 +142,7 @@ class Equation:
         """The linear form F, by default at the equation's own unknowns."""
         is_own, u, tests, form = u is None and test is None, u or self.densities, self.tests(test), ufl.Form([])
         for term in self.terms:
-            v = tests[term.component]
-            against = ufl.grad(v) if isinstance(term, Flux) else v
-            form -= ufl.inner(term.value(u), against) * ((is_own and self._fewer_points(term)) or self.measure_of(term))
+            form -= self.integral(term, tests[term.component], u, is_own and self._fewer_points(term))
         for name in self.supg:
             form -= rate_of_change(self.terms, name, u) * self._upwind(name, tests[name]) * self.stabilised
         return form
@@ -143,7 +155,21 @@ class Equation:
         u = u or self.named(ufl.TrialFunction(self.unknowns.ufl_function_space()), self.weight)
         tests, upwinded = self.tests(), [name for name in self.supg if name in u]
         form = sum(u[name] * tests[name] for name in u) * self.dx
-        return sum((u[name] * self._upwind(name, tests[name]) * self.stabilised for name in upwinded), form)
+        form = sum((u[name] * self._upwind(name, tests[name]) * self.stabilised for name in upwinded), form)
+        if trial := [
+            one for one in form.arguments()[1:] if one.ufl_function_space() == self.unknowns.ufl_function_space()
+        ]:
+            for mark in sorted({term.mark for term in self.terms if isinstance(term, BarrierGain)}):
+                form += self._entries_across(*form.arguments()[:1], *trial) * self.dS(mark)
+        return form
+
+    @staticmethod
+    def _entries_across(test: Expr, trial: Expr) -> Expr:
+        """Nothing, in a way that gives a matrix the entries which join the two sides of a barrier in the Jacobian."""
+        nothing = ufl.conditional(
+            ufl.lt(ufl.SpatialCoordinate(test.ufl_function_space().ufl_domain())[0], -1e300), 1, 0
+        )
+        return ufl.inner(nothing * trial, test)("+")
 
     def picard_matrix(self) -> Any:
         """The derivative of F with the rates held at the last iterate, as a bilinear form."""
@@ -151,9 +177,14 @@ class Equation:
         frozen = self.residual(Densities(self.densities.current, self.named(last, self.weight)))
         return ufl.replace(ufl.derivative(frozen, self.unknowns), {last: self.unknowns})
 
-    def measure_of(self, term: Term) -> Any:
-        """Where a term is integrated: over the cells, or over its edge."""
-        return self.ds(term.mark) if isinstance(term, EdgeGain) else self.dx
+    def integral(self, term: Term, v: Expr, u: Densities | None = None, dx: Any = None) -> Any:
+        """A term against a test function: over the cells, by this measure if one is given, or its edge or barrier."""
+        value = term.value(u or self.densities)
+        if isinstance(term, BarrierGain):
+            sides = zip("+-", "-+" if term.across else "+-", strict=True)
+            return sum(value(taken) * v(gained) for taken, gained in sides) * self.dS(term.mark)
+        measure = self.ds(term.mark) if isinstance(term, EdgeGain) else dx or self.dx
+        return ufl.inner(value, ufl.grad(v) if isinstance(term, Flux) else v) * measure
 
     def _fewer_points(self, term: Term) -> Any:
         """A cheaper measure that is exact, for a linear flux whose rates are constant in each straight cell."""
@@ -213,7 +244,7 @@ class Equation:
 
         The first can be assembled once and then only multiplied. That pays only if it holds every flux.
         """
-        lasting, fluxes = self._lasting, {term for term in self.terms if isinstance(term, Flux)}
+        lasting, fluxes = self._lasting, {term for term in self.terms if isinstance(term, Flux | BarrierGain)}
         if not fluxes or not fluxes <= lasting:
             return None, self.residual()
         rest = self.keeping(lambda term: term not in lasting)

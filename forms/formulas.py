@@ -6,12 +6,30 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import ufl
+from ffcx.codegeneration import lnodes
 
 from popfem.cases.formulas import ARITHMETIC, Algebra, PythonRate, Rate, evaluate
 from popfem.cases.syntax import as_number
 from popfem.runtime.errors import InputError
 
 type Expr = Any
+
+
+class Floor(ufl.classes.MathFunction):
+    """C's floor, which UFL lacks. UFL and FFCx treat it as they do their own functions, by its name."""
+
+    __slots__, _ufl_handler_name_, _ufl_num_ops_ = (), "floor", 1
+
+    def __init__(self, argument: Expr) -> None:
+        super().__init__("floor", argument)
+
+    def derivative(self) -> Expr:
+        """Zero, between its jumps."""
+        return ufl.zero()
+
+
+Floor._ufl_class_ = Floor
+lnodes._ufl_call_lookup[Floor] = lnodes._math_function
 
 _SAME_IN_UFL = "sign sqrt exp sin cos tan asin acos atan sinh cosh tanh atan2 erf"
 _UFL: Algebra = {
@@ -22,6 +40,7 @@ _UFL: Algebra = {
     **{"min": ufl.min_value, "max": ufl.max_value, "besselj": ufl.bessel_J, "bessely": ufl.bessel_Y},
     **{"besseli": ufl.bessel_I, "besselk": ufl.bessel_K},  # from Python functions that were read as formulas
     "abs": lambda x: x if isinstance(x, ufl.classes.Abs) else abs(x),  # UFL would make it its own operand
+    "floor": lambda x: Floor(ufl.as_ufl(x)),
     "log": ufl.ln,
     "log10": lambda x: ufl.ln(x) / math.log(10),
     "erfc": lambda x: 1 - ufl.erf(x),

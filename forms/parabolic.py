@@ -17,7 +17,7 @@ from dataclasses import dataclass, field
 
 import ufl
 
-from popfem.forms.equation import Densities, Diffusion, EdgeGain, Term, Vital
+from popfem.forms.equation import BarrierGain, Densities, Diffusion, EdgeGain, Term, Vital
 from popfem.forms.formulas import Expr
 
 #: A rate in UFL, as a function of the density at which it is evaluated.
@@ -69,6 +69,21 @@ def _through(name: str, edge: OpenEdge, of: str) -> list[Term]:
     if loss := edge.loss:
         terms.append(EdgeGain(name, of, lambda u: deaths(loss(u.in_rates(of)), u[of]), edge.mark))
     return terms
+
+
+def barrier(name: str, mark: int, permeability: Rate, survival: Rate, of: str) -> list[Term]:
+    """On each side p u try to cross, and the share s of them arrive. That is the whole flux there:
+
+    −flux·n = s p u(other side) − p u.
+    """
+
+    def leaving(u: Densities) -> Expr:
+        return deaths(permeability(u.in_rates(of)), u[of])
+
+    return [
+        BarrierGain(f"leaving {name}", of, leaving, mark),
+        BarrierGain(f"crossing {name}", of, lambda u: -survival(u.in_rates(of)) * leaving(u), mark, across=True),
+    ]
 
 
 def diffusive_flux(diffusion: Expr, u: Expr) -> Expr:

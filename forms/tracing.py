@@ -13,7 +13,7 @@ from ufl.algorithms.expand_indices import expand_indices
 
 from popfem.cases.formulas import Formula, PythonRate
 from popfem.cases.syntax import Call, Node
-from popfem.forms.formulas import Expr, to_ufl
+from popfem.forms.formulas import Expr, Floor, to_ufl
 from popfem.runtime.errors import InputError
 
 #: The name in formulas of each operator of UFL.
@@ -23,7 +23,7 @@ CALLS = {
     **{classes.AndCondition: "and", classes.OrCondition: "or", classes.NotCondition: "not"},
     **{classes.Conditional: "where", classes.MinValue: "min", classes.MaxValue: "max"},
     **{classes.Sqrt: "sqrt", classes.Exp: "exp", classes.Ln: "log", classes.Erf: "erf", classes.Atan2: "atan2"},
-    **{classes.Sin: "sin", classes.Cos: "cos", classes.Tan: "tan"},
+    **{classes.Sin: "sin", classes.Cos: "cos", classes.Tan: "tan", Floor: "floor"},
     **{classes.Asin: "asin", classes.Acos: "acos", classes.Atan: "atan"},
     **{classes.Sinh: "sinh", classes.Cosh: "cosh", classes.Tanh: "tanh"},
     **{classes.BesselJ: "besselj", classes.BesselY: "bessely", classes.BesselI: "besseli", classes.BesselK: "besselk"},

@@ -9,10 +9,12 @@ from typing import Any
 
 import basix.ufl
 import numpy as np
+import shapely
 import ufl
 from dolfinx import common, cpp, fem, graph
 from dolfinx import mesh as dolfinx_mesh
 
+from popfem.meshes.barriers import barrier_pairs
 from popfem.meshes.domain import Domain
 from popfem.meshes.landscape import Landscape, is_large
 from popfem.meshes.partition import Share, shares_of
@@ -59,16 +61,23 @@ def _shared_out(landscape: Landscape | None) -> tuple[Domain, np.ndarray]:
     outline: Any = None
     if landscape:
         grid, edges = landscape.grid, landscape.edges
-        borders = grid.along(grid.facets_between(landscape.habitats.marks), np.linspace(0, 1, 4))
+        borders = landscape.borders()
         extent = float(np.ptp(grid.points, axis=0).max())
+        places = edges, landscape.habitats.names, barrier_pairs(grid), grid.shapes
         outline = (
-            (grid.cell_map, grid.dimension, grid.boundary, edges, landscape.habitats.names),
+            (grid.cell_map, grid.dimension, grid.boundary, *places),
             (landscape.layer, landscape.sources, borders, extent, grid.warnings, landscape.habitats.patchwork),
         )
-    (cell_map, dimension, boundary, edges, habitat_names), rest = comm.bcast(outline)
+    (cell_map, dimension, boundary, edges, habitat_names, barriers, shapes), rest = comm.bcast(outline)
     # ParMETIS fails on a few cells, and may leave a rank without any.
-    if comm.size > 1 or (landscape and is_large(dimension, len(landscape.grid.cells))):
-        mesh = _mesh_of(comm.scatter(shares_of(landscape.grid, comm.size) if landscape else None), cell_map)
+    cut, pairs = None, np.concatenate([np.zeros((0, 2), dtype=int), *barriers.values()])
+    if comm.size > 1 or barriers or (landscape and is_large(dimension, len(landscape.grid.cells))):
+        shares = comm.scatter(shares_of(landscape.grid, comm.size, pairs) if landscape else None)
+        whole, *others = (_topology_of(share, cell_map) for share in shares)
+        mesh = _mesh_on(whole, cell_map, shares[0].nodes)
+        for cut in others:
+            cut.create_entities(dimension - 1)
+            cut.create_entity_permutations()
     else:
         cells = landscape.grid.cells if landscape else np.zeros((0, len(cell_map.points)))
         points = landscape.grid.points if landscape else np.zeros((0, dimension))
@@ -81,10 +90,21 @@ def _shared_out(landscape: Landscape | None) -> tuple[Domain, np.ndarray]:
     labels = original[:, None] * len(cell_map.facets) + np.arange(len(cell_map.facets))
     position = np.minimum(np.searchsorted(boundary, labels), len(boundary) - 1)
     facet_marks = np.where(boundary[position] == labels, edges.marks[position], _INNER)
-    return Domain(mesh, cell_map, habitat_names, marks, edges.names, _edge_tags(mesh, facet_marks), *rest), facet_marks
+    domain = Domain(mesh, cell_map, habitat_names, marks, edges.names, _edge_tags(mesh, facet_marks), *rest)
+    own = {name: _on_this_rank(facets, original, len(cell_map.facets)) for name, facets in barriers.items()}
+    for shape in shapes.values():
+        shapely.prepare(shape)  # which a copy has lost
+    return replace(domain, barriers=own, cut=cut, shapes=shapes), facet_marks
 
 
-def _mesh_of(share: Share, cell_map: CellMap) -> dolfinx_mesh.Mesh:
+def _on_this_rank(pairs: np.ndarray, original: np.ndarray, sides: int) -> np.ndarray:
+    """Those pairs of a grid's facets whose cells this rank has, as (cell, local facet) on each side: (pairs, 2, 2)."""
+    cells, local = np.divmod(pairs[np.isin(pairs[:, 0] // sides, original)], sides)
+    order = np.argsort(original)
+    return np.stack([order[np.searchsorted(original, cells, sorter=order)], local], axis=-1).astype(np.int32)
+
+
+def _topology_of(share: Share, cell_map: CellMap) -> Any:
     comm = world()
     start, end = share.starts[comm.rank : comm.rank + 2]
     local, foreign = share.vertices - start, share.vertices < start
@@ -92,7 +112,7 @@ def _mesh_of(share: Share, cell_map: CellMap) -> dolfinx_mesh.Mesh:
     local[foreign] = end - start + which
     owners = np.searchsorted(share.starts, ghosts, side="right").astype(np.int32) - 1
     vertices = common.IndexMap(comm, end - start, ghosts, owners, tag=_TAG)
-    return _mesh_on(_topology(cell_map, vertices, local.astype(np.int32), share.cells), cell_map, share.nodes)
+    return _topology(cell_map, vertices, local.astype(np.int32), share.cells)
 
 
 def _topology(cell_map: CellMap, vertices: Any, cells: np.ndarray, original: np.ndarray) -> Any:

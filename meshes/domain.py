@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import basix
 import numpy as np
-from dolfinx import fem
+from dolfinx import cpp, fem
 from dolfinx import mesh as dolfinx_mesh
 
 from popfem.meshes.locate import locate
@@ -48,6 +48,10 @@ class Domain:
     patchwork: "Patchwork | None" = None  # if some habitats are made of pixels; no cell has their marks
     #: The domain that was halved to make this one. Its cell i is the parent of cells 4i to 4i + 3.
     coarser: "Domain | None" = None
+    #: For each barrier, this rank's facets along it, as (cell, local facet) on each side: (facets, 2, 2).
+    barriers: dict[str, np.ndarray] = field(default_factory=dict)
+    cut: Any = None  # with barriers: the topology of the same cells, in which their two sides share nothing
+    shapes: dict[str, Any] = field(default_factory=dict)  # of the areas that formulas use
     overlays: "dict[object, Overlay]" = field(default_factory=dict, init=False, repr=False)  # once they are made
 
     @property
@@ -92,6 +96,15 @@ class Domain:
             return self is other
         mine, theirs = (one.nodes[:, : len(one.cell_map.corners)] for one in (self, other))
         return not anywhere(not np.array_equal(mine, theirs))
+
+    def space(self, element: Any) -> fem.FunctionSpace:
+        """Finite elements, in which each side of a barrier has its own unknowns. Collective."""
+        whole = fem.functionspace(self.mesh, element)
+        if self.cut is None:
+            return whole
+        own = whole.element._cpp_object
+        made = cpp.fem.FunctionSpace_float64(self.mesh._cpp_object, own, cpp.fem.create_dofmap(world(), self.cut, own))
+        return fem.FunctionSpace(self.mesh, whole.ufl_element(), made)
 
     def edge_mark(self, name: str) -> int:
         """The mark of a named edge."""

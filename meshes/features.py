@@ -4,14 +4,18 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import shapely
 
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.dispersal_tables import own_key
 from popfem.cases.fields import Mistake
 from popfem.cases.formulas import Formula
-from popfem.cases.map_lines import read_lines
+from popfem.cases.map_shapes import read_lines
+from popfem.meshes.barriers import barrier_lines
+from popfem.meshes.zones import drawn_zones
 from popfem.runtime.errors import InputError
 
 
@@ -26,14 +30,27 @@ class Features:
     segments: list[tuple[str, np.ndarray]]  # a key of the case, and the two ends
     points: list[np.ndarray]  # worth a vertex
     singular_points: list[np.ndarray]  # in need of one
+    simplified: bool  # whether some segments only approximate their lines
 
     @classmethod
     def of(cls, case: DispersalCase) -> "Features":
         """Gather them from a case. A rate that jumps, as where(x > 1, 2, 3) does, counts as a habitat's test."""
-        lines = {f"line_source.{i}": source.points for i, source in enumerate(case.line_source, start=1)}
-        for name, habitat in case.habitat.items():
-            if habitat.polygon:
-                lines[f"habitat.{name}"] = (*habitat.polygon, habitat.polygon[0])
+        lines: list[tuple[str, Any]] = [
+            (f"line_source.{i}", one.points) for i, one in enumerate(case.line_source, start=1)
+        ]
+        lines += [
+            (f"habitat.{name}", (*one.polygon, one.polygon[0])) for name, one in case.habitat.items() if one.polygon
+        ]
+        for name, shape in drawn_zones(case).items():
+            lines += [(f"zone.{name}", ring.coords) for ring in shapely.get_rings(shapely.get_parts(shape))]
+        lines += [(f"barrier.{name}", line.tolist()) for name in case.barrier for line in barrier_lines(case, name)]
+        tests = [
+            part
+            for key, formula in case.formulas()
+            if isinstance(formula, Formula) and key.startswith(("zone.", "removal.", "event.", "figures."))
+            for part in formula.parts_in("xy", case.parameters)
+            if part.switches
+        ]
         placed = [
             (own_key(key).split(".")[0], formula)
             for key, formula in case.formulas()
@@ -48,17 +65,19 @@ class Features:
                 for table, formula in placed
                 if table in ("habitat", "rates", "initial", "transfer")
                 and formula.names <= {"x", "y", *case.parameters}
-            ],
+            ]
+            + tests,
             [formula for table, formula in placed if table == "boundary"],
             [line for name in case.boundary for line in lines_along(case, name)],
+            [(key, np.array(ends)) for key, line in lines for ends in itertools.pairwise(line) if ends[0] != ends[1]],
             [
-                (key, np.array(ends))
-                for key, line in lines.items()
-                for ends in itertools.pairwise(line)
-                if ends[0] != ends[1]
+                np.array(at)
+                for at in (*case.spots, *case.method.layer_points, *(one.at for one in case.barrier.values()))
+                if at
             ],
-            [np.array(at) for at in (*case.spots, *case.method.layer_points)],
             [np.array(point) for point in case.method.layer_points],
+            any(one.file or one.buffer for one in case.zone.values())
+            or any(isinstance(one.line, Path) for one in case.barrier.values()),
         )
 
 

@@ -33,6 +33,8 @@ class Grid:
     halvings: int = 0
     simplified: bool = False  # whether its outlines are those of a map, simplified
     cut: dict[str, np.ndarray] = field(default_factory=dict)  # the cells that each place's outline passes through
+    lines: dict[str, np.ndarray] = field(default_factory=dict)  # the inner facets of each barrier and zone, by its key
+    shapes: dict[str, Any] = field(default_factory=dict)  # of the areas that formulas use, as the cells have them
     overlays: dict[object, Any] = field(default_factory=dict, init=False, repr=False)  # on rasters, once they are made
 
     @property
@@ -115,11 +117,16 @@ class Grid:
         position = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
         return np.unique(order[position[keys[position] == wanted]])
 
+    @functools.cached_property
+    def inner(self) -> np.ndarray:
+        """The facets between two cells, as each of those has them: (facets, 2)."""
+        keys, order = self._sorted_facets
+        return np.asarray(np.c_[order[:-1], order[1:]][keys[1:] == keys[:-1]])
+
     def facets_between(self, marks: np.ndarray) -> np.ndarray:
         """The facets whose two cells have different marks."""
-        keys, order = self._sorted_facets
-        sides = marks[order // len(self.cell_map.facets)]
-        return np.asarray(order[1:][(keys[1:] == keys[:-1]) & (sides[1:] != sides[:-1])])
+        sides = marks[self.inner // len(self.cell_map.facets)]
+        return np.asarray(self.inner[sides[:, 0] != sides[:, 1], 1])
 
     def pieces(self, vertices: np.ndarray) -> np.ndarray:
         """For cells or facets given by their vertices: a label that those joined to each other share."""

@@ -10,6 +10,7 @@ from popfem.cases.fields import Mistake
 from popfem.cases.formulas import Formula
 from popfem.cases.geometry import MAX_CELLS
 from popfem.cases.limits import require_memory
+from popfem.meshes.barriers import barrier_facets
 from popfem.meshes.features import Features
 from popfem.meshes.files import MeshFile, read_grid
 from popfem.meshes.grid import Grid, TooCoarseError
@@ -18,6 +19,7 @@ from popfem.meshes.regular import regular_grid
 from popfem.meshes.shapes import shape_grid
 from popfem.meshes.sources import Source, require_inside
 from popfem.meshes.subdivide import Split, halve
+from popfem.meshes.zones import shapes_on
 from popfem.runtime.errors import InputError, at_point, counted
 
 #: Beyond this, equispaced nodes lose more to rounding than they gain on the curve.
@@ -45,6 +47,11 @@ class Landscape:
         for left in reversed(range(self.grid.halvings)):
             landscape = landscape.after(halve(landscape.grid, None if left else self.order))
         return landscape
+
+    def borders(self) -> np.ndarray:
+        """Those of habitats and zones, and the barriers, for pictures: (facets, points, dimension)."""
+        facets = np.concatenate([self.grid.facets_between(self.habitats.marks), *self.grid.lines.values()])
+        return self.grid.along(facets, np.linspace(0, 1, 4))
 
     def after(self, cut: Split) -> "Landscape":
         """The same places on the children of its cells."""
@@ -77,6 +84,8 @@ def build_landscape(case: DispersalCase, refinements: int = 0, halvings: int = 0
     if case.output.probes:
         require_inside(grid, case, "output.probes", np.array(case.output.probes))
     grid.warnings += _degrees_in_the_plane(grid, case)
+    grid.shapes = shapes_on(grid, case)
+    grid.lines = {f"barrier.{name}": barrier_facets(grid, case, name) for name in case.barrier}
     order = min(grid.cell_map.order, curved_order(case)) if halvings else None
     habitats, edges = mark_habitats(grid, case), mark_edges(grid, case)
     grid.overlays.clear()  # they take memory, and a layer may yet move the nodes
@@ -92,7 +101,7 @@ def _degrees_in_the_plane(grid: Grid, case: DispersalCase) -> list[str]:
     degrees = {**case.parameters, "x": outline["lon"], "y": outline["lat"]}
     return [
         f"{key} seems to take x or y for degrees, but they are {case.mesh.units} in the plane of the map. "
-        "For degrees, use lon and lat in the where test of a habitat or an edge."
+        "For degrees, use lon and lat."
         for key, formula in case.formulas()
         if isinstance(formula, Formula)
         and any(
@@ -104,8 +113,8 @@ def _degrees_in_the_plane(grid: Grid, case: DispersalCase) -> list[str]:
 
 
 def worthwhile_halvings(case: DispersalCase, refinements: int) -> int:
-    """How many halvings could be left to the ranks. Users' meshes and adapted ones are shared out as they are."""
-    if case.mesh.dimension != 2 or case.method.tolerance or case.mesh.followed:
+    """How many halvings could be left to the ranks. Users', adapted and cut meshes are shared out as they are."""
+    if case.mesh.dimension != 2 or case.method.tolerance or case.mesh.followed or case.barrier:
         return 0
     return int(np.clip(math.log(_unknowns(case, refinements) / COARSE_UNKNOWNS, 4), 0, MAX_HALVINGS))
 
@@ -161,6 +170,7 @@ def _grid(case: DispersalCase, refinements: int, halvings: int) -> Grid:
     graded = table.edition > 0 and worthwhile_halvings(case, max(refinements, 0)) > 0
     graded |= bool(table.edition > 1 and table.land and case.method.tolerance)  # refining finds what it lacks
     grid = shape_grid(table, features, MAX_ORDER if halvings else order, refinements - halvings, graded)
+    grid.simplified |= features.simplified
     usual_area = (table.spacing / 2 ** (refinements - halvings)) ** 2 * (0.8 if table.cell == "quadrilateral" else 0.43)
     if halvings > max(refinements, 0) and grid.areas().mean() < 0.8 * usual_area:
         raise TooCoarseError  # fine details have made small cells, which halving would multiply

@@ -14,6 +14,7 @@ from popfem.meshes.features import lines_along
 from popfem.meshes.grid import Grid, TooCoarseError
 from popfem.meshes.locate import locate
 from popfem.meshes.reference import cross
+from popfem.meshes.zones import inside as in_place
 from popfem.runtime.errors import InputError, counted, suggest
 
 if TYPE_CHECKING:
@@ -40,8 +41,9 @@ class Places:
 def mark_habitats(grid: Grid, case: DispersalCase) -> Places:
     """The case's habitats, the mesh's other groups where they overlap none, and last any habitats of pixels.
 
-    Warnings go to the grid.
+    Warnings go to the grid, and so do the outlines of the zones.
     """
+    _outline_zones(grid, case)
     if not case.raster:
         return _mark_cells(grid, case)
     from popfem.meshes.pixels.habitats import patchwork_of, pixel_tests, witnesses
@@ -52,7 +54,19 @@ def mark_habitats(grid: Grid, case: DispersalCase) -> Places:
     names = [f"{name} (of the mesh)" if name in tests else name for name in places.names]
     points, cells = witnesses(case, grid, places.marks)
     patchwork = patchwork_of(case, grid, names, places.marks, (points, cells)) if tests else None
-    return Places([*names, *tests], places.marks, patchwork, points, places.marks[cells])
+    return Places(list(patchwork.names) if patchwork else names, places.marks, patchwork, points, places.marks[cells])
+
+
+def _outline_zones(grid: Grid, case: DispersalCase) -> None:
+    """A test is made at each point of a cell, and a shape holds the cells whose middles it has."""
+    for name, zone in case.zone.items():
+        if not (zone.where and zone.where.names & case.raster.keys()):
+            flags = in_place(grid, case, name)
+            grid.lines[f"zone.{name}"] = grid.facets_between(flags[:, 0])
+            if not zone.where and flags[:, 0].any():
+                _by_middle(grid, case, f"zone.{name}", flags, "cell")
+            elif not zone.where:
+                grid.warnings.append(f"zone.{name} holds no cell of the mesh, and so is empty. Check its coordinates.")
 
 
 def _mark_cells(grid: Grid, case: DispersalCase) -> Places:
@@ -68,7 +82,7 @@ def _mark_cells(grid: Grid, case: DispersalCase) -> Places:
                 grid.warnings.append(f"habitat.{name} covers under a millionth of the domain. Check its units.")
         elif name in grid.cell_groups:
             masks[name] = np.isin(np.arange(len(grid.cells)), grid.cell_groups[name])
-        else:
+        elif not case.classes or name in case.given.get("habitat", ()):  # a table may list classes that are absent
             others = f"{suggest(name, grid.cell_groups)} Or give" if grid.cell_groups else "Give"
             raise InputError(f"habitat.{name}: the mesh has no group of that name. {others} it where or polygon.")
     places = _settle(grid, "habitat", masks, len(grid.cells))

@@ -41,7 +41,12 @@ def shape_grid(table: MeshTable, features: Features, order: int, refinements: in
         tools = _habitat_outlines(sketch, features, low, high)
         domain = _without_holes(sketch, table, sketch.coverage(land) if land else [(2, _shape(sketch, table))])
         tools += _edge_ends(sketch, table, features, domain)
-        tools += [(1, sketch.segment(*ends)) for _, ends in features.segments]
+        near = (
+            ends
+            for _, ends in features.segments
+            if (ends.max(axis=0) >= low).all() and (ends.min(axis=0) <= high).all()
+        )
+        tools += [(1, sketch.segment(*ends)) for ends in near]
         tools += [(0, sketch.point(point)) for point in features.points]
         if tools:
             sketch.operated(sketch.occ.fragment, domain, tools)

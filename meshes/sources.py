@@ -24,7 +24,7 @@ class Source:
     rate: Formula
     points: np.ndarray
     weights: np.ndarray
-    #: For each raster in the rate: the times between which it is linear, and its values (points, times).
+    #: For each raster or area in the rate: the times between which it is linear, and its values (points, times).
     rasters: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     def strengths(self, values: Mapping[str, float]) -> np.ndarray:
@@ -42,6 +42,8 @@ class Source:
             times = np.r_[case.start, raster.frames.between(case.start, case.end), case.end]
             values = raster.at(self.points, times[:, None])
             found[name] = times, np.broadcast_to(values, (len(times), len(self.points))).T
+        for name in self.rate.names & {"lon", "lat", *case.mesh.areas} - {*case.parameters}:
+            found[name] = np.zeros(1), case.mesh.variables(self.points, [name])[name][:, None]
         return replace(self, rasters=found)
 
 
@@ -55,13 +57,18 @@ def sources_on(grid: Grid, case: DispersalCase) -> list[Source]:
         Source(f"release.{index}", release.count, np.array([release.at]), np.ones(1))
         for index, release in enumerate(case.release, start=1)
     ]
+    sources += [
+        Source(f"event.{number}.release.{index}", release.count, np.array([release.at]), np.ones(1))
+        for number, event in enumerate(case.event, start=1)
+        for index, release in enumerate(event.release, start=1)
+    ]
     for index, line in enumerate(case.line_source, start=1):
         rules = [_gauss_rule(grid, *ends, case.method.degree) for ends in itertools.pairwise(np.array(line.points))]
         points, weights = map(np.concatenate, zip(*rules, strict=True))
         sources.append(Source(f"line_source.{index}", line.rate, points, weights))
     for source in sources:
         require_inside(grid, case, source.key, source.points)
-    sources = [source.on_rasters(case) for source in sources]
+    sources = [source.on_rasters(case.with_areas(grid.shapes)) for source in sources]
     for source in sources:
         if not np.isfinite(source.strengths({**case.parameters, "t": case.start, "a": 1e-9})).all():
             raise InputError(f"{source.key}: '{source.rate.text}' is not a finite number there. Correct it.")

@@ -45,6 +45,8 @@ def split(grid: Grid, kinds: np.ndarray, patterns: Mapping[int, np.ndarray], ord
         {name: np.flatnonzero(np.isin(parent_cells, group)) for name, group in grid.cell_groups.items()},
         {name: np.flatnonzero(np.isin(parent_facets, group)) for name, group in grid.edge_groups.items()},
         grid.warnings,
+        lines={key: np.flatnonzero(np.isin(parent_facets, facets)) for key, facets in grid.lines.items()},
+        shapes=grid.shapes,
     )
     return Split(children_grid, parent_cells, parent_facets)
 

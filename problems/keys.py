@@ -9,7 +9,8 @@ from popfem.cases.loading import changed, located
 from popfem.runtime.errors import InputError, suggest
 
 _PLACE = {"x", "y", "lon", "lat"}
-_OF_RATES = ("rates.", "habitat.", "boundary.", "initial.", "transfer.")  # a mesh holds the rates of its sources
+# Sources are not among them, as a mesh holds their rates.
+_OF_RATES = ("rates.", "habitat.", "boundary.", "initial.", "transfer.", "zone.", "removal.", "barrier.")
 
 
 def parameter_of(case: Case, key: str) -> str | None:

@@ -71,6 +71,8 @@ class CaseModel[C: Case, S: CaseSolution](Model[S]):
             one.case, one.tolerance, one.is_settled = self.case, self.tolerance, not self.in_time
         solution.summary["warnings"] += trough_warnings(solution) + self._without_false_growth(solution)
         solution.summary = self.header() | solution.summary
+        if (names := self.case.probe_names) and len(names) == len(solution.summary["probes"]):
+            solution.summary["probe_names"] = names
         solution.summary["warnings"] += checkpoints.warnings if checkpoints else []
         solution.summary |= {"seconds": sum(clock.seconds.values()), "stages": clock.seconds}
         return solution
@@ -93,7 +95,9 @@ class CaseModel[C: Case, S: CaseSolution](Model[S]):
     def for_growth_rate(self, key: str) -> tuple[Self, list[str]]:
         """A long run costs many times more than the rate, so a short one takes its place."""
         case, doubts = self.case, []
-        if not case.seasons and any(not rate.names.isdisjoint(case.clocks) for _, rate in case.formulas()):
+        if not case.seasons and (
+            case.event or any(not rate.names.isdisjoint(case.clocks) for _, rate in case.dynamics())
+        ):
             doubts.append(
                 "Something in this case changes with time, but the growth rate is that of the rates at the start. "
                 "If they repeat, set seasons.period."
@@ -117,7 +121,7 @@ class CaseModel[C: Case, S: CaseSolution](Model[S]):
         return {"time.end": case.start + span, "time.save": None} | ({} if period else {"time.step": None})
 
     def _equations_formulas(self) -> list[Rate]:
-        return [rate for key, rate in self.case.formulas() if not key.startswith("fit.")]
+        return [rate for _, rate in self.case.dynamics()]
 
     def calibration(self) -> Calibration:
         if (fit := self.case.fit) is None:

@@ -2,14 +2,16 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from popfem.analyses.questions.plan import Plan
 from popfem.cases.base import Case
+from popfem.cases.fields import walk
 from popfem.cases.loading import located
 from popfem.problems.keys import check_keys, keeps_mesh, parameter_of, users_of, with_values
 from popfem.problems.lowering import describe
@@ -45,8 +47,41 @@ def grid_plan(case: Case, values: Mapping[str, Iterable[float]]) -> Plan:
     return Plan(list(values), np.array(list(itertools.product(*axes))), np.array(list(itertools.product(*ranks))))
 
 
-def drawn_plan(case: Case, count: int, seed: int, fit: Mapping[str, Any] | None = None) -> Plan:
-    """A scrambled Sobol sequence, taken through the distributions of ``[uncertain]`` and of a fit's summary."""
+def scenario_draws(cases: Mapping[str, Case], count: int, seed: int, fit: Mapping[str, Any] | None) -> dict[str, Plan]:
+    """The draws of the first case for each of them, of those keys that it uses and that it has not changed."""
+    base, *others = cases.values()
+    for name, case in cases.items():
+        if case.uncertain != base.uncertain:
+            message = "cannot change, as each draw serves all the scenarios. Give the scenario a parameter of its own."
+            raise InputError(located(base.path, f"scenario.{name}.uncertain", message))
+
+    def value(case: Case, key: str) -> object:
+        if name := parameter_of(case, key):
+            return case.parameters[name] if users_of(case, name) else None
+        return dict(walk(case)).get(key)
+
+    def takes(case: Case, key: str) -> bool:
+        given = base.parameters.get(key.removeprefix("parameters."), value(base, key))
+        return value(case, key) is not None and given in (None, value(case, key))
+
+    def check(keys: list[str]) -> None:
+        check_keys(base, [key for key in keys if not any(takes(case, key) for case in others)])
+
+    plan = drawn_plan(base, count, seed, fit, check)
+    return {name: plan.of([key for key in plan.keys if takes(case, key)]) for name, case in cases.items()}
+
+
+def drawn_plan(
+    case: Case,
+    count: int,
+    seed: int,
+    fit: Mapping[str, Any] | None = None,
+    check: Callable[[list[str]], None] | None = None,
+) -> Plan:
+    """A scrambled Sobol sequence, taken through the distributions of ``[uncertain]`` and of a fit's summary.
+
+    ``check`` refuses keys that cannot be varied, if that does not go by this case alone.
+    """
     from scipy.stats import norm
 
     if not (isinstance(count, int | np.integer) and _FEWEST_DRAWS <= count <= MOST_RUNS):
@@ -59,7 +94,7 @@ def drawn_plan(case: Case, count: int, seed: int, fit: Mapping[str, Any] | None 
     if not (keys := [*fitted, *case.uncertain]):
         remedy = "is missing. Add a line such as uncertain.r = { uniform = [0.1, 0.5] }, or use --from-fit."
         raise InputError(located(case.path, "uncertain", remedy))
-    check_keys(case, keys)
+    (check or partial(check_keys, case))(keys)
     places = _sobol(int(count), len(keys), int(seed))
     distributions, doubts = [one.frozen() for one in case.uncertain.values()], []
     if fit:
@@ -127,11 +162,16 @@ def widest_draw(case: Case, plan: Plan) -> "Landscape | float | None":
     extremes = [int(np.linalg.norm(plan.places - 0.5, axis=1).argmin())]
     if not all(keeps_mesh(case, key) for key in plan.keys):
         extremes += [*plan.values.argmin(axis=0).tolist(), *plan.values.argmax(axis=0).tolist()]
-    found: list[tuple[float, Landscape | float | None]] = []
+    found = []
     for run in dict.fromkeys(extremes):
         with suppress(InputError):
-            description, landscape = describe(drawn := with_values(case, plan[run]))
-            found.append(
-                (float(f"{description['area']:.3g}"), landscape) if landscape else (drawn.last_age or 0, drawn.last_age)
-            )
+            found.append(extent_of(with_values(case, plan[run])))
     return max(found, key=lambda one: one[0])[1] if found else None
+
+
+def extent_of(case: Case) -> tuple[tuple[float, ...], "Landscape | float | None"]:
+    """A case's landscape, or else its last age, after its size and the number of its barriers and zones."""
+    description, landscape = describe(case)
+    if not landscape:
+        return (case.last_age or 0,), case.last_age
+    return (float(f"{description['area']:.3g}"), len(landscape.grid.lines)), landscape

@@ -32,7 +32,8 @@ class _Varying:
         self._case, self._key, self._rate, self._scope = case, key, rate, Scope(case)
         self.start, random = case.start, np.random.default_rng(0)
         self._points = None if points is None else points[random.integers(len(points), size=_PLACES)]
-        others = ["u", *case.species, *case.total_names, *self._scope.rasters]
+        areas = sorted(self._scope.placed - {"lon", "lat", *case.rasters})
+        others = ["u", *case.species, *case.total_names, *case.rasters, *areas]
         self._given = {name: 10 ** random.uniform(-2, 2, _PLACES) for name in (*others, "lon", "lat")}
         self._given = {name: values for name, values in self._given.items() if name not in case.parameters}
         if case.last_age:
@@ -85,12 +86,13 @@ class _Varying:
 
 def _timed(case: Case) -> dict[str, Any]:
     """The formulas, functions and life tables that depend on t itself, by key."""
-    found: dict[str, Any] = {key: rate for key, rate in case.formulas() if "t" in rate.names}
+    found: dict[str, Any] = {key: rate for key, rate in case.dynamics() if "t" in rate.names}
     found |= {key: table for key, table in case.schedules.items() if len(table.times) > 1}
     return {
         key: rate
         for key, rate in found.items()
-        if not (key.endswith(("initial.u", "exact.u", "where")) or key.startswith("fit."))
+        if not key.endswith(("initial.u", "exact.u", "where"))
+        and (not key.startswith("event.") or case.event[int(key.split(".")[1]) - 1].repeats)
     }
 
 
@@ -113,8 +115,8 @@ def judge_repetition(case: Case, points: np.ndarray | None = None) -> tuple[dict
         for key, rate in timed.items()
         if not (key.endswith(_SUPPLIES) or "_source." in key) or densities & {*getattr(rate, "names", ())}
     }
-    if not (case.time and (timed or rasters)):
-        return {}, []
+    if case.event or not (case.time and (timed or rasters)):
+        return {"rates_vary": True} if case.event else {}, []
     period = None
     if (
         all(rasters.values())

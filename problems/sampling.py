@@ -96,7 +96,10 @@ class _History(Observer):
 
         times = np.array(self._times)
         cuts = np.unique([0, *(np.abs(times - kink).argmin() for kink in kinks), len(times) - 1])
-        for first, last in itertools.pairwise(cuts):
+        events = np.flatnonzero(np.diff(times) == 0)
+        for first, last in itertools.pairwise(np.unique(np.r_[cuts, events, events + 1])):
+            if first in events:
+                continue
             spline = CubicSpline(times[first : last + 1], self._values[first : last + 1])
             for start, end in itertools.pairwise(spline.x):
                 self._traps.add(start, end, lambda time, chosen: spline(time)[:, chosen])  # noqa: B023

@@ -1,11 +1,11 @@
 """The names that a formula may use, as numbers, as bounds and as UFL. A new kind of name is added here alone.
 
-They are the place (x, y), the time t, the age a, the density u, the species, the totals over age, the rasters and
-the case's parameters. A life table counts as a name too, which is its dotted key. DOLFINx is imported only for a scope
-that has a mesh.
+They are the place (x, y), the time t, the age a, the density u, the species, the totals over age, the rasters,
+the areas, lon and lat, and the case's parameters. A life table counts as a name too, which is its dotted key.
+DOLFINx is imported only for a scope that has a mesh.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
@@ -65,6 +65,9 @@ class Scope:
         self.horizon = np.inf
         self._table: Any = getattr(case, "mesh", None)
         self.rasters = case.rasters
+        #: The names besides x and y that vary with the place.
+        self.placed = {*self.rasters, *getattr(self._table, "areas", ())}
+        self.placed |= {"lon", "lat"} - {*self.parameters, *case.species} if self._table else set()
         #: With rasters on a mesh, once it has been laid over them: their integrals over the cells.
         self.pixels: PixelFields | None = None
         #: With ages too: their averages round the sites of the cohorts, which ``numbers`` gives at those points.
@@ -82,14 +85,25 @@ class Scope:
                 self.symbols[name] = ufl.variable(self.constant(0))  # so that forms can be differentiated by it
             self.set(self.values)
 
-    def lay_over_rasters(self, domain: "Domain", degree: int) -> None:
-        """Give the rasters their symbols, for elements of this degree on the scope's mesh. Collective."""
-        from popfem.problems.pixels.fields import PixelFields
-        from popfem.problems.pixels.rewriting import Rewriter
+    def lay_over(self, domain: "Domain", degree: int, used: Collection[str]) -> None:
+        """Give the ``placed`` names their symbols, for elements of this degree on the scope's mesh. Collective."""
+        from dolfinx import fem
 
-        self.pixels = PixelFields(self._table, domain, degree, self.values)
-        named = {name: self.symbols[name] for name in self._slots}
-        self.symbols |= Rewriter(self.pixels, named, self.parameters, self._pools).symbols
+        if self.rasters:
+            from popfem.problems.pixels.fields import PixelFields
+            from popfem.problems.pixels.rewriting import Rewriter
+
+            self.pixels = PixelFields(self._table, domain, degree, self.values)
+            named = {name: self.symbols[name] for name in self._slots}
+            self.symbols |= Rewriter(self.pixels, named, self.parameters, self._pools).symbols
+        for name in sorted(self.placed.intersection(used) - self.symbols.keys() - self._table.areas.keys()):
+            self.symbols[name] = degrees = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 2)))
+            degrees.x.array[:] = self._table.variables(degrees.function_space.tabulate_dof_coordinates()[:, :2])[name]
+        for name in self._table.areas:
+            middles = domain.cell_map.push_forward(domain.nodes, domain.cell_map.centre)[:, 0]
+            self.symbols[name] = domain.cellwise(flags := self._table.variables(middles, [name])[name])
+            if self.pixels:
+                self.pixels.cellwise[name] = flags.copy
 
     def in_cells_of(self, habitat: str | None, given: Callable[[str | None], tuple[str, Any]]) -> tuple[str, Any]:
         """The key and the value of a rate in a habitat's cells, which may hold habitats of pixels too.
@@ -111,9 +125,10 @@ class Scope:
         """The names that the formula, function or life table at this key depends on, itself or through others."""
         if key not in self._tables:
             names = frozenset(rate.names)
-            for name in names & self.rasters.keys():
-                names |= {*"xyt"} if self.rasters[name].varies else {*"xy"}
-            return names.union(*(self.names(name, None) for name in names & self._tables.keys()))
+            for name in names & self.placed:
+                names |= {*"xyt"} if name in self.rasters and self.rasters[name].varies else {*"xy"}
+            tables = names & self._tables.keys()
+            return names.union(*(self.names(name, None) for name in tables)) - tables
         return frozenset("at" if key in self.clocks else "a")
 
     def set(self, changes: Mapping[str, complex]) -> None:
@@ -137,9 +152,13 @@ class Scope:
         A function that returns a vector or a tensor adds its axes. A species that is not given has the density 1.
         """
         values = dict.fromkeys(self.species, 1.0) | self.values | self._at(points, given)
-        if self.rasters and key not in self._tables:
-            values |= self._tables_at(rate.names, values)
-            if wanted := rate.names & {*self.rasters, "lon", "lat"} - values.keys():
+        if (self._tables or self._table) and key not in self._tables:
+            values |= self.tables_at((names := rate.names) - given.keys(), values["t"], values.get("a"))
+            if areas := names & self.placed - self.rasters.keys() - values.keys() - {
+                *("lon", "lat") * bool(self.rasters)
+            }:
+                values = self._table.variables(points, areas) | values
+            if wanted := names & self.placed - values.keys():
                 sites = self.sites if isinstance(rate, Formula) else None
                 if sites and points is not None and (found := sites.values(key, rate, points, values)) is not None:
                     return found
@@ -155,10 +174,9 @@ class Scope:
     def _mended(self, rate: Formula) -> Formula:
         return rate if rate.names.isdisjoint(self._densities) else self._without_poles(rate)
 
-    def _tables_at(self, names: frozenset[str], values: Mapping[str, Any]) -> dict[str, np.ndarray]:
-        """Those of these names that are life tables, at the ages and times among the values."""
-        used = names & self._tables.keys()
-        return {key: self._tables[key](*np.broadcast_arrays(values["a"], values["t"])) for key in used}
+    def tables_at(self, names: frozenset[str], times: Any, ages: Any) -> dict[str, np.ndarray]:
+        """Those of these names that are life tables, at these times and ages."""
+        return {key: self._tables[key](*np.broadcast_arrays(ages, times)) for key in names & self._tables.keys()}
 
     def _rasters_at(self, points: np.ndarray | None, names: frozenset[str], time: Any) -> dict[str, Any]:
         """Rasters at points. A case that fixes x and y as parameters, to stand for any place, has a typical pixel."""
@@ -173,6 +191,10 @@ class Scope:
     def bounds(self, formula: Formula, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Bounds on a formula's values in the boxes with these lower and upper corners."""
         lows, highs = coordinates(low), coordinates(high)
+        if degrees := formula.names & self.placed & {"lon", "lat"}:
+            corners = np.array([np.where(end, high, low) for end in np.ndindex(2, 2)])
+            found = self._table.variables(corners, degrees)
+            lows, highs = ({name: end(one, axis=0) for name, one in found.items()} for end in (np.min, np.max))
         return enclose(formula.tree, self.values, {axis: (lows[axis], highs[axis]) for axis in lows})
 
     def checked(

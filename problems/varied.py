@@ -11,7 +11,7 @@ from popfem.problems.keys import check_keys, parameter_of
 from popfem.runtime.errors import InputError
 
 #: Tables that a steady state does not depend on, and keys that only say how it is found.
-_UNUSED = ("time", "release", "fit", "uncertain", "output")
+_UNUSED = ("time", "release", "event", "figures", "scenario", "fit", "uncertain", "output")
 _NUMERICAL = (*_UNUSED, "method", "initial", "mesh.cells", "mesh.size", "age.cells")
 
 
@@ -61,10 +61,11 @@ class Varied[C: Case](ContinuationParameter):
 def _require_smooth(case: Case, name: str) -> None:
     """A jump that moves through fixed cells changes the equations only when it passes a point of their rule."""
     place = {"x", "y", "lon", "lat", *case.rasters}
+    followed = {one for key, test in case.formulas() if key.endswith("where") for one in getattr(test, "breaks", ())}
     for key, rate in case.formulas():
-        if not isinstance(rate, Formula) or key.endswith(("where", "initial.u")):
+        if not isinstance(rate, Formula) or key.endswith("initial.u"):
             continue
-        for names in (replace(rate, tree=one).names for one in rate.breaks):
+        for names in (replace(rate, tree=one).names for one in rate.breaks if one not in followed):
             if name in names and not place.isdisjoint(names):
                 message = f"jumps at a place that moves with {name}. Give that place a habitat of its own."
                 raise InputError(located(case.path, key, message))
@@ -72,7 +73,10 @@ def _require_smooth(case: Case, name: str) -> None:
 
 def _steady[C: Case](case: C) -> C:
     """A case without what only a run in time, a fit or a map of results needs."""
-    for key, rate in case.formulas():
+    for index in (index for index, event in enumerate(case.event, start=1) if event.repeats):
+        message = "changes with time, so there is no steady state to follow. Use popfem threshold or sweep."
+        raise InputError(located(case.path, f"event.{index}", message))
+    for key, rate in case.dynamics():
         changes = not rate.names.isdisjoint(case.clocks)
         if changes and not {"initial", "exact", "release"} & {*key.split(".")}:
             message = "changes with time, so there is no steady state to follow. Give it a constant value."

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.collections import LineCollection
 
-from popfem.results.figures import colour_limits, new_axes, new_panels, paint, save
+from popfem.results.figures import colour_limits, mark_events, new_axes, new_panels, paint, save
 from popfem.results.raster import Surface
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ def draw_local_profiles(title: str, columns: Columns, path: Path) -> None:
 def draw_totals(title: str, time: str, series: Columns, species: list[str], path: Path) -> None:
     """The total and that of each species, and births and deaths per unit time."""
     above, below = new_panels(title, time, ["total", "individuals per unit time"])
-    times = series["t"]
+    times, steps = series["t"], np.diff(series["t"]) > 0
     above.plot(times, series["total"], color="black", label="all")
     for name in species:
         above.plot(times, series[name], label=name)
@@ -80,7 +80,9 @@ def draw_totals(title: str, time: str, series: Columns, species: list[str], path
         above.legend(frameon=False)
     for name in ("births", "deaths", "source", "aged_out"):
         if series[name].any() or name == "births":
-            below.plot((times[1:] + times[:-1]) / 2, series[name][1:] / np.diff(times), label=name.replace("_", " "))
+            rates = series[name][1:][steps] / np.diff(times)[steps]
+            below.plot((times[1:] + times[:-1])[steps] / 2, rates, label=name.replace("_", " "))
+    mark_events([above, below], times)
     for axes in (above, below):
         axes.set_yscale("log") if _spans_decades(series["total"]) else axes.update_datalim([(times[0], 0)])
         axes.autoscale_view()

@@ -51,6 +51,7 @@ def other_frames(solution: AgeDispersalSolution) -> Iterator[Frame]:
         names, dispersal.sampled_frames(_of(solution, names), len(names), len(names)), strict=True
     ):
         yield replace(frame, subject=name, name=end, quantity="births per time" if name == "births" else "density")
+    yield from dispersal.other_frames(solution)
     columns = solution.tables.get("profiles", {})
     for heading in list(columns)[1:]:
         yield graph_frame("by age", heading, columns["age"], columns[heading], "density per unit age", "age")

@@ -1,5 +1,6 @@
 """The files, pictures and frames of a density over a domain."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -17,6 +18,7 @@ from popfem.results.stored import write_state
 from popfem.runtime.parallel import world
 
 _MOST_CELLS = 200_000  # beyond this they are smaller than pixels, and a coarser mesh is drawn
+_MOST_TALLIES = 6  # that are mapped
 _CELLS_BY_TIMES, _FEWEST_TIMES = 1_000_000, 6  # a larger mesh shows fewer times, so that sampling it stays quick
 
 
@@ -40,6 +42,9 @@ def write_fields(solution: DispersalSolution, folder: Path) -> None:
 def pictures(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]:
     """Each picture's file name, and the collective function that draws it. The main one is first."""
     found = (_of_species(solution) if solution.species else _of_one(solution)) | spread.pictures(solution)
+    if solution.case.tallies:
+        title = solution.summary["title"]
+        found["figures.png"] = lambda path: draw("panels.draw_frames", title, other_frames(solution), "magma", path)
     if "y" in solution.tables.get("samples", ()):
         found["residuals.png"] = partial(_draw_residual_map, solution)
     return found
@@ -131,5 +136,25 @@ def densities(solution: DispersalSolution, most: int, runs: int) -> Iterator[Fra
 
 
 def other_frames(solution: DispersalSolution) -> list[Frame]:
-    """There are none without ages."""
-    return []
+    """Where the first few removals and figures come from, at the end."""
+    domain, mesh = solution.basis.domain, solution.case.mesh
+    if not solution.case.tallies:
+        return []
+    reference = drawing_lattice(domain.cell_map, solution.basis.degree, 16 * domain.cell_count)
+    found = dict(itertools.islice(solution.tally_densities(reference).items(), _MOST_TALLIES))
+    mine = [domain.cell_map.push_forward(domain.nodes, reference), *found.values()]
+    points, *values = (np.concatenate(parts) for parts in zip(*world().gather(mine) or [mine], strict=True))
+    axes = (f"x ({mesh.units})", f"y ({mesh.units})") if mesh.land else ("x", "y")
+    return [
+        Frame(
+            heading,
+            "",
+            reference,
+            points,
+            own,
+            "per area and time" if heading.startswith("removals") else "per area",
+            axes,
+            borders=domain.borders,
+        )
+        for heading, own in zip(found, values, strict=True)
+    ]

@@ -14,6 +14,7 @@ from PIL import Image
 from popfem.results.raster import Surface, render
 
 _DPI, _MARGIN = 140, 14  # pixels in an inch, and round a picture
+_MOST_EVENTS = 60
 
 
 def literal(text: str) -> str:
@@ -41,6 +42,13 @@ def new_panels(title: str, x_label: str, y_labels: list[str], columns: int = 1) 
     for axes in panels[-columns:]:
         axes.set_xlabel(literal(x_label))
     return panels
+
+
+def mark_events(panels: list[Axes], times: np.ndarray) -> None:
+    """A dotted line at each time that a series has twice, before and after an event, unless they are a crowd."""
+    events = times[1:][np.diff(times) == 0]
+    for axes in panels if 0 < len(events) <= _MOST_EVENTS else ():
+        axes.vlines(events, 0, 1, "tab:red", ":", linewidth=0.9, transform=axes.get_xaxis_transform())
 
 
 def map_axes(title: str, points: np.ndarray) -> Axes:

@@ -15,6 +15,7 @@ from popfem.results.figures import (
     frame_map,
     literal,
     map_axes,
+    mark_events,
     new_axes,
     new_panels,
     save,
@@ -115,8 +116,19 @@ def draw_series(title: str, time: str, series: Mapping[str, np.ndarray], path: P
     panels = new_panels(title, time, ["total", *["density"] * bool(probes)])
     panels[0].plot(series["t"], series["total"], color="black")
     panels[0].update_datalim([(series["t"][0], 0)])
+    mark_events(panels, series["t"])
     for name in probes:
         panels[1].plot(series["t"], series[name], label=name)
     if 0 < len(probes) <= 12:
         panels[1].legend(frameon=False, ncols=2)
+    save(panels[0], path)
+
+
+def draw_tallies(title: str, time: str, series: Mapping[str, np.ndarray], path: Path) -> None:
+    """Each column of a series against its time."""
+    panels = new_panels(title, time, names := [name for name in series if name != "t"])
+    for axes, name in zip(panels, names, strict=True):
+        axes.plot(series["t"], series[name], color="black")
+        axes.update_datalim([(series["t"][0], 0)])
+    mark_events(panels, series["t"])
     save(panels[0], path)

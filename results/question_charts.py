@@ -1,21 +1,21 @@
 """The pictures of a threshold and of a sweep."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 
 from popfem.analyses.summary import Address, error_at, name_of, value_at
 from popfem.results.digits import with_error
 from popfem.results.explorer.frames import Frame
-from popfem.results.figures import colour_limits, literal, new_axes, new_panels, paint, save
-from popfem.results.scene import lattice_surface
+from popfem.results.figures import literal, new_axes, new_panels, save
+from popfem.results.panels import curve_of, draw_frames
 
 _MOST_FIGURES, _MOST_KEYS = 4, 4  # that have panels
 _MOST_CURVES = 5  # with more values of the second key, a grid is a heat map
@@ -163,27 +163,13 @@ def draw_draws(summary: dict[str, Any], figures: list[Address], path: Path) -> N
 
 def draw_moments(title: str, frames: Sequence[Frame], path: Path) -> None:
     """Maps of the mean and the deviation, which alternate in ``frames``; in one dimension, a curve in a band."""
-    first = frames[0]
-    if first.points.shape[-1] == 1:
-        order = np.argsort(first.points.mean(axis=1)[:, 0])
-        inner = np.argsort(first.reference[:, 0])
-        x = first.points[order][:, inner].ravel()
-        panels = new_panels(title, first.axes[0], [first.quantity] * (len(frames) // 2))
-        for axes, of_mean, of_spread in zip(panels, frames[::2], frames[1::2], strict=True):
-            mean, spread = (frame.values[order][:, inner].ravel() for frame in (of_mean, of_spread))
-            axes.plot(x, mean, label=literal(of_mean.subject))
-            lower = np.maximum(mean - spread, np.minimum(mean, 0))
-            axes.fill_between(x, lower, mean + spread, alpha=0.25, linewidth=0, label="± one standard deviation")
-            axes.legend(frameon=False)
-        save(panels[0], path)
-        return
-    width, height = np.ptp(first.points.reshape(-1, 2), axis=0)
-    size = (11, 0.7 + 4 * float(np.clip(height / width, 0.25, 1.5)))
-    panels = list(_panels(title, len(frames) // 2, 2, size, sharex=True, sharey=True).flat)
-    for index, (axes, frame) in enumerate(zip(panels, frames, strict=True)):
-        axes.set(title=literal(frame.subject), xlabel=frame.axes[0], ylabel=frame.axes[1])
-        axes.set_aspect("equal" if 1 / 12 < height / width < 12 else "auto")
-        colours, limits = ("viridis", "cividis")[index % 2], colour_limits(frame.values)
-        paint(axes, lattice_surface(frame.reference, frame.points, frame.values, colours, limits), frame.quantity)
-        axes.add_collection(LineCollection(list(frame.borders), colors="white", linewidths=0.8), autolim=False)
+    if (first := frames[0]).points.shape[-1] > 1:
+        return draw_frames(title, [replace(frame, name="") for frame in frames], "viridis", path)
+    panels = new_panels(title, first.axes[0], [first.quantity] * (len(frames) // 2))
+    for axes, of_mean, of_spread in zip(panels, frames[::2], frames[1::2], strict=True):
+        (x, mean), spread = curve_of(of_mean), curve_of(of_spread)[1]
+        axes.plot(x, mean, label=literal(of_mean.subject))
+        lower = np.maximum(mean - spread, np.minimum(mean, 0))
+        axes.fill_between(x, lower, mean + spread, alpha=0.25, linewidth=0, label="± one standard deviation")
+        axes.legend(frameon=False)
     save(panels[0], path)

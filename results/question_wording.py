@@ -1,12 +1,12 @@
-"""A threshold, a sweep and a branch in words, for the terminal and the report."""
+"""A threshold, a sweep, a branch and scenarios in words, for the terminal and the report."""
 
 import math
 from collections.abc import Iterator
 from typing import Any
 
-from popfem.analyses.summary import Address, error_at, main_figures, name_of, value_at
+from popfem.analyses.summary import Address, error_at, figures_in, main_figures, name_of, value_at
 from popfem.results.digits import rounded, with_error
-from popfem.runtime.errors import counted
+from popfem.runtime.errors import InputError, counted, suggest
 
 KINDS = {"fold": "Fold", "branch": "Branch point", "hopf": "Hopf point"}
 _STABILITY = {True: "stable", False: "unstable", "partly": "partly stable", None: "unknown"}
@@ -16,13 +16,23 @@ _ANSWERS = {True: "yes", False: "no", None: ""}
 
 def question_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     """The key figures, each with its label; none if the summary is of another kind."""
-    for key, rows in (("points", _branch_rows), ("trials", _threshold_rows), ("varied", _sweep_rows)):
+    for key, rows in (
+        ("points", _branch_rows),
+        ("trials", _threshold_rows),
+        ("varied", _sweep_rows),
+        ("scenarios", _scenario_rows),
+    ):
         yield from rows(summary) if key in summary else ()
 
 
 def question_tables(summary: dict[str, Any]) -> Iterator[tuple[str, list[list[str]]]]:
     """Each table's title, and its rows with the headings first."""
-    for key, tables in (("points", _branch_tables), ("trials", _threshold_tables), ("varied", _sweep_tables)):
+    for key, tables in (
+        ("points", _branch_tables),
+        ("trials", _threshold_tables),
+        ("varied", _sweep_tables),
+        ("scenarios", _scenario_tables),
+    ):
         yield from tables(summary) if key in summary else ()
 
 
@@ -92,9 +102,71 @@ def _threshold_tables(summary: dict[str, Any]) -> Iterator[tuple[str, list[list[
     yield "Values tried", [[found["key"], found["figure"]], *rows]
 
 
+def _runs_of(summary: dict[str, Any]) -> list[dict[str, Any]]:
+    if "rows" in summary:
+        return list(summary["rows"])
+    return [{key: own[key] for key in own if key not in ("change", "draws")} for own in summary["scenarios"].values()]
+
+
 def shown_figures(summary: dict[str, Any]) -> list[Address]:
-    """The main figures that any row has."""
-    return list(dict.fromkeys(address for row in summary["rows"] for address in main_figures(row)))
+    """Those that were chosen, or else the main figures that any run has. A name that none has is an InputError."""
+    if not (chosen := summary.get("shown")):
+        return list(dict.fromkeys(address for run in _runs_of(summary) for address in main_figures(run)))
+    known = {name_of(address): address for run in _runs_of(summary) for address, _ in figures_in(run)}
+    for name in (name for name in chosen if name not in known):
+        raise InputError(f"--show: no run has a figure '{name}'. {suggest(name, known)} Finished runs are kept.")
+    return [known[name] for name in chosen]
+
+
+def _signed(words: str) -> str:
+    return words if words.startswith(("-", "−")) or words == "0" else f"+{words}"
+
+
+def _change(own: dict[str, Any], address: Address) -> str:
+    change = value_at(own["change"], address)
+    return "" if change is None else _signed(with_error(change, value_at(own["change_errors"], address)))
+
+
+def _change_over_draws(own: dict[str, Any], address: Address) -> list[str]:
+    """Its mean, and the interval that holds 95% of the draws."""
+    mean, error, quantiles, errors = (
+        value_at(own["draws"]["change"][key], address) for key in ("mean", "mean_error", "quantiles", "quantile_errors")
+    )
+    if mean is None:
+        return ["", ""]
+    return [_signed(with_error(mean, error)), " to ".join(_signed(rounded(quantiles[i], errors[i])) for i in (0, -1))]
+
+
+def _scenario_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """What each scenario does to the first figure."""
+    address = shown_figures(summary)[0]
+    for name, own in list(summary["scenarios"].items())[1:]:
+        words = (
+            "{}, 95% interval {}".format(*_change_over_draws(own, address)) if "draws" in own else _change(own, address)
+        )
+        if value_at(own["change"], address) is not None:
+            yield name, f"changes {name_of(address)} by {words}"
+    if "draws" in summary:
+        failed = f"; {summary['failures']:,} failed, and are left out" if summary["failures"] else ""
+        yield "Draws", f"{summary['draws']:,} with seed {summary['seed']}, each for all the scenarios{failed}"
+    kept = f"; {counted(summary['resumed'], 'run')} kept from before" if summary["resumed"] else ""
+    yield "Time", f"{summary['seconds']:.1f} s on {counted(summary['ranks'], 'rank')}{kept}"
+
+
+def _scenario_tables(summary: dict[str, Any]) -> Iterator[tuple[str, list[list[str]]]]:
+    """Each figure under each scenario, with its change from the base."""
+    drawn = ["mean change", "95% of draws", "highest in", "lowest in"] * ("draws" in summary)
+    rows = [["figure", "scenario", "value", "change", *drawn]]
+    for address in shown_figures(summary)[: None if "shown" in summary else _MOST_COLUMNS + 2]:
+        for index, (name, own) in enumerate(summary["scenarios"].items()):
+            value = "" if (found := value_at(own, address)) is None else with_error(found, error_at(own, address))
+            row = ["" if index else name_of(address), name, value, _change(own, address) if index else ""]
+            if drawn:
+                chances = (value_at(own["draws"][key], address) for key in ("chance_highest", "chance_lowest"))
+                row += _change_over_draws(own, address) if index else ["", ""]
+                row += ["" if chance is None else f"{chance:.0%}" for chance in chances]
+            rows.append(row)
+    yield "Scenarios", rows
 
 
 def _sweep_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -120,7 +192,7 @@ def _sweep_tables(summary: dict[str, Any]) -> Iterator[tuple[str, list[list[str]
     """A grid's rows; or the statistics of the draws, and the influence of each parameter."""
     figures = shown_figures(summary)
     if "draws" not in summary:
-        yield _grid_table(summary, figures[:_MOST_COLUMNS])
+        yield _grid_table(summary, figures[: None if "shown" in summary else _MOST_COLUMNS])
         return
     levels = summary["quantile_levels"]
     rows = [["figure", "mean", "deviation", *(f"{100 * levels[index]:g}%" for index in (0, 2, -1))]]

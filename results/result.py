@@ -24,6 +24,7 @@ from popfem.runtime.progress import report
 from popfem.runtime.workers import cores
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+_MOST_PANELS = 8
 
 
 class Result:
@@ -106,6 +107,11 @@ class Result:
 
     def _pictures(self) -> dict[str, Callable[[Path], object]]:
         pictures = self._presenter.pictures(self._solution)
+        series, headings = self.tables.get("series"), [one.heading for one in self.case.tallies if one.is_figure]
+        if series and headings:
+            columns = {heading: series[heading] for heading in ("t", *headings[:_MOST_PANELS])}
+            time = self.case.agreed_clock.words
+            pictures["tallies.png"] = drawing("motion.draw_tallies", self.summary["title"], time, columns)
         if "levels" in self.summary:
             pictures["convergence.png"] = drawing("convergence.draw_convergence", self.summary)
         if "samples" in self.tables:

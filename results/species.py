@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from popfem.results.animation import animate
-from popfem.results.figures import add_colour_bar, frame_map, literal, new_panels, save, show_image
+from popfem.results.figures import add_colour_bar, frame_map, literal, mark_events, new_panels, save, show_image
 from popfem.results.maps import draw_setting, outline
 from popfem.results.motion import heights, shared_limits
 from popfem.results.raster import Surface, render
@@ -124,6 +124,7 @@ def draw_series(title: str, time: str, species: Sequence[str], series: Mapping[s
         panels[row * len(kinds)].update_datalim([(series["t"][0], 0)])
         for probe in probes:
             panels[2 * row + 1].plot(series["t"], series[f"{name} {probe}"], label=probe)
+    mark_events(panels, series["t"])
     if 0 < len(probes) <= _MOST_LABELS:
         panels[1].legend(frameon=False, ncols=2)
     save(panels[0], path)

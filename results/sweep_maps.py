@@ -21,6 +21,8 @@ from popfem.runtime.parallel import from_root, world
 _MOST_SLIDES = 41
 _POINTS = {1: 400, 2: 6000}  # at which the draws are sampled, by dimension, unless the cells have more corners
 _INSIDE = 1e-7  # of a cell: how far its points move inwards, as a density may jump between cells
+#: What the subject of a frame of differences starts with.
+CHANGE = "change in "
 _MOMENTS = ("mean", "standard deviation")
 
 #: Gives the landscape or the last age that covers the draws, if there is one. For one rank.
@@ -66,9 +68,9 @@ class Moments:
     If the domain changes, the points cover the largest of the extreme draws, and a run counts as 0 outside its own.
     """
 
-    def __init__(self, case: Case, widest: Widest) -> None:
-        """Collective."""
-        self._canvas = from_root(lambda: _canvas(case, widest()))
+    def __init__(self, case: Case, widest: Widest, detail: int = 1) -> None:
+        """It has ``detail`` times the usual number of points. Collective."""
+        self._canvas = from_root(lambda: _canvas(case, widest(), detail))
         self._sums: dict[str, np.ndarray] = {}  # of 1, u and u²
         self._evaluator: tuple[Any, Any] = None, None
 
@@ -112,6 +114,30 @@ class Moments:
         return frames
 
 
+class Differences(Moments):
+    """The density under each scenario, and its difference from that under the first."""
+
+    def __init__(self, case: Case, widest: Widest, names: list[str]) -> None:
+        super().__init__(case, widest, 5)
+        self._names, self._taken = names, dict[int, dict[str, np.ndarray]]()
+
+    def take(self, run: int, arrays: dict[str, np.ndarray]) -> None:
+        self._taken[run] = arrays
+
+    def gathered(self) -> list[Frame]:
+        """On the first rank, the densities and then the differences. Collective."""
+        taken = dict(sorted((run, own) for share in world().gather(self._taken) or () for run, own in share.items()))
+        densities, changes = [], []
+        for run, key in ((run, key) for run, own in taken.items() for key in own):
+            assert self._canvas
+            frame = replace(self._canvas, subject=key[1:] or "density", name=self._names[run], values=taken[run][key])
+            densities.append(frame)
+            if run and key in taken[0]:
+                subject, quantity = (f"{CHANGE}{words}" for words in (frame.subject, frame.quantity))
+                changes.append(replace(frame, subject=subject, quantity=quantity, values=frame.values - taken[0][key]))
+        return densities + changes
+
+
 def viewer_for(case: Case, plan: Plan, plots: bool, widest: Widest) -> Moments | Slides | None:
     """What collects the densities of this sweep, if any are shown. Collective."""
     if plan.seed is not None:
@@ -119,7 +145,7 @@ def viewer_for(case: Case, plan: Plan, plots: bool, widest: Widest) -> Moments |
     return Slides(plan) if plots and len(plan.keys) == 1 else None
 
 
-def _canvas(case: Case, landscape: Landscape | float | None) -> Frame | None:
+def _canvas(case: Case, landscape: Landscape | float | None, detail: int) -> Frame | None:
     """A frame without values, over a landscape or up to a last age."""
     if landscape is None:
         return None
@@ -130,10 +156,10 @@ def _canvas(case: Case, landscape: Landscape | float | None) -> Frame | None:
     assert isinstance(case, DispersalCase)
     grid = landscape.grid
     reference = grid.cell_map.lattice(
-        max(round((_POINTS[grid.dimension] / len(grid.cells)) ** (1 / grid.dimension)), 1)
+        max(round((detail * _POINTS[grid.dimension] / len(grid.cells)) ** (1 / grid.dimension)), 1)
     )
     points = grid.cell_map.push_forward(grid.nodes, reference)
-    borders = grid.along(grid.facets_between(landscape.habitats.marks), np.linspace(0, 1, 4))
+    borders = landscape.borders()
     axes = tuple(f"{axis} ({case.mesh.units})" if case.mesh.land else axis for axis in "xy")
     return Frame("", "over the draws", reference, points, points[..., 0], axes=axes, borders=borders)
 

@@ -1,7 +1,7 @@
 """A summary and a case in words, for the terminal and the report."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from popfem.analyses.summary import error_at, figures_in, name_of, value_at
@@ -33,12 +33,19 @@ _SYMBOLS = {
 }
 _TABLES = {
     "parameters": "Parameters",
+    "define": "Definitions",
     "mesh": "Domain",
     "age": "Ages",
     "totals": "Totals",
     "rates": "Rates",
     "habitat": "Habitat",
+    "classes": "Classes",
+    "zone": "Zone",
     "boundary": "Edge",
+    "barrier": "Barrier",
+    "removal": "Removal",
+    "event": "Event",
+    "figures": "Figures",
     "point_source": "Point source",
     "line_source": "Line source",
     "release": "Release",
@@ -50,6 +57,7 @@ _TABLES = {
     "method": "Method",
     "exact": "Exact solution",
     "fit": "Fit",
+    "scenario": "Scenario",
 }
 
 
@@ -60,6 +68,7 @@ def summary_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if "equation" in summary:
         yield "Equation", summary["equation"]
     yield from _population_rows(summary)
+    yield from _tally_rows(summary)
     yield from _species_rows(summary)
     yield from _growth_rows(summary)
     yield from _other_rows(summary)
@@ -69,7 +78,7 @@ def summary_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if "edge_names" in summary:
         yield "Edge names", ", ".join(summary["edge_names"])
     if summary.get("probes") and "species" not in summary:
-        yield "Probes", _probes(summary)
+        yield "Probes", _probes(summary, summary.get("probe_names", ()))
     if "balance" in summary and "species" not in summary:
         yield from _balance_rows(summary)
     if errors := [f"{summary[key]:.3e} ({name})" for key, name in _ERRORS.items() if key in summary]:
@@ -88,8 +97,11 @@ def _briefly(summary: dict[str, Any], *address: str | int, size: Callable[[float
     return with_bound(value, error) if error > _BRIEF * abs(value) else rounded(value, _BRIEF * abs(value))
 
 
-def _probes(summary: dict[str, Any]) -> str:
-    shown = (_shown(summary, "probes", index) for index in range(len(summary["probes"]))[:_MOST_ROWS])
+def _probes(summary: dict[str, Any], names: Sequence[str] = ()) -> str:
+    shown = (
+        " ".join([*names[index : index + 1], _shown(summary, "probes", index)])
+        for index in range(len(summary["probes"]))[:_MOST_ROWS]
+    )
     return ", ".join(shown) + (", …" if len(summary["probes"]) > _MOST_ROWS else "")
 
 
@@ -113,7 +125,7 @@ def _species_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
             fate = "can" if rate > 0 else "cannot"
             yield "", f"invasion rate {with_error(rate, own.get('invasion_rate_error'))}: it {fate} invade the others"
         if own.get("probes") and own["total"]:
-            yield "", f"probes {_probes(own)}"
+            yield "", f"probes {_probes(own, summary.get('probe_names', ()))}"
         rows = [*_spread_rows(own), *(_balance_rows(own) if "balance" in own else ())]
         yield from (("", f"{label.lower()}: {words}") for label, words in rows)
     if "species" in summary and summary.get("stable") is not None and not {"disturbance_rate", "period"} & {*summary}:
@@ -137,12 +149,24 @@ def _population_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
             yield label, _briefly(summary, key)
     for name in summary.get("totals", {}):
         yield f"Total {name}", _briefly(summary, "totals", name)
-    habitats = summary.get("habitats", {})
-    for name, figures in itertools.islice(habitats.items(), _MOST_ROWS):
-        number = f"total {_briefly(figures, 'total')}, " if "total" in figures else ""
-        yield f"Habitat {name}", f"{number}area {_area(figures)}"
-    if len(habitats) > _MOST_ROWS:
-        yield "", f"and {counted(len(habitats) - _MOST_ROWS, 'more habitat')}"
+    for noun in ("habitat", "zone"):
+        places = summary.get(f"{noun}s", {})
+        for name, figures in itertools.islice(places.items(), _MOST_ROWS):
+            number = f"total {_briefly(figures, 'total')}, " if "total" in figures else ""
+            yield f"{noun.title()} {name}", f"{number}area {_area(figures)}"
+        if len(places) > _MOST_ROWS:
+            yield "", f"and {counted(len(places) - _MOST_ROWS, f'more {noun}')}"
+
+
+def _tally_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    span = "per unit time" if "time" not in summary else "in a period" if "shooting" in summary["route"] else "in all"
+    for name in summary.get("removals", {}):
+        yield f"Removal {name}", f"{_shown(summary, 'removals', name)} {span}"
+    for name in summary.get("figures", {}):
+        yield f"Figure {name}", _shown(summary, "figures", name)
+    for name in summary.get("barriers", {}):
+        crossings, killed = (_briefly(summary, "barriers", name, key) for key in ("crossings", "killed"))
+        yield f"Barrier {name}", f"{crossings} cross and {killed} are killed {span}"
 
 
 def _growth_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -188,7 +212,7 @@ def _balance_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     flows = {path: flow for path, flow in figures_in(summary["balance"]) if path not in (("change",), ("net",))}
     for label, sign in (("Gains", 1), ("Losses", -1)):
         if listed := [
-            f"{f'edge {path[1]}' if path[1:] else name_of(path).replace('_', ' ')} "
+            f"{f'{str(path[0])[:-1]} {path[1]}' if path[1:] else name_of(path).replace('_', ' ')} "
             + _briefly(summary, "balance", *path, size=abs)
             for path, flow in flows.items()
             if sign * flow > 0
@@ -268,7 +292,9 @@ def case_rows(case: Case) -> Iterator[tuple[str, str]]:
 
     for name, label in _TABLES.items():
         tables = case.given.get(name)
-        if name in ("habitat", "boundary", "species") or isinstance(tables, list):
+        if name in ("habitat", "zone", "boundary", "barrier", "removal", "species", "scenario") or isinstance(
+            tables, list
+        ):
             for key, table in enumerate(tables, start=1) if isinstance(tables, list) else (tables or {}).items():
                 yield f"{label} {key}", line(table, symbols) or ("closed" if name == "boundary" else "as elsewhere")
         elif tables:

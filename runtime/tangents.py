@@ -20,6 +20,7 @@ def with_tangents(real: Operations) -> dict[str, Callable[..., Any]]:
     slopes: Operations = {
         "abs": lambda x: [np.sign(x)],
         "sign": lambda x: [0.0],
+        "floor": lambda x: [0.0],
         "sqrt": lambda x: [0.5 / np.sqrt(x)],
         "log": lambda x: [1 / x],
         "log10": lambda x: [1 / (x * np.log(10))],

@@ -51,6 +51,7 @@ class Position:
     steps: int = 0
     halved: int = 0  # fixed steps that had to be cut
     largest: list[float] | float = 0.0  # the greatest norm of each component so far
+    events: int = 0  # the times at which something instant has happened
 
 
 class Integrator:
@@ -78,6 +79,10 @@ class Integrator:
 
     def reaches(self, time: float) -> bool:
         """Whether this time has been reached, to within rounding."""
+        return self.is_past(time)
+
+    def is_past(self, time: float) -> bool:
+        """Whether the steps have come this far."""
         return time - self.time <= _SAME_TIME * self._span
 
     def state(self, time: float) -> fem.Function:
@@ -96,7 +101,7 @@ class Integrator:
             self._fixed_step(goal, rule.step)
         else:
             self._adaptive_step(self._next_landmark(goal))
-        at.time = goal if self.reaches(goal) else at.time
+        at.time = goal if self.is_past(goal) else at.time
 
     def tail_growth(self, before: np.ndarray, length: float) -> float:
         """The e-folds by which a tail that can multiply has changed in the step just tried, from ``before``.

@@ -5,7 +5,7 @@ together, and iterating the map gets nowhere. As 1/(1 − exp(−x)) is close to
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -45,13 +45,15 @@ class MeanJacobian:
             self._matrix.destroy()
         self._matrix = None
 
-    def add(self, weight: float) -> None:
-        """Add the Jacobian at the system's present state and time."""
-        self._system.linearise()
+    def add(self, weight: float, matrix: Any = None) -> None:
+        """Add the Jacobian at the system's present state and time, or else this matrix."""
+        if matrix is None:
+            self._system.linearise()
+            matrix = self._system.matrix
         if self._matrix:
-            self._matrix.axpy(weight, self._system.matrix)
+            self._matrix.axpy(weight, matrix)
         else:
-            self._matrix = self._system.matrix.copy()
+            self._matrix = matrix.copy()
             self._matrix.scale(weight)
 
     def times(self, array: np.ndarray) -> np.ndarray:
@@ -100,16 +102,27 @@ def halved(times: np.ndarray) -> np.ndarray:
 class Monodromy:
     """Takes arrays through a period, in ``units`` of each unknown. ``steps`` counts the steps that it has taken."""
 
-    def __init__(self, system: System, set_time: Callable[[float], None], units: np.ndarray) -> None:
-        """``set_time`` brings the system to the state and the coefficients at which J is taken."""
-        self._system, self._set_time, self._units = system, set_time, units
+    def __init__(
+        self, system: System, set_time: Callable[[float], None], units: np.ndarray, jumps: Mapping[float, Operator]
+    ) -> None:
+        """``set_time`` brings the system to the state and the coefficients at which J is taken.
+
+        ``jumps`` are linear maps that act in an instant, each at a time at which a step ends.
+        """
+        self._system, self._set_time, self._units, self._jumps = system, set_time, units, jumps
         self.steps = 0
 
     def __call__(self, plan: Plan, array: np.ndarray) -> np.ndarray:
         """The array at the end of a plan. It is exactly linear."""
-        for time, length, shift in zip(plan.times, np.diff(plan.times), plan.shifts, strict=False):
-            array = self._step(array, time, length, shift)[0]
+        for time, end, shift in zip(plan.times, plan.times[1:], plan.shifts, strict=False):
+            array = self._jumped(self._step(array, time, end - time, shift)[0], end)
         return array
+
+    def _jumped(self, array: np.ndarray, time: float) -> np.ndarray:
+        if time not in self._jumps:
+            return array
+        self._set_time(time)
+        return np.asarray(self._jumps[time](array * self._units) / self._units)
 
     def pilot(
         self, array: np.ndarray, stops: Sequence[float], shift: float, tolerance: float
@@ -132,6 +145,8 @@ class Monodromy:
                     raise SolverError(f"its steps became too short at t = {times[-1]:.6g}")
                 proposed = length * float(np.clip(0.85 * max(ratio, 1e-9) ** -0.25, 0.2, 4))
                 step = max(step, proposed) if proposed >= length else proposed
+            if stop in self._jumps and (size := norm(after := self._jumped(array, stop))) > 0:
+                array = after / size
         return Plan(np.array(times), np.array(shifts)), array
 
     def _step(self, array: np.ndarray, time: float, length: float, shift: float) -> tuple[np.ndarray, Stages]:

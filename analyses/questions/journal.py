@@ -21,9 +21,11 @@ _FORMAT = "0.1.0"  # the version that first wrote a journal of this kind
 class Journal:
     """A file for each run, so that ranks never share one. No method communicates."""
 
-    def __init__(self, out: Path, identity: Sequence[Mapping[str, str]], plan: Plan, plots: bool) -> None:
-        """``identity`` is all that the model's answers depend on."""
-        self._out, self._folder = out, out / _FOLDER
+    def __init__(
+        self, out: Path, identity: Sequence[Mapping[str, str]], plan: Plan, plots: bool, part: str = ""
+    ) -> None:
+        """``identity`` is all that the model's answers depend on. Several journals in a folder each have a ``part``."""
+        self._out, self._folder = out, out / f"{_FOLDER}{part}"
         described = [_FORMAT, *identity, plan.keys, plan.values.tolist(), plots]
         self._digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
 

@@ -1,7 +1,7 @@
 """The values at which a sweep runs a model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,6 +22,11 @@ class Plan:
 
     def __getitem__(self, run: int) -> dict[str, float]:
         return dict(zip(self.keys, self.values[run].tolist(), strict=True))
+
+    def of(self, keys: list[str]) -> "Plan":
+        """The same runs with only some of the keys."""
+        columns = [self.keys.index(key) for key in keys]
+        return replace(self, keys=keys, values=self.values[:, columns], places=self.places[:, columns])
 
 
 def in_words(values: Mapping[str, float]) -> str:

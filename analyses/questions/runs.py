@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from popfem.analyses.accuracy.search import solve_accurately
-from popfem.analyses.interfaces.model import Model
+from popfem.analyses.interfaces.model import Model, Repeats
 from popfem.analyses.questions.checked import infer_errors, neighbours, runs_to_check
 from popfem.analyses.questions.journal import Journal
 from popfem.analyses.questions.plan import Plan
@@ -35,13 +35,20 @@ class Viewer[S: Solution](Protocol):
 class Runs[S: Solution]:
     """The findings of every run of a plan. One that failed has only ``failed``, its message, and ``refused``."""
 
-    def __init__(self, model: Model[S], plan: Plan, journal: Journal | None, viewer: Viewer[S] | None) -> None:
-        """Collective."""
+    def __init__(
+        self,
+        model: Model[S],
+        plan: Plan,
+        journal: Journal | None,
+        viewer: Viewer[S] | None,
+        repeats: Repeats[S] | None = None,
+    ) -> None:
+        """``repeats`` gives the model of each run, if that is not this one with other values. Collective."""
         self._model, self._plan, self._journal, self._viewer = model, plan, journal, viewer
         self.found: dict[int, Findings] = from_root(self._recalled)
         self.resumed = len(self.found)
         self._resolutions: dict[int, tuple[float, Resolution]] = {}  # of each checked run, after its work
-        self._repeats = model.repeats(
+        self._repeats = repeats or model.repeats(
             plan.keys, next(filter(self._is_sound, map(plan.__getitem__, range(len(plan))[:8])), {})
         )
 
@@ -124,8 +131,8 @@ class Runs[S: Solution]:
 
     def _in_full(self, run: int) -> S:
         """As a run by itself would solve it."""
-        solution = solve_accurately(self._repeats.model(self._plan[run]))
-        solution.summary["checked"] = self._model.estimates_error
+        solution = solve_accurately(model := self._repeats.model(self._plan[run]))
+        solution.summary["checked"] = model.estimates_error
         self._repeats.keep(self._plan[run], solution)
         if self._repeats.are_quick:
             self._resolutions[run] = solution.work, solution.resolution

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from popfem.analyses.questions.plan import Plan
-from popfem.analyses.summary import error_at, figures_in, main_figures, name_of, nested
+from popfem.analyses.summary import Address, error_at, figures_in, main_figures, name_of, nested
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 _BLOCKS = 8
@@ -22,15 +22,12 @@ _DRAWS_A_TERM = 4
 def statistics(plan: Plan, runs: Mapping[int, Mapping[str, Any]]) -> dict[str, Any]:
     """The summary's keys for the runs that succeeded, which are given by their number."""
     numbers, found = np.array(list(runs)), list(runs.values())
-    blocks = numbers * min(_BLOCKS, len(plan) // 2) // len(plan)
+    blocks = blocks_of(plan, numbers)
     tables = [dict(figures_in(one)) for one in found]
     shared = [address for address in tables[0] if all(np.isfinite(one.get(address, np.nan)) for one in tables)]
     columns = {address: np.array([one[address] for one in tables]) for address in shared}
     errors = {address: np.array([error_at(one, address) or 0.0 for one in found]) for address in shared}
-    summary: dict[str, Any] = {"quantile_levels": list(LEVELS)}
-    each = {address: _moments(columns[address], errors[address], blocks) for address in shared}
-    for key in ("mean", "mean_error", "standard_deviation", "quantiles", "quantile_errors"):
-        summary[key] = nested({address: one[key] for address, one in each.items()})
+    summary: dict[str, Any] = {"quantile_levels": list(LEVELS), **moments(columns, errors, blocks)}
     if all(one.get("persists") is not None for one in found):
         fates = np.array([one["persists"] for one in found], dtype=float)
         unsettled = np.mean([abs(one.get("growth_rate") or 0) < (one.get("growth_rate_error") or 0) for one in found])
@@ -50,6 +47,20 @@ def statistics(plan: Plan, runs: Mapping[int, Mapping[str, Any]]) -> dict[str, A
         summary["influences"] = {name: one[0] for name, one in shares.items()}
         summary["influence_errors"] = {name: one[1] for name, one in shares.items()}
     return summary
+
+
+def blocks_of(plan: Plan, numbers: np.ndarray) -> np.ndarray:
+    """The block of each of these runs."""
+    return numbers * min(_BLOCKS, len(plan) // 2) // len(plan)
+
+
+def moments(
+    columns: Mapping[Address, np.ndarray], errors: Mapping[Address, np.ndarray], blocks: np.ndarray
+) -> dict[str, Any]:
+    """The means, deviations and quantiles of some figures, each in the shape of a summary."""
+    each = {address: _moments(values, errors[address], blocks) for address, values in columns.items()}
+    keys = ("mean", "mean_error", "standard_deviation", "quantiles", "quantile_errors")
+    return {key: nested({address: one[key] for address, one in each.items()}) for key in keys}
 
 
 def _jackknife(estimates: Sequence[Any]) -> np.ndarray:

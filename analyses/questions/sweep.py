@@ -43,11 +43,11 @@ def run_sweep[S: Solution](
     summary |= {"varied": keys, "runs": len(plan), "failures": len(plan) - len(solved), "resumed": runs.resumed}
     if plan.seed is not None:
         summary |= {"draws": len(plan), "seed": plan.seed, **statistics(plan, solved)}
-    warnings = [*plan.warnings, *_warnings(plan, found)]
+    warnings = [*plan.warnings, *warnings_of(plan, found)]
     return summary | {"rows": rows, "warnings": warnings, "seconds": time.perf_counter() - began}
 
 
-def _warnings(plan: Plan, found: Mapping[int, Findings]) -> list[str]:
+def warnings_of(plan: Plan, found: Mapping[int, Findings]) -> list[str]:
     """Each kind of failure and of warning once, with the number of runs that have it."""
     failures, doubts = defaultdict(list), defaultdict(list)
     for run, one in found.items():

@@ -110,7 +110,13 @@ def patchwork_of(
     inside = {name: marks[cells] == mark for mark, name in enumerate(names, start=1)}
     inside |= {name: test(values) > 0 for name, test in tests.items()}
     order = [name for name in names if name not in case.habitat]
-    for name in case.habitat:
+    listed = case.habitat.keys() - case.given.get("habitat", ()) if case.classes else set()  # and so may be absent
+    if listed and not (known := np.any([inside[name] for name in case.habitat], axis=0)).all():
+        raster = str((case.classes and case.classes.raster) or case.mesh.raster)
+        missing = _about(raster, np.asarray(values[raster])[~known])
+        grid.warnings.append(f"classes.file has no row for some pixels, where {missing}. They get those of [rates].")
+    tests = {name: test for name, test in tests.items() if name not in listed or inside[name].any()}
+    for name in (name for name in case.habitat if name in tests or name in names):
         if name in tests and not inside[name].any():
             held = ", ".join(_about(one, np.asarray(values[one])) for one in sorted(tests[name].names & {*case.raster}))
             raise InputError(
@@ -128,7 +134,8 @@ def patchwork_of(
     by_mark = {names.index(name) + 1: test for name, test in tests.items()}
     patchwork = Patchwork(names, by_mark, [0, *(names.index(name) + 1 for name in order)])
     for mark in np.setdiff1d(list(by_mark), patchwork.marks(marks[cells], values)):
-        raise InputError(f"habitat.{names[mark - 1]}: other places cover all of it. Remove or merge one.")
+        if names[mark - 1] not in listed:
+            raise InputError(f"habitat.{names[mark - 1]}: other places cover all of it. Remove or merge one.")
     return patchwork
 
 

@@ -22,11 +22,12 @@ def on_facets(
 ) -> np.ndarray:
     """As ``Overlay.project``, for polynomials whose values on one local facet are the projection along that facet.
 
-    They are zero in the cells where it is not on a named edge.
+    They are zero in the cells where it is not on a named edge or a barrier.
     """
     cell_map, tags = domain.cell_map, domain.edge_tags
     facets = domain.mesh.topology.connectivity(2, 1).array.reshape(len(domain.cells), len(cell_map.facets))
-    cells = np.flatnonzero(np.isin(facets[:, facet], tags.indices[tags.values > 0]))
+    beside = [facets[pairs[..., 0], pairs[..., 1]].ravel() for pairs in domain.barriers.values()]
+    cells = np.flatnonzero(np.isin(facets[:, facet], np.concatenate([tags.indices[tags.values > 0], *beside])))
     lattice = Lattice(mesh, rasters_in(mesh, names), True, 1)
     ends, (start, end) = domain.nodes[cells][:, cell_map.facets[facet]], cell_map.corners[cell_map.facets[facet]]
     longest = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).max(initial=0)

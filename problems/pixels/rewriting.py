@@ -14,6 +14,7 @@ import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients, strip_variables
+from ufl.corealg.traversal import unique_pre_traversal
 
 from popfem.cases.formulas import Formula, substituted
 from popfem.cases.rasters.separation import Separator, Terms, added, as_tree, multiplied, rough_term
@@ -79,6 +80,10 @@ class Rewriter:
             rule, degree = (rule, 0) if any(one.has_custom_quadrature for one in terminals) else ({}, degree)
         if "quadrature_rule" not in rule:  # the usual rule has two degrees to spare for the rates
             rule["quadrature_degree"] = rule.get("quadrature_degree", degree + 2) + max(degree - 2, 0)
+        if integral.integral_type() == "interior_facet":  # each side has its own pixels
+            sides = (one for one in unique_pre_traversal(integrand) if isinstance(one, classes.Restricted))
+            new = {one: _Integrand(self, *one.ufl_operands).rewritten(degree, True)(one.side()) for one in sides}
+            return integral.reconstruct(integrand=ufl.replace(integrand, new), metadata=rule)
         on_edge = integral.integral_type() == "exterior_facet"
         return integral.reconstruct(integrand=_Integrand(self, integrand).rewritten(degree, on_edge), metadata=rule)
 

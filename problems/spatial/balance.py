@@ -9,10 +9,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from popfem.forms.equation import Flux, sum_of
+from popfem.cases.tallies import Tally
+from popfem.forms.equation import Equation, Flux, Term, sum_of
 from popfem.forms.interactions import TRANSFERS
 from popfem.problems.checkpoints import Snapshot
 from popfem.problems.spatial.problem import Problem
+from popfem.problems.tallies import add_tallies
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import anywhere, total
 from popfem.solvers.integrator import Integrator
@@ -34,8 +36,32 @@ class Balance:
             for part, accounts in zip(problem.parts, self._each, strict=True)
             for name in accounts.names
         ]
+        #: After those come the tallies that are summed over time.
+        self.summed = [tally for tally in problem.tallies if tally.over_time]
+        self.names += [tally.heading for tally in self.summed]
+        terms = [problem.tallies[tally] for tally in self.summed]
+        self._summed, self._problem = Integrals(problem.equation, terms), problem
+        self._instant = Integrals(
+            problem.equation, [term for one, term in problem.tallies.items() if not one.over_time]
+        )
         self.averages = problem.basis.distance is None and "t" not in problem.sources.names
-        self.averages &= all(len(one.reacting) <= 1 for one in self._each)
+        self.averages &= (
+            all(len(one.reacting) <= 1 for one in self._each) and not replace(problem.equation, terms=terms).rest
+        )
+
+    def instants(self) -> dict[Tally, float]:
+        """The tallies that are not summed over time, at the present state."""
+        tallies = [tally for tally in self._problem.tallies if not tally.over_time]
+        return dict(zip(tallies, total(self._instant()).tolist(), strict=True))
+
+    def totals(self, function: fem.Function) -> np.ndarray:
+        """Each species' total, placed as its events are in ``flows``."""
+        basis = self._problem.basis
+        each = zip(self._each, basis.parts, basis.functions(function), strict=True)
+        return self._joined([part.total(own) * np.equal(one.names, "events") for one, part, own in each])
+
+    def _joined(self, each: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate([*each, np.zeros(len(self.summed))])
 
     def flows(self, full_residual: np.ndarray, reactions: np.ndarray | None = None) -> np.ndarray:
         """Individuals gained per unit time in each way, given F in every row.
@@ -46,16 +72,35 @@ class Balance:
         if reactions is not None:
             for one, flows, rows in zip(self._each, each, self._split(reactions), strict=True):
                 flows[one.reacting] = -total(rows.sum())
-        return np.concatenate(each)
+        return np.concatenate([*each, total(self._summed()) if self.summed else []])
 
     def held(self, masses: np.ndarray) -> np.ndarray:
         """The individuals in the rows of each fixed edge, placed as in ``flows``, given M u in every row."""
-        return np.concatenate([one.held(rows) for one, rows in zip(self._each, self._split(masses), strict=True)])
+        return self._joined([one.held(rows) for one, rows in zip(self._each, self._split(masses), strict=True)])
 
     def sheets(self, flows: np.ndarray, changes: Sequence[float | None]) -> list[dict[str, Any]]:
         """Each species' flows by name, given the change of its total over a run in time, or None."""
-        each = np.split(flows, np.cumsum([len(one.names) for one in self._each])[:-1])
+        each = np.split(flows, np.cumsum([len(one.names) for one in self._each]))[:-1]
         return [one.sheet(own, change) for one, own, change in zip(self._each, each, changes, strict=True)]
+
+    def add_tallies(self, figures: dict[str, Any], flows: np.ndarray) -> None:
+        """Complete figures that have the ``sheets`` of these flows, at the present state."""
+        summed = dict(zip(self.summed, flows[len(flows) - len(self.summed) :].tolist(), strict=True))
+        values = summed | self.instants()
+        add_tallies(figures, {tally: values[tally] for tally in self._problem.tallies}, self._problem.domain.barriers)
+
+
+class Integrals:
+    """This rank's part in the integrals of some terms, with the quadrature of an equation and at its state."""
+
+    def __init__(self, equation: Equation, terms: Sequence[Term]) -> None:
+        self._count = len(terms)
+        if terms:
+            each = ufl.TestFunction(fem.functionspace(equation.unknowns.function_space.mesh, ("DG", 0, (len(terms),))))
+            self._form = compile_form(sum(equation.integral(term, each[index]) for index, term in enumerate(terms)))
+
+    def __call__(self) -> np.ndarray:
+        return np.asarray(assemble_vector(self._form).reshape(-1, self._count).sum(0)) if self._count else np.zeros(0)
 
 
 def summed(sheets: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -73,11 +118,13 @@ class _Accounts:
     """
 
     def __init__(self, problem: Problem, whole: Problem) -> None:
-        self._problem, equation, domain = problem, problem.equation, problem.domain
+        self._problem, equation = problem, problem.equation
         self._own = lambda rows: whole.basis.split(rows)[equation.components.index(problem.name)]
         gains = [term for term in equation.terms if not isinstance(term, Flux) and term.component == problem.name]
         self._edges = {name: f"edge {name}" for name in problem.given_on_edges}
-        others = [term.name for term in gains if term.name not in self._edges.values()]
+        others = [term.name for term in gains if term.name not in self._edges.values()] + ["events"] * bool(
+            problem.events
+        )
         #: The ways in which individuals are gained: the entries of ``flows``.
         self.names = list(
             dict.fromkeys([*_ALWAYS_LISTED, *TRANSFERS * bool(whole.species), *others, *self._edges.values()])
@@ -86,13 +133,7 @@ class _Accounts:
         rest = {term.name for term in equation.rest if term in gains}
         #: The entry of each term that shares a name with one that is not linear, or that changes in time.
         self.reacting = [self.names.index(term.name) for term in gains if term.name in rest]
-        if gains:  # with the quadrature of the residual, so that the balance closes to the solver's tolerance
-            each = ufl.TestFunction(fem.functionspace(domain.mesh, ("DG", 0, (len(gains),))))
-            self._gains = compile_form(
-                sum(
-                    term.value(equation.densities) * each[i] * equation.measure_of(term) for i, term in enumerate(gains)
-                )
-            )
+        self._gains = Integrals(equation, gains)  # so that the balance closes to the solver's tolerance
         self._fixed = [self.names.index(self._edges[name]) for name in problem.edges.on_edge]
         self._rows = np.array([np.isin(np.arange(problem.basis.size), on) for on in problem.edges.on_edge.values()])
         self._sharing = self._rows.sum(axis=0)
@@ -108,7 +149,7 @@ class _Accounts:
         if self._plain:
             full_residual = assemble_vector(self._plain_forms[0])
         if self._integrated:
-            np.add.at(flows, self._integrated, assemble_vector(self._gains).reshape(-1, len(self._integrated)).sum(0))
+            np.add.at(flows, self._integrated, self._gains())
         if self._edges_meet:
             own = self._rows * [
                 np.nan_to_num(self._own(assemble_vector(form)), posinf=0, neginf=0) for form in self._edge_fluxes

@@ -11,15 +11,17 @@ from dolfinx import fem
 
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.formulas import Formula, has_moving_jump
-from popfem.forms.equation import Densities, Equation, MissingSource, Term, rate_of_change
+from popfem.cases.zones import overlaid
+from popfem.forms.equation import Densities, Equation, Gain, MissingSource, Term, rate_of_change
 from popfem.forms.interactions import coupled, transfer
-from popfem.forms.parabolic import OpenEdge
+from popfem.forms.parabolic import OpenEdge, barrier
 from popfem.forms.verhulst import Rates, verhulst
 from popfem.meshes.courses import Kinks
 from popfem.meshes.domain import Domain
 from popfem.meshes.quadrature import lobatto_rule
 from popfem.problems.scope import Scope
 from popfem.problems.spatial.density import DensitySpace
+from popfem.problems.spatial.events import Events
 from popfem.problems.spatial.initial import start_field
 from popfem.problems.spatial.joint import JointEdges, JointLoads, JointSpace, JointUpwinding
 from popfem.problems.spatial.loads import FixedEdges, PointLoads
@@ -44,9 +46,8 @@ def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> P
 
     With ages it is the problem that one cohort follows, in which each local total is a given function.
     """
-    scope, degree = Scope(case, domain.mesh), case.method.degree
-    if case.raster:
-        scope.lay_over_rasters(domain, degree)
+    scope, degree = Scope(case.with_areas(domain.shapes), domain.mesh), case.method.degree
+    scope.lay_over(domain, degree, {name for _, one in case.formulas() for name in one.names})
     if aged := bool(scope.totals):
         totals = fem.functionspace(domain.mesh, ("DG", degree))
         scope.symbols |= {name: fem.Function(totals) for name in scope.totals}
@@ -65,7 +66,19 @@ def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> P
     for index, one in enumerate(case.transfer, start=1):
         lost, gained = (readers[one.origin].transfer_rate(index, key, positive) for key in ("rate", "yield"))
         terms += transfer(one.origin, one.to, lost, gained)
+    terms += [term for name, one in readers.items() for term in one.barriers(positive)]
     terms = [coupled(term, symbols) for term in terms] if symbols else terms
+
+    def integrand(key: str, formula: Formula, kind: str | None) -> Term:
+        value, of = readers[kind or first].everywhere(key, formula), kind or first
+        return coupled(Gain(key, of, lambda u: value(u[of])), symbols)
+
+    # Cohorts have their own, which they integrate over age too.
+    tallies = [] if aged else case.tallies
+    gains = [] if aged else [(f"event.{index + 1}", case.gains(index)) for index in range(len(case.event))]
+    zones = {name: Formula("", case.inside(name)) for name in case.zone}
+    integrands = [(one.key, one.formula) for one in tallies] + [(f"zone.{name}", one) for name, one in zones.items()]
+    integrands += [(key, formula) for key, own in gains for formula in own.values()]
     manufactured = [name for name, table in zip(readers, exact_solutions, strict=True) if table and table.manufacture]
     known = Densities({name: field.ufl for name, field in exact.items() if field})
     terms += [_missing_source(terms, name, known, scope, bool(case.time)) for name in manufactured]
@@ -96,6 +109,22 @@ def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> P
     # SUPG is compiled even when no cell needs it, so that a faster drift is only a changed number.
     supg = {name: upwindings[name].function for name, survey in surveys.items() if survey.drifts}
     equation = replace(equation, dx=dx, ds=ds, supg=supg, stabilised=dx(1, subdomain_data=[(1, upwinding.cells)]))
+    inner = [(mark, pairs.ravel()) for mark, pairs in enumerate(domain.barriers.values(), start=1)]
+    equation = replace(equation, dS=ufl.dS(domain.mesh, subdomain_data=inner, metadata=rule)) if inner else equation
+
+    def joined(loads: list[PointLoads]) -> PointLoads:
+        return JointLoads(loads, basis) if isinstance(basis, JointSpace) else loads[0]
+
+    later = [
+        joined([one.loads(f"event.{index + 1}.release") for one in readers.values()])
+        for index in range(len(case.event))
+    ]
+    changes = [[integrand(key, formula, kind) for kind, formula in own.items()] for key, own in gains]
+    shared: dict[str, Any] = {
+        "events": Events(case, equation, scope, changes, later),
+        "tallies": {one: integrand(one.key, one.formula, None) for one in tallies},
+        "zones": {name: scope.ufl(f"zone.{name}", test) for name, test in zones.items()},
+    }
 
     def part(name: str, reader: _Reader) -> Problem:
         reader.basis.quadrature = quadrature
@@ -123,6 +152,8 @@ def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> P
             lambda domain, degree: build(case.with_parameters(scope.constants).with_degree(degree), domain),
             name,
             edge_keys={edge: key for edge, (key, _) in reader.conditions.items()},
+            integrands=integrands * (name == first),
+            **shared,
         )
 
     parts = [part(name, reader) for name, reader in readers.items()]
@@ -132,8 +163,8 @@ def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> P
         parts[0],
         basis=basis,
         edges=JointEdges([one.edges for one in parts], basis),
-        sources=JointLoads([one.sources for one in parts], basis),
-        releases=JointLoads([one.releases for one in parts], basis),
+        sources=joined([one.sources for one in parts]),
+        releases=joined([one.releases for one in parts]),
         upwinding=upwinding,
         species=parts,
     )
@@ -144,7 +175,9 @@ def _varying(case: DispersalCase) -> dict[str, Any]:
     found: dict[str, Any] = {
         key: rate
         for key, rate in case.formulas()
-        if not rate.names.isdisjoint(case.clocks) and not key.endswith(("initial.u", "mesh.where"))
+        if not rate.names.isdisjoint(case.clocks)
+        and not key.endswith(("initial.u", "mesh.where"))
+        and not key.startswith("event.")
     }
     used = {name for rate in found.values() for name in rate.names}
     used |= {name for kind in case.kinds for name in case.followed_by(kind)}
@@ -184,8 +217,11 @@ class _Reader:
         self.basis = DensitySpace(domain, case.method.degree, not (case.moves(kind) or needed), preference)
 
     def _by_habitat(self, name: str) -> ByHabitat:
-        given = partial(self._case.rate_in, name=name, species=self._kind)
-        return [self._scope.in_cells_of(habitat, given) for habitat in self._habitats]
+        given, changes = (
+            partial(self._case.rate_beneath, name=name, species=self._kind),
+            self._case.changes_to(name, self._kind),
+        )
+        return [overlaid(name, *self._scope.in_cells_of(habitat, given), changes) for habitat in self._habitats]
 
     def _held(self, name: str) -> ByHabitat:
         """A rate by habitat, with 1 in a habitat that has no cells and so no value."""
@@ -199,6 +235,19 @@ class _Reader:
     def _rate(self, name: str, given: ByHabitat, positive: bool) -> Any:
         own = self._name if self._name in self._scope.species else "u"  # with ages, its name is a total
         return as_rate(name, given, self._domain, self._scope, self._times, positive, own)
+
+    def everywhere(self, key: str, formula: Formula, positive: bool = False) -> Any:
+        """A formula that holds in every habitat, as a function of this species' density."""
+        return self._rate(key, [(key, formula)], positive)
+
+    def barriers(self, positive: bool) -> list[Term]:
+        """The terms of its crossings. One that stays put has none."""
+        terms = []
+        for mark, name in enumerate(self._domain.barriers if self._case.moves(self._kind) else (), start=1):
+            given = (self._case.crossing(name, key, self._kind) for key in ("permeability", "survival"))
+            permeability, survival = (self.everywhere(*one, positive) for one in given)
+            terms += barrier(name, mark, permeability, survival, self._name)
+        return terms
 
     def transfer_rate(self, index: int, key: str, positive: bool) -> Any:
         """The rate or the yield of a transfer that starts from this species."""
@@ -270,6 +319,8 @@ class _Reader:
         key, initial = self._case.own("initial", self._kind)
         found = [(f"{key}.u", initial and initial.u, centres)]
         found += [(*one, centres[domain.habitat_marks == mark]) for mark, one in enumerate(self.given["source"])]
+        gains = (self._case.gains(index).get(self._kind) for index in range(len(self._case.event)))
+        found += [("event", gain, centres) for gain in gains]
         found += [(one.key, one.rate, one.points) for one in domain.sources if one.key.startswith(self._prefix)]
         for name, (table, edge) in self.conditions.items():
             found.append((f"{table}.{'u' if edge.u else 'influx'}", edge.u or edge.influx, domain.edge_middles(name)))

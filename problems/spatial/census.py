@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from dolfinx import fem
 from popfem.analyses.solution import Scales
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.formulas import Formula, coordinates
+from popfem.forms.equation import Gain
 from popfem.meshes.evaluation import in_cells
 from popfem.meshes.reference import bounds
-from popfem.problems.spatial.balance import summed
+from popfem.problems.spatial.balance import Integrals, summed
 from popfem.problems.spatial.density import DensitySpace
 from popfem.problems.spatial.problem import Problem
 from popfem.runtime.compiler import compile_expression, compile_form
@@ -82,7 +84,26 @@ class Census:
             name: {"area": float(areas[i]), "total": float(totals[i])}
             for i, name in enumerate(domain.habitat_names, start=1)
         }
-        return figures | {"area": float(areas.sum()), "probes": self.probes(function), "habitats": habitats}
+        places = {"habitats": habitats} | ({"zones": self._zones(function)} if self.problem.zones else {})
+        return figures | {"area": float(areas.sum()), "probes": self.probes(function), **places}
+
+    @cached_property
+    def _in_zones(self) -> tuple[fem.Function, Integrals]:
+        """Unknowns, and at those the integrals of each zone's area and number."""
+        problem, unknowns = self.problem, fem.Function(self._basis.space)
+        names = [part.name for part in problem.parts]
+        equation = replace(problem.equation, components=names, unknowns=unknowns)
+        everyone = sum(equation.densities.current.values())
+        values = (one for inside in problem.zones.values() for one in (inside, inside * everyone))
+        return unknowns, Integrals(
+            equation, [Gain("zone", names[0], partial(lambda one, _: one, one)) for one in values]
+        )
+
+    def _zones(self, function: fem.Function) -> dict[str, dict[str, float]]:
+        unknowns, integrals = self._in_zones
+        unknowns.x.array[:] = function.x.array
+        each = zip(self.problem.zones, total(integrals()).reshape(-1, 2).tolist(), strict=True)
+        return {name: {"area": area, "total": number} for name, (area, number) in each}
 
     def scales(self, function: fem.Function) -> Scales:
         """The sizes beside which the errors of this density's total and probes are judged."""

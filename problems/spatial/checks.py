@@ -19,6 +19,7 @@ from popfem.meshes.sources import Source, sources_on
 from popfem.problems.scope import NOT_NEGATIVE, Limit, Scope
 from popfem.problems.spatial.layers import treat_layers
 from popfem.problems.spatial.tensors import least_eigenvalue
+from popfem.problems.tallies import check_ranges
 from popfem.runtime.errors import InputError, at_point
 
 _LIMITS = {
@@ -48,7 +49,7 @@ def _landscape(case: DispersalCase, refinements: int, halvings: int) -> Landscap
     landscape = build_landscape(case.model_copy(update={"line_source": case.lines}), refinements, halvings)
     for species in case.kinds:
         _check_rates(case, landscape, species)
-    landscape = landscape if case.species else treat_layers(case, landscape)
+    landscape = landscape if case.species else treat_layers(case.with_areas(landscape.grid.shapes), landscape)
     if halvings and landscape.layer.treatment not in ("none", "special-basis"):
         raise TooCoarseError  # the others move the nodes of the finest cells
     _check_spectral(case, landscape)
@@ -60,10 +61,12 @@ def all_sources(grid: Grid, case: DispersalCase) -> list[Source]:
     if not case.species:
         return sources_on(grid, case)
     found = []
-    for species, table in product(case.species, SOURCES):
+    for species, table in product(case.species, tables := (*SOURCES, "event")):
         key, given = case.own(table, species)
+        if table == "event":
+            given = [one if one.acts_on(species) else one.model_copy(update={"release": ()}) for one in given]
         try:
-            sources = sources_on(grid, case.model_copy(update=dict.fromkeys(SOURCES, ()) | {table: given}))
+            sources = sources_on(grid, case.model_copy(update=dict.fromkeys(tables, ()) | {table: given}))
         except InputError as error:
             raise InputError(f"{key.removesuffix(table)}{error}") from None
         found += [replace(source, key=f"species.{species}.{source.key}") for source in sources]
@@ -81,7 +84,7 @@ def _check_spectral(case: DispersalCase, landscape: Landscape) -> None:
 
 
 def _check_rates(case: DispersalCase, landscape: Landscape, species: str | None) -> None:
-    grid = landscape.grid
+    grid, case = landscape.grid, case.with_areas(landscape.grid.shapes)
     cell_map = grid.cell_map
     samples = cell_map.push_forward(grid.nodes, cell_map.in_descendants(cell_map.inner_points(), min(grid.halvings, 2)))
     regulated = np.zeros(len(grid.cells), dtype=bool)  # where the number present affects the number gained
@@ -127,7 +130,12 @@ def _check_rates(case: DispersalCase, landscape: Landscape, species: str | None)
     for index, transfer in enumerate(case.transfer, start=1):
         for key in ("rate", "yield") if transfer.origin == species else ():
             _checked(case, grid, f"transfer.{index}.{key}", getattr(transfer, key), samples)
-    if not case.time and not (case.last_age or case.species):
+    along = {key: grid.along(facets, np.array([0.5]))[:, 0] for key, facets in grid.lines.items() if "barrier." in key}
+    check_ranges(case, samples[:, 0], along)
+    for key in along:
+        if getattr(case.crossing(key.removeprefix("barrier."), "survival", species)[1], "tree", None) != 1:
+            regulated[grid.lines[key] // len(cell_map.facets)] = True
+    if not case.time and not (case.last_age or case.species or case.event):
         _require_regulation(case, grid, regulated)
 
 

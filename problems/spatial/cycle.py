@@ -72,10 +72,17 @@ class _Path(Observer):
         self._evolution, self._mean, self._period = evolution, mean, period
         self.times = [evolution.time]
 
+    def before_step(self) -> None:
+        for jump in self._evolution.due if self._mean else ():
+            assert self._mean
+            self._mean.add(1 / self._period, matrix := jump.as_jacobian(self._evolution.system))
+            matrix.destroy()
+
     def stepped(self) -> None:
-        self.times.append(self._evolution.time)
-        if self._mean:
-            self._mean.add((self.times[-1] - self.times[-2]) / self._period)
+        if length := self._evolution.time - self.times[-1]:
+            self.times.append(self._evolution.time)
+            if self._mean:
+                self._mean.add(length / self._period)
 
 
 class Shooting(PeriodMap[np.ndarray]):
@@ -87,6 +94,8 @@ class Shooting(PeriodMap[np.ndarray]):
         self.problem, self.system = seasons.problem, seasons.system
         self.is_fed, self.is_linear = is_fed(seasons), self.problem.equation.is_linear
         self.is_unique = self.is_linear or is_convex(self.problem, (seasons.surveys(t)[0] for t in seasons.times))
+        if not self.problem.events.are_linear:
+            self.is_linear = self.is_unique = False
         self.state, self.step_error = np.zeros(self.system.size), 0.0
         self.times: Sequence[float] = ()
         self._largest = np.zeros(len(self.problem.parts))  # the peak of each species on the way
@@ -124,7 +133,7 @@ class Shooting(PeriodMap[np.ndarray]):
             given = problem.projected(system, [part.initial for part in problem.parts])
             if system.peaks(given).any():
                 return given
-        if problem.equation.is_linear:
+        if self.is_linear:
             return np.zeros(system.size)
         times = seasons.times[:: len(seasons.times) // 8]
         scales = np.max([[highest_capacity(one) or 0.0 for one in seasons.surveys(time)] for time in times], axis=0)
@@ -276,10 +285,17 @@ class Shooting(PeriodMap[np.ndarray]):
 
 
 def is_fed(seasons: Seasons) -> bool:
-    """Whether sources or edges add or remove individuals in an empty domain, at any time of the period."""
+    """Whether sources, edges or events add or remove individuals in an empty domain, at any time of the period."""
     fed = False
     for time in seasons.times:
         seasons.set_time(time)
         fed = fed or has_inflow(seasons.system)
+    for time, jumps in seasons.events.items():
+        seasons.set_time(time)
+        with seasons.system.kept():
+            seasons.system.state = 0.0
+            for jump in jumps:
+                jump.happen(seasons.system)
+            fed = fed or anywhere(seasons.system.state != 0)
     seasons.set_time(seasons.start)
     return fed

@@ -39,7 +39,7 @@ class DensitySpace:
         self.quadrature = 2 * degree + 2
         self._kept: dict[str, tuple[Any, np.ndarray]] = {}
         self.domain, self.degree, self.discontinuous = domain, degree, discontinuous
-        self.space = fem.functionspace(domain.mesh, ("DG" if discontinuous else "Lagrange", degree))
+        self.space = domain.space(("DG" if discontinuous else "Lagrange", degree))
         self.exponent = domain.layer.exponent
         self.distance = self._distance() if domain.layer.treatment == "special-basis" else None
         #: The number of unknowns that this rank owns, and that on all ranks.
@@ -65,7 +65,7 @@ class DensitySpace:
     @property
     def jumps(self) -> bool:
         """Whether the density may differ on the two sides of a facet."""
-        return self.discontinuous or self.preference is not None
+        return self.discontinuous or self.preference is not None or bool(self.domain.barriers)
 
     @property
     def is_rough(self) -> bool:
@@ -117,7 +117,10 @@ class DensitySpace:
         if self.degree == 1 and levels:
             return levels
         return [
-            Level(domain.mesh.topology, basis_values(linear.element, self.parts[0].space.element.interpolation_points)),
+            Level(
+                domain.cut or domain.mesh.topology,
+                basis_values(linear.element, self.parts[0].space.element.interpolation_points),
+            ),
             *levels,
         ]
 

@@ -3,8 +3,10 @@
 Its steps are its own, and are halved until their error is a small part of the tolerance. Every function is collective.
 """
 
+import itertools
 import math
-from functools import partial
+from collections import defaultdict
+from functools import cache, partial
 
 import numpy as np
 import scipy  # its submodules load when they are first used
@@ -12,10 +14,11 @@ import scipy  # its submodules load when they are first used
 from popfem.analyses.accuracy.halving import halvings, refined
 from popfem.meshes.courses import Course
 from popfem.meshes.quadrature import gauss_on
+from popfem.problems.spatial.events import Jump
 from popfem.problems.spatial.invasion import depends_on_proportions, groups_by
 from popfem.problems.spatial.long_run import SolveRecord, joint_scaling
 from popfem.problems.spatial.problem import Problem
-from popfem.problems.spatial.survey import Survey
+from popfem.problems.spatial.survey import Survey, Surveyor
 from popfem.runtime.errors import SolverError
 from popfem.runtime.parallel import anywhere, largest
 from popfem.runtime.progress import report
@@ -43,8 +46,11 @@ class Seasons:
         jumps, landmarks, near = np.array(course.jumps()), course.landmarks(), 1e-7 * period
         stops = np.union1d(jumps, [one for one in landmarks if np.abs(jumps - one).min(initial=period) > near])
         stops = stops[(np.diff(stops, prepend=self.start) > near) & (stops < self.start + period - near)]
-        #: The ends of the period, and the times between them at which a rate jumps, bends or peaks.
-        self.stops = np.r_[self.start, stops, self.start + period]
+        #: What happens at each instant after the start, up to the end of the period.
+        self.events = dict(problem.events.in_period())
+        stops = stops[(np.abs(np.subtract.outer(stops, [*self.events])) > near).all(axis=1)]
+        #: The ends of the period, and the times between them of an event, or at which a rate jumps, bends or peaks.
+        self.stops = np.unique([self.start, *stops, *self.events, self.start + period])
         cuts = self.stops
         while len(cuts) < 9:
             cuts = halved(cuts)
@@ -55,6 +61,12 @@ class Seasons:
     def set_time(self, time: float) -> None:
         """Bring the rates to this time."""
         self.problem.update(self.system, {"t": time})
+
+    def jumped(self, time: float, change: np.ndarray) -> np.ndarray:
+        """What the events of this time make of a small change to the present state."""
+        for jump in self.events[time]:
+            change = jump.linearised(self.system, change)
+        return change
 
     def surveys(self, time: float) -> list[Survey]:
         """Those of the sparse species at this time."""
@@ -81,6 +93,7 @@ def floquet_growth(seasons: Seasons, record: SolveRecord) -> None:
         record.take_fastest(rates)
         each = [seasons.surveys(time) for time in seasons.times[:: 1 + len(seasons.times) // 16]]
         record.fastest = max(largest(one.fastest) for surveys in each for one in surveys)
+        record.fastest = max(record.fastest, abs(record.growth_rate or 0)) if seasons.events else record.fastest
     seasons.set_time(seasons.start)
     if problem.upwinding.varies:
         problem.upwinding.set(upwinding, system)
@@ -96,7 +109,15 @@ def _groups(seasons: Seasons) -> list[np.ndarray]:
         for time, share in zip(seasons.times, seasons.shares, strict=True):
             seasons.set_time(time)
             mean.add(share)
-        return groups_by(system, mean.times, everyone)
+
+        def feeding(array: np.ndarray) -> np.ndarray:
+            found = np.abs(mean.times(array))
+            for time in seasons.events:
+                seasons.set_time(time)
+                found += np.abs(seasons.jumped(time, array))
+            return np.asarray(found)
+
+        return groups_by(system, feeding, everyone)
 
 
 class _Group:
@@ -144,7 +165,9 @@ class _Group:
             for time, share in zip(seasons.times, seasons.shares, strict=True):
                 self._set_time(time)
                 mean.add(share)
-            monodromy = Monodromy(system, self._set_time, units)
+            monodromy = Monodromy(
+                system, self._set_time, units, {time: partial(seasons.jumped, time) for time in seasons.events}
+            )
             found = self._refined(monodromy, mean, units)
         seasons.steps += monodromy.steps
         return found
@@ -218,24 +241,34 @@ class _Group:
         while len(cuts) < 17:
             cuts = halved(cuts)
 
+        @cache
+        def surveyors(jump: Jump) -> list[Surveyor]:
+            parts = itertools.compress(self._seasons.problem.parts, self._members)
+            weight = jump.equation.weight
+            each = weight if isinstance(weight, dict) else defaultdict(lambda: weight)
+            return [Surveyor(jump.equation, one.basis, one.scope, one.name, each[one.name]) for one in parts]
+
         def solve(cuts: np.ndarray) -> float:
             product, growth = np.eye(self._members.sum()), np.zeros(())
-            for length, times in zip(np.diff(cuts), gauss_on(cuts, 2)[0], strict=True):
-                early, late = (length * self._local(time) for time in times)
+            for end, length, times in zip(cuts[1:], np.diff(cuts), gauss_on(cuts, 2)[0], strict=True):
+                early, late = (length * self._local(self._surveys(time)) for time in times)
                 exponent = (early + late) / 2 + (late @ early - early @ late) * math.sqrt(3) / 12  # Magnus's
                 lead = np.linalg.eigvals(exponent).real.max(axis=-1)
                 product = scipy.linalg.expm(exponent - lead[..., None, None] * np.eye(exponent.shape[-1])) @ product
                 growth = growth + lead
+                for jump in self._seasons.events.get(end, ()):
+                    self._seasons.set_time(end)
+                    product = product + self._local([survey() for survey in surveyors(jump)]) @ product
             radii = np.maximum(np.abs(np.linalg.eigvals(product)).max(axis=-1), 1e-300)
             return largest(growth + np.log(radii)) / self._seasons.period
 
         rate, noise = refined(halvings(cuts, halved), solve, lambda one, other: abs(one - other), self._allowed)
         return Eigenvalue(rate if abs(rate) > TRACE else 0.0, noise + TRACE, True)
 
-    def _local(self, time: float) -> np.ndarray:
+    def _local(self, surveys: list[Survey]) -> np.ndarray:
         """The derivative of the group's gains by its densities: (cells, points, species, species)."""
         rows = [
             one.reaction_rate[..., None] if one.jacobian_row is None else one.jacobian_row[..., self._members]
-            for one in self._surveys(time)
+            for one in surveys
         ]
         return np.asarray(np.nan_to_num(np.stack(rows, axis=-2), posinf=0, neginf=0))

@@ -15,7 +15,8 @@ def _local(times: np.ndarray, values: np.ndarray, after: int, breaks: Sequence[f
     near, cuts = 1e-7 * (times[after] - times[after - 1]), np.asarray(breaks, dtype=float)
     low = cuts[cuts <= times[after - 1] + near].max(initial=-np.inf) - near
     high = cuts[cuts >= times[after] - near].min(initial=np.inf) + near
-    rows = np.flatnonzero((times >= low) & (times <= high))
+    events = np.cumsum(np.diff(times, prepend=np.inf) == 0)  # each has a row before it and one after
+    rows = np.flatnonzero((times >= low) & (times <= high) & (events == events[after]))
     rows = rows[np.argsort(np.abs(rows - after + 0.5), kind="stable")[:4]]
     return Polynomial.fit(times[rows], values[rows], len(rows) - 1)
 
@@ -27,9 +28,10 @@ def arrival_time(times: np.ndarray, excess: np.ndarray, breaks: Sequence[float] 
     summits = np.flatnonzero((excess[1:-1] > excess[:-2]) & (excess[1:-1] >= excess[2:])) + 1
     summits = summits[excess[summits] + np.abs(np.diff(excess, 2))[summits - 1] > 0]  # may pass zero between rows
     for after in np.unique(np.r_[summits, summits + 1, np.flatnonzero(excess >= 0)[:1]]):
-        curve, places = _local(times, excess, after, breaks), np.linspace(times[after - 1], times[after], 33)
-        if len(above := np.flatnonzero(curve(places) >= 0)):
-            return float(scipy.optimize.brentq(curve, *places[above[0] - 1 : above[0] + 1]) if above[0] else places[0])
+        if times[after] > times[after - 1]:
+            curve, places = _local(times, excess, after, breaks), np.linspace(times[after - 1], times[after], 33)
+            for first in np.flatnonzero(curve(places) >= 0)[:1]:
+                return float(scipy.optimize.brentq(curve, *places[first - 1 : first + 1]) if first else places[0])
         if excess[after] >= 0:
             return float(times[after])
     return None
@@ -56,7 +58,8 @@ def late_speed(times: np.ndarray, reach: np.ndarray, period: float | None) -> tu
 
     def before(interval: float) -> float:
         time = times[-1] - interval
-        return float(_local(times, reach, max(int(np.searchsorted(times, time)), 1))(time))
+        after = int(np.searchsorted(times, time + 1e-9 * span)) if time < times[-1] else len(times) - 1
+        return float(_local(times, reach, after)(time) if times[after] > times[after - 1] else reach[after])
 
     if period and period <= span:
         whole = period * max(int(LATE * span / period), 1)

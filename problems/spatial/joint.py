@@ -26,7 +26,7 @@ class JointSpace(DensitySpace):
         self.distance = self.preference = None
         self.discontinuous = any(part.jumps for part in self._parts)
         element = basix.ufl.mixed_element([part.space.ufl_element() for part in self._parts])
-        self.space = fem.functionspace(self.domain.mesh, element)
+        self.space = self.domain.space(element)
         self.size, self.count = owned_size(self.space), sum(part.count for part in self._parts)
         #: For each species, where its unknowns are in the whole, ghosts included.
         self.places = [np.empty(len(part.weight_at_nodes), dtype=np.int32) for part in self._parts]

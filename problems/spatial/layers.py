@@ -75,6 +75,8 @@ def _treated(case: DispersalCase, landscape: Landscape, places: Singularities, t
             raise UnsuitableError("it is for edges, not points")
         if not all(_is_lethal(case, landscape, name) for name in places.edges):
             raise UnsuitableError("it needs u = 0 on its edges")
+    if treatment in ("graded", "mapped") and landscape.grid.lines:
+        raise UnsuitableError("it would move the cells off a barrier or the outline of a zone")
     if treatment == "refined":
         return layers.refined(landscape, places)
     move = {"quarter-point": layers.quarter_point, "graded": layers.graded, "mapped": layers.mapped}.get(treatment)

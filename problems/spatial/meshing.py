@@ -83,4 +83,5 @@ def _outlined(case: DispersalCase, plan: MeshPlan, most_halvings: int) -> Landsc
 
 def release_spots(case: DispersalCase) -> np.ndarray:
     """The place of each release of every species."""
-    return np.array([one.at for kind in case.kinds for one in case.own("release", kind)[1]])
+    tables = [*(case.own("release", kind)[1] for kind in case.kinds), *(event.release for event in case.event)]
+    return np.array([one.at for table in tables for one in table])

@@ -33,7 +33,7 @@ def misintegration(problem: Problem) -> Misintegration:
     by_cell = np.zeros(len(domain.cells))
     for key, formula, cells in (one for species in problem.parts for one in _formulas(species)):
         degree = problem.projection_quadrature if key.endswith("initial.u") else problem.quadrature
-        for part in formula.parts_in("xy", problem.scope.parameters):
+        for part in formula.parts_in({*"xy"} | {"lon", "lat"} & problem.scope.placed, problem.scope.parameters):
             values, bounds = partial(problem.scope.numbers, key, part), partial(problem.scope.bounds, part)
             errors = Integrand(values, bounds, domain.cell_map, degree).errors(domain.nodes[cells])
             by_cell[cells] += np.abs(errors)
@@ -48,5 +48,6 @@ def _formulas(problem: Problem) -> Iterator[tuple[str, Formula, np.ndarray]]:
     """Each formula that is integrated over cells, with its key and the flags of those cells."""
     for name, given in problem.given.items():
         yield from formulas_in(given, problem.domain) if name != "drift" else ()
+    yield from ((key, formula, np.full(len(problem.domain.cells), True)) for key, formula in problem.integrands)
     if problem.time and problem.initial and isinstance(problem.initial.given, Formula):
         yield problem.initial.key, problem.initial.given, np.full(len(problem.domain.cells), True)

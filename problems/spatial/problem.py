@@ -7,12 +7,14 @@ import numpy as np
 
 from popfem.cases.dispersal_tables import Method, Output
 from popfem.cases.formulas import Formula, PythonRate, Rate
+from popfem.cases.tallies import Tally
 from popfem.cases.timing import Interval
-from popfem.forms.equation import Equation
+from popfem.forms.equation import Equation, Term
 from popfem.forms.formulas import Expr
 from popfem.meshes.domain import Domain
 from popfem.problems.scope import Scope
 from popfem.problems.spatial.density import DensitySpace
+from popfem.problems.spatial.events import Events
 from popfem.problems.spatial.loads import FixedEdges, PointLoads
 from popfem.problems.spatial.rates import ByHabitat
 from popfem.problems.spatial.survey import Survey, Surveyor, Upwinding, linked
@@ -65,7 +67,11 @@ class Problem:
     output: Output
     #: The same problem, with the present parameters, on another domain and with elements of another degree.
     rebuilt: Callable[[Domain, int], "Problem"]
-    name: str = "u"  # of its component in the equation
+    name: str  # of its component in the equation
+    events: Events
+    tallies: Mapping[Tally, Term]
+    zones: Mapping[str, Expr]  # 1 in each, and 0 elsewhere
+    integrands: Sequence[tuple[str, Formula]] = ()  # the formulas of those three, by key; the first species has them
     species: Sequence["Problem"] = ()
     edge_keys: Mapping[str, str] = field(default_factory=dict)  # where the condition on each edge was written
 

@@ -33,9 +33,10 @@ def recorded_march(
     ranges = Ranges(problem, lambda: (evolution.time, function), settled=is_cycle)
 
     def row() -> list[float]:
-        return [evolution.time, *census.row(function), *ranges.row(), *gained.flows]
+        return [evolution.time, *census.row(function), *ranges.row(), *gained.flows, *balance.instants().values()]
 
-    series = Series(["t", *census.headings, *ranges.headings, *balance.names], row)
+    instants = [tally.heading for tally in problem.tallies if not tally.over_time]
+    series = Series(["t", *census.headings, *ranges.headings, *balance.names, *instants], row)
     step = None if is_cycle else evolution.rule.step  # a cycle's steps end at the usual saved times
     frames = Frames(frame_times(problem.time, step), problem.basis.space, evolution.state)
     checkpointer = Checkpointer(checkpoints, problem.domain, [evolution, gained, *ranges.observers, series, frames])
@@ -57,13 +58,19 @@ def recorded_march(
     figures |= census.figures(
         function, [own | {"balance": one} for own, one in zip(census.errors(function), sheets, strict=True)]
     )
+    balance.add_tallies(figures, gained.flows)
+    for tally in (one for one in balance.summed if not one.is_figure):  # removals leave the deaths
+        columns[" ".join([*tally.address[1:-3], "deaths"])] += columns[tally.heading]
+        columns[tally.heading] *= -1
     record.warnings += ranges.add_figures(figures, columns, evolution.rule.jumps, period)
     kind = "fixed step" if evolution.rule.step else "adaptive step"
     record.route = f"{counted(at.steps, kind)} of {evolution.stepper.scheme.name}"
     record.iterations = evolution.stepper.iterations
     record.warnings += evolution.warnings
-    extremes = [census.extremes(problem.basis.function(one[: system.size])) for one in list(frames.saved.values())[1:]]
-    record.warnings += sign_warnings(problem, extremes, moved)
+    rough = np.r_[problem.time.start, evolution.instants]  # a projection leaves ripples, which soon fade
+    smooth = [one for time, one in frames.saved.items() if np.abs(rough - time).min() > 1e-9 * np.ptp(frames.times)]
+    extremes = [census.extremes(problem.basis.function(one[: system.size])) for one in smooth]
+    record.warnings += sign_warnings(problem, extremes, moved) if extremes else []
     if not (is_cycle or columns["total"].any()) and not any(part.start for part in problem.parts):
         record.warnings.append(
             "Nobody is there at the start, and nobody arrives. Add [initial], a release or a source."

@@ -103,7 +103,8 @@ class Repeater(ExitStack):
         if summary["min"] < -_UNDERSHOOT * summary["max"]:
             return None
         add_occupied(summary, problem, system.function)
-        summary["balance"] = balance.sheets(balance.flows(system.full_residual()), [None])[0]
+        summary["balance"] = balance.sheets(flows := balance.flows(system.full_residual()), [None])[0]
+        balance.add_tallies(summary, flows)
         summary |= {"warnings": [*self.mesh.domain.warnings, *record.warnings]}
         if record.growth_rate is not None and case.output.growth_rate is not False:
             summary |= {"growth_rate": record.growth_rate, "persists": record.growth_rate > 0}

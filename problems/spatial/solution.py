@@ -23,7 +23,7 @@ from popfem.problems.spatial.meshing import Meshed
 from popfem.problems.spatial.misintegration import Misintegration, misintegration
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.spread import presences
-from popfem.runtime.parallel import at_own_points, largest, smallest, total
+from popfem.runtime.parallel import at_own_points, largest, smallest, together, total
 
 #: A front forms where growth has time for this many e-folds, and is missed by nodes this many of its widths apart.
 _E_FOLDS, _WIDTHS = 3, 2
@@ -180,6 +180,21 @@ class DispersalSolution(CaseSolution[DispersalCase]):
     def has_fronts(self) -> bool:
         """Whether a sparse population has time to multiply many times over somewhere. Collective."""
         return self._widths_between_nodes > 0
+
+    def tally_densities(self, reference: np.ndarray) -> dict[str, np.ndarray]:
+        """What each removal and figure integrates, at the end and at the same reference points of each cell."""
+        domain, scope = self.basis.domain, self.problem.scope
+        reference = reference + 1e-7 * (domain.cell_map.centre - reference)  # so as to take that cell's side of a jump
+        each = (self.species or {"u": self}).items()
+        given = {name: np.maximum(one.basis.sample(one.unknowns(), reference), 0) for name, one in each}
+        points, tallies = domain.cell_map.push_forward(domain.nodes, reference), self.problem.tallies
+        return together(
+            lambda: {
+                one.heading: np.nan_to_num(scope.numbers(one.key, one.formula, points, **given), posinf=0, neginf=0)
+                for one in tallies
+                if one.is_figure
+            }
+        )
 
     def unknowns(self, time: float | None = None) -> fem.Function:
         """The function of the basis at a saved time, or at the end."""

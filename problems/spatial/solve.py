@@ -170,11 +170,12 @@ def _of_species(
 
 def _steady(problem: Problem, system: System, earlier: DispersalSolution | None) -> tuple[SolveRecord, dict[str, Any]]:
     record, balance, census = steady_search(problem, system, earlier).run(), Balance(problem), Censuses(problem)
-    sheets = balance.sheets(balance.flows(system.full_residual()), [None] * len(problem.parts))
+    sheets = balance.sheets(flows := balance.flows(system.full_residual()), [None] * len(problem.parts))
     moved = Limiters(problem)(system.function) if problem.method.positive else 0.0
     system.release()  # measuring takes memory too
     more = [own | {"balance": sheet} for own, sheet in zip(census.errors(system.function), sheets, strict=True)]
     figures = census.figures(system.function, more) | (record.stability if problem.species else {})
+    balance.add_tallies(figures, flows)
     add_occupied(figures, problem, system.function)
     for name, rate in record.invasions.items():
         figures["species"][name]["invasion_rate"] = rate and rate.value
@@ -186,9 +187,9 @@ def _steady(problem: Problem, system: System, earlier: DispersalSolution | None)
 def _growth_in_time(problem: Problem, system: System, seasons: Seasons | None) -> SolveRecord:
     """The record on the growth rate of a problem that has a time. By default, only if it tells the long run."""
     record, wanted, varies = SolveRecord(), problem.output.growth_rate, problem.uses("t") or bool(problem.varying)
-    if seasons and varies:
+    if seasons and (varies or problem.events):
         if wanted or (wanted is None and not is_fed(seasons)):
             floquet_growth(seasons, record)
-    elif wanted or (wanted is None and not problem.uses("t") and not has_inflow(system)):
+    elif wanted or (wanted is None and not (problem.uses("t") or problem.events or has_inflow(system))):
         sparse_growth(problem, system, record)
     return record

@@ -13,6 +13,7 @@ from popfem.meshes.courses import Course
 from popfem.meshes.reference import bounds
 from popfem.problems.checkpoints import Snapshot
 from popfem.problems.spatial.balance import Balance
+from popfem.problems.spatial.events import Jump
 from popfem.problems.spatial.fronts import late_times
 from popfem.problems.spatial.positivity import Limiters
 from popfem.problems.spatial.problem import LONG, Problem
@@ -24,7 +25,7 @@ from popfem.runtime.thresholds import FAINT, SPARSE
 from popfem.solvers.integrator import Integrator, Position, StepRule
 from popfem.solvers.linear import peak
 from popfem.solvers.schemes import ESDIRK4, TR_BDF2, theta_method
-from popfem.solvers.stepping import Stepper, fastest_decay
+from popfem.solvers.stepping import Attempt, Stepper, fastest_decay
 from popfem.solvers.system import System, Tangent
 
 _FEWEST_STEPS = 20  # where rates vary in time, for they may do much that a long step would not see
@@ -53,15 +54,17 @@ class Dispersal(Integrator):
         """
         time = problem.time
         assert isinstance(time, Stepping)
-        self.problem, self._time, self._on_time = problem, time, on_time
+        self.problem, self._time, self._on_time, self._balance = problem, time, on_time, balance
+        self._schedule = problem.events.until(time.end)
+        #: The times of the events, each of which is a step of no length.
+        self.instants = [instant for instant, _ in self._schedule]
+        is_uneven = bool(problem.varying or problem.events)
         course, sparse = self._course(*problem.varying.values()), problem.surveys()
         span, scheme = (
             time.end - time.start,
             ESDIRK4 if time.step is None else TR_BDF2 if time.theta is None else theta_method(time.theta),
         )
-        self._can_grow = (
-            bool(problem.varying) or not problem.equation.is_linear or any(largest(one.fastest) > 0 for one in sparse)
-        )
+        self._can_grow = is_uneven or not problem.equation.is_linear or any(largest(one.fastest) > 0 for one in sparse)
         self._may_split = scheme.explicit is not None and bool(system.affine) and problem.equation.rest_is_local()
         may_slacken = not problem.varying or any(map(has_moving_jump, problem.varying.values()))
         #: The kinks, peaks and troughs of the rates, at which adaptive steps end.
@@ -72,14 +75,14 @@ class Dispersal(Integrator):
             time.end,
             time.step,
             time.tolerance,
-            course.jumps(),
+            sorted({*course.jumps(), *self.instants}),
             np.zeros(0) if time.step or times else np.union1d(self.turns, late),
             span / _FEWEST_STEPS if problem.varying else math.inf,
             any(part.breaks for part in course.parts),
             # Rounding in the steep F of a rough start, times the step, would add or remove individuals.
             LONG / (max(largest(one.mixing()) for one in sparse) or 1e-300),
             # What a bad season or an epidemic leaves, however little, may be all that the next has to grow from.
-            SPARSE if problem.varying or not system.is_scalar else StepRule.negligible,
+            SPARSE if is_uneven or not system.is_scalar else StepRule.negligible,
             slack if self._may_split and may_slacken else 1.0,
         )
         if times:
@@ -91,7 +94,7 @@ class Dispersal(Integrator):
         self._limiter = Limiters(problem) if limited else None
         #: The sum over the steps of the share of the population that the limiter moved.
         self.moved = 0.0
-        #: Whether the limiter has changed the start.
+        #: Whether the limiter has changed the start, or the state after an event.
         self.is_blurred = False
         self.warnings: list[str] = []
 
@@ -148,16 +151,10 @@ class Dispersal(Integrator):
         problem, system, time = self.problem, self.system, self._time
         self.set_time(time.start)
         system.state = problem.projected(system, [part.start for part in problem.parts], problem.releases.load())
-        each = list(zip(problem.parts, problem.basis.split(system.state), strict=True))
         if anywhere(~np.isfinite(system.state)):
             key = " or ".join(dict.fromkeys(part.start.key for part in problem.species if part.start)) or "initial.u"
             raise InputError(located(problem.scope.path, key, "is missing or not finite everywhere. Correct it."))
-        if self._limiter and any(chosen := [self._may_limit_start(*one) for one in each]):
-            projection = system.state
-            self._limiter(system.function, chosen)
-            self.is_blurred = self._undershoots_matter(projection)
-            if not self.is_blurred:
-                system.assign(projection)
+        self._limit_ripples([bool(part.releases.sources) for part in problem.parts])
         if problem.upwinding.follow(system):
             self.set_time(time.start)
         if time.step and not problem.output.error:
@@ -169,6 +166,39 @@ class Dispersal(Integrator):
                     f"With theta below 1/2 this step is unstable, and errors grow without bound. Keep the step "
                     f"below {limit:.3g}, or use theta = 0.5 or more."
                 )
+
+    def _limit_ripples(self, released: list[bool]) -> None:
+        """Remove those of a projection if they matter, given whether each species has had a release."""
+        problem, system, projection = self.problem, self.system, self.system.state
+        each = zip(problem.parts, problem.basis.split(projection), released, strict=True)
+        if self._limiter and any(chosen := [self._may_limit_start(*one) for one in each]):
+            self._limiter(system.function, chosen)
+            if self._undershoots_matter(projection):
+                self.is_blurred = True
+            else:
+                system.assign(projection)
+
+    @property
+    def due(self) -> list[Jump]:
+        """What is to happen before the next step in time."""
+        waiting = self._schedule[self.position.events : self.position.events + 1]
+        return [jump for instant, jumps in waiting if self.is_past(instant) for jump in jumps]
+
+    def reaches(self, time: float) -> bool:
+        return self.is_past(time) and not self.due
+
+    def happen(self, jumps: list[Jump], time: float) -> None:
+        """Apply the events of one time."""
+        problem, system = self.problem, self.system
+        self.set_time(time)
+        before = self._balance.totals(system.function) if self._balance else 0.0
+        for jump in jumps:
+            jump.happen(system, self.stepper.tangents)
+        if anywhere(~np.isfinite(system.state)):
+            message = f"one at t = {time:.6g} leaves a density that is not finite. Guard it with max() or where()."
+            raise InputError(located(problem.scope.path, "event", message))
+        self._limit_ripples([any(jump.releases.sources for jump in jumps)] * len(problem.parts))
+        self.taken = Attempt(flows=self._balance.totals(system.function) - before if self._balance else 0.0)
 
     def _about_seasons(self, step: float) -> list[str]:
         """A warning if fixed steps miss the course of a rate, or take too much of a season at once."""
@@ -207,7 +237,7 @@ class Dispersal(Integrator):
         mixing = np.min([one.mixing() for one in limited], axis=0)
         return anywhere(~(change <= _UPSETTING * mixing))
 
-    def _may_limit_start(self, problem: Problem, state: np.ndarray) -> bool:
+    def _may_limit_start(self, problem: Problem, state: np.ndarray, is_released: bool) -> bool:
         """Whether to remove the undershoots of the projection, which blurs it and so shifts a front.
 
         Those beside a jump soon diffuse away. Those round a release may be deep enough to upset a rate that uses u.
@@ -216,7 +246,7 @@ class Dispersal(Integrator):
             return True
         if problem.equation.is_linear or problem.exact or not smallest(state) < -1e-3 * peak(state):
             return False
-        harmless = problem.stays_positive and not problem.releases.sources and not problem.survey.movement_varies([])
+        harmless = problem.stays_positive and not is_released and not problem.survey.movement_varies([])
         return not harmless and not self._starts_negative(problem)
 
     def _starts_negative(self, problem: Problem) -> bool:
@@ -226,7 +256,11 @@ class Dispersal(Integrator):
         return anywhere(self.problem.scope.numbers(initial.key, initial.given, centres) < 0)
 
     def step(self, stop: float) -> None:
-        super().step(stop)
+        if due := self.due:
+            self.happen(due, self.instants[self.position.events])
+            self.position.events += 1
+        else:
+            super().step(stop)
         problem, function = self.problem, self.system.function
         # Where the true density cannot be negative, only what is reported is limited: limiting each step would turn
         # the ripples ahead of a front into individuals, which then multiply.
@@ -251,7 +285,9 @@ class Dispersal(Integrator):
 
     def load(self, snapshot: Snapshot) -> None:
         position, self.stepper.iterations = snapshot.record["position"], snapshot.record["iterations"]
-        self.position = Position(**{field.name: position[field.name] for field in fields(Position)})
+        self.position = Position(
+            **{field.name: position[field.name] for field in fields(Position) if field.name in position}
+        )
         self.moved, self.warnings = position["moved"], position["warnings"]
         self.system.function.x.array[:] = snapshot.unknowns("unknowns", self.problem.basis.space)
         self.problem.upwinding.set(snapshot.arrays["upwinding"], self.system)

@@ -24,7 +24,8 @@ def limit_of(key: str) -> Limit | None:
     """The values that the rate at this key may not have."""
     return (
         NOT_NEGATIVE
-        if key.endswith(("mortality", "fertility", "recruits", "weight")) or key.startswith("transfer")
+        if (key.endswith(("mortality", "fertility", "recruits", "weight")) and not key.startswith("figures."))
+        or key.startswith("transfer")
         else None
     )
 
@@ -66,16 +67,19 @@ class AgeRate:
         """Whether it is a density, and not a rate."""
         return self.key.endswith(("initial.u", "exact.u"))
 
-    def _held(self, age: Any) -> Any:
-        return age if isinstance(self.given, Schedule) else np.minimum(age, self.case.age.max)
+    def _given(self, age: Any, time: Any, total: Any) -> dict[str, Any]:
+        if isinstance(self.given, Schedule):
+            return {"a": age, "t": time, "P": total}
+        tables = self._scope.tables_at(self.given.names, time, age)
+        return {"a": np.minimum(age, self.case.age.max), "t": time, "P": total, **tables}
 
     def __call__(self, age: Any, time: Any, total: Any = SPARSE) -> np.ndarray:
         """Its values; NaN or infinite where it is undefined."""
-        return self._scope.numbers(self.key, self.given, a=self._held(age), t=time, P=total)
+        return self._scope.numbers(self.key, self.given, **self._given(age, time, total))
 
     def checked(self, age: Any, time: Any, total: Any = SPARSE) -> np.ndarray:
         """Its values, which must be finite and within ``limit_of`` its key."""
-        return self._scope.checked(self.key, self.given, limit_of(self.key), a=self._held(age), t=time, P=total)
+        return self._scope.checked(self.key, self.given, limit_of(self.key), **self._given(age, time, total))
 
     def fault(self, message: str) -> InputError:
         """An error about this rate."""
@@ -90,7 +94,11 @@ class AgeRate:
         last, start = self.case.age.max, self.case.start
         if isinstance(self.given, Schedule):
             return math.inf if self.case.age.open else last
-        if not (self.case.age.open and self.key.endswith(("source", "rate")) and "transfer" not in self.key):
+        if not (
+            self.case.age.open
+            and self.key.endswith(("source", "rate"))
+            and not self.key.startswith(("transfer", "removal"))
+        ):
             return last
         end = max(self._crossings("a", 0, _FARTHEST * last, {"t": start}), default=0.0)
         ages, times = end * np.array([[1 + 1e-9], [1.1], [2], [_FARTHEST]]), np.linspace(start, self.case.end, 17)
@@ -100,7 +108,9 @@ class AgeRate:
         """The ages at which it may jump, at this time, or at which there is a brood."""
         if isinstance(self.given, Schedule):
             return [float(age) for age in (*self.given.ages, *self.given.brood_ages) if 0 < age < self.reach]
-        return self._crossings("a", 0, self.reach, {"t": time}) + [self.reach] * (self.reach > self.case.age.max)
+        tables = (AgeRate(self.case, key, one) for key, one in self.case.schedules.items() if key in self.given.names)
+        own = self._crossings("a", 0, self.reach, {"t": time}) + [self.reach] * (self.reach > self.case.age.max)
+        return own + [age for table in tables for age in table.age_breaks(time)]
 
     def time_breaks(self, end: float | None = None) -> list[float]:
         """The times inside the run, or before this end, at which it may jump at all ages at once."""
@@ -114,7 +124,8 @@ class AgeRate:
         tests = [formula for formula in self.formulas if formula.switches] if name in self.names else []
         if not tests or low == high:
             return []
-        values = {**self.case.parameters, **others, **dict.fromkeys(self.case.total_names, 0.0)}
+        values = dict.fromkeys((one for test in tests for one in test.names), 1.0)  # such as a raster
+        values |= {**self.case.parameters, **others, **dict.fromkeys(self.case.total_names, 0.0)}
         found = crossings(tests, values, lambda s: low + (high - low) * s[:, None], axes=name)
         return [low + (high - low) * share for share in found]
 
@@ -133,15 +144,17 @@ def rates_over_age(case: AgedCase) -> list[AgeRate]:
     With space they are taken at the middle of the domain's box, so a jump that depends on the place is not found.
     """
     tables = ["rates", "totals", "habitat", "boundary", "point_source", "line_source", "initial", "species", "transfer"]
-    somewhere = case
+    tables += ["zone", "barrier", "removal", "event", "figures"]
+    stand_ins = dict.fromkeys(["u", *case.species.keys() - case.total_names], 1.0) if case.figures else {}
     if isinstance(case, AgeDispersalCase):
         is_box = case.mesh.shape in ("interval", "rectangle")
         x, y = (np.mean(case.mesh.x), np.mean(case.mesh.y)) if is_box else (0, 0)
-        somewhere = case.with_parameters({"x": float(x), "y": float(y)})
+        middle = case.mesh.variables(np.array([x, y], dtype=float)) | dict.fromkeys(case.mesh.areas, 1.0)
+        stand_ins |= {name: float(value) for name, value in middle.items() if name not in case.parameters}
     elif not case.own("initial", None)[1]:
         tables.append("exact")
     return [
-        AgeRate(somewhere, key, rate)
+        AgeRate(case.with_parameters(stand_ins), key, rate)
         for key, rate in case.rates_by_key()
         if key.startswith(tuple(tables)) and (isinstance(rate, Schedule) or rate.names & {"a", "t"})
     ]

@@ -96,7 +96,7 @@ class Pixels:
         here, domain, options = solution.resolution, solution.basis.domain, []
         rasters = {name for one in _conductances(solution) for name in one.names} & {*solution.case.raster}
         rasters |= {name for part in solution.problem.parts for name in rough_names(part)}
-        lines = None if isinstance(here.mesh, OnPixels) else pixel_lines(solution.case.mesh, rasters)
+        lines = None if isinstance(here.mesh, OnPixels) or domain.barriers else pixel_lines(solution.case.mesh, rasters)
         if lines and (rectangles := (len(lines[1]) - 1) * (len(lines[2]) - 1)) <= _MOST_RECTANGLES:
             degree = solution.case.method.degree
             plan = OnPixels(adaptive=True, rasters=tuple(sorted(rasters)))

@@ -89,6 +89,10 @@ def _graded(case: DispersalCase, problem: Problem, resolution: Resolution, free_
     if not problem.equation.is_linear:
         with problem.system() as system:
             (evolution := Dispersal(problem, system)).start()
+            for time, jumps in problem.events.until(case.end):
+                if any(jump.releases.sources for jump in jumps):
+                    evolution.happen(jumps, time)
+                    break
         cores = np.minimum(cores, _CORE * size if evolution.is_blurred else np.inf)
     return (
         replace(resolution, mesh=replace(plan, cores=tuple(cores.tolist()))) if cores.min() < 2 * size else resolution

@@ -50,7 +50,7 @@ class Steps(ErrorSource[DispersalSolution]):
 
         if plan.step and not solution.follows_rates:  # shorter ones might miss the same pulse
             return [by(1.25, 10.0, step=None, theta=None, tolerance=_FOLLOWING)]
-        times = solution.tables["series"]["t"]
+        times = np.unique(solution.tables["series"]["t"])  # an event has two rows
         middles = tuple(np.union1d(times[1:], (times[1:] + times[:-1]) / 2).tolist())
         halved = by(1.5 if plan.order == 2 else 2.5, 2.0, times=middles)
         if plan.step:

@@ -1,6 +1,7 @@
 """Ages alone as cohorts at one place, whose survival is exact however fast they die. Each species is one site."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from popfem.problems.structured.alone.transfers import Transfers, missing_source
 from popfem.problems.structured.cohorts.dynamics import CohortDynamics
 from popfem.problems.structured.cohorts.evolution import Cohorts
 from popfem.problems.structured.cohorts.lattice import without_repeats
-from popfem.problems.structured.cohorts.population import Setting
+from popfem.problems.structured.cohorts.population import WHOLE, Setting
 from popfem.problems.structured.cohorts.step import Census
 from popfem.problems.structured.cohorts.vital import Sites
 from popfem.problems.structured.rates import AgeRate
@@ -21,6 +22,7 @@ from popfem.runtime.errors import counted
 
 #: A profile with steep falls has so many pieces for each e-fold, and so many more degrees, to follow them closely.
 _PIECES_PER_HAZARD, _MORE_DEGREES = 2, 4
+_BAR = 0.01  # of the last age
 
 
 class OnePlace(CohortDynamics[AgeCase]):
@@ -40,6 +42,21 @@ def counting(case: AgeCase, species: str | None) -> np.ndarray:
     return np.array([species in (None, kind) for kind in case.kinds], dtype=float)
 
 
+def _bars(census: Census) -> Iterator[tuple[float, float, np.ndarray]]:
+    """Each cohort of one exact age has no density, and is shown as a narrow bar: its ends, and its height."""
+    last, step = census.step.population.case.age.max, census.step.population.lattice.step
+    for path in census.step.released:
+        if (age := path.age + step * census.share) < last * (1 - WHOLE):
+            young = min(age, (1 - _BAR) * last)
+            yield young, young + _BAR * last, path.number(census.share) / (_BAR * last)
+
+
+def _shown(census: Census, ages: np.ndarray) -> np.ndarray:
+    """The densities at these ages, with those bars."""
+    bars = (np.outer((young <= ages) & (ages < old), height) for young, old, height in _bars(census))
+    return sum(bars, census.densities(ages))
+
+
 def profile_of(census: Census, weights: np.ndarray) -> Profile:
     """A sum of the sites' densities up to ``age.max``, as polynomials on pieces that are short where it is steep."""
     population, factor = census.step.population, census.step.factor
@@ -48,11 +65,12 @@ def profile_of(census: Census, weights: np.ndarray) -> Profile:
     for cohort, spread in zip(factor.cohorts, factor.spreads, strict=True):
         pieces = np.linspace(0, 1, 1 + math.ceil(_PIECES_PER_HAZARD * spread))
         cuts += [cohort - 1 + census.share + pieces, lattice.breaks]
+    cuts += [np.array(bar[:2]) / lattice.step for bar in _bars(census)]
     edges = without_repeats(np.concatenate(cuts).round(10))
     edges = lattice.step * edges[(edges >= 0) & (edges <= cells)]
 
     def density(ages: np.ndarray) -> np.ndarray:
-        return np.asarray(census.densities(ages.ravel()) @ weights).reshape(ages.shape)
+        return np.asarray(_shown(census, ages.ravel()) @ weights).reshape(ages.shape)
 
     degree = lattice.degree + _MORE_DEGREES * bool(len(factor.cohorts))
     oldest = float(census.number(edges[-1]) @ weights) if lattice.is_open else 0.0
@@ -67,6 +85,7 @@ class CohortProjection:
         assert isinstance(whole, AgeCase)
         self._cohorts, self._weights = cohorts, counting(whole, species)
         self.case, self.cells, self.count = whole.of_species(species), whole.age_cells, cohorts.population.steps
+        self.count += len(cohorts.population.events)  # each is a step of no length
         self.start, self.step, self.reaches = cohorts.start, cohorts.step, cohorts.reaches
         self.save, self.load = cohorts.save, cohorts.load
         self.flow_names = (
@@ -75,8 +94,11 @@ class CohortProjection:
             "source",
             "aged_out",
             *(cohorts.population.movement.flow_names if cohorts.population.movement else ()),
+            *["events"] * bool(whole.event),
         )
-        self.total_names = [] if species else list(whole.totals)
+        #: The headings of ``totals``.
+        self.total_names = [] if species else [f"totals.{name}" for name in whole.totals]
+        self.total_names += [] if species else [tally.heading for tally in whole.tallies if tally.is_figure]
         #: Whether it has an exact solution to be measured against. A sum of species has none.
         self.is_known = bool(self.case.exact) and bool(species or not whole.species)
 
@@ -109,13 +131,16 @@ class CohortProjection:
         gained = self._cohorts.gained
         return tuple(float(gained[name] @ self._weights) if name in gained else 0.0 for name in self.flow_names)
 
-    def totals(self) -> dict[str, float]:
-        """The weighted totals, by name."""
-        return {name: float(value.sum()) for name, value in self._census.totals().items()} if self.total_names else {}
+    def totals(self) -> list[float]:
+        """The weighted totals, the removals and the figures."""
+        if not self.total_names:
+            return []
+        tallied = (value for tally, value in self._cohorts.tallied().items() if tally.is_figure)
+        return [*(float(value.sum()) for value in self._census.totals().values()), *tallied]
 
     def densities(self, ages: np.ndarray) -> np.ndarray:
         """u at these ages."""
-        return np.asarray(self._census.densities(ages) @ self._weights)
+        return np.asarray(_shown(self._census, ages) @ self._weights)
 
     def squared_error(self) -> float:
         """∫∫ (u − exact)² over the last step."""
@@ -130,7 +155,8 @@ class CohortProjection:
         population, sweeps = self._cohorts.population, self._cohorts.stepper.sweeps
         values = 3 * population.lattice.classes * population.lattice.cohort_nodes * population.sites.count
         figures = {
-            "route": f"{counted(self.count, 'step')} along the characteristics",
+            "route": f"{counted(population.steps, 'step')} along the characteristics",
+            "steps": population.steps,
             "iterations": sweeps * population.is_crowded,
         }
         varies = population.is_crowded or population.is_timed

@@ -15,6 +15,7 @@ from popfem.problems.structured.alone.demography import Broods, Demography, Open
 from popfem.problems.structured.alone.profile import Profile
 from popfem.problems.structured.cells import initial_course, table_warnings
 from popfem.problems.structured.rates import AgeRate, initial_rate
+from popfem.problems.tallies import check_ranges
 from popfem.runtime.tangents import TANGENT
 from popfem.runtime.thresholds import SPARSE
 
@@ -85,6 +86,7 @@ def initial_profile(case: AgeCase, cells: int) -> Profile:
 
 def case_warnings(case: AgeCase, cells: int, demographies: Mapping[str | None, Demography]) -> list[str]:
     """What is doubtful about the rates themselves, given the demography of each species."""
+    check_ranges(case)
     found = table_warnings(case)
     for name, demography in demographies.items():
         own = case.of_species(name)

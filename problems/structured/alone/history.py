@@ -30,7 +30,7 @@ class History(Observer):
             "total",
             "birth_rate",
             *projection.flow_names,
-            *(f"totals.{name}" for name in projection.total_names),
+            *projection.total_names,
         ]
         self._rows = np.zeros((projection.count + 1, len(self._headings)))
         self._count, self._stride = 0, -(-projection.count // _PIXELS)
@@ -53,7 +53,7 @@ class History(Observer):
             projection.total,
             projection.births,
             *flows,
-            *projection.totals().values(),
+            *projection.totals(),
         )
         self._count += 1
         if (self._count - 1) % self._stride == 0 or self._count == len(self._rows):

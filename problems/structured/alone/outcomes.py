@@ -10,6 +10,7 @@ import numpy as np
 from popfem.analyses.accuracy.work import cohort_work
 from popfem.cases.age import AgeCase
 from popfem.cases.loading import located
+from popfem.cases.tallies import Tally
 from popfem.problems.checkpoints import Checkpoints, Nowhere
 from popfem.problems.observers import Checkpointer
 from popfem.problems.structured.alone.characteristics import CohortProjection, OnePlace, counting, profile_of
@@ -26,6 +27,7 @@ from popfem.problems.structured.cohorts.state import State
 from popfem.problems.structured.cohorts.steady import equilibrium_figures, flows_at_rest
 from popfem.problems.structured.cohorts.step import Census
 from popfem.problems.structured.cohorts.survivorship import Survivorship
+from popfem.problems.structured.cohorts.tallies import Tallies
 from popfem.problems.structured.cohorts.vital import NOBODY
 from popfem.runtime.errors import InputError
 from popfem.runtime.progress import Stopwatch
@@ -47,6 +49,7 @@ class Outcome:
     species: dict[str, "Outcome"] = field(default_factory=dict)
     work: float = 0.005
     equilibrium: Equilibrium | None = None
+    tallied: dict[Tally, float] = field(default_factory=dict)
 
 
 def _initial_total(case: AgeCase) -> float:
@@ -82,6 +85,7 @@ def _at_rest(case: AgeCase, census: Census, flows: dict[str, np.ndarray] | None 
         return Outcome(profile_of(census, weights), figures)
 
     outcome = replace(part(None), species={name: part(name) for name in case.species})
+    outcome.tallied = Tallies(census.step.population).at(census)
     if case.totals:
         outcome.figures["totals"] = {name: float(value.sum()) for name, value in census.totals().items()}
     return outcome
@@ -90,7 +94,7 @@ def _at_rest(case: AgeCase, census: Census, flows: dict[str, np.ndarray] | None 
 def stable_together(case: AgeCase, sparse: Renewal) -> Outcome:
     """The stable distribution over ages and species. Without fertility, each species has the same number of births."""
     survivorship, rate = Survivorship(OnePlace(case).population(), NOBODY, supplied=False), sparse.growth_rate or 0.0
-    nodes = survivorship.follow(np.ones(len(case.species)) if sparse.mode is None else np.abs(sparse.mode))
+    nodes = survivorship.follow(np.ones(len(case.kinds)) if sparse.mode is None else np.abs(sparse.mode))
     if not np.isfinite(number := survivorship.state(nodes, rate).number.sum()):
         raise InputError(located(case.path, "time.end", _OUTLASTED))
     outcome = _at_rest(
@@ -135,7 +139,8 @@ def project(case: AgeCase, demography: Demography, clock: Stopwatch, checkpoints
 
 def _by_cohorts(cohorts: Cohorts, clock: Stopwatch, checkpoints: Checkpoints | None) -> Outcome:
     species = {name: CohortProjection(cohorts, name) for name in cohorts.case.species}
-    return _marched(CohortProjection(cohorts), species, clock, checkpoints)
+    outcome = _marched(CohortProjection(cohorts), species, clock, checkpoints)
+    return replace(outcome, tallied=cohorts.tallied())
 
 
 def _marched(
@@ -154,7 +159,8 @@ def _marched(
 
     def seen(view: Projection | CohortProjection, history: History) -> Outcome:
         figures: dict[str, Any] = {"total": view.total, "birth_rate": view.births, "balance": history.balance()}
-        figures |= {"totals": view.totals()} if view.total_names else {}
+        if case.totals and view is whole:
+            figures["totals"] = dict(zip(case.totals, view.totals(), strict=False))
         figures |= {"error_l2_spacetime": math.sqrt(history.squared_error)} if view.is_known else {}
         return Outcome(history.profiles[case.end], figures, history)
 

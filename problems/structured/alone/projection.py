@@ -99,9 +99,9 @@ class Projection:
         """Those gained in the last step, in the order of ``flow_names``."""
         return self.solved.flows
 
-    def totals(self) -> dict[str, float]:
+    def totals(self) -> list[float]:
         """The weighted totals, of which a case on the strip has none."""
-        return {}
+        return []
 
     def densities(self, ages: np.ndarray) -> np.ndarray:
         """u at these ages, which must be the same in every call."""

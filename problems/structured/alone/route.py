@@ -36,8 +36,9 @@ def are_fast(mortality: AgeRate, step: float, hazards: np.ndarray) -> bool:
 
 
 def needs_cohorts(case: AgeCase, demography: Demography) -> bool:
-    """Whether it has what the strip lacks: species, fast deaths, broods, totals, recruits or ages past the last."""
-    if case.species or case.totals or case.rates.recruits or last_followed_age(case) > case.age.max:
+    """Whether it has what the strip lacks: species, fast deaths, broods, totals, events, recruits or older ages."""
+    has_more = case.species or case.totals or case.tallies or case.event or case.rates.recruits
+    if has_more or last_followed_age(case) > case.age.max:
         return True
     if any(len(table.brood_ages) for table in case.schedules.values()):
         return True

@@ -18,6 +18,7 @@ from popfem.problems.structured.alone.history import History
 from popfem.problems.structured.alone.solution import AgeSolution
 from popfem.problems.structured.cohorts.renewal import Renewal
 from popfem.problems.structured.cohorts.state import State
+from popfem.problems.tallies import add_tallies
 
 _AGREE = 1e-4  # how closely the growth rates of the cohorts and of the demography must agree, per life
 
@@ -42,10 +43,10 @@ def solve_age(request: Request[AgeCase, AgeSolution]) -> AgeSolution:
     elif case.has_equilibrium:
         with clock.stage("solve", "Finding the equilibrium"):
             outcome = outcomes.settle(case, sparse, request.earlier.equilibrium if request.earlier else None)
+    elif case.species or case.tallies:
+        outcome = outcomes.stable_together(case, sparse)
     else:
-        outcome = (
-            outcomes.stable_together(case, sparse) if case.species else outcomes.stable(case, demography, warnings)
-        )
+        outcome = outcomes.stable(case, demography, warnings)
 
     pace = 1 / (growth.get("mean_age_of_parents") or case.age.max)
     solution = AgeSolution.of(case, resolution, outcome.profile, outcome.history, outcome.figures | growth, pace)
@@ -60,6 +61,7 @@ def solve_age(request: Request[AgeCase, AgeSolution]) -> AgeSolution:
     solution.tables = {"demography": demography.by_age(age_nodes(case, cells))} | solution.tables
     if case.species:
         _add_species(solution, demographies, age_nodes(case, cells))
+    add_tallies(solution.summary, outcome.tallied)
     warnings += [doubt for one in solution.parts.values() or [solution] for doubt in _doubts(one.case, one.history)][:1]
     solution.summary |= changing | {"warnings": doubts + warnings}
     solution.work, solution.equilibrium = outcome.work + 2e-3 * sparse.sweeps * bool(mode), outcome.equilibrium

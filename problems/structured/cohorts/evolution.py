@@ -1,17 +1,19 @@
 """The steps of the cohorts, one after another, with their balance sheet and their checkpoints."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from popfem.cases.tallies import Tally
 from popfem.problems.checkpoints import Snapshot
+from popfem.problems.structured.cohorts.events import Events
 from popfem.problems.structured.cohorts.population import WHOLE, Population
 from popfem.problems.structured.cohorts.state import State
-from popfem.problems.structured.cohorts.step import Census, Step
+from popfem.problems.structured.cohorts.step import Census
 from popfem.problems.structured.cohorts.stepper import Stepper
 from popfem.problems.structured.cohorts.sweeps import SweepRule
+from popfem.problems.structured.cohorts.tallies import Tallies
 from popfem.runtime.progress import report
 
 _EXACTLY = 1e-12  # how closely the totals of a step are iterated where that costs little
@@ -53,6 +55,7 @@ class Cohorts:
         #: The individuals gained in each way: in the last step, and in the run so far.
         self.gained: dict[str, np.ndarray] = {}
         self.flows: dict[str, np.ndarray] = {}
+        self._events, self.tallies = Events(self.stepper), Tallies(population)
 
     def start(self) -> None:
         """Take up the initial state."""
@@ -61,49 +64,62 @@ class Cohorts:
 
     def resume(self, taken: int, state: State) -> None:
         """Take up the state after so many steps, and count the flows from there."""
-        self.taken, self.now, self.flows = taken, state, {}
-        self.solved: Step | None = None
-        self._latest = self.stepper.census(self._reached, state)
+        self.taken, self.flows, self._summed = taken, {}, np.zeros(len(self.tallies.summed))
+        self._is_due = self.time in self.population.events  # whether the events of this time are still to happen
+        self._take_up(state)
         self._first_totals = self.population.sites.numbers(state.number)
 
-    @property
-    def _reached(self) -> float:
-        return float(self.case.start + self.taken * self.population.lattice.step)
+    def _take_up(self, state: State) -> None:
+        self.now, self._latest = state, self.stepper.census(self.time, state)
 
     @property
     def time(self) -> float:
-        """The time that has been reached. The last step may pass the end, but the run stops there."""
-        return self.case.end if self.taken == self.population.steps else self._reached
+        """The time that has been reached. A step may pass an event or the end, but the run stops there."""
+        return float(self.population.ends[self.taken - 1]) if self.taken else self.case.start
 
     def reaches(self, time: float) -> bool:
-        """Whether this time is no later than the end of the last step."""
-        return time <= self._reached + WHOLE * self.population.lattice.step * (self.taken > 0)
+        """Whether this time is no later than the end of the last step, and its events have happened."""
+        slack = WHOLE * self.population.lattice.step
+        return time < self.time - slack if self._is_due else time <= self.time + slack * (self.taken > 0)
 
     def step(self, stop: float) -> None:
-        """Age everyone by one cell, wherever the stop is."""
+        """Age everyone by one cell, wherever the stop is; or else let the events of this time happen."""
+        sites = self.population.sites
         report(
-            "Ageing and dispersing" if self.population.sites.points is not None else "Projecting",
-            self.taken / self.population.steps,
+            "Ageing and dispersing" if sites.points is not None else "Projecting", self.taken / self.population.steps
         )
-        self.solved, self.now = self.stepper(self._reached, self.now)
-        self.taken += 1
-        self._latest = self.solved.at(self.time)
-        self.gained = self._latest.flows()
-        self.flows = {name: self.flows.get(name, 0.0) + flow for name, flow in self.gained.items()}
+        if self._is_due:
+            before = self._latest.number()
+            self._take_up(self._events.happen(self.time, self.now))
+            self.gained, self._is_due = {"events": sites.numbers(self._latest.number() - before)}, False
+        else:
+            self._latest, self.now = self._events.step(self.taken, self.now)
+            self.taken += 1
+            self.gained, self._is_due = self._latest.flows(), self.time in self.population.events
+            self._summed = self._summed + self.tallies.until(self._latest)
+        self.flows |= {name: self.flows.get(name, 0.0) + flow for name, flow in self.gained.items()}
 
     def state(self, time: float) -> Census:
         """The population at a time that the last step reached."""
-        return self.solved.at(time) if self.solved and time != self.time else self._latest
+        return self._latest.step.at(time) if time < self.time and self._latest.share else self._latest
+
+    def tallied(self) -> dict[Tally, float]:
+        """The tallies of the run so far."""
+        return self.tallies.at(self._latest, self._summed)
 
     def balances(self) -> list[dict[str, Any]]:
         """Each species' balance sheet of the run so far."""
         changes = self.population.sites.numbers(self.state(self.time).number()) - self._first_totals
         return [balance_sheet(self.flows, index, change) for index, change in enumerate(changes.tolist())]
 
+    def ages_of_release(self, taken: int) -> np.ndarray:
+        """Those of the case's releases after so many steps, for a checkpoint that does not hold them."""
+        return np.array(self.case.release_ages) + taken * self.population.lattice.step
+
     def save(self, snapshot: Snapshot) -> None:
         now, sites = self.now, self.population.sites
-        assert now.guess is not None
-        snapshot.arrays |= {name: sites.by_cell(getattr(now, name)) for name in ("values", "released", "guess")}
+        arrays = {name: getattr(now, name) for name in ("values", "released", "guess")}
+        snapshot.arrays |= {name: sites.by_cell(array) for name, array in arrays.items() if array is not None}
         shaped = np.flatnonzero(now.hazards.any(axis=1))
         snapshot.record["cohorts"] = {
             **{
@@ -113,19 +129,23 @@ class Cohorts:
             },
             **{"shaped": shaped.tolist(), "hazards": now.hazards[shaped].tolist()},
             **{"weights": now.weights.tolist(), "continuous": now.continuous.tolist()},
+            **{"ages": now.ages.tolist(), "summed": self._summed.tolist(), "due": self._is_due},
         }
         if rule := self.stepper.rule:
             snapshot.record["sweeps"] = [rule.contraction, rule.age, rule.error]
 
     def load(self, snapshot: Snapshot) -> None:
         record, lattice = snapshot.record["cohorts"], self.population.lattice
-        values, released, guess = (
-            self.population.sites.of_cells(snapshot.arrays[name]) for name in ("values", "released", "guess")
-        )
+        stored = {"values", "released", "guess"} & snapshot.arrays.keys()
+        arrays = {name: self.population.sites.of_cells(snapshot.arrays[name]) for name in stored}
         hazards = np.zeros((lattice.classes, len(lattice.knots)))
         hazards[record["shaped"]] = np.reshape(record["hazards"], (-1, len(lattice.knots)))
-        state = State(values, hazards, np.array(record["weights"]), np.array(record["continuous"]), released)
-        self.resume(record["taken"], replace(state, guess=guess))
+        ages = np.array(record.get("ages", self.ages_of_release(record["taken"])))
+        weights, continuous = np.array(record["weights"]), np.array(record["continuous"])
+        self.resume(
+            record["taken"], State(hazards=hazards, weights=weights, continuous=continuous, ages=ages, **arrays)
+        )
+        self._summed, self._is_due = np.array(record.get("summed", [])), record.get("due", False)
         if (rule := self.stepper.rule) and "sweeps" in snapshot.record:
             rule.contraction, rule.age, rule.error = snapshot.record["sweeps"]
         self.flows = {name: np.array(flow) for name, flow in record["flows"].items()}

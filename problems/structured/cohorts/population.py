@@ -3,8 +3,9 @@
 u_t + u_a = (dispersal) − μ u + f,    u(0) = ∫ β u da + R,    Q = ∫ weight · u da for each total Q.
 """
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -40,6 +41,8 @@ class Setting:
     supplies: Mapping[str, Supply] = field(default_factory=dict)
     further_rates: Sequence[LocalRate] = ()
     release_stretches: int = 1
+    #: Takes the index and the time of an event, and gives the age and the number per area of each of its releases.
+    releases: Callable[[int, float], list[tuple[float, np.ndarray]]] = lambda *_: []
 
 
 class Population:
@@ -48,6 +51,8 @@ class Population:
     time_breaks: np.ndarray
     #: Whether sources, edges and crowding are left out.
     is_sparse = False
+    #: What all births are divided by.
+    divisor = 1.0
 
     def __init__(
         self, case: AgedCase, setting: Setting, degree: int, frozen: bool = False, step: float | None = None
@@ -67,7 +72,16 @@ class Population:
         self.lattice = Lattice(
             step, math.ceil(self._last / step - WHOLE), degree, case.age.open, without_repeats(breaks)
         )
-        self.steps = math.ceil((case.end - case.start) / step - WHOLE) or 1
+        #: The indices of the events at each of their times, from which the steps begin anew.
+        self.events = {
+            time: [index for _, index in together]
+            for time, together in itertools.groupby(case.happenings() if case.time else (), lambda one: one[0])
+        }
+        self._pauses = np.unique([case.start, *self.events, case.end])
+        each = [(one, math.ceil((later - one) / step - WHOLE) or 1) for one, later in itertools.pairwise(self._pauses)]
+        #: The time at which each step begins, and that at which it is left. An event or the end may cut it short.
+        self.starts = np.concatenate([one + step * np.arange(count) for one, count in each or [(case.start, 1)]])
+        self.ends, self.steps = np.r_[self.starts[1:], case.end], len(self.starts)
         scope.horizon, self.time_breaks = self._times(rates) if case.time and not frozen else (case.start, np.zeros(0))
 
         def local(name: str, default: Formula | None = None) -> LocalRate:
@@ -112,7 +126,7 @@ class Population:
         The last step may pass the end. The rates go on as they were written, as far as they are smooth and defined.
         """
         case, step = self.case, self.lattice.step
-        passed, slack = case.start + self.steps * step, WHOLE * step
+        passed, slack = self.starts[-1] + step, WHOLE * step
         breaks = np.unique([time for rate in rates for time in rate.time_breaks(passed)])
         ages, beyond = step * (np.arange(case.age_cells)[:, None] + 0.5), np.linspace(case.end, passed, 5)
         horizon = breaks[breaks > case.end - slack].min(initial=passed)
@@ -154,6 +168,10 @@ class Population:
     def shared_out(self, sums: np.ndarray) -> np.ndarray:
         """Both of those, for an array that has the totals and then the young along its first axis."""
         return np.r_[self.pooled(sums[:-1]), self.born(sums[-1:])] if len(self._offspring) else sums
+
+    def pause_after(self, start: float) -> float:
+        """The time of the next event, or else the end."""
+        return float(np.r_[self._pauses[self._pauses > start], self.case.end][0])
 
     def time_cuts(self, start: float) -> np.ndarray:
         """The shares of the step from ``start`` between which the rates are smooth in time, from 0 to 1."""

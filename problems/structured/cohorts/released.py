@@ -34,7 +34,9 @@ class Path:
         """Carry this number per area through the step from ``start``. Collective."""
         lattice, step = population.lattice, population.lattice.step
         end = 1.0 if lattice.is_open else min(max(lattice.cells - age / step, 0.0), 1.0)
-        inner = np.r_[lattice.breaks - age / step, population.time_cuts(start), (population.case.end - start) / step]
+        inner = np.r_[
+            lattice.breaks - age / step, population.time_cuts(start), (population.pause_after(start) - start) / step
+        ]
         inner = np.r_[inner, np.linspace(0, 1, population.setting.release_stretches + 1)]
         cuts = np.r_[0, np.unique(inner[(inner > WHOLE) & (inner < end - WHOLE)].round(10)), [end] * (end > WHOLE)]
         times = np.r_[(cuts[:-1, None] + np.diff(cuts)[:, None] * lattice.nodes[:-1]).ravel(), cuts[-1]]

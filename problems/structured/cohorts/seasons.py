@@ -15,6 +15,7 @@ from popfem.analyses.stability import IN_TIME
 from popfem.cases.age import AgedCase
 from popfem.cases.loading import located
 from popfem.problems.structured.cells import cells_on_jumps
+from popfem.problems.structured.cohorts.events import Events
 from popfem.problems.structured.cohorts.population import WHOLE, Population, Setting
 from popfem.problems.structured.cohorts.renewal import Renewal
 from popfem.problems.structured.cohorts.state import State
@@ -35,7 +36,7 @@ _LARGEST = 1e30  # total that is searched, in any units
 class SparsePopulation(Population):
     """The linear population that a sparse one follows, with its births divided by ``divisor``."""
 
-    is_sparse, divisor = True, 1.0
+    is_sparse = True
 
     def totals(self, start: float, coefficients: np.ndarray) -> Totals:
         """Without names, so that only the recruits see them."""
@@ -62,26 +63,26 @@ class _Periods:
     def __init__(self, population: Population, purpose: str, tolerance: float = 1e-11) -> None:
         self.population, self._purpose, self._calls = population, purpose, itertools.count(1)
         self.stepper = Stepper(population, tolerance)
-        self.count = math.ceil(population.lattice.cells / 2 / population.steps)
-        self.length = self.count * population.steps * population.lattice.step
+        self._events, period = Events(self.stepper), population.case.end - population.start
+        self.count = math.ceil(population.lattice.cells * population.lattice.step / 2 / period - WHOLE)
+        self.length = self.count * period
 
     def __call__(self, state: State, count: int | None = None) -> State:
         population = self.population
         report(f"{self._purpose}, round {next(self._calls)}")
         state = replace(state, guess=None, continuous=np.zeros_like(state.continuous))
         for index in list(range(population.steps)) * (count or self.count):
-            state = self.stepper(population.start + index * population.lattice.step, state)[1]
+            state = self._events.happen(float(population.ends[index]), self._events.step(index, state)[1])
         return state
 
     def number(self, state: State) -> float:
         return float(self.population.sites.total(state.number.real))
 
     def scales(self, state: State) -> np.ndarray:
-        """A size for each characteristic, as fast deaths leave far fewer of the old than of the young."""
-        peaks = self.population.sites.peaks(state.values)
-        return np.maximum(peaks, 1e-4 * np.maximum.accumulate(peaks[::-1])[::-1] + 1e-12 * peaks.max() + 1e-290)[
-            :, None, None
-        ]
+        """A size for each row of the stacked state, as fast deaths leave far fewer of the old than of the young."""
+        peaks = self.population.sites.peaks(state.stacked)
+        floors = 1e-4 * np.maximum.accumulate(peaks[::-1])[::-1] + 1e-12 * peaks.max() + 1e-290
+        return np.asarray(np.maximum(peaks, floors)[:, None, None])
 
 
 class Floquet:
@@ -99,30 +100,26 @@ class Floquet:
         even = State.of(self._population, np.ones((lattice.classes, degree + 1, sites.count)) * scale)
         #: The population at the start of a period, once the growth rate is known.
         self.mode = self._periods(even, 3 * self._periods.count)
-        self._units = self._periods.scales(replace(self.mode, values=self.mode.values / scale)) * scale
+        self._units = self._periods.scales(self.mode.holding(self.mode.stacked / scale)) * scale
 
     def _rate(self, divisor: float) -> tuple[float, float]:
         """The growth rate with the births divided by this, and the residual of its eigenvalue."""
-        self._population.divisor, shape = divisor, self.mode.values.shape
+        self._population.divisor, shape = divisor, self._units.shape[:1] + self.mode.values.shape[1:]
 
         def operator(vector: np.ndarray) -> np.ndarray:
-            return (
-                self._periods(replace(self.mode, values=self._units * vector.reshape(shape))).values / self._units
-            ).ravel()
+            return (self._periods(self.mode.holding(self._units * vector.reshape(shape))).stacked / self._units).ravel()
 
-        radius, mode, residual = dominant_mode(
-            operator, (self.mode.values / self._units).ravel(), self._population.sites.shared
-        )
-        self.mode = replace(self.mode, values=self._units * mode.reshape(shape), guess=None)
+        begin = (self.mode.stacked / self._units).ravel()
+        radius, mode, residual = dominant_mode(operator, begin, self._population.sites.shared)
+        self.mode = replace(self.mode.holding(self._units * mode.reshape(shape)), guess=None)
         return math.log(max(radius, 1e-300)) / self._periods.length, residual
 
     def renewal(self) -> Renewal:
         """The growth rate. The net reproduction is left as NaN, as it costs several times more."""
         population = self._population
-        if (
-            not (population.fertility.pieces or population.recruits.pieces)
-            or not population.sites.peaks(self.mode.values[None])[0]
-        ):
+        by_events = any(event.births and event.repeats for event in population.case.event)
+        breeds = population.fertility.pieces or population.recruits.pieces or by_events
+        if not (breeds and population.sites.peaks(self.mode.stacked[None])[0]):
             return Renewal(0.0)
         rate, residual = self._rate(1.0)
         return Renewal(math.nan, rate, self.mode.number, residual, self._periods.stepper.sweeps)
@@ -146,14 +143,15 @@ class CohortCycles(PeriodMap[State]):
     """The map of a population whose steps divide the period. ``mode`` is its shape when it is sparse."""
 
     def __init__(self, population: Population, sparse: Renewal, mode: State, start: State) -> None:
-        _require_whole_steps(population.case)
+        if not population.case.event:  # with them, a step may be cut short
+            _require_whole_steps(population.case)
         self.periods = periods = _Periods(population, "Finding the cycle", 1e-9)
         self._start, self._nobody, self._grows = (
             start,
-            replace(mode, values=0 * mode.values),
+            mode.holding(0 * mode.stacked),
             (sparse.growth_rate or 0) > 0,
         )
-        self._mode = replace(mode, values=mode.values / (periods.number(mode) or 1))
+        self._mode = mode.holding(mode.stacked / (periods.number(mode) or 1))
         self.is_fed, self.is_linear, self.is_unique = (
             not self.is_empty(periods(self._nobody)),
             not population.crowding,
@@ -162,7 +160,7 @@ class CohortCycles(PeriodMap[State]):
 
     def uncrowded(self) -> State:
         """The mode, with the total of the start or else 1."""
-        return replace(self._mode, values=self._mode.values * (self.periods.number(self._start) or 1))
+        return self._mode.holding(self._mode.stacked * (self.periods.number(self._start) or 1))
 
     def is_empty(self, state: State) -> bool:
         return not self.periods.number(state)
@@ -182,15 +180,15 @@ class CohortCycles(PeriodMap[State]):
 
         def update(values: np.ndarray) -> np.ndarray:
             nonlocal state
-            after = periods(replace(state, values=values))
+            after = periods(state.holding(values))
             state = state if np.iscomplexobj(values) else after
-            return after.values
+            return after.stacked
 
         def scales(*_: np.ndarray) -> np.ndarray | None:
             return None if may_vanish and periods.number(state) <= EXTINCT * size else periods.scales(state)
 
         try:
-            found = settle_map(update, state.values, scales, periods.population.sites.shared, _SETTLED)[0]
+            found = settle_map(update, state.stacked, scales, periods.population.sites.shared, _SETTLED)[0]
         except UnsettledError:
             raise SolverError(f"No settled cycle was found. {IN_TIME}") from None
         return self._nobody if found is None else state
@@ -201,7 +199,7 @@ class CohortCycles(PeriodMap[State]):
 
         def grows(size: float) -> bool:
             try:
-                return periods.number(periods(replace(mode, values=size * mode.values))) > size
+                return periods.number(periods(mode.holding(size * mode.stacked))) > size
             except (SolverError, InputError):  # so crowded that the rates make no sense
                 return False
 
@@ -209,19 +207,19 @@ class CohortCycles(PeriodMap[State]):
         while grows(size := size * (10 if rising else 0.1)) == rising:
             if not 1 / _LARGEST < size < _LARGEST:
                 raise SolverError("There is no settled cycle, as nothing crowds the population enough. Add [time].")
-        return replace(mode, values=mode.values * size * (0.3 if rising else 3))
+        return mode.holding(mode.stacked * size * (0.3 if rising else 3))
 
     def multiplier(self, state: State) -> tuple[float, float]:
         """By Arnoldi's method on complex steps of the map."""
         periods, scales = self.periods, self.periods.scales(state)
-        slope = partial(slope_along, lambda values: periods(replace(state, values=values)).values, state.values, scales)
-        noise = np.random.default_rng(0).uniform(0.5, 1.5, (*state.values.shape[:2], 1))
-        begin = ((state.values / scales + 0.1) * noise).ravel()
+        slope = partial(slope_along, lambda values: periods(state.holding(values)).stacked, state.stacked, scales)
+        noise = np.random.default_rng(0).uniform(0.5, 1.5, (*state.stacked.shape[:2], 1))
+        begin = ((state.stacked / scales + 0.1) * noise).ravel()
         multiplier, residual = largest_multiplier(slope, begin, periods.population.sites.shared, 1e-3, 40, 8)
         return abs(multiplier) ** (1 / periods.count), min(residual, 1e-3)
 
     def doubts(self, state: State) -> list[str]:
-        change = (self.periods(state, 1).values - state.values) / self.periods.scales(state)
+        change = (self.periods(state, 1).stacked - state.stacked) / self.periods.scales(state)
         if self.periods.population.sites.peaks(change[None])[0] > 1e3 * _SETTLED:
             return ["The population repeats only after several periods, of which one is shown. Add [time] for more."]
         return []

@@ -1,7 +1,7 @@
 """The cohorts between two steps, and at the start."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,7 +32,8 @@ class State:
     hazards: np.ndarray  # each cohort's g at the knots, as ``IntegratingFactor`` explains
     weights: np.ndarray  # of each characteristic in the number per area
     continuous: np.ndarray  # flags the characteristics that dispersal has just left in the continuous elements
-    released: np.ndarray  # the number per area of each age of release
+    released: np.ndarray  # the number per area of each exact age, from a release or a pulse of births
+    ages: np.ndarray  # those that the released have reached
     guess: np.ndarray | None = None  # of the coming step's totals, and of the births that its own newborn give
 
     @classmethod
@@ -42,6 +43,7 @@ class State:
         values: np.ndarray,
         hazards: np.ndarray | None = None,
         released: np.ndarray | None = None,
+        ages: Sequence[float] | np.ndarray = (),
     ) -> "State":
         """The state with these densities, about which nothing else is known."""
         lattice = population.lattice
@@ -49,7 +51,16 @@ class State:
         factor = IntegratingFactor.of(lattice.knots, hazards, np.zeros((1, len(lattice.knots))))
         weights = population.integrals.alive(factor, 0.0)[1:, 0]
         released = np.zeros((0, values.shape[-1])) if released is None else released
-        return cls(values, hazards, weights, np.full(values.shape[:2], False), released)
+        return cls(values, hazards, weights, np.full(values.shape[:2], False), released, np.array(ages, dtype=float))
+
+    @property
+    def stacked(self) -> np.ndarray:
+        """All its unknowns, in the shape of ``values``: each age of release is one more cohort, as if of unit width."""
+        return np.r_[self.values, np.repeat(self.released[:, None], self.values.shape[1], axis=1)]
+
+    def holding(self, stacked: np.ndarray) -> "State":
+        """The same with these unknowns."""
+        return replace(self, values=stacked[: len(self.values)], released=stacked[len(self.values) :, 0])
 
     @property
     def number(self) -> np.ndarray:
@@ -62,27 +73,38 @@ def initial_state(
 ) -> State:
     """The case's start, given a function that evaluates a species' initial density at all the sites. Collective."""
     rates = [initial_rate(population.case, kind) for kind in population.case.kinds]
-    values, hazards = _projected(population, rates[0], density(rates[0]), shaped=len(rates) == 1)
+    values, hazards = _of_start(population, rates[0], density(rates[0]), shaped=len(rates) == 1)
     for index, rate in enumerate(rates[1:], start=1):
-        values = np.where(
-            population.sites.kinds == index, _projected(population, rate, density(rate), False)[0], values
-        )
-    return State.of(population, values, hazards, released)
+        values = np.where(population.sites.kinds == index, _of_start(population, rate, density(rate), False)[0], values)
+    return State.of(population, values, hazards, released, population.case.release_ages)
 
 
-def _projected(population: Population, rate: AgeRate, density: OfAges, shaped: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The L2 projection of a density, written as ``rate``, on the cohorts' polynomials: its values and its hazards.
+def _of_start(population: Population, rate: AgeRate, density: OfAges, shaped: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The values and the hazards of an initial density that is written as ``rate``.
 
     It keeps the number in every cell. If it may be ``shaped``, the polynomials are multiplied by its own
     fall through a cell of fast deaths.
     """
     lattice, case = population.lattice, population.case
-    degree, step, is_table = lattice.degree, lattice.step, isinstance(rate.given, Schedule)
+    step, is_table = lattice.step, isinstance(rate.given, Schedule)
     nodes = np.arange((lattice.cells if is_table else case.age_cells) + 1.0)
     breaks = np.array([age for age in rate.age_breaks(case.start) if age < step * nodes[-1]]) / step
-    hazards = _initial_hazards(population, density, (len(nodes) - 1) * shaped)
-    count = degree + (3 if is_table else 5)
+    hazards = hazards_of(population, density, (len(nodes) - 1) * shaped, population.start)
+    count = lattice.degree + (3 if is_table else 5)
     cuts = np.r_[initial_course(rate).resolving(step * nodes[: case.age_cells + 1], count) / step, nodes, breaks]
+    values = projected(population, density, hazards, cuts, count)
+    if isinstance(rate.given, Schedule) and lattice.is_open:
+        values[-1] = rate.given.beyond(step * lattice.cells)[0] / step
+    return values, hazards
+
+
+def projected(population: Population, density: OfAges, hazards: np.ndarray, cuts: np.ndarray, count: int) -> np.ndarray:
+    """The values of the L2 projection of a density on the cohorts' polynomials, times the factor of these hazards.
+
+    Its rule has so many Gauss points between the ``cuts``, which count steps and include the nodes.
+    """
+    lattice = population.lattice
+    degree, step = lattice.degree, lattice.step
     cuts = np.r_[cuts, (np.flatnonzero(hazards.any(axis=1))[:, None] + lattice.knots).ravel()]
     ages, weights = (one.ravel() for one in gauss_on(without_repeats(cuts), count))
     cells, offsets = ages.astype(int), ages % 1
@@ -100,16 +122,14 @@ def _projected(population: Population, rate: AgeRate, density: OfAges, shaped: b
     values *= np.exp(-interpolated(lattice.knots, hazards, np.arange(lattice.classes)[:, None], lattice.nodes))[
         ..., None
     ]
-    if isinstance(rate.given, Schedule) and lattice.is_open:
-        values[-1] = rate.given.beyond(step * lattice.cells)[0] / step
-    return values, hazards
+    return values
 
 
-def _initial_hazards(population: Population, density: OfAges, cells: int) -> np.ndarray:
+def hazards_of(population: Population, density: OfAges, cells: int, time: float) -> np.ndarray:
     """g for a density that already falls steeply through a cell of fast deaths, as a stable one does."""
     lattice = population.lattice
     hazards = np.zeros((lattice.classes, len(lattice.knots)))
-    fast = population.mortality.fast_cells(population.start, NOBODY)[:cells]
+    fast = population.mortality.fast_cells(time, NOBODY)[:cells]
     for cell in np.flatnonzero(fast):
         places = np.clip(lattice.knots, 100 * ROUNDING, 1 - 100 * ROUNDING)
         numbers = population.sites.total(density(lattice.step * (cell + places)).real)

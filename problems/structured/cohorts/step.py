@@ -1,7 +1,8 @@
 """One step of all cohorts, and the population at any time inside it. Every method is collective."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -94,6 +95,13 @@ class Census:
     def total(self, name: str) -> np.ndarray:
         """The total of this name."""
         return self._population.pooled(self.weighted(self._population.weights[name]))
+
+    def with_totals(self, names: Collection[str]) -> "Census":
+        """The same, in which rates see those of these names that are totals, whether or not they crowd."""
+        if not (used := [name for name in self._population.weights if name in names]):
+            return self
+        totals = Totals(used, np.array([self.total(name)[None] for name in used]))
+        return replace(self, step=replace(self.step, totals=totals))
 
     def totals(self) -> dict[str, np.ndarray]:
         """Each site's own part in each total that the case names."""

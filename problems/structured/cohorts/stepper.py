@@ -32,7 +32,6 @@ class Stepper:
 
     def __init__(self, population: Population, tolerance: float, rule: SweepRule | None = None) -> None:
         self.population, self._tolerance, self.rule = population, tolerance, rule
-        self._ages = population.case.release_ages
         self._propagations: dict[tuple[bool, int], tuple[slice, Propagation]] = {}
         #: How often the older cohorts have been carried through a step.
         self.sweeps = 0
@@ -48,9 +47,8 @@ class Stepper:
         )
 
     def _paths(self, start: float, state: State, totals: Totals) -> list[Path]:
-        lived = start - self.population.start
-        pairs = zip(self._ages, state.released, strict=False)
-        return [Path.of(self.population, start, age + lived, number, totals) for age, number in pairs]
+        each = zip(state.ages.tolist(), state.released, strict=False)
+        return [Path.of(self.population, start, age, number, totals) for age, number in each]
 
     def __call__(self, start: float, state: State) -> tuple[Step, State]:
         """The step from this time and state, and the state after it."""
@@ -198,7 +196,8 @@ class Stepper:
             values[-1] = np.tensordot(census.node_weights[-2:, -1], step.values[-2:, -1], 2) / lattice.step
             weights[-1], hazards[-1], continuous[-2] = lattice.step * lattice.node_weights, 0, continuous[-2:].all()
         released = np.array([path.number(1.0) for path in step.released]).reshape(len(step.released), values.shape[-1])
-        return State(values, hazards, weights, continuous[:classes], released, _extrapolation(lattice.degree) @ outcome)
+        ages, guess = step.before.ages + lattice.step, _extrapolation(lattice.degree) @ outcome
+        return State(values, hazards, weights, continuous[:classes], released, ages, guess)
 
 
 @functools.cache

@@ -161,8 +161,10 @@ class Piece:
         return self.names - self.scope.values.keys()
 
     def _given(self, ages: np.ndarray, times: np.ndarray, totals: Totals) -> tuple[np.ndarray | None, dict[str, Any]]:
-        ages = ages if isinstance(self.given, Schedule) else np.minimum(ages, self.last)
         given = {"a": ages[:, None], "t": np.minimum(times, self.scope.horizon)[:, None]}
+        if not isinstance(self.given, Schedule):
+            given |= self.scope.tables_at(self.given.names, given["t"], given["a"])
+            given["a"] = np.minimum(given["a"], self.last)
         points = None if self.points is None or not self._place else self.points[self.index]
         return points, given | totals.at(times, self.names, self.index)
 

@@ -16,7 +16,7 @@ from popfem.cases.fields import entries_of
 from popfem.cases.formulas import Formula, PythonRate
 from popfem.cases.loading import located
 from popfem.cases.syntax import Call, as_number
-from popfem.forms.equation import EdgeGain, Flux, Term, Vital
+from popfem.forms.equation import BarrierGain, EdgeGain, Flux, Term, Vital
 from popfem.forms.tracing import traced
 from popfem.problems.scope import Scope
 from popfem.problems.spatial.problem import Problem
@@ -41,9 +41,9 @@ class Signature:
         self.formulas: list[Formula] = []
         for key, entry in (pair for outer, rate in rates for pair in entries_of(rate, outer)):
             self.formulas += traced(key, entry).ravel().tolist() if isinstance(entry, PythonRate) else [entry]
-        # A raster needs the place, which the term 0·x shows to whoever evaluates these.
+        # A raster or an area needs the place, which the term 0·x shows to whoever evaluates these.
         self.formulas = [
-            one if one.names.isdisjoint(scope.rasters) else Formula(one.text, Call("+", (as_number(one.tree), _NO_X)))
+            one if one.names.isdisjoint(scope.placed) else Formula(one.text, Call("+", (as_number(one.tree), _NO_X)))
             for one in self.formulas
         ]
         self.names = {name for formula in self.formulas for name in scope.names("", formula)}
@@ -188,7 +188,7 @@ class Assembler:
         ]
 
         def form() -> Any:
-            gain = sum(term.value(equation.densities) * equation.measure_of(term) for term in terms)
+            gain = sum(equation.integral(term, ufl.as_ufl(1)) for term in terms)
             return ufl.derivative(gain, equation.unknowns)
 
         return self._vector(("row", name, component), form).real if terms else np.zeros(self._space.basis.size)
@@ -197,11 +197,13 @@ class Assembler:
         return self._assembled(name, form, assemble_vector, np.zeros(self._space.basis.size))
 
     def acts_in_cells(self) -> bool:
-        """Whether any term but those on edges changes an arbitrary density, at the present clock."""
+        """Whether any term but those on edges and barriers changes an arbitrary density, at the present clock."""
         equation, basis = self._equation, self._space.basis
         basis.function(np.random.default_rng(0).uniform(1, 2, basis.size), equation.unknowns)
         return anywhere(
-            self._vector("in cells", equation.keeping(lambda term: not isinstance(term, EdgeGain)).residual)
+            self._vector(
+                "in cells", equation.keeping(lambda term: not isinstance(term, EdgeGain | BarrierGain)).residual
+            )
         )
 
     def load_vectors(self, upwind: Upwind) -> list[np.ndarray]:

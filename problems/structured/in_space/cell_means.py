@@ -34,4 +34,5 @@ class CohortsFromMeans:
         values[len(means) : len(means) + len(oldest)] = oldest[:, None]
         released = np.zeros((len(case.release_ages), space.sites.count))
         released[: len(known)] = lattice.step * known
-        self._cohorts.resume(len(snapshot.record["rows"]) - 1, State.of(population, values, released=released))
+        ages = self._cohorts.ages_of_release(taken := len(snapshot.record["rows"]) - 1)
+        self._cohorts.resume(taken, State.of(population, values, released=released, ages=ages))

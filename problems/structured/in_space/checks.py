@@ -25,6 +25,7 @@ def aged_landscape(case: AgeDispersalCase) -> Landscape:
 
 def check_over_age(case: AgeDispersalCase, landscape: Landscape) -> None:
     """Raise an InputError unless the sparse rates make sense at every age, in some cells of each habitat."""
+    case = case.with_areas(landscape.grid.shapes)
     scope, centres = Scope(case), landscape.grid.nodes.mean(axis=1, keepdims=True)
     ages = gauss_on(np.linspace(0, case.age.max, case.age_cells + 1), 2)[0].reshape(-1, 1)
     for key, table in case.schedules.items() if landscape.habitats.patchwork and case.age.open else ():

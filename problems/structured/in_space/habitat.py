@@ -44,7 +44,7 @@ class Habitat(CohortDynamics[AgeDispersalCase]):
         supplies |= {"source": self._manufactured} if problem.manufactured else {}
         # A release is far narrower than any cohort, and so changes faster. An older checkpoint carries on as it began.
         stretches = 4 if case.mesh.edition > 1 else 1
-        self.setting = Setting(problem.scope, self.space.sites, self.movement, supplies, release_stretches=stretches)
+        self.setting = Setting(problem.scope, self.space.sites, self.movement, supplies, (), stretches, self._releases)
         self._reaches = {rate.key: rate.reach for rate in rates_over_age(case)}
         self._fields: dict[tuple[str, bytes], np.ndarray] = {}
 
@@ -67,6 +67,13 @@ class Habitat(CohortDynamics[AgeDispersalCase]):
             return lambda ages: self.space.of_cells(fine.conserving(density(ages)))
 
         return initial_state(population, projected, self.movement.project(loads) if ages else None)
+
+    def _releases(self, index: int, time: float) -> list[tuple[float, np.ndarray]]:
+        """The age and the number per area of each release of an event."""
+        loads, releases = self.problem.events.releases[index], self.case.event[index].release
+        ages = [releases[int(source.key.rpartition(".")[2]) - 1].age for source in loads.sources]
+        numbers = [self.movement.project(loads.load(source.key, t=time)[None])[0] for source in loads.sources]
+        return list(zip(ages, numbers, strict=True))
 
     def _sources(self, kind: str, ages: np.ndarray, times: np.ndarray, totals: Totals) -> np.ndarray:
         """The sources at points or along lines, as the densities that have their loads."""

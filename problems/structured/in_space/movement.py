@@ -72,6 +72,8 @@ class Dispersal:
         )
         moving = list(dict(given).items())
         followed = [("taxis", Formula.of(name)) for kind in case.kinds for name in case.followed_by(kind)]
+        crossings = itertools.product(case.barrier, ("permeability", "survival"), case.kinds)
+        followed += [case.crossing(*one) for one in crossings]
         in_cells = moving if any(not isinstance(term, EdgeGain) for term, _ in self.assembler.loads) else []
         self._moving, self.signature, self._inflow = (
             Signature(rates, scope, case.age.max)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 from dolfinx import fem
 
 from popfem.cases.dispersal import DispersalCase
@@ -14,3 +15,7 @@ class AgeDispersalSolution(DispersalSolution, AgedSolution[DispersalCase]):
     """``u`` and the frames are the local total. ``maps`` holds the births, the age bands and the totals at the end."""
 
     maps: dict[str, fem.Function] = field(repr=False)
+    tallied: dict[str, fem.Function] = field(default_factory=dict, repr=False)
+
+    def tally_densities(self, reference: np.ndarray) -> dict[str, np.ndarray]:
+        return {heading: self.basis.sample(function, reference) for heading, function in self.tallied.items()}

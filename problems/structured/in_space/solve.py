@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from popfem.analyses.accuracy.work import cohort_work
 from popfem.cases.age_dispersal import AgeDispersalCase
+from popfem.cases.tallies import Tally
 from popfem.meshes.quadrature import gauss_on
 from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.model import Request
@@ -27,9 +28,11 @@ from popfem.problems.structured.cohorts.steady import (
     equilibrium_figures,
     flows_at_rest,
 )
+from popfem.problems.structured.cohorts.tallies import Tallies
 from popfem.problems.structured.in_space.cell_means import CohortsFromMeans
 from popfem.problems.structured.in_space.habitat import Habitat
 from popfem.problems.structured.in_space.solution import AgeDispersalSolution
+from popfem.problems.tallies import add_tallies
 from popfem.runtime.errors import counted
 from popfem.runtime.parallel import total
 from popfem.solvers.marching import march
@@ -49,6 +52,7 @@ class _Outcome:
     warnings: list[str] = field(default_factory=list)
     step_error: float = 0.0
     ranges: Ranges | None = None
+    tallied: dict[Tally, float] = field(default_factory=dict)
 
 
 def solve_age_dispersal(mesh: Meshed, request: Request[AgeDispersalCase, AgeDispersalSolution]) -> AgeDispersalSolution:
@@ -78,6 +82,9 @@ def solve_age_dispersal(mesh: Meshed, request: Request[AgeDispersalCase, AgeDisp
                 "linear_solver": "multigrid" if batches.by_multigrid else "LU",
             }
             summary |= _figures(habitat, census, outcome, unknowns) | (sparse.figures() if sparse else {})
+            tallies = Tallies(population)
+            tallied = {one.heading: space.function(tallies.by_site(last, one)) for one in case.tallies if one.is_figure}
+            add_tallies(summary, outcome.tallied, case.barrier)
             tables = outcome.tables | _profiles(habitat, last) | probe_table(case, summary, "P")
 
     summary["warnings"] = [*mesh.domain.warnings, *_doubts(case, summary), *outcome.warnings, *table_warnings(case)]
@@ -109,6 +116,7 @@ def solve_age_dispersal(mesh: Meshed, request: Request[AgeDispersalCase, AgeDisp
         meshed=mesh,
         frames=outcome.frames,
         maps={name: space.function(one) for name, one in maps.items()},
+        tallied=tallied,
         equilibrium=outcome.equilibrium,
         mode=space.function(sparse.mode).x.array[: space.broken.size] if sparse and sparse.mode is not None else None,
         arrivals=outcome.ranges.arrivals if outcome.ranges else {},
@@ -171,11 +179,16 @@ def _project(
     def row() -> list[float]:
         now = cohorts.state(cohorts.time)
         sums = space.sites.total(np.array([now.births(), *now.totals().values()]))
-        return [cohorts.time, *census.row(space.function(now.number())), *sums.tolist(), *ranges.row()]
+        return [
+            cohorts.time,
+            *census.row(space.function(now.number())),
+            *sums.tolist(),
+            *ranges.row(),
+            *(value for one, value in cohorts.tallied().items() if one.is_figure),
+        ]
 
-    series = Series(
-        ["t", *census.headings, "birth_rate", *(f"totals.{name}" for name in case.totals), *ranges.headings], row
-    )
+    headings = ["t", *census.headings, "birth_rate", *(f"totals.{name}" for name in case.totals), *ranges.headings]
+    series = Series([*headings, *(one.heading for one in case.tallies if one.is_figure)], row)
     frames = Frames(frame_times(case.time, cohorts.population.lattice.step), space.broken.space, local_total)
     parts = [CohortsFromMeans(habitat, cohorts), habitat.movement.references, *ranges.observers, series, frames]
     checkpointer = Checkpointer(checkpoints, space.basis.domain, parts)  # type: ignore[arg-type]
@@ -186,7 +199,15 @@ def _project(
     step_error = cohorts.stepper.rule.error if cohorts.stepper.rule else 0.0
     last, tables = cohorts.state(case.end), {"series": series.columns()}
     return _Outcome(
-        last, figures, cohorts.balances(), frames.saved, sweeps, tables, step_error=step_error, ranges=ranges
+        last,
+        figures,
+        cohorts.balances(),
+        frames.saved,
+        sweeps,
+        tables,
+        step_error=step_error,
+        ranges=ranges,
+        tallied=cohorts.tallied(),
     )
 
 
@@ -195,7 +216,8 @@ def _settle(habitat: Habitat, sparse: Renewal) -> _Outcome:
     flows = flows_at_rest(population, found)
     sheets = [balance_sheet(flows, index) for index in range(population.sites.species)]
     frames = {0.0: habitat.space.function(found.census.number()).x.array}
-    return _Outcome(found.census, equilibrium_figures(found), sheets, frames, found.lives, equilibrium=found)
+    outcome = _Outcome(found.census, equilibrium_figures(found), sheets, frames, found.lives, equilibrium=found)
+    return replace(outcome, tallied=Tallies(found.census.step.population).at(found.census))
 
 
 def _profiles(habitat: Habitat, last: step.Census) -> dict[str, dict[str, np.ndarray]]:

@@ -21,9 +21,13 @@ from typing import Any, Self
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.analysis import has_type
+from ufl.corealg.traversal import unique_pre_traversal
 
 from popfem.forms.dependence import degree_in, parts_of
-from popfem.forms.formulas import Expr
+from popfem.forms.formulas import Expr, Floor
+
+_JUMPING = (ufl.classes.LT, ufl.classes.LE, ufl.classes.GT, ufl.classes.GE, Floor)
+_INSIDE = 0.003  # of a cell: more than a curved facet strays from its circle
 
 
 @dataclass(frozen=True)
@@ -86,6 +90,17 @@ class BarrierGain(Term):
 
     mark: int
     across: bool = False
+
+
+def _tested_inside(value: Expr) -> Expr:
+    """A value on a facet, whose tests of the place are made just inside the cell, as they may jump at that facet."""
+    parts = list(unique_pre_traversal(value))
+    for x in (one for one in parts if isinstance(one, ufl.SpatialCoordinate)):
+        mesh = x.ufl_domains()[0]
+        width = abs(ufl.JacobianDeterminant(mesh)) ** (1 / len(x))
+        moved = {x: x - _INSIDE * width * ufl.FacetNormal(mesh)}
+        return ufl.replace(value, {one: ufl.replace(one, moved) for one in parts if isinstance(one, _JUMPING)})
+    return value
 
 
 def sum_of(kind: type[Term], terms: Iterable[Term], component: str, u: Densities) -> Expr:
@@ -181,7 +196,7 @@ class Equation:
         """A term against a test function: over the cells, by this measure if one is given, or its edge or barrier."""
         value = term.value(u or self.densities)
         if isinstance(term, BarrierGain):
-            sides = zip("+-", "-+" if term.across else "+-", strict=True)
+            value, sides = _tested_inside(value), zip("+-", "-+" if term.across else "+-", strict=True)
             return sum(value(taken) * v(gained) for taken, gained in sides) * self.dS(term.mark)
         measure = self.ds(term.mark) if isinstance(term, EdgeGain) else dx or self.dx
         return ufl.inner(value, ufl.grad(v) if isinstance(term, Flux) else v) * measure

@@ -111,7 +111,9 @@ def _runs_of(summary: dict[str, Any]) -> list[dict[str, Any]]:
 def shown_figures(summary: dict[str, Any]) -> list[Address]:
     """Those that were chosen, or else the main figures that any run has. A name that none has is an InputError."""
     if not (chosen := summary.get("shown")):
-        return list(dict.fromkeys(address for run in _runs_of(summary) for address in main_figures(run)))
+        found = dict.fromkeys(address for run in _runs_of(summary) for address in main_figures(run))
+        changes = [own["change"] for own in summary.get("scenarios", {}).values()][1:]
+        return [one for one in found if not changes or any(value_at(own, one) is not None for own in changes)]
     known = {name_of(address): address for run in _runs_of(summary) for address, _ in figures_in(run)}
     for name in (name for name in chosen if name not in known):
         raise InputError(f"--show: no run has a figure '{name}'. {suggest(name, known)} Finished runs are kept.")
@@ -138,8 +140,9 @@ def _change_over_draws(own: dict[str, Any], address: Address) -> list[str]:
 
 
 def _scenario_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    """What each scenario does to the first figure."""
-    address = shown_figures(summary)[0]
+    """What each scenario does to the first chosen figure, or else to the total."""
+    figures = shown_figures(summary)
+    address = figures[0] if figures and ("shown" in summary or ("total",) not in figures) else ("total",)
     for name, own in list(summary["scenarios"].items())[1:]:
         words = (
             "{}, 95% interval {}".format(*_change_over_draws(own, address)) if "draws" in own else _change(own, address)
@@ -159,7 +162,7 @@ def _scenario_tables(summary: dict[str, Any]) -> Iterator[tuple[str, list[list[s
     rows = [["figure", "scenario", "value", "change", *drawn]]
     for address in shown_figures(summary)[: None if "shown" in summary else _MOST_COLUMNS + 2]:
         for index, (name, own) in enumerate(summary["scenarios"].items()):
-            value = "" if (found := value_at(own, address)) is None else with_error(found, error_at(own, address))
+            value = "none" if (found := value_at(own, address)) is None else with_error(found, error_at(own, address))
             row = ["" if index else name_of(address), name, value, _change(own, address) if index else ""]
             if drawn:
                 chances = (value_at(own["draws"][key], address) for key in ("chance_highest", "chance_lowest"))

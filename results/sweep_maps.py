@@ -121,6 +121,11 @@ class Differences(Moments):
         super().__init__(case, widest, 5)
         self._names, self._taken = names, dict[int, dict[str, np.ndarray]]()
 
+    def sample(self, run: int, solution: CaseSolution) -> dict[str, np.ndarray]:
+        """With its own zones and barriers."""
+        own = {"borders": solution.basis.domain.borders} if isinstance(solution, DispersalSolution) else {}
+        return super().sample(run, solution) | own
+
     def take(self, run: int, arrays: dict[str, np.ndarray]) -> None:
         self._taken[run] = arrays
 
@@ -128,10 +133,10 @@ class Differences(Moments):
         """On the first rank, the densities and then the differences. Collective."""
         taken = dict(sorted((run, own) for share in world().gather(self._taken) or () for run, own in share.items()))
         densities, changes = [], []
-        for run, key in ((run, key) for run, own in taken.items() for key in own):
+        for run, key in ((run, key) for run, own in taken.items() for key in own if key != "borders"):
             assert self._canvas
             frame = replace(self._canvas, subject=key[1:] or "density", name=self._names[run], values=taken[run][key])
-            densities.append(frame)
+            densities.append(replace(frame, borders=taken[run].get("borders", frame.borders)))
             if run and key in taken[0]:
                 subject, quantity = (f"{CHANGE}{words}" for words in (frame.subject, frame.quantity))
                 changes.append(replace(frame, subject=subject, quantity=quantity, values=frame.values - taken[0][key]))

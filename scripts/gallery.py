@@ -26,6 +26,9 @@ SHOWN = {
     "spots": "snapshots",
     "rabies": "snapshots",
     "sterile-insects": "density",
+    "road": "differences",
+    "campaign": "totals",
+    "yield": "figures",
 }
 _WIDTH = 800
 
@@ -35,8 +38,12 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         for example, which in SHOWN.items():
             case = popfem.load(popfem.new(example, scratch))
-            result = popfem.fit(case, profiles=False) if case.fit else popfem.run(case)
-            with Image.open(result.plot(Path(scratch, "picture.png"), which)) as picture:
+            if which == "differences":
+                popfem.scenarios(case, out=(path := Path(scratch, "scenarios", "differences.png")).parent)
+            else:
+                result = popfem.fit(case, profiles=False) if case.fit else popfem.run(case)
+                path = result.plot(Path(scratch, "picture.png"), which)
+            with Image.open(path) as picture:
                 picture.thumbnail((_WIDTH, _WIDTH))
                 picture.convert("RGB").save(PICTURES / f"{example}.png", optimize=True)
 

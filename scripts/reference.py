@@ -48,7 +48,7 @@ class Reference:
             named = value.get("additionalProperties") or {}
             ways = {
                 f"[{dotted}]": value,
-                f"[[{dotted}]]": value.get("items"),
+                f"[[{dotted}]]": value.get("anyOf", [value])[0].get("items"),
                 f"[{dotted}.NAME]": named["anyOf"][-1] if "anyOf" in named else named,  # after its short forms
             }
             if found := [

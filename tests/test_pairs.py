@@ -15,13 +15,17 @@ from support import with_samples, write
 
 BIRTHS, DEATHS, CROWDING = 1.3, 0.4, 0.3
 DENSITY, AREA = (BIRTHS - DEATHS) / CROWDING, 6.0
-MODELS = ("species", "raster", "threshold", "seasons", "preference", "ages", "space")
+MODELS = ("species", "raster", "threshold", "seasons", "preference", "ages", "space", "zone", "barrier", "event")
+
+
+def is_planar(features):
+    return "raster" in features or ("space" in features and "ages" not in features)
 
 
 def case_with(features, folder):
     """Without ages there is always space. Ages have it if it is a feature, or if one needs it."""
     aged = "ages" in features
-    spatial = not aged or not {"space", "raster", "threshold", "preference"}.isdisjoint(features)
+    spatial = not aged or not {"space", "raster", "threshold", "preference", "zone", "barrier"}.isdisjoint(features)
     crowd = "P" if aged else "(first + second)" if "species" in features else "u"
     births = "b*(1 + 0*sin(2*pi*t))" if "seasons" in features else "b"
     rates = {"fertility" if aged else "growth": births, "mortality": f"{DEATHS} + {CROWDING}*{crowd}"}
@@ -29,7 +33,7 @@ def case_with(features, folder):
     if aged:
         case |= {"model": "age-dispersal" if spatial else "age", "age": {"max": 1, "open": True, "cells": 4}}
     if spatial:
-        is_plane = not {"raster", "space"}.isdisjoint(features) and ("raster" in features or not aged)
+        is_plane = is_planar(features)
         plane = {"shape": "rectangle", "x": [0, 3], "y": [0, 2], "cells": [3, 2]}
         case["mesh"] = plane if is_plane else {"shape": "interval", "x": [0, AREA], "cells": 6}
         rates["diffusion"] = 0.7
@@ -48,7 +52,17 @@ def case_with(features, folder):
         case["transfer"] = [{"from": one, "to": other, "rate": rate} for one, other, rate in pairs]
     if "threshold" in features:
         case["output"]["threshold"] = DENSITY / 10
-    if "seasons" in features:
+    if "zone" in features:  # there a removal takes the place of the deaths
+        place = {"polygon": [[-1, -1], [1.4, -1], [1.7, 3], [-1, 3]]} if is_plane else {"where": "x < 1.4"}
+        case["zone"] = {"shoot": place | {"add": {"mortality": -DEATHS}}}
+        case["removal"], case["figures"] = {"shot": {"rate": f"{DEATHS}*shoot"}}, {"inside": "u*shoot"}
+    if "barrier" in features:  # as many cross one way as the other
+        case["barrier"] = {
+            "road": {"permeability": 0.2} | ({"line": [[2.3, -1], [2.3, 3]]} if is_plane else {"at": 2.5})
+        }
+    if "event" in features:  # the second undoes the first
+        case["event"] = [{"every": 1, "first": 0.5, "multiply": factor} for factor in (0.25, 4)]
+    if features & {"seasons", "event"}:
         case["seasons"] = {"period": 1}
     return case, AREA if spatial else 1.0
 
@@ -60,6 +74,16 @@ def check(summary, features, size, births=BIRTHS):
     assert summary["growth_rate"] == pytest.approx(births - DEATHS, rel=2e-3)
     if "species" in features:
         assert summary["species"]["second"]["total"] == pytest.approx(2 / 3 * total, rel=2e-3)
+    if "zone" in features:
+        inside = summary["zones"]["shoot"]["area"] * total / size
+        assert (summary["figures"]["inside"], summary["removals"]["shot"]) == pytest.approx(
+            (inside, DEATHS * inside), rel=2e-3
+        )
+    if "barrier" in features:
+        length = 2 if is_planar(features) else 1
+        assert summary["barriers"]["road"] == pytest.approx(
+            {"crossings": 0.4 * length * total / size, "killed": 0}, rel=2e-3
+        )
     if "threshold" in features:
         assert summary["occupied"] == pytest.approx(size)
         assert summary["occupied_error"] < 1e-2 * size
@@ -67,6 +91,7 @@ def check(summary, features, size, births=BIRTHS):
 
 @pytest.mark.parallel(first="species")
 @pytest.mark.parallel(first="raster", second="threshold")
+@pytest.mark.parallel(first="raster", second="barrier")
 @pytest.mark.parametrize(("first", "second"), list(itertools.combinations(MODELS, 2)))
 def test_two_features_of_a_model(folder, first, second):
     case, size = case_with({first, second}, folder)
@@ -100,7 +125,7 @@ def test_a_fit(folder, name):
     case, size = case_with(features := _features(name), folder)
     columns = {"value": 4.0 * np.array([0.99, 1.0, 1.01])}  # which b = 1.6 gives
     columns |= {axis: [0.5, 1.2, 1.7] for axis in "xy" if axis in case.get("mesh", ())}
-    columns |= {"t": [0.2, 3.5, 7.9]} if "seasons" in features else {}
+    columns |= {"t": [0.2, 3.5, 7.9]} if "seasons" in case else {}
     summary = popfem.fit(with_samples(folder, case, columns, {"b": [1, 3]}), profiles=False).summary
     assert summary["fit"]["b"]["value"] == pytest.approx(1.6, rel=2e-3)
     check(summary, features, size, summary["fit"]["b"]["value"])
@@ -109,8 +134,8 @@ def test_a_fit(folder, name):
 @pytest.mark.parallel(name="raster")
 @pytest.mark.parametrize("name", EACH)
 def test_a_branch(folder, name):
-    case, size = case_with(features := _features(name), folder)
-    if "seasons" in features:
+    case, size = case_with(_features(name), folder)
+    if "seasons" in case:
         with pytest.raises(popfem.InputError, match="changes with time, so there is no steady state"):
             popfem.branch(case, "b", BIRTHS, 0.2)
         return

@@ -13,6 +13,8 @@ from popfem.runtime.errors import InputError, at_point
 from popfem.runtime.parallel import first_flagged, together
 from popfem.runtime.tangents import linearly
 
+_INSIDE = 1e-8  # of a cell
+
 
 class FixedEdges:
     """The edges with a given density, by name. Every method is collective."""
@@ -34,6 +36,9 @@ class FixedEdges:
         self._fixed = {name: found[basis.weight_at_nodes[found] > 0] for name, found in self.on_edge.items()}
         self.unknowns = np.unique(np.concatenate([np.zeros(0, dtype=np.int32), *self._fixed.values()]))
         nodes = basis.nodes if densities else np.zeros(0)
+        if densities and (domain := basis.domain).barriers:  # a formula may jump there, and each side needs its own
+            cells = basis.space.dofmap.list
+            nodes[cells] += _INSIDE * (domain.nodes.mean(axis=1, keepdims=True) - nodes[cells])
         self._points = {name: nodes[unknowns] for name, unknowns in self._fixed.items()}
 
     def values(self, /, **changes: float) -> np.ndarray:

@@ -118,6 +118,7 @@ def projected(population: Population, density: OfAges, hazards: np.ndarray, cuts
         some = slice(first, first + size)
         starts = np.flatnonzero(np.r_[True, np.diff(cells[some]) > 0])
         parts = shares[some, :, None] * density(step * ages[some])[:, None]
+        values = values.astype(np.result_type(values, parts), copy=False)  # it may carry a derivative
         values[cells[some][starts]] += np.add.reduceat(parts, starts)
     values *= np.exp(-interpolated(lattice.knots, hazards, np.arange(lattice.classes)[:, None], lattice.nodes))[
         ..., None

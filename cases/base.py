@@ -226,6 +226,12 @@ class Case(Table):
         return schedule(self.event, self.agreed_clock, self.start, end, self._is_cycle) if self.event else []
 
     @property
+    def rhythm(self) -> float | None:
+        """The period of the seasons, or else the longest interval of the events that repeat, if there are any."""
+        intervals = (event.every for event in self.event if event.repeats)
+        return self.seasons.period if self.seasons else max(intervals, default=None)
+
+    @property
     def probe_names(self) -> list[str]:
         """Those of the probes, if they were given as a table."""
         probes = self.given.get("output", {}).get("probes")

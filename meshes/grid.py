@@ -131,7 +131,11 @@ class Grid:
     def pieces(self, vertices: np.ndarray) -> np.ndarray:
         """For cells or facets given by their vertices: a label that those joined to each other share."""
         # SciPy's connected_components would take longer to import than a whole check of a case takes.
-        first, second, labels = vertices[:, :-1].ravel(), vertices[:, 1:].ravel(), np.arange(len(self.points))
+        first, second, labels = (
+            vertices[:, :-1].ravel(),
+            vertices[:, 1:].ravel(),
+            np.arange(vertices.max(initial=0) + 1),
+        )
         while (apart := labels[first] != labels[second]).any():
             first, second = labels[first[apart]], labels[second[apart]]
             np.minimum.at(labels, np.maximum(first, second), np.minimum(first, second))

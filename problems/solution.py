@@ -1,7 +1,7 @@
 """A solution with what the results need besides its figures: its case and its density."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,6 +15,10 @@ class CaseSolution[C: Case](Solution):
 
     case: C
     u: Any = field(repr=False)
+
+    def presented(self) -> Self:
+        """The same, in the form that a user is to see. Collective."""
+        return self
 
     def stored(self) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]:
         """What gives u again without DOLFINx: this rank's cells, arrays with a row for each, and how to read them."""

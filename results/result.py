@@ -31,7 +31,7 @@ class Result:
     """A solved case. Under MPI, call its methods on every rank."""
 
     def __init__(self, solution: CaseSolution, on_saved: Callable[[], None] = lambda: None) -> None:
-        self._solution, self._on_saved, self._presenter = solution, on_saved, presenter_of(solution)
+        self._solution, self._on_saved, self._presenter = solution.presented(), on_saved, presenter_of(solution)
 
     def __repr__(self) -> str:
         summary = self.summary

@@ -89,7 +89,7 @@ class Moments:
             return np.asarray(self._evaluator[1](one.unknowns()))
 
         found = {}
-        for name, one in (solution.species or {"": solution}).items():
+        for name, one in ((shown := solution.presented()).species or {"": shown}).items():
             values = density(one).reshape(cells.shape[:2])
             # Two meshes of a curved edge differ, so that a point on it may be just outside.
             inner = np.nansum(values, axis=1) / np.maximum(np.isfinite(values).sum(axis=1), 1)

@@ -142,3 +142,10 @@ def test_ages_that_make_no_difference():
 def test_bad_input(road, words):
     with pytest.raises(popfem.InputError, match=words):
         solve(rectangle(size=0.5), barrier={"road": road})
+
+
+def test_a_piece_that_a_wall_shuts_off_needs_its_own_regulation():
+    with pytest.raises(popfem.InputError, match="no single steady state on the piece"):
+        solve(
+            interval(2, 8), {"diffusion": 2}, barrier={"w": {"at": 1, "permeability": 0}}, boundary={"left": {"u": 3}}
+        )

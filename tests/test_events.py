@@ -72,6 +72,19 @@ def test_a_lone_species_that_stays_put_is_cleared_from_one_place():
 
 
 @pytest.mark.parallel
+def test_an_event_at_the_end_leaves_a_sharp_edge():
+    tables = {"habitat": {"west": {"where": "x < 0.7"}}, "event": [{"times": 3, "in": "west", "multiply": 0.2}]}
+    tables |= {"zone": {"east": {"where": "x > 0.7"}}, "figures": {"squares": "u^2"}, "mesh": rectangle(size=0.5)}
+    result, u = popfem.run(CULLED | tables, ESTIMATED), logistic(20, 3)
+    summary = result.summary
+    found = [summary["habitats"]["west"]["total"], summary["zones"]["east"]["total"], summary["min"], summary["max"]]
+    assert found == pytest.approx([0.14 * u, 1.3 * u, 0.2 * u, u], rel=1e-4)
+    assert summary["figures"]["squares"] == pytest.approx((0.028 + 1.3) * u**2, rel=1e-4)
+    assert result.at([[0.69, 0.5], [0.71, 0.5]]) == pytest.approx([0.2 * u, u], rel=1e-4)
+    assert summary["warnings"] == []
+
+
+@pytest.mark.parallel
 def test_the_cycle_of_a_yearly_harvest():
     summary = popfem.run(CULLED | {"time": None, "seasons": {"period": 1}}, ESTIMATED).summary
     assert summary["growth_rate"] == pytest.approx(0.9 + math.log(0.6), rel=1e-5)

@@ -41,18 +41,17 @@ class Balance:
         self.names += [tally.heading for tally in self.summed]
         terms = [problem.tallies[tally] for tally in self.summed]
         self._summed, self._problem = Integrals(problem.equation, terms), problem
-        self._instant = Integrals(
-            problem.equation, [term for one, term in problem.tallies.items() if not one.over_time]
-        )
+        self._instant = {one: term for one, term in problem.tallies.items() if not one.over_time}
+        self._now = Integrals(problem.equation, [*self._instant.values()])
         self.averages = problem.basis.distance is None and "t" not in problem.sources.names
         self.averages &= (
             all(len(one.reacting) <= 1 for one in self._each) and not replace(problem.equation, terms=terms).rest
         )
 
-    def instants(self) -> dict[Tally, float]:
-        """The tallies that are not summed over time, at the present state."""
-        tallies = [tally for tally in self._problem.tallies if not tally.over_time]
-        return dict(zip(tallies, total(self._instant()).tolist(), strict=True))
+    def instants(self, at: Problem | None = None) -> dict[Tally, float]:
+        """The tallies that are not summed over time, at the present state, or at that of another problem."""
+        integrals = Integrals(at.equation, [*self._instant.values()]) if at else self._now
+        return dict(zip(self._instant, total(integrals()).tolist(), strict=True))
 
     def totals(self, function: fem.Function) -> np.ndarray:
         """Each species' total, placed as its events are in ``flows``."""
@@ -83,10 +82,10 @@ class Balance:
         each = np.split(flows, np.cumsum([len(one.names) for one in self._each]))[:-1]
         return [one.sheet(own, change) for one, own, change in zip(self._each, each, changes, strict=True)]
 
-    def add_tallies(self, figures: dict[str, Any], flows: np.ndarray) -> None:
-        """Complete figures that have the ``sheets`` of these flows, at the present state."""
+    def add_tallies(self, figures: dict[str, Any], flows: np.ndarray, at: Problem | None = None) -> None:
+        """Complete figures that have the ``sheets`` of these flows, with the ``instants``."""
         summed = dict(zip(self.summed, flows[len(flows) - len(self.summed) :].tolist(), strict=True))
-        values = summed | self.instants()
+        values = summed | self.instants(at)
         add_tallies(figures, {tally: values[tally] for tally in self._problem.tallies}, self._problem.domain.barriers)
 
 
@@ -122,9 +121,8 @@ class _Accounts:
         self._own = lambda rows: whole.basis.split(rows)[equation.components.index(problem.name)]
         gains = [term for term in equation.terms if not isinstance(term, Flux) and term.component == problem.name]
         self._edges = {name: f"edge {name}" for name in problem.given_on_edges}
-        others = [term.name for term in gains if term.name not in self._edges.values()] + ["events"] * bool(
-            problem.events
-        )
+        others = [term.name for term in gains if term.name not in self._edges.values()]
+        others += ["events"] * bool(problem.events)
         #: The ways in which individuals are gained: the entries of ``flows``.
         self.names = list(
             dict.fromkeys([*_ALWAYS_LISTED, *TRANSFERS * bool(whole.species), *others, *self._edges.values()])

@@ -13,6 +13,7 @@ from popfem.cases.dispersal_tables import SOURCES, LocalRates, own_key
 from popfem.cases.fields import entries_of, walk
 from popfem.cases.formulas import Formula
 from popfem.cases.loading import located
+from popfem.meshes.barriers import barrier_pairs, cut_corners
 from popfem.meshes.grid import Grid, TooCoarseError
 from popfem.meshes.landscape import MAX_HALVINGS, Landscape, build_landscape, worthwhile_halvings
 from popfem.meshes.sources import Source, sources_on
@@ -195,13 +196,21 @@ def _checked_at(
     return values
 
 
+def _is_zero(case: DispersalCase, rate: Any) -> bool:
+    return bool(rate.names <= case.parameters.keys() and rate(case.parameters) == 0)
+
+
 def _require_regulation(case: DispersalCase, grid: Grid, regulated: np.ndarray) -> None:
     """Each separate piece of the domain needs something that sets the number living on it."""
     where = ""
     if regulated.any():
-        if regulated.all() or not (case.mesh.file or case.mesh.raster or case.mesh.holes):
+        if regulated.all() or not (case.mesh.file or case.mesh.raster or case.mesh.holes or case.barrier):
             return
-        piece = grid.pieces(grid.cells[:, : len(grid.cell_map.corners)])
+        walls = [
+            pairs for name, pairs in barrier_pairs(grid).items() if _is_zero(case, case.barrier[name].permeability)
+        ]
+        corners = grid.cells[:, : len(grid.cell_map.corners)]
+        piece = grid.pieces(cut_corners(grid, np.concatenate(walls)) if walls else corners)
         adrift = np.flatnonzero(~np.isin(piece, piece[regulated]))
         if len(adrift) == 0:
             return

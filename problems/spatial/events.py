@@ -44,7 +44,9 @@ class Jump:
 
         self._whole, self._scope, self.releases = whole, scope, releases
         self.equation = replace(whole, terms=list(map(gain, whole.components)))
-        self._load = whole.mass(after(whole.densities).current)
+        #: Those that it leaves, in terms of the unknowns before it.
+        self.densities = after(whole.densities).current
+        self._load = whole.mass(self.densities)
         self._by_parameter: dict[Any, fem.Form | None] = {}
 
     @cached_property
@@ -86,12 +88,9 @@ class Jump:
     @cached_property
     def _logarithm(self) -> fem.Form:
         whole, space = self._whole, self._whole.unknowns.function_space
-        scalar, trials = (
-            ufl.FunctionSpace(space.ufl_domain(), space.ufl_element().sub_elements[0])
-            if space.num_sub_spaces
-            else space,
-            whole.named(ufl.TrialFunction(space), whole.weight),
-        )
+        element = space.ufl_element().sub_elements[0] if space.num_sub_spaces else space.ufl_element()
+        scalar = ufl.FunctionSpace(space.ufl_domain(), element)
+        trials = whole.named(ufl.TrialFunction(space), whole.weight)
         losses = {}
         for name in trials:
             row = dict(

@@ -7,6 +7,7 @@ import numpy as np
 from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.observers import Checkpointer, Frames, Series, frame_times
 from popfem.problems.spatial.balance import Balance, RunningBalance
+from popfem.problems.spatial.broken import just_after
 from popfem.problems.spatial.census import Censuses
 from popfem.problems.spatial.cycle import FromState
 from popfem.problems.spatial.long_run import SolveRecord
@@ -21,8 +22,9 @@ from popfem.solvers.marching import march
 
 def recorded_march(
     evolution: Dispersal, balance: Balance, record: SolveRecord, checkpoints: Checkpoints | None, period: float | None
-) -> tuple[dict[str, Any], dict[float, np.ndarray], dict[str, np.ndarray], Ranges]:
-    """The summary's figures, the unknowns at each saved time, the time series, and the ranges.
+) -> tuple[dict[str, Any], dict[float, np.ndarray], dict[str, np.ndarray], Ranges, Problem | None]:
+    """The summary's figures, the unknowns at each saved time, the time series, the ranges, and any problem that
+    holds the state ``just_after`` a last event.
 
     It adds to the record. ``period`` is that of the seasons.
     """
@@ -55,10 +57,12 @@ def recorded_march(
     figures: dict[str, Any] = {"time": problem.time.end, "steps": at.steps, "factorisations": system.factorisations}
     totals = [columns[f"{part.name} total" if problem.species else "total"] for part in problem.parts]
     sheets = balance.sheets(gained.flows, [float(one[-1] - one[0]) for one in totals])
-    figures |= census.figures(
-        function, [own | {"balance": one} for own, one in zip(census.errors(function), sheets, strict=True)]
+    closing = evolution.closing and just_after(problem, *evolution.closing)
+    last, final = (Censuses(closing), closing.equation.unknowns) if closing else (census, function)
+    figures |= last.figures(
+        final, [own | {"balance": one} for own, one in zip(last.errors(final), sheets, strict=True)]
     )
-    balance.add_tallies(figures, gained.flows)
+    balance.add_tallies(figures, gained.flows, closing)
     for tally in (one for one in balance.summed if not one.is_figure):  # removals leave the deaths
         columns[" ".join([*tally.address[1:-3], "deaths"])] += columns[tally.heading]
         columns[tally.heading] *= -1
@@ -79,7 +83,7 @@ def recorded_march(
         record.warnings.append(
             f"The step was too long to solve, and was halved {counted(at.halved, 'time')}. Use a shorter one."
         )
-    return figures, frames.saved, columns, ranges
+    return figures, frames.saved, columns, ranges, closing
 
 
 def _limit_frames(problem: Problem, frames: dict[float, np.ndarray]) -> float:

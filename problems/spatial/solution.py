@@ -16,6 +16,7 @@ from popfem.cases.dispersal import DispersalCase
 from popfem.meshes.evaluation import in_cells
 from popfem.meshes.reference import CellMap
 from popfem.problems.solution import CaseSolution
+from popfem.problems.spatial.broken import embedded
 from popfem.problems.spatial.census import closely, likely_extremes
 from popfem.problems.spatial.density import DensitySpace
 from popfem.problems.spatial.fronts import late_speed
@@ -55,6 +56,14 @@ class DispersalSolution(CaseSolution[DispersalCase]):
     arrivals: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
     early: Mapping[float, np.ndarray] = field(default_factory=dict, repr=False)  # frames for the errors of arrivals
     is_neutral: bool = field(default=False)  # whether a steady state is one of a family
+    closing: Problem | None = field(default=None, repr=False)  # holds the state that an event at the end leaves
+
+    def presented(self) -> Self:
+        if not (closing := self.closing):
+            return self
+        frames = {time: embedded(frame, self.basis, closing.basis) for time, frame in self.frames.items()}
+        frames[max(frames)] = (last := closing.equation.unknowns).x.array
+        return replace(self, problem=closing, frames=frames, u=closing.basis.density(last), closing=None)
 
     def range_figures(self, species: str) -> list[Figure]:
         """An arrival that never happens counts as one at the end."""
@@ -70,8 +79,7 @@ class DispersalSolution(CaseSolution[DispersalCase]):
         if "reach" in own:
             width, series = area ** (1 / self.basis.domain.dimension), self.tables["series"]
             found.append(small(("reach",), "The reach", own["reach"], _SMALL * width))
-            period = self.case.seasons.period if self.case.seasons else None
-            speed, bias = late_speed(series["t"], series[f"{species} reach".lstrip()], period)
+            speed, bias = late_speed(series["t"], series[f"{species} reach".lstrip()], self.case.rhythm)
             scale = _SPEED * max(abs(speed), max(own["reach"], _SMALL * width) / span)
             found.append(replace(small(("front_speed",), "The speed of the front", speed, scale), bias=bias))
         for index, time in enumerate(end if one is None else one for one in own.get("arrivals", ())):
@@ -124,8 +132,9 @@ class DispersalSolution(CaseSolution[DispersalCase]):
     def _at_extremes(self, other: Self) -> np.ndarray:
         """By figure: the gap in the places of the extremes. An overshoot is as high at any degree, but elsewhere."""
         there: dict[tuple[str, Address], float] = {}
+        shown, compared = self.presented(), other.presented()
         for name in ("", *self.species) if other.basis.domain is self.basis.domain else ():
-            own, theirs = self.part(name), other.part(name)
+            own, theirs = shown.part(name), compared.part(name)
             places = likely_extremes(own.basis, own.unknowns())
             mine, others = (closely(one.basis, one.unknowns(), *places) for one in (own, theirs))
             for key, extreme in (("min", smallest), ("max", largest)):

@@ -58,19 +58,22 @@ def solve_dispersal(mesh: Meshed, request: Request[DispersalCase, DispersalSolut
             record.stability, doubts = judge_cycle(cycle, state, record.growth_rate)
             record.warnings += doubts
             evolution: Dispersal = FromState(problem, system, state, cycle.times, balance)
-            figures, frames, tables["series"], _ = recorded_march(evolution, balance, record, None, None)
-            record.route, extras = f"shooting, with {record.route}", {"step_error": cycle.step_error}
+            figures, frames, tables["series"], _, closing = recorded_march(evolution, balance, record, None, None)
+            record.route, extras = (
+                f"shooting, with {record.route}",
+                {"step_error": cycle.step_error, "closing": closing},
+            )
             figures |= record.stability
         elif case.time and resolution.steps:
             balance, plan = Balance(problem), resolution.steps
             evolution = Dispersal(problem, system, balance, times=plan.times, slack=plan.slack)
             record = _growth_in_time(problem, system, seasons)
-            period = seasons.period if seasons else None
-            figures, frames, tables["series"], ranges = recorded_march(
-                evolution, balance, record, request.checkpoints, period
+            figures, frames, tables["series"], ranges, closing = recorded_march(
+                evolution, balance, record, request.checkpoints, case.rhythm
             )
             rule = evolution.rule
             extras = {
+                "closing": closing,
                 "arrivals": ranges.arrivals,
                 "early": ranges.early.saved,
                 "turns": np.union1d(rule.jumps, evolution.turns),

@@ -58,6 +58,8 @@ class Dispersal(Integrator):
         self._schedule = problem.events.until(time.end)
         #: The times of the events, each of which is a step of no length.
         self.instants = [instant for instant, _ in self._schedule]
+        #: If the run has ended with an event: that, and the state before it.
+        self.closing: tuple[Jump, np.ndarray] | None = None
         is_uneven = bool(problem.varying or problem.events)
         course, sparse = self._course(*problem.varying.values()), problem.surveys()
         span, scheme = (
@@ -193,6 +195,7 @@ class Dispersal(Integrator):
         self.set_time(time)
         before = self._balance.totals(system.function) if self._balance else 0.0
         for jump in jumps:
+            self.closing = (jump, system.state) if time == self._time.end else None
             jump.happen(system, self.stepper.tangents)
         if anywhere(~np.isfinite(system.state)):
             message = f"one at t = {time:.6g} leaves a density that is not finite. Guard it with max() or where()."

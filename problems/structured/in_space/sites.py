@@ -12,8 +12,8 @@ from scipy import sparse
 
 from popfem.meshes.quadrature import lobatto_rule
 from popfem.meshes.reference import basis_values
+from popfem.problems.spatial.broken import broken_space
 from popfem.problems.spatial.density import DensitySpace
-from popfem.problems.spatial.joint import JointSpace
 from popfem.problems.spatial.preference import Preference
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.structured.cohorts.vital import Sites
@@ -35,7 +35,7 @@ class SiteSpace:
     def __init__(self, problem: Problem, kinds: list[str | None], finer: int = 0) -> None:
         """The rule is exact for the mass matrix, and ``finer`` degrees more; or Lobatto's, for spectral elements."""
         basis, domain, spectral = problem.basis, problem.domain, problem.method.spectral
-        self.basis, self._names, cell_map = basis, [part.name for part in problem.parts], domain.cell_map
+        self.basis, cell_map = basis, domain.cell_map
         self.quadrature = max(2 * basis.degree, basis.degree + 2 * (cell_map.order - 1)) + finer
         self.reference, self._weights = (
             lobatto_rule(basis.degree, domain.dimension)
@@ -103,10 +103,7 @@ class SiteSpace:
     @cached_property
     def broken(self) -> DensitySpace:
         """The same elements without their continuity, in which results are given."""
-        parts = [DensitySpace(one.domain, one.degree, True, one.preference) for one in self.basis.parts]
-        for part in parts:
-            part.quadrature = self.quadrature
-        return JointSpace(dict(zip(self._names, parts, strict=True))) if len(parts) > 1 else parts[0]
+        return broken_space(self.basis, self.quadrature)
 
     def in_cells(self, values: np.ndarray) -> np.ndarray:
         """The polynomial in each cell that is nearest to the values: (vectors, cells, nodes)."""

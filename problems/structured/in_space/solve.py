@@ -13,8 +13,8 @@ from popfem.meshes.quadrature import gauss_on
 from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.model import Request
 from popfem.problems.observers import Checkpointer, Frames, Series, frame_times
+from popfem.problems.spatial.broken import for_results
 from popfem.problems.spatial.census import Censuses, probe_table
-from popfem.problems.spatial.density import DensitySpace
 from popfem.problems.spatial.meshing import Meshed
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.spread import Ranges, add_occupied
@@ -149,13 +149,7 @@ def _for_results(habitat: Habitat) -> Problem:
     """The cohort's problem in the broken elements, which hold the local total. Its survey is that of the newborn."""
     problem = habitat.problem
     problem.scope.set({"a": 1e-6 * habitat.case.age.max})
-
-    def on(part: Problem, basis: DensitySpace) -> Problem:
-        survey = part.survey()
-        return replace(part, basis=basis, quadrature=habitat.space.quadrature, survey=lambda *_: survey)  # type: ignore[arg-type]
-
-    parts = list(map(on, problem.parts, habitat.space.broken.parts))
-    return replace(parts[0], basis=habitat.space.broken, species=parts if problem.species else ())
+    return for_results(problem, habitat.space.broken, quadrature=habitat.space.quadrature)
 
 
 def _cycle(habitat: Habitat, census: Censuses, sparse: Renewal, mode: State) -> _Outcome:

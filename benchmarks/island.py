@@ -2,7 +2,7 @@
 
 Run `python benchmarks/island.py FILE`, where the file is CORINE Land Cover 2018 round the island, in degrees, with the
 classes numbered 1 to 44 and sides that are multiples of 8. Times are of whole processes without pictures. The script
-has blocks of 8 pixels and 600 steps, and errors are distances from its run with blocks of 2, extrapolated in time.
+has blocks of 8 pixels and 600 steps.
 """
 
 import sys
@@ -38,7 +38,7 @@ def cases(file: Path) -> dict[str, dict[str, Any]]:
 
 
 def main(file: Path, folder: Path, names: list[str]) -> None:
-    """Print each run's time, true error and estimate."""
+    """Print each run's time, total and estimate."""
     for name, case in cases(file).items():
         if names and name not in names:
             continue
@@ -50,13 +50,10 @@ def main(file: Path, folder: Path, names: list[str]) -> None:
             runs["no fields"] = partial(measure, 1, *command, "--set=output.fields=false")
             runs["two ranks"] = partial(measure, 2, *command)
         found = best(*runs.values(), repeats=2 if name == "ecological" else 1)
-        by_steps = (measure(1, *script, 8, 2400)["total"] / found[0]["total"]) ** (16 / 15)
-        truth = by_steps * measure(1, *script, 2, 600)["total"]
         for label, run in zip(runs, found, strict=True):
             print(
                 f"{name}, {label}: {run['wall']:.1f} s, {run['wall'] / found[0]['wall']:.1f} times the script's; "
-                f"total {run['total']:.5g}, error {abs(run['total'] / truth - 1):.1e}, "
-                f"estimate {run.get('total_error') or 0:.1e}, {len(run.get('warnings', []))} warnings",
+                f"total {run['total']:.5g}, estimate {run.get('total_error') or 0:.1e}, {len(run.get('warnings', []))} warnings",
                 flush=True,
             )
 

@@ -76,8 +76,7 @@ def oscillating(system: System, near: complex, log_scaling: np.ndarray | None = 
     margin, size, free = _BESIDE * near.imag, system.size, int(total(np.count_nonzero(system.free)))
     with shifted_pencil(system, near.real + margin, margin, log_scaling) as (shifted, mass):
         turn = np.array([[0, -1], [1, 0]]) * near.imag / margin
-        doubled, masses = _in_blocks(shifted, np.eye(2)), _in_blocks(mass, np.eye(2))
-        doubled.axpy(1.0, coupling := _in_blocks(mass, turn))
+        doubled, masses = _in_blocks((shifted, np.eye(2)), (mass, turn)), _in_blocks((mass, np.eye(2)))
         guess = np.repeat(_guess(system), 2) * np.tile([1, 0], size)
         with LinearSolver(doubled, None, False, f"{FALLBACK}st_") as inner:
             inner.prepare()
@@ -92,7 +91,7 @@ def oscillating(system: System, near: complex, log_scaling: np.ndarray | None = 
             value = near.real + margin * (1 - above / below)
             value, vector = (value, vector) if value.imag > 0 else (value.conjugate(), vector.conj())
             modes.append(Mode(complex(value), _unscaled(vector, log_scaling), rounding_of(system) + 1e-8 * near.imag))
-        for made in (doubled, masses, coupling):
+        for made in (doubled, masses):
             made.destroy()
     distinct = {np.round(mode.value / near.imag, 6): mode for mode in modes}  # each is found with its conjugate
     return [mode for mode in distinct.values() if mode.value.imag > margin]
@@ -105,11 +104,17 @@ def _nearest(vectors: int, solver: Any, _: bool) -> None:
     solver.setTolerances(1e-9, _RESTARTS)
 
 
-def _in_blocks(matrix: Any, block: np.ndarray) -> Any:
-    """The Kronecker product with a 2 × 2 block, shared among the ranks as the matrix is."""
-    starts, columns, entries = matrix.getValuesCSR()
-    rows, whole = len(starts) - 1, matrix.getSize()[0]
-    own = sparse.kron(sparse.csr_array((entries, columns, starts), shape=(rows, whole)), block, format="csr")
+def _in_blocks(*terms: tuple[Any, np.ndarray]) -> Any:
+    """The sum of the Kronecker products of matrices with 2 × 2 blocks, shared among the ranks as they are.
+
+    SciPy adds them, since PETSc's own LU can crash on a matrix that its axpy has given new entries.
+    """
+    matrix = terms[0][0]
+    rows, whole = matrix.getLocalSize()[0], matrix.getSize()[0]
+    own = sum(
+        sparse.kron(sparse.csr_array(one.getValuesCSR()[::-1], shape=(rows, whole)), block, format="csr")
+        for one, block in terms
+    )
     layout = (own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data)
     return PETSc.Mat().createAIJ(((2 * rows, 2 * whole),) * 2, csr=layout, comm=matrix.comm)
 

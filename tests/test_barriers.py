@@ -149,3 +149,15 @@ def test_a_piece_that_a_wall_shuts_off_needs_its_own_regulation():
         solve(
             interval(2, 8), {"diffusion": 2}, barrier={"w": {"at": 1, "permeability": 0}}, boundary={"left": {"u": 3}}
         )
+
+
+@pytest.mark.parallel
+def test_a_predator_and_its_prey_that_a_harmless_road_leaves_uniform():
+    species = {
+        "hare": {"rates": {"growth": 1, "capacity": 10, "mortality": "0.1*lynx"}},
+        "lynx": {"rates": {"growth": "0.05*hare", "mortality": 0.2, "taxis": {"hare": 0.05}}},
+    }
+    road = {"line": [[3.3, -1], [4, 7]], "permeability": 0.3}
+    summary = solve(rectangle(x=[0, 10], y=[0, 6], size=0.7), {"diffusion": 1}, species=species, barrier={"road": road})
+    assert [own["total"] for own in summary["species"].values()] == pytest.approx([240, 360])
+    assert summary["stable"]

@@ -53,7 +53,7 @@ def case_with(features, folder):
     if "threshold" in features:
         case["output"]["threshold"] = DENSITY / 10
     if "zone" in features:  # there a removal takes the place of the deaths
-        place = {"polygon": [[-1, -1], [1.4, -1], [1.7, 3], [-1, 3]]} if is_plane else {"where": "x < 1.4"}
+        place = {"polygon": [[-1, -1], [1.4, -1], [1.4, 3], [-1, 3]]} if is_plane else {"where": "x < 1.4"}
         case["zone"] = {"shoot": place | {"add": {"mortality": -DEATHS}}}
         case["removal"], case["figures"] = {"shot": {"rate": f"{DEATHS}*shoot"}}, {"inside": "u*shoot"}
     if "barrier" in features:  # as many cross one way as the other
@@ -81,9 +81,8 @@ def check(summary, features, size, births=BIRTHS):
         )
     if "barrier" in features:
         length = 2 if is_planar(features) else 1
-        assert summary["barriers"]["road"] == pytest.approx(
-            {"crossings": 0.4 * length * total / size, "killed": 0}, rel=2e-3
-        )
+        road = summary["barriers"]["road"]
+        assert (road["crossings"], road["killed"]) == pytest.approx((0.4 * length * total / size, 0), rel=2e-3)
     if "threshold" in features:
         assert summary["occupied"] == pytest.approx(size)
         assert summary["occupied_error"] < 1e-2 * size

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from popfem.analyses.summary import Address, figures_in, name_of
+from popfem.analyses.summary import Address, figures_in, name_of, value_at
 from popfem.runtime.thresholds import FAINT, NOTABLE
 
 #: The scale of a part, as a share of the whole.
@@ -22,7 +22,7 @@ class Figure:
     relative error at any resolution, as a steady density on the threshold of persistence, is not ``attainable``.
     """
 
-    kind: Literal["total", "probe", "rate", "range", "part", "extreme", "area", "demographic"]
+    kind: Literal["total", "probe", "rate", "range", "part", "extreme", "area", "demographic", "chance"]
     species: str
     path: Address
     words: str  # what a warning calls it
@@ -115,6 +115,17 @@ def areas_of(summary: Mapping[str, Any]) -> Iterator[Figure]:
         for table, name, own in _entries(summary, "habitats", "zones"):
             size = max(own["area"], FAINT * whole)
             yield Figure("area", "", (table, name, "area"), f"The area of {name}", own["area"], size, whole)
+
+
+def chances_of(species: str, summary: Mapping[str, Any], tolerance: float) -> Iterator[Figure]:
+    """Those of lasting and of dying out. A small one is judged as if it were 1%. Their own steps leave a bias."""
+    each = [
+        (("establishment", index), f"The chance of establishment at probe {index + 1}")
+        for index in range(len(summary.get("establishment", ())))
+    ]
+    for path, words in [*each, *[(("chance_extinct",), "The chance of extinction")] * ("chance_extinct" in summary)]:
+        size = max(value := value_at(summary, path), MINOR)
+        yield Figure("chance", species, path, words, value, size, size, bias=tolerance / 30 * value)
 
 
 def demography_of(species: str, summary: Mapping[str, Any]) -> Iterator[Figure]:

@@ -53,6 +53,7 @@ class Resolution:
     mesh: MeshPlan | None = None
     steps: StepPlan | None = None
     age_cells: int | None = None
+    kernel_halvings: int = field(default=0, repr=False)  # of the grids on which kernels are convolved
 
     def marked(self, halvings: np.ndarray) -> "Resolution":
         """With one more round of local refinement, which halves each cell of the whole mesh so often."""
@@ -73,7 +74,8 @@ class Resolution:
             steps = replace(steps, step=steps.step / (4 if explicit else 2) ** times)
         elif steps and time:
             steps = replace(steps, tolerance=max(steps.tolerance / 2 ** ((self.degree + 1) * times), FINEST_STEPS))
-        return Resolution(self.degree, mesh, steps, cells * 2**times if cells and age else cells)
+        cells = cells * 2**times if cells and age else cells
+        return Resolution(self.degree, mesh, steps, cells, self.kernel_halvings + times * bool(mesh and space))
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from popfem.analyses.figures import Figure, areas_of, demography_of, extremes_of, parts_of
+from popfem.analyses.figures import Figure, areas_of, chances_of, demography_of, extremes_of, parts_of
 from popfem.analyses.resolution import Resolution
 from popfem.runtime.thresholds import ALIKE, FAINT, SPARSE, TOLERANCE, TRACE
 
@@ -100,6 +100,7 @@ class Solution:
         words = f"The {one.rate_key.replace('_', ' ')}"
         yield Figure("rate", species, (one.rate_key,), words, rate or 0.0, size, attainable=size > TRACE)
         yield from demography_of(species, summary)
+        yield from chances_of(species, summary, self.tolerance)
         on_threshold = rate is not None and scales.can_grow and abs(rate) <= _ON_THRESHOLD * scales.rate
         is_lost = on_threshold and self.is_settled and self.resolution.mesh and len(one.species) < 2
         yield from (replace(one, attainable=False) if is_lost else one for one in self._of_density(species))

@@ -11,7 +11,7 @@ FORMAT = 1
 type Address = tuple[str | int, ...]
 
 # Their keys are the user's, or programs go through them all.
-_TWINNED = ("probes", "arrivals", "totals", "balance", "removals", "figures")
+_TWINNED = ("probes", "arrivals", "totals", "balance", "removals", "figures", "establishment")
 _OF_METHOD = {
     *("format", "model", "title", "ranks", "seconds", "stages", "route", "iterations", "refinements", "steps"),
     *("unknowns", "cells", "degree", "age_cells", "halvings", "layer", "layer_at", "stabilised_cells"),
@@ -102,8 +102,8 @@ def main_figures(found: Mapping[str, Any]) -> list[Address]:
     addresses += [(table, name) for table in ("removals", "figures") for name in found.get(table, ())]
     addresses += [("barriers", name, "killed") for name, own in found.get("barriers", {}).items() if own["killed"]]
     addresses += [("species", name, "total") for name in found.get("species", ())]
-    addresses += [(key,) for key in ("net_reproduction", "occupied", "reach", "front_speed")]
-    addresses += [("probes", index) for index in range(len(found.get("probes", ())))]
+    addresses += [(key,) for key in ("chance_extinct", "net_reproduction", "occupied", "reach", "front_speed")]
+    addresses += [(key, index) for key in ("establishment", "probes") for index in range(len(found.get(key, ())))]
     return [address for address in addresses if isinstance(value_at(found, address), int | float)]
 
 

@@ -53,7 +53,8 @@ def main(file: Path, folder: Path, names: list[str]) -> None:
         for label, run in zip(runs, found, strict=True):
             print(
                 f"{name}, {label}: {run['wall']:.1f} s, {run['wall'] / found[0]['wall']:.1f} times the script's; "
-                f"total {run['total']:.5g}, estimate {run.get('total_error') or 0:.1e}, {len(run.get('warnings', []))} warnings",
+                f"total {run['total']:.5g}, estimate {run.get('total_error') or 0:.1e}, "
+                f"{len(run.get('warnings', []))} warnings",
                 flush=True,
             )
 

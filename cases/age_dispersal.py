@@ -14,6 +14,7 @@ from popfem.cases.dispersal import DispersalCase
 from popfem.cases.dispersal_tables import own_key
 from popfem.cases.fields import FormulaField, Mistake, Number, RateField, Span, about, walk
 from popfem.cases.formulas import Formula
+from popfem.cases.kernels import is_kernel
 from popfem.cases.schedules import ScheduleField
 from popfem.cases.timing import Interval
 from popfem.cases.zones import overlaid
@@ -24,7 +25,19 @@ _INAPPLICABLE = {
     "positive": "Remove it; an undershoot is a warning.",
     "nonlinear": "Remove it.",
 }
-_OF_NAMES = {"parameters", "define", "totals", "fit", "raster", "removal", "figures", "zone", "barrier", "scenario"}
+_OF_NAMES = {
+    "parameters",
+    "define",
+    "totals",
+    "fit",
+    "raster",
+    "removal",
+    "figures",
+    "zone",
+    "barrier",
+    "scenario",
+    "nearby",
+}
 
 
 def _without_inapplicable(schema: dict[str, Any]) -> None:
@@ -115,8 +128,9 @@ class AgeDispersalCase(AgedCase, DispersalCase):
 
     @property
     def counted(self) -> dict[str, Total]:
-        """The name of a species stands for its local total."""
-        return super().counted | {name: Total.model_construct(weight=Formula.of(1), of=name) for name in self.species}
+        """The name of a species stands for its local total. A nearby total is one of those, before its kernel."""
+        local = super().counted | {name: Total.model_construct(weight=Formula.of(1), of=name) for name in self.species}
+        return local | {name: local.get(one.of or "P", local["P"]) for name, one in self.nearby.items()}
 
     @property
     def crowds(self) -> dict[str, list[str | None]]:
@@ -157,7 +171,11 @@ class AgeDispersalCase(AgedCase, DispersalCase):
         spatial = list(super().variables_for(key))
         if own_key(key).startswith("offspring"):
             return []
-        if key.endswith(("where", "preference", ".count")) or own_key(key).startswith(("fit", "release")):
+        if (
+            key.endswith(("where", "preference", ".count", ".to"))
+            or is_kernel(key)
+            or own_key(key).startswith(("fit", "release"))
+        ):
             return spatial
         if key.startswith("figures."):
             return ["a", *spatial, *self.total_names]
@@ -183,6 +201,8 @@ class AgeDispersalCase(AgedCase, DispersalCase):
     def _complete_with_ages(self) -> Self:
         if not (self.time or self.seasons or self.has_equilibrium):
             raise Mistake("time.end", "is missing. Without it, an equilibrium needs crowding, recruits or a source.")
+        if self.output.establishment:
+            raise Mistake("output.establishment", "does not apply with ages. Write the stages of life as species.")
         if self.method.layer == "special-basis":
             raise Mistake("method.layer", "the special basis does not apply with ages. Use 'graded'.")
         fertilities = (one for kind in self.kinds for one in self.values_of("fertility", kind))

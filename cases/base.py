@@ -110,6 +110,7 @@ class Case(Table):
     _given: dict[str, Any] = PrivateAttr(default_factory=dict)
     _path: Path | None = PrivateAttr(default=None)
     _is_cycle: bool = PrivateAttr(default=False)
+    _kernel_halvings: int = PrivateAttr(default=0)
 
     @property
     def path(self) -> Path | None:
@@ -200,6 +201,11 @@ class Case(Table):
         return {kind: kind or "u" for kind in self.kinds}
 
     @property
+    def crowd_names(self) -> set[str]:
+        """The names in its formulas whose values depend on the population."""
+        return {"u", *self.species, *self.total_names, *getattr(self, "nearby", ())}
+
+    @property
     def tallies(self) -> list[Tally]:
         """The integrals behind its removals and its own figures."""
         return list(tallies_of(self.removal, self.figures, self.densities, bool(self.time or self.seasons)))
@@ -213,11 +219,11 @@ class Case(Table):
         """What is true in a habitat or zone. Raises a Mistake at ``key`` if there is none of that name."""
         raise Mistake(key, "names a place, and this model has no space. Remove it.")
 
-    def gains(self, index: int) -> dict[str | None, Formula]:
-        """The density that each species gains by an event, apart from releases and births."""
+    def gains(self, index: int, born: bool = False) -> dict[str | None, Formula]:
+        """The density that each species gains by an event's changes and moves, or only the ``born`` among them."""
         event = self.event[index]
         inside = event.place and self.inside(event.place, f"event.{index + 1}.in")
-        gains: dict[str | None, Formula] = event.gains(self.densities, inside)
+        gains: dict[str | None, Formula] = event.gains(self.densities, inside, born)
         return gains
 
     def happenings(self, end: float | None = None) -> list[tuple[float, int]]:
@@ -303,7 +309,7 @@ class Case(Table):
             for name in sorted(value.names.difference(known)):
                 if name == "t" and not self.time and not key.endswith("where"):
                     raise Mistake(key, "cannot depend on t in a steady case. Add a [time] table, or seasons.period.")
-                if name in (*VARIABLES, *tables.get("totals", ()), *tables.get("species", ())):
+                if name in (*VARIABLES, *self.crowd_names):
                     raise Mistake(key, f"cannot depend on {name} in this case. It may use: {', '.join(known)}.")
                 raise Mistake(
                     key,

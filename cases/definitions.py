@@ -26,7 +26,9 @@ class _Definitions:
     """Gives the tree of a name. A parameter, species, total or raster comes before a place of the same name."""
 
     def __init__(self, tables: Mapping[str, Any]) -> None:
-        taken = {name for one in ("parameters", "species", "totals", "raster") for name in _table(tables, one)}
+        taken = {
+            name for one in ("parameters", "species", "totals", "raster", "nearby") for name in _table(tables, one)
+        }
         taken |= {*VARIABLES, "lon", "lat", *_table(_table(tables, "fit"), "parameters")}
         self._written: dict[str, tuple[str, Any]] = {}
         for kind in ("habitat", "zone"):

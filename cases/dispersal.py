@@ -31,6 +31,7 @@ from popfem.cases.fields import (
 )
 from popfem.cases.formulas import Formula, PythonRate
 from popfem.cases.geometry import MeshTable
+from popfem.cases.kernels import Jump, Kernel, Nearby, is_kernel
 from popfem.cases.management import require_species
 from popfem.cases.rasters.table import RasterTable
 from popfem.cases.species import Transfer, check_species
@@ -40,7 +41,7 @@ from popfem.cases.zones import Barrier, Change, Zone, overlaid
 from popfem.runtime.errors import counted, suggest
 
 _CHOICES = ("drift_form", "diffusion_form", "taxis", "preference")  # keys of [rates] that are not plain coefficients
-_CROWDED = ("rates", "habitat", "boundary", "transfer", "zone", "barrier", "removal", "event", "figures")
+_CROWDED = ("rates", "habitat", "boundary", "transfer", "zone", "barrier", "removal", "event", "figures", "jump")
 
 if TYPE_CHECKING:
     import numpy as np
@@ -63,6 +64,8 @@ class DispersalCase(Case):
     zone: dict[str, Zone] = {}
     boundary: dict[str, Boundary] = {}
     barrier: dict[str, Barrier] = {}
+    jump: tuple[Jump, ...] = ()
+    nearby: dict[str, Nearby] = {}
     point_source: tuple[PointSource, ...] = ()
     line_source: tuple[LineSource, ...] = ()
     release: tuple[Release, ...] = ()
@@ -78,14 +81,27 @@ class DispersalCase(Case):
         table, last = own_key(key).split(".")[0], key.split(".")[-1]
         if table == "fit":
             return ("t",)
+        if is_kernel(key):
+            return ("distance",)
         place = (*("x", "y")[: self.mesh.dimension], *self.raster, *("lon", "lat") * self.mesh.has_longitudes)
         if last == "where" and table != "zone":
             return place
         place += tuple(self.mesh.areas)
-        if last in ("where", "preference"):
+        if last in ("where", "preference") or (table, last) == ("jump", "to"):
             return place
+        crowds = ("u", *self.species, *(self.nearby if table != "jump" else ()))
         crowded = table in _CROWDED and last not in ("u", "count")
-        return place + ("t",) * bool(self.time or self.seasons) + ("u", *self.species) * crowded
+        return place + ("t",) * bool(self.time or self.seasons) + crowds * crowded
+
+    @property
+    def kernels(self) -> dict[str, Any]:
+        """Each kernel, by its key."""
+        return {key: formula for key, formula in self.formulas() if is_kernel(key)}
+
+    @property
+    def kernel_halvings(self) -> int:
+        """How often their grids are halved."""
+        return self._kernel_halvings
 
     def with_degree(self, degree: int) -> Self:
         """A quick copy with other elements; nothing is checked again."""
@@ -170,11 +186,11 @@ class DispersalCase(Case):
     def moves(self, species: str | None) -> bool:
         """Whether anything but the number 0 is given for its diffusion, drift or taxis.
 
-        A lone species counts as moving, unless events can make its density jump.
+        A lone species counts as moving, unless events or jumps can leave its density uneven.
         """
         names = ["diffusion", "drift", *(f"taxis.{name}" for name in self.followed_by(species))]
         entries = (entry for name in names for value in self.values_of(name, species) for _, entry in entries_of(value))
-        return not (species or self.event) or any(getattr(entry, "tree", None) != 0 for entry in entries)
+        return not (species or self.event or self.jump) or any(getattr(entry, "tree", None) != 0 for entry in entries)
 
     def is_ecological(self, species: str | None) -> bool:
         """Whether its diffusive flux is −grad(D u)."""
@@ -183,7 +199,7 @@ class DispersalCase(Case):
     def diffusion_changes(self, species: str | None) -> bool:
         """Whether its diffusion depends on the time, the age or a density."""
         entries = (entry for value in self.values_of("diffusion", species) for _, entry in entries_of(value))
-        return any(not entry.names.isdisjoint([*self.clocks, "a", "u", *self.crowds]) for entry in entries)
+        return any(not entry.names.isdisjoint([*self.clocks, "a", *self.crowd_names]) for entry in entries)
 
     @property
     def rasters(self) -> "Mapping[str, Raster]":
@@ -196,7 +212,7 @@ class DispersalCase(Case):
         """Open them, and lay them under the mesh. Raises a Mistake about the first that is wrong."""
         from popfem.cases.rasters.placing import lay_rasters  # the map libraries are slow to import
 
-        taken = [*self.parameters, *self.species, *self.total_names, "lon", "lat"]
+        taken = [*self.parameters, *self.crowd_names, "lon", "lat"]
         for name in self.raster:
             require_free(name, [*taken, *(self.fit.parameters if self.fit else ())], f"raster.{name}")
         if self.method.spectral:
@@ -249,6 +265,7 @@ class DispersalCase(Case):
         }
         words = [term for name, term in terms.items() if has[name]]
         words += [f"− div(χ u grad {name})" for name in self.followed_by(species)]
+        words += ["− m u + k ∗ (m u)" for one in self.jump if not one.species or species in one.species]
         words += [f"− (to {one.to})" for one in self.transfer if one.origin == species]
         words += [f"+ (from {one.origin})" for one in self.transfer if one.to == species]
         change = " ".join(words).removeprefix("+ ") or "0"
@@ -291,6 +308,10 @@ class DispersalCase(Case):
     def check_dimension(self, dimension: int) -> None:
         """Raise a Mistake at the first point, vector or formula that does not fit the mesh."""
         example = "[x]" if dimension == 1 else "[x, y]"
+        for key, formula in self.kernels.items():
+            is_known = formula.names <= {"distance", *self.parameters}
+            if is_known and (fault := Kernel(formula, self.parameters, dimension).fault()):
+                raise Mistake(key, fault)
         for key, value in walk(self):
             *parents, last = key.split(".")
             if isinstance(value, Formula | PythonRate) and "y" in value.names and dimension == 1:
@@ -334,11 +355,17 @@ class DispersalCase(Case):
         if self.raster or self.mesh.raster is not None:
             self.as_marched()._check_rasters()
         check_species(self.species, self.transfer, [*self.parameters, *(self.fit.parameters if self.fit else ())])
+        for name, one in self.nearby.items():
+            require_free(
+                name, [*self.parameters, *self.species, *self.raster, *dict(self).get("totals", ())], f"nearby.{name}"
+            )
+            if one.of:
+                require_species(one.of, [*self.species, *dict(self).get("totals", ())], f"nearby.{name}.of")
         self._lay_areas()
 
     def _lay_areas(self) -> None:
         """Give the mesh the shape of each place that is used: as "in NAME", and as NAME if that is free."""
-        taken = {*VARIABLES, "lon", "lat", *self.parameters, *self.species, *self.total_names, *self.raster}
+        taken = {*VARIABLES, "lon", "lat", *self.parameters, *self.crowd_names, *self.raster}
         taken |= {*(self.fit.parameters if self.fit else ())}
         for name in self.zone.keys() & self.habitat.keys():
             raise Mistake(f"zone.{name}", "is the name of a habitat too. Choose another.")

@@ -231,6 +231,10 @@ class Output(Reporting):
     threshold: Positive | None = about(
         "The density that counts as present, for the occupied area, the arrival times and the speed of the front.", None
     )
+    establishment: StrictBool = about(
+        "The chance that one founder's line lasts, as a map and at the probes. In time, also `chance_extinct`.",
+        False,
+    )
     fields: StrictBool = about("Write files for ParaView, and the state for `popfem.open_result`.", True)
     growth_rate: StrictBool | None = about(
         "`true` reports it even when sources or edges add individuals, or rates vary in "

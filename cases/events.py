@@ -65,6 +65,7 @@ class _Event(Table):
     move: Move | None = None
     release: Annotated[tuple[LaterRelease, ...], BeforeValidator(listed)] = ()
     births: FormulaField | None = about("With ages: the young that each individual has at that moment.", None)
+    spread: FormulaField | None = about("A kernel by which everyone moves, after the changes above.", None)
 
     @property
     def place(self) -> str | None:
@@ -76,12 +77,12 @@ class _Event(Table):
     def _complete(self) -> Self:
         if bool(self.times) == bool(self.every) or (self.times and (self.first, self.last) != (None, None)):
             raise ValueError("say when it happens: give either times, or every with first and last.")
-        if not any((self.multiply, self.add, self.set, self.move, self.release, self.births)):
-            raise ValueError("does nothing. Give it multiply, add, set, move, release or births.")
+        if not any((self.multiply, self.add, self.set, self.move, self.release, self.births, self.spread)):
+            raise ValueError("does nothing. Give it multiply, add, set, move, release, births or spread.")
         if self.set and (self.multiply or self.add):
             raise Mistake("set", "replaces the density, so multiply and add would be lost. Use two events.")
-        if self.place and self.release:
-            raise Mistake("in", "does not apply to a release, which has its own place. Use two events.")
+        if self.release and (self.place or self.spread):
+            raise Mistake("in" if self.place else "spread", "does not apply to a release. Use two events.")
         return self
 
     @property
@@ -93,16 +94,20 @@ class _Event(Table):
         """Whether its changes, releases and births concern a species."""
         return not self.species or kind in self.species
 
-    def gains(self, densities: Mapping[str | None, str], inside: Node | None) -> dict[str | None, Formula]:
-        """The density that each species gains, given the names of their densities and the test of its place."""
+    def gains(self, densities: Mapping[str | None, str], inside: Node | None, born: bool) -> dict[str | None, Formula]:
+        """The density that each species gains, given the names of their densities and the test of its place.
+
+        If only the ``born`` are wanted, they are all that is set or added, and what a factor has above 1.
+        """
         terms: dict[str | None, list[Node]] = {kind: [] for kind in densities}
         for kind, action in itertools.product(filter(self.acts_on, densities), _CHANGES):
             given, u = getattr(self, action), densities[kind]
             if formula := given.get(kind) if isinstance(given, dict) else given:
                 value = renamed(as_number(formula.tree), {"u": u})
-                by_factor = Call("*", (Call("-", (value, 1.0)), u))
-                terms[kind].append({"multiply": by_factor, "add": value, "set": Call("-", (value, u))}[action])
-        if move := self.move:
+                by_factor = Call("*", (Call("-", (Call("max", (value, 1.0)) if born else value, 1.0)), u))
+                replacing = value if born else Call("-", (value, u))
+                terms[kind].append({"multiply": by_factor, "add": value, "set": replacing}[action])
+        if (move := self.move) and not born:
             u = densities[origin := getattr(move, "from")]
             terms[move.to].append(moved := Call("*", (renamed(as_number(move.share.tree), {"u": u}), u)))
             terms[origin].append(Call("negative", (moved,)))

@@ -16,6 +16,7 @@ _RANGES = {
     r"(species\.[^.]+\.)?barrier\..*\.survival": _SHARE,
     r"(species\.[^.]+\.)?barrier\..*\.permeability": (math.inf, "cannot be negative. To stop everyone, give 0"),
     r"event\.\d+\.(multiply(\..*)?|births|release\.\d+\.count)": (math.inf, "cannot be negative. Give zero or more"),
+    r"jump\.\d+\.(rate|to)": (math.inf, "cannot be negative. Give zero or more"),
     r"removal\..*\.rate": (math.inf, "cannot be negative. For individuals that are added, use a source"),
 }
 
@@ -34,7 +35,7 @@ def require_species(name: str, names: Collection[str], key: str) -> None:
 
 def check_management(case: Any) -> None:
     """Raise a Mistake at the first of them that does not fit the case."""
-    for key, table in walk({name: getattr(case, name, {}) for name in ("removal", "event", "zone")}):
+    for key, table in walk({name: getattr(case, name, {}) for name in ("removal", "event", "zone", "jump")}):
         for name in getattr(table, "species", ()):
             require_species(name, case.species, f"{key}.species")
     for key, formula in case.formulas():
@@ -67,6 +68,8 @@ def _check_event(case: Any, index: int) -> None:
             raise Mistake(f"{key}.move.to", "is the same species as `from`. Name another one.")
     if event.births and not case.last_age:
         raise Mistake(f"{key}.births", "needs ages. Without them, write multiply = 1 + the young of each.")
+    if event.spread and not hasattr(case, "mesh"):
+        raise Mistake(f"{key}.spread", "needs a model with space. Remove it.")
     for number, release in enumerate(event.release, start=1):
         if not hasattr(case, "mesh"):
             raise Mistake(f"{key}.release", "needs a place. With ages alone, use add.")

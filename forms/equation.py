@@ -8,7 +8,8 @@ Multiplied by a test function v and integrated by parts, this is M du/dt + F(u) 
 
     M u = ∫ u v dx,    F(u) = −∫ fluxes·grad v dx − ∫ gains v dx − Σ ∫ gains v ds(edge).
 
-Each side of a barrier is such an edge, whose gains may come from the other side.
+Each side of a barrier is such an edge, whose gains may come from the other side. A term may also use nonlocal fields,
+which are integrals of the densities elsewhere.
 
 In cells that do not resolve a drift V, SUPG adds the whole strong equation, tested with τV·grad v.
 """
@@ -92,6 +93,19 @@ class BarrierGain(Term):
     across: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Nonlocal:
+    """A ``function`` that stands for K[q], where q is ``of`` the densities, and K is a linear ``operator``.
+
+    ``if_uniform`` is what it would be if all were the same everywhere, which tells its degree and its size.
+    """
+
+    function: Expr
+    of: Callable[[Densities], Expr]
+    operator: Any
+    if_uniform: Callable[[Densities], Expr]
+
+
 def _tested_inside(value: Expr) -> Expr:
     """A value on a facet, whose tests of the place are made just inside the cell, as they may jump at that facet."""
     parts = list(unique_pre_traversal(value))
@@ -136,6 +150,7 @@ class Equation:
     supg: Mapping[str, Expr] = field(default_factory=dict)
     stabilised: Any = None
     dS: Any = ufl.dS
+    fields: Sequence[Nonlocal] = ()
 
     def named(self, function: Expr, weight: Expr) -> dict[str, Expr]:
         """Each component's entry of a function or an argument, times a weight."""
@@ -221,9 +236,37 @@ class Equation:
         """The equation with only those terms that pass a test."""
         return replace(self, terms=[term for term in self.terms if wanted(term)])
 
+    def fields_in(self, *expressions: Expr) -> list[Nonlocal]:
+        """Those of its nonlocal fields that these use."""
+        parts = set().union(*map(parts_of, expressions)) if self.fields else set()
+        return [one for one in self.fields if one.function in parts]
+
+    @cached_property
+    def used_fields(self) -> list[Nonlocal]:
+        """Those that its terms use."""
+        return self.fields_in(*(term.value(self.densities) for term in self.terms)) if self.fields else []
+
+    def if_uniform(self, expression: Expr, u: Densities) -> Expr:
+        """An expression with each nonlocal field as it would be if all were the same everywhere."""
+        used = self.fields_in(expression)
+        return ufl.replace(expression, {one.function: one.if_uniform(u) for one in used}) if used else expression
+
+    @cached_property
+    def local(self) -> Self:
+        """The equation in which that holds for every term."""
+
+        def of(term: Term) -> Term:
+            return replace(term, value=lambda u: self.if_uniform(term.value(u), u))
+
+        return replace(self, terms=list(map(of, self.terms)), fields=()) if self.used_fields else self
+
+    def is_nonlocal(self, term: Term) -> bool:
+        """Whether a term uses such a field."""
+        return bool(self.fields and self.fields_in(term.value(self.densities)))
+
     def degree(self, term: Term) -> float:
         """A term's degree as a polynomial in the unknowns; infinite if it is no polynomial."""
-        return degree_in(term.value(self.densities), self.unknowns)
+        return degree_in(self.if_uniform(term.value(self.densities), self.densities), self.unknowns)
 
     @cached_property
     def is_linear(self) -> bool:
@@ -236,19 +279,24 @@ class Equation:
 
     @cached_property
     def _parts(self) -> dict[Term, set[Expr]]:
-        return {term: parts_of(term.value(self.densities)) for term in self.terms}
+        def of(value: Expr) -> set[Expr]:
+            beyond = (parts_of(one.of(self.densities)) | one.operator.symbols for one in self.fields_in(value))
+            return parts_of(value).union(*beyond)
+
+        return {term: of(term.value(self.densities)) for term in self.terms}
 
     @cached_property
     def _lasting(self) -> set[Term]:
-        return {term for term in self.terms if self.degree(term) <= 1 and self.time not in self._parts[term]}
+        local = (term for term in self.terms if not self.is_nonlocal(term))
+        return {term for term in local if self.degree(term) <= 1 and self.time not in self._parts[term]}
 
     @property
     def rest(self) -> list[Term]:
-        """The terms that are not linear, or that change in time."""
+        """The terms that are not linear, or not local, or that change in time."""
         return [term for term in self.terms if term not in self._lasting]
 
     def rest_is_local(self) -> bool:
-        """Whether the second form of ``split`` holds only reactions: gains that the densities at each point decide."""
+        """Whether the second form of ``split`` holds only reactions: gains that use no gradient."""
         return bool(self.rest) and all(
             isinstance(term, Gain) and self.degree(term) and not has_type(term.value(self.densities), ufl.classes.Grad)
             for term in self.rest

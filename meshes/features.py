@@ -47,7 +47,7 @@ class Features:
         tests = [
             part
             for key, formula in case.formulas()
-            if isinstance(formula, Formula) and key.startswith(("zone.", "removal.", "event.", "figures."))
+            if isinstance(formula, Formula) and key.startswith(("zone.", "removal.", "event.", "figures.", "jump."))
             for part in formula.parts_in("xy", case.parameters)
             if part.switches
         ]

@@ -90,7 +90,12 @@ class Checkpoints:
         The first march of a run has the folder itself, and others one inside.
         """
         own, first, self._has_marched = copy.copy(self), not self._has_marched, True
-        own._march = hashlib.sha256(repr((resolution, sorted(self._case.values.items()))).encode()).hexdigest()[:16]
+        march = (
+            resolution,
+            sorted(self._case.values.items()),
+            *filter(None, [getattr(resolution, "kernel_halvings", 0)]),
+        )
+        own._march = hashlib.sha256(repr(march).encode()).hexdigest()[:16]
         own._march = "" if first and self.is_of_fixed_resolution() else own._march  # so it stays, if resumed again
         own._folder, own._lasting = self._top if first else self._top / f"march-{own._march}", {}
         own._next = time.monotonic() + (_SECONDS if self._seconds is None else self._seconds)

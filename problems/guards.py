@@ -12,7 +12,7 @@ _FLOOR = 1e-250  # far below the square of a sparse density
 
 def densities_of(case: Case) -> frozenset[str]:
     """The names that stand for densities in its formulas."""
-    return frozenset({"u", *case.species, *case.total_names} - {*case.parameters})
+    return frozenset(case.crowd_names - {*case.parameters})
 
 
 def _share_when_empty(node: Node, densities: Collection[str], parameters: Mapping[str, float], u: float) -> float:

@@ -10,7 +10,7 @@ from popfem.runtime.errors import InputError, suggest
 
 _PLACE = {"x", "y", "lon", "lat"}
 # Sources are not among them, as a mesh holds their rates.
-_OF_RATES = ("rates.", "habitat.", "boundary.", "initial.", "transfer.", "zone.", "removal.", "barrier.")
+_OF_RATES = ("rates.", "habitat.", "boundary.", "initial.", "transfer.", "zone.", "removal.", "barrier.", "jump.")
 
 
 def parameter_of(case: Case, key: str) -> str | None:

@@ -33,7 +33,7 @@ class _Varying:
         self.start, random = case.start, np.random.default_rng(0)
         self._points = None if points is None else points[random.integers(len(points), size=_PLACES)]
         areas = sorted(self._scope.placed - {"lon", "lat", *case.rasters})
-        others = ["u", *case.species, *case.total_names, *case.rasters, *areas]
+        others = ["u", *case.species, *case.total_names, *case.rasters, *areas, *self._scope.nearby]
         self._given = {name: 10 ** random.uniform(-2, 2, _PLACES) for name in (*others, "lon", "lat")}
         self._given = {name: values for name, values in self._given.items() if name not in case.parameters}
         if case.last_age:
@@ -109,7 +109,7 @@ def judge_repetition(case: Case, points: np.ndarray | None = None) -> tuple[dict
     timed, rasters = _timed(case), _rasters(case)
     if case.seasons:
         return {"period": case.seasons.period}, _checked(case, timed, rasters, points)
-    densities = {"u", *case.species, *case.total_names}
+    densities = case.crowd_names
     timed = {
         key: rate
         for key, rate in timed.items()

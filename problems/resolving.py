@@ -18,4 +18,6 @@ def at_resolution[C: Case](case: C, resolution: Resolution) -> C:
         tables["time"] = given["time"].model_copy(update=update)
     if resolution.age_cells:
         tables["age"] = given["age"].model_copy(update={"cells": resolution.age_cells})
-    return case.model_copy(update={"method": case.method.model_copy(update=method), **tables})
+    copy = case.model_copy(update={"method": case.method.model_copy(update=method), **tables})
+    copy._kernel_halvings = resolution.kernel_halvings
+    return copy

@@ -1,8 +1,8 @@
 """The names that a formula may use, as numbers, as bounds and as UFL. A new kind of name is added here alone.
 
-They are the place (x, y), the time t, the age a, the density u, the species, the totals over age, the rasters,
-the areas, lon and lat, and the case's parameters. A life table counts as a name too, which is its dotted key.
-DOLFINx is imported only for a scope that has a mesh.
+They are the place (x, y), the time t, the age a, the density u, the species, the totals over age, the nearby
+densities, the rasters, the areas, lon and lat, and the case's parameters. A life table counts as a name too, which is
+its dotted key. DOLFINx is imported only for a scope that has a mesh.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -53,6 +53,7 @@ class Scope:
         #: each its symbol.
         self.totals = case.total_names
         self.species = [] if self.totals else list(case.species)
+        self.nearby = [] if self.totals else list(getattr(case, "nearby", ()))
         self._tables = case.schedules
         self._densities = densities_of(case)
         self._without_poles = cache(partial(without_poles, densities=self._densities, parameters=case.parameters))
@@ -151,12 +152,11 @@ class Scope:
 
         A function that returns a vector or a tensor adds its axes. A species that is not given has the density 1.
         """
-        values = dict.fromkeys(self.species, 1.0) | self.values | self._at(points, given)
+        values = dict.fromkeys(self.species + self.nearby, 1.0) | self.values | self._at(points, given)
         if (self._tables or self._table) and key not in self._tables:
             values |= self.tables_at((names := rate.names) - given.keys(), values["t"], values.get("a"))
-            if areas := names & self.placed - self.rasters.keys() - values.keys() - {
-                *("lon", "lat") * bool(self.rasters)
-            }:
+            with_rasters = {*self.rasters, "lon", "lat"} if self.rasters else set()
+            if areas := names & self.placed - with_rasters - values.keys():
                 values = self._table.variables(points, areas) | values
             if wanted := names & self.placed - values.keys():
                 sites = self.sites if isinstance(rate, Formula) else None

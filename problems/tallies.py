@@ -46,7 +46,7 @@ def check_ranges(case: Case, points: np.ndarray | None = None, beside: Mapping[s
 
     ``beside`` has other points for the formulas whose keys hold one of its own. Those that use a density are left out.
     """
-    scope, densities = Scope(case), {"u", *case.species, *case.total_names}
+    scope, densities = Scope(case), case.crowd_names
     scope.path = scope.path if points is None else None  # with a mesh, the caller names the file
     for key, formula in case.formulas():
         if not (isinstance(formula, Formula) and formula.names.isdisjoint(densities) and (found := range_of(key))):

@@ -42,9 +42,12 @@ def write_fields(solution: DispersalSolution, folder: Path) -> None:
 def pictures(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]:
     """Each picture's file name, and the collective function that draws it. The main one is first."""
     found = (_of_species(solution) if solution.species else _of_one(solution)) | spread.pictures(solution)
-    if solution.case.tallies:
-        title = solution.summary["title"]
-        found["figures.png"] = lambda path: draw("panels.draw_frames", title, other_frames(solution), "magma", path)
+
+    def of_frames(frames: Callable[[DispersalSolution], list[Frame]]) -> Callable[[Path], object]:
+        return lambda path: draw("panels.draw_frames", solution.summary["title"], frames(solution), "magma", path)
+
+    found |= {"figures.png": of_frames(_tally_frames)} if solution.case.tallies else {}
+    found |= {"establishment.png": of_frames(_chance_frames)} if solution.lineages else {}
     if "y" in solution.tables.get("samples", ()):
         found["residuals.png"] = partial(_draw_residual_map, solution)
     return found
@@ -136,25 +139,43 @@ def densities(solution: DispersalSolution, most: int, runs: int) -> Iterator[Fra
 
 
 def other_frames(solution: DispersalSolution) -> list[Frame]:
+    """The maps besides the density."""
+    return [*_tally_frames(solution), *_chance_frames(solution)]
+
+
+def _tally_frames(solution: DispersalSolution) -> list[Frame]:
     """Where the first few removals and figures come from, at the end."""
+
+    def sampled(reference: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:
+        for heading, values in itertools.islice(solution.tally_densities(reference).items(), _MOST_TALLIES):
+            yield heading, "per area and time" if heading.startswith("removals") else "per area", values
+
+    return _frames(solution, sampled) if solution.case.tallies else []
+
+
+def _chance_frames(solution: DispersalSolution) -> list[Frame]:
+    """Where a founder of each species is likely to succeed."""
+
+    def sampled(reference: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:
+        assert solution.lineages
+        for kind, (basis, chances) in zip(solution.case.kinds, solution.lineages.each(), strict=True):
+            subject = f"establishment of {kind}" if kind else "establishment"
+            yield subject, "chance that the line lasts", basis.sample(chances, reference).clip(0, 1)
+
+    return _frames(solution, sampled) if solution.lineages else []
+
+
+def _frames(
+    solution: DispersalSolution, sampled: Callable[[np.ndarray], Iterator[tuple[str, str, np.ndarray]]]
+) -> list[Frame]:
+    """Given each one's subject, its quantity, and its values at the same reference points of this rank's cells."""
     domain, mesh = solution.basis.domain, solution.case.mesh
-    if not solution.case.tallies:
-        return []
     reference = drawing_lattice(domain.cell_map, solution.basis.degree, 16 * domain.cell_count)
-    found = dict(itertools.islice(solution.tally_densities(reference).items(), _MOST_TALLIES))
-    mine = [domain.cell_map.push_forward(domain.nodes, reference), *found.values()]
+    subjects, quantities, found = zip(*sampled(reference), strict=True)
+    mine = [domain.cell_map.push_forward(domain.nodes, reference), *found]
     points, *values = (np.concatenate(parts) for parts in zip(*world().gather(mine) or [mine], strict=True))
     axes = (f"x ({mesh.units})", f"y ({mesh.units})") if mesh.land else ("x", "y")
+    each = zip(subjects, values, quantities, strict=True)
     return [
-        Frame(
-            heading,
-            "",
-            reference,
-            points,
-            own,
-            "per area and time" if heading.startswith("removals") else "per area",
-            axes,
-            borders=domain.borders,
-        )
-        for heading, own in zip(found, values, strict=True)
+        Frame(one, "", reference, points, own, quantity, axes, borders=domain.borders) for one, own, quantity in each
     ]

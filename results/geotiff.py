@@ -47,6 +47,9 @@ def write_geotiffs(solution: DispersalSolution, folder: Path) -> None:
     counted = painter.write(folder / "density.tif", layers, labels, unit)
     for name, layer in zip(solution.species, layers, strict=False):
         painter.write(folder / f"density-{name}.tif", [layer], labels, unit)
+    for kind, (basis, chances) in zip(case.kinds, solution.lineages.each() if solution.lineages else (), strict=False):
+        file = f"establishment-{kind}.tif" if kind else "establishment.tif"
+        painter.write(folder / file, [(basis, chances.x.array[:, None].clip(0, 1))], ["chance that the line lasts"])
     if abs(counted - solution.summary["total"]) > _MISMATCH * solution.scales.mass > 0:
         warning = (
             f"The pixels of density.tif hold {counted:.4g} individuals, and not the total, as the density changes "

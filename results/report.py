@@ -44,6 +44,7 @@ _CAPTIONS = {
     "profiles": "The density by age.",
     "totals": "The population over time. Dotted lines mark any events.",
     "tallies": "The removals and figures over time. Those that are summed over time are shown so far.",
+    "establishment": "The chance that the line of one founder lasts, by the place where it starts.",
     "figures": "Where each removal and figure comes from, at the end.",
     "demography": "What follows from the rates at the start.",
     "convergence": "The error at each level.",

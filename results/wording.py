@@ -31,6 +31,7 @@ _SYMBOLS = {
     "preference": "w",
     "taxis": "χ",
 }
+_NAMED = ("habitat", "zone", "boundary", "barrier", "nearby", "removal", "species", "scenario")
 _TABLES = {
     "parameters": "Parameters",
     "define": "Definitions",
@@ -43,6 +44,8 @@ _TABLES = {
     "zone": "Zone",
     "boundary": "Edge",
     "barrier": "Barrier",
+    "jump": "Jump",
+    "nearby": "Nearby",
     "removal": "Removal",
     "event": "Event",
     "figures": "Figures",
@@ -69,6 +72,7 @@ def summary_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Equation", summary["equation"]
     yield from _population_rows(summary)
     yield from _tally_rows(summary)
+    yield from _chance_rows(summary)
     yield from _species_rows(summary)
     yield from _growth_rows(summary)
     yield from _other_rows(summary)
@@ -97,9 +101,19 @@ def _briefly(summary: dict[str, Any], *address: str | int, size: Callable[[float
     return with_bound(value, error) if error > _BRIEF * abs(value) else rounded(value, _BRIEF * abs(value))
 
 
-def _probes(summary: dict[str, Any], names: Sequence[str] = ()) -> str:
+def _chance_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if "chance_extinct" in summary:
+        yield "Chance extinct", f"{_shown(summary, 'chance_extinct')} by the end"
+    for name, own in (summary.get("species") or {"": summary}).items():
+        if own.get("establishment"):
+            yield f"Establishment {name}".strip(), _probes(own, summary.get("probe_names", ()), "establishment")
+    if "chances_assume" in summary:
+        yield "Chances assume", summary["chances_assume"]
+
+
+def _probes(summary: dict[str, Any], names: Sequence[str] = (), key: str = "probes") -> str:
     shown = (
-        " ".join([*names[index : index + 1], _shown(summary, "probes", index)])
+        " ".join([*names[index : index + 1], _shown(summary, key, index)])
         for index in range(len(summary["probes"]))[:_MOST_ROWS]
     )
     return ", ".join(shown) + (", …" if len(summary["probes"]) > _MOST_ROWS else "")
@@ -292,9 +306,7 @@ def case_rows(case: Case) -> Iterator[tuple[str, str]]:
 
     for name, label in _TABLES.items():
         tables = case.given.get(name)
-        if name in ("habitat", "zone", "boundary", "barrier", "removal", "species", "scenario") or isinstance(
-            tables, list
-        ):
+        if name in _NAMED or isinstance(tables, list):
             for key, table in enumerate(tables, start=1) if isinstance(tables, list) else (tables or {}).items():
                 yield f"{label} {key}", line(table, symbols) or ("closed" if name == "boundary" else "as elsewhere")
         elif tables:

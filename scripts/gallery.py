@@ -29,6 +29,8 @@ SHOWN = {
     "road": "differences",
     "campaign": "totals",
     "yield": "figures",
+    "hitchhiker": "snapshots",
+    "annual": "snapshots",
 }
 _WIDTH = 800
 

@@ -121,7 +121,7 @@ def inverse_iteration(system: System, near: Eigenvalue, margin: float) -> Eigenv
         if inner.iterative:
             inner.ksp.setTolerances(rtol=0.03)
         for _ in range(20):
-            pushed, weighed = apply(shifted.mult, mode), apply(mass.mult, mode)
+            pushed, weighed = system.work.times(shifted, mode), apply(mass.mult, mode)
             distance = float(total(mode @ pushed) / total(mode @ weighed))
             if abs(distance - last) < 1e-6:
                 value = near.value + margin * (1 - distance)
@@ -202,5 +202,5 @@ def _is_eigenpair(
     diagonal = matrix.getDiagonal()
     terms = np.abs(diagonal.array_r) * peak(np.abs(mode)) + np.abs(weighed)
     diagonal.destroy()
-    residual = applied(partial(system.work.apply, matrix.mult), mode) - weighed
+    residual = applied(partial(system.work.times, matrix), mode) - weighed
     return norm(np.abs(residual)) <= _BACKWARD_ERROR * norm(terms)

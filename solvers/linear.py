@@ -55,6 +55,16 @@ def assemble_vector(form: fem.Form) -> np.ndarray:
     return np.asarray(vector.array[: vector.index_map.size_local * vector.block_size])
 
 
+def nonlocal_part(matrix: Any) -> Callable[[np.ndarray], np.ndarray] | None:
+    """What a sparse matrix carries besides its entries, as a product with an array. Products and solves count it."""
+    return matrix.getAttr("nonlocal")
+
+
+def carry(matrix: Any, part: Callable[[np.ndarray], np.ndarray] | None) -> None:
+    """Give a matrix its ``nonlocal_part``, which a copy lacks."""
+    matrix.setAttr("nonlocal", part)
+
+
 class WorkVectors:
     """Two PETSc vectors through which operations such as ``matrix.mult`` act on arrays of this rank's entries."""
 
@@ -66,6 +76,11 @@ class WorkVectors:
         self._given.array[:] = array
         operation(self._given, self._outcome)
         return np.array(self._outcome.array_r)
+
+    def times(self, matrix: Any, array: np.ndarray) -> np.ndarray:
+        """The product of a matrix, with any ``nonlocal_part``."""
+        product = self.apply(matrix.mult, array)
+        return product + part(array) if (part := nonlocal_part(matrix)) else product
 
     def destroy(self) -> None:
         """Free the vectors."""

@@ -12,7 +12,7 @@ from popfem.runtime.petsc_options import FALLBACK, by_default, set_aside, tuning
 from popfem.solvers.levels import Hierarchy
 from popfem.solvers.linear import WorkVectors, assemble_matrix, assemble_vector, constrained, owned_size
 from popfem.solvers.multigrid import Multigrid
-from popfem.solvers.residuals import ACCURATE, Refinement, ResidualCheck
+from popfem.solvers.residuals import ACCURATE, Refinement, ResidualCheck, complete
 
 #: Unknowns from which multigrid wins: when each matrix serves a few solves, and when it serves many.
 MULTIGRID_FROM = {False: 60_000, True: 150_000}
@@ -105,7 +105,13 @@ class LinearSolver:
         ksp.setFromOptions()
         if self._options:
             self._complete_options()
-        ksp.setPostSolve((Refinement if self._options else ResidualCheck)(self._matrix, self.iterative))
+        check, matrix = (Refinement if self._options else ResidualCheck)(self._matrix, self.iterative), self._matrix
+
+        def finish(ksp: Any, right: Any, solution: Any) -> None:
+            check(ksp, right, solution)
+            complete(ksp, matrix, right, solution)
+
+        ksp.setPostSolve(finish)
 
     def _complete_options(self) -> None:
         """Make a working solver of what the options ask for."""

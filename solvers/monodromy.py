@@ -14,7 +14,7 @@ import numpy as np
 
 from popfem.runtime.errors import SolverError
 from popfem.runtime.parallel import total
-from popfem.solvers.linear import norm
+from popfem.solvers.linear import carry, nonlocal_part, norm
 from popfem.solvers.operators import Operator
 from popfem.solvers.pencils import solver_for
 from popfem.solvers.schemes import ESDIRK4, Stages
@@ -27,7 +27,7 @@ _INSIDE = 1e-9  # of a step: how far its stages keep from its ends, where a rate
 
 
 class MeanJacobian:
-    """A weighted sum of a system's Jacobians. Use it in a ``with`` block."""
+    """A weighted sum of a system's Jacobians, with the last one's nonlocal part. Use it in a ``with`` block."""
 
     def __init__(self, system: System) -> None:
         self._system = system
@@ -55,10 +55,12 @@ class MeanJacobian:
         else:
             self._matrix = matrix.copy()
             self._matrix.scale(weight)
+        if part := nonlocal_part(matrix):
+            carry(self._matrix, part)
 
     def times(self, array: np.ndarray) -> np.ndarray:
         """J̄ times an array."""
-        return self._system.work.apply(self._matrix.mult, array)
+        return self._system.work.times(self._matrix, array)
 
     @contextmanager
     def resolvent(self, shift: np.ndarray | float) -> Iterator[Operator]:
@@ -68,6 +70,7 @@ class MeanJacobian:
         shifts.array[:] = shift
         shifted.diagonalScale(shifts)
         matrix.axpy(1.0, shifted)
+        carry(matrix, nonlocal_part(self._matrix))
         shifted.destroy()
         shifts.destroy()
         try:

@@ -109,14 +109,16 @@ def largest_multiplier(
     return _arnoldi(operator, start, shared, SLEPc.EPS.Which.LARGEST_MAGNITUDE, vectors, residual, restarts)
 
 
-def solve_roughly(operator: Operator, right: np.ndarray, shared: bool, tolerance: float) -> np.ndarray:
-    """What GMRES makes of a linear system, for a caller that checks the outcome itself."""
+def solve_roughly(
+    operator: Operator, right: np.ndarray, shared: bool, tolerance: float, most: int = _MANY_VECTORS
+) -> np.ndarray:
+    """What GMRES makes of a linear system in at ``most`` so many products, for a caller that checks it."""
     with _shell(operator, right, shared) as (matrix, vector):
         solver, solution = PETSc.KSP().create(matrix.comm), vector.duplicate()
         solver.setOperators(matrix)
         solver.getPC().setType("none")
-        solver.setGMRESRestart(_MANY_VECTORS)
-        solver.setTolerances(rtol=tolerance, atol=0.0, max_it=_MANY_VECTORS)
+        solver.setGMRESRestart(most)
+        solver.setTolerances(rtol=tolerance, atol=0.0, max_it=most)
         solver.solve(vector, solution)
         found = np.array(solution.array_r)
         solver.destroy()

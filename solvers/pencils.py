@@ -14,7 +14,7 @@ from popfem.runtime.errors import MatrixTooLarge, SolverError
 from popfem.runtime.parallel import total
 from popfem.runtime.stack import load_slepc
 from popfem.solvers.inverses import without_zeros
-from popfem.solvers.linear import peak
+from popfem.solvers.linear import carry, nonlocal_part, peak
 from popfem.solvers.linear_solver import LinearSolver
 from popfem.solvers.system import Stage, System
 
@@ -36,6 +36,9 @@ def shifted_pencil(
         _scale_similarly(matrix, log_scaling)
     if not (system.is_scalar or system.solver.iterative):
         shifted = without_zeros(shifted)
+    if part := nonlocal_part(system.matrix):
+        units = 1.0 if log_scaling is None else np.exp(log_scaling)
+        carry(shifted, lambda array: part(units * array) / units)
     yield shifted, mass
     shifted.destroy()
     mass.destroy()
@@ -69,7 +72,7 @@ def shift_and_invert(
     solver, ksp, inverse = SLEPc.EPS().create(matrix.comm), PETSc.KSP().create(matrix.comm), _Inverse(inner)
     solver.setOperators(matrix, mass)
     solver.getST().setType("sinvert")
-    configure(solver, inner.iterative)
+    configure(solver, inner.iterative or bool(nonlocal_part(matrix)))
     solver.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
     ksp.setType("preonly")
     ksp.getPC().setType("python")

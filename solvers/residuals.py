@@ -1,9 +1,13 @@
 """Checks that what a KSP returns solves the system, whatever the KSP says of it."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
+
+from popfem.solvers.linear import WorkVectors, nonlocal_part, norm
+from popfem.solvers.operators import solve_roughly
 
 #: The relative residual that a linear solve aims at.
 ACCURATE = 1e-10
@@ -12,6 +16,7 @@ _ROUNDING = 1e-13  # of the terms that cancel in a residual: what a backward sta
 _UNSTABLE = 1e-9  # the same share, where it shows that a factorisation has broken down
 _ROUNDS, _GAIN = 5, 1e-4  # of refinement, and what each is to gain: together more than all the digits there are
 _MOST_ITERATIONS, _RESTART = 1000, 60  # of one round; a preconditioner that needs more is of no use
+_LONGEST, _STALLED = 400, 1e-5  # for a nonlocal part: the products of a round, and what rounding may leave
 _MISSED = PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN
 
 
@@ -91,6 +96,23 @@ class Refinement(ResidualCheck):
         krylov.destroy()
         spare.destroy()
         return converged
+
+
+def complete(ksp: Any, matrix: Any, right: Any, solution: Any) -> None:
+    """After a solve with the entries of a matrix, finish it for any ``nonlocal_part``, by GMRES with the same PC."""
+    if not nonlocal_part(matrix) or ksp.getConvergedReason() < 0 or not 0 < (size := right.norm()) < np.inf:
+        return
+    work, wanted = WorkVectors(matrix), size * max(ksp.getTolerances()[0], ACCURATE) / _SLACK
+    inverse, found, last = partial(work.apply, ksp.getPC().apply), np.array(solution.array_r), np.inf
+    for _ in range(_ROUNDS):
+        if not wanted < (left := norm(residual := right.array_r - work.times(matrix, found))) < last / 2:
+            break
+        move = solve_roughly(lambda one: work.times(matrix, inverse(one)), residual, True, wanted / left / 2, _LONGEST)
+        found, last = found + inverse(move), left
+    work.destroy()
+    solution.array[:] = found
+    if not left <= max(wanted, _STALLED * size):
+        ksp.setConvergedReason(_MISSED)
 
 
 def _row_sizes(matrix: Any) -> np.ndarray:

@@ -16,7 +16,7 @@ from scipy import sparse
 from popfem.runtime.parallel import total, world
 from popfem.runtime.petsc_options import FALLBACK
 from popfem.runtime.tangents import linearly
-from popfem.solvers.linear import peak
+from popfem.solvers.linear import carry, nonlocal_part, peak
 from popfem.solvers.linear_solver import LinearSolver
 from popfem.solvers.pencils import Pair, SLEPc, rounding_of, shift_and_invert, shifted_pencil, solver_for
 from popfem.solvers.system import System
@@ -77,6 +77,8 @@ def oscillating(system: System, near: complex, log_scaling: np.ndarray | None = 
     with shifted_pencil(system, near.real + margin, margin, log_scaling) as (shifted, mass):
         turn = np.array([[0, -1], [1, 0]]) * near.imag / margin
         doubled, masses = _in_blocks((shifted, np.eye(2)), (mass, turn)), _in_blocks((mass, np.eye(2)))
+        if part := nonlocal_part(shifted):
+            carry(doubled, lambda array: np.c_[part(array[::2]), part(array[1::2])].ravel())
         guess = np.repeat(_guess(system), 2) * np.tile([1, 0], size)
         with LinearSolver(doubled, None, False, f"{FALLBACK}st_") as inner:
             inner.prepare()
@@ -84,7 +86,7 @@ def oscillating(system: System, near: complex, log_scaling: np.ndarray | None = 
         modes = []
         for vector in (whole[::2] for _, whole in pairs):
             pushed, weighed = (
-                system.work.apply(one.mult, vector.real) + 1j * system.work.apply(one.mult, vector.imag)
+                system.work.times(one, vector.real) + 1j * system.work.times(one, vector.imag)
                 for one in (shifted, mass)
             )
             above, below = linearly(total, np.array([np.vdot(weighed, pushed), np.vdot(weighed, weighed)]))
@@ -111,7 +113,7 @@ def _in_blocks(*terms: tuple[Any, np.ndarray]) -> Any:
     """
     matrix = terms[0][0]
     rows, whole = matrix.getLocalSize()[0], matrix.getSize()[0]
-    own = sum(
+    own: Any = sum(
         sparse.kron(sparse.csr_array(one.getValuesCSR()[::-1], shape=(rows, whole)), block, format="csr")
         for one, block in terms
     )

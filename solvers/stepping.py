@@ -149,7 +149,7 @@ def linearised_step(
         elif slopes is None:
             loads = move_to(index)
             system.linearise()
-            slopes = loads + shift * length * right + [system.work.apply(system.matrix.mult, row) for row in values]
+            slopes = loads + shift * length * right + [system.work.times(system.matrix, row) for row in values]
         stages.implicit[index] = slopes
     return values, stages
 
@@ -159,6 +159,6 @@ def fastest_decay(system: System) -> float:
     system.linearise()
 
     def decay(mode: np.ndarray) -> np.ndarray:
-        return system.solve_mass(system.work.apply(system.matrix.mult, mode * system.free))
+        return system.solve_mass(system.work.times(system.matrix, mode * system.free))
 
     return abs(largest_multiplier(decay, np.random.default_rng(0).normal(size=system.size), True, 1e-3, 100)[0])

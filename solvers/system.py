@@ -18,12 +18,14 @@ from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import anywhere, largest, total
 from popfem.runtime.thresholds import NEGATIVE
 from popfem.solvers.affine import Affine, unless_empty
+from popfem.solvers.fields import Fields
 from popfem.solvers.inverses import LastingInverse
 from popfem.solvers.levels import Hierarchy, Level
 from popfem.solvers.linear import (
     WorkVectors,
     assemble_matrix,
     assemble_vector,
+    carry,
     component_of,
     constrained,
     norm,
@@ -120,7 +122,7 @@ class Tangent(Unknowns):
     def __init__(self, system: "System", parameter: Any) -> None:
         change, (affine, rest) = Derivative(system.function, parameter), system.forms
         affine = affine and Affine(ufl.diff(affine, parameter), system.function)
-        rest = rest and ufl.derivative(rest, system.function, change) + ufl.diff(rest, parameter)
+        rest = rest and system.fields.derivative(rest, change, parameter)
         super().__init__(change, affine, rest, system.fixed)
         self._system, densities = system, system.equation.densities.current
         weighted = any(parameter in parts_of(density) for density in densities.values())
@@ -132,6 +134,10 @@ class Tangent(Unknowns):
 
     def linear_part(self) -> np.ndarray:
         return super().linear_part() + (self._system.affine.times(self.function) if self._system.affine else 0)
+
+    def reactions(self) -> np.ndarray | float:
+        self._system.fields.follow(self.function, self.function.by)
+        return super().reactions()
 
     def full_residual(self) -> np.ndarray:
         return self._evaluate()
@@ -159,6 +165,8 @@ class System(Unknowns):
         #: The fixed unknowns that this rank owns.
         self.fixed = np.flatnonzero(~self.free).astype(np.int32)
         self._jacobian = unless_empty(rest and ufl.derivative(rest, function))
+        self.fields = Fields(equation)
+        self._coupling = self.fields.coupling(rest) if self.fields else None
         self.matrix = self.affine.matrix.duplicate() if self.affine else petsc.create_matrix(self._jacobian)
         self.matrix.setOption(self.matrix.Option.KEEP_NONZERO_PATTERN, True)
         hierarchy = Hierarchy(function.function_space, self.free, levels) if levels else None
@@ -225,6 +233,10 @@ class System(Unknowns):
         if mass := self.__dict__.pop("mass", None):
             mass.destroy()
 
+    def reactions(self) -> np.ndarray | float:
+        self.fields.update()
+        return super().reactions()
+
     def masses(self) -> np.ndarray:
         """M u, in every row."""
         if self._masses is None or not self._is_at(self._masses[0]):
@@ -239,7 +251,7 @@ class System(Unknowns):
 
     def changed(self, only_time: bool = False) -> None:
         super().changed(only_time)
-        self.is_current &= only_time and self._jacobian is None
+        self.is_current &= only_time and self._jacobian is None and not self.fields
         if not only_time:
             self._forget_inverses("affine")
 
@@ -272,6 +284,10 @@ class System(Unknowns):
             return
         if not self.holds(stage, frozen):
             self.solver.outdate()
+        if self._coupling:
+            self.fields.update()
+            part, free = self._coupling(), self.free
+            carry(self.matrix, None if frozen else lambda array: stage.weight * free * part(free * array))
         if self.affine and not frozen:
             self.affine.matrix.copy(self.matrix, self.matrix.Structure.SAME_NONZERO_PATTERN)
         else:
@@ -313,7 +329,11 @@ class System(Unknowns):
         return np.array([self.solver.solve(load) for load in np.where(self.free, loads, 0)])
 
     def solve_transposed(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """The inverse of the transpose of ``matrix``, times each array. The matrix must be made again afterwards."""
+        """The inverse of the transpose of ``matrix``, times each array. The matrix must be made again afterwards.
+
+        Any nonlocal part is left out.
+        """
+        carry(self.matrix, None)
         self.matrix.transpose()
         self.solver.outdate()
         self.forget_factors()

@@ -72,7 +72,7 @@ def test_the_schema_takes_every_example_and_refuses_slips(capfd):
     jsonschema.Draft202012Validator.check_schema(schema)
     validator = jsonschema.Draft202012Validator(schema)
     for path in (EXAMPLES | CATALOGUE).values():
-        validator.validate(tomllib.loads(path.read_text()))
+        validator.validate(json.loads(json.dumps(tomllib.loads(path.read_text()), default=str)))  # dates are text
     for example, key, value in (
         ("disc", "rates.growht", 1),
         ("disc", "method.degree", 13),

@@ -44,6 +44,8 @@ CLAIMS = {
     "road": lambda s: s["barriers"]["highway"]["killed"] > 0 and s["habitats"]["forest"]["total"] > 0.8 * s["total"],
     "campaign": lambda s: s["species"]["immune"]["balance"]["events"] > 0.2 * s["total"],
     "yield": lambda s: s["zones"]["reserve"]["area"] == pytest.approx(15) and s["removals"]["catch"] > 0,
+    "hitchhiker": lambda s: s["probes"][0] > 1 and s["balance"]["jumps"] == pytest.approx(0, abs=1e-6),
+    "annual": lambda s: 0.9 < s["front_speed"] / 4.06 < 1 and s["establishment"][0] > 2 * s["establishment"][1],
     "sector": lambda s: s["error_l2"] < 1e-3 * s["max"],
 }
 
@@ -51,6 +53,7 @@ CLAIMS = {
 #: Some take too long at their own accuracy, so their claims are tested on one coarse solve.
 COARSE = {"output.error": False, "method.degree": 2, "time.tolerance": 1e-3}
 SHORTER = {"predators": COARSE | {"mesh.cells": 200}, "spots": COARSE | {"mesh.size": 1.5}}
+SHORTER |= {"hitchhiker": COARSE | {"mesh.size": 1.5}}
 SHORTER |= {"rabies": COARSE | {"mesh.size": 4}, "sterile-insects": COARSE | {"mesh.size": 40}}
 SHORTER |= {"reserve": {"output.error": False, "age.cells": 10}, "cannibal": {"output.error": False, "age.cells": 24}}
 

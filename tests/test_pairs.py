@@ -15,7 +15,19 @@ from support import with_samples, write
 
 BIRTHS, DEATHS, CROWDING = 1.3, 0.4, 0.3
 DENSITY, AREA = (BIRTHS - DEATHS) / CROWDING, 6.0
-MODELS = ("species", "raster", "threshold", "seasons", "preference", "ages", "space", "zone", "barrier", "event")
+MODELS = (
+    "species",
+    "raster",
+    "threshold",
+    "seasons",
+    "preference",
+    "ages",
+    "space",
+    "zone",
+    "barrier",
+    "event",
+    "jump",
+)
 
 
 def is_planar(features):
@@ -25,7 +37,9 @@ def is_planar(features):
 def case_with(features, folder):
     """Without ages there is always space. Ages have it if it is a feature, or if one needs it."""
     aged = "ages" in features
-    spatial = not aged or not {"space", "raster", "threshold", "preference", "zone", "barrier"}.isdisjoint(features)
+    spatial = not aged or not {"space", "raster", "threshold", "preference", "zone", "barrier", "jump"}.isdisjoint(
+        features
+    )
     crowd = "P" if aged else "(first + second)" if "species" in features else "u"
     births = "b*(1 + 0*sin(2*pi*t))" if "seasons" in features else "b"
     rates = {"fertility" if aged else "growth": births, "mortality": f"{DEATHS} + {CROWDING}*{crowd}"}
@@ -62,6 +76,14 @@ def case_with(features, folder):
         }
     if "event" in features:  # the second undoes the first
         case["event"] = [{"every": 1, "first": 0.5, "multiply": factor} for factor in (0.25, 4)]
+    if "jump" in features:  # so wide a kernel is flat, and what is nearby is the mean density
+        case["jump"], case["nearby"] = (
+            [{"rate": 0.8, "kernel": "distance < 50", "to": 1}],
+            {"near": {"kernel": "distance < 50"}},
+        )
+        rates["mortality"] = (
+            f"{DEATHS} + {CROWDING / 2}*({crowd} + near*{(2500 * math.pi if is_plane else 100) / AREA})"
+        )
     if features & {"seasons", "event"}:
         case["seasons"] = {"period": 1}
     return case, AREA if spatial else 1.0
@@ -91,6 +113,7 @@ def check(summary, features, size, births=BIRTHS):
 @pytest.mark.parallel(first="species")
 @pytest.mark.parallel(first="raster", second="threshold")
 @pytest.mark.parallel(first="raster", second="barrier")
+@pytest.mark.parallel(first="raster", second="jump")
 @pytest.mark.parametrize(("first", "second"), list(itertools.combinations(MODELS, 2)))
 def test_two_features_of_a_model(folder, first, second):
     case, size = case_with({first, second}, folder)
@@ -115,7 +138,7 @@ def _features(name):
     return set(name.split("+"))
 
 
-EACH = [*MODELS, "ages+space", "ages+seasons", "ages+space+species"]
+EACH = [*MODELS, "ages+space", "ages+seasons", "ages+space+species", "ages+jump"]
 
 
 @pytest.mark.parallel(name="ages+space")

@@ -17,6 +17,7 @@ from popfem.problems.spatial.problem import Problem
 from popfem.problems.tallies import add_tallies
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import anywhere, total
+from popfem.solvers.fields import Fields
 from popfem.solvers.integrator import Integrator
 from popfem.solvers.linear import assemble_vector
 from popfem.solvers.marching import Observer
@@ -93,12 +94,13 @@ class Integrals:
     """This rank's part in the integrals of some terms, with the quadrature of an equation and at its state."""
 
     def __init__(self, equation: Equation, terms: Sequence[Term]) -> None:
-        self._count = len(terms)
+        self._count, self._fields = len(terms), Fields(replace(equation, terms=terms))
         if terms:
             each = ufl.TestFunction(fem.functionspace(equation.unknowns.function_space.mesh, ("DG", 0, (len(terms),))))
             self._form = compile_form(sum(equation.integral(term, each[index]) for index, term in enumerate(terms)))
 
     def __call__(self) -> np.ndarray:
+        self._fields.update()
         return np.asarray(assemble_vector(self._form).reshape(-1, self._count).sum(0)) if self._count else np.zeros(0)
 
 

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from popfem.meshes.evaluation import in_cells
 from popfem.problems.spatial.density import DensitySpace
-from popfem.problems.spatial.events import Jump
+from popfem.problems.spatial.events import EventMap
 from popfem.problems.spatial.joint import JointSpace
 from popfem.problems.spatial.problem import Problem
 from popfem.runtime.compiler import compile_form
@@ -43,7 +43,7 @@ def embedded(unknowns: np.ndarray, basis: DensitySpace, broken: DensitySpace) ->
     return broken.joined(arrays)
 
 
-def just_after(problem: Problem, jump: Jump, before: np.ndarray) -> Problem | None:
+def just_after(problem: Problem, jump: EventMap, before: np.ndarray) -> Problem | None:
     """The problem in such a space, with what a jump makes of a state as its equation's unknowns. Collective.
 
     Continuous elements would smear the edge of the place where it acts. None if they need not, or cannot, be left.

@@ -12,7 +12,7 @@ from dolfinx import fem
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.formulas import Formula, has_moving_jump
 from popfem.cases.zones import overlaid
-from popfem.forms.equation import Densities, Equation, Gain, MissingSource, Term, rate_of_change
+from popfem.forms.equation import Densities, Equation, Gain, MissingSource, Nonlocal, Term, rate_of_change
 from popfem.forms.interactions import coupled, transfer
 from popfem.forms.parabolic import OpenEdge, barrier
 from popfem.forms.verhulst import Rates, verhulst
@@ -21,9 +21,10 @@ from popfem.meshes.domain import Domain
 from popfem.meshes.quadrature import lobatto_rule
 from popfem.problems.scope import Scope
 from popfem.problems.spatial.density import DensitySpace
-from popfem.problems.spatial.events import Events
+from popfem.problems.spatial.events import Events, Stage
 from popfem.problems.spatial.initial import start_field
 from popfem.problems.spatial.joint import JointEdges, JointLoads, JointSpace, JointUpwinding
+from popfem.problems.spatial.kernels import Kernels, nonlocal_terms
 from popfem.problems.spatial.loads import FixedEdges, PointLoads
 from popfem.problems.spatial.preference import Preference
 from popfem.problems.spatial.problem import Field, Problem
@@ -51,6 +52,8 @@ def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> P
     if aged := bool(scope.totals):
         totals = fem.functionspace(domain.mesh, ("DG", degree))
         scope.symbols |= {name: fem.Function(totals) for name in scope.totals}
+    kernels = Kernels(case, domain, scope) if case.kernels else None
+    scope.symbols |= {name: fem.Function(kernels.space) for name in scope.nearby if kernels}
     readers = {kind or "u": _Reader(case, kind, domain, scope) for kind in case.kinds}
     symbols = {name: ufl.Coefficient(readers[name].basis.space) for name in scope.species}
     scope.symbols |= symbols
@@ -73,21 +76,27 @@ def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> P
         value, of = readers[kind or first].everywhere(key, formula), kind or first
         return coupled(Gain(key, of, lambda u: value(u[of])), symbols)
 
+    fields, spreads = list[Nonlocal](), dict[int, list[Term]]()
+    if kernels:
+        fields, leaps, spreads = nonlocal_terms(case, kernels, integrand)
+        terms += leaps
     # Cohorts have their own, which they integrate over age too.
     tallies = [] if aged else case.tallies
     gains = [] if aged else [(f"event.{index + 1}", case.gains(index)) for index in range(len(case.event))]
     zones = {name: Formula("", case.inside(name)) for name in case.zone}
     integrands = [(one.key, one.formula) for one in tallies] + [(f"zone.{name}", one) for name, one in zones.items()]
     integrands += [(key, formula) for key, own in gains for formula in own.values()]
+    integrands += [
+        (f"jump.{i}", one) for i, jump in enumerate(case.jump, start=1) for one in (jump.rate, jump.to) if one
+    ]
     manufactured = [name for name, table in zip(readers, exact_solutions, strict=True) if table and table.manufacture]
     known = Densities({name: field.ufl for name, field in exact.items() if field})
     terms += [_missing_source(terms, name, known, scope, bool(case.time)) for name in manufactured]
 
     weights = {name: one.weight(rates[name]) for name, one in readers.items()}
     unknowns = fem.Function(basis.space, name="u")
-    equation = Equation(
-        list(readers), terms, unknowns, time=scope.symbols["t"], weight=weights if others else weights[first]
-    )
+    weight = weights if others else weights[first]
+    equation = Equation(list(readers), terms, unknowns, time=scope.symbols["t"], weight=weight, fields=fields)
     if basis.distance is not None:
         layer = abs(basis.distance) ** scope.constant(basis.exponent)
         equation = replace(equation, weight=equation.weight * layer, test_weight=basis.distance)
@@ -119,9 +128,17 @@ def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> P
         joined([one.loads(f"event.{index + 1}.release") for one in readers.values()])
         for index in range(len(case.event))
     ]
-    changes = [[integrand(key, formula, kind) for kind, formula in own.items()] for key, own in gains]
+
+    def stages(index: int) -> list[Stage]:
+        changes, born = (
+            [integrand(f"event.{index + 1}", formula, kind) for kind, formula in own.items()]
+            for own in (gains[index][1], case.gains(index, born=True) if case.output.establishment else {})
+        )
+        return [one for one in (Stage(changes, born), Stage(spreads.get(index, []), [])) if one.gains]
+
     shared: dict[str, Any] = {
-        "events": Events(case, equation, scope, changes, later),
+        "events": Events(case, equation, scope, list(map(stages, range(len(gains)))), later),
+        "kernels": kernels,
         "tallies": {one: integrand(one.key, one.formula, None) for one in tallies},
         "zones": {name: scope.ufl(f"zone.{name}", test) for name, test in zones.items()},
     }

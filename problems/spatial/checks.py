@@ -108,7 +108,7 @@ def _check_rates(case: DispersalCase, landscape: Landscape, species: str | None)
         for name in values.keys() - {"diffusion", "drift", "preference", "growth", "capacity", "mortality", "source"}:
             responds |= values[name].any(axis=1)  # any further term is taken to respond to u
         is_still = (values["diffusion"] == 0).all(axis=1) & ~responds & (rates["drift"][1] is None)
-        is_steady = not (case.time or case.seasons or case.last_age or case.species)
+        is_steady = not (case.time or case.seasons or case.last_age or case.species or case.jump)
         if is_steady and is_still.any() and not isinstance(rates["diffusion"][1], tuple):
             place = at_point(case.mesh.as_given(points[is_still][0, 0]))
             raise InputError(
@@ -136,7 +136,7 @@ def _check_rates(case: DispersalCase, landscape: Landscape, species: str | None)
     for key in along:
         if getattr(case.crossing(key.removeprefix("barrier."), "survival", species)[1], "tree", None) != 1:
             regulated[grid.lines[key] // len(cell_map.facets)] = True
-    if not case.time and not (case.last_age or case.species or case.event):
+    if not case.time and not (case.last_age or case.species or case.event or case.jump):
         _require_regulation(case, grid, regulated)
 
 
@@ -181,7 +181,7 @@ def _checked_at(
     lenient = isinstance(rate, tuple) or (name == "mortality" and not isinstance(getattr(rate, "tree", None), float))
     entries = [
         scope.checked(inner_key, entry, None if lenient else _LIMITS.get(name), points, t=time)
-        if isinstance(entry, Formula) and entry.names.isdisjoint(["u", *case.species])
+        if isinstance(entry, Formula) and entry.names.isdisjoint(["u", *case.species, *case.nearby])
         else np.full(points.shape[:-1], np.nan)
         for inner_key, entry in entries_of(rate, key)
     ]

@@ -398,4 +398,5 @@ def steady_search(
     That is of no help if it only moves, for then its total is conserved, and its start decides.
     """
     only_moves = all(isinstance(term, Flux) for term in problem.equation.terms) and not anywhere(~system.free)
-    return (SteadySearch if system.is_scalar and not only_moves else CommunitySearch)(problem, system, earlier)
+    is_monotone = system.is_scalar and not problem.scope.nearby  # crowding from a distance can make patterns
+    return (SteadySearch if is_monotone and not only_moves else CommunitySearch)(problem, system, earlier)

@@ -5,8 +5,8 @@ ripples that another's jump would leave. Every method is collective.
 """
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,69 +17,82 @@ from dolfinx import fem
 from popfem.analyses.differences import slope
 from popfem.cases.base import Case
 from popfem.forms.coefficients import reaction_jacobian
-from popfem.forms.equation import Densities, Equation, Gain, Term, sum_of
+from popfem.forms.equation import Densities, Equation, Gain, Nonlocal, Term, sum_of
 from popfem.problems.scope import Scope
 from popfem.problems.spatial.loads import PointLoads
 from popfem.runtime.compiler import compile_form
 from popfem.solvers.affine import unless_empty
+from popfem.solvers.fields import Fields
 from popfem.solvers.linear import assemble_matrix, assemble_vector, constrained
 from popfem.solvers.system import System, Tangent
 
 _LEAST_FACTOR = 0.05  # whose logarithm a preconditioner takes
 
 
-class Jump:
-    """Some events, one after another at one time. ``equation`` has what they add as its gains."""
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A change to the densities at one instant: all its gains, and for the chance of lasting, those who are born."""
 
-    def __init__(self, whole: Equation, scope: Scope, events: Sequence[Sequence[Term]], releases: PointLoads) -> None:
-        """Each event is given by its gains. The ``releases`` come last."""
+    gains: Sequence[Term]
+    born: Sequence[Term]
 
-        def after(u: Densities) -> Densities:
-            for terms in events:
-                u = Densities({name: u[name] + sum_of(Gain, terms, name, u) for name in whole.components})
+
+class EventMap:
+    """Some events, one after another at one time. ``equation`` has what they add as its gains, if all is uniform."""
+
+    def __init__(self, whole: Equation, scope: Scope, stages: Sequence[Stage], releases: PointLoads) -> None:
+        """The ``releases`` come last."""
+        own: list[Nonlocal] = []
+
+        def anew(field: Nonlocal, u: Densities) -> Any:
+            """Each stage needs a field's value at the densities that it meets."""
+            own.append(replace(field, function=fem.Function(field.function.function_space), of=lambda _: field.of(u)))
+            return own[-1].function
+
+        def after(u: Densities, meaning: Callable[[Nonlocal, Densities], Any]) -> Densities:
+            for stage in stages:
+                gains = {name: ufl.as_ufl(sum_of(Gain, stage.gains, name, u)) for name in whole.components}
+                fields = {field.function: meaning(field, u) for field in whole.fields_in(*gains.values())}
+                u = Densities(
+                    {name: u[name] + (ufl.replace(one, fields) if fields else one) for name, one in gains.items()}
+                )
             return u
 
         def gain(name: str) -> Term:
-            return Gain("event", name, lambda u: after(u)[name] - u[name])
+            return Gain("event", name, lambda u: after(u, lambda field, u: field.if_uniform(u))[name] - u[name])
 
-        self._whole, self._scope, self.releases = whole, scope, releases
+        self._whole, self._scope, self.stages, self.releases = whole, scope, stages, releases
         self.equation = replace(whole, terms=list(map(gain, whole.components)))
         #: Those that it leaves, in terms of the unknowns before it.
-        self.densities = after(whole.densities).current
-        self._load = whole.mass(self.densities)
-        self._by_parameter: dict[Any, fem.Form | None] = {}
+        self.densities = after(whole.densities, anew).current
+        self._load, self.fields = whole.mass(self.densities), Fields(whole, own)
+        self._direction = fem.Function(whole.unknowns.function_space)
+        self._derivatives: dict[Any, fem.Form | None] = {}
 
     @cached_property
     def _compiled(self) -> fem.Form:
         return compile_form(self._load)
 
-    @cached_property
-    def _derivative(self) -> tuple[fem.Function, fem.Form]:
-        direction = fem.Function(self._whole.unknowns.function_space)
-        return direction, compile_form(ufl.derivative(self._load, self._whole.unknowns, direction))
-
-    def _changed_load(self, change: np.ndarray) -> np.ndarray:
-        direction, form = self._derivative
-        direction.x.array[: len(change)] = change
-        direction.x.scatter_forward()
-        return assemble_vector(form)
-
-    def happen(self, system: System, tangents: Sequence[Tangent] = ()) -> None:
-        """Change the state of a system, and its derivatives by parameters."""
-        loads = [self._changed_load(one.state) + self._slope(one.function.by) for one in tangents]
-        system.state = system.projected(assemble_vector(self._compiled) + self.releases.load())
-        for tangent, load in zip(tangents, loads, strict=True):
-            tangent.assign(tangent.state + system.solve_mass(np.where(system.free, load - tangent.masses(), 0)))
-
-    def _slope(self, symbol: Any) -> np.ndarray | float:
-        """The derivative of the load by a parameter."""
-        if symbol not in self._by_parameter:
-            self._by_parameter[symbol] = unless_empty(ufl.diff(self._load, symbol))
-        found = assemble_vector(form) if (form := self._by_parameter[symbol]) else 0.0
+    def _changed_load(self, change: np.ndarray, symbol: Any = None) -> np.ndarray:
+        """The derivative of the load along a change of the unknowns, and of any parameter."""
+        if symbol not in self._derivatives:
+            self._derivatives[symbol] = unless_empty(self.fields.derivative(self._load, self._direction, symbol))
+        self._direction.x.array[: len(change)] = change
+        self._direction.x.scatter_forward()
+        self.fields.follow(self._direction, symbol)
+        found = assemble_vector(form) if (form := self._derivatives[symbol]) else 0 * change
         for name in (name for name in self.releases.names if self._scope.symbols.get(name) is symbol):
             value = self._scope.values[name]
             found = found + slope(lambda change: self.releases.load(**{name: value + change}), abs(value) or 1)  # noqa: B023
         return found
+
+    def happen(self, system: System, tangents: Sequence[Tangent] = ()) -> None:
+        """Change the state of a system, and its derivatives by parameters."""
+        loads = [self._changed_load(one.state, one.function.by) for one in tangents]
+        self.fields.update()
+        system.state = system.projected(assemble_vector(self._compiled) + self.releases.load())
+        for tangent, load in zip(tangents, loads, strict=True):
+            tangent.assign(tangent.state + system.solve_mass(np.where(system.free, load - tangent.masses(), 0)))
 
     def linearised(self, system: System, change: np.ndarray) -> np.ndarray:
         """What becomes of a small change to the system's state."""
@@ -109,25 +122,26 @@ class Jump:
 
 
 #: Each time at which something happens, with its jumps in order.
-type Schedule = list[tuple[float, list[Jump]]]
+type Schedule = list[tuple[float, list[EventMap]]]
 
 
 class Events:
-    """Those of a case, given the gains and the releases of each. It is false if there are none."""
+    """Those of a case, given the stages and the releases of each. It is false if there are none."""
 
     def __init__(
-        self, case: Case, equation: Equation, scope: Scope, gains: list[list[Term]], releases: list[PointLoads]
+        self, case: Case, equation: Equation, scope: Scope, stages: list[list[Stage]], releases: list[PointLoads]
     ) -> None:
-        self._case, self._equation, self._scope, self._gains, self.releases = case, equation, scope, gains, releases
-        self._jumps: dict[tuple[int, ...], Jump] = {}
+        self._case, self._equation, self._scope, self._stages, self.releases = case, equation, scope, stages, releases
+        self._jumps: dict[tuple[int, ...], EventMap] = {}
 
     def __bool__(self) -> bool:
-        return bool(self._gains)
+        return bool(self._stages)
 
     @property
     def are_linear(self) -> bool:
         """Whether each is linear in the densities, apart from a constant."""
-        return replace(self._equation, terms=list(itertools.chain(*self._gains))).is_linear
+        terms = [term for stage in itertools.chain(*self._stages) for term in stage.gains]
+        return replace(self._equation, terms=terms).is_linear
 
     def until(self, end: float) -> Schedule:
         """Those of a run from the start to this time."""
@@ -145,8 +159,8 @@ class Events:
             found.append((time, [self._jump(tuple(some.tolist())) for some in np.split(indices, ends)]))
         return found
 
-    def _jump(self, indices: tuple[int, ...]) -> Jump:
+    def _jump(self, indices: tuple[int, ...]) -> EventMap:
         if indices not in self._jumps:
-            gains = [self._gains[index] for index in indices]
-            self._jumps[indices] = Jump(self._equation, self._scope, gains, self.releases[indices[-1]])
+            stages = [stage for index in indices for stage in self._stages[index]]
+            self._jumps[indices] = EventMap(self._equation, self._scope, stages, self.releases[indices[-1]])
         return self._jumps[indices]

@@ -14,7 +14,7 @@ import scipy  # its submodules load when they are first used
 from popfem.analyses.accuracy.halving import halvings, refined
 from popfem.meshes.courses import Course
 from popfem.meshes.quadrature import gauss_on
-from popfem.problems.spatial.events import Jump
+from popfem.problems.spatial.events import EventMap
 from popfem.problems.spatial.invasion import depends_on_proportions, groups_by
 from popfem.problems.spatial.long_run import SolveRecord, joint_scaling
 from popfem.problems.spatial.problem import Problem
@@ -125,7 +125,8 @@ class _Group:
 
     def __init__(self, seasons: Seasons, members: np.ndarray) -> None:
         self._seasons, self._members, self._system = seasons, members, seasons.system
-        self._transport_rate = self._fastest = self._ceiling = 0.0
+        self._fastest = self._ceiling = 0.0
+        self._transport_rate = any(jump.fields for jumps in seasons.events.values() for jump in jumps) / seasons.period
         sums: list[Survey] = []
         for time, share in zip(seasons.times, seasons.shares, strict=True):
             surveys = self._surveys(time)
@@ -150,7 +151,7 @@ class _Group:
             raise SolverError("growth per head has no limit as u falls to zero")
         if self._transport_rate < TRACE:
             return self._in_place()
-        if max(peak(one.diffusion) for one in self._means) < TRACE:
+        if max(peak(one.diffusion) for one in self._means) < TRACE <= max(peak(one.drift) for one in self._means):
             raise SolverError("a sparse population only drifts, and does not diffuse")
         seasons, system = self._seasons, self._system
         parts = [part for part, inside in zip(seasons.problem.parts, self._members, strict=True) if inside]
@@ -242,7 +243,7 @@ class _Group:
             cuts = halved(cuts)
 
         @cache
-        def surveyors(jump: Jump) -> list[Surveyor]:
+        def surveyors(jump: EventMap) -> list[Surveyor]:
             parts = itertools.compress(self._seasons.problem.parts, self._members)
             weight = jump.equation.weight
             each = weight if isinstance(weight, dict) else defaultdict(lambda: weight)

@@ -41,7 +41,7 @@ def groups_among(system: System, state: np.ndarray, absent: np.ndarray) -> list[
     with system.kept():
         system.assign(with_traces(system, state))
         system.linearise()
-    return groups_by(system, partial(system.work.apply, system.matrix.mult), absent)
+    return groups_by(system, partial(system.work.times, system.matrix), absent)
 
 
 def groups_by(system: System, jacobian: Callable[[np.ndarray], np.ndarray], absent: np.ndarray) -> list[np.ndarray]:
@@ -107,7 +107,7 @@ def sparse_growth(problem: Problem, system: System, record: SolveRecord) -> Eige
     count, empty, surveys = len(problem.parts), np.zeros(system.size), problem.surveys()
     if depends_on_proportions(problem, system, record):
         return None
-    if max(one.transport_rate for one in surveys) >= TRACE > max(peak(one.diffusion) for one in surveys):
+    if max(peak(one.drift) for one in surveys) >= TRACE > max(peak(one.diffusion) for one in surveys):
         # Drift alone sweeps a sparse population out, or into a point, in a finite time. No eigenvalue describes that.
         if problem.output.growth_rate:
             record.warnings.append("There is no growth rate, as a sparse population only drifts, and does not diffuse.")

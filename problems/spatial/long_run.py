@@ -77,6 +77,8 @@ def is_convex(problem: Problem, sparse: Iterable[Survey]) -> bool:
 
 def similarity_scaling(problem: Problem, survey: Survey) -> np.ndarray | None:
     """V·x/2D at each unknown, the logarithm of the factor by which drift skews a mode; None if that is mild."""
+    if problem.kernels:  # far-flung individuals keep it from falling so steeply
+        return None
     if not problem.survey.drifts or not largest(np.abs(slope := survey.scaling_gradient())) * problem.domain.extent > 5:
         return None
     load = ufl.dot(problem.domain.cellwise(slope), ufl.grad(ufl.TestFunction(problem.basis.space)))

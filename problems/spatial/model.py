@@ -21,6 +21,7 @@ from popfem.problems.keys import keeps_mesh, may_shape_layer, parameter_of, with
 from popfem.problems.model import CaseModel, Request
 from popfem.problems.repetition import judge_repetition
 from popfem.problems.spatial.checks import checked_landscape
+from popfem.problems.spatial.errors.kernels import KernelGrids
 from popfem.problems.spatial.errors.outline import Outline
 from popfem.problems.spatial.errors.plane import Plane
 from popfem.problems.spatial.errors.space import Space
@@ -57,6 +58,7 @@ class MeshModel[C: DispersalCase, S: DispersalSolution](CaseModel[C, S]):
             *plane,
             Outline(is_open, bool(self.case.mesh.land)),
             Space(self.case, is_open, partial(setattr, self, "spare_mesh")),
+            *([KernelGrids()] if self.case.kernels else []),
         ]
 
     def _solved(self, request: Request[C, S]) -> S:

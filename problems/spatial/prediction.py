@@ -132,9 +132,8 @@ class DispersalPredictor:
         self._at_samples, self.cost = at_samples, 1.0
         wanted, symbols = names if derivatives else [], problem.scope.symbols
         batch = [name for name in wanted if name not in problem.edges.names]
-        suits = getattr(problem.time, "theta", None) != 0 and not (
-            system.function.ufl_element().is_mixed or problem.events
-        )
+        is_plain = not (system.function.ufl_element().is_mixed or problem.events or problem.kernels)
+        suits = is_plain and getattr(problem.time, "theta", None) != 0
         self._batch = batch if suits and len(batch) >= _MANY else []
         self._tangents = {name: Tangent(system, symbols[name]) for name in wanted if name not in self._batch}
         self._loads = (

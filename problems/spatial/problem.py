@@ -15,6 +15,7 @@ from popfem.meshes.domain import Domain
 from popfem.problems.scope import Scope
 from popfem.problems.spatial.density import DensitySpace
 from popfem.problems.spatial.events import Events
+from popfem.problems.spatial.kernels import Kernels
 from popfem.problems.spatial.loads import FixedEdges, PointLoads
 from popfem.problems.spatial.rates import ByHabitat
 from popfem.problems.spatial.survey import Survey, Surveyor, Upwinding, linked
@@ -69,6 +70,7 @@ class Problem:
     rebuilt: Callable[[Domain, int], "Problem"]
     name: str  # of its component in the equation
     events: Events
+    kernels: Kernels | None
     tallies: Mapping[Tally, Term]
     zones: Mapping[str, Expr]  # 1 in each, and 0 elsewhere
     integrands: Sequence[tuple[str, Formula]] = ()  # the formulas of those three, by key; the first species has them

@@ -55,7 +55,9 @@ class Repeater(ExitStack):
         # A number in a rate gets a name, as only parameters can be changed in the forms.
         self._names = {key: parameter_of(case, key) or f"swept_{index}" for index, key in enumerate(keys)}
         named = {key: name for key, name in self._names.items() if name not in case.parameters}
-        self._is_plain = not (case.species or case.exact or case.method.positive)
+        self._is_plain = not (
+            case.species or case.exact or case.method.positive or case.kernels or case.output.establishment
+        )
         if self._is_plain:
             given: dict[str, Any] = dict(case.formulas())
             numbers = {f"parameters.{name}": (given.get(key) or given[f"{key}.1"])({}) for key, name in named.items()}

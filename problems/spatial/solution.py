@@ -20,6 +20,7 @@ from popfem.problems.spatial.broken import embedded
 from popfem.problems.spatial.census import closely, likely_extremes
 from popfem.problems.spatial.density import DensitySpace
 from popfem.problems.spatial.fronts import late_speed
+from popfem.problems.spatial.lineages import Lineages
 from popfem.problems.spatial.meshing import Meshed
 from popfem.problems.spatial.misintegration import Misintegration, misintegration
 from popfem.problems.spatial.problem import Problem
@@ -57,6 +58,7 @@ class DispersalSolution(CaseSolution[DispersalCase]):
     early: Mapping[float, np.ndarray] = field(default_factory=dict, repr=False)  # frames for the errors of arrivals
     is_neutral: bool = field(default=False)  # whether a steady state is one of a family
     closing: Problem | None = field(default=None, repr=False)  # holds the state that an event at the end leaves
+    lineages: Lineages | None = field(default=None, repr=False)
 
     def presented(self) -> Self:
         if not (closing := self.closing):
@@ -196,6 +198,7 @@ class DispersalSolution(CaseSolution[DispersalCase]):
         reference = reference + 1e-7 * (domain.cell_map.centre - reference)  # so as to take that cell's side of a jump
         each = (self.species or {"u": self}).items()
         given = {name: np.maximum(one.basis.sample(one.unknowns(), reference), 0) for name, one in each}
+        given |= {name: in_cells(scope.symbols[name], reference) for name in scope.nearby}
         points, tallies = domain.cell_map.push_forward(domain.nodes, reference), self.problem.tallies
         return together(
             lambda: {

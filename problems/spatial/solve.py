@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from popfem.problems.spatial.community import steady_search
 from popfem.problems.spatial.cycle import FromState, Shooting, is_fed
 from popfem.problems.spatial.floquet import Seasons, floquet_growth
 from popfem.problems.spatial.invasion import sparse_growth
+from popfem.problems.spatial.lineages import Lineages, add_chances
 from popfem.problems.spatial.long_run import SolveRecord, has_inflow
 from popfem.problems.spatial.meshing import Meshed, meshed
 from popfem.problems.spatial.positivity import Limiters
@@ -51,6 +53,7 @@ def solve_dispersal(mesh: Meshed, request: Request[DispersalCase, DispersalSolut
     tables: dict[str, dict[str, np.ndarray]] = {}
     extras: dict[str, Any] = {}
     with system, clock.stage("solve", "Solving"):
+        fed = case.output.establishment and has_inflow(system)
         seasons = Seasons(problem, system, case.seasons.period, tolerance) if case.seasons else None
         if seasons and is_settled:
             record, balance = _growth_in_time(problem, system, seasons), Balance(problem)
@@ -98,6 +101,15 @@ def solve_dispersal(mesh: Meshed, request: Request[DispersalCase, DispersalSolut
         summary["warnings"].append(
             "Multigrid did not converge, so LU took over. The answer is as good, but took longer."
         )
+    if case.output.establishment:
+        find = partial(
+            Lineages.find,
+            tolerance=tolerance,
+            period=seasons.period if seasons else None,
+            in_run=not is_settled,
+            growth_rate=record.growth_rate,
+        )
+        extras["lineages"] = add_chances(problem, summary, next(iter(frames.values()))[: basis.size], fed, find)
     tables |= probe_table(case, summary, "u")
     scales = replace(Census(problem).scales(system.function), rate=max(one.transport_rate for one in surveys))
     extras |= {"own": _of_species(problem, system, record, scales), "residents": record.residents}
@@ -118,6 +130,8 @@ def solve_dispersal(mesh: Meshed, request: Request[DispersalCase, DispersalSolut
     extras["work"] = dispersal_work(*size) if is_settled or seasons else march_work(*size, *dearer)
     extras["work"] *= 1 + (domain.cell_map.order > 2)  # the maps of curved cells cost as much as the elements
     extras["work"] *= (1 + len(problem.parts)) / 2  # a row of a matrix may have entries for every species
+    extras["work"] *= 1 + case.output.establishment
+    extras["work"] += problem.kernels.work if problem.kernels else 0
     return DispersalSolution(
         case=case,
         u=density,
@@ -177,10 +191,12 @@ def _steady(problem: Problem, system: System, earlier: DispersalSolution | None)
     moved = Limiters(problem)(system.function) if problem.method.positive else 0.0
     system.release()  # measuring takes memory too
     more = [own | {"balance": sheet} for own, sheet in zip(census.errors(system.function), sheets, strict=True)]
-    figures = census.figures(system.function, more) | (record.stability if problem.species else {})
+    figures = census.figures(system.function, more) | (
+        record.stability if problem.species or problem.scope.nearby else {}
+    )
     balance.add_tallies(figures, flows)
     add_occupied(figures, problem, system.function)
-    for name, rate in record.invasions.items():
+    for name, rate in record.invasions.items() if problem.species else ():
         figures["species"][name]["invasion_rate"] = rate and rate.value
     extremes = [[(own["min"], own["max"]) for own in figures.get("species", {"u": figures}).values()]]
     record.warnings += sign_warnings(problem, extremes, moved)

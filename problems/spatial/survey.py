@@ -44,6 +44,8 @@ class Survey:
     jacobian_row: np.ndarray | None = None
     #: With several species: in each cell, the rightmost eigenvalue of that Jacobian.
     rightmost: np.ndarray | None = None
+    leaping: float = 0.0  # the fastest rate per head at which nonlocal terms add individuals
+    leap_mixing: float = 0.0  # and that at which they mix the whole domain
 
     @property
     def fastest(self) -> np.ndarray:
@@ -92,7 +94,7 @@ class Survey:
     def transport_rate(self) -> float:
         """The rate at which movement mixes the whole domain."""
         extent = self.basis.domain.extent
-        return largest(np.abs(self.diffusion)) / extent**2 + largest(np.abs(self.drift)) / extent
+        return largest(np.abs(self.diffusion)) / extent**2 + largest(np.abs(self.drift)) / extent + self.leap_mixing
 
     def scaling_gradient(self) -> np.ndarray:
         """D⁻¹V/2 on each cell, but no steeper than the mesh can show: the logarithmic slope of a mode."""
@@ -155,7 +157,7 @@ def reaction_speed(surveys: Sequence[Survey]) -> float:
     )
     with np.errstate(all="ignore"):
         speeds = np.sqrt(rows * rows.swapaxes(-1, -2)).sum(axis=-1)
-    return largest(np.where(np.isnan(speeds), np.inf, speeds))
+    return largest(np.where(np.isnan(speeds), np.inf, speeds)) + max(one.leaping for one in surveys)
 
 
 def linked(surveys: Sequence[Survey]) -> list[Survey]:
@@ -192,6 +194,7 @@ class Surveyor:
         """``basis`` is that of the component ``of``, and ``weight`` its preference in UFL."""
         self.basis, self._at = basis, fem.Function(equation.unknowns.function_space)
         at, axes, zero = equation.named(self._at, equation.weight), range(basis.domain.dimension), scope.constant(0)
+        whole, equation = equation, equation.local
         diffusion, drift = transport_coefficients(equation.terms, of, at, basis.space, weight)
         #: Whether any term can carry individuals along, as drift and taxis do.
         self.drifts = drift is not None
@@ -200,11 +203,17 @@ class Surveyor:
         term = next((one for one in equation.terms if isinstance(one, Growth) and one.component == of), None)
         growth = [rate(at[of]) if rate else zero for rate in ((term.rate, term.crowding) if term else (None, None))]
         symbols = {name: scope.symbols[name] for name in scope.species}
-        growth = [at_densities(rate, symbols, Densities(at)) for rate in growth]
+        growth = [whole.if_uniform(at_densities(rate, symbols, Densities(at)), Densities(at)) for rate in growth]
         #: Whether the equation is linear but for Verhulst's term, whose rates do not depend on the density.
         self.is_logistic = self._at not in parts_of(ufl.as_vector(growth))
         self.is_logistic &= equation.keeping(lambda one: one is not term).is_linear
         self._entries = [*movement, *growth, *reaction_jacobian(equation.terms, of, at, basis.space)]
+        self._leaps = bool(
+            distant := [one for one, its in zip(equation.terms, whole.terms, strict=True) if whole.is_nonlocal(its)]
+        )
+        if distant:
+            self._entries.append(sum(map(abs, reaction_jacobian(distant, of, at, basis.space)), zero))
+        self._mixing = max((one.operator.mixing for one in whole.used_fields), default=0.0)
         self._own = list(at).index(of)
         if scope.pixels:
             self._entries = _over_pixels(self._entries, len(movement) + 1, equation, of, scope)
@@ -228,9 +237,21 @@ class Surveyor:
         values, n = self._expression.eval(domain.mesh, domain.cells), domain.dimension
         diffusion = values[..., : n * n].reshape(*values.shape[:2], n, n)
         drift, (growth, crowding) = values[..., n * n : n * n + n], np.moveaxis(values[..., n * n + n :], -1, 0)[:2]
-        slopes = values[..., n * n + n + 2 :]
+        slopes = values[..., n * n + n + 2 : -1 if self._leaps else None]
+        leaping = largest(values[..., -1]) if self._leaps else 0.0
         couplings = slopes if slopes.shape[-1] > 1 else None
-        return Survey(self.basis, diffusion, drift, growth, crowding, slopes[..., self._own], couplings)
+        return Survey(
+            self.basis,
+            diffusion,
+            drift,
+            growth,
+            crowding,
+            slopes[..., self._own],
+            couplings,
+            None,
+            leaping,
+            leaping * self._mixing,
+        )
 
 
 class Upwinding:

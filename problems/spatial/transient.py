@@ -13,7 +13,7 @@ from popfem.meshes.courses import Course
 from popfem.meshes.reference import bounds
 from popfem.problems.checkpoints import Snapshot
 from popfem.problems.spatial.balance import Balance
-from popfem.problems.spatial.events import Jump
+from popfem.problems.spatial.events import EventMap
 from popfem.problems.spatial.fronts import late_times
 from popfem.problems.spatial.positivity import Limiters
 from popfem.problems.spatial.problem import LONG, Problem
@@ -59,7 +59,7 @@ class Dispersal(Integrator):
         #: The times of the events, each of which is a step of no length.
         self.instants = [instant for instant, _ in self._schedule]
         #: If the run has ended with an event: that, and the state before it.
-        self.closing: tuple[Jump, np.ndarray] | None = None
+        self.closing: tuple[EventMap, np.ndarray] | None = None
         is_uneven = bool(problem.varying or problem.events)
         course, sparse = self._course(*problem.varying.values()), problem.surveys()
         span, scheme = (
@@ -181,7 +181,7 @@ class Dispersal(Integrator):
                 system.assign(projection)
 
     @property
-    def due(self) -> list[Jump]:
+    def due(self) -> list[EventMap]:
         """What is to happen before the next step in time."""
         waiting = self._schedule[self.position.events : self.position.events + 1]
         return [jump for instant, jumps in waiting if self.is_past(instant) for jump in jumps]
@@ -189,7 +189,7 @@ class Dispersal(Integrator):
     def reaches(self, time: float) -> bool:
         return self.is_past(time) and not self.due
 
-    def happen(self, jumps: list[Jump], time: float) -> None:
+    def happen(self, jumps: list[EventMap], time: float) -> None:
         """Apply the events of one time."""
         problem, system = self.problem, self.system
         self.set_time(time)

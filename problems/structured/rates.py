@@ -144,7 +144,7 @@ def rates_over_age(case: AgedCase) -> list[AgeRate]:
     With space they are taken at the middle of the domain's box, so a jump that depends on the place is not found.
     """
     tables = ["rates", "totals", "habitat", "boundary", "point_source", "line_source", "initial", "species", "transfer"]
-    tables += ["zone", "barrier", "removal", "event", "figures"]
+    tables += ["zone", "barrier", "removal", "event", "figures", "jump"]
     stand_ins = dict.fromkeys(["u", *case.species.keys() - case.total_names], 1.0) if case.figures else {}
     if isinstance(case, AgeDispersalCase):
         is_box = case.mesh.shape in ("interval", "rectangle")

@@ -74,6 +74,9 @@ def error_indicators(solution: DispersalSolution, excess: np.ndarray) -> np.ndar
             add(weight, np.sqrt(of_state * roughness(basis.function(adjoint).x.array)).sum(axis=0))
     for weight, frames, floors in _tails(solution, np.minimum(excess, 1e6)):
         add(weight, np.sum([roughness.pointwise(frame, floors) for frame in frames], axis=(0, 1)))
+    if lineages := solution.lineages:
+        wanting = [weight for figure, weight in zip(solution.figures, excess, strict=True) if figure.kind == "chance"]
+        add(min(max(wanting, default=0), 1e6), roughness(lineages.chances.x.array).sum(axis=0))
     for name, one in weights.items():
         if (mode := solution.part(name).mode) is not None:
             # Without a population, the mode alone says whether that is right.

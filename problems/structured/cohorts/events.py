@@ -5,6 +5,7 @@ number in each, and the steps begin anew. Those who are born or released by an e
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -89,6 +90,8 @@ class Event:
             young = replace(census, step=replace(census.step, released=[])).weighted(self._births)
             young = young + (self._births(ages, 0 * ages + time, totals) * state.released).sum(axis=0)
             groups.append((0.0, population.born(young) / population.divisor))
+        spread = partial(population.setting.spread, self._index)
+        values, groups = spread(values), [(age, spread(number)) for age, number in groups]
         groups += [] if population.is_sparse else population.setting.releases(self._index, time)
         kept: dict[float, np.ndarray] = {}
         for age, number in groups:

@@ -43,6 +43,10 @@ class Setting:
     release_stretches: int = 1
     #: Takes the index and the time of an event, and gives the age and the number per area of each of its releases.
     releases: Callable[[int, float], list[tuple[float, np.ndarray]]] = lambda *_: []
+    #: Takes the index of an event and some densities, and gives them after its spread.
+    spread: Callable[[int, np.ndarray], np.ndarray] = lambda _, values: values
+    #: By its name, what turns a local total into one that counts those nearby.
+    nearby: Mapping[str, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)
 
 
 class Population:
@@ -153,11 +157,11 @@ class Population:
         """The recruits at these times: (times, sites)."""
         return self.recruits(np.zeros(len(times)), times, totals)
 
-    def pooled(self, totals: np.ndarray) -> np.ndarray:
-        """The totals that each site meets, from its own part in them."""
-        if self.sites.species == 1:
-            return totals
-        return np.tile(self.sites.by_species(totals).sum(axis=-2), self.sites.species)
+    def pooled(self, name: str, totals: np.ndarray) -> np.ndarray:
+        """The total of this name that each site meets, from its own part in it."""
+        if self.sites.species > 1:
+            totals = np.tile(self.sites.by_species(totals).sum(axis=-2), self.sites.species)
+        return self.setting.nearby[name](totals) if name in self.setting.nearby else totals
 
     def born(self, young: np.ndarray) -> np.ndarray:
         """The births at each site, from the young that each site's individuals give."""
@@ -167,7 +171,9 @@ class Population:
 
     def shared_out(self, sums: np.ndarray) -> np.ndarray:
         """Both of those, for an array that has the totals and then the young along its first axis."""
-        return np.r_[self.pooled(sums[:-1]), self.born(sums[-1:])] if len(self._offspring) else sums
+        if not (len(self._offspring) or self.setting.nearby):
+            return sums
+        return np.array([*map(self.pooled, self.crowding, sums), self.born(sums[-1])])
 
     def pause_after(self, start: float) -> float:
         """The time of the next event, or else the end."""

@@ -94,7 +94,7 @@ class Census:
 
     def total(self, name: str) -> np.ndarray:
         """The total of this name."""
-        return self._population.pooled(self.weighted(self._population.weights[name]))
+        return self._population.pooled(name, self.weighted(self._population.weights[name]))
 
     def with_totals(self, names: Collection[str]) -> "Census":
         """The same, in which rates see those of these names that are totals, whether or not they crowd."""

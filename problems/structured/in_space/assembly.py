@@ -17,6 +17,7 @@ from popfem.cases.formulas import Formula, PythonRate
 from popfem.cases.loading import located
 from popfem.cases.syntax import Call, as_number
 from popfem.forms.equation import BarrierGain, EdgeGain, Flux, Term, Vital
+from popfem.forms.jumps import Landing
 from popfem.forms.tracing import traced
 from popfem.problems.scope import Scope
 from popfem.problems.spatial.problem import Problem
@@ -78,7 +79,7 @@ class Assembler:
         self._problem, self._space, self._last, self.scope = problem, space, case.age.max, problem.scope
         whole = problem.equation
         self._equation = equation = replace(
-            whole.keeping(lambda term: not isinstance(term, Vital)),
+            whole.keeping(lambda term: not isinstance(term, Vital | Landing)),
             dx=whole.dx(metadata=space.metadata),
             stabilised=whole.stabilised(metadata=space.metadata),
         )

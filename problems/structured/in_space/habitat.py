@@ -44,7 +44,8 @@ class Habitat(CohortDynamics[AgeDispersalCase]):
         supplies |= {"source": self._manufactured} if problem.manufactured else {}
         # A release is far narrower than any cohort, and so changes faster. An older checkpoint carries on as it began.
         stretches = 4 if case.mesh.edition > 1 else 1
-        self.setting = Setting(problem.scope, self.space.sites, self.movement, supplies, (), stretches, self._releases)
+        events = self._releases, self.movement.leaps.spread, self.movement.leaps.nearby
+        self.setting = Setting(problem.scope, self.space.sites, self.movement, supplies, (), stretches, *events)
         self._reaches = {rate.key: rate.reach for rate in rates_over_age(case)}
         self._fields: dict[tuple[str, bytes], np.ndarray] = {}
 

@@ -4,6 +4,7 @@ The mortality that is the same everywhere is taken out as a factor, so that its 
 rest stays in the matrix, which therefore serves for as long as the rates keep near it. What remains is explicit.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from popfem.problems.structured.cohorts.vital import Sites
 from popfem.problems.structured.in_space.assembly import Upwind
+from popfem.problems.structured.in_space.leaps import Landings
 from popfem.problems.structured.in_space.sites import SiteSpace
 from popfem.runtime.tangents import linearly
 from popfem.solvers.batches import Batches, Entries
@@ -42,6 +44,7 @@ class Tools:
     edges: np.ndarray  # (fixed unknowns, ways)
     has_edges: bool  # on any rank
     species: np.ndarray  # flags on the unknowns of each: (unknowns, species)
+    jumps: int = 0  # the place of that way of gaining
 
 
 @dataclass(frozen=True)
@@ -102,6 +105,7 @@ class ImexPropagator:
     upwinds: list[Upwind]
     stages: list[list[Stage]]
     remainder: np.ndarray | None = None  # the explicit mortality at the sites
+    landings: Landings | None = None  # which are explicit too
     loads: np.ndarray | None = None
     inflows: np.ndarray | None = None  # this rank's sums of the loads, by way of gaining
     given: np.ndarray | None = None  # the fixed densities
@@ -113,6 +117,13 @@ class ImexPropagator:
 
     def _through_edges(self, residuals: np.ndarray) -> np.ndarray:
         return np.asarray(residuals[:, self.tools.batches.fixed].real @ self.tools.edges)
+
+    def _explicit_losses(self, stage: int, rows: slice, values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Each after its way of gaining."""
+        if self.remainder is not None:
+            yield 0, self.remainder[stage, rows] * values
+        if self.landings:
+            yield self.tools.jumps, -self.landings(stage, rows, values)
 
     def solve(self, values: np.ndarray, rows: slice, continuous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The densities after these segments, and their gains as ``Survival.flows`` takes them."""
@@ -126,7 +137,7 @@ class ImexPropagator:
         unknowns *= survival.to_end[0, rows]
         masses = [upwind.mass for upwind in upwinds]
         start = batches.times(masses, unknowns)
-        step = Stages(ARK3, start, additive=self.remainder is not None)
+        step = Stages(ARK3, start, additive=(is_additive := self.remainder is not None or bool(self.landings)))
         slopes, explicit = step.implicit, step.explicit
         for index, _, right in step:
             stages = self.stages[index][rows]
@@ -135,17 +146,17 @@ class ImexPropagator:
             if index:
                 right = right if load is None else right + DIAGONAL * load
                 unknowns = batches.solve([stage.system for stage in stages], right, given)
-            if self.remainder is not None:
-                explicit[index] = lengths * loads_of(
-                    space, upwinds, self.remainder[index, rows] * space.at_sites(unknowns)
-                )
-                gains[1 + index] = self._through_edges(explicit[index])
-                gains[1 + index, :, : space.sites.species] -= explicit[index].real @ self.tools.species
+            if is_additive:
+                explicit[index], count = 0, space.sites.species
+                for way, lost in self._explicit_losses(index, rows, space.at_sites(unknowns)):
+                    explicit[index] += (loads := lengths * loads_of(space, upwinds, lost))
+                    gains[1 + index, :, way * count : (way + 1) * count] -= loads.real @ self.tools.species
+                gains[1 + index] += self._through_edges(explicit[index])
             np.multiply(lengths, batches.times([stage.operator for stage in stages], unknowns), out=slopes[index])
             if load is not None:
                 slopes[index] -= load
             gains[1 + index] += lengths * _gains(stages, unknowns.real) + self._through_edges(slopes[index])
-        if self.remainder is not None:
+        if is_additive:
             unknowns = unknowns - batches.solve(masses, step.remainder())
         if self.tools.has_edges:
             gains[-1] = self._through_edges(batches.times(masses, unknowns) - start)

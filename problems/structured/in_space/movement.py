@@ -24,14 +24,16 @@ from popfem.problems.structured.in_space.imex import (
     Tools,
     loads_of,
 )
+from popfem.problems.structured.in_space.leaps import Leaps
 from popfem.problems.structured.in_space.references import Reference, References
 from popfem.problems.structured.in_space.sites import SiteSpace
 from popfem.runtime.parallel import anywhere
 from popfem.runtime.recent import Recent
-from popfem.runtime.tangents import TANGENT
+from popfem.runtime.tangents import TANGENT, linearly
 from popfem.solvers.batches import Batches, Entries
 from popfem.solvers.levels import Hierarchy
 from popfem.solvers.linear import component_of
+from popfem.solvers.operators import solve_roughly
 
 _CROWDS = np.array([[1e-30], [1], [1e30]])  # totals at which rates are tried, to see whether anybody could move
 #: Up to so many sites, and kinds of segment, a dense product is quicker than the solves of a segment.
@@ -47,7 +49,7 @@ class Dispersal:
 
     def __init__(self, case: AgeDispersalCase, problem: Problem, space: SiteSpace) -> None:
         self._case, self._problem, self._space, scope = case, problem, space, problem.scope
-        self.assembler = Assembler(case, problem, space)
+        self.assembler, self.leaps = Assembler(case, problem, space), Leaps(case, problem, space)
         fixed, levels = problem.edges.unknowns[problem.edges.unknowns < space.basis.size], space.basis.levels()
         free = ~np.isin(np.arange(space.basis.size), fixed)
         space.reweigh()
@@ -70,7 +72,7 @@ class Dispersal:
             if name not in _ELSEWHERE
             for pair in pairs
         )
-        moving = list(dict(given).items())
+        moving = [*dict(given).items(), *(("jump", one.rate) for one in case.jump)]
         followed = [("taxis", Formula.of(name)) for kind in case.kinds for name in case.followed_by(kind)]
         crossings = itertools.product(case.barrier, ("permeability", "survival"), case.kinds)
         followed += [case.crossing(*one) for one in crossings]
@@ -186,11 +188,14 @@ class Dispersal:
         stages = [flat[index : index + len(segments)] for index in range(0, len(flat), len(segments))]
         supplies = self._supplies(ages, times, totals, transport, upwinds) if supplied else None
         sites, each = self._space.sites, list(zip(*stages, strict=True))
-        is_plain = supplies is None and remainder is None and self.signature.names.isdisjoint(["t", *totals.names])
+        landings = self.leaps.landings(ages, times, totals, len(STAGES))
+        is_plain = (
+            not (supplies or landings) and remainder is None and self.signature.names.isdisjoint(["t", *totals.names])
+        )
         most_kinds = min(_KINDS, len(each) // 2) if "a" in self.signature.names else _KINDS  # each must serve again
         if not is_plain or sites.shared or sites.count > _DENSE or len(set(each)) > most_kinds:
             propagator = ImexPropagator(
-                tools, segments.lengths, Survival(hazards), upwinds, stages, remainder, *(supplies or ())
+                tools, segments.lengths, Survival(hazards), upwinds, stages, remainder, landings, *(supplies or ())
             )
             return [(np.arange(len(segments)), propagator)]
 
@@ -268,7 +273,15 @@ class Dispersal:
             edges = shares.reshape(len(shares), len(names) * len(parts))
             edges /= np.maximum(edges.sum(axis=1, keepdims=True), 1)
             has_edges = any(part.edges.on_edge for part in parts)
-            return Tools(self._space, self.batches, self._plain, edges, has_edges, self._species)
+            return Tools(
+                self._space,
+                self.batches,
+                self._plain,
+                edges,
+                has_edges,
+                self._species,
+                [*names, "jumps"].index("jumps"),
+            )
 
         return self._memory.get("tools", made)
 
@@ -279,8 +292,20 @@ class Dispersal:
         matrix = self._memory.get(
             stamp, lambda: Entries(moving.operator.values + self.assembler.mortality(loss, upwind))
         )
-        right = self._space.loads(upwind.loads, inflow[None].astype(np.result_type(inflow, loss)))
-        found = self._space.at_sites(self.batches.solve([matrix], right))[0]
+
+        def held(arriving: np.ndarray) -> np.ndarray:
+            right = self._space.loads(upwind.loads, arriving.astype(np.result_type(arriving, loss)))
+            return self._space.at_sites(self.batches.solve([matrix], right))
+
+        found = held(inflow[None])[0]
+        if landings := self.leaps.landings(*segments.at(STAGES[[_MIDDLE]]), totals, 1):
+
+            def left(real: np.ndarray) -> np.ndarray:
+                return np.asarray(real - held(landings(0, slice(None), real[None]))[0].real)
+
+            for _ in range(1 + np.iscomplexobj(found)):  # the second round gives the tangents their share
+                missed = held(inflow + landings(0, slice(None), found[None]))[0] - found
+                found = found + linearly(lambda real: solve_roughly(left, real, sites.shared, 1e-11, 200), missed)
         # Past its pole the solution changes sign; and at the pole of a closed habitat it is only rounding.
         entering, number = sites.total(np.array([inflow.real, found.real]))
         is_positive = sites.gather(inflow.real.min(initial=0)).min() >= -1e-2 * sites.peaks(inflow[None])[0]

@@ -1,5 +1,6 @@
 """The quadrature points of a mesh as the sites of cohorts, and the ways between them and the finite elements."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from popfem.meshes.quadrature import lobatto_rule
 from popfem.meshes.reference import basis_values
 from popfem.problems.spatial.broken import broken_space
 from popfem.problems.spatial.density import DensitySpace
+from popfem.problems.spatial.kernels import Spreader
 from popfem.problems.spatial.preference import Preference
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.structured.cohorts.vital import Sites
@@ -142,6 +144,14 @@ class SiteSpace:
         polynomials = self.conserving(values[None])[0, species * len(cells) :][: len(cells)]
         function.x.array[function.function_space.dofmap.list[cells]] = polynomials
         return function
+
+    def convolved(self, spreader: Spreader, values: np.ndarray) -> np.ndarray:
+        """What a kernel makes of each species in some values, whose last axis is that of the sites."""
+        cells, count = spreader.space.dofmap.list[self.sites.cells], math.prod(values.shape[:-1]) * self.sites.species
+        by_cell = (values * self.sites.weights).reshape(count, len(cells), len(self.reference)) @ self._values
+        loads = np.empty((count, cells.size), by_cell.dtype)
+        loads[:, cells] = by_cell
+        return np.asarray(spreader(loads)[:, cells] @ self._values.T).reshape(values.shape)
 
     def at_points(self, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """A function from one vector, which may hold tangents, to its values (species, points).

@@ -121,7 +121,7 @@ def solve_age_dispersal(mesh: Meshed, request: Request[AgeDispersalCase, AgeDisp
         mode=space.function(sparse.mode).x.array[: space.broken.size] if sparse and sparse.mode is not None else None,
         arrivals=outcome.ranges.arrivals if outcome.ranges else {},
         early=outcome.ranges.early.saved if outcome.ranges else {},
-        work=work,
+        work=work + (habitat.problem.kernels.work if habitat.problem.kernels else 0),
         step_error=outcome.step_error,
     )
 

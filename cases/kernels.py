@@ -50,14 +50,27 @@ class Kernel:
         return np.where(np.isnan(values) & (np.abs(np.log(distances)) > 12), 0, values)
 
     @cached_property
+    def edges(self) -> np.ndarray:
+        """The distances at which it may jump."""
+        found, distances = [], np.exp(np.arange(*_E_FOLDS, _PANEL))
+        for switch in (Formula("", one) for one in self._formula.switches):
+
+            def side(at: np.ndarray, switch: Formula = switch) -> np.ndarray:
+                return np.broadcast_to(switch({**self._parameters, "distance": at}) > 0, at.shape)
+
+            before = np.flatnonzero(np.diff(side(distances)))[:_MOST_JUMPS]
+            low, high = distances[before], distances[before + 1]
+            for _ in range(45):
+                is_past = side(middle := (low + high) / 2) != side(low)
+                low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
+            found += low.tolist()
+        return np.array(found)
+
+    @cached_property
     def _rule(self) -> tuple[np.ndarray, np.ndarray]:
         """Gauss's, in the logarithm of the distance, which suits any units, a pole at 0 and a fat tail."""
-        ends, (points, weights) = np.arange(*_E_FOLDS, _PANEL), np.polynomial.legendre.leggauss(3)
-        ends = np.union1d(ends, np.log(self._breaks))
-        for switch in (Formula("", one) for one in self._formula.switches * 4):  # each round closes in on its jumps
-            signs = np.sign(switch({**self._parameters, "distance": np.exp(ends)})) + 0 * ends
-            for index in np.flatnonzero(np.abs(np.diff(signs)) > 0)[:_MOST_JUMPS][::-1]:
-                ends = np.insert(ends, index + 1, np.linspace(ends[index], ends[index + 1], 30)[1:-1])
+        ends = np.union1d(np.arange(*_E_FOLDS, _PANEL), np.log(np.r_[self._breaks, self.edges]))
+        points, weights = np.polynomial.legendre.leggauss(3)
         halves = np.diff(ends)[:, None] / 2
         distances = np.exp(ends[:-1, None] + halves * (points + 1))
         return distances.ravel(), (distances * weights * halves).ravel()

@@ -186,20 +186,18 @@ class Equation:
         tests, upwinded = self.tests(), [name for name in self.supg if name in u]
         form = sum(u[name] * tests[name] for name in u) * self.dx
         form = sum((u[name] * self._upwind(name, tests[name]) * self.stabilised for name in upwinded), form)
-        if trial := [
-            one for one in form.arguments()[1:] if one.ufl_function_space() == self.unknowns.ufl_function_space()
-        ]:
-            for mark in sorted({term.mark for term in self.terms if isinstance(term, BarrierGain)}):
-                form += self._entries_across(*form.arguments()[:1], *trial) * self.dS(mark)
+        test, *trials = form.arguments()
+        for trial in (one for one in trials if one.ufl_function_space() == test.ufl_function_space()):
+            # This is 0, and gives the matrix the entries that join the two sides of a barrier in the Jacobian.
+            x = ufl.SpatialCoordinate(test.ufl_function_space().ufl_domain())
+            nothing = ufl.inner(ufl.conditional(ufl.lt(x[0], -1e300), 1, 0) * trial, test)("+")
+            form = sum((nothing * self.dS(mark) for mark in self.barrier_marks), form)
         return form
 
-    @staticmethod
-    def _entries_across(test: Expr, trial: Expr) -> Expr:
-        """Nothing, in a way that gives a matrix the entries which join the two sides of a barrier in the Jacobian."""
-        nothing = ufl.conditional(
-            ufl.lt(ufl.SpatialCoordinate(test.ufl_function_space().ufl_domain())[0], -1e300), 1, 0
-        )
-        return ufl.inner(nothing * trial, test)("+")
+    @property
+    def barrier_marks(self) -> list[int]:
+        """Those of the barriers that anybody crosses."""
+        return sorted({term.mark for term in self.terms if isinstance(term, BarrierGain)})
 
     def picard_matrix(self) -> Any:
         """The derivative of F with the rates held at the last iterate, as a bilinear form."""

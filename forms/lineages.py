@@ -37,6 +37,10 @@ class Lineage(Equation):
             self.forward.residual(test=self.unknowns), self.forward.unknowns, trial
         )
 
+    @property
+    def barrier_marks(self) -> list[int]:
+        return list(self.forward.barrier_marks)
+
     def split(self) -> tuple[Any, Any]:
         return None, self.residual()
 

@@ -117,7 +117,7 @@ class Convolution:
     def __init__(self, grid: KernelGrid, kernel: Kernel) -> None:
         self._shape, spacing = grid.shape, grid.spacing
         reaches = np.minimum(grid.shape + 3, min(kernel.reach(_ROUNDING / 100) / spacing, 1e9) + 1).astype(int)
-        (first, along_first), *others = (self._moments(reach) for reach in reaches)
+        (first, along_first), *others = (self._moments(reach, kernel.edges / spacing) for reach in reaches)
         table = along_first @ kernel(spacing * reduce(np.hypot.outer, [one for one, _ in others], first))
         for _, along in others:
             table = (along @ table.T).T
@@ -132,10 +132,10 @@ class Convolution:
         self._noise, self.size = _ROUNDING * np.linalg.norm(table), wrapped.size
 
     @staticmethod
-    def _moments(reach: int) -> tuple[np.ndarray, "scipy.sparse.csr_array"]:
+    def _moments(reach: int, breaks: np.ndarray) -> tuple[np.ndarray, "scipy.sparse.csr_array"]:
         """Points from 0 to ``reach``, and the matrix that integrates an even function against each spline."""
-        ends = np.arange(1.0, reach + 1)
-        rules = gauss_on(np.r_[0, 0.5 ** np.arange(40, 0, -1), ends[:32]], 6), gauss_on(ends[31:], 3)
+        ends = np.union1d(np.r_[0.5 ** np.arange(40), np.arange(reach + 1)], breaks[breaks < reach])
+        rules = gauss_on(ends[ends <= 32], 6), gauss_on(ends[ends >= 32], 3)
         points, weights = (np.concatenate([rule[part].ravel() for rule in rules]) for part in (0, 1))
         left, right = (_splines(reach + 1 + sign * points[:, None], np.array([2 * reach + 3])) for sign in (-1, 1))
         return points, scipy.sparse.csr_array((left + right).T * weights)

@@ -166,8 +166,9 @@ def add_chances(
     try:
         find(lineages)
         lineages.add_figures(summary)
-    except SolverError as error:
-        warnings.append(f"The chance of establishment is missing, as {error}.")
+    except SolverError:
+        remedy = "Check that a sparse population has finite rates, and either births or deaths."
+        warnings.append(f"The chance of establishment is missing, as its equation could not be solved. {remedy}")
         return None
     finally:
         problem.scope.set({"t": now})

@@ -14,7 +14,7 @@ _MOST_NODES = 5_000_000
 
 
 class KernelGrids(ErrorSource[DispersalSolution]):
-    """The order is 4 or more for a smooth kernel. It falls to 1 at a coast, for one that is far narrower than the grid."""
+    """The order is 4 or more for a smooth kernel. It falls to 1 at a coast, for one far narrower than the grid."""
 
     name, along, is_open = "the grid of the kernels", "space", True
 

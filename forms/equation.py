@@ -283,10 +283,13 @@ class Equation:
 
         return {term: of(term.value(self.densities)) for term in self.terms}
 
+    def is_steadily_linear(self, term: Term) -> bool:
+        """Whether one of its terms is linear, and constant in time."""
+        return self.degree(term) <= 1 and self.time not in self._parts[term]
+
     @cached_property
     def _lasting(self) -> set[Term]:
-        local = (term for term in self.terms if not self.is_nonlocal(term))
-        return {term for term in local if self.degree(term) <= 1 and self.time not in self._parts[term]}
+        return {term for term in self.terms if self.is_steadily_linear(term) and not self.is_nonlocal(term)}
 
     @property
     def rest(self) -> list[Term]:

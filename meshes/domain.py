@@ -53,6 +53,7 @@ class Domain:
     cut: Any = None  # with barriers: the topology of the same cells, in which their two sides share nothing
     shapes: dict[str, Any] = field(default_factory=dict)  # of the areas that formulas use
     overlays: "dict[object, Overlay]" = field(default_factory=dict, init=False, repr=False)  # once they are made
+    kernel_grids: dict[tuple[int, float], Any] = field(default_factory=dict, init=False, repr=False)  # likewise
 
     @property
     def hierarchy(self) -> list["Domain"]:

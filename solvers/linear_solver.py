@@ -10,7 +10,7 @@ from popfem.runtime.errors import InputError, MatrixTooLarge, SolverError
 from popfem.runtime.parallel import anywhere
 from popfem.runtime.petsc_options import FALLBACK, by_default, set_aside, tuning
 from popfem.solvers.levels import Hierarchy
-from popfem.solvers.linear import WorkVectors, assemble_matrix, assemble_vector, constrained, owned_size
+from popfem.solvers.linear import WorkVectors, assemble_matrix, assemble_vector, constrained, nonlocal_part, owned_size
 from popfem.solvers.multigrid import Multigrid
 from popfem.solvers.residuals import ACCURATE, Refinement, ResidualCheck, complete
 
@@ -126,7 +126,7 @@ class LinearSolver:
 
     def solve(self, array: np.ndarray) -> np.ndarray:
         """The inverse of the matrix times an array of this rank's entries; not finite if the matrix is singular."""
-        if self._cycle:
+        if self._cycle or nonlocal_part(self._matrix):
             self.prepare()
             self.ksp.setTolerances(rtol=ACCURATE)
         outcome = self._work.apply(self.ksp.solve, array)

@@ -184,7 +184,7 @@ class _StepTest:
             self.slow = shrinking > _SLOW or (self._lagged and iteration % 6 == 0)
             if self._settled(size, step, shrinking, falling):
                 return _REASON.CONVERGED_SNORM_RELATIVE
-        if system.solver.iterative:
+        if system.solver.iterative or system.fields:
             # Solve no closer than Newton's own error will be, nor than the tolerance asks.
             next_step = step * falling / size if iteration and size else 1.0
             needed = 0.3 * self._tolerance / max(next_step, 1e-300)

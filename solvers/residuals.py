@@ -102,7 +102,7 @@ def complete(ksp: Any, matrix: Any, right: Any, solution: Any) -> None:
     """After a solve with the entries of a matrix, finish it for any ``nonlocal_part``, by GMRES with the same PC."""
     if not nonlocal_part(matrix) or ksp.getConvergedReason() < 0 or not 0 < (size := right.norm()) < np.inf:
         return
-    work, wanted = WorkVectors(matrix), size * max(ksp.getTolerances()[0], ACCURATE) / _SLACK
+    work, wanted = WorkVectors(matrix), size * max(ksp.getTolerances()[0], ACCURATE)
     inverse, found, last = partial(work.apply, ksp.getPC().apply), np.array(solution.array_r), np.inf
     for _ in range(_ROUNDS):
         if not wanted < (left := norm(residual := right.array_r - work.times(matrix, found))) < last / 2:

@@ -33,9 +33,9 @@ def test_diffusion_and_jumps_in_the_plane():
 
         return 9 * quad(lambda k: k * j0(k * r) * transform(k), 0, 4)[0]
 
-    case = dispersal({"shape": "disc", "radius": 45}, {"diffusion": 0.5}, initial={"u": "exp(-(x^2 + y^2)/18)"})
+    case = dispersal({"shape": "disc", "radius": 30}, {"diffusion": 0.5}, initial={"u": "exp(-(x^2 + y^2)/18)"})
     case |= {"jump": [{"rate": 0.4, "kernel": "exp(-distance/2)"}], "time": {"end": 2}}
-    summary = popfem.run(case, ESTIMATED | {"output.probes": [[0, 0], [6, 8]]}).summary
+    summary = popfem.run(case, ESTIMATED | {"output.probes": [[0, 0], [6, 8]], "output.growth_rate": False}).summary
     assert summary["probes"] == pytest.approx([density(0), density(10)], rel=1e-3)
     assert summary["balance"]["net"] == pytest.approx(0, abs=1e-9)
 

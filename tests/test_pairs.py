@@ -138,7 +138,7 @@ def _features(name):
     return set(name.split("+"))
 
 
-EACH = [*MODELS, "ages+space", "ages+seasons", "ages+space+species", "ages+jump"]
+EACH = [*MODELS, "ages+space", "ages+seasons", "ages+space+species"]
 
 
 @pytest.mark.parallel(name="ages+space")

@@ -71,7 +71,7 @@ class Balance:
         each = [one.flows(rows) for one, rows in zip(self._each, self._split(full_residual), strict=True)]
         if reactions is not None:
             for one, flows, rows in zip(self._each, each, self._split(reactions), strict=True):
-                flows[one.reacting] = -total(rows.sum())
+                flows[one.reacting] = -total(rows.sum() + one.apart)
         return np.concatenate([*each, total(self._summed()) if self.summed else []])
 
     def held(self, masses: np.ndarray) -> np.ndarray:
@@ -130,7 +130,12 @@ class _Accounts:
             dict.fromkeys([*_ALWAYS_LISTED, *TRANSFERS * bool(whole.species), *others, *self._edges.values()])
         )
         self._integrated = [self.names.index(term.name) for term in gains]
-        rest = {term.name for term in equation.rest if term in gains}
+        #: Flags on the gains that are assembled with the reactions, though they are linear and constant in time.
+        self._apart = np.array(
+            [equation.is_nonlocal(term) and equation.is_steadily_linear(term) for term in gains], bool
+        )
+        self.apart = 0.0  # their sum, in the last ``flows``
+        rest = {term.name for term in gains if not equation.is_steadily_linear(term)}
         #: The entry of each term that shares a name with one that is not linear, or that changes in time.
         self.reacting = [self.names.index(term.name) for term in gains if term.name in rest]
         self._gains = Integrals(equation, gains)  # so that the balance closes to the solver's tolerance
@@ -149,7 +154,8 @@ class _Accounts:
         if self._plain:
             full_residual = assemble_vector(self._plain_forms[0])
         if self._integrated:
-            np.add.at(flows, self._integrated, self._gains())
+            np.add.at(flows, self._integrated, gains := self._gains())
+            self.apart = float(gains[self._apart].sum())
         if self._edges_meet:
             own = self._rows * [
                 np.nan_to_num(self._own(assemble_vector(form)), posinf=0, neginf=0) for form in self._edge_fluxes

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from copy import copy
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ from popfem.runtime.tangents import linearly
 from popfem.solvers.linear import assemble_vector
 
 _PER_CORE = 3  # nodes of a first grid within the distance at which a quarter land
-_FEWEST, _MOST = 40, {1: 2**14, 2: 2**17}  # nodes of it: along the domain, and by dimension in all
+_FEWEST, _MOST = {1: 60, 2: 3600}, {1: 2**14, 2: 2**17}  # nodes of it, by dimension
 _OUT_OF_REACH = 1e-8  # of the best chance of finding a landing place
 _KEPT = 6  # convolutions, for the parameters of a derivative
 
@@ -121,7 +121,6 @@ class Kernels:
     def __init__(self, case: DispersalCase, domain: Domain, scope: Scope) -> None:
         self.domain, self.scope, self.dimension, self.degree = domain, scope, domain.dimension, case.method.degree
         self.space, self._halvings = fem.functionspace(domain.mesh, ("DG", self.degree)), case.kernel_halvings
-        self._grids: Callable[[float], KernelGrid] = cache(partial(KernelGrid, domain, self.space))
         self.transformed, self.nodes, self.are_resolved = 0, 0, True
         weights = {f"jump.{i}.kernel": (f"jump.{i}.to", one.to) for i, one in enumerate(case.jump, start=1) if one.to}
         #: By the key of each kernel.
@@ -130,9 +129,13 @@ class Kernels:
     def grid_for(self, kernel: Kernel) -> KernelGrid:
         """One that shows its core, if that can be afforded. A coarser one still serves for a smooth density."""
         widths = np.ptp(box_of(self.domain), axis=0)
-        finest = max((widths.prod() / _MOST[self.dimension]) ** (1 / self.dimension), widths.max() / _MOST[1])
-        spacing = min(max(kernel.reach(0.75) / _PER_CORE, finest), widths.max() / _FEWEST)
-        grid = self._grids(float(spacing / 2**self._halvings))
+        coarsest, finest = (
+            (widths.prod() / count[self.dimension]) ** (1 / self.dimension) for count in (_FEWEST, _MOST)
+        )
+        spacing = max(np.clip(kernel.reach(0.75) / _PER_CORE, finest, coarsest), widths.max() / _MOST[1])
+        if (key := (self.degree, float(spacing / 2**self._halvings))) not in self.domain.kernel_grids:
+            self.domain.kernel_grids[key] = KernelGrid(self.domain, self.space, key[1])
+        grid: KernelGrid = self.domain.kernel_grids[key]
         self.nodes = max(self.nodes, math.prod(grid.shape))
         self.are_resolved &= grid.spacing < kernel.reach(0.75) / 2
         return grid

@@ -58,6 +58,7 @@ def needs_magnitude(
     parts = [
         part for _, entry in entries_of(rate) for part in getattr(entry, "parts", [entry]) if {*names} & part.names
     ]
+    times = times if any("t" in scope.names("", part) for part in parts) else times[:1]
 
     def sound(u: float, time: float) -> np.ndarray:
         given = {"u": 1.0, **dict.fromkeys(names, u), "t": time}

@@ -1,6 +1,6 @@
-"""What a yearly event and twenty zones add to a run: ten years of an invasion, at the defaults, on one rank.
+"""What a yearly event and twenty zones add to a run: ten years of an invasion, on one rank.
 
-`alike` changes no answer, so it shows the cost of the machinery. `acting` also has the sharper answer to resolve.
+One solve on cells of a set size shows the cost of the terms. At the defaults there is also more to be resolved.
 """
 
 from functools import partial
@@ -34,9 +34,8 @@ def variants(strength: float) -> dict[str, dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    plain = best_time(partial(popfem.run, CASE), 3)
-    print(f"plain: {plain:.1f} s")
-    for label, strength in (("alike", 1e-9), ("acting", 0.3)):
-        for name, tables in variants(strength).items():
-            seconds = best_time(partial(popfem.run, CASE | tables), 2)
-            print(f"{name}, {label}: {seconds:.1f} s, {seconds / plain:.2f} times the plain run", flush=True)
+    for label, settings in (("one solve", {"output.error": False, "mesh.size": 0.7}), ("defaults", {})):
+        print(f"plain, {label}: {(plain := best_time(partial(popfem.run, CASE, settings), 3)):.2f} s")
+        for name, tables in variants(0.3).items():
+            seconds = best_time(partial(popfem.run, CASE | tables, settings), 3)
+            print(f"{name}, {label}: {seconds:.2f} s, {seconds / plain:.2f} times the plain run", flush=True)

@@ -16,7 +16,7 @@ from scipy import sparse
 from popfem.runtime.parallel import total, world
 from popfem.runtime.petsc_options import FALLBACK
 from popfem.runtime.tangents import linearly
-from popfem.solvers.linear import carry, nonlocal_part, peak
+from popfem.solvers.linear import carry, nonlocal_part, norm, peak
 from popfem.solvers.linear_solver import LinearSolver
 from popfem.solvers.pencils import Pair, SLEPc, rounding_of, shift_and_invert, shifted_pencil, solver_for
 from popfem.solvers.system import System
@@ -71,7 +71,8 @@ def oscillating(system: System, near: complex, log_scaling: np.ndarray | None = 
     """Modes whose σ lies beside this one, which is above the real axis. Collective.
 
     In real arithmetic, the shift a + ib makes the pencil [[J + aM, −bM], [bM, J + aM]], with the eigenvalues of both
-    a + ib and a − ib. Either half of its eigenvector is one of the pencil itself.
+    a + ib and a − ib. If x and y are the halves of its eigenvector, x + iy and x − iy are those of the pencil itself,
+    or else zero.
     """
     margin, size, free = _BESIDE * near.imag, system.size, int(total(np.count_nonzero(system.free)))
     with shifted_pencil(system, near.real + margin, margin, log_scaling) as (shifted, mass):
@@ -84,7 +85,8 @@ def oscillating(system: System, near: complex, log_scaling: np.ndarray | None = 
             inner.prepare()
             pairs = shift_and_invert(inner, doubled, masses, guess, partial(_nearest, min(_VECTORS, 2 * free)), 8)
         modes = []
-        for vector in (whole[::2] for _, whole in pairs):
+        for _, whole in pairs:
+            vector = max((whole[::2] + sign * whole[1::2] for sign in (1j, -1j)), key=lambda one: norm(np.abs(one)))
             pushed, weighed = (
                 system.work.times(one, vector.real) + 1j * system.work.times(one, vector.imag)
                 for one in (shifted, mass)

@@ -27,16 +27,11 @@ def dispersal_work(unknowns: float, dimension: int, degree: int, steps: float = 
     )
 
 
-def march_work(
-    unknowns: float, dimension: int, degree: int, steps: int, iterations: int, pixels: bool, ranges: bool
-) -> float:
-    """Of a march that has been made, with its growth rate, and perhaps over ``pixels`` or following ``ranges``.
-
-    A step without iterations is far cheaper than ``dispersal_work`` must assume.
-    """
-    plain = _each(unknowns, dimension, degree) * max(unknowns / 2e4, 1) ** (FILL * (dimension - 1))
-    each, besides = plain * (2.2 if pixels else 1), 0.05 + 0.5 * pixels + plain * (6 + 0.3 * steps * ranges)
-    return besides + steps * (3e-3 + 0.3 * each) + iterations * (2.2e-4 + each / 37)
+def march_work(unknowns: float, dimension: int, degree: int, steps: int, iterations: int, pixels: bool) -> float:
+    """Of a march that has been made. A step without iterations is far cheaper than ``dispersal_work`` must assume."""
+    each = _each(unknowns, dimension, degree) * (2.2 if pixels else 1)
+    each *= max(unknowns / 2e4, 1) ** (FILL * (dimension - 1))
+    return 0.05 + 0.5 * pixels + steps * (3e-3 + 0.3 * each) + iterations * (2.2e-4 + each / 37)
 
 
 def next_degree_cost(degree: int, dimension: int) -> float:

@@ -126,8 +126,7 @@ def solve_dispersal(mesh: Meshed, request: Request[DispersalCase, DispersalSolut
     density = basis.density(system.function)
     steps = summary.get("steps", 0) + (seasons.steps if seasons else 0)
     size = basis.count, domain.dimension, basis.degree, steps, record.iterations
-    dearer = bool(case.raster), bool(case.output.threshold)
-    extras["work"] = dispersal_work(*size) if is_settled or seasons else march_work(*size, *dearer)
+    extras["work"] = dispersal_work(*size) if is_settled or seasons else march_work(*size, bool(case.raster))
     extras["work"] *= 1 + (domain.cell_map.order > 2)  # the maps of curved cells cost as much as the elements
     extras["work"] *= (1 + len(problem.parts)) / 2  # a row of a matrix may have entries for every species
     extras["work"] *= 1 + case.output.establishment

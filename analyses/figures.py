@@ -22,7 +22,7 @@ class Figure:
     relative error at any resolution, as a steady density on the threshold of persistence, is not ``attainable``.
     """
 
-    kind: Literal["total", "probe", "rate", "range", "part", "extreme", "area", "demographic", "chance"]
+    kind: Literal["total", "probe", "rate", "range", "part", "extreme", "area", "demographic", "chance", "derived"]
     species: str
     path: Address
     words: str  # what a warning calls it
@@ -31,6 +31,7 @@ class Figure:
     scale: float = 0.0
     attainable: bool = True
     bias: float = 0.0  # an absolute error of the way it is measured, which no resolution changes
+    spread: float = 0.0  # one from cells that lie only partly in a place, which no comparison shows
 
     @property
     def address(self) -> Address:

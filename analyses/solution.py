@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -37,6 +37,9 @@ class Solution:
     An array "by figure" has an entry for each of ``figures``, and is made with ``by_figure``.
     """
 
+    #: Whether it is a population, whose summary has a total and probes.
+    has_density: ClassVar[bool] = True
+
     summary: dict[str, Any]
     tables: dict[str, dict[str, np.ndarray]] = field(repr=False)  # each becomes a CSV file
     resolution: Resolution = field(repr=False)
@@ -45,6 +48,8 @@ class Solution:
     is_settled: bool = False  # whether it is the long run, and not the end of a run in time
     is_bistable: bool = False  # whether a warning already says that a sparse population would die out
     work: float = 0.0  # of the solve, in the unit of accuracy.work
+    #: The figures of a question that was put to it, such as its sensitivities.
+    derived: list[Figure] = field(default_factory=list, repr=False)
     #: A solution at a lower resolution that was made on the way to this one.
     coarse: Self | None = field(default=None, repr=False)
 
@@ -88,7 +93,7 @@ class Solution:
     def figures(self) -> list[Figure]:
         """Every number that has an error: of all together, and of each species."""
         each = (figure for species in ("", *self.species) for figure in self._figures_of(species))
-        return [*each, *areas_of(self.summary)]
+        return [*each, *areas_of(self.summary), *self.derived]
 
     def _figures_of(self, species: str) -> Iterator[Figure]:
         """Each is judged beside its own size, unless that is next to nothing. A missing rate counts as 0."""

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, cast
 
+from popfem.runtime.errors import InputError, suggest
 from popfem.runtime.parallel import world
 
 FORMAT = 1
@@ -11,7 +12,10 @@ FORMAT = 1
 type Address = tuple[str | int, ...]
 
 # Their keys are the user's, or programs go through them all.
-_TWINNED = ("probes", "arrivals", "totals", "balance", "removals", "figures", "establishment")
+_TWINNED = {
+    *("probes", "arrivals", "totals", "balance", "removals", "figures", "establishment"),
+    *("sensitivity", "connect", "links", "resistances"),
+}
 _OF_METHOD = {
     *("format", "model", "title", "ranks", "seconds", "stages", "route", "iterations", "refinements", "steps"),
     *("unknowns", "cells", "degree", "age_cells", "halvings", "layer", "layer_at", "stabilised_cells"),
@@ -47,6 +51,14 @@ def name_of(address: Address) -> str:
     return ".".join(str(part + 1) if isinstance(part, int) else part for part in address)
 
 
+def address_of(name: str, summary: Mapping[str, Any], key: str) -> Address:
+    """That of the figure with a dotted name. Raises an InputError about ``key`` if the summary has none."""
+    known = {name_of(address): address for address, _ in figures_in(findings_of(summary))}
+    if name not in known:
+        raise InputError(f"{key}: this case has no figure '{name}'. {suggest(name, known)}")
+    return known[name]
+
+
 def value_at(summary: Any, address: Address) -> Any:
     """What a summary holds at an address; None if it has nothing there."""
     try:
@@ -78,14 +90,12 @@ def is_relative(address: Address) -> bool:
 def set_error(summary: dict[str, Any], address: Address, error: float | None) -> None:
     """Write a figure's error. An entry of a list that is None has none, and a key that is None gets none."""
     *above, last = error_address(address)
-    is_there, place = value_at(summary, address) is not None, summary
-    if isinstance(last, int):
-        blank = [None] * len(value_at(summary, address[:-1]))
-        value_at(summary, address[:-2]).setdefault(above[-1], blank)[last] = error if is_there else None
-    elif is_there:
-        for key in above:
-            place = place.setdefault(str(key), {})
-        place[last] = error
+    is_there, place = value_at(summary, address) is not None, cast(Any, summary)
+    if is_there or isinstance(last, int):
+        blank = [None] * len(value_at(summary, address[:-1])) if isinstance(last, int) else {}
+        for depth, key in enumerate(above, start=1):
+            place = place.setdefault(key, blank if depth == len(above) else {})
+        place[last] = error if is_there else None
 
 
 def error_at(summary: Mapping[str, Any], address: Address) -> float | None:

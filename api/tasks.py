@@ -115,6 +115,74 @@ def fit(case: CaseSource, set: Settings = None, *, profiles: bool = True) -> "Re
     return Result(solution)
 
 
+def sensitivity(case: CaseSource, of: str, to: str, set: Settings = None) -> "Result":
+    """Solve a case, and map how the figure ``of`` answers a small lasting change of the rate ``to`` in each place."""
+    loaded = _loaded(case, set)
+    load_dolfinx()
+    from popfem.analyses.questions.sensitivity import find_sensitivity
+    from popfem.results.result import Result
+
+    with solving() as record:
+        solution = find_sensitivity(lower(loaded), of, to, list(getattr(loaded, "control", ())))
+    record.add_to(solution.summary)
+    return Result(solution)
+
+
+def optimise(
+    case: CaseSource,
+    set: Settings = None,
+    *,
+    budgets: Iterable[float] | Mapping[str, Iterable[float]] = (),
+    checkpoint: Folder | None = None,
+    resume: bool = False,
+) -> "Result":
+    """Choose the controls and the parameters that [optimise] aims at. The result is the case under that plan.
+
+    ``budgets`` are further ones to find the best figure for, by the control's name if there are several. A search
+    keeps its best plans in the folder ``checkpoint``, and carries on from those of one that was the same. ``resume``
+    refuses to drop those of one that was not.
+    """
+    loaded = _loaded(case, set)
+    from popfem.problems.plans import aim_of
+
+    aim, curve = aim_of(loaded, budgets)
+    if resume and checkpoint is None:
+        raise InputError("To resume, name the folder to resume from with checkpoint=.")
+    load_dolfinx()
+    from popfem.analyses.planning.optimum import Aim, find_optimum
+    from popfem.analyses.questions.journal import Journal
+    from popfem.analyses.questions.scenarios import each_once
+    from popfem.problems.fingerprint import fingerprint
+    from popfem.results.result import Result
+
+    journal = None
+    if checkpoint is not None:
+        identity = [*from_root(lambda: astuple(fingerprint(loaded))), {"budgets": repr(curve)}]
+        on_root(partial((journal := Journal(Path(checkpoint), identity, each_once(1), False, "-plans")).open, resume))
+    with solving() as record:
+        solution = find_optimum(lower(loaded), Aim(*aim), curve, journal)
+    record.add_to(solution.summary)
+    is_over = journal and not solution.summary.get("interrupted")
+    return Result(solution, lambda: on_root(journal.discard) if journal and is_over else None)
+
+
+def connect(case: CaseSource, to: str | Iterable[str] = (), set: Settings = None) -> "Result":
+    """The chance that an individual arrives at each edge, habitat or zone ``to``, how long it takes, and by which way.
+
+    By default the targets are the zones, or else the habitats.
+    """
+    loaded = _loaded(case, set)
+    load_dolfinx()
+    from popfem.analyses.accuracy.search import solve_accurately
+    from popfem.problems.lowering import journeys
+    from popfem.results.result import Result
+
+    with solving() as record:
+        solution = solve_accurately(journeys(loaded, [to] if isinstance(to, str) else list(to)), may_stop=True)
+    record.add_to(solution.summary)
+    return Result(solution)
+
+
 def rank(
     cases: Iterable[CaseSource],
     set: Settings = None,

@@ -37,6 +37,8 @@ _OF_NAMES = {
     "barrier",
     "scenario",
     "nearby",
+    "control",
+    "optimise",
 }
 
 
@@ -174,7 +176,7 @@ class AgeDispersalCase(AgedCase, DispersalCase):
         if (
             key.endswith(("where", "preference", ".count", ".to"))
             or is_kernel(key)
-            or own_key(key).startswith(("fit", "release"))
+            or own_key(key).startswith(("fit", "release", "control"))
         ):
             return spatial
         if key.startswith("figures."):

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 from pydantic import Field, PrivateAttr, StrictBool, field_validator, model_validator
 
 from popfem.cases.clock import Clock, agreed
+from popfem.cases.controls import Optimise
 from popfem.cases.events import Event, schedule
 from popfem.cases.fields import Count, Mistake, Number, RateField, Table, WrittenFormula, about, walk
 from popfem.cases.fitting import Fit
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     from popfem.cases.schedules import Schedule
 
 VARIABLES = ("x", "y", "t", "a", "u", "P")
+#: The parameter that ``Case.nudged`` adds to a rate. No formula can write its name.
+NUDGE = "a small change"
 
 Degree = Annotated[Count, Field(le=MAX_DEGREE)]
 
@@ -102,6 +105,7 @@ class Case(Table):
     seasons: Seasons | None = None
     fit: Fit | None = None
     uncertain: dict[str, Distribution] = {}
+    optimise: Optimise | None = None
     if TYPE_CHECKING:  # every model has these tables, each with keys of its own
         method: Accuracy
         output: Reporting
@@ -111,6 +115,7 @@ class Case(Table):
     _path: Path | None = PrivateAttr(default=None)
     _is_cycle: bool = PrivateAttr(default=False)
     _kernel_halvings: int = PrivateAttr(default=0)
+    _nudge: tuple[str, str | None, Any] | None = PrivateAttr(default=None)
 
     @property
     def path(self) -> Path | None:
@@ -192,7 +197,8 @@ class Case(Table):
     def dynamics(self) -> Iterator[tuple[str, Rate]]:
         """Those of the ``formulas`` that bear on the population, and not only on what is reported of it."""
         for key, rate in self.formulas():
-            if not key.startswith(("fit.", "figures.")) and not (key.startswith("removal.") and key.endswith("weight")):
+            is_weight = key.startswith("removal.") and key.endswith("weight")
+            if not (key.startswith(("fit.", "figures.", "control.")) or is_weight):
                 yield key, rate
 
     @property
@@ -213,7 +219,22 @@ class Case(Table):
     def changes_to(self, rate: str, species: str | None) -> list[Change]:
         """What is laid over a species' rate."""
         removals = self.removal.items() if rate == "mortality" else ()
-        return [(f"removal.{name}", None, None, one.rate) for name, one in removals if one.acts_on(species)]
+        found: list[Change] = [
+            (f"removal.{name}", None, None, one.rate) for name, one in removals if one.acts_on(species)
+        ]
+        if self._nudge and self._nudge[:2] in ((rate, None), (rate, species)):
+            found.append((NUDGE, None, None, self._nudge[2]))
+        return found
+
+    def nudged(self, rate: str, species: str | None, axis: tuple[int, int] | None = None) -> Self:
+        """A quick copy in which the parameter NUDGE, which is 0, is added to a rate of one species or of all.
+
+        For a vector, ``axis`` has the index of an entry, and their number.
+        """
+        copy, added = self.with_parameters({NUDGE: 0.0}), Formula(NUDGE, NUDGE)
+        entries = axis and tuple(added if index == axis[0] else Formula.of(0) for index in range(axis[1]))
+        copy._nudge = rate, species, entries or added
+        return copy
 
     def inside(self, place: str, key: str = "") -> Node:
         """What is true in a habitat or zone. Raises a Mistake at ``key`` if there is none of that name."""
@@ -304,6 +325,10 @@ class Case(Table):
             for key in (key for key in users if key.endswith("where")):
                 raise Mistake(f"fit.parameters.{name}", f"cannot be fitted, as {key} shapes the mesh with it. Fix it.")
             self.parameters.setdefault(name, (low * high) ** 0.5 if low > 0 else (low + high) / 2)
+        for name, (low, high) in self.optimise.parameters.items() if self.optimise else ():
+            if name in getattr(self, "control", ()) or not any(name in rate.names for _, rate in self.formulas()):
+                raise Mistake(f"optimise.parameters.{name}", "no formula uses such a parameter. Write it in a rate.")
+            self.parameters.setdefault(name, (low + high) / 2)
         for key, value in self.formulas():
             known = [*self.variables_for(key), *self.parameters]
             for name in sorted(value.names.difference(known)):

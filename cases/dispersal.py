@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 
 from popfem.cases.base import VARIABLES, Case, Exact, require_free
 from popfem.cases.classes import ClassTable
+from popfem.cases.controls import Control
 from popfem.cases.dispersal_tables import (
     SOURCES,
     Boundary,
@@ -33,6 +34,7 @@ from popfem.cases.formulas import Formula, PythonRate
 from popfem.cases.geometry import MeshTable
 from popfem.cases.kernels import Jump, Kernel, Nearby, is_kernel
 from popfem.cases.management import require_species
+from popfem.cases.plan_files import check_plans, take_controls
 from popfem.cases.rasters.table import RasterTable
 from popfem.cases.species import Transfer, check_species
 from popfem.cases.syntax import Node
@@ -49,8 +51,8 @@ if TYPE_CHECKING:
     from popfem.cases.rasters.raster import Raster
 
 
-class _NamedBySpecies(Boundary):
-    """An edge that only some species name. It is marked on the mesh, and means nothing to the others."""
+class _Marked(Boundary):
+    """An edge that only some species or a journey name. It is marked on the mesh, and means nothing to others."""
 
 
 class DispersalCase(Case):
@@ -66,6 +68,7 @@ class DispersalCase(Case):
     barrier: dict[str, Barrier] = {}
     jump: tuple[Jump, ...] = ()
     nearby: dict[str, Nearby] = {}
+    control: dict[str, Control] = {}
     point_source: tuple[PointSource, ...] = ()
     line_source: tuple[LineSource, ...] = ()
     release: tuple[Release, ...] = ()
@@ -84,10 +87,10 @@ class DispersalCase(Case):
         if is_kernel(key):
             return ("distance",)
         place = (*("x", "y")[: self.mesh.dimension], *self.raster, *("lon", "lat") * self.mesh.has_longitudes)
-        if last == "where" and table != "zone":
+        if last == "where" and table not in ("zone", "control"):
             return place
         place += tuple(self.mesh.areas)
-        if last in ("where", "preference") or (table, last) == ("jump", "to"):
+        if last in ("where", "preference") or table == "control" or (table, last) == ("jump", "to"):
             return place
         crowds = ("u", *self.species, *(self.nearby if table != "jump" else ()))
         crowded = table in _CROWDED and last not in ("u", "count")
@@ -110,6 +113,10 @@ class DispersalCase(Case):
     def with_areas(self, areas: Mapping[str, Any]) -> Self:
         """A quick copy whose places have the shapes that a mesh has given them."""
         return self.model_copy(update={"mesh": self.mesh.with_areas(areas)}) if areas else self
+
+    def with_edges(self, names: Iterable[str]) -> Self:
+        """A quick copy whose mesh marks these edges too. Their conditions stay as they were."""
+        return self.model_copy(update={"boundary": {name: _Marked() for name in names} | self.boundary})
 
     def values_of(self, rate: str, species: str | None = None) -> list[Any]:
         """Each value that the case gives to a rate, by default or in a habitat."""
@@ -141,12 +148,13 @@ class DispersalCase(Case):
         return [*zones, *super().changes_to(rate, species)]
 
     def inside(self, place: str, key: str = "") -> Node:
-        if place not in (places := self._places):
+        if place not in (places := self.places):
             raise Mistake(key, f"there is no habitat or zone '{place}'. {suggest(place, places)}")
         return test.tree if (test := getattr(places[place], "where", None)) else f"in {place}"
 
     @property
-    def _places(self) -> dict[str, Any]:
+    def places(self) -> dict[str, Any]:
+        """The table of each habitat and zone; None for a class of a map."""
         classes = self.mesh.land.classes if self.mesh.land else ()
         return {**dict.fromkeys(filter(None, classes)), **self.habitat, **self.zone}
 
@@ -234,9 +242,7 @@ class DispersalCase(Case):
     def conditions(self, species: str | None = None) -> dict[str, tuple[str, Condition]]:
         """For each marked edge, the key and the table of a species' condition there. One that stays put has none."""
         tables: dict[str, tuple[str, Condition]] = {
-            name: (f"boundary.{name}", edge)
-            for name, edge in self.boundary.items()
-            if not isinstance(edge, _NamedBySpecies)
+            name: (f"boundary.{name}", edge) for name, edge in self.boundary.items() if not isinstance(edge, _Marked)
         }
         for name, own in self.species[species].boundary.items() if species else ():
             tables[name] = f"species.{species}.boundary.{name}", own
@@ -331,7 +337,7 @@ class DispersalCase(Case):
     def _complete(self) -> Self:
         for own in self.species.values():  # so that the mesh marks the groups and sides that only a species names
             self.habitat.update({name: Habitat() for name in own.habitat if name not in self.habitat})
-            self.boundary.update({name: _NamedBySpecies() for name in own.boundary if name not in self.boundary})
+            self.boundary.update({name: _Marked() for name in own.boundary if name not in self.boundary})
         for key, value in walk(self):
             for name in value.taxis if isinstance(value, LocalRates) else ():
                 require_species(name, [*self.crowds, *self.raster], f"{key}.taxis.{name}")
@@ -352,8 +358,10 @@ class DispersalCase(Case):
         return self
 
     def check_names(self) -> None:
+        take_controls(self)
         if self.raster or self.mesh.raster is not None:
             self.as_marched()._check_rasters()
+        check_plans(self)
         check_species(self.species, self.transfer, [*self.parameters, *(self.fit.parameters if self.fit else ())])
         for name, one in self.nearby.items():
             require_free(
@@ -374,7 +382,7 @@ class DispersalCase(Case):
         for name, barrier in self.barrier.items():
             if barrier.around:
                 self.inside(barrier.around, f"barrier.{name}.around")
-        for name, table in self._places.items():
+        for name, table in self.places.items():
             if name in named | placed and not getattr(table, "where", None):
                 from popfem.cases.map_shapes import area_of  # Shapely is slow to import
 
@@ -452,7 +460,7 @@ class DispersalCase(Case):
             len({getattr(value, "tree", value) for value in values}) > 1
             or any(not one.names.isdisjoint(["x", "y", "lon", "lat"]) for one in breaks)
             or any(
-                name in self.raster or name in self.mesh.areas
+                name in (*self.raster, *self.mesh.areas, *self.control)
                 for value in values
                 for name in getattr(value, "names", ())
             )

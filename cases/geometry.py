@@ -183,7 +183,10 @@ class MeshTable(Table):
 
     @property
     def areas(self) -> dict[str, Any]:
-        """The shape of each place that formulas use and that is no test. That of a mesh's group is None at first."""
+        """The shape of each place that formulas use and that is no test. That of a mesh's group is None at first.
+
+        On an interval it also has the stretches of each plan.
+        """
         return self._areas
 
     def with_areas(self, areas: Mapping[str, Any]) -> Self:
@@ -247,7 +250,8 @@ class MeshTable(Table):
         for name in self.areas.keys() & {*names}:
             from shapely import intersects_xy  # slow to import
 
-            found[name] = 1.0 * intersects_xy(self.areas[name], found["x"], found.get("y", 0.0))
+            area, x = self.areas[name], found["x"]
+            found[name] = area(x) if callable(area) else 1.0 * intersects_xy(area, x, found.get("y", 0.0))
         return found | {name: raster.at(points, time) for name, raster in self.rasters.items() if name in names}
 
     @property

@@ -97,3 +97,9 @@ def read_numbers(
             raise fault(index, f"'{text}' is not a number. Correct it, or leave its row out with exclude.")
         values.append(value)
     return values
+
+
+def round_length(length: float) -> float:
+    """The largest of 1, 2 and 5 times a power of ten that is no more than a length."""
+    decade = 10.0 ** math.floor(math.log10(length))
+    return max(one * decade for one in (1, 2, 5) if one == 1 or one * decade <= length)

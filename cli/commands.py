@@ -12,7 +12,7 @@ import click
 import popfem
 from popfem.cli.elements import elements
 from popfem.cli.petsc import petsc_options
-from popfem.cli.values import key_range, scanned, swept, target_figure
+from popfem.cli.values import budgeted, key_range, scanned, swept, target_figure
 from popfem.examples import CATALOGUE, EXAMPLES
 from popfem.runtime.progress import previewed_by
 from popfem.runtime.stack import launched_rank
@@ -280,6 +280,34 @@ def scenarios(job: Job, **options: Any) -> Summary:
     """Compare the options in [scenario.NAME] with the case itself."""
     with petsc_options(job.petsc, []):
         return popfem.scenarios(job.case, **options, out=job.out, plots=job.plots)
+
+
+@case_command("-sensitivity")
+@click.option("--of", default="total", show_default=True, metavar="FIGURE", help="A figure of the summary.")
+@click.option("--to", default="mortality", show_default=True, metavar="RATE", help="A rate, a control or a parameter.")
+def sensitivity(job: Job, of: str, to: str) -> Outcome:
+    """Map where a change of a rate does most to a figure, and rank the patches of habitat."""
+    return job.solved(lambda: popfem.sensitivity(job.case, of, to))
+
+
+@case_command("-optimise")
+@click.option(
+    "--budgets",
+    callback=budgeted,
+    metavar="[NAME=]VALUES",
+    help="Also find the best figure for these budgets: a list, 1,2,4, or a range, FROM:TO:COUNT.",
+)
+@click.option("--resume", is_flag=True, help="Refuse to start afresh if the interrupted search in the folder differs.")
+def optimise(job: Job, budgets: dict[str, list[float]], resume: bool) -> Outcome:
+    """Find the best plan within a budget, or the best values of parameters."""
+    return job.solved(lambda: popfem.optimise(job.case, budgets=budgets or (), checkpoint=job.out, resume=resume))
+
+
+@case_command("-connect")
+@click.option("--to", multiple=True, metavar="NAME", help="An edge, a habitat or a zone. Repeatable [every zone].")
+def connect(job: Job, to: tuple[str, ...]) -> Outcome:
+    """Map the chance of arriving at some places, the time that it takes, and the corridors between them."""
+    return job.solved(lambda: popfem.connect(job.case, to))
 
 
 @case_command("-compare")

@@ -106,7 +106,8 @@ def show(summary: dict[str, Any]) -> None:
 def show_unchecked(summary: dict[str, Any]) -> None:
     """Print the main figures of an answer whose error is not known yet, in a line beside the progress."""
     rows = [f"{label.lower()} {words}" for label, words in summary_rows(summary) if label in _MAIN_ROWS]
-    say(_printable(f"So far, not yet checked: {'; '.join(rows)}"), err=True)
+    if rows:
+        say(_printable(f"So far, not yet checked: {'; '.join(rows)}"), err=True)
 
 
 def show_warnings(warnings: Sequence[str]) -> None:

@@ -55,6 +55,11 @@ def swept(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> dict
     return found
 
 
+def budgeted(context: click.Context, option: click.Parameter, text: str | None) -> dict[str, list[float]]:
+    """The same for one text, whose KEY= may be left out."""
+    return swept(context, option, (text if "=" in text else f"={text}",) if text else ())
+
+
 def _spread(text: str) -> list[float]:
     """The values of FROM:TO:COUNT, which are evenly spaced, or in equal ratios if it ends in :log."""
     forth, back = (math.log, math.exp) if text.endswith(":log") else (float, float)

@@ -104,6 +104,7 @@ class Nonlocal:
     of: Callable[[Densities], Expr]
     operator: Any
     if_uniform: Callable[[Densities], Expr]
+    load: Any = None  # the linear form of q, if that is no integral over the cells of ``of``
 
 
 def _tested_inside(value: Expr) -> Expr:

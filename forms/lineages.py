@@ -15,12 +15,13 @@ from typing import Any
 
 import ufl
 
+from popfem.forms.adjoint import derivative_by
 from popfem.forms.coefficients import reaction_jacobian
 from popfem.forms.equation import Densities, Equation, Gain, Nonlocal, Term
 from popfem.forms.formulas import Expr
 from popfem.forms.interactions import TRANSFERS
 
-_BIRTHS = ("growth", "source")
+BIRTHS = ("growth", "source")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +33,7 @@ class Lineage(Equation):
     is_linear = False
 
     def residual(self, u: Densities | None = None, test: Expr | None = None) -> Any:
-        trial = ufl.TestFunction(self.unknowns.ufl_function_space())
-        return super().residual() + ufl.derivative(
-            self.forward.residual(test=self.unknowns), self.forward.unknowns, trial
-        )
+        return super().residual() + derivative_by(self.forward.unknowns, self.forward.residual(test=self.unknowns))
 
     @property
     def barrier_marks(self) -> list[int]:
@@ -105,7 +103,7 @@ class Backward:
     def lineage(self) -> Lineage:
         """The equation between events. A transfer's yield above 1 is Poisson's number of young besides the one."""
         terms = [term for term in self._whole.terms if isinstance(term, Gain)]
-        births = self.of([term for term in terms if term.name in _BIRTHS], lambda slope: ufl.max_value(slope, 0))
+        births = self.of([term for term in terms if term.name in BIRTHS], lambda slope: ufl.max_value(slope, 0))
         gains = {
             name: gain - self.p[name] * births[name] for name, gain in self._afar(terms, lambda slope: slope).items()
         }

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import shapely
 
+from popfem.cases.controls import Stretches
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.dispersal_tables import own_key
 from popfem.cases.fields import Mistake
@@ -74,7 +75,8 @@ class Features:
                 np.array(at)
                 for at in (*case.spots, *case.method.layer_points, *(one.at for one in case.barrier.values()))
                 if at
-            ],
+            ]
+            + [end for plan in case.mesh.areas.values() if isinstance(plan, Stretches) for end in plan.ends[:, None]],
             [np.array(point) for point in case.method.layer_points],
             any(one.file or one.buffer for one in case.zone.values())
             or any(isinstance(one.line, Path) for one in case.barrier.values()),

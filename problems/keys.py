@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from popfem.cases.base import Case
 from popfem.cases.dispersal_tables import own_key
 from popfem.cases.fields import walk
+from popfem.cases.formulas import Formula, PythonRate
 from popfem.cases.loading import changed, located
 from popfem.runtime.errors import InputError, suggest
 
@@ -62,6 +63,20 @@ def keeps_mesh(case: Case, key: str) -> bool:
         if getattr(formula, "switches", ()) and not place.isdisjoint(names):
             return False
     return True
+
+
+def placing_jumps(case: Case) -> set[str]:
+    """The names that decide where or when a formula jumps, or where a place lies. No form has their derivative."""
+    found = set[str]()
+    for key, rate in case.formulas():
+        if isinstance(rate, PythonRate):
+            from popfem.forms.tracing import traced
+
+            breaks = [node for one in traced(key, rate).ravel() for node in one.breaks]
+        else:
+            breaks = [rate.tree] if key.endswith("where") else list(getattr(rate, "breaks", ()))
+        found.update(*(Formula("", node).names for node in breaks if not key.startswith(("fit.", "control."))))
+    return found
 
 
 def may_shape_layer(case: Case, key: str) -> bool:

@@ -9,6 +9,8 @@ from popfem.cases.age import AgeCase
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.base import Case
 from popfem.cases.dispersal import DispersalCase
+from popfem.cases.loading import located
+from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import alone
 
 if TYPE_CHECKING:
@@ -31,6 +33,16 @@ def lower(case: Case, checkpoints: "Checkpoints | None" = None) -> "CaseModel":
 
     assert isinstance(case, DispersalCase)
     return DispersalModel(case, checkpoints)
+
+
+def journeys(case: Case, targets: list[str]) -> "CaseModel":
+    """The model of the journeys to some edges, habitats or zones. DOLFINx must have been loaded."""
+    if case.last_age or not isinstance(case, DispersalCase):
+        message = 'must be "dispersal" for journeys. Write the stages of life as species, joined by transfers.'
+        raise InputError(located(case.path, "model", message))
+    from popfem.problems.spatial.connectivity import Connectivity
+
+    return Connectivity(case, targets)
 
 
 def describe(case: Case) -> tuple[dict[str, Any], "Landscape | None"]:

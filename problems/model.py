@@ -1,13 +1,14 @@
 """What the models of all kinds of case share: their keys, their checkpoints and the frame of their summaries."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 from popfem.analyses.interfaces.model import Model
 from popfem.analyses.interfaces.parameter import ContinuationParameter
+from popfem.analyses.interfaces.planning import Planner
 from popfem.analyses.interfaces.prediction import Calibration, Predictor
 from popfem.analyses.resolution import Resolution
 from popfem.analyses.summary import begin_summary
@@ -42,6 +43,9 @@ class Request[C: Case, S: CaseSolution]:
 class CaseModel[C: Case, S: CaseSolution](Model[S]):
     """A case as the analyses see it. Its marches keep their states in the ``checkpoints``, if there are any."""
 
+    #: What adds to each solution, as its sensitivities do.
+    question: Callable[[S], None] | None = None
+
     def __init__(self, case: C, checkpoints: Checkpoints | None = None) -> None:
         self.case, self._checkpoints = case, checkpoints
         self.species, self.parameters, self.in_time = list(case.species), case.parameters, bool(case.time)
@@ -69,9 +73,13 @@ class CaseModel[C: Case, S: CaseSolution](Model[S]):
         solution, clock = self._solved(request), request.clock
         for one in filter(None, (solution, solution.coarse)):
             one.case, one.tolerance, one.is_settled = self.case, self.tolerance, not self.in_time
-        solution.summary["warnings"] += trough_warnings(solution) + self._without_false_growth(solution)
+        if solution.has_density:
+            solution.summary["warnings"] += trough_warnings(solution) + self._without_false_growth(solution)
+        for one in filter(None, (solution, solution.coarse)) if self.question else ():
+            with clock.stage("adjoint", "Solving the adjoint"):
+                self.question(one)  # type: ignore[misc]
         solution.summary = self.header() | solution.summary
-        if (names := self.case.probe_names) and len(names) == len(solution.summary["probes"]):
+        if (names := self.case.probe_names) and len(names) == len(solution.summary.get("probes", names)):
             solution.summary["probe_names"] = names
         solution.summary["warnings"] += checkpoints.warnings if checkpoints else []
         solution.summary |= {"seconds": sum(clock.seconds.values()), "stages": clock.seconds}
@@ -111,6 +119,18 @@ class CaseModel[C: Case, S: CaseSolution](Model[S]):
             return changed(case, wanted)
 
         return type(self)(together(briefly)), doubts
+
+    def with_sensitivity(self, figure: str, rate: str) -> Self:
+        raise self._without_adjoint("a map of sensitivity")
+
+    def planner(self) -> Planner[S] | None:
+        if getattr(self.case, "control", None):
+            raise self._without_adjoint("choosing a control")
+        return None
+
+    def _without_adjoint(self, task: str) -> InputError:
+        message = f'must be "dispersal" for {task}. Write the stages of life as species, joined by transfers.'
+        return InputError(located(self.case.path, "model", message))
 
     def _brief_run(self, share: float) -> dict[str, Any]:
         """The settings that cut a run to this share of its length, or to one period."""

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -175,3 +175,27 @@ def extent_of(case: Case) -> tuple[tuple[float, ...], "Landscape | float | None"
     if not landscape:
         return (case.last_age or 0,), case.last_age
     return (float(f"{description['area']:.3g}"), len(landscape.grid.lines)), landscape
+
+
+def aim_of(
+    case: Case, budgets: Iterable[float] | Mapping[str, Iterable[float]]
+) -> tuple[tuple[str, int, Mapping[str, Sequence[float]]], tuple[str, list[float]] | None]:
+    """What [optimise] raises or lowers, with its sign and parameters; and any control with its further budgets."""
+    table, controls = case.optimise, getattr(case, "control", {})
+    if not table:
+        raise InputError(located(case.path, "optimise", 'is missing. Add a line such as optimise.maximise = "total".'))
+    if not (controls or table.parameters):
+        message = "has nothing to choose. Add a [control.NAME] table, or optimise.parameters = { F = [0, 1] }."
+        raise InputError(located(case.path, "optimise", message))
+    aim = table.maximise or table.minimise or "", 1 if table.maximise else -1, table.parameters
+    limited = [name for name, one in controls.items() if one.budget is not None] or list(controls)
+    try:
+        ((name, given),) = budgets.items() if isinstance(budgets, Mapping) else [("", budgets)]
+        values = [float(one) for one in given]
+    except (TypeError, ValueError):
+        raise InputError("--budgets takes a list of numbers, for one control.") from None
+    name = name or (limited[0] if len(limited) == 1 else "")
+    if values and not (name in controls and np.isfinite(values).all()):
+        hint = f"Name it, as in --budgets {limited[0]}=1,2,4." if limited else "The case has none."
+        raise InputError(f"--budgets needs finite numbers, and one control that they are for. {hint}")
+    return aim, (name, values) if values else None

@@ -65,12 +65,15 @@ class Scope:
         #: The time from which cohorts' rates keep their values.
         self.horizon = np.inf
         self._table: Any = getattr(case, "mesh", None)
-        self.rasters = case.rasters
+        self.rasters, self._controls = case.rasters, {*getattr(case, "control", ())}
+        #: How often a plan has changed.
+        self.plans = 0
         #: The names besides x and y that vary with the place.
         self.placed = {*self.rasters, *getattr(self._table, "areas", ())}
         self.placed |= {"lon", "lat"} - {*self.parameters, *case.species} if self._table else set()
         #: With rasters on a mesh, once it has been laid over them: their integrals over the cells.
         self.pixels: PixelFields | None = None
+        self.rewriter: Any = None
         #: With ages too: their averages round the sites of the cohorts, which ``numbers`` gives at those points.
         self.sites: SiteAverages | None = None
         self._mesh, self._used = mesh, 0
@@ -88,6 +91,7 @@ class Scope:
 
     def lay_over(self, domain: "Domain", degree: int, used: Collection[str]) -> None:
         """Give the ``placed`` names their symbols, for elements of this degree on the scope's mesh. Collective."""
+        import ufl
         from dolfinx import fem
 
         if self.rasters:
@@ -96,15 +100,29 @@ class Scope:
 
             self.pixels = PixelFields(self._table, domain, degree, self.values)
             named = {name: self.symbols[name] for name in self._slots}
-            self.symbols |= Rewriter(self.pixels, named, self.parameters, self._pools).symbols
+            self.rewriter = Rewriter(self.pixels, named, self.parameters, self._pools)
+            self.symbols |= self.rewriter.symbols
         for name in sorted(self.placed.intersection(used) - self.symbols.keys() - self._table.areas.keys()):
             self.symbols[name] = degrees = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 2)))
             degrees.x.array[:] = self._table.variables(degrees.function_space.tabulate_dof_coordinates()[:, :2])[name]
         for name in self._table.areas:
-            middles = domain.cell_map.push_forward(domain.nodes, domain.cell_map.centre)[:, 0]
-            self.symbols[name] = domain.cellwise(flags := self._table.variables(middles, [name])[name])
+            self.symbols[name] = domain.cellwise(flags := self._in_cells(domain, name))
             if self.pixels:
                 self.pixels.cellwise[name] = flags.copy
+        for name in self._controls & self.placed:  # so that forms can be differentiated by them too
+            self.symbols[name] = ufl.variable(self.symbols[name])
+
+    def replan(self, domain: "Domain", name: str) -> None:
+        """Take up the new values of a control's plan. Collective."""
+        self.plans += 1
+        if self.pixels:
+            self.pixels.replan(name)
+        else:
+            domain.cellwise(self._in_cells(domain, name), self.symbols[name].expression())
+
+    def _in_cells(self, domain: "Domain", area: str) -> np.ndarray:
+        middles = domain.cell_map.push_forward(domain.nodes, domain.cell_map.centre)[:, 0]
+        return np.asarray(self._table.variables(middles, [area])[area])
 
     def in_cells_of(self, habitat: str | None, given: Callable[[str | None], tuple[str, Any]]) -> tuple[str, Any]:
         """The key and the value of a rate in a habitat's cells, which may hold habitats of pixels too.

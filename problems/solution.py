@@ -16,6 +16,11 @@ class CaseSolution[C: Case](Solution):
     case: C
     u: Any = field(repr=False)
 
+    @property
+    def other_maps(self) -> list[Any]:
+        """Those besides the density. Each has a ``name``, and gives its values ``at`` points."""
+        return []
+
     def presented(self) -> Self:
         """The same, in the form that a user is to see. Collective."""
         return self

@@ -45,9 +45,3 @@ def with_bound(value: float, error: float | None) -> str:
     bound = abs(value) + error
     decade = 10.0 ** math.floor(math.log10(bound))
     return f"under {math.ceil(bound / decade) * decade:.1g}"
-
-
-def round_length(length: float) -> float:
-    """The largest of 1, 2 and 5 times a power of ten that is no more than a length."""
-    decade = 10.0 ** math.floor(math.log10(length))
-    return max(one * decade for one in (1, 2, 5) if one == 1 or one * decade <= length)

@@ -11,14 +11,17 @@ import numpy as np
 
 from popfem.problems.spatial.solution import DispersalSolution
 from popfem.results import fields, spread
-from popfem.results.explorer.frames import Frame, moment
+from popfem.results.explorer.frames import Frame, curve_of, moment
 from popfem.results.painters import draw, drawing
+from popfem.results.plot_maps import plot_frames
 from popfem.results.scene import Scene, Setting, drawing_lattice
 from popfem.results.stored import write_state
-from popfem.runtime.parallel import world
+from popfem.results.tables import write_csv
+from popfem.runtime.parallel import on_root, world
 
 _MOST_CELLS = 200_000  # beyond this they are smaller than pixels, and a coarser mesh is drawn
 _MOST_TALLIES = 6  # that are mapped
+_LEADING = ("plan.png", "sensitivity.png")  # which answer the question that was put
 _CELLS_BY_TIMES, _FEWEST_TIMES = 1_000_000, 6  # a larger mesh shows fewer times, so that sampling it stays quick
 
 
@@ -37,20 +40,41 @@ def write_fields(solution: DispersalSolution, folder: Path) -> None:
         from popfem.results.geotiff import write_geotiffs
 
         write_geotiffs(solution, folder)
+    write_other_maps(solution, folder)
 
 
 def pictures(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]:
     """Each picture's file name, and the collective function that draws it. The main one is first."""
     found = (_of_species(solution) if solution.species else _of_one(solution)) | spread.pictures(solution)
 
-    def of_frames(frames: Callable[[DispersalSolution], list[Frame]]) -> Callable[[Path], object]:
-        return lambda path: draw("panels.draw_frames", solution.summary["title"], frames(solution), "magma", path)
-
-    found |= {"figures.png": of_frames(_tally_frames)} if solution.case.tallies else {}
-    found |= {"establishment.png": of_frames(_chance_frames)} if solution.lineages else {}
     if "y" in solution.tables.get("samples", ()):
         found["residuals.png"] = partial(_draw_residual_map, solution)
-    return found
+    others = other_pictures(solution)
+    return {name: others[name] for name in _LEADING if name in others} | found | others
+
+
+def other_pictures(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]:
+    """The same for the maps besides the density."""
+
+    def of_frames(frames: Callable[[DispersalSolution], list[Frame]], path: Path) -> None:
+        draw("panels.draw_frames", solution.summary["title"], frames(solution), "magma", path)
+
+    each = {"figures": _tally_frames} if solution.has_density and solution.case.tallies else {}
+    each |= {one.picture: partial(coverage_frames, picture=one.picture) for one in solution.coverages}
+    each |= {one.picture: partial(plot_frames, picture=one.picture) for one in solution.plot_maps}
+    return {f"{name}.png": partial(of_frames, frames) for name, frames in each.items()}
+
+
+def write_other_maps(solution: DispersalSolution, folder: Path) -> None:
+    """The coverages as GeoTIFFs, or on an interval as the columns of ``maps.csv``. Collective."""
+    if solution.coverages and solution.basis.domain.dimension == 1:
+        curves = [curve_of(frame) for frame in coverage_frames(solution)]
+        rows = np.transpose([curves[0][0], *(values for _, values in curves)]).tolist()
+        on_root(lambda: write_csv(folder / "maps.csv", ["x", *(one.name for one in solution.coverages)], rows))
+    elif solution.coverages:
+        from popfem.results.geotiff import write_coverages
+
+        write_coverages(solution, folder)
 
 
 def _of_one(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]:
@@ -140,7 +164,7 @@ def densities(solution: DispersalSolution, most: int, runs: int) -> Iterator[Fra
 
 def other_frames(solution: DispersalSolution) -> list[Frame]:
     """The maps besides the density."""
-    return [*_tally_frames(solution), *_chance_frames(solution)]
+    return [*_tally_frames(solution), *coverage_frames(solution), *plot_frames(solution)]
 
 
 def _tally_frames(solution: DispersalSolution) -> list[Frame]:
@@ -153,16 +177,16 @@ def _tally_frames(solution: DispersalSolution) -> list[Frame]:
     return _frames(solution, sampled) if solution.case.tallies else []
 
 
-def _chance_frames(solution: DispersalSolution) -> list[Frame]:
-    """Where a founder of each species is likely to succeed."""
+def coverage_frames(solution: DispersalSolution, picture: str = "") -> list[Frame]:
+    """Those of a solution's coverages; or only those of one picture, as far as it has room."""
+    chosen = (
+        [one for one in solution.coverages if one.picture == picture][:_MOST_TALLIES] if picture else solution.coverages
+    )
 
     def sampled(reference: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:
-        assert solution.lineages
-        for kind, (basis, chances) in zip(solution.case.kinds, solution.lineages.each(), strict=True):
-            subject = f"establishment of {kind}" if kind else "establishment"
-            yield subject, "chance that the line lasts", basis.sample(chances, reference).clip(0, 1)
+        return ((one.subject, one.quantity, one.sample(reference)) for one in chosen)
 
-    return _frames(solution, sampled) if solution.lineages else []
+    return _frames(solution, sampled) if chosen else []
 
 
 def _frames(

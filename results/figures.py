@@ -94,9 +94,11 @@ def frame_map(axes: Axes, surface: Surface) -> None:
 def add_colour_bar(panels: list[Axes], surface: Surface, label: str) -> None:
     """One bar beside these axes. If the colours leave out a peak, it gives the peak's height."""
     scale = ScalarMappable(Normalize(*surface.limits), surface.colours)
-    clipped = (top := surface.values.max()) > surface.limits[1]
+    low, high = (end.reduce(surface.values, axis=None) for end in (np.fmin, np.fmax))
+    top, end = (low, "min") if -low > high and surface.limits[0] == -surface.limits[1] else (high, "max")
+    clipped = not surface.limits[0] <= top <= surface.limits[1]
     label += f" (peak {top:.3g})" if clipped else ""
-    panels[0].figure.colorbar(scale, ax=panels, label=label, extend="max" if clipped else "neither")
+    panels[0].figure.colorbar(scale, ax=panels, label=label, extend=end if clipped else "neither")
 
 
 def save(axes: Axes, path: Path) -> None:

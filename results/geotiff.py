@@ -1,8 +1,9 @@
 """A density as a GeoTIFF, written a band of rows at a time. Every function is collective."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,13 @@ from scipy import sparse
 
 from popfem.cases.rasters.gdal import confined_gdal
 from popfem.cases.rasters.grid import areas_at
+from popfem.meshes.pixels.canvas import Canvas, canvas_for
 from popfem.meshes.pixels.centres import centres_in
 from popfem.meshes.pixels.lattice import Lattice, Pieces
 from popfem.meshes.pixels.overlay import tiled
 from popfem.meshes.reference import basis_values
 from popfem.problems.spatial.density import DensitySpace
 from popfem.problems.spatial.solution import DispersalSolution
-from popfem.results.canvas import Canvas, canvas_for
 from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import from_root, on_root, together, total, world
 
@@ -47,15 +48,37 @@ def write_geotiffs(solution: DispersalSolution, folder: Path) -> None:
     counted = painter.write(folder / "density.tif", layers, labels, unit)
     for name, layer in zip(solution.species, layers, strict=False):
         painter.write(folder / f"density-{name}.tif", [layer], labels, unit)
-    for kind, (basis, chances) in zip(case.kinds, solution.lineages.each() if solution.lineages else (), strict=False):
-        file = f"establishment-{kind}.tif" if kind else "establishment.tif"
-        painter.write(folder / file, [(basis, chances.x.array[:, None].clip(0, 1))], ["chance that the line lasts"])
     if abs(counted - solution.summary["total"]) > _MISMATCH * solution.scales.mass > 0:
         warning = (
             f"The pixels of density.tif hold {counted:.4g} individuals, and not the total, as the density changes "
             "sharply within a pixel or along the coast. For sums use the summary."
         )
         warnings += [warning] * (warning not in warnings)
+
+
+def write_coverages(solution: DispersalSolution, folder: Path) -> None:
+    """A file for each of a solution's other maps."""
+    if missing := from_root(_without_rasterio):
+        solution.summary["warnings"].append(f"The GeoTIFFs of the maps are missing: {missing}")
+        return
+    painter = Painter(solution, counts=False)
+    for one in solution.coverages:
+        layers = [(basis, function.x.array[:, None].clip(*one.limits)) for basis, function in one.layers]
+        painter.write(folder / f"{re.sub(r'[^\w-]', '_', one.name)}.tif", layers, [one.quantity])
+
+
+@contextmanager
+def created(path: Path, canvas: Canvas, labels: list[str], unit: str = "") -> Iterator[Any]:
+    """A new file with a band for each label. For one rank."""
+    layout = {"width": len(canvas.columns), "height": len(canvas.rows), "count": len(labels), "dtype": "float32"}
+    layout |= {"compress": "deflate", "predictor": 3, "zlevel": 1, "interleave": "band", "bigtiff": "if_safer"}
+    layout |= {"blockysize": _STRIP, "num_threads": 2}  # one compresses while the other samples
+    with confined_gdal() as rasterio:
+        crs = canvas.grid.crs
+        placing = {"crs": crs and crs.to_wkt(), "transform": rasterio.Affine(*canvas.transform.ravel())}
+        with rasterio.open(path.absolute(), "w", "GTiff", nodata=np.nan, **placing, **layout) as stream:
+            stream.descriptions, stream.units = labels, [unit] * len(labels)
+            yield stream
 
 
 def _without_rasterio() -> str:
@@ -73,7 +96,9 @@ class Painter:
     other pixel has its individuals over its whole area. So the pixels sum to the total.
     """
 
-    def __init__(self, solution: DispersalSolution, finest: bool = False) -> None:
+    def __init__(self, solution: DispersalSolution, finest: bool = False, counts: bool = True) -> None:
+        """Unless it ``counts`` individuals, every pixel has the mean over what the mesh covers of it."""
+        self._counts = counts
         self._domain = domain = solution.basis.domain
         self._mesh, cell_map = solution.case.mesh, domain.cell_map
         corners = np.concatenate(world().allgather(self._rim[0]))
@@ -147,7 +172,7 @@ class Painter:
                 continue
             at = (samples[kept] + 0.5) / parts, cells[kept], reference[kept]
             values = together(lambda: self._densities(layers, *at))  # noqa: B023
-            shares = 1 / (hits[index] if valid or layers[0][1] is None else np.full(len(index), parts**2))
+            shares = 1 / (hits[index] if valid or not self._counts else np.full(len(index), parts**2))
             to_means = sparse.csc_array(
                 (shares, np.searchsorted(used, index), np.arange(len(index) + 1)), shape=(len(used), len(index))
             )
@@ -171,21 +196,8 @@ class Painter:
     def write(self, path: Path, layers: Sequence[tuple[DensitySpace, Any]], labels: list[str], unit: str = "") -> float:
         """Write the sum of layers, each a space and its unknowns (unknowns, bands). Return the last band's integral."""
         canvas, integral = self.canvas, 0.0
-        layout = {"width": len(canvas.columns), "height": len(canvas.rows), "count": len(labels), "dtype": "float32"}
-        layout |= {"compress": "deflate", "predictor": 3, "zlevel": 1, "interleave": "band", "bigtiff": "if_safer"}
-        layout |= {"blockysize": _STRIP, "num_threads": 2}  # one compresses while the other samples
-
-        def opened() -> Any:
-            rasterio, crs = held.enter_context(confined_gdal()), canvas.grid.crs
-            placing = {"crs": crs and crs.to_wkt(), "transform": rasterio.Affine(*canvas.transform.ravel())}
-            stream = held.enter_context(
-                rasterio.open(path.absolute(), "w", "GTiff", nodata=np.nan, **placing, **layout)
-            )
-            stream.descriptions, stream.units = labels, [unit] * len(labels)
-            return stream
-
         with ExitStack() as held:
-            file: Any = on_root(opened)
+            file: Any = on_root(lambda: held.enter_context(created(path, canvas, labels, unit)))
             for rows, values in self._bands(layers, len(labels)):
                 top = canvas.rows.stop - rows.stop if canvas.flipped else rows.start - canvas.rows.start
                 window = ((top, top + len(rows)), (0, len(canvas.columns)))

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from popfem.results.digits import round_length
+from popfem.cases.numerals import round_length
 from popfem.results.figures import colour_limits, map_axes, new_axes, paint, save
 from popfem.results.scene import Scene, Setting
 

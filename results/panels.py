@@ -8,22 +8,20 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from popfem.results.explorer.frames import Frame
+from popfem.results.explorer.frames import Frame, curve_of
 from popfem.results.figures import add_colour_bar, colour_limits, literal, new_panels, save, show_image
 from popfem.results.raster import render
 from popfem.results.scene import lattice_surface
+from popfem.runtime.thresholds import NEGATIVE
 
 _DIVERGING = "RdBu"
 
 
-def curve_of(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
-    """In one dimension: x in rising order, cell by cell, and the values there."""
-    cells, inner = np.argsort(frame.points.mean(axis=1)[:, 0]), np.argsort(frame.reference[:, 0])
-    return frame.points[cells][:, inner].ravel(), frame.values[cells][:, inner].ravel()
-
-
 def draw_frames(title: str, frames: Sequence[Frame], colours: str, path: Path) -> None:
-    """A map of each, or in one dimension a graph for each subject. The colours "RdBu" are centred on zero."""
+    """A map of each, or in one dimension a graph for each subject. The colours "RdBu" are centred on zero.
+
+    A map with negative values always has those.
+    """
     if not frames:
         return
     first, subjects = frames[0], {one.subject: [] for one in frames}  # type: ignore[var-annotated]
@@ -48,16 +46,18 @@ def draw_frames(title: str, frames: Sequence[Frame], colours: str, path: Path) -
     free = iter(figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).flat)
     for subject, own in subjects.items():
         values, panels = np.array([frame.values for frame in own]), list(itertools.islice(free, len(own)))
-        limits = colour_limits(np.abs(values) if colours == _DIVERGING else values)
-        limits = (-limits[1], limits[1]) if colours == _DIVERGING else limits
-        surface = lattice_surface(own[0].reference, own[0].points, values, colours, limits)
+        known = np.nan_to_num(values[~np.isnan(values)] if not np.isnan(values).all() else values)
+        is_signed = colours == _DIVERGING or known.min() < -NEGATIVE * known.max()
+        limits = colour_limits(np.abs(known) if is_signed else known)
+        limits, shades = ((-limits[1], limits[1]), _DIVERGING) if is_signed else (limits, colours)
+        surface = lattice_surface(own[0].reference, own[0].points, values, shades, limits)
         for axes, frame, image in zip(panels, own, render(surface, 800), strict=True):
             words = frame.name if len(subjects) == 1 else ": ".join(filter(None, (subject, frame.name)))
             axes.set(title=literal(words or subject), xlabel=frame.axes[0], ylabel=frame.axes[1])
             axes.set_aspect("equal" if 1 / 12 < height / width < 12 else "auto")
             axes.label_outer()
             show_image(axes, surface, image)
-            ink = "0.3" if colours == _DIVERGING else "white"
+            ink = "0.3" if is_signed else "white"
             axes.add_collection(LineCollection(list(frame.borders), colors=ink, linewidths=0.8), autolim=False)
         add_colour_bar(panels, surface, literal(own[0].quantity))
     for axes in free:

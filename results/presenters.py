@@ -30,7 +30,8 @@ class Presenter[S: CaseSolution](Protocol):
 
 def presenter_of[S: CaseSolution](solution: S) -> Presenter[S]:
     """It is imported only now, as each needs the code of its own model."""
-    return cast(Presenter[S], importlib.import_module(f"popfem.results.{_MODULES[solution.case.model]}"))
+    module = _MODULES[solution.case.model] if solution.has_density else "journeys"
+    return cast(Presenter[S], importlib.import_module(f"popfem.results.{module}"))
 
 
 def frames_of(solution: CaseSolution) -> list[Frame]:

@@ -173,3 +173,18 @@ def draw_moments(title: str, frames: Sequence[Frame], path: Path) -> None:
         axes.fill_between(x, lower, mean + spread, alpha=0.25, linewidth=0, label="± one standard deviation")
         axes.legend(frameon=False)
     save(panels[0], path)
+
+
+def draw_budgets(summary: dict[str, Any], path: Path) -> None:
+    """The best figure against the budget, with what doing nothing and an even spread give."""
+    found, rows = summary["optimum"], summary["optimum"]["budgets"]
+    axes = new_axes(summary["title"], literal(f"budget of {rows[0]['control']}"), literal(found["figure"]))
+    budgets, values, errors = (np.array([row[key] for row in rows], float) for key in ("budget", "value", "error"))
+    axes.errorbar(budgets, values, np.nan_to_num(errors), fmt="o-", label="the best plan")
+    if found["without"] is not None:
+        axes.axhline(found["without"], color="0.5", linestyle="--", label="doing nothing")
+    if found["even"] is not None and (own := summary["plan"][rows[0]["control"]]["budget"]) is not None:
+        axes.plot(own, found["even"], "s", label="spread evenly")
+    axes.grid(alpha=0.3)
+    axes.legend(frameon=False)
+    save(axes, path)

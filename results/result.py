@@ -35,8 +35,11 @@ class Result:
 
     def __repr__(self) -> str:
         summary = self.summary
-        total = with_error(summary["total"], (summary.get("total_error") or 0) * abs(summary["total"]))
-        return f"<Result {summary['title']!r}: total {total}, {counted(len(summary['warnings']), 'warning')}>"
+        if self._solution.has_density:
+            words = "total " + with_error(summary["total"], (summary.get("total_error") or 0) * abs(summary["total"]))
+        else:
+            words = f"journeys to {', '.join(summary['targets'])}"
+        return f"<Result {summary['title']!r}: {words}, {counted(len(summary['warnings']), 'warning')}>"
 
     def _repr_html_(self) -> str | None:
         return notebook_html(self.summary, self.plot)
@@ -75,6 +78,17 @@ class Result:
         given = as_points(points, self.u.function_space.mesh.geometry.dim)
         return all_inside(given, solution.at(self.case.to_plane(given)))
 
+    @property
+    def maps(self) -> dict[str, Callable[[ArrayLike], np.ndarray]]:
+        """The maps besides the density, by the names of their files. Each is a function of points, as ``at`` is."""
+
+        def at(one: Any, points: ArrayLike) -> np.ndarray:
+            given = as_points(points, self.u.function_space.mesh.geometry.dim)
+            all_inside(given, self._solution.at(plane := self.case.to_plane(given)))
+            return np.asarray(one.at(plane))
+
+        return {one.name: functools.partial(at, one) for one in self._solution.other_maps}
+
     def plot(self, file: str | os.PathLike[str] | None = None, which: str | None = None) -> Path:
         """Draw the main picture, or the one named ``which``, into a file, and return its path."""
         pictures = self._pictures()
@@ -96,6 +110,10 @@ class Result:
             functools.partial(_draw_into, *picture) for picture in (self._longest_first() if plots else ())
         ]
         writers.append(lambda into: on_root(lambda: self._write_tables(into)))
+        if "plan" in self.summary or "patches" in self.summary:
+            from popfem.results.plot_maps import write_plot_maps
+
+            writers.append(functools.partial(write_plot_maps, self._solution))  # type: ignore[arg-type]
         if self.case.given.get("output", {}).get("fields", True):
             writers.append(functools.partial(self._presenter.write_fields, self._solution))
         save_folder(Path(folder), self.case, self.summary, writers, frames_of(self._solution) if plots else ())
@@ -112,6 +130,8 @@ class Result:
             columns = {heading: series[heading] for heading in ("t", *headings[:_MOST_PANELS])}
             time = self.case.agreed_clock.words
             pictures["tallies.png"] = drawing("motion.draw_tallies", self.summary["title"], time, columns)
+        if "budgets" in self.tables:
+            pictures["budgets.png"] = drawing("question_charts.draw_budgets", self.summary)
         if "levels" in self.summary:
             pictures["convergence.png"] = drawing("convergence.draw_convergence", self.summary)
         if "samples" in self.tables:

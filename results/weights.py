@@ -30,7 +30,7 @@ def write_weights(
 
     named = {f"species{index}": one for index, one in enumerate(solution.species.values())} or {"values": solution}
     rough = {name: one for name, one in named.items() if one.basis.is_rough}
-    painter, land = Painter(solution, finest=True), solution.case.mesh.land
+    painter, land = Painter(solution, finest=True, counts=False), solution.case.mesh.land
     on_root(folder.mkdir)
     for name, one in rough.items():
         basis = one.basis

@@ -9,6 +9,7 @@ from popfem.cases.base import Case
 from popfem.cases.fields import walk
 from popfem.results.digits import rounded, with_bound, with_error
 from popfem.results.fit_wording import fit_rows, fit_tables
+from popfem.results.plan_wording import plan_rows, plan_tables
 from popfem.results.question_wording import question_rows, question_tables
 from popfem.runtime.errors import counted
 
@@ -31,7 +32,7 @@ _SYMBOLS = {
     "preference": "w",
     "taxis": "χ",
 }
-_NAMED = ("habitat", "zone", "boundary", "barrier", "nearby", "removal", "species", "scenario")
+_NAMED = ("habitat", "zone", "boundary", "barrier", "nearby", "removal", "control", "species", "scenario")
 _TABLES = {
     "parameters": "Parameters",
     "define": "Definitions",
@@ -47,6 +48,8 @@ _TABLES = {
     "jump": "Jump",
     "nearby": "Nearby",
     "removal": "Removal",
+    "control": "Control",
+    "optimise": "Aim",
     "event": "Event",
     "figures": "Figures",
     "point_source": "Point source",
@@ -68,12 +71,13 @@ def summary_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     """The key figures, each with its label. Those of a solve show only the digits that their errors leave."""
     yield from fit_rows(summary)
     yield from question_rows(summary)
+    yield from plan_rows(summary)
     if "equation" in summary:
         yield "Equation", summary["equation"]
     yield from _population_rows(summary)
     yield from _tally_rows(summary)
     yield from _chance_rows(summary)
-    yield from _species_rows(summary)
+    yield from _species_rows(summary) if "targets" not in summary else ()
     yield from _growth_rows(summary)
     yield from _other_rows(summary)
     yield from _spread_rows(summary) if "species" not in summary else ()
@@ -268,6 +272,7 @@ def summary_tables(summary: dict[str, Any]) -> Iterator[tuple[str, list[list[str
         yield name, rows
     yield from fit_tables(summary)
     yield from question_tables(summary)
+    yield from plan_tables(summary)
 
 
 def equations(case: Case) -> tuple[str, list[str]]:

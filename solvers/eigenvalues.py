@@ -4,7 +4,7 @@ It is found by shift-and-invert, with a shift that lies to the right of the spec
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -36,6 +36,13 @@ class Eigenvalue:
     reliable: bool
     mode: np.ndarray | None = None
     log_scaling: np.ndarray | None = None
+
+    def vector(self) -> np.ndarray:
+        """The eigenvector, with a positive peak of 1. Collective."""
+        assert self.mode is not None
+        scaling = 0.0 if self.log_scaling is None else self.log_scaling - largest(self.log_scaling)
+        vector = self.mode * np.exp(scaling) * np.sign(total(self.mode.sum()))
+        return np.asarray(vector / peak(vector))
 
 
 def surely_stable(system: System) -> bool:
@@ -104,16 +111,19 @@ def _lowered(system: System, shift: float, margin: float, log_scaling: np.ndarra
     return shift
 
 
-def inverse_iteration(system: System, near: Eigenvalue, margin: float) -> Eigenvalue | None:
+def inverse_iteration(system: System, near: Eigenvalue, margin: float, left: bool = False) -> Eigenvalue | None:
     """σ from an estimate of it, with a shift that is ``margin`` above that; None unless it is found close by.
 
     Without a mode it starts from a uniform one, which misses no far patch. Its first iterate is then positive only if
     the shift lies above every eigenvalue. Each step is written as a correction, so that rough solves serve.
     It takes less time than SLEPc on multigrid and in a sweep, as benchmarks/eigenvalues.py shows.
+    It finds the ``left`` eigenvector instead, if asked, which a drift skews the other way.
     """
+    if left and near.log_scaling is not None:
+        near = replace(near, log_scaling=-near.log_scaling)
     mode, last, apply = system.free * (1.0 if near.mode is None else near.mode), np.inf, system.work.apply
     with (
-        shifted_pencil(system, near.value + margin, margin, near.log_scaling) as (shifted, mass),
+        shifted_pencil(system, near.value + margin, margin, near.log_scaling, left) as (shifted, mass),
         solver_for(system, shifted) as inner,
     ):
         if near.mode is None and not smallest((mode := inner.solve(apply(mass.mult, mode)))[system.free]) > 0:

@@ -1,6 +1,6 @@
 """The nonlocal fields w = K[q] of some forms: their values, their derivatives, and their part in a Jacobian."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ from dolfinx import fem, la
 from popfem.forms.equation import Equation, Nonlocal
 from popfem.runtime.compiler import compile_form
 from popfem.solvers.affine import unless_empty
-from popfem.solvers.linear import assemble_vector, owned_size
+from popfem.solvers.linear import NonlocalPart, assemble_vector, owned_size
 
 
 class Fields:
@@ -21,7 +21,8 @@ class Fields:
         """By default, they are those that the equation's terms use."""
         self._unknowns, self._each = equation.unknowns, equation.used_fields if fields is None else fields
         tests = (ufl.TestFunction(one.function.function_space) for one in self._each)
-        self._loads = [one.of(equation.densities) * v * equation.dx for one, v in zip(self._each, tests, strict=True)]
+        each = zip(self._each, tests, strict=True)
+        self._loads = [one.load or one.of(equation.densities) * v * equation.dx for one, v in each]
         self._changes = [fem.Function(one.function.function_space) for one in self._each]
         self._changed_loads = cache(
             lambda direction, by: [unless_empty(self.derivative(load, direction, by)) for load in self._loads]
@@ -34,10 +35,16 @@ class Fields:
     def _compiled(self) -> list[fem.Form]:
         return list(map(compile_form, self._loads))
 
-    def update(self) -> None:
-        """Bring them to the present unknowns, time and parameters."""
+    def __iter__(self) -> Iterator[Nonlocal]:
+        return iter(self._each)
+
+    def update(self) -> list[np.ndarray]:
+        """Bring them to the present unknowns, time and parameters, and return the load of each q."""
+        loads = []
         for field, form in zip(self._each, self._compiled, strict=True):
-            field.function.x.array[:] = field.operator(assemble_vector(form))
+            loads.append(assemble_vector(form))
+            field.function.x.array[:] = field.operator(loads[-1])
+        return loads
 
     def derivative(self, form: Any, direction: fem.Function, by: Any = None) -> Any:
         """That of a form along a change of the unknowns and of the parameter ``by``. ``follow`` gives it its values."""
@@ -54,7 +61,7 @@ class Fields:
             if by is not None:
                 change.x.array[:] += field.operator.slope(load, by)
 
-    def coupling(self, form: Any) -> Callable[[], Callable[[np.ndarray], np.ndarray]]:
+    def coupling(self, form: Any) -> Callable[[], NonlocalPart]:
         """What makes, at the state of its call, the part of a form's Jacobian that passes through these fields."""
         space = self._unknowns.function_space
         size, work = owned_size(space), fem.Function(space).x
@@ -68,13 +75,14 @@ class Fields:
         def sparse(bilinear: fem.Form) -> Any:
             return fem.assemble_matrix(bilinear).to_scipy(ghosted=True).copy()
 
-        def made() -> Callable[[np.ndarray], np.ndarray]:
+        def made() -> NonlocalPart:
             parts = [(sparse(outer).T, one.operator, sparse(inner)) for outer, one, inner in forms if outer and inner]
 
-            def times(array: np.ndarray) -> np.ndarray:
+            def times(array: np.ndarray, transposed: bool = False) -> np.ndarray:
+                each = [(last.T, one.backward(), first.T) for first, one, last in parts] if transposed else parts
                 work.array[:size] = array
                 work.scatter_forward()
-                work.array[:] = sum(outer @ operator(inner @ work.array) for outer, operator, inner in parts)
+                work.array[:] = sum(outer @ operator(inner @ work.array) for outer, operator, inner in each)
                 work.scatter_reverse(la.InsertMode.add)
                 return np.array(work.array[:size])
 

@@ -1,6 +1,7 @@
 """Matrices and vectors from forms, and their products with arrays."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc
 
 from popfem.runtime.parallel import largest, total
+
+#: The product with an array of a part of a matrix; or, given ``transposed=True``, that of its transpose.
+type NonlocalPart = Callable[..., np.ndarray]
 
 
 def owned_size(space: fem.FunctionSpace) -> int:
@@ -55,14 +59,23 @@ def assemble_vector(form: fem.Form) -> np.ndarray:
     return np.asarray(vector.array[: vector.index_map.size_local * vector.block_size])
 
 
-def nonlocal_part(matrix: Any) -> Callable[[np.ndarray], np.ndarray] | None:
+def nonlocal_part(matrix: Any) -> NonlocalPart | None:
     """What a sparse matrix carries besides its entries, as a product with an array. Products and solves count it."""
     return matrix.getAttr("nonlocal")
 
 
-def carry(matrix: Any, part: Callable[[np.ndarray], np.ndarray] | None) -> None:
+def carry(matrix: Any, part: NonlocalPart | None) -> None:
     """Give a matrix its ``nonlocal_part``, which a copy lacks."""
     matrix.setAttr("nonlocal", part)
+
+
+def copy_of(matrix: Any, transposed: bool = False) -> Any:
+    """A new matrix that is this one or its transpose, with its ``nonlocal_part``. Collective."""
+    copy, part = matrix.copy(), nonlocal_part(matrix)
+    if transposed:
+        copy.transpose()
+    carry(copy, partial(part, transposed=True) if part and transposed else part)
+    return copy
 
 
 class WorkVectors:
@@ -77,10 +90,10 @@ class WorkVectors:
         operation(self._given, self._outcome)
         return np.array(self._outcome.array_r)
 
-    def times(self, matrix: Any, array: np.ndarray) -> np.ndarray:
-        """The product of a matrix, with any ``nonlocal_part``."""
-        product = self.apply(matrix.mult, array)
-        return product + part(array) if (part := nonlocal_part(matrix)) else product
+    def times(self, matrix: Any, array: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """The product of a matrix or its transpose, with any ``nonlocal_part``."""
+        product = self.apply(matrix.multTranspose if transposed else matrix.mult, array)
+        return product + part(array, transposed=transposed) if (part := nonlocal_part(matrix)) else product
 
     def destroy(self) -> None:
         """Free the vectors."""

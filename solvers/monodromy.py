@@ -14,7 +14,7 @@ import numpy as np
 
 from popfem.runtime.errors import SolverError
 from popfem.runtime.parallel import total
-from popfem.solvers.linear import carry, nonlocal_part, norm
+from popfem.solvers.linear import carry, copy_of, nonlocal_part, norm
 from popfem.solvers.operators import Operator
 from popfem.solvers.pencils import solver_for
 from popfem.solvers.schemes import ESDIRK4, Stages
@@ -63,14 +63,13 @@ class MeanJacobian:
         return self._system.work.times(self._matrix, array)
 
     @contextmanager
-    def resolvent(self, shift: np.ndarray | float) -> Iterator[Operator]:
+    def resolvent(self, shift: np.ndarray | float, transposed: bool = False) -> Iterator[Operator]:
         """The operator (J̄ + shift·M)⁻¹ M, which is zero on the fixed unknowns. The shift may differ by row."""
-        system, matrix = self._system, self._matrix.copy()
+        system, matrix = self._system, copy_of(self._matrix, transposed)
         shifted, shifts = system.mass.copy(), matrix.createVecLeft()
         shifts.array[:] = shift
         shifted.diagonalScale(shifts)
         matrix.axpy(1.0, shifted)
-        carry(matrix, nonlocal_part(self._matrix))
         shifted.destroy()
         shifts.destroy()
         try:

@@ -14,7 +14,7 @@ from popfem.runtime.errors import MatrixTooLarge, SolverError
 from popfem.runtime.parallel import total
 from popfem.runtime.stack import load_slepc
 from popfem.solvers.inverses import without_zeros
-from popfem.solvers.linear import carry, nonlocal_part, peak
+from popfem.solvers.linear import carry, copy_of, nonlocal_part, peak
 from popfem.solvers.linear_solver import LinearSolver
 from popfem.solvers.system import Stage, System
 
@@ -26,19 +26,20 @@ type Pair = tuple[complex, np.ndarray]
 
 @contextmanager
 def shifted_pencil(
-    system: System, shift: float, margin: float, log_scaling: np.ndarray | None
+    system: System, shift: float, margin: float, log_scaling: np.ndarray | None, transposed: bool = False
 ) -> Iterator[tuple[Any, Any]]:
-    """J + shift·M and margin·M, both under the diagonal similarity scaling by exp(``log_scaling``)."""
+    """J + shift·M and margin·M, or their transposes, under the diagonal similarity scaling by exp(``log_scaling``)."""
     system.linearise(Stage(shift=shift))
-    shifted, mass = system.matrix.copy(), system.mass.copy()
+    shifted, mass = copy_of(system.matrix, transposed), copy_of(system.mass, transposed)
+    part = nonlocal_part(shifted)
     mass.scale(margin)
     for matrix in (shifted, mass) if log_scaling is not None else ():
         _scale_similarly(matrix, log_scaling)
     if not (system.is_scalar or system.solver.iterative):
         shifted = without_zeros(shifted)
-    if part := nonlocal_part(system.matrix):
+    if part:
         units = 1.0 if log_scaling is None else np.exp(log_scaling)
-        carry(shifted, lambda array: part(units * array) / units)
+        carry(shifted, lambda array, **way: part(units * array, **way) / units)
     yield shifted, mass
     shifted.destroy()
     mass.destroy()

@@ -28,6 +28,7 @@ from popfem.solvers.linear import (
     carry,
     component_of,
     constrained,
+    copy_of,
     norm,
     owned_size,
 )
@@ -219,7 +220,13 @@ class System(Unknowns):
         if not components.any():
             yield
             return
-        before, held = (self.free, self.values), components[self.component]
+        with self.fixing(components[self.component], at):
+            yield
+
+    @contextmanager
+    def fixing(self, held: np.ndarray, at: float = 0.0) -> Iterator[None]:
+        """The same for the unknowns with these flags."""
+        before = self.free, self.values
         self._fix(self.free & ~held, np.where(held, at, self.values))
         try:
             yield
@@ -287,7 +294,7 @@ class System(Unknowns):
         if self._coupling:
             self.fields.update()
             part, free = self._coupling(), self.free
-            carry(self.matrix, None if frozen else lambda array: stage.weight * free * part(free * array))
+            carry(self.matrix, None if frozen else lambda array, **way: stage.weight * free * part(free * array, **way))
         if self.affine and not frozen:
             self.affine.matrix.copy(self.matrix, self.matrix.Structure.SAME_NONZERO_PATTERN)
         else:
@@ -320,24 +327,26 @@ class System(Unknowns):
     def _whole_mass(self) -> Any:
         return assemble_matrix(self._mass_form)
 
-    def apply_mass(self, array: np.ndarray) -> np.ndarray:
-        """M times an array, with every row and column."""
-        return self.work.apply(self._whole_mass.mult, array)
+    def apply_mass(self, array: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """M, or its transpose, times an array, with every row and column."""
+        return self.work.times(self._whole_mass, array, transposed)
 
     def solve_each(self, loads: np.ndarray) -> np.ndarray:
         """The inverse of ``matrix`` times each row, with zeros in the fixed unknowns."""
         return np.array([self.solver.solve(load) for load in np.where(self.free, loads, 0)])
 
     def solve_transposed(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """The inverse of the transpose of ``matrix``, times each array. The matrix must be made again afterwards.
+        """The inverse of the transpose of ``matrix`` times each array, with zeros in the fixed unknowns."""
+        with self.transposed_solver() as solver:
+            return [solver.solve(np.where(self.free, array, 0)) for array in arrays]
 
-        Any nonlocal part is left out.
-        """
-        carry(self.matrix, None)
-        self.matrix.transpose()
-        self.solver.outdate()
-        self.forget_factors()
-        return [self.solver.solve(array) for array in arrays]
+    @contextmanager
+    def transposed_solver(self) -> Iterator[LinearSolver]:
+        """One for the transpose of ``matrix`` as it is now."""
+        matrix = copy_of(self.matrix, transposed=True)
+        with LinearSolver(matrix, self.solver.hierarchy) as solver:
+            yield solver
+        matrix.destroy()
 
     def projected(self, load: np.ndarray | float) -> np.ndarray:
         """The unknowns u for which M u = load in the free rows, with the fixed ones at their values."""

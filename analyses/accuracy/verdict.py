@@ -34,7 +34,8 @@ def record_errors[S: Solution](answer: S, errors: Errors, solved: Collection[S])
     is_known = not any(isinstance(one, Unmeasured) for one in errors.values())
     for figure, error in zip(answer.figures, _summed(answer, errors, solved)[0], strict=True):
         own = answer.part(figure.species)
-        own.summary.setdefault("probe_errors", [None] * len(own.summary["probes"]))
+        if answer.has_density:
+            own.summary.setdefault("probe_errors", [None] * len(own.summary["probes"]))
         if is_relative(figure.address):
             size = own.mass() if figure.kind == "total" else abs(figure.value)
             error = error / size if size else error > 2 * _SOLVERS * figure.size

@@ -9,6 +9,7 @@ import numpy as np
 
 from popfem.analyses.interfaces.family import Family
 from popfem.analyses.interfaces.parameter import ContinuationParameter
+from popfem.analyses.interfaces.planning import Planner
 from popfem.analyses.interfaces.prediction import Calibration, Predictor
 from popfem.analyses.interfaces.sources import ErrorSource
 from popfem.analyses.resolution import Resolution
@@ -80,6 +81,14 @@ class Model[S: Solution](ABC):
     @abstractmethod
     def family(self, parameter: ContinuationParameter, resolution: Resolution) -> Family:
         """Its steady equations at one resolution."""
+
+    @abstractmethod
+    def with_sensitivity(self, figure: str, rate: str) -> Self:
+        """The model whose solutions have the ``sensitivity`` of a figure to a rate and to the parameters."""
+
+    def planner(self) -> Planner[S] | None:
+        """What chooses among the plans of its controls; None if it has none."""
+        return None
 
     def with_probes(self, points: np.ndarray) -> Self:
         """For a model with space: the same, with its probes at these places of samples. It does not communicate."""

@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,8 @@ from popfem.analyses.figures import Figure
 from popfem.analyses.interfaces.model import Model
 from popfem.analyses.questions.crossing import Crossing, Trial, find_crossing, size_of
 from popfem.analyses.questions.plan import in_words
-from popfem.analyses.summary import Address, error_at, figures_in, findings_of, kind_of, name_of, value_at
-from popfem.runtime.errors import InputError, PopfemError, SolverError, suggest
+from popfem.analyses.summary import Address, address_of, error_at, findings_of, kind_of, value_at
+from popfem.runtime.errors import InputError, PopfemError, SolverError
 from popfem.runtime.parallel import together
 from popfem.runtime.progress import as_part_of
 from popfem.runtime.thresholds import NOTABLE
@@ -98,7 +97,7 @@ class _Search:
             raise type(error)(f"At {where}: {error}") from None
         self._is_aimed_at |= any(one.name == self._figure and one.scale for one in solution.figures)
         self._found[value] = found = findings_of(solution.summary)
-        address = self._address = self._address or self._address_in(found)
+        address = self._address = self._address or address_of(self._figure, found, "--target")
         if (number := value_at(found, address)) is None:
             if address == ("growth_rate",) and found.get("net_reproduction") == 0:
                 return Trial(value, -math.inf, 0.0)  # nobody is born
@@ -106,12 +105,6 @@ class _Search:
                 " ".join([f"At {where} there is no {self._figure}.", *found["warnings"], "Narrow the range."])
             )
         return Trial(value, number - self._target, error_at(found, address) or 0.0)
-
-    def _address_in(self, found: Mapping[str, Any]) -> Address:
-        known = {name_of(address): address for address, _ in figures_in(found)}
-        if self._figure not in known:
-            raise InputError(f"--target: this case has no figure '{self._figure}'. {suggest(self._figure, known)}")
-        return known[self._figure]
 
     def unbracketed(self, low: Trial, high: Trial) -> str:
         """The message for ends that lie on one side of the target."""

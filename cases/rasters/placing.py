@@ -64,7 +64,7 @@ def lay_rasters(
         with _under("mesh", "raster"):
             mesh.take_land(domain_of(_chooser(mesh, rasters, parameters, span[0] if span else 0.0)))
     for raster in rasters.values():
-        _place(raster, mesh)
+        place(raster, mesh)
         raster.tiles.reach = math.inf if raster.name == mesh.raster else NARROW_GAP
     if mesh.land and rasters.keys() - {mesh.raster}:
         shapely.prepare(outline := shapely.union_all(mesh.land.polygons).boundary)
@@ -89,7 +89,8 @@ def _chooser(mesh: "MeshTable", rasters: dict[str, Raster], parameters: Mapping[
     return Chooser(lead, mesh.where, others, parameters, mesh.units, time)
 
 
-def _place(raster: Raster, mesh: "MeshTable") -> None:
+def place(raster: Raster, mesh: "MeshTable") -> None:
+    """Lay a raster under a mesh. Raises a Mistake if it does not belong there."""
     key, name, grid = f"raster.{raster.name}", raster.table.file.name, raster.grid
     if grid.in_degrees and not mesh.has_longitudes:
         raise Mistake(

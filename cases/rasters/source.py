@@ -87,7 +87,7 @@ class Source(ABC):
     def system(self, own: Any) -> Any:
         """The pyproj CRS that the table gives, or else the file's ``own``; None for plain coordinates."""
         name, pyproj = self.path.name, map_library("pyproj")
-        given = self.table.crs or own
+        given = self.table.crs or own or self.table.default_crs
         if not given:
             raise Mistake(
                 "crs",

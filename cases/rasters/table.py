@@ -1,7 +1,7 @@
 """The ``[raster.NAME]`` table."""
 
 import datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, PlainValidator, StrictBool
 
@@ -17,6 +17,9 @@ def _coordinate(given: Any) -> str | float:
 
 class RasterTable(Table):
     """A GeoTIFF, ESRI ASCII grid or CF NetCDF file, whose values formulas and tests can use as NAME."""
+
+    #: What stands for the coordinate system of a file that names none.
+    default_crs: ClassVar[str | None] = None
 
     file: File = about(
         'The file. It may be a `.zip` that holds one raster, or lie inside one, as `"data.zip/cover.tif"`.'

@@ -57,6 +57,11 @@ class Tiles:
 
         return self._cached((frame, row, column, bool(self.areas)), read, lambda tile: tile.nbytes)
 
+    def each(self) -> Iterator[np.ndarray]:
+        """Every tile of the first frame."""
+        counts = (math.ceil(count / TILE) for count in (self.grid.rows, self.grid.columns))
+        return (self.tile(0, row, column) for row, column in np.ndindex(*counts))
+
     def window(self, frame: int, rows: range, columns: range) -> np.ndarray:
         """The values in a window, with NaN in every gap."""
         found = np.full((len(rows), len(columns)), np.nan, dtype=np.float32)

@@ -144,6 +144,13 @@ class PixelFields:
                 blended.add(field)
         self._renew([field for field in stale if field not in blended])
 
+    def replan(self, name: str) -> None:
+        """Renew the functions that use a raster whose values have changed."""
+        for key in [key for key in self.domain.overlays if isinstance(key, tuple) and name in key]:
+            del self.domain.overlays[key]  # its runs of equal pixels no longer hold
+        self._at_frames.clear()
+        self._renew([field for field in self._functions if name in Formula("", field.tree).names])
+
     def _blend(self, field: Field) -> bool:
         """Renew a field from its projections at two frames, if it is linear in time between them, as a wind is.
 

@@ -101,6 +101,14 @@ class Rewriter:
         self.fields.fill()
         return found
 
+    def separated(self, expression: Expr) -> dict[Node, Expr]:
+        """A scalar as Σ formula · factor. Each formula is constant in time, and uses only rasters and parameters.
+
+        What cannot be taken out so stays in the factor of the formula 1.
+        """
+        rasters = {name for name, raster in self.fields.mesh.rasters.items() if not raster.varies}
+        return _Integrand(self, self._plain(expression)).separated(rasters | self._fixed)
+
     def _plain(self, source: Any) -> Any:
         """A form or an expression with its derivatives taken, and no variables or terms that only show the time."""
         source = strip_variables(expand_derivatives(source))
@@ -155,7 +163,7 @@ class _Integrand:
     """A scalar expression as a formula, whose names are its rasters and its largest smooth parts."""
 
     def __init__(self, rewriter: Rewriter, expression: Expr) -> None:
-        self._rewriter, self._fields, self._rough = rewriter, rewriter.fields, set[str]()
+        self._rewriter, self._fields, self._rough, self._on_edge = rewriter, rewriter.fields, dict[str, Expr](), False
         self._leaves: dict[str, Expr] = {}
         self._names: dict[Expr, str] = {}
         self._is_rough = functools.cache(
@@ -169,7 +177,7 @@ class _Integrand:
 
     def _read(self, node: Expr) -> Node:
         if isinstance(node, RasterSymbol):
-            self._rough.add(node.name)
+            self._rough[node.name] = node
             return node.name
         if isinstance(node, classes.ScalarValue | classes.Zero):
             return float(node)
@@ -194,6 +202,15 @@ class _Integrand:
             factor = self._projection(self._defined(as_tree(product)), degree) if product else 1
             whole += factor * to_ufl("", Formula("", smooth), self._leaves, ufl.as_ufl)
         return whole
+
+    def separated(self, names: set[str]) -> dict[Node, Expr]:
+        """The factor of each rough formula that uses only these names, and with the key 1 all the rest."""
+        found: dict[Node, Expr] = {}
+        for product, smooth in self._separate(self._tree).items():
+            if not Formula("", rough := self._defined(as_tree(product))).names <= names:
+                rough, smooth = 1.0, Call("*", (as_tree(product), smooth))
+            found[rough] = found.get(rough, 0) + to_ufl("", Formula("", smooth), self._leaves | self._rough, ufl.as_ufl)
+        return found
 
     def _projection(self, tree: Node, degree: int) -> Expr:
         if not self._on_edge:

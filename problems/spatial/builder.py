@@ -1,6 +1,7 @@
 """From a case to its problem. The analyses see only the problem, and never the case."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -97,8 +98,8 @@ def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> P
     unknowns = fem.Function(basis.space, name="u")
     weight = weights if others else weights[first]
     equation = Equation(list(readers), terms, unknowns, time=scope.symbols["t"], weight=weight, fields=fields)
+    layer = 1 if basis.distance is None else abs(basis.distance) ** scope.constant(basis.exponent)
     if basis.distance is not None:
-        layer = abs(basis.distance) ** scope.constant(basis.exponent)
         equation = replace(equation, weight=equation.weight * layer, test_weight=basis.distance)
     # Exact for Verhulst's u²v on straight cells, with two degrees to spare for rates that vary.
     quadrature = max(2 * degree + 2, 0 if equation.is_linear else 3 * degree)
@@ -136,7 +137,15 @@ def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> P
         )
         return [one for one in (Stage(changes, born), Stage(spreads.get(index, []), [])) if one.gains]
 
+    def in_cells(without_habitats: bool) -> Equation:
+        each = {name: one.outside() if without_habitats else one for name, one in readers.items()}
+        own = {name: replace(one.rates(positive), edges={}) for name, one in each.items()}
+        terms = [coupled(term, symbols) for name in each for term in verhulst(own[name], name)]
+        weight = {name: one.weight(own[name]) * layer for name, one in each.items()}
+        return replace(equation, terms=terms, weight=weight, supg={})
+
     shared: dict[str, Any] = {
+        "in_cells": in_cells,
         "events": Events(case, equation, scope, list(map(stages, range(len(gains)))), later),
         "kernels": kernels,
         "tallies": {one: integrand(one.key, one.formula, None) for one in tallies},
@@ -232,6 +241,18 @@ class _Reader:
         needed = any(kind in self._differentiated_by(other) for other in case.species)
         preference = Preference(factors, domain, scope) if factors else None
         self.basis = DensitySpace(domain, case.method.degree, not (case.moves(kind) or needed), preference)
+
+    def outside(self) -> "_Reader":
+        """The same with the rates of no habitat everywhere. Movement that only the habitats give stays as it is."""
+        other = copy(self)
+        other.given = dict(self.given)
+        for name in (name for name in self.given if not name.startswith("transfer.")):
+            key, value = self._case.rate_in(None, name, self._kind)
+            if value is not None or name != "diffusion":
+                other.given[name] = [(key, value or (Formula.of(1) if name == "preference" else None))] * len(
+                    self._habitats
+                )
+        return other
 
     def _by_habitat(self, name: str) -> ByHabitat:
         given, changes = (

@@ -70,6 +70,11 @@ class Census:
 
     def figures(self, function: fem.Function) -> dict[str, Any]:
         """The summary's total, extremes, area, probes and habitats."""
+        sums = self.sums(function)
+        return {"total": sums["total"], **dict(zip(("min", "max"), self.extremes(function), strict=True))} | sums
+
+    def sums(self, function: fem.Function) -> dict[str, Any]:
+        """The same without the extremes."""
         domain = self._basis.domain
         count = len(domain.habitat_names) + 1
         by_cell = (domain.areas(), self._basis.cell_totals(function))
@@ -79,13 +84,12 @@ class Census:
             areas, totals = total(by_habitat_of_pixels(self._basis, self.problem.scope, function, *by_cell))
         else:
             areas, totals = total([np.bincount(domain.habitat_marks, values, count) for values in by_cell])
-        figures = {"total": float(totals.sum()), **dict(zip(("min", "max"), self.extremes(function), strict=True))}
         habitats = {
             name: {"area": float(areas[i]), "total": float(totals[i])}
             for i, name in enumerate(domain.habitat_names, start=1)
         }
         places = {"habitats": habitats} | ({"zones": self._zones(function)} if self.problem.zones else {})
-        return figures | {"area": float(areas.sum()), "probes": self.probes(function), **places}
+        return {"total": float(totals.sum()), "area": float(areas.sum()), "probes": self.probes(function), **places}
 
     @cached_property
     def _in_zones(self) -> tuple[fem.Function, Integrals]:

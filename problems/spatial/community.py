@@ -31,7 +31,7 @@ from popfem.problems.spatial.steady import SteadySearch
 from popfem.runtime.errors import SolverError
 from popfem.runtime.parallel import anywhere, total
 from popfem.runtime.progress import report
-from popfem.solvers.eigenvalues import Eigenvalue
+from popfem.solvers.eigenvalues import Eigenvalue, surely_stable
 from popfem.solvers.linear import peak
 from popfem.solvers.nonlinear import Outcome, descent_newton, newton, picard
 from popfem.solvers.pseudo_transient import pseudo_transient
@@ -400,3 +400,14 @@ def steady_search(
     only_moves = all(isinstance(term, Flux) for term in problem.equation.terms) and not anywhere(~system.free)
     is_monotone = system.is_scalar and not problem.scope.nearby  # crowding from a distance can make patterns
     return (SteadySearch if is_monotone and not only_moves else CommunitySearch)(problem, system, earlier)
+
+
+def settle_again(problem: Problem, system: System, is_near: bool) -> None:
+    """Leave the steady state in a system, by Newton's method alone if its state ``is_near`` and that is safe."""
+    if is_near and system.is_scalar and not problem.equation.is_linear:
+        size = peak(system.state)
+        problem.upwinding.follow(system)
+        has_settled = not newton(system, most=12).failure and peak(system.state) > 1e-3 * size > 0
+        if has_settled and not system.is_negative() and surely_stable(system):
+            return
+    steady_search(problem, system).run()

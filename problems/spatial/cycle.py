@@ -65,7 +65,7 @@ class FromState(Dispersal):
             self.set_time(self.rule.start)
 
 
-class _Path(Observer):
+class Path(Observer):
     """Notes the ends of the steps, and sums the Jacobians at them."""
 
     def __init__(self, evolution: Dispersal, mean: MeanJacobian | None, period: float) -> None:
@@ -154,7 +154,7 @@ class Shooting(PeriodMap[np.ndarray]):
         if tolerance:
             problem = replace(problem, time=time.model_copy(update={"tolerance": tolerance}))
         evolution = FromState(problem, self.system, state, times)
-        path = _Path(evolution, mean, self._seasons.period)
+        path = Path(evolution, mean, self._seasons.period)
         if mean:
             mean.clear()
         with quietly():

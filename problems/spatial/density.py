@@ -32,8 +32,14 @@ class DensitySpace:
     """
 
     def __init__(
-        self, domain: Domain, degree: int, discontinuous: bool = False, preference: Preference | None = None
+        self,
+        domain: Domain,
+        degree: int,
+        discontinuous: bool = False,
+        preference: Preference | None = None,
+        is_plain: bool = False,
     ) -> None:
+        """One that ``is_plain`` is for other things than densities, and never takes the special basis."""
         self.preference = preference
         #: The degree of the rule that counts individuals under a preference. It should be that of the mass matrix.
         self.quadrature = 2 * degree + 2
@@ -41,7 +47,7 @@ class DensitySpace:
         self.domain, self.degree, self.discontinuous = domain, degree, discontinuous
         self.space = domain.space(("DG" if discontinuous else "Lagrange", degree))
         self.exponent = domain.layer.exponent
-        self.distance = self._distance() if domain.layer.treatment == "special-basis" else None
+        self.distance = self._distance() if domain.layer.treatment == "special-basis" and not is_plain else None
         #: The number of unknowns that this rank owns, and that on all ranks.
         self.size, self.count = owned_size(self.space), int(self.space.dofmap.index_map.size_global)
 

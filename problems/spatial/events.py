@@ -65,18 +65,20 @@ class EventMap:
         self.equation = replace(whole, terms=list(map(gain, whole.components)))
         #: Those that it leaves, in terms of the unknowns before it.
         self.densities = after(whole.densities, anew).current
-        self._load, self.fields = whole.mass(self.densities), Fields(whole, own)
+        #: M times those, without the releases.
+        self.load = whole.mass(self.densities)
+        self.fields = Fields(whole, own)
         self._direction = fem.Function(whole.unknowns.function_space)
         self._derivatives: dict[Any, fem.Form | None] = {}
 
     @cached_property
     def _compiled(self) -> fem.Form:
-        return compile_form(self._load)
+        return compile_form(self.load)
 
     def _changed_load(self, change: np.ndarray, symbol: Any = None) -> np.ndarray:
         """The derivative of the load along a change of the unknowns, and of any parameter."""
         if symbol not in self._derivatives:
-            self._derivatives[symbol] = unless_empty(self.fields.derivative(self._load, self._direction, symbol))
+            self._derivatives[symbol] = unless_empty(self.fields.derivative(self.load, self._direction, symbol))
         self._direction.x.array[: len(change)] = change
         self._direction.x.scatter_forward()
         self.fields.follow(self._direction, symbol)

@@ -128,8 +128,7 @@ class DispersalFamily(Family):
         for group in groups_among(self.system, state, held) if held.any() else ():
             rate, mode = invasion_rate(self._borrowed(), self.system, state, group), None
             if rate and rate.mode is not None:
-                skew = 1.0 if rate.log_scaling is None else np.exp(np.clip(rate.log_scaling, -100, 100))
-                mode = np.abs(rate.mode) * skew * group[self.component] * self.system.free
+                mode = np.abs(rate.vector()) * group[self.component] * self.system.free
             found.append(Invasion(group, rate.value if rate else np.nan, mode))
         return found
 

@@ -16,6 +16,7 @@ from popfem.problems.spatial.coarse import carried, coarse_problem, has_coarse
 from popfem.problems.spatial.long_run import SolveRecord, joint_scaling
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.survey import Survey
+from popfem.runtime.errors import SolverError
 from popfem.runtime.parallel import largest, world
 from popfem.runtime.progress import report
 from popfem.runtime.thresholds import SPARSE, TRACE
@@ -83,6 +84,21 @@ def invasion_rate(
         return None
     noise = found.noise if found.reliable else max(abs(found.value), ceiling - found.value)
     return replace(found, value=found.value if abs(found.value) > found.noise else 0.0, noise=noise)
+
+
+def both_modes(problem: Problem, system: System, rate: Eigenvalue, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The right and the left eigenvector of the rate at which a group invades this state, each with a peak of 1."""
+    if rate.mode is None or not rate.reliable:
+        raise SolverError("The rate has no smooth mode, as where nobody moves, and so has no derivative.")
+    state = with_traces(system, state)
+    pace = max(part.survey(state).transport_rate for part in problem.parts)
+    with system.kept(), system.holding(system.peaks(rate.mode) == 0):
+        system.assign(state)
+        margin = max(1e-3 * pace, 1e-4 * abs(rate.value), 1e3 * rate.noise)
+        right, left = (inverse_iteration(system, rate, margin, side) for side in (False, True))
+    if not (right and left):
+        raise SolverError("The eigenvectors of the rate could not be found. Try a finer mesh.")
+    return right.vector(), left.vector()
 
 
 def _local_growth(surveys: list[Survey], group: np.ndarray) -> np.ndarray:

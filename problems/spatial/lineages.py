@@ -1,7 +1,7 @@
 """The chance that a founder's line lasts, and that all of a run's lines die out. Every function is collective."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
@@ -9,12 +9,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from popfem.forms.equation import Densities, Gain, sum_of
+from popfem.forms.formulas import Expr
 from popfem.forms.lineages import Backward
-from popfem.meshes.courses import Course
-from popfem.meshes.evaluation import in_cells
-from popfem.problems.spatial.density import DensitySpace
+from popfem.problems.spatial.backward import STEP_SHARE, Backwards
+from popfem.problems.spatial.coverage import Coverage, Layer, as_tests, for_species
 from popfem.problems.spatial.events import EventMap, Schedule, Stage
-from popfem.problems.spatial.joint import JointSpace
 from popfem.problems.spatial.loads import PointLoads
 from popfem.problems.spatial.problem import Problem
 from popfem.runtime.compiler import compile_form
@@ -24,16 +24,11 @@ from popfem.runtime.progress import as_part_of
 from popfem.runtime.thresholds import SPARSE
 from popfem.solvers.anderson import fixed_point
 from popfem.solvers.fields import Fields
-from popfem.solvers.integrator import Integrator, StepRule
 from popfem.solvers.linear import assemble_vector, peak
 from popfem.solvers.marching import march
 from popfem.solvers.nonlinear import newton
-from popfem.solvers.schemes import ESDIRK4
-from popfem.solvers.stepping import Stepper
 from popfem.solvers.system import System
 
-#: Of the tolerance: that of each step backwards.
-STEP_SHARE = 0.01
 _SURE = 1 - 1e-15
 _FELT = 0.1  # of the fastest rate per head: a change by crowding or by company that makes the chances doubtful
 _FEW = 100  # individuals, from which a settled population may well die out later
@@ -41,14 +36,13 @@ _ASSUMED = "independent individuals at the rates of a sparse population, with gr
 
 
 class Lineages:
-    """The chances p of a problem, as ``chances`` in the elements ``basis``, which have no preference."""
+    """The chances p of a problem, whose unknowns are ``chances``."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, space = problem, problem.basis.space
-        parts = {one.name: DensitySpace(one.domain, one.basis.degree, one.basis.discontinuous) for one in problem.parts}
-        self.basis = JointSpace(parts) if len(parts) > 1 else parts[problem.name]
         self.chances, self._sparse = fem.Function(space), problem.basis.function(SPARSE)
         self._log_extinct, self._event = 0.0, cache(self._before)
+        self._added: dict[Stage, fem.Form] = {}
         self.in_run = False  # whether they are those of lasting to the end of a run
 
     def _backward(self) -> Backward:
@@ -98,23 +92,16 @@ class Lineages:
         """From the end of the problem's time to its start."""
         problem, time = self._problem, self._problem.time
         assert time
-        course = Course.of(problem.varying.values(), problem.scope.constants, "t", time.start, time.end)
-
-        def set_time(back: float) -> None:
-            problem.scope.set({"t": -back})
-            system.changed(only_time=True)
-
-        jumps, landmarks = sorted(-one for one in course.jumps()), np.sort(-course.landmarks())
-        longest = (time.end - time.start) / 20 if problem.varying else math.inf
-        rule = StepRule(-time.end, -time.start, None, STEP_SHARE * tolerance, jumps, landmarks, longest, bool(jumps))
-        evolution = Integrator(Stepper(system, ESDIRK4, set_time, tolerance=1e-4 * rule.tolerance), rule)
+        evolution = Backwards(problem, system, tolerance)
         self._log_extinct, happenings = 0.0, list[tuple[float, list[EventMap]]](reversed(schedule))
         for instant, events in [*happenings, (time.start, [])]:
             march(evolution, [-instant], [])
-            set_time(-instant)
+            evolution.set_time(-instant)
             for event in reversed(events):
                 self._count(event.releases)
-                for fields, load in map(self._event, reversed(event.stages)):
+                for stage in reversed(event.stages):
+                    self._count_added(stage)
+                    fields, load = self._event(stage)
                     fields.update()
                     system.state = system.projected(assemble_vector(load))
         self._count(problem.releases)
@@ -127,19 +114,31 @@ class Lineages:
             lost = np.log1p(-np.clip(basis.evaluator(source.points)(chances), 0, _SURE))
             self._log_extinct += float(source.strengths(self._problem.scope.values) @ lost)
 
-    def each(self) -> list[tuple[DensitySpace, fem.Function]]:
+    def _count_added(self, stage: Stage) -> None:
+        """The same for those whom a change adds even where nobody is."""
+        equation = self._problem.equation
+        if stage not in self._added:
+            nobody, names = Densities(equation.named(self._sparse, equation.weight)), equation.components
+            added = [equation.if_uniform(ufl.as_ufl(sum_of(Gain, stage.gains, name, nobody)), nobody) for name in names]
+            self._added[stage] = self._losses(dict(zip(names, added, strict=True)))
+        self._log_extinct += float(total(fem.assemble_scalar(self._added[stage])))
+
+    def _losses(self, densities: Mapping[str, Expr]) -> fem.Form:
+        """∫ u log(1 − p) for each species' density, which is the logarithm of the chance that all their lines end."""
+        problem, p = self._problem, self._problem.equation.tests(self.chances)
+        lost = sum(u * ufl.ln(1 - ufl.min_value(ufl.max_value(p[name], 0), _SURE)) for name, u in densities.items())
+        return compile_form(lost * problem.equation.dx(degree=problem.projection_quadrature))
+
+    def each(self) -> list[Layer]:
         """The elements and the chances of each species."""
-        problem, found = self._problem, []
-        for plain, part, own in zip(
-            self.basis.parts, problem.basis.parts, problem.basis.functions(self.chances), strict=True
-        ):
-            found.append((plain, function := fem.Function(plain.space)))
-            function.x.array[:] = own.x.array
-            if part.distance is not None:  # which multiplies the test functions
-                function.x.array[plain.space.dofmap.list] = in_cells(
-                    own, nodes := plain.space.element.interpolation_points
-                ) * in_cells(part.distance, nodes)
-        return found
+        return as_tests(self._problem, self.chances)
+
+    def coverages(self) -> list[Coverage]:
+        """The map of each species."""
+        name = "establishment"
+        kinds: list[str | None] = [part.name for part in self._problem.species] or [None]
+        each = (Coverage(name, name, name, "chance that the line lasts", [one], (0, 1)) for one in self.each())
+        return list(map(for_species, kinds, each))
 
     def add_figures(self, summary: dict[str, Any]) -> None:
         """Put the chances at the probes into a summary, and for a run the chance that all die out."""
@@ -148,12 +147,8 @@ class Lineages:
             values = np.clip(basis.evaluator(probes)(chances), 0, 1).tolist() if len(probes) else []
             (summary["species"][part.name] if problem.species else summary)["establishment"] = values
         if self.in_run:
-            logarithm = self._log_extinct
-            for part, (_, p) in zip(problem.parts, self.each(), strict=True):
-                if part.start:
-                    lost = part.start.ufl * ufl.ln(1 - ufl.min_value(ufl.max_value(p, 0), _SURE))
-                    form = compile_form(lost * problem.equation.dx(degree=problem.projection_quadrature))
-                    logarithm += float(total(fem.assemble_scalar(form)))
+            starts = {part.name: part.start.ufl for part in problem.parts if part.start}
+            logarithm = self._log_extinct + (float(total(fem.assemble_scalar(self._losses(starts)))) if starts else 0)
             summary["chance_extinct"] = math.exp(min(logarithm, 0))
         summary["chances_assume"] = _ASSUMED
 

@@ -28,7 +28,7 @@ class SolveRecord:
     iterations: int = 0
     growth_rate: float | None = None
     growth_rate_noise: float = 0.0  # the error that rounding, or a mode that the mesh does not resolve, may leave in it
-    mode: np.ndarray | None = None  # of the growth rate, at this rank's unknowns
+    mode: Eigenvalue | None = None  # of the growth rate
     fastest: float | None = None  # under seasons: the fastest local growth of a sparse population at any time
     warnings: list[str] = field(default_factory=list)
     is_bistable: bool = False  # whether one of those says that a sparse population would die out
@@ -42,7 +42,7 @@ class SolveRecord:
     def take_fastest(self, rates: Sequence[Eigenvalue]) -> Eigenvalue:
         """Record the growth rate, given that of each group of species, and return the fastest."""
         fastest = max(rates, key=lambda one: one.value)
-        self.growth_rate, self.mode = fastest.value, fastest.mode
+        self.growth_rate, self.mode = fastest.value, fastest
         self.growth_rate_noise = max(one.value - fastest.value + one.noise for one in rates)
         return fastest
 

@@ -1,7 +1,7 @@
 """The models that live on a mesh: what they share, and dispersal without ages."""
 
 from abc import abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Any, Self, cast
 
@@ -11,15 +11,18 @@ from popfem.analyses.accuracy.search import first_resolution
 from popfem.analyses.interfaces.family import Family
 from popfem.analyses.interfaces.model import Repeats
 from popfem.analyses.interfaces.parameter import ContinuationParameter
+from popfem.analyses.interfaces.planning import Planner
 from popfem.analyses.interfaces.sources import ErrorSource
 from popfem.analyses.other_states import add_other_states
 from popfem.analyses.resolution import MeshPlan, Resolution, StepPlan
+from popfem.analyses.summary import Address
 from popfem.cases.dispersal import DispersalCase
 from popfem.meshes.landscape import MAX_HALVINGS
 from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.keys import keeps_mesh, may_shape_layer, parameter_of, with_values
 from popfem.problems.model import CaseModel, Request
 from popfem.problems.repetition import judge_repetition
+from popfem.problems.resolving import at_resolution
 from popfem.problems.spatial.checks import checked_landscape
 from popfem.problems.spatial.errors.kernels import KernelGrids
 from popfem.problems.spatial.errors.outline import Outline
@@ -32,7 +35,7 @@ from popfem.problems.spatial.prediction import open_predictor
 from popfem.problems.spatial.repeats import Repeater, rates_suit
 from popfem.problems.spatial.solution import DispersalSolution
 from popfem.problems.spatial.solve import solve_dispersal
-from popfem.runtime.parallel import from_root
+from popfem.runtime.parallel import from_root, together
 
 
 class MeshModel[C: DispersalCase, S: DispersalSolution](CaseModel[C, S]):
@@ -166,7 +169,37 @@ class DispersalModel(MeshModel[DispersalCase, DispersalSolution]):
 
     _solved_on, _predictor = staticmethod(solve_dispersal), staticmethod(open_predictor)
 
+    def with_sensitivity(self, figure: str, rate: str) -> Self:
+        from popfem.problems.spatial.adjoint.sensitivity import add_sensitivity, with_field  # slow to import
+
+        case, field = together(lambda: with_field(self.case, rate))
+        model = type(self)(case)
+        model.question = lambda solution: add_sensitivity(solution, model.differentiated, figure, rate, field)
+        return model
+
+    def planner(self) -> Planner[DispersalSolution] | None:
+        from popfem.problems.spatial.planning import ControlPlanner  # slow to import
+
+        return ControlPlanner(self.case, type(self)) if self.case.control else None
+
+    def differentiated(
+        self, solution: DispersalSolution, address: Address, wanted: Any, changing: Sequence[str] = ()
+    ) -> Any:
+        """A figure's gradient on the cells of a solution, as ``adjoint.figure.Differentiated`` has it.
+
+        ``changing`` names the controls and parameters that will be given other values.
+        """
+        from popfem.problems.spatial.adjoint.figure import Differentiated
+
+        case = at_resolution(self.case, solution.resolution)
+        losses = bool(solution.basis.domain.habitat_names) and not changing
+        return Differentiated(case, solution.problem, address, wanted, changing, losses)
+
     def conclude(self, answer: DispersalSolution, solved: Collection[DispersalSolution]) -> None:
+        if answer.losses:
+            from popfem.problems.spatial.adjoint.patches import rank_patches
+
+            rank_patches(answer)
         if not answer.problem.time:
             answer.summary["other_states"] = []
             if may_have_other_states(answer):

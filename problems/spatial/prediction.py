@@ -18,7 +18,7 @@ from popfem.cases.samples import Samples
 from popfem.meshes.domain import Domain
 from popfem.problems.sampling import in_first_periods, sampled, samples_of
 from popfem.problems.spatial.builder import build
-from popfem.problems.spatial.community import steady_search
+from popfem.problems.spatial.community import settle_again
 from popfem.problems.spatial.cycle import FromState, Shooting, is_fed
 from popfem.problems.spatial.floquet import Seasons, floquet_growth
 from popfem.problems.spatial.long_run import SolveRecord
@@ -27,9 +27,8 @@ from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.sensitivities import ParameterLoads, Sensitivities
 from popfem.problems.spatial.transient import Dispersal
 from popfem.runtime.errors import SolverError
-from popfem.solvers.eigenvalues import surely_stable
 from popfem.solvers.linear import peak
-from popfem.solvers.nonlinear import newton, tangent_solve
+from popfem.solvers.nonlinear import tangent_solve
 from popfem.solvers.system import STEADY, System, Tangent
 
 _LINEAR = 0.3  # of the density: the largest change that its derivatives are trusted to predict
@@ -203,16 +202,11 @@ class DispersalPredictor:
 
     def _steady(self) -> np.ndarray:
         problem, system = self._problem, self._system
-        warm, self._warm = self._warm and not problem.equation.is_linear and system.is_scalar, False
-        if warm:
-            size = peak(system.state)
+        warm, self._warm = self._warm, False
+        if warm and system.is_scalar:
             change = sum(self._moved[name] * tangent.state for name, tangent in self._tangents.items())
-            system.state = system.state + (change if peak(np.asarray(change)) < _LINEAR * size else 0)
-            problem.upwinding.follow(system)
-            warm = not newton(system, most=12).failure and peak(system.state) > 1e-3 * size > 0
-            warm = warm and not system.is_negative() and surely_stable(system)
-        if not warm:
-            steady_search(problem, system).run()
+            system.state = system.state + (change if peak(np.asarray(change)) < _LINEAR * peak(system.state) else 0)
+        settle_again(problem, system, warm)
         self._warm = True
         self._load_tangents()
         system.linearise()

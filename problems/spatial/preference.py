@@ -37,8 +37,13 @@ class Preference:
 
     @property
     def parameters(self) -> tuple[float, ...]:
-        """Their present values."""
-        return tuple(self._scope.values[name] for name in sorted(self.names))
+        """Their present values, and then the scope's count of plans, on which it may depend too."""
+        return *(self._scope.values[name] for name in sorted(self.names)), self._scope.plans
+
+    @property
+    def first(self) -> tuple[str, Any]:
+        """The key and the value of its first rate, outside the habitats."""
+        return self._factors[0][0][0]
 
     def _inside(self, reference: np.ndarray) -> np.ndarray:
         return np.asarray(reference + _INSIDE * (self._domain.cell_map.centre - reference))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -73,7 +74,9 @@ class Problem:
     kernels: Kernels | None
     tallies: Mapping[Tally, Term]
     zones: Mapping[str, Expr]  # 1 in each, and 0 elsewhere
-    integrands: Sequence[tuple[str, Formula]] = ()  # the formulas of those three, by key; the first species has them
+    #: The equation of the rates in the cells alone; if it is given True, as it would be without the habitats.
+    in_cells: Callable[[bool], Equation]
+    integrands: Sequence[tuple[str, Formula]] = ()  # the formulas of events, tallies and zones, in the first species
     species: Sequence["Problem"] = ()
     edge_keys: Mapping[str, str] = field(default_factory=dict)  # where the condition on each edge was written
 
@@ -169,11 +172,16 @@ class Problem:
 
         There is a field for each species, and None stands for zero.
         """
+        if form := self.projection(fields):
+            load = load + assemble_vector(compile_form(form))
+        return system.projected(load)
+
+    def projection(self, fields: Field | Sequence[Field | None] | None) -> Any:
+        """The linear form M u of such fields; None if there are none."""
         equation = self.equation
         if not self.method.spectral:
             finer = {"degree": self.projection_quadrature}
             equation = replace(equation, dx=equation.dx(**finer), stabilised=equation.stabilised(**finer))
         each = zip(equation.components, fields if isinstance(fields, Sequence) else [fields], strict=True)
-        if densities := {name: one.ufl for name, one in each if one}:
-            load = load + assemble_vector(compile_form(equation.mass(densities)))
-        return system.projected(load)
+        densities = {name: one.ufl for name, one in each if one}
+        return equation.mass(densities) if densities else None

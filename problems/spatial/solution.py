@@ -18,14 +18,16 @@ from popfem.meshes.reference import CellMap
 from popfem.problems.solution import CaseSolution
 from popfem.problems.spatial.broken import embedded
 from popfem.problems.spatial.census import closely, likely_extremes
+from popfem.problems.spatial.coverage import Coverage, Layer
 from popfem.problems.spatial.density import DensitySpace
 from popfem.problems.spatial.fronts import late_speed
-from popfem.problems.spatial.lineages import Lineages
 from popfem.problems.spatial.meshing import Meshed
 from popfem.problems.spatial.misintegration import Misintegration, misintegration
+from popfem.problems.spatial.plots import PlotMap
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.spread import presences
 from popfem.runtime.parallel import at_own_points, largest, smallest, together, total
+from popfem.solvers.eigenvalues import Eigenvalue
 
 #: A front forms where growth has time for this many e-folds, and is missed by nodes this many of its widths apart.
 _E_FOLDS, _WIDTHS = 3, 2
@@ -41,14 +43,14 @@ class DispersalSolution(CaseSolution[DispersalCase]):
     problem: Problem = field(repr=False)
     meshed: Meshed = field(repr=False)
     frames: dict[float, np.ndarray] = field(repr=False)
-    mode: np.ndarray | None = field(default=None, repr=False)  # of the growth rate
+    mode: Eigenvalue | None = field(default=None, repr=False)  # of the growth rate
     landmarks: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False)  # the times at which steps must end
     turns: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False)  # those at which a rate jumps or bends
     follows_rates: bool = field(default=True)  # whether its steps follow every formula of time
     has_slack: bool = False  # whether its steps had that of their plan
     step_error: float = field(default=0.0)  # relative: from a cycle's steps, or the sweeps of cohorts
     #: For each species: its scales, and the mode of its invasion rate.
-    own: Mapping[str, tuple[Scales, np.ndarray | None]] = field(default_factory=dict, repr=False)
+    own: Mapping[str, tuple[Scales, Eigenvalue | None]] = field(default_factory=dict, repr=False)
     #: The steady state of the others without each species, where one was found, as this rank's unknowns.
     residents: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
     index: int | None = field(default=None)  # the species that it shows, if it is one of ``species``
@@ -58,7 +60,16 @@ class DispersalSolution(CaseSolution[DispersalCase]):
     early: Mapping[float, np.ndarray] = field(default_factory=dict, repr=False)  # frames for the errors of arrivals
     is_neutral: bool = field(default=False)  # whether a steady state is one of a family
     closing: Problem | None = field(default=None, repr=False)  # holds the state that an event at the end leaves
-    lineages: Lineages | None = field(default=None, repr=False)
+    coverages: list[Coverage] = field(default_factory=list, repr=False)  # the maps besides the density
+    plot_maps: list[PlotMap] = field(default_factory=list, repr=False)  # those of plans and of patches
+    losses: list[Layer] = field(default_factory=list, repr=False)  # what the habitats add to a figure, per area
+    cut_cells: np.ndarray | bool = field(default=False, repr=False)  # flags those that cause the spread of figures
+    #: Pairs of unknowns, with ghosts, whose product the errors of the chances and the derived figures are made of.
+    duals: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list, repr=False)
+
+    @property
+    def other_maps(self) -> list[Any]:
+        return [*self.coverages, *self.plot_maps]
 
     def presented(self) -> Self:
         if not (closing := self.closing):

@@ -35,6 +35,7 @@ from popfem.runtime.errors import PopfemError
 from popfem.runtime.parallel import largest, total
 from popfem.runtime.progress import as_part_of
 from popfem.runtime.thresholds import SPARSE
+from popfem.solvers.eigenvalues import Eigenvalue
 from popfem.solvers.linear import peak
 from popfem.solvers.system import System
 
@@ -56,7 +57,7 @@ def solve_dispersal(mesh: Meshed, request: Request[DispersalCase, DispersalSolut
         fed = case.output.establishment and has_inflow(system)
         seasons = Seasons(problem, system, case.seasons.period, tolerance) if case.seasons else None
         if seasons and is_settled:
-            record, balance = _growth_in_time(problem, system, seasons), Balance(problem)
+            record, balance = growth_in_time(problem, system, seasons), Balance(problem)
             state = settled_cycle(cycle := Shooting(seasons, record.growth_rate, near), record.growth_rate)
             record.stability, doubts = judge_cycle(cycle, state, record.growth_rate)
             record.warnings += doubts
@@ -70,7 +71,7 @@ def solve_dispersal(mesh: Meshed, request: Request[DispersalCase, DispersalSolut
         elif case.time and resolution.steps:
             balance, plan = Balance(problem), resolution.steps
             evolution = Dispersal(problem, system, balance, times=plan.times, slack=plan.slack)
-            record = _growth_in_time(problem, system, seasons)
+            record = growth_in_time(problem, system, seasons)
             figures, frames, tables["series"], ranges, closing = recorded_march(
                 evolution, balance, record, request.checkpoints, case.rhythm
             )
@@ -109,7 +110,8 @@ def solve_dispersal(mesh: Meshed, request: Request[DispersalCase, DispersalSolut
             in_run=not is_settled,
             growth_rate=record.growth_rate,
         )
-        extras["lineages"] = add_chances(problem, summary, next(iter(frames.values()))[: basis.size], fed, find)
+        if found := add_chances(problem, summary, next(iter(frames.values()))[: basis.size], fed, find):
+            extras |= {"coverages": found.coverages(), "duals": [(found.chances.x.array,) * 2]}
     tables |= probe_table(case, summary, "u")
     scales = replace(Census(problem).scales(system.function), rate=max(one.transport_rate for one in surveys))
     extras |= {"own": _of_species(problem, system, record, scales), "residents": record.residents}
@@ -169,7 +171,7 @@ def _coarse_solution(case: DispersalCase, at: Resolution, problem: Problem, mesh
 
 def _of_species(
     problem: Problem, system: System, record: SolveRecord, whole: Scales
-) -> dict[str, tuple[Scales, np.ndarray | None]]:
+) -> dict[str, tuple[Scales, Eigenvalue | None]]:
     """Each named species' scales, and the mode of its invasion rate."""
     found = {}
     for part, scales in zip(
@@ -180,7 +182,7 @@ def _of_species(
             there = part.survey(np.where((others := record.residents[part.name]) == 0, SPARSE, others))
             pace = max(peak(there.reaction_rate), there.transport_rate, abs(rate.value))
             scales = replace(scales, rate=pace, rate_noise=rate.noise, can_grow=largest(there.reaction_rate) > 0)
-        found[part.name] = scales, rate.mode if rate else None
+        found[part.name] = scales, rate
     return found
 
 
@@ -202,7 +204,7 @@ def _steady(problem: Problem, system: System, earlier: DispersalSolution | None)
     return record, figures
 
 
-def _growth_in_time(problem: Problem, system: System, seasons: Seasons | None) -> SolveRecord:
+def growth_in_time(problem: Problem, system: System, seasons: Seasons | None) -> SolveRecord:
     """The record on the growth rate of a problem that has a time. By default, only if it tells the long run."""
     record, wanted, varies = SolveRecord(), problem.output.growth_rate, problem.uses("t") or bool(problem.varying)
     if seasons and (varies or problem.events):

@@ -34,6 +34,27 @@ _UPSETTING = 0.3  # of the rate of mixing. Undershoots that change a rate by so 
 _SLOW = 1.5  # e-folds of a reaction in one step; the explicit scheme is stable up to 4
 
 
+def _course(problem: Problem) -> Course:
+    assert problem.time
+    return Course.of(problem.varying.values(), problem.scope.constants, "t", problem.time.start, problem.time.end)
+
+
+def step_rule(problem: Problem) -> StepRule:
+    """The steps that a problem's time, its rates and its events call for."""
+    time, course = problem.time, _course(problem)
+    assert isinstance(time, Stepping)
+    return StepRule(
+        time.start,
+        time.end,
+        time.step,
+        time.tolerance,
+        sorted({*course.jumps(), *(instant for instant, _ in problem.events.until(time.end))}),
+        course.landmarks(),
+        (time.end - time.start) / _FEWEST_STEPS if problem.varying else math.inf,
+        any(part.breaks for part in course.parts),
+    )
+
+
 class Dispersal(Integrator):
     """The evolution of a problem that has a time. Every method is collective."""
 
@@ -55,13 +76,15 @@ class Dispersal(Integrator):
         time = problem.time
         assert isinstance(time, Stepping)
         self.problem, self._time, self._on_time, self._balance = problem, time, on_time, balance
-        self._schedule = problem.events.until(time.end)
+        self.schedule = problem.events.until(time.end)
         #: The times of the events, each of which is a step of no length.
-        self.instants = [instant for instant, _ in self._schedule]
+        self.instants = [instant for instant, _ in self.schedule]
         #: If the run has ended with an event: that, and the state before it.
         self.closing: tuple[EventMap, np.ndarray] | None = None
         is_uneven = bool(problem.varying or problem.events)
-        course, sparse = self._course(*problem.varying.values()), problem.surveys()
+        rule, sparse = step_rule(problem), problem.surveys()
+        #: The times at which a rate jumps, or an event happens.
+        self.breaks = rule.jumps
         span, scheme = (
             time.end - time.start,
             ESDIRK4 if time.step is None else TR_BDF2 if time.theta is None else theta_method(time.theta),
@@ -70,22 +93,16 @@ class Dispersal(Integrator):
         self._may_split = scheme.explicit is not None and bool(system.affine) and problem.equation.rest_is_local()
         may_slacken = not problem.varying or any(map(has_moving_jump, problem.varying.values()))
         #: The kinks, peaks and troughs of the rates, at which adaptive steps end.
-        self.turns = np.zeros(0) if time.step or times else course.landmarks()
+        self.turns = np.zeros(0) if time.step or times else rule.landmarks
         late = late_times(time.start, time.end) if problem.output.threshold else np.zeros(0)
-        rule = StepRule(
-            time.start,
-            time.end,
-            time.step,
-            time.tolerance,
-            sorted({*course.jumps(), *self.instants}),
-            np.zeros(0) if time.step or times else np.union1d(self.turns, late),
-            span / _FEWEST_STEPS if problem.varying else math.inf,
-            any(part.breaks for part in course.parts),
+        rule = replace(
+            rule,
+            landmarks=np.zeros(0) if time.step or times else np.union1d(self.turns, late),
             # Rounding in the steep F of a rough start, times the step, would add or remove individuals.
-            LONG / (max(largest(one.mixing()) for one in sparse) or 1e-300),
+            first=LONG / (max(largest(one.mixing()) for one in sparse) or 1e-300),
             # What a bad season or an epidemic leaves, however little, may be all that the next has to grow from.
-            SPARSE if is_uneven or not system.is_scalar else StepRule.negligible,
-            slack if self._may_split and may_slacken else 1.0,
+            negligible=SPARSE if is_uneven or not system.is_scalar else StepRule.negligible,
+            slack=slack if self._may_split and may_slacken else 1.0,
         )
         if times:
             rule, scheme = replace(rule, step=span, jumps=times), replace(scheme, embedded=None)
@@ -105,13 +122,10 @@ class Dispersal(Integrator):
         self.problem.update(self.system, {"t": time})
         self._on_time()
 
-    def _course(self, *rates: object) -> Course:
-        return Course.of(rates, self.problem.scope.constants, "t", self._time.start, self._time.end)
-
     def follows_rates(self) -> bool:
         """Whether fixed steps are short enough to follow every formula of time."""
         cuts = np.r_[np.arange(self._time.start, self._time.end, self._time.step or np.inf), self.rule.jumps]
-        return not self._time.step or self._course(*self.problem.varying.values()).unfollowed(cuts) is None
+        return not self._time.step or _course(self.problem).unfollowed(cuts) is None
 
     def tail_growth(self, before: np.ndarray, length: float) -> float:
         """In each cell, the lesser of the e-folds that the local growth allows, and those by which u did change."""
@@ -131,12 +145,15 @@ class Dispersal(Integrator):
 
     def reacts_slowly(self, length: float) -> bool:
         """Judged by the largest eigenvalue of the reactions in any cell, half way through the step."""
-        if not self._may_split:
-            return False
-        self.set_time(self.time + length / 2)
-        speed = reaction_speed([part.survey(self.system.state) for part in self.problem.parts])
+        if self._may_split:
+            self.set_time(self.time + length / 2)
         # Steps that are given may be two adaptive ones joined, and must be of the same kind to show their error.
-        return speed * length <= _SLOW * (2 if self.rule.step else 1)
+        return self.is_slow_now(length / (2 if self.rule.step else 1))
+
+    def is_slow_now(self, length: float) -> bool:
+        """The same, at the present state and time."""
+        surveys = (part.survey(self.system.state) for part in self.problem.parts)
+        return self._may_split and reaction_speed(list(surveys)) * length <= _SLOW
 
     def is_spurious(self) -> bool:
         """Rates that are continued below zero can give too long a step a second, negative solution."""
@@ -183,7 +200,7 @@ class Dispersal(Integrator):
     @property
     def due(self) -> list[EventMap]:
         """What is to happen before the next step in time."""
-        waiting = self._schedule[self.position.events : self.position.events + 1]
+        waiting = self.schedule[self.position.events : self.position.events + 1]
         return [jump for instant, jumps in waiting if self.is_past(instant) for jump in jumps]
 
     def reaches(self, time: float) -> bool:

@@ -98,7 +98,9 @@
     let low = Math.min(...ranges.map((range) => range[0]));
     let high = Math.max(...ranges.map((range) => range[1]));
     const isLog = log.checked && high > 0;
-    if (isLog) {
+    const isSigned = isMap() && !isLog && low < -0.05 * high;
+    if (isSigned) [low, high] = [-Math.max(-low, high), Math.max(-low, high)];
+    else if (isLog) {
       const faintestPeak = Math.min(...ranges.map((range) => range[1]).filter((peak) => peak > 0));
       low = Math.max(low, Math.min(high * 10 ** -decades.value, faintestPeak / 100), 1e-300);
     } else if (!isMap() && !isZoomed()) low = Math.min(low, 0);
@@ -109,22 +111,27 @@
     const bent = isLog ? (value) => Math.log(Math.max(value, 1e-305)) : (value) => value;
     const [from, span] = [bent(low), (bent(high) - bent(low)) * (isMap() ? 1 : 1.04)];
     const ticks = isLog ? logTicks(low, high) : evenTicks(low, high, 8);
-    return { share: (value) => (bent(value) - from) / span, ticks };
+    return { share: (value) => (bent(value) - from) / span, ticks, isSigned };
   }
 
   const comparedFrames = () => (shared.checked ? subject.frames : [frame()]);
 
+  /** 256 colours through some anchors, and the same as the pixels of an image. */
+  function paletteOf(anchors) {
+    const colours = Array.from({ length: 256 }, (_, shade) => {
+      const along = (shade / 255) * (anchors.length - 1);
+      const below = Math.min(Math.floor(along), anchors.length - 2);
+      return anchors[below].map((part, i) => Math.round(part + (along - below) * (anchors[below + 1][i] - part)));
+    });
+    return { colours, pixels: new Uint32Array(Uint8Array.from(colours.flatMap((one) => [...one, 255])).buffer) };
+  }
+
   // Viridis, which is in the public domain, from eleven of its colours.
-  const ANCHORS = [
+  const RISING = paletteOf([
     [68, 1, 84], [72, 36, 117], [65, 68, 135], [53, 95, 141], [42, 120, 142], [33, 145, 140],
     [34, 168, 132], [68, 191, 112], [122, 209, 81], [189, 223, 38], [253, 231, 37],
-  ];
-  const COLOURS = Array.from({ length: 256 }, (_, shade) => {
-    const along = (shade / 255) * (ANCHORS.length - 1);
-    const below = Math.min(Math.floor(along), ANCHORS.length - 2);
-    return ANCHORS[below].map((part, i) => Math.round(part + (along - below) * (ANCHORS[below + 1][i] - part)));
-  });
-  const PIXELS = new Uint32Array(Uint8Array.from(COLOURS.flatMap((colour) => [...colour, 255])).buffer);
+  ]);
+  const SIGNED = paletteOf([[120, 10, 35], [220, 110, 85], [238, 238, 238], [85, 155, 200], [10, 55, 110]]);
 
   // ---- Maps
 
@@ -175,21 +182,22 @@
   function drawMap() {
     scale = scaleOf(comparedFrames().map(({ low, high }) => [low, high]));
     const values = shaded();
+    const palette = scale.isSigned ? SIGNED : RISING;
     const image = new ImageData(cover.width, cover.height);
     const pixels = new Uint32Array(image.data.buffer);
     for (let pixel = 0; pixel < pixels.length; pixel++) {
       if (Number.isNaN(values[pixel])) continue;
-      pixels[pixel] = PIXELS[Math.round(255 * clamp(scale.share(values[pixel]), 0, 1))];
+      pixels[pixel] = palette.pixels[Math.round(255 * clamp(scale.share(values[pixel]), 0, 1))];
     }
     const corner = pen.getTransform().transformPoint({ x: box.left, y: box.top });
     pen.putImageData(image, Math.round(corner.x), Math.round(corner.y));
     const { borders, borderPoints } = mesh();
-    stroke("#fff", 1, () =>
+    stroke(scale.isSigned ? "#555" : "#fff", 1, () =>
       borders?.[0].forEach((x, i) => pen[i % borderPoints ? "lineTo" : "moveTo"](toX(x), toY(borders[1][i]))),
     );
     drawSide(evenTicks(...view[1], Math.max(box.height / 70, 2)).map(([y, words]) => [toY(y), words]), subject.axes[1]);
     const left = box.left + box.width + 12;
-    COLOURS.forEach((colour, shade) => {
+    palette.colours.forEach((colour, shade) => {
       pen.fillStyle = `rgb(${colour})`;
       pen.fillRect(left, heightOf((shade + 1) / 256), 14, box.height / 256 + 0.5);
     });

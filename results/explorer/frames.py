@@ -34,6 +34,12 @@ def graph_frame(subject: str, name: str, x: np.ndarray, values: np.ndarray, quan
     return Frame(subject, name, np.linspace(0, 1, x.shape[1])[:, None], x[..., None], values, quantity, (axis,))
 
 
+def curve_of(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+    """In one dimension: x in rising order, cell by cell, and the values there."""
+    cells, inner = np.argsort(frame.points.mean(axis=1)[:, 0]), np.argsort(frame.reference[:, 0])
+    return frame.points[cells][:, inner].ravel(), frame.values[cells][:, inner].ravel()
+
+
 def evenly[T](items: list[T], most: int) -> list[T]:
     """At most this many of the items, evenly spread, the last among them."""
     return [items[i] for i in np.unique(np.linspace(len(items) - 1, 0, min(most, len(items))).round().astype(int))]

@@ -2,12 +2,13 @@
 
 In a cell, let ρ(w) be the energy of the part of w that elements of one degree less cannot hold. The error that the
 cell causes in a figure is bounded by a multiple of √(ρ(u) ρ(z)), where z solves the figure's adjoint problem: this is
-the dual-weighted residual. For the growth rate, u and z are both its mode. In time and with ages, z is taken to be u.
-With several species, the products are summed over them. Behind a barrier z rises as u falls, so for a faint part of
-the population, or an arrival, the indicator is ρ(u)/u² down to the density that matters.
+the dual-weighted residual. For the growth rate, they are its two eigenvectors. In time and with ages, z is taken to
+be u. With several species, the products are summed over them. Behind a barrier z rises as u falls, so for a faint part
+of the population, or an arrival, the indicator is ρ(u)/u² down to the density that matters.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import basix
@@ -16,9 +17,12 @@ import ufl
 
 from popfem.analyses.figures import MINOR
 from popfem.meshes.reference import CellMap, basis_values
+from popfem.problems.spatial.invasion import both_modes
 from popfem.problems.spatial.solution import DispersalSolution
 from popfem.runtime.compiler import compile_form
+from popfem.runtime.errors import SolverError
 from popfem.runtime.parallel import total, world
+from popfem.solvers.eigenvalues import Eigenvalue
 from popfem.solvers.linear import assemble_vector, cell_unknowns
 
 _MOST_HALVINGS = 3  # of one cell in one round
@@ -53,11 +57,19 @@ def error_indicators(solution: DispersalSolution, excess: np.ndarray) -> np.ndar
     """Each of this rank's cells' part in the error, given how many times too large the error of each figure is."""
     basis, problem, shares = solution.basis, solution.problem, np.zeros(len(solution.basis.domain.cells))
     roughness = _Roughness(solution)
-    weights = _weights(solution, np.minimum(excess, 1e6))
 
     def add(weight: float, indicator: np.ndarray) -> None:
         shares[:] += weight * indicator / (float(total(indicator.sum())) or 1)
 
+    for figure, weight in zip(solution.figures, excess, strict=True):
+        if figure.spread > solution.tolerance * figure.size * weight / 3 and weight > 1:
+            return np.asarray(solution.cut_cells * basis.domain.areas() ** 0.5)
+    of_duals = (excess * solution.by_figure(lambda one: one.kind in ("chance", "derived"))).max()
+    for first, second in solution.duals:
+        add(min(of_duals, 1e6), (np.sqrt(roughness(first)) * np.sqrt(roughness(second))).sum(axis=0))
+    if not solution.has_density:
+        return shares
+    weights = _weights(solution, np.minimum(excess, 1e6))
     own = [weights[name] for name in solution.species or [""]]  # the sum's figures are as good as those of its species
     if problem.time or solution.resolution.age_cells:
         frames = list(solution.frames.values())[bool(problem.time) :]
@@ -74,16 +86,24 @@ def error_indicators(solution: DispersalSolution, excess: np.ndarray) -> np.ndar
             add(weight, np.sqrt(of_state * roughness(basis.function(adjoint).x.array)).sum(axis=0))
     for weight, frames, floors in _tails(solution, np.minimum(excess, 1e6)):
         add(weight, np.sum([roughness.pointwise(frame, floors) for frame in frames], axis=(0, 1)))
-    if lineages := solution.lineages:
-        wanting = [weight for figure, weight in zip(solution.figures, excess, strict=True) if figure.kind == "chance"]
-        add(min(max(wanting, default=0), 1e6), roughness(lineages.chances.x.array).sum(axis=0))
     for name, one in weights.items():
-        if (mode := solution.part(name).mode) is not None:
+        if (rate := solution.part(name).mode) and rate.mode is not None:
             # Without a population, the mode alone says whether that is right.
             is_extinct = not (problem.time or solution.part(name).summary["total"])
             weight = one.probes.max(initial=max(one.total, one.rate)) if is_extinct else one.rate
-            add(weight, roughness(basis.function(mode).x.array).sum(axis=0))
+            right, left = (np.sqrt(roughness(basis.function(one).x.array)) for one in _modes(solution, name, rate))
+            add(weight, (right * left).sum(axis=0))
     return shares
+
+
+def _modes(solution: DispersalSolution, species: str, rate: Eigenvalue) -> tuple[np.ndarray, np.ndarray]:
+    """The right and the left eigenvector of a rate. The first stands for both if they are alike, or rates vary."""
+    problem, equation = solution.problem, solution.problem.equation
+    is_skewed = len(problem.parts) > 1 or equation.supg or equation.fields
+    if is_skewed and not (solution.resolution.age_cells or problem.uses("t") or problem.events):
+        with problem.system(whole=True) as system, suppress(SolverError):
+            return both_modes(problem, system, rate, solution.residents.get(species, np.zeros(system.size)))
+    return rate.vector(), rate.vector()
 
 
 def _tails(solution: DispersalSolution, excess: np.ndarray) -> Iterator[tuple[float, list[np.ndarray], np.ndarray]]:
@@ -174,7 +194,7 @@ def _adjoints(solution: DispersalSolution, weights: list[_Weights]) -> Iterator[
         system.assign(solution.frames[0.0][: basis.size])
         with system.holding(system.peaks(system.state) == 0):  # a species that is absent stays so on any mesh
             system.linearise()
-            adjoints = system.solve_transposed([goal * system.free for _, goal in goals])
+            adjoints = system.solve_transposed([goal for _, goal in goals])
     return ((weight, np.nan_to_num(adjoint)) for (weight, _), adjoint in zip(goals, adjoints, strict=True))
 
 

@@ -111,7 +111,9 @@ class Space(ErrorSource[DispersalSolution]):
                 return max(figure.size, figure.scale)
             if figure.kind == "demographic":  # the logarithm of net reproduction is the growth rate times a generation
                 return figure.size * (miscounted.share + solution.scales.rate_noise / (solution.scales.rate or 1))
-            return 0.0 if figure.kind == "area" else (miscounted.share + solution.step_error) * figure.size
+            return (
+                0.0 if figure.kind == "area" else (miscounted.share + solution.step_error) * figure.size + figure.spread
+            )
 
         return solution.by_figure(error) + (self._pixels.unseen(solution) if self._pixels else 0)
 

@@ -35,6 +35,7 @@ from popfem.problems.structured.in_space.solution import AgeDispersalSolution
 from popfem.problems.tallies import add_tallies
 from popfem.runtime.errors import counted
 from popfem.runtime.parallel import total
+from popfem.solvers.eigenvalues import Eigenvalue
 from popfem.solvers.marching import march
 
 
@@ -104,6 +105,7 @@ def solve_age_dispersal(mesh: Meshed, request: Request[AgeDispersalCase, AgeDisp
     }
     maps = {"births": last.births()} | {name: last.number(*band) for name, band in bands.items()}
     maps |= {f"total {name}": one for name, one in last.totals().items()}
+    shape = sparse.mode if sparse else None
     return AgeDispersalSolution(
         case=case,
         u=space.broken.density(unknowns),
@@ -118,7 +120,7 @@ def solve_age_dispersal(mesh: Meshed, request: Request[AgeDispersalCase, AgeDisp
         maps={name: space.function(one) for name, one in maps.items()},
         tallied=tallied,
         equilibrium=outcome.equilibrium,
-        mode=space.function(sparse.mode).x.array[: space.broken.size] if sparse and sparse.mode is not None else None,
+        mode=shape if shape is None else Eigenvalue(0.0, 0.0, True, space.function(shape).x.array[: space.broken.size]),
         arrivals=outcome.ranges.arrivals if outcome.ranges else {},
         early=outcome.ranges.early.saved if outcome.ranges else {},
         work=work + (habitat.problem.kernels.work if habitat.problem.kernels else 0),

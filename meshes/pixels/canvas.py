@@ -1,4 +1,4 @@
-"""The grid of pixels on which a density is written."""
+"""The grid of pixels on which a density or a plan is written."""
 
 import math
 from collections.abc import Callable
@@ -9,10 +9,10 @@ import numpy as np
 import shapely
 
 from popfem.cases.geometry import MeshTable
+from popfem.cases.numerals import round_length
 from popfem.cases.projection import Projection, equal_area_about
 from popfem.cases.rasters.gdal import fits_geotiff
 from popfem.cases.rasters.grid import PixelGrid
-from popfem.results.digits import round_length
 
 if TYPE_CHECKING:
     from popfem.cases.rasters.raster import Raster
@@ -45,12 +45,26 @@ class Canvas:
             origin[0] -= 360  # a GIS would draw a window across Greenwich beyond the edge of its world
         return np.c_[steps * [1, -1 if self.flipped else 1], origin]
 
+    def as_written(self) -> "Canvas":
+        """The same pixels as a whole grid, in the order of the file."""
+        corner = np.array([self.columns.start, self.rows.stop if self.flipped else self.rows.start])
+        signs, sizes = np.array([1, -1 if self.flipped else 1]), (len(self.columns), len(self.rows))
+        return Canvas(
+            PixelGrid(*sizes, self.transform, self.grid.crs),
+            range(sizes[0]),
+            range(sizes[1]),
+            lambda points: signs * (self.to_pixels(points) - corner),
+            lambda pixels: self.to_plane(corner + signs * pixels),
+        )
 
-def canvas_for(mesh: MeshTable, outline: np.ndarray, spacing: float, finest: bool = False) -> Canvas:
+
+def canvas_for(
+    mesh: MeshTable, outline: np.ndarray, spacing: float, finest: bool = False, across: tuple[int, int] = _ACROSS
+) -> Canvas:
     """For a domain with these points on its outline, and nodes this far apart.
 
     It is the grid of the raster that is the domain; else, or if ``finest``, that of the finest raster; or else a grid
-    in the plane.
+    in the plane, which has about so many pixels ``across``.
     """
     rasters = sorted(mesh.rasters.values(), key=lambda one: (finest or one.name != mesh.raster, one.pixel_size))
     for raster in rasters[:1]:
@@ -71,7 +85,7 @@ def canvas_for(mesh: MeshTable, outline: np.ndarray, spacing: float, finest: boo
     plane = _plane_of(mesh)
     own = plane.from_plane(outline)
     longest = np.ptp(own, axis=0).max()
-    size = round_length(np.clip(spacing / 2 / plane.scale, longest / _ACROSS[1], longest / _ACROSS[0]))
+    size = round_length(np.clip(spacing / 2 / plane.scale, longest / across[1], longest / across[0]))
     grid = PixelGrid(0, 0, np.array([[size, 0, 0], [0, -size, 0]]), plane.source)
     columns, rows = (range(math.floor(one.min()), math.ceil(one.max())) for one in grid.pixels(own).T)
     return Canvas(

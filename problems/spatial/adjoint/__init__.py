@@ -1,0 +1,1 @@
+"""The derivatives of a figure by fields and by parameters, from one adjoint."""

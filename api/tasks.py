@@ -473,7 +473,8 @@ def new(example: str, out: Folder = ".") -> Path:
     cases = EXAMPLES | CATALOGUE
     if example not in cases:
         raise InputError(f"There is no example '{example}'. {suggest(example, cases)}")
-    originals = list(cases[example].parent.glob(f"{example}.*"))  # the case, and its tables
+    text = cases[example].read_text(encoding="utf-8")
+    originals = [cases[example], *(one for one in cases[example].parent.iterdir() if f'"{one.name}"' in text)]
 
     def copy() -> None:
         for original in originals:

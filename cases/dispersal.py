@@ -60,6 +60,7 @@ class DispersalCase(Case):
 
     mesh: MeshTable
     raster: dict[str, RasterTable] = {}
+    _is_for_journeys: bool = False
     rates: Rates = Field(default_factory=Rates)
     habitat: dict[str, Habitat] = {}
     classes: ClassTable | None = None
@@ -114,9 +115,16 @@ class DispersalCase(Case):
         """A quick copy whose places have the shapes that a mesh has given them."""
         return self.model_copy(update={"mesh": self.mesh.with_areas(areas)}) if areas else self
 
-    def with_edges(self, names: Iterable[str]) -> Self:
-        """A quick copy whose mesh marks these edges too. Their conditions stay as they were."""
-        return self.model_copy(update={"boundary": {name: _Marked() for name in names} | self.boundary})
+    def for_journeys(self, edges: Iterable[str]) -> Self:
+        """A quick copy that needs no steady state, and whose mesh marks these edges too, with their own conditions."""
+        copy = self.model_copy(update={"boundary": {name: _Marked() for name in edges} | self.boundary})
+        copy._is_for_journeys = True
+        return copy
+
+    @property
+    def must_settle(self) -> bool:
+        """Whether its answer is a state in which the population stays."""
+        return not (self.time or self._is_for_journeys)
 
     def values_of(self, rate: str, species: str | None = None) -> list[Any]:
         """Each value that the case gives to a rate, by default or in a habitat."""

@@ -20,6 +20,7 @@ from popfem.results.tables import write_csv
 from popfem.runtime.parallel import on_root, world
 
 _MOST_CELLS = 200_000  # beyond this they are smaller than pixels, and a coarser mesh is drawn
+_SHARES = 16  # a map of the report has so many times fewer points than a picture of its own
 _MOST_TALLIES = 6  # that are mapped
 _LEADING = ("plan.png", "sensitivity.png")  # which answer the question that was put
 _CELLS_BY_TIMES, _FEWEST_TIMES = 1_000_000, 6  # a larger mesh shows fewer times, so that sampling it stays quick
@@ -186,15 +187,17 @@ def coverage_frames(solution: DispersalSolution, picture: str = "") -> list[Fram
     def sampled(reference: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:
         return ((one.subject, one.quantity, one.sample(reference)) for one in chosen)
 
-    return _frames(solution, sampled) if chosen else []
+    return _frames(solution, sampled, len(chosen) if picture else _SHARES) if chosen else []
 
 
 def _frames(
-    solution: DispersalSolution, sampled: Callable[[np.ndarray], Iterator[tuple[str, str, np.ndarray]]]
+    solution: DispersalSolution,
+    sampled: Callable[[np.ndarray], Iterator[tuple[str, str, np.ndarray]]],
+    shares: int = _SHARES,
 ) -> list[Frame]:
     """Given each one's subject, its quantity, and its values at the same reference points of this rank's cells."""
     domain, mesh = solution.basis.domain, solution.case.mesh
-    reference = drawing_lattice(domain.cell_map, solution.basis.degree, 16 * domain.cell_count)
+    reference = drawing_lattice(domain.cell_map, solution.basis.degree, shares * domain.cell_count)
     subjects, quantities, found = zip(*sampled(reference), strict=True)
     mine = [domain.cell_map.push_forward(domain.nodes, reference), *found]
     points, *values = (np.concatenate(parts) for parts in zip(*world().gather(mine) or [mine], strict=True))

@@ -31,19 +31,21 @@ SHOWN = {
     "yield": "figures",
     "hitchhiker": "snapshots",
     "annual": "snapshots",
+    "restoration": "plan",
 }
 _WIDTH = 800
 
 
 def main() -> None:
-    """Solve each example as `popfem run`, or `popfem fit`, would, and keep a small copy of its picture."""
+    """Solve each example as `popfem run`, `fit` or `optimise` would, and keep a small copy of its picture."""
     with tempfile.TemporaryDirectory() as scratch:
         for example, which in SHOWN.items():
             case = popfem.load(popfem.new(example, scratch))
             if which == "differences":
                 popfem.scenarios(case, out=(path := Path(scratch, "scenarios", "differences.png")).parent)
             else:
-                result = popfem.fit(case, profiles=False) if case.fit else popfem.run(case)
+                solve = popfem.optimise if case.optimise else popfem.run
+                result = popfem.fit(case, profiles=False) if case.fit else solve(case)
                 path = result.plot(Path(scratch, "picture.png"), which)
             with Image.open(path) as picture:
                 picture.thumbnail((_WIDTH, _WIDTH))

@@ -1,7 +1,6 @@
 """Matrices and vectors from forms, and their products with arrays."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -72,9 +71,10 @@ def carry(matrix: Any, part: NonlocalPart | None) -> None:
 def copy_of(matrix: Any, transposed: bool = False) -> Any:
     """A new matrix that is this one or its transpose, with its ``nonlocal_part``. Collective."""
     copy, part = matrix.copy(), nonlocal_part(matrix)
+    carry(copy, part)
     if transposed:
         copy.transpose()
-    carry(copy, partial(part, transposed=True) if part and transposed else part)
+        carry(copy, part and (lambda array, transposed=False: part(array, transposed=not transposed)))
     return copy
 
 

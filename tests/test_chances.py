@@ -36,6 +36,14 @@ def test_a_start_a_release_and_a_later_one():
     assert summary["establishment"] == pytest.approx([1 - kendall(1.1, 0.9, 6)], rel=1e-4)
 
 
+def test_those_whom_an_event_adds_must_die_out_too():
+    tables = {"initial": {"u": 0.3}, "time": {"end": 6}, "event": [{"times": 4, "add": "0.1*x"}]}
+    summary = solve(interval(4, 8), {"diffusion": 2, "growth": 1.1, "mortality": 0.9}, output=CHANCES, **tables)
+    assert summary["chance_extinct"] == pytest.approx(
+        kendall(1.1, 0.9, 6) ** 1.2 * kendall(1.1, 0.9, 2) ** 0.8, rel=1e-4
+    )
+
+
 def test_the_cull_that_gives_a_chosen_chance():
     case = dispersal(interval(4, 4), {"diffusion": 2, "mortality": 0.3}, initial={"u": 2.5}, time={"end": 2})
     case |= {

@@ -41,6 +41,7 @@ CLAIMS = {
     "rabies": lambda s: s["species"]["healthy"]["probes"][0] < 2 / 3 and s["species"]["healthy"]["probes"][1] > 0.45,
     "sterile-insects": lambda s: s["species"]["wild"]["probes"][0] < 0.05 * s["species"]["wild"]["probes"][1],
     "woodland": lambda s: s["habitats"]["wood"]["total"] > 0.75 * s["total"] and s["area"] == pytest.approx(46.88),
+    "restoration": lambda s: s["total"] == pytest.approx(popfem.run(EXAMPLES["woodland"]).summary["total"], rel=0.05),
     "road": lambda s: s["barriers"]["highway"]["killed"] > 0 and s["habitats"]["forest"]["total"] > 0.8 * s["total"],
     "campaign": lambda s: s["species"]["immune"]["balance"]["events"] > 0.2 * s["total"],
     "yield": lambda s: s["zones"]["reserve"]["area"] == pytest.approx(15) and s["removals"]["catch"] > 0,

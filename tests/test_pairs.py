@@ -174,6 +174,15 @@ def test_a_sweep(folder, name):
         check(row, features, size, row["b"])
 
 
+@pytest.mark.parallel(name="raster")
+@pytest.mark.parametrize("name", [one for one in MODELS if one != "ages"])
+def test_a_sensitivity(folder, name):
+    case, size = case_with({name}, folder)
+    check(summary := popfem.sensitivity(case, "total", "mortality").summary, {name}, size)
+    found = summary["sensitivity"]
+    assert (found["total"], found["parameters"]["b"]) == pytest.approx((-size / CROWDING, size / CROWDING), rel=2e-3)
+
+
 @pytest.mark.parametrize(
     ("rates", "density"),
     [

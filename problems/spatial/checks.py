@@ -136,7 +136,7 @@ def _check_rates(case: DispersalCase, landscape: Landscape, species: str | None)
     for key in along:
         if getattr(case.crossing(key.removeprefix("barrier."), "survival", species)[1], "tree", None) != 1:
             regulated[grid.lines[key] // len(cell_map.facets)] = True
-    if not case.time and not (case.last_age or case.species or case.event or case.jump):
+    if case.must_settle and not (case.last_age or case.species or case.event or case.jump):
         _require_regulation(case, grid, regulated)
 
 

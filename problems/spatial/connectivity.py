@@ -59,7 +59,7 @@ class Connectivity(DispersalModel):
         if not self._targets:
             raise InputError("--to is missing. Name an edge, or give the case a [zone.NAME] for each place.")
         self._is_frozen = bool(case.event) or any(not rate.names.isdisjoint(case.clocks) for _, rate in case.dynamics())
-        super().__init__(case.with_edges([name for name in self._targets if name not in case.places]))
+        super().__init__(case.for_journeys([name for name in self._targets if name not in case.places]))
         self.in_time = False
 
     @property

@@ -13,8 +13,9 @@ from matplotlib.figure import Figure
 
 from popfem.analyses.summary import Address, error_at, name_of, value_at
 from popfem.results.digits import with_error
-from popfem.results.explorer.frames import Frame, curve_of, draw_frames
+from popfem.results.explorer.frames import Frame, curve_of
 from popfem.results.figures import literal, new_axes, new_panels, save
+from popfem.results.panels import draw_frames
 
 _MOST_FIGURES, _MOST_KEYS = 4, 4  # that have panels
 _MOST_CURVES = 5  # with more values of the second key, a grid is a heat map

@@ -50,7 +50,7 @@ def river(**tables):
     return dispersal(interval(10), RATES, parameters={"e": 0.0, "D": 1.3}) | tables
 
 
-def assert_taylor(figure_at, value, slope, step=0.01):
+def assert_taylor(figure_at, value, slope, step):
     back, behind, ahead, far = (figure_at(one * step) for one in (-2, -1, 1, 2))
     assert math.log2((far - value - 2 * step * slope) / (ahead - value - step * slope)) == pytest.approx(2, abs=0.15)
     assert (8 * (ahead - behind) - far + back) / (12 * step) == pytest.approx(slope, rel=1e-3)
@@ -71,7 +71,8 @@ def test_the_remainder_is_of_second_order(kind):
     def figure_at(h):
         return value_at(popfem.run(case, {"D": 1.3 + h, "e": 2 * h}).summary, address)
 
-    assert_taylor(figure_at, figure_at(0), by["D"] + 2 * mapped)
+    # The second species is near its threshold, where the curve bends sharply.
+    assert_taylor(figure_at, figure_at(0), by["D"] + 2 * mapped, 0.002 if kind == "species" else 0.01)
 
 
 def test_a_march_that_is_kept_only_in_part_has_the_same_gradient(monkeypatch):

@@ -68,7 +68,7 @@ def error_warnings[S: Solution](
         if unmet and source.is_open:
             cause = f"Refining stopped, because a finer solve failed. {failure}" if failure else _about_budget(model)
         elif source.is_open:
-            cause = "The total and the probes meet the tolerance. If this figure matters, set a lower method.tolerance."
+            cause = "The main figures meet the tolerance. If this figure matters, set a lower method.tolerance."
         else:
             cause = source.advice(answer, float(relative[worst] / answer.tolerance))
         size = _size(answer.figures[worst], relative[worst], absolute[worst])

@@ -35,7 +35,7 @@ class Journal:
             return
         if resume and any(self._folder.glob("*.npz")):
             raise InputError(
-                f"--resume: the sweep in {self._out} had another case, other values or other options. Restore them, "
+                f"--resume: the work in {self._out} had another case, other values or other options. Restore them, "
                 "or leave out --resume to start afresh."
             )
         self.discard()

@@ -69,7 +69,7 @@ def linking(path: Path, peer: str) -> None:
         places = np.array([(column, row) for row in (1, 3, 5, 7, 9) for column in (2.5, 7.5)]) / 10
         starts = (places * (file.width, file.height)).astype(int)
         squares = [[file.transform * (one + sides * at) for at in ((0, 0), (1, 0), (1, 1), (0, 1))] for one in starts]
-    case = on(path) | {"rates": {"diffusion": "0.5 + 2*(41 <= cover <= 43)"}, "method": {"tolerance": 0.01}}
+    case = on(path) | {"rates": {"diffusion": "0.5 + 2*(41 <= cover <= 43)"}, "method": {"quick": True}}
     case["zone"] = {f"patch{index}": {"polygon": np.array(one).tolist()} for index, one in enumerate(squares)}
     script, windows = Path(__file__).with_name("plain_circuit.py"), np.c_[starts, starts + sides].tolist()
     theirs, truth = json.loads(subprocess.check_output([peer, script, path, json.dumps(windows)]))

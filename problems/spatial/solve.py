@@ -57,7 +57,7 @@ def solve_dispersal(mesh: Meshed, request: Request[DispersalCase, DispersalSolut
         fed = case.output.establishment and has_inflow(system)
         seasons = Seasons(problem, system, case.seasons.period, tolerance) if case.seasons else None
         if seasons and is_settled:
-            record, balance = growth_in_time(problem, system, seasons), Balance(problem)
+            record, balance = _growth_in_time(problem, system, seasons), Balance(problem)
             state = settled_cycle(cycle := Shooting(seasons, record.growth_rate, near), record.growth_rate)
             record.stability, doubts = judge_cycle(cycle, state, record.growth_rate)
             record.warnings += doubts
@@ -71,7 +71,7 @@ def solve_dispersal(mesh: Meshed, request: Request[DispersalCase, DispersalSolut
         elif case.time and resolution.steps:
             balance, plan = Balance(problem), resolution.steps
             evolution = Dispersal(problem, system, balance, times=plan.times, slack=plan.slack)
-            record = growth_in_time(problem, system, seasons)
+            record = _growth_in_time(problem, system, seasons)
             figures, frames, tables["series"], ranges, closing = recorded_march(
                 evolution, balance, record, request.checkpoints, case.rhythm
             )
@@ -204,7 +204,7 @@ def _steady(problem: Problem, system: System, earlier: DispersalSolution | None)
     return record, figures
 
 
-def growth_in_time(problem: Problem, system: System, seasons: Seasons | None) -> SolveRecord:
+def _growth_in_time(problem: Problem, system: System, seasons: Seasons | None) -> SolveRecord:
     """The record on the growth rate of a problem that has a time. By default, only if it tells the long run."""
     record, wanted, varies = SolveRecord(), problem.output.growth_rate, problem.uses("t") or bool(problem.varying)
     if seasons and (varies or problem.events):

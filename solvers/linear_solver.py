@@ -237,6 +237,9 @@ class LinearSolver:
 
     def destroy(self) -> None:
         """Free its PETSc objects."""
+        if self.ksp:
+            # Garbage may still refer to the PC on some ranks only, and MUMPS frees its factors on all at once.
+            self.ksp.reset()
         self.ksp.destroy()
         self._work.destroy()
         if self._cycle:

@@ -27,20 +27,25 @@ def _summed(values: np.ndarray, shared: bool) -> np.ndarray:
     return total(values) if shared else np.asarray(values)
 
 
+class _Shell:
+    """The context of a matrix that applies an operator."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+        self.failures: list[BaseException] = []
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        try:
+            y.array[:] = 0 if self.failures else self._operator(x.array_r.copy())
+        except BaseException as failure:  # PETSc would print it, and raise its own
+            self.failures.append(failure)
+
+
 @contextmanager
 def _shell(operator: Operator, start: np.ndarray, shared: bool) -> Iterator[tuple[Any, Any]]:
     """The operator as a matrix, and an array as a vector. An exception in the operator is raised as it was."""
-    failures: list[BaseException] = []
-
-    class Shell:
-        def mult(self, _: Any, x: Any, y: Any) -> None:
-            try:
-                y.array[:] = 0 if failures else operator(x.array_r.copy())
-            except BaseException as failure:  # PETSc would print it, and raise its own
-                failures.append(failure)
-
-    sizes = (len(start), int(_summed(np.array(len(start)), shared)))
-    matrix = PETSc.Mat().createPython((sizes, sizes), Shell(), comm=world() if shared else PETSc.COMM_SELF)
+    shell, sizes = _Shell(operator), (len(start), int(_summed(np.array(len(start)), shared)))
+    matrix = PETSc.Mat().createPython((sizes, sizes), shell, comm=world() if shared else PETSc.COMM_SELF)
     vector = matrix.createVecRight()
     vector.array[:] = start
     try:
@@ -48,7 +53,7 @@ def _shell(operator: Operator, start: np.ndarray, shared: bool) -> Iterator[tupl
     finally:
         matrix.destroy()
         vector.destroy()
-        for failure in failures:
+        for failure in shell.failures:
             raise failure
 
 

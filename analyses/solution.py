@@ -1,6 +1,6 @@
 """What a solve has found: its summary, its tables, and by name the figures whose errors are estimated."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -94,6 +94,15 @@ class Solution:
         """Every number that has an error: of all together, and of each species."""
         each = (figure for species in ("", *self.species) for figure in self._figures_of(species))
         return [*each, *areas_of(self.summary), *self.derived]
+
+    def derive(self, figures: Iterable[Figure]) -> None:
+        """Add those of a question."""
+        self.derived += figures
+        self.__dict__.pop("figures", None)
+
+    def typical(self, rate: str) -> float:
+        """About the size of the rate with this name. Collective."""
+        return self.scales.rate
 
     def _figures_of(self, species: str) -> Iterator[Figure]:
         """Each is judged beside its own size, unless that is next to nothing. A missing rate counts as 0."""

@@ -123,7 +123,7 @@ def sensitivity(case: CaseSource, of: str, to: str, set: Settings = None) -> "Re
     from popfem.results.result import Result
 
     with solving() as record:
-        solution = find_sensitivity(lower(loaded), of, to, list(getattr(loaded, "control", ())))
+        solution = find_sensitivity(lower(loaded), of, to, loaded.control_names)
     record.add_to(solution.summary)
     return Result(solution)
 

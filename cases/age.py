@@ -114,11 +114,6 @@ class AgedCase(Case):
         return {kind: f"u {kind}" if kind else "u" for kind in self.kinds}
 
     @property
-    def space_dimension(self) -> int:
-        """That of the habitat; 0 at one place."""
-        return 0
-
-    @property
     def age_degree(self) -> int:
         """That of the polynomials in age and time."""
         return self.method.degree

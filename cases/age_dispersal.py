@@ -144,10 +144,6 @@ class AgeDispersalCase(AgedCase, DispersalCase):
         return [name for name in self.total_names if name in used]
 
     @property
-    def space_dimension(self) -> int:
-        return self.mesh.dimension or 2
-
-    @property
     def age_degree(self) -> int:
         """With the scheme that disperses the cohorts, this gives order 3."""
         return 2

@@ -226,6 +226,21 @@ class Case(Table):
             found.append((NUDGE, None, None, self._nudge[2]))
         return found
 
+    @property
+    def space_dimension(self) -> int:
+        """That of the habitat; 0 at one place."""
+        return 0
+
+    @property
+    def control_names(self) -> list[str]:
+        """Those of the fields that a plan may choose."""
+        return []
+
+    @classmethod
+    def scalar_rates(cls) -> list[str]:
+        """The rates over a habitat that one number or formula can give."""
+        return []
+
     def nudged(self, rate: str, species: str | None, axis: tuple[int, int] | None = None) -> Self:
         """A quick copy in which the parameter NUDGE, which is 0, is added to a rate of one species or of all.
 

@@ -314,9 +314,16 @@ class DispersalCase(Case):
         """The rates that may differ from one habitat to another."""
         return [name for name in type(self.rates).model_fields if name not in _CHOICES]
 
+    @property
+    def space_dimension(self) -> int:
+        return self.mesh.dimension or 2
+
+    @property
+    def control_names(self) -> list[str]:
+        return list(self.control)
+
     @classmethod
     def scalar_rates(cls) -> list[str]:
-        """The rates that one number or formula can give."""
         return ["diffusion", "growth", "capacity", "mortality", "source", "preference"]
 
     def check_dimension(self, dimension: int) -> None:

@@ -12,6 +12,7 @@ from popfem.runtime.errors import InputError, suggest
 _PLACE = {"x", "y", "lon", "lat"}
 # Sources are not among them, as a mesh holds their rates.
 _OF_RATES = ("rates.", "habitat.", "boundary.", "initial.", "transfer.", "zone.", "removal.", "barrier.", "jump.")
+_AS_GIVEN = {"release", "offspring", "exact", "nearby", "spread"}
 
 
 def parameter_of(case: Case, key: str) -> str | None:
@@ -77,6 +78,12 @@ def placing_jumps(case: Case) -> set[str]:
             breaks = [rate.tree] if key.endswith("where") else list(getattr(rate, "breaks", ()))
         found.update(*(Formula("", node).names for node in breaks if not key.startswith(("fit.", "control."))))
     return found
+
+
+def without_adjoint(case: Case) -> set[str]:
+    """Those names; and with ages, those of what the cohorts take as it is given, such as a release."""
+    given = (rate for key, rate in case.formulas() if case.last_age and not _AS_GIVEN.isdisjoint(key.split(".")))
+    return placing_jumps(case).union(*(rate.names for rate in given))
 
 
 def may_shape_layer(case: Case, key: str) -> bool:

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
 from popfem.analyses.interfaces.model import Model
@@ -20,6 +21,7 @@ from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.guards import guarded_key
 from popfem.problems.keys import check_keys, with_values
 from popfem.problems.resolving import at_resolution
+from popfem.problems.sensitivity import Mapper, add_sensitivity, with_field
 from popfem.problems.solution import CaseSolution
 from popfem.problems.varied import Varied
 from popfem.runtime.errors import InputError
@@ -121,16 +123,17 @@ class CaseModel[C: Case, S: CaseSolution](Model[S]):
         return type(self)(together(briefly)), doubts
 
     def with_sensitivity(self, figure: str, rate: str) -> Self:
-        raise self._without_adjoint("a map of sensitivity")
+        case, field = together(lambda: with_field(self.case, rate))
+        model = type(self)(case)
+        model.question = partial(add_sensitivity, model._mapper(rate), figure, rate, field)
+        return model
+
+    @abstractmethod
+    def _mapper(self, rate: str) -> Mapper[S]:
+        """What finds a sensitivity to the rate with this key."""
 
     def planner(self) -> Planner[S] | None:
-        if getattr(self.case, "control", None):
-            raise self._without_adjoint("choosing a control")
         return None
-
-    def _without_adjoint(self, task: str) -> InputError:
-        message = f'must be "dispersal" for {task}. Write the stages of life as species, joined by transfers.'
-        return InputError(located(self.case.path, "model", message))
 
     def _brief_run(self, share: float) -> dict[str, Any]:
         """The settings that cut a run to this share of its length, or to one period."""

@@ -5,7 +5,7 @@ densities, the rasters, the areas, lon and lat, and the case's parameters. A lif
 its dotted key. DOLFINx is imported only for a scope that has a mesh.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
@@ -16,8 +16,10 @@ from popfem.cases.base import Case
 from popfem.cases.enclosures import enclose
 from popfem.cases.formulas import Formula, PythonRate, coordinates
 from popfem.cases.loading import located
+from popfem.cases.syntax import Node
 from popfem.problems.guards import densities_of, without_poles
 from popfem.runtime.errors import InputError, at_point
+from popfem.runtime.tangents import TANGENT
 from popfem.runtime.thresholds import SPARSE
 
 if TYPE_CHECKING:
@@ -76,7 +78,7 @@ class Scope:
         self.rewriter: Any = None
         #: With ages too: their averages round the sites of the cohorts, which ``numbers`` gives at those points.
         self.sites: SiteAverages | None = None
-        self._mesh, self._used = mesh, 0
+        self._mesh, self._used, self._tangents = mesh, 0, dict[str, complex]()
         self._pools: list[Any] = []
         self._slots: dict[str, int] = {}
         self.symbols: dict[str, Expr] = {}
@@ -117,8 +119,25 @@ class Scope:
         self.plans += 1
         if self.pixels:
             self.pixels.replan(name)
+            self.sites.replan(name) if self.sites else None
         else:
             domain.cellwise(self._in_cells(domain, name), self.symbols[name].expression())
+
+    def disturbed(self, name: str) -> Iterator[Node]:
+        """Give a parameter or a control a tangent that ``numbers`` sees, in one way after another. Collective.
+
+        Each way comes with a formula of the rasters. The derivative is the sum of those, each times the one seen.
+        """
+        if self.sites and name in self.rasters:
+            yield from self.sites.disturbed(name)
+        elif name in self.placed:
+            self._tangents[name] = 1j * TANGENT
+            yield 1.0
+            self._tangents.clear()
+        else:
+            self.set({name: (value := self.values[name]) + 1j * TANGENT})
+            yield 1.0
+            self.set({name: value})
 
     def _in_cells(self, domain: "Domain", area: str) -> np.ndarray:
         middles = domain.cell_map.push_forward(domain.nodes, domain.cell_map.centre)[:, 0]
@@ -176,6 +195,7 @@ class Scope:
             with_rasters = {*self.rasters, "lon", "lat"} if self.rasters else set()
             if areas := names & self.placed - with_rasters - values.keys():
                 values = self._table.variables(points, areas) | values
+                values |= {name: values[name] + self._tangents[name] for name in areas & self._tangents.keys()}
             if wanted := names & self.placed - values.keys():
                 sites = self.sites if isinstance(rate, Formula) else None
                 if sites and points is not None and (found := sites.values(key, rate, points, values)) is not None:

@@ -1,15 +1,18 @@
 """Rasters at the sites of cohorts. A site stands for the pixels around it, and not for the one that it lies on."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from popfem.cases.formulas import Formula
+from popfem.cases.formulas import Formula, renamed
 from popfem.cases.rasters.separation import Separator, Terms, as_tree
 from popfem.cases.syntax import Call, Node, as_number
 from popfem.meshes.pixels.lattice import PLACES, Pieces
 from popfem.problems.pixels.fields import PixelFields
+from popfem.runtime.tangents import TANGENT
+
+_STEP = 1e-6  # of a raster's value, or of 1: that of a difference quotient
 
 
 class SiteAverages:
@@ -23,7 +26,8 @@ class SiteAverages:
         self._rules: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         self._found: dict[bytes, tuple[int, np.ndarray] | None] = {}
         self._separated: dict[Node, Terms] = {}
-        self._averages: dict[tuple[Node, int], tuple[Any, np.ndarray]] = {}
+        self._averages: dict[tuple[Node, int, tuple[bool, ...]], tuple[Any, np.ndarray]] = {}
+        self._disturbed: Node | None = None
         self._samplers: dict[tuple[str, bytes], Callable[[float], np.ndarray]] = {}
 
     def add(self, reference: np.ndarray, points: np.ndarray, cells: np.ndarray) -> None:
@@ -31,6 +35,19 @@ class SiteAverages:
         if not any(np.array_equal(reference, known) for known, *_ in self._rules):
             self._rules.append((reference, points @ [1, 1j], cells))
             self._found.clear()
+
+    def replan(self, name: str) -> None:
+        """Forget the averages of a raster whose values have changed."""
+        self._averages = {key: one for key, one in self._averages.items() if name not in Formula("", key[0]).names}
+
+    def disturbed(self, name: str) -> Iterator[Node]:
+        """Give a tangent to each average that has used a raster, in turn. Yields its formula's derivative by that."""
+        step: Node = Call("*", (_STEP, Call("max", (Call("abs", (name,)), 1.0))))
+        trees = (as_tree(product) for terms in self._separated.values() for product in terms)
+        for tree in sorted({tree for tree in trees if name in Formula("", tree).names}, key=repr):
+            self._disturbed = tree
+            yield Call("/", (Call("-", (renamed(tree, {name: Call("+", (name, step))}), tree)), step))
+        self._disturbed = None
 
     def _among_sites(self, points: np.ndarray) -> tuple[int, np.ndarray] | None:
         """The rule that has all these points, and their indices among its sites."""
@@ -87,11 +104,11 @@ class SiteAverages:
     def _averaged(self, tree: Node, rule: int) -> np.ndarray:
         formula, fields = Formula("", tree), self._fields
         parameters = [fields.values[name] for name in self._parameters if name in formula.names]
-        if self._averages.get((tree, rule), [None])[0] != parameters:
+        if self._averages.get(key := (tree, rule, tuple(np.iscomplex(parameters))), [None])[0] != parameters:
             reference, _, cells = self._rules[rule]
             values = _limited(formula, fields, reference)[cells].ravel()
-            self._averages[tree, rule] = parameters, values if np.iscomplexobj(parameters) else values.real
-        return self._averages[tree, rule][1]
+            self._averages[key] = parameters, values if np.iscomplexobj(parameters) else values.real
+        return self._averages[key][1] + 1j * TANGENT if tree == self._disturbed else self._averages[key][1]
 
 
 def _limited(formula: Formula, fields: PixelFields, reference: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ from popfem.problems.keys import keeps_mesh, may_shape_layer, parameter_of, with
 from popfem.problems.model import CaseModel, Request
 from popfem.problems.repetition import judge_repetition
 from popfem.problems.resolving import at_resolution
+from popfem.problems.sensitivity import Mapper
 from popfem.problems.spatial.checks import checked_landscape
 from popfem.problems.spatial.errors.kernels import KernelGrids
 from popfem.problems.spatial.errors.outline import Outline
@@ -35,7 +36,7 @@ from popfem.problems.spatial.prediction import open_predictor
 from popfem.problems.spatial.repeats import Repeater, rates_suit
 from popfem.problems.spatial.solution import DispersalSolution
 from popfem.problems.spatial.solve import solve_dispersal
-from popfem.runtime.parallel import from_root, together
+from popfem.runtime.parallel import from_root
 
 
 class MeshModel[C: DispersalCase, S: DispersalSolution](CaseModel[C, S]):
@@ -79,6 +80,23 @@ class MeshModel[C: DispersalCase, S: DispersalSolution](CaseModel[C, S]):
     @abstractmethod
     def _solved_on(self, mesh: Meshed, request: Request[C, S]) -> S:
         """The same as ``_solved``, on the mesh of that resolution."""
+
+    def _mapper(self, rate: str) -> Mapper[S]:
+        from popfem.problems.spatial.adjoint.sensitivity import map_in_space  # slow to import
+
+        return partial(map_in_space, self.differentiated, rate)
+
+    def planner(self) -> Planner[S] | None:
+        from popfem.problems.spatial.planning import ControlPlanner  # slow to import
+
+        return ControlPlanner(self.case, type(self)) if self.case.control else None
+
+    @abstractmethod
+    def differentiated(self, solution: S, address: Address, wanted: Any, changing: Sequence[str] = ()) -> Any:
+        """A figure's gradient on the cells of a solution, as ``adjoint.figure.Differentiated`` has it.
+
+        ``changing`` names the controls and parameters that will be given other values.
+        """
 
     def with_probes(self, points: np.ndarray) -> Self:
         probes = tuple(map(tuple, self.case.mesh.to_plane(points).tolist()))
@@ -169,27 +187,10 @@ class DispersalModel(MeshModel[DispersalCase, DispersalSolution]):
 
     _solved_on, _predictor = staticmethod(solve_dispersal), staticmethod(open_predictor)
 
-    def with_sensitivity(self, figure: str, rate: str) -> Self:
-        from popfem.problems.spatial.adjoint.sensitivity import add_sensitivity, with_field  # slow to import
-
-        case, field = together(lambda: with_field(self.case, rate))
-        model = type(self)(case)
-        model.question = lambda solution: add_sensitivity(solution, model.differentiated, figure, rate, field)
-        return model
-
-    def planner(self) -> Planner[DispersalSolution] | None:
-        from popfem.problems.spatial.planning import ControlPlanner  # slow to import
-
-        return ControlPlanner(self.case, type(self)) if self.case.control else None
-
     def differentiated(
         self, solution: DispersalSolution, address: Address, wanted: Any, changing: Sequence[str] = ()
     ) -> Any:
-        """A figure's gradient on the cells of a solution, as ``adjoint.figure.Differentiated`` has it.
-
-        ``changing`` names the controls and parameters that will be given other values.
-        """
-        from popfem.problems.spatial.adjoint.figure import Differentiated
+        from popfem.problems.spatial.adjoint.figure import Differentiated  # slow to import
 
         case = at_resolution(self.case, solution.resolution)
         losses = bool(solution.basis.domain.habitat_names) and not changing

@@ -20,7 +20,7 @@ from popfem.cases.rasters.placing import place
 from popfem.cases.rasters.raster import Raster
 from popfem.cases.rasters.source import Source
 from popfem.cases.rasters.tiles import Tiles
-from popfem.problems.keys import placing_jumps
+from popfem.problems.keys import without_adjoint
 from popfem.problems.scope import NOT_NEGATIVE, Scope
 from popfem.problems.spatial.adjoint.lagrangian import Wanted
 from popfem.problems.spatial.meshing import meshed
@@ -49,8 +49,13 @@ class ControlPlanner:
         domain = meshed(case.as_marched(), MeshPlan()).domain
         if domain.dimension == 1 and not case.mesh.shape:
             raise self._fault("control", 'on a line it needs mesh.shape = "interval". Give that in place of the file.')
-        for name in sorted(placing_jumps(case) & {*case.control, *(case.optimise.parameters if case.optimise else ())}):
-            raise self._fault("optimise", f"{name} places a jump or a border, and so cannot be chosen with a control.")
+        for name in sorted(
+            without_adjoint(case) & {*case.control, *(case.optimise.parameters if case.optimise else ())}
+        ):
+            raise self._fault(
+                "optimise",
+                f"{name} has no adjoint, as it places a border or is in a release. It cannot be chosen with a control.",
+            )
         self._plots = Plots.over(case.mesh, domain)
         if math.prod(self._plots.shape) > MOST_PLOTS:
             raise self._fault("control", f"a plan may have {MOST_PLOTS:,} pixels. Use a coarser raster, or less of it.")

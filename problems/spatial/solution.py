@@ -71,6 +71,12 @@ class DispersalSolution(CaseSolution[DispersalCase]):
     def other_maps(self) -> list[Any]:
         return [*self.coverages, *self.plot_maps]
 
+    def typical(self, rate: str) -> float:
+        points = self.basis.domain.nodes[:1].mean(axis=1)
+        given = (pair for part in self.problem.parts for pair in part.given.get(rate, ()) if hasattr(pair[1], "tree"))
+        numbers = [self.problem.scope.numbers(*pair, points, u=1.0) for pair in given]
+        return float(total(np.nan_to_num(np.abs(numbers), posinf=0).sum())) or self.scales.rate
+
     def presented(self) -> Self:
         if not (closing := self.closing):
             return self

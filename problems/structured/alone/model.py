@@ -9,6 +9,7 @@ from popfem.analyses.interfaces.sources import ErrorSource
 from popfem.analyses.resolution import Resolution
 from popfem.cases.age import AgeCase
 from popfem.problems.resolving import at_resolution
+from popfem.problems.sensitivity import Mapper
 from popfem.problems.structured.alone.characteristics import OnePlace
 from popfem.problems.structured.alone.description import describe_ages
 from popfem.problems.structured.alone.prediction import age_predictor
@@ -31,6 +32,11 @@ class AgesAlone(AgedModel[AgeCase, AgeSolution]):
 
     def _dynamics(self, solution: AgeSolution) -> OnePlace:
         return OnePlace(at_resolution(self.case, solution.resolution))
+
+    def _mapper(self, rate: str) -> Mapper[AgeSolution]:
+        from popfem.problems.structured.alone.sensitivity import map_by_age  # slow to import
+
+        return map_by_age
 
     def _predictor(
         self, case: AgeCase, names: list[str], resolution: Resolution, derivatives: bool

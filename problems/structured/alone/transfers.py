@@ -66,6 +66,11 @@ class Transfers:
             found[1, :, origin, origin] -= rate
         return found
 
+    def _along(self, segments: Segments, shares: np.ndarray, totals: Totals) -> np.ndarray:
+        """The same at these shares of some segments. An adjoint has their transposes."""
+        matrices = self.matrices(*segments.at(shares), totals)
+        return matrices.swapaxes(-1, -2) if segments.backwards else matrices
+
     def moves(self, segments: Segments, totals: Totals) -> np.ndarray:
         return np.full(len(segments), True)
 
@@ -79,7 +84,7 @@ class Transfers:
             missed = exact / segments.lengths - uniform(ages, times).reshape(2, -1).mean(axis=0)
             deaths[:, uniform.index] += np.tile(np.where(exact.real < LETHAL, missed, 0), 2)[:, None]
         sources = [supply(ages, times, totals) * supplied for supply in transport.supplies.values()]
-        transfers = self.matrices(ages, times, totals)
+        transfers = self._along(segments, unit_gauss(2)[0], totals)
         by_way = np.zeros(
             (len(transport.flow_names), len(ages), count + 1, count + 1), np.result_type(deaths, transfers, *sources)
         )
@@ -94,7 +99,7 @@ class Transfers:
         ]
 
     def settled(self, inflow: np.ndarray, loss: np.ndarray, segments: Segments, totals: Totals) -> np.ndarray:
-        matrix = np.diag(loss) - self.matrices(*segments.at(np.array([0.5])), totals).sum(axis=0)[0]
+        matrix = np.diag(loss) - self._along(segments, np.array([0.5]), totals).sum(axis=0)[0]
         reached = np.linalg.matrix_power(np.eye(self._count) + (matrix != 0), self._count) @ (inflow != 0) > 0
         found, block = np.zeros(self._count, np.result_type(matrix, inflow)), matrix[np.ix_(reached, reached)]
         if reached.any():

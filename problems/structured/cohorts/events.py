@@ -17,13 +17,8 @@ from popfem.problems.structured.cohorts.population import WHOLE, Population
 from popfem.problems.structured.cohorts.state import State, hazards_of, projected
 from popfem.problems.structured.cohorts.step import Census
 from popfem.problems.structured.cohorts.stepper import Stepper
+from popfem.problems.structured.cohorts.vital import Totals
 from popfem.runtime.errors import InputError
-
-
-def _densities(census: Census, ages: np.ndarray) -> np.ndarray:
-    """As ``Census.densities``, up to the oldest age that is followed."""
-    step, lattice = census.step, census.step.population.lattice
-    return step.population.integrals.densities(step.values, step.factor, ages / lattice.step, 0 * ages + census.share)
 
 
 def _cuts(population: Population, share: float) -> np.ndarray:
@@ -36,16 +31,10 @@ def state_at(census: Census) -> State:
     """The population inside a step, as a state to begin from."""
     step, population = census.step, census.step.population
     lattice, time = population.lattice, step.start + population.lattice.step * census.share
-
-    def density(ages: np.ndarray) -> np.ndarray:
-        return _densities(census, ages)
-
-    hazards = hazards_of(population, density, lattice.cells, time)
-    values = projected(population, density, hazards, _cuts(population, census.share), lattice.degree + 3)
+    hazards = hazards_of(population, census.followed, lattice.cells, time)
+    values = projected(population, census.followed, hazards, _cuts(population, census.share), lattice.degree + 3)
     if lattice.is_open:
-        values[-1] = (
-            replace(census, step=replace(step, released=[])).number(lattice.step * lattice.cells) / lattice.step
-        )
+        values[-1] = census.oldest() / lattice.step
     released = np.array([path.number(census.share) for path in step.released]).reshape(step.before.released.shape)
     return State.of(population, values, hazards, released, step.before.ages + lattice.step * census.share)
 
@@ -54,45 +43,48 @@ class Event:
     """One event of a population's case. Its gains are linear in the densities, though not in the totals."""
 
     def __init__(self, population: Population, index: int) -> None:
-        self._population, self._index, self._key, case = population, index, f"event.{index + 1}", population.case
+        self._population, self.index, self._key, case = population, index, f"event.{index + 1}", population.case
         table, gains, names = case.event[index], case.gains(index), case.densities.values()
 
         def part(of: str | None) -> dict[str | None, Formula | None]:
             return {kind: coefficient(gain, names, of) for kind, gain in gains.items()}
 
         self._slopes = [by_species(population, self._key, part(name)) for name in names]
-        self._added = by_species(population, self._key, {} if population.is_sparse else part(None))
+        self.added = by_species(population, self._key, {} if population.is_sparse else part(None))
         births = table.births and within(table.place and case.inside(table.place), table.births.tree)
-        self._births = by_species(population, self._key, dict.fromkeys(filter(table.acts_on, case.kinds), births))
-        self._names = {name for one in (*gains.values(), births) if one for name in one.names}
+        self.births = by_species(population, self._key, dict.fromkeys(filter(table.acts_on, case.kinds), births))
+        self.names = {name for one in (*gains.values(), births) if one for name in one.names}
+
+    def changed(self, time: float, totals: Totals, ages: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """What it makes of those who are there at these ages, before any spread."""
+        sites = self._population.sites
+        each = zip(self._slopes, np.moveaxis(sites.by_species(values), 1, 0), strict=True)
+        return sum((rate(ages, 0 * ages + time, totals) * np.tile(u, sites.species) for rate, u in each), values)
 
     def __call__(self, stepper: Stepper, time: float, state: State) -> State:
         """The state just after it."""
         population, lattice, sites = self._population, self._population.lattice, self._population.sites
         census = stepper.census(time, state)
-        census = census if population.is_sparse else census.with_totals(self._names)
+        census = census if population.is_sparse else census.with_totals(self.names)
         totals = census.step.totals
-
-        def changed(ages: np.ndarray, values: np.ndarray) -> np.ndarray:
-            each = zip(self._slopes, np.moveaxis(sites.by_species(values), 1, 0), strict=True)
-            return sum((rate(ages, 0 * ages + time, totals) * np.tile(u, sites.species) for rate, u in each), values)
+        changed = partial(self.changed, time, totals)
 
         def density(ages: np.ndarray) -> np.ndarray:
-            return np.asarray(changed(ages, _densities(census, ages)) + self._added(ages, 0 * ages + time, totals))
+            return np.asarray(changed(ages, census.followed(ages)) + self.added(ages, 0 * ages + time, totals))
 
-        hazards, last = state.hazards * (not self._added.pieces), lattice.step * lattice.cells
+        hazards, last = state.hazards * (not self.added.pieces), lattice.last
         values = projected(population, density, hazards, _cuts(population, 0.0), lattice.degree + 3)
         if lattice.is_open:
             values[-1] = changed(np.full(lattice.degree + 1, last), state.values[-1])
         ages = np.array([float(f"{age:.10g}") for age in state.ages])  # so that a test such as a <= 3 is exact
         groups = list(zip(ages.tolist(), changed(ages, state.released), strict=True)) if len(ages) else []
-        if self._births.pieces:
-            young = replace(census, step=replace(census.step, released=[])).weighted(self._births)
-            young = young + (self._births(ages, 0 * ages + time, totals) * state.released).sum(axis=0)
+        if self.births.pieces:
+            young = replace(census, step=replace(census.step, released=[])).weighted(self.births)
+            young = young + (self.births(ages, 0 * ages + time, totals) * state.released).sum(axis=0)
             groups.append((0.0, population.born(young) / population.divisor))
-        spread = partial(population.setting.spread, self._index)
+        spread = partial(population.setting.spread, self.index)
         values, groups = spread(values), [(age, spread(number)) for age, number in groups]
-        groups += [] if population.is_sparse else population.setting.releases(self._index, time)
+        groups += [] if population.is_sparse else population.setting.releases(self.index, time)
         kept: dict[float, np.ndarray] = {}
         for age, number in groups:
             if age < last - WHOLE * lattice.step:
@@ -110,18 +102,22 @@ class Events:
     """All those of a stepper's population."""
 
     def __init__(self, stepper: Stepper) -> None:
-        self._stepper, self._population = stepper, stepper.population
+        self.stepper, self._population = stepper, stepper.population
         self._each = [Event(self._population, index) for index in range(len(self._population.case.event))]
 
     def step(self, index: int, state: State) -> tuple[Census, State]:
         """The population at the end of the step with this index, before any events, and its state."""
         population = self._population
-        step, after = self._stepper(float(population.starts[index]), state)
+        step, after = self.stepper(float(population.starts[index]), state)
         census = step.at(float(population.ends[index]))
         return census, state_at(census) if self._each and census.share < 1 else after
 
     def happen(self, time: float, state: State) -> State:
         """The state after those of this time, if there are any."""
-        for index in self._population.events.get(time, ()):
-            state = self._each[index](self._stepper, time, state)
+        for event in self.at(time):
+            state = event(self.stepper, time, state)
         return state
+
+    def at(self, time: float) -> list[Event]:
+        """Those of this time, in order."""
+        return [self._each[index] for index in self._population.events.get(time, ())]

@@ -84,6 +84,11 @@ class Lattice:
         return self.cells + self.is_open
 
     @property
+    def last(self) -> float:
+        """The oldest age that is followed, in the case's units."""
+        return self.step * self.cells
+
+    @property
     def cohort_nodes(self) -> int:
         """The number of nodes in one cohort's path."""
         return (self.degree + 1) ** 2

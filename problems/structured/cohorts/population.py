@@ -109,7 +109,7 @@ class Population:
         self._reaches = {rate.key: min(rate.reach, self._last) for rate in written}
         supplies = dict(setting.supplies)
         if self._source.pieces:
-            supplies["source"] = self._migrants
+            supplies["source"] = self.migrants
         self.transport = Transport(self.mortality, supplies, self.movement, self.sites, self.lattice, self.time_breaks)
         self.integrals = Integrals(self.lattice)
         carried = {name for rate in (self.mortality.rate, self._source) for piece in rate for name in piece.names}
@@ -139,7 +139,7 @@ class Population:
             horizon = horizon if np.isfinite(later).all() and np.min(later) >= min(now.min(), 0) * 2 else case.end
         return float(horizon - ROUNDING * step), breaks[breaks < case.end - slack]
 
-    def _migrants(self, ages: np.ndarray, times: np.ndarray, totals: Totals) -> np.ndarray:
+    def migrants(self, ages: np.ndarray, times: np.ndarray, totals: Totals) -> np.ndarray:
         """The source f. Each piece of it ends at its own age, and so adds a finite number to an open class."""
         parts = []
         for piece in self._source:
@@ -163,11 +163,12 @@ class Population:
             totals = np.tile(self.sites.by_species(totals).sum(axis=-2), self.sites.species)
         return self.setting.nearby[name](totals) if name in self.setting.nearby else totals
 
-    def born(self, young: np.ndarray) -> np.ndarray:
-        """The births at each site, from the young that each site's individuals give."""
+    def born(self, young: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """The births at each site, from the young that each site's individuals give; or the transpose of that."""
         if not len(self._offspring):
             return young
-        return np.asarray(self._offspring.T @ self.sites.by_species(young)).reshape(young.shape)
+        shares = self._offspring if transposed else self._offspring.T
+        return np.asarray(shares @ self.sites.by_species(young)).reshape(young.shape)
 
     def shared_out(self, sums: np.ndarray) -> np.ndarray:
         """Both of those, for an array that has the totals and then the young along its first axis."""

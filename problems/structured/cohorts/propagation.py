@@ -4,7 +4,7 @@ Densities are arrays (characteristics, sites). Every method is collective.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -21,22 +21,28 @@ type Supply = Callable[[np.ndarray, np.ndarray, Totals], np.ndarray]
 
 @dataclass(frozen=True)
 class Segments:
-    """Stretches of characteristics on which the rates are smooth."""
+    """Stretches of characteristics, by their younger ends. An adjoint passes along them ``backwards``."""
 
     ages: np.ndarray
     times: np.ndarray
     lengths: np.ndarray
+    backwards: bool = False
 
     def __getitem__(self, chosen: np.ndarray) -> "Segments":
-        return Segments(self.ages[chosen], self.times[chosen], self.lengths[chosen])
+        return Segments(self.ages[chosen], self.times[chosen], self.lengths[chosen], self.backwards)
 
     def __len__(self) -> int:
         return len(self.ages)
 
     def at(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The ages and times at these shares of every segment, share by share. Its ends are taken just inside it."""
-        along = np.outer(np.clip(shares, 100 * ROUNDING, 1 - 100 * ROUNDING), self.lengths)
-        return (self.ages + along).ravel(), (self.times + along).ravel()
+        shares = np.clip(shares, 100 * ROUNDING, 1 - 100 * ROUNDING)
+        return self.between(shares, shares)[:2]
+
+    def between(self, first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """In that order, the ages, times and lengths of the parts between pairs of shares of the way."""
+        along = np.outer(1 - last if self.backwards else first, self.lengths)
+        return (self.ages + along).ravel(), (self.times + along).ravel(), np.outer(last - first, self.lengths).ravel()
 
 
 class Propagator(Protocol):
@@ -195,18 +201,25 @@ class Transport:
                 )
             )
             is_cut = to_break < rest.lengths - slack
-            segments = Segments(rest.ages, rest.times, np.where(is_cut, to_break, rest.lengths))
+            segments = replace(rest, lengths=np.where(is_cut, to_break, rest.lengths))
             moves = self.movement.moves(segments, totals) if self.movement else np.full(len(segments), False)
             if self.movement and moves.any():
                 made = self.movement.propagators(segments[moves], totals, self, supplied)
                 propagators += [(members[moves][chosen], propagator) for chosen, propagator in made]
             if not moves.all():
                 propagators.append((members[~moves], self._local(segments[~moves], totals, supplied)))
-            rest = Segments(
-                rest.ages + segments.lengths, rest.times + segments.lengths, rest.lengths - segments.lengths
-            )[is_cut]
+            passed = segments.lengths
+            rest = Segments(rest.ages + passed, rest.times + passed, rest.lengths - passed, rest.backwards)[is_cut]
             members = members[is_cut]
-        return Propagation(propagators, self.accounts)
+        return Propagation(propagators[::-1] if stretches.backwards else propagators, self.accounts)
+
+    def settled(self, inflow: np.ndarray, segment: Segments, totals: Totals, discount: float) -> np.ndarray:
+        """The steady number under the rates of one segment, with ``discount`` more deaths; not finite if unbounded."""
+        loss = self.mortality.rate(*segment.at(np.array([0.5])), totals)[0] + discount
+        if self.movement and self.movement.moves(segment, totals)[0]:
+            return self.movement.settled(inflow, loss, segment, totals)
+        with np.errstate(all="ignore"):
+            return np.where(inflow == 0, 0, np.where(loss.real > 0, inflow / loss, np.inf))
 
     def _local(self, segments: Segments, totals: Totals, supplied: bool) -> LocalPropagator:
         mortality, sources = self.mortality, self.supplies if supplied else {}
@@ -217,8 +230,8 @@ class Transport:
         for uniform, rest in mortality.parts:
             whole.append(mortality.hazard(uniform, segments.ages, segments.times, segments.lengths)[:, None])
             if sources:
-                remaining = np.outer(1 - places, segments.lengths).ravel()
-                later.append(mortality.hazard(uniform, ages, times, remaining).reshape(count, -1, 1))
+                remaining = segments.between(places, np.ones(count))
+                later.append(mortality.hazard(uniform, *remaining).reshape(count, -1, 1))
             if rest:
                 rates = rest(ages, times, totals)
                 hazards = rates.reshape(count, len(segments), rates.shape[1]) * segments.lengths[:, None]

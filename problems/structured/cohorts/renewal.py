@@ -35,6 +35,7 @@ class Renewal:
     mode: np.ndarray | None = None
     residual: float = 0.0
     sweeps: int = 1
+    generation: np.ndarray | None = None  # the field of births that R₀ multiplies
 
     def figures(self) -> dict[str, Any]:
         """The summary's keys."""
@@ -135,6 +136,7 @@ def renewal(population: Population, scale: np.ndarray | float = 1.0) -> Renewal:
     number, mode, worst = leading(rate, everywhere)
     if not (radius := number) > 1e-250:
         return Renewal(0.0)
+    generation = mode
     for rounds in range(_MOST_ROUNDS):
         if abs(radius - 1) < _SETTLED and rounds:
             break
@@ -148,5 +150,7 @@ def renewal(population: Population, scale: np.ndarray | float = 1.0) -> Renewal:
         if not radius > 1e-250:
             return Renewal(0.0)
         population.next_round()
-    number = math.inf if endless else leading(0.0, mode + everywhere * _STIRRED)[0] if has_ratios else number
-    return Renewal(number, rate, mode * units, max(worst, abs(radius - 1) * (abs(radius - 1) > _SETTLED)), next(sweeps))
+    if has_ratios and not endless:
+        number, generation, _ = leading(0.0, mode + everywhere * _STIRRED)
+    worst = max(worst, abs(radius - 1) * (abs(radius - 1) > _SETTLED))
+    return Renewal(math.inf if endless else number, rate, mode * units, worst, next(sweeps), generation * units)

@@ -93,30 +93,30 @@ class Floquet:
         assert case.seasons
         period = case.seasons.period
         steps = math.ceil(period * case.age_cells / case.age.max - WHOLE)
-        self._population = SparsePopulation(case.over_one_period(), setting, degree, step=period / steps)
-        self._population.check(case.start)
-        lattice, sites = self._population.lattice, setting.sites
-        self._periods = _Periods(self._population, "Finding Floquet's growth rate")
-        even = State.of(self._population, np.ones((lattice.classes, degree + 1, sites.count)) * scale)
+        self.population = SparsePopulation(case.over_one_period(), setting, degree, step=period / steps)
+        self.population.check(case.start)
+        lattice, sites = self.population.lattice, setting.sites
+        self._periods = _Periods(self.population, "Finding Floquet's growth rate")
+        even = State.of(self.population, np.ones((lattice.classes, degree + 1, sites.count)) * scale)
         #: The population at the start of a period, once the growth rate is known.
         self.mode = self._periods(even, 3 * self._periods.count)
         self._units = self._periods.scales(self.mode.holding(self.mode.stacked / scale)) * scale
 
     def _rate(self, divisor: float) -> tuple[float, float]:
         """The growth rate with the births divided by this, and the residual of its eigenvalue."""
-        self._population.divisor, shape = divisor, self._units.shape[:1] + self.mode.values.shape[1:]
+        self.population.divisor, shape = divisor, self._units.shape[:1] + self.mode.values.shape[1:]
 
         def operator(vector: np.ndarray) -> np.ndarray:
             return (self._periods(self.mode.holding(self._units * vector.reshape(shape))).stacked / self._units).ravel()
 
         begin = (self.mode.stacked / self._units).ravel()
-        radius, mode, residual = dominant_mode(operator, begin, self._population.sites.shared)
+        radius, mode, residual = dominant_mode(operator, begin, self.population.sites.shared)
         self.mode = replace(self.mode.holding(self._units * mode.reshape(shape)), guess=None)
         return math.log(max(radius, 1e-300)) / self._periods.length, residual
 
     def renewal(self) -> Renewal:
         """The growth rate. The net reproduction is left as NaN, as it costs several times more."""
-        population = self._population
+        population = self.population
         by_events = any(event.births and event.repeats for event in population.case.event)
         breeds = population.fertility.pieces or population.recruits.pieces or by_events
         if not (breeds and population.sites.peaks(self.mode.stacked[None])[0]):
@@ -126,7 +126,7 @@ class Floquet:
 
     def net_reproduction(self, rate: float) -> float | None:
         """The number by which all births must be divided for the growth rate to be zero; None if there is none."""
-        life = self._population.case.age.max
+        life = self.population.case.age.max
         here, move = 0.0, rate * life / 3  # in its logarithm
         for _ in range(_MOST_STEPS):
             if abs(move) < 1e-6:

@@ -122,6 +122,16 @@ class Census:
         times = np.full(len(ages), self.share) if shares is None else shares
         return self._population.integrals.densities(self.step.values, self.step.factor, inside, times)
 
+    def followed(self, ages: np.ndarray) -> np.ndarray:
+        """The same up to the oldest age that is followed, which may lie past ``age.max``."""
+        step, population = self.step, self._population
+        ages = ages / population.lattice.step
+        return population.integrals.densities(step.values, step.factor, ages, 0 * ages + self.share)
+
+    def oldest(self) -> np.ndarray:
+        """The number per area in an open class past that age, without the released."""
+        return replace(self, step=replace(self.step, released=[])).number(self._population.lattice.last)
+
     def flows(self) -> dict[str, np.ndarray]:
         """The individuals gained in each way since the step began, on each balance sheet.
 

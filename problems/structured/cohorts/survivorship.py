@@ -37,12 +37,7 @@ class Survivorship:
 
     def oldest(self, entering: np.ndarray, discount: float = 0.0) -> np.ndarray:
         """The number per area in the open class; not finite if it has no bound."""
-        population, beyond = self.population, self._beyond
-        loss = population.mortality.rate(*beyond.at(np.array([0.5])), self.totals)[0] + discount
-        if population.movement and population.movement.moves(beyond, self.totals)[0]:
-            return population.movement.settled(entering, loss, beyond, self.totals)
-        with np.errstate(all="ignore"):
-            return np.where(entering == 0, 0, np.where(loss.real > 0, entering / loss, np.inf))
+        return self.population.transport.settled(entering, self._beyond, self.totals, discount)
 
     @cached_property
     def _hazards(self) -> np.ndarray:

@@ -29,7 +29,7 @@ from popfem.runtime.parallel import anywhere
 from popfem.runtime.tangents import linearly
 from popfem.solvers.affine import unless_empty
 from popfem.solvers.batches import Entries
-from popfem.solvers.linear import assemble_matrix, assemble_vector
+from popfem.solvers.linear import assemble_matrix, assemble_vector, copy_of
 
 _NO_X = Call("*", (0.0, "x"))
 
@@ -75,9 +75,10 @@ class Upwind:
 class Assembler:
     """Mortality and sources are left out of the forms, as they are given at the sites."""
 
-    def __init__(self, case: AgeDispersalCase, problem: Problem, space: SiteSpace) -> None:
+    def __init__(self, case: AgeDispersalCase, problem: Problem, space: SiteSpace, adjoint: bool) -> None:
+        """For the ``adjoint`` every matrix is transposed."""
         self._problem, self._space, self._last, self.scope = problem, space, case.age.max, problem.scope
-        whole = problem.equation
+        self._is_adjoint, whole = adjoint, problem.equation
         self._equation = equation = replace(
             whole.keeping(lambda term: not isinstance(term, Vital | Landing)),
             dx=whole.dx(metadata=space.metadata),
@@ -139,7 +140,12 @@ class Assembler:
 
     def _entries(self, form: fem.Form) -> np.ndarray:
         self.assemblies += 1
-        return np.array(assemble_matrix(form, self.pattern).getValuesCSR()[2])
+        matrix = assemble_matrix(form, self.pattern)
+        if not self._is_adjoint:
+            return np.array(matrix.getValuesCSR()[2])
+        entries = np.array((transposed := copy_of(matrix, transposed=True)).getValuesCSR()[2])
+        transposed.destroy()
+        return entries
 
     def _mass(self, factor: np.ndarray) -> np.ndarray:
         """The entries of ∫ factor · u v, for a factor that is given at the sites."""
@@ -160,7 +166,8 @@ class Assembler:
 
     @cached_property
     def _load_form(self) -> fem.Form:
-        return compile_form(self._equation.mass(self._equation.named(ufl.TrialFunction(self._space.pointwise), 1)))
+        equation = replace(self._equation, supg={}) if self._is_adjoint else self._equation
+        return compile_form(equation.mass(equation.named(ufl.TrialFunction(self._space.pointwise), 1)))
 
     def upwind(self) -> Upwind | None:
         """What the drift needs at the present clock; None if no cell needs SUPG."""

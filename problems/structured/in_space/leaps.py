@@ -20,14 +20,20 @@ type Landings = Callable[[int, slice, np.ndarray], np.ndarray]
 class Leaps:
     """Values are arrays (vectors, sites), as for a SiteSpace."""
 
-    def __init__(self, case: AgeDispersalCase, problem: Problem, space: SiteSpace) -> None:
-        self._case, self._scope, self._space = case, problem.scope, space
-        self._spreaders = problem.kernels.spreaders if problem.kernels else {}
+    def __init__(self, case: AgeDispersalCase, problem: Problem, space: SiteSpace, adjoint: bool) -> None:
+        """For the ``adjoint`` each is transposed."""
+        self._case, self._scope, self._space, self._is_adjoint = case, problem.scope, space, adjoint
+        spreaders = problem.kernels.spreaders if problem.kernels else {}
+        self._spreaders = {key: one.backward() if adjoint else one for key, one in spreaders.items()}
         #: What turns the local total of each such name into the nearby one.
         self.nearby = {name: partial(self._convolved, f"nearby.{name}.kernel") for name in case.nearby}
 
     def _convolved(self, key: str, values: np.ndarray) -> np.ndarray:
         return self._space.convolved(self._spreaders[key], values)
+
+    def _landed(self, key: str, leaving: np.ndarray, landing: np.ndarray | float, values: np.ndarray) -> np.ndarray:
+        first, last = (landing, leaving) if self._is_adjoint else (leaving, landing)
+        return np.asarray(last * self._convolved(key, first * values))
 
     def _rate(self, key: str, formula: Formula, kinds: tuple[str, ...]) -> LocalRate:
         def given(kind: str | None, _: str | None) -> tuple[str, Formula | None]:
@@ -37,7 +43,7 @@ class Leaps:
 
     def landings(self, ages: np.ndarray, times: np.ndarray, totals: Totals, stages: int) -> Landings | None:
         """For segments whose stages have these ages and times, stage by stage; None if there are no jumps."""
-        sites, each = self._space.sites, []
+        sites, each, units = self._space.sites, [], self._space.weights if self._is_adjoint else 1.0
         for number, one in enumerate(self._case.jump, start=1):
             key, able = f"jump.{number}", self._spreaders[f"jump.{number}.kernel"].able[sites.cells]
             rates = self._rate(f"{key}.rate", one.rate, one.species)(ages, times, totals)
@@ -46,7 +52,9 @@ class Leaps:
             each.append((f"{key}.kernel", rates.reshape(stages, -1, sites.count), weights))
 
         def landed(stage: int, rows: slice, values: np.ndarray) -> np.ndarray:
-            return np.asarray(sum(to * self._convolved(key, rates[stage, rows] * values) for key, rates, to in each))
+            return np.asarray(
+                sum(self._landed(key, rates[stage, rows] * units, to / units, values) for key, rates, to in each)
+            )
 
         return landed if each else None
 
@@ -56,5 +64,5 @@ class Leaps:
         if not event.spread:
             return values
         taking_part = self._rate(key, within(event.place and self._case.inside(event.place), 1.0), event.species)
-        leaving = values * taking_part(np.zeros(1), np.zeros(1), NOBODY)[0]
-        return values - leaving + self._convolved(key, leaving)
+        leaving = taking_part(np.zeros(1), np.zeros(1), NOBODY)[0]
+        return np.asarray(values - leaving * values + self._landed(key, leaving, 1.0, values))

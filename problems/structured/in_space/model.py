@@ -1,7 +1,8 @@
 """The model of ages and space together."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from popfem.analyses.interfaces.parameter import ContinuationParameter
 from popfem.analyses.interfaces.prediction import Predictor
 from popfem.analyses.interfaces.sources import ErrorSource
 from popfem.analyses.resolution import MeshPlan, Resolution
+from popfem.analyses.summary import Address
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.problems.resolving import at_resolution
 from popfem.problems.spatial.meshing import meshed
@@ -39,6 +41,14 @@ class AgesInSpace(AgedModel[AgeDispersalCase, AgeDispersalSolution], MeshModel[A
 
     def _dynamics(self, solution: AgeDispersalSolution) -> Habitat:
         return Habitat(at_resolution(self.case, solution.resolution), solution.meshed)
+
+    def differentiated(
+        self, solution: AgeDispersalSolution, address: Address, wanted: Any, changing: Sequence[str] = ()
+    ) -> Any:
+        from popfem.problems.structured.in_space.adjoint import Differentiated  # slow to import
+
+        habitat = Habitat(at_resolution(self.case, solution.resolution).as_marched(), solution.meshed)
+        return Differentiated(habitat, address, wanted, bool(self.case.seasons and not self.in_time))
 
     @contextmanager
     def _predictor(

@@ -47,9 +47,10 @@ _MIDDLE = 2  # the stage at which SUPG is suited to a segment
 class Dispersal:
     """The ``Movement`` of a case with ages and space. Every method is collective."""
 
-    def __init__(self, case: AgeDispersalCase, problem: Problem, space: SiteSpace) -> None:
+    def __init__(self, case: AgeDispersalCase, problem: Problem, space: SiteSpace, adjoint: bool = False) -> None:
+        """The ``adjoint`` one carries the space's weights times z, which no edge feeds."""
         self._case, self._problem, self._space, scope = case, problem, space, problem.scope
-        self.assembler, self.leaps = Assembler(case, problem, space), Leaps(case, problem, space)
+        self.assembler, self.leaps = Assembler(case, problem, space, adjoint), Leaps(case, problem, space, adjoint)
         fixed, levels = problem.edges.unknowns[problem.edges.unknowns < space.basis.size], space.basis.levels()
         free = ~np.isin(np.arange(space.basis.size), fixed)
         space.reweigh()
@@ -81,7 +82,7 @@ class Dispersal:
             Signature(rates, scope, case.age.max)
             for rates in (moving, moving + followed + on_edges("loss"), in_cells + on_edges("u", "influx"))
         )
-        self.has_inflow = not problem.edges.are_lethal or bool(self.assembler.loads)
+        self.has_inflow = not adjoint and (not problem.edges.are_lethal or bool(self.assembler.loads))
         self.uses = self.signature.names | self._inflow.names | problem.sources.names
         self.flow_names = list(dict.fromkeys([*self.assembler.gains, *(f"edge {name}" for name in case.boundary)]))
 
@@ -213,8 +214,7 @@ class Dispersal:
         self, segments: Segments, totals: Totals, mortality: Mortality
     ) -> tuple[np.ndarray, Sequence[Reference | None], np.ndarray | None]:
         """μ in three parts: the hazards of what is common to all sites, each segment's reference, and what remains."""
-        later, along = len(STAGES) - 1, np.outer(STAGES[1:], segments.lengths).ravel()
-        hazards = mortality.hazard(None, np.tile(segments.ages, later), np.tile(segments.times, later), along)
+        hazards = mortality.hazard(None, *segments.between(0 * STAGES[1:], STAGES[1:]))
         hazards = np.r_[np.zeros(len(segments)), hazards].reshape(len(STAGES), -1, 1)
         if mortality.is_uniform:
             return hazards, [None] * len(segments), None
@@ -315,6 +315,16 @@ class Dispersal:
     def project(self, loads: np.ndarray) -> np.ndarray:
         """The values at the sites of the continuous densities that have these loads."""
         return self._space.at_sites(self.batches.solve([self._plain.mass] * len(loads), loads, free=True))
+
+    def unknowns(self, values: np.ndarray) -> np.ndarray:
+        """Those of the continuous densities that are nearest to these values."""
+        return self.batches.solve(
+            [self._plain.mass] * len(values), self._space.loads(self._plain.loads, values), free=True
+        )
+
+    def solve_mass(self, load: np.ndarray) -> np.ndarray:
+        """The unknowns that have this load, with zeros for the fixed ones."""
+        return np.asarray(self.batches.solve([self._plain.mass], load[None])[0])
 
     def next_round(self) -> None:
         self._memory.next_round()

@@ -69,13 +69,19 @@ def linking(path: Path, peer: str) -> None:
         places = np.array([(column, row) for row in (1, 3, 5, 7, 9) for column in (2.5, 7.5)]) / 10
         starts = (places * (file.width, file.height)).astype(int)
         squares = [[file.transform * (one + sides * at) for at in ((0, 0), (1, 0), (1, 1), (0, 1))] for one in starts]
-    case = on(path) | {"rates": {"diffusion": "0.5 + 2*(41 <= cover <= 43)"}, "method": {"quick": True}}
+    case = on(path) | {"rates": {"diffusion": "0.5 + 2*(41 <= cover <= 43)"}}
     case["zone"] = {f"patch{index}": {"polygon": np.array(one).tolist()} for index, one in enumerate(squares)}
     script, windows = Path(__file__).with_name("plain_circuit.py"), np.c_[starts, starts + sides].tolist()
-    theirs, truth = json.loads(subprocess.check_output([peer, script, path, json.dumps(windows)]))
+    theirs = json.loads(subprocess.check_output([peer, script, path, json.dumps(windows)]))
+    popfem.connect(case, set={"method.quick": True})  # which compiles the forms
     result, seconds = timed(lambda: popfem.connect(case))
-    found = np.array([result.summary["resistances"]["patch0"][f"patch{index}"] for index in range(1, len(squares))])
-    print(f"Links: {seconds:.1f} s, and PyAMG {theirs:.1f} s. They differ by {np.abs(found / truth - 1).max():.1%}.")
+    found, errors = (
+        np.array([result.summary[key]["patch0"][f"patch{index}"] for index in range(1, len(squares))])
+        for key in ("resistances", "resistance_errors")
+    )
+    print(f"Links: {seconds:.1f} s, with estimated errors of up to {(errors / found).max():.1%}.")
+    for name, (seconds, truth) in theirs.items():
+        print(f"PyAMG on {name}: {seconds:.1f} s. They differ by up to {np.abs(found / truth - 1).max():.2%}.")
     print(result.summary["warnings"])
 
 

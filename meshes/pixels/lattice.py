@@ -108,10 +108,10 @@ class Lattice:
 
 
 class Pieces:
-    """Parts of cells, on each of which the names of a lattice are constant. ``cells`` has the cell of each."""
+    """Parts of cells, on each of which the names of a lattice are constant. Each has its ``cells`` and ``pixels``."""
 
     def __init__(self, lattice: Lattice, cells: np.ndarray, pixels: np.ndarray) -> None:
-        self.cells, self._lattice, self._pixels = cells, lattice, pixels
+        self.cells, self._lattice, self.pixels = cells, lattice, pixels
         self._samplers: dict[str, Sampler] = {}
 
     @cached_property
@@ -121,11 +121,11 @@ class Pieces:
 
     def points_of(self, some: np.ndarray) -> np.ndarray:
         """The ``points`` of a few."""
-        return self._lattice.lead.to_plane((self._pixels[some] + 0.5) / self._lattice.parts)
+        return self._lattice.lead.to_plane((self.pixels[some] + 0.5) / self._lattice.parts)
 
     def _pixels_in(self, raster: Raster) -> np.ndarray:
         if raster is self._lattice.lead:
-            return np.asarray((self._pixels + 0.5) / self._lattice.parts)
+            return np.asarray((self.pixels + 0.5) / self._lattice.parts)
         return raster.to_pixels(self.points)
 
     def values(self, names: Collection[str], time: float) -> dict[str, np.ndarray]:

@@ -1,6 +1,6 @@
 """From a case to its problem. The analyses see only the problem, and never the case."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -43,10 +43,13 @@ _TIMES = 17  # at which rates are sampled for their sign
 _UNDER_JUMP = 400
 
 
-def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> Problem:
+def build(
+    case: DispersalCase, domain: Domain, varying: Sequence[str] = (), tensors: Mapping[str, np.ndarray] | None = None
+) -> Problem:
     """Elements for a case on a domain. ``varying`` names the parameters that will be changed. Collective.
 
     With ages it is the problem that one cohort follows, in which each local total is a given function.
+    ``tensors`` has, for some species, one in each cell that stands for the conductance of its pixels.
     """
     scope, degree = Scope(case.with_areas(domain.shapes), domain.mesh), case.method.degree
     scope.lay_over(domain, degree, {name for _, one in case.formulas() for name in one.names})
@@ -64,7 +67,7 @@ def build(case: DispersalCase, domain: Domain, varying: Sequence[str] = ()) -> P
     exact_solutions = [case.own("exact", kind)[1] for kind in case.kinds]
     positive = bool(case.time and not any(exact_solutions) and not aged)
     positive = positive and all(one.stays_positive() for one in readers.values())
-    rates = {name: one.rates(positive) for name, one in readers.items()}
+    rates = {name: one.rates(positive, (tensors or {}).get(name)) for name, one in readers.items()}
     initial, exact = ({name: one.field(table) for name, one in readers.items()} for table in ("initial", "exact"))
     terms = [term for name in readers for term in verhulst(rates[name], name)]
     for index, one in enumerate(case.transfer, start=1):
@@ -291,7 +294,7 @@ class _Reader:
         """The rate or the yield of a transfer that starts from this species."""
         return self._rate(key, self.given[f"transfer.{index}.{key}"], positive)
 
-    def rates(self, positive: bool) -> Rates:
+    def rates(self, positive: bool, tensors: np.ndarray | None = None) -> Rates:
         """Its rates in UFL. ``positive`` says that no true density can be negative."""
 
         def rate(name: str) -> Any:
@@ -324,10 +327,12 @@ class _Reader:
             key = self.given["diffusion"][0][0]
             raise InputError(f"{key}: the function must return a scalar under ecological diffusion, not a tensor.")
         conductance = Conductance.of(self._scope, self.given, rates.ecological)
-        if self._case.mesh.is_harmonic and conductance.names:
-            factor = 1 if rates.preference is None else rates.preference
+        if conductance.names and (self._case.mesh.is_harmonic or tensors is not None):
+            factor: Any = 1 if rates.preference is None else rates.preference
             factor *= 1 if rates.ecological else rates.diffusion(self._scope.constant(1))
-            rates = replace(rates, hindrance=conductance.lowering(factor))
+            factor = ufl.tr(factor) / 2 if factor.ufl_shape else factor
+            hindrance = conductance.lowering(factor) if tensors is None else self._domain.cellwise(tensors) / factor
+            rates = replace(rates, hindrance=hindrance)
         return rates
 
     def weight(self, rates: Rates) -> Any:

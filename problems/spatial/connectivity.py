@@ -1,6 +1,6 @@
 """The model whose answer is the journeys of single individuals, and not a population."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,16 +14,19 @@ from popfem.analyses.summary import Address, name_of, nested
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.loading import located
 from popfem.problems.model import Request
+from popfem.problems.pixels.homogenisation import Homogenised
 from popfem.problems.spatial.builder import build
-from popfem.problems.spatial.coverage import Coverage, for_species
+from popfem.problems.spatial.coverage import Coverage, Layer, for_species
 from popfem.problems.spatial.journeys import Journeys
 from popfem.problems.spatial.meshing import Meshed
 from popfem.problems.spatial.model import DispersalModel
 from popfem.problems.spatial.problem import Problem
+from popfem.problems.spatial.roughness import Conductance
 from popfem.problems.spatial.solution import DispersalSolution
 from popfem.runtime.errors import InputError, SolverError
 from popfem.runtime.parallel import anywhere, largest, total
 from popfem.runtime.progress import report
+from popfem.solvers.linear import peak
 
 _SLIVER = 1e-6  # of a cell
 _LEAST = 1e-250  # a smaller chance is lost to rounding
@@ -42,6 +45,9 @@ class JourneySolution(DispersalSolution):
 
     def part(self, species: str) -> "JourneySolution":
         return self
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        return self.basis.evaluator(points)(self.unknowns())
 
     def mass(self) -> float:
         return 0.0
@@ -76,7 +82,8 @@ class Connectivity(DispersalModel):
 
     def _solved_on(self, mesh: Meshed, request: Request[DispersalCase, DispersalSolution]) -> JourneySolution:
         with request.clock.stage("compile", "Compiling and assembling the equations"):
-            problem = build(request.case.as_marched(), mesh.domain)
+            tensors = request.resolution.tensors(mesh.domain) if isinstance(request.resolution, Homogenised) else None
+            problem = build(request.case.as_marched(), mesh.domain, tensors=tensors)
             places = [*problem.domain.habitat_names, *problem.zones]
             journeys = Journeys(problem, places)
         with journeys, request.clock.stage("solve", "Following the journeys"):
@@ -95,6 +102,22 @@ class _Solve:
         self._starts = {name: journeys.loads[name] / area for name, area in areas.items() if area > 0}
         self._coverages: list[Coverage] = []
         self._duals: list[tuple[np.ndarray, np.ndarray]] = []
+        self._spreads: dict[Address, float] = {}
+        #: Each probe, followed by any points at which its true figures may lie; and flags on the cells of those.
+        self._around, self._blurred = self._probes[:, None], np.zeros(len(problem.domain.cells), dtype=bool)
+        if isinstance(request.resolution, Homogenised) and len(self._probes):
+            self._blur_probes()
+
+    def _blur_probes(self) -> None:
+        """The true h at a probe is the homogenised h of a point nearby. Add points as far off, and flag their cells."""
+        domain, corners = self._problem.domain, self._problem.domain.cell_map.corners
+        each = (Conductance.of(part.scope, part.given, part.is_ecological) for part in self._problem.parts)
+        contrasts = np.max([np.log(np.divide(*one.means())) for one in each if one.names], axis=0)
+        placed, around = domain.locate(self._probes), np.zeros((len(self._probes), *corners.shape))
+        for probe, cell, at in zip(np.arange(len(around))[placed.mine], placed.cells, placed.reference, strict=True):
+            share = min(contrasts[cell] ** 0.5 / 2, 1 - _SLIVER)  # of the way to each corner
+            around[probe] = domain.cell_map.push_forward(domain.nodes[[cell]], at + share * (corners - at))
+        self._around, self._blurred[placed.cells] = np.hstack([self._around, total(around)]), True
 
     def _fault(self, name: str, message: str) -> InputError:
         return InputError(located(self._case.path, f"--to {name}", message))
@@ -107,54 +130,64 @@ class _Solve:
             share = min(share, (1 - _SLIVER) * largest(self._journeys.shares[name]))
         return self._journeys.unknowns_of(name, share)
 
-    def _figures(self, name: str, chances: np.ndarray, times: np.ndarray) -> dict[Address, float | None]:
+    def _figures(self, name: str, chances: np.ndarray, each: Iterable[tuple[Layer, Layer]]) -> dict[Address, Any]:
+        """Those of one target, given the unknowns of h, and each species' h and w. It notes the probes' spreads."""
         found: dict[Address, float | None] = {}
-        each = zip(self._case.kinds, *map(self._journeys.tests, (chances, times)), strict=True)
-        for index, (kind, (basis, h), (_, w)) in enumerate(each):
+        for index, (kind, ((basis, h), (_, w))) in enumerate(zip(self._case.kinds, each, strict=True)):
             above: Address = ("species", kind) if kind else ()
-            at_probes = basis.evaluator(self._probes) if len(self._probes) else lambda _: ()
-            for probe, (chance, time) in enumerate(zip(at_probes(h), at_probes(w), strict=True)):
-                found[*above, "connect", name, "chance", probe] = float(np.clip(chance, 0, 1))
-                found[*above, "connect", name, "time", probe] = (
-                    float(max(time / chance, 0)) if chance > _LEAST else None
-                )
+            at = basis.evaluator(np.concatenate(self._around)) if len(self._probes) else lambda _: np.zeros(0)
+            near, waits = (at(one).reshape(self._around.shape[:2]) for one in (h, w))
+            for probe, (chance, wait) in enumerate(zip(near, waits, strict=True)):
+                time = np.maximum(wait / np.maximum(chance, _LEAST), 0)
+                for key, values in (("chance", np.clip(chance, 0, 1)), ("time", time)):
+                    address = *above, "connect", name, key, probe
+                    found[address] = float(values[0]) if key == "chance" or chance[0] > _LEAST else None
+                    self._spreads.setdefault(address, float(np.abs(values - values[0]).max()))
             for origin, load in self._starts.items():
                 link = float(total((load * chances)[self._component == index].sum()))
                 found[*above, "links", origin, name] = 1.0 if origin == name else float(np.clip(link, 0, 1))
         return found
 
-    def _to(self, name: str, share: float, maps: list[tuple[np.ndarray, np.ndarray]] | None) -> dict[Address, Any]:
-        """The figures of one target. With ``maps``, u and h join those, and all else that it shows is kept."""
-        journeys, basis, target = self._journeys, self._problem.basis, self._target(name, share)
-        if maps is None:
-            return self._figures(name, *journeys.to(target))
+    def _visits(self, name: str, chances: np.ndarray) -> np.ndarray:
+        """u for those who set out for a target, and for all the starts, each over its own chance, however small."""
+        system, basis = self._journeys.system, self._problem.basis
         others = [load for origin, load in self._starts.items() if origin != name]
         for point in self._probes:
             each = (part.load(part.evaluator(point[None], testing=True), np.ones(1)) for part in basis.parts)
             others.append(basis.joined(list(each)))
         fellows = [self._starts[one] for one in self._targets if one != name and one in self._starts]
-        everywhere = journeys.system.apply_mass(np.ones(len(target)))
-        setting_out = np.sum(fellows or others, axis=0) if others else everywhere / total(everywhere.sum())
-        chances, times, visits, *from_each = journeys.to(target, [setting_out, *others])
-        if not anywhere(~np.isfinite(times)) and not anywhere(~target & (chances > _LEAST)) and anywhere(~target):
-            raise self._fault(name, "nobody can reach it from outside. Look for a barrier or a gap round it.")
-        if anywhere(~np.isfinite(times)):
-            raise SolverError("The journeys cannot be found. Check that a sparse population moves, at finite rates.")
+        if not others:
+            others = [(everywhere := system.apply_mass(np.ones(len(chances)))) / total(everywhere.sum())]
+        weighted = np.sum([load / max(abs(float(total(load @ chances))), _LEAST) for load in others], axis=0)
+        # So large a load would overflow in the solver's norms, and only the shape of this u is used.
+        return system.solve_each(np.array([np.sum(fellows or others, axis=0), weighted / (peak(weighted) or 1)]))
+
+    def _to(self, name: str, share: float, maps: list[tuple[np.ndarray, np.ndarray]] | None) -> dict[Address, Any]:
+        """The figures of one target. With ``maps``, u and h join those, and all else that it shows is kept."""
+        journeys, basis, target = self._journeys, self._problem.basis, self._target(name, share)
+        with journeys.to(target) as (chances, times):
+            each = list(zip(journeys.tests(chances), journeys.tests(times), strict=True))
+            found = self._figures(name, chances, each)
+            if maps is None:
+                return found
+            if anywhere(~np.isfinite(times)):
+                raise SolverError(
+                    "The journeys cannot be found. Check that a sparse population moves, at finite rates."
+                )
+            if not anywhere(~target & (chances > _LEAST)) and anywhere(~target):
+                raise self._fault(name, "nobody can reach it from outside. Look for a barrier or a gap round it.")
+            visits, dual = self._visits(name, chances)
         maps.append((visits, chances))
-        # Each start counts in proportion to its own chance, however small that is.
-        reached = [max(abs(float(total(load @ chances))), _LEAST) for load in others]
-        dual = sum((u / chance for u, chance in zip(from_each, reached, strict=True)), 0 * visits) if others else visits
         self._duals += [(basis.function(dual).x.array, basis.function(one).x.array) for one in (chances, times)]
-        for kind, h, w in zip(
-            self._case.kinds, journeys.tests(chances), journeys.mean_times(chances, times), strict=True
-        ):
+        for kind, (h, w) in zip(self._case.kinds, each, strict=True):
+            w[1].x.array[:] /= np.where(h[1].x.array > 0, h[1].x.array, np.nan)  # which leaves the mean time
             self._coverages += [
                 for_species(
                     kind, Coverage(f"chance-{name}", "chances", f"chance of reaching {name}", "chance", [h], (0, 1))
                 ),
                 for_species(kind, Coverage(f"time-{name}", "times", f"time to {name}", "mean time", [w], (0, np.inf))),
             ]
-        return self._figures(name, chances, times)
+        return found
 
     def _all(self, share: float, maps: list[tuple[np.ndarray, np.ndarray]] | None = None) -> dict[Address, Any]:
         found: dict[Address, Any] = {}
@@ -199,8 +232,8 @@ class _Solve:
             frames={0.0: visits.x.array},
             coverages=[flux, *self._coverages],
             duals=self._duals,
-            derived=list(_derived(summary, found, bounds)),
-            cut_cells=is_cut,
+            derived=list(self._derived(found, bounds)),
+            cut_cells=is_cut | self._blurred,
             work=dispersal_work(basis.count, domain.dimension, basis.degree) * (1 + solves / 4),
         )
 
@@ -213,12 +246,11 @@ class _Solve:
         columns = zip(("species", "from", "to", "chance", "resistance"), np.array(rows, object).T, strict=False)
         return {"links": {key: one for key, one in columns if key != "species" or self._case.species}} if rows else {}
 
-
-def _derived(summary: dict[str, Any], found: dict[Address, Any], bounds: list[dict[Address, Any]]) -> Iterator[Figure]:
-    """A chance is judged beside itself. A link from a place that is no target is refined for only if that is cheap."""
-    for address, value in ((address, value) for address, value in found.items() if value is not None):
-        path = address[2:] if address[0] == "species" else address
-        size, is_minor = max(abs(value), _LEAST), path[0] == "links" and path[1] not in summary["targets"]
-        bias = max((abs((other.get(address) or 0) - value) for other in bounds), default=0.0)
-        words = f"{_WORDS[str(path[0])]} ({name_of(address)})"
-        yield Figure("derived", "", address, words, value, size, 10 * size * is_minor, spread=bias)
+    def _derived(self, found: dict[Address, Any], bounds: list[dict[Address, Any]]) -> Iterator[Figure]:
+        """A chance is judged beside itself. A link from a place that is no target is refined for only if cheap."""
+        for address, value in ((address, value) for address, value in found.items() if value is not None):
+            path = address[2:] if address[0] == "species" else address
+            size, is_minor = max(abs(value), _LEAST), path[0] == "links" and path[1] not in self._targets
+            spread = max((abs((other.get(address) or 0) - value) for other in bounds), default=0.0)
+            words, spread = f"{_WORDS[str(path[0])]} ({name_of(address)})", spread + self._spreads.get(address, 0)
+            yield Figure("derived", "", address, words, value, size, 10 * size * is_minor, spread=spread)

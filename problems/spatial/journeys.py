@@ -1,8 +1,8 @@
 """Journeys to some targets on one mesh: chances, times, links, resistances and corridors. Everything is collective."""
 
 import itertools
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 
 import numpy as np
 import ufl
@@ -14,11 +14,13 @@ from popfem.problems.spatial.coverage import Layer, as_tests
 from popfem.problems.spatial.density import DensitySpace
 from popfem.problems.spatial.problem import Problem
 from popfem.runtime.compiler import compile_expression, compile_form
-from popfem.runtime.parallel import total
+from popfem.runtime.parallel import anywhere, total
 from popfem.runtime.thresholds import SPARSE
 from popfem.solvers.linear import assemble_vector, copy_of
 from popfem.solvers.pencils import rounding_of
 from popfem.solvers.system import Stage, System
+
+_ROUNDING = 1e-13  # of a row's diagonal
 
 
 class Journeys(ExitStack):
@@ -36,6 +38,10 @@ class Journeys(ExitStack):
         system.linearise()
         self._whole = copy_of(system.matrix)  # −L, with every row and column
         self.callback(self._whole.destroy)
+        trial = np.random.default_rng(0).random(system.size)
+        skew, diagonal = self._times(trial) - self._times(trial, transposed=True), self._whole.getDiagonal()
+        self._is_symmetric = not anywhere(np.abs(skew) > _ROUNDING * np.abs(diagonal.array_r))
+        diagonal.destroy()
         self._lethal = np.isin(np.arange(system.size), problem.edges.unknowns)
         count, mesh = len(places), problem.domain.mesh
         #: For each place: its share of each cell, and the load of one individual per area there.
@@ -71,15 +77,16 @@ class Journeys(ExitStack):
         """−L, or its transpose, times an array, in every row."""
         return self.system.work.times(self._whole, array, transposed)
 
-    def to(self, target: np.ndarray, starts: Sequence[np.ndarray] = ()) -> tuple[np.ndarray, ...]:
-        """h and w for the target with these flags, and then u for each load of individuals."""
+    @contextmanager
+    def to(self, target: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """h and w for the target with these flags. In the block, ``system.solve_each`` gives u for each load."""
         system, load = self.system, -self._times(1.0 * target, transposed=True)
         with system.fixing(target | self._lethal):
             system.linearise(Stage(shift=self._shift))
-            with system.transposed_solver() as solver:
+            with nullcontext(system.solver) if self._is_symmetric else system.transposed_solver() as solver:
                 chances = np.where(target, 1, solver.solve(load * system.free))
                 times = solver.solve(system.apply_mass(chances, transposed=True) * system.free)
-            return chances, times, *(system.solve_each(np.array(starts)) if starts else ())
+            yield chances, times
 
     def resistances(self, targets: Sequence[np.ndarray]) -> np.ndarray:
         """For each pair: 1 over the flow into the second, when that is empty and the first has the density 1.
@@ -104,13 +111,6 @@ class Journeys(ExitStack):
     def tests(self, array: np.ndarray) -> list[Layer]:
         """Each species' part of h or w."""
         return as_tests(self._problem, self._problem.basis.function(array))
-
-    def mean_times(self, chances: np.ndarray, times: np.ndarray) -> list[Layer]:
-        """Each species' w/h, which is NaN where nobody arrives."""
-        found = self.tests(times)
-        for (_, w), (_, h) in zip(found, self.tests(chances), strict=True):
-            w.x.array[:] = np.divide(w.x.array, h.x.array, out=np.full_like(w.x.array, np.nan), where=h.x.array > 0)
-        return found
 
     def corridors(self, pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> Layer:
         """The sum of the sizes of the fluxes of those who arrive, given each u with its h."""

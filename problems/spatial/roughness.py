@@ -65,27 +65,27 @@ class Conductance:
         """Those that it uses; none if it is the same on every pixel."""
         return names_in(self.scope, self.diffusion, self.preference)
 
+    def values(self, pieces: Pieces) -> np.ndarray:
+        """Its value on each, at the density 1."""
+        diffusion, preference = (on_pieces(self.scope, one, pieces, 1, 1) for one in (self.diffusion, self.preference))
+        return np.asarray(diffusion * preference)
+
     def means(self) -> tuple[np.ndarray, np.ndarray]:
         """Its mean and its harmonic mean in each cell, at the density 1."""
-        scope, pixels = self.scope, self.scope.pixels
+        values, pixels = self.values, self.scope.pixels
         assert pixels
-
-        def values(pieces: Pieces) -> np.ndarray:
-            return on_pieces(scope, self.diffusion, pieces, 1, 1) * on_pieces(scope, self.preference, pieces, 1, 1)
-
         mean = pixels.project(self.names, lambda pieces: [values(pieces)], 1, 0).ravel()
         least = _LEAST * np.maximum(mean, _LEAST * largest(mean)) + 1e-300
         inverse = pixels.project(self.names, lambda pieces: [1 / np.maximum(values(pieces), least[pieces.cells])], 1, 0)
         return mean, np.minimum(1 / np.maximum(inverse.ravel(), 1e-300), mean)
 
-    def lowering(self, in_ufl: Expr) -> Expr:
-        """The factor that brings its mean over each cell down to the harmonic one, given itself in UFL.
+    def lowering(self, scalar: Expr) -> Expr:
+        """The factor that brings its mean over each cell down to the harmonic one, given itself as a scalar in UFL.
 
         In a rough cell the outcome is nearly constant, and in a smooth one it keeps its course.
         """
         assert self.scope.pixels
         (mean, harmonic), domain = self.means(), self.scope.pixels.domain
         ratio = np.divide(harmonic, mean, out=np.ones_like(mean), where=mean > 0)
-        scalar = ufl.tr(in_ufl) / 2 if in_ufl.ufl_shape else in_ufl
         scalar = ufl.max_value(scalar, self.scope.constant(_LEAST**2 * largest(mean) + 1e-300))
         return domain.cellwise(ratio**2) + domain.cellwise((1 - ratio) * harmonic) / scalar

@@ -10,7 +10,7 @@ import numpy as np
 from popfem.analyses.accuracy.work import SMALL, WORTH_KEEPING, next_degree_cost
 from popfem.analyses.figures import Figure
 from popfem.analyses.interfaces.sources import Comparison, ErrorSource, Refinement
-from popfem.analyses.resolution import Harmonic, Resolution
+from popfem.analyses.resolution import Resolution
 from popfem.cases.dispersal import DispersalCase
 from popfem.problems.spatial.errors.corners import slowness
 from popfem.problems.spatial.errors.refiner import Refiner, first_mesh
@@ -44,7 +44,7 @@ class Space(ErrorSource[DispersalSolution]):
 
     def key(self, resolution: Resolution) -> Hashable:
         mesh = resolution.mesh and replace(resolution.mesh, outline=0)
-        return resolution.degree, mesh, isinstance(resolution, Harmonic)
+        return replace(resolution, mesh=mesh, steps=None, age_cells=None, kernel_halvings=0)
 
     def suits(self, solution: DispersalSolution) -> bool:
         """The march with joined steps serves at half the cost, unless its finer twin may become the answer."""

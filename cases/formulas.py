@@ -209,3 +209,14 @@ def has_moving_jump(rate: object) -> bool:
     """Whether a rate jumps at a place that changes with time, which neither a node nor a step can follow."""
     each = (Formula("", one).names for one in rate.breaks) if isinstance(rate, Formula) else ()
     return any("t" in names and not names.isdisjoint("xy") for names in each)
+
+
+def degree_in(node: Node, names: Collection[str]) -> float:
+    """A tree's degree as a polynomial in some names; infinite if it is none."""
+    if not isinstance(node, Call):
+        return float(node in names)
+    inner = [degree_in(one, names) for one in node.arguments]
+    if node.name == "*" or not any(inner):
+        return sum(inner)
+    is_linear = node.name in ("+", "-", "negative") or (node.name, inner[0]) == ("where", 0)
+    return max(inner) if is_linear or (node.name, inner[-1]) == ("/", 0) else math.inf

@@ -67,7 +67,7 @@ class Scope:
         #: The time from which cohorts' rates keep their values.
         self.horizon = np.inf
         self._table: Any = getattr(case, "mesh", None)
-        self.rasters, self._controls = case.rasters, {*getattr(case, "control", ())}
+        self.rasters, self.controls = case.rasters, {*case.control_names}
         #: How often a plan has changed.
         self.plans = 0
         #: The names besides x and y that vary with the place.
@@ -111,7 +111,7 @@ class Scope:
             self.symbols[name] = domain.cellwise(flags := self._in_cells(domain, name))
             if self.pixels:
                 self.pixels.cellwise[name] = flags.copy
-        for name in self._controls & self.placed:  # so that forms can be differentiated by them too
+        for name in self.controls & self.placed:  # so that forms can be differentiated by them too
             self.symbols[name] = ufl.variable(self.symbols[name])
 
     def replan(self, domain: "Domain", name: str) -> None:
@@ -128,16 +128,14 @@ class Scope:
 
         Each way comes with a formula of the rasters. The derivative is the sum of those, each times the one seen.
         """
-        if self.sites and name in self.rasters:
-            yield from self.sites.disturbed(name)
-        elif name in self.placed:
-            self._tangents[name] = 1j * TANGENT
-            yield 1.0
-            self._tangents.clear()
-        else:
-            self.set({name: (value := self.values[name]) + 1j * TANGENT})
-            yield 1.0
-            self.set({name: value})
+        value = self.values.get(name)
+        for tree in self.sites.disturbed(name) if self.sites else [1.0]:
+            if tree == 1.0:
+                self._tangents[name] = 1j * TANGENT
+                self.values |= {} if value is None else {name: value + 1j * TANGENT}
+            yield tree
+        self._tangents.clear()
+        self.values |= {} if value is None else {name: value}
 
     def _in_cells(self, domain: "Domain", area: str) -> np.ndarray:
         middles = domain.cell_map.push_forward(domain.nodes, domain.cell_map.centre)[:, 0]

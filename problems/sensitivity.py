@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from popfem.problems.solution import CaseSolution
 from popfem.runtime.errors import InputError, suggest
 from popfem.runtime.thresholds import NOTABLE
 
+#: The rates that cohorts take at their sites.
+VITAL = ("mortality", "fertility", "source", "recruits")
 _SLIGHT = 1e-4  # an elasticity below which a sensitivity is judged as if it were that large
 _CANCELLED = 0.1  # of ∫|s|: the same for the total of a map that changes sign
 
@@ -37,8 +39,8 @@ def _by_key(case: Case, rates: Sequence[str]) -> dict[str, tuple[str | None, str
 
 
 def vital_rates(case: Case) -> dict[str, tuple[str | None, str]]:
-    """The rates that cohorts take at their sites, by their keys, with the species of each; None stands for all."""
-    return _by_key(case, ["mortality", "fertility", "source", "recruits"] if case.last_age else [])
+    """With ages, those rates by their keys, with the species of each; None stands for all."""
+    return _by_key(case, VITAL if case.last_age else ())
 
 
 def with_field[C: Case](case: C, key: str) -> tuple[C, str]:
@@ -54,7 +56,7 @@ def with_field[C: Case](case: C, key: str) -> tuple[C, str]:
     if name not in (known := _by_key(case, [*case.scalar_rates(), *drifts])):
         raise InputError(f"--to: there is no rate '{key}'. {suggest(name, [*known | vital, *named])}")
     kind, rate = known[name]
-    if rate == "capacity" and not any(case.values_of(rate, one) for one in ([kind] if kind else case.kinds)):
+    if rate == "capacity" and not any(cast(Any, case).values_of(rate, one) for one in ([kind] if kind else case.kinds)):
         raise InputError(f"--to {key}: the case has no capacity to change. Give one, or name another rate.")
     return case.nudged(rate.partition(".")[0], kind, drifts.get(rate)), NUDGE
 
@@ -79,7 +81,7 @@ def add_sensitivity[S: CaseSolution](mapper: Mapper[S], figure: str, key: str, f
         summary["warnings"].append(
             f"{figure} is 0, and no small change of {key} alters that. If the population dies out, ask for growth_rate."
         )
-    solution.derive(_figures(solution, size, max(abs(found["total"]), _CANCELLED * mapped.mass, slight, 1e-250)))
+    solution.derive(_figures(solution, size, max(abs(slopes[field]), _CANCELLED * mapped.mass, slight, 1e-250)))
     solution.work *= 3 if case.as_marched().time else 1.5
 
 

@@ -69,6 +69,17 @@ def draw_local_profiles(title: str, columns: Columns, path: Path) -> None:
     save(axes, path)
 
 
+def draw_sensitivity(title: str, columns: Columns, path: Path) -> None:
+    """A sensitivity against age, above the reproductive value of each species."""
+    above, below = new_panels(title, "age", ["per unit age", "reproductive value"])
+    above.plot(columns["age"], columns["sensitivity"])
+    for name in list(columns)[2:]:
+        below.plot(columns["age"], columns[name], label=name.removeprefix("reproductive value"))
+    if len(columns) > 3:
+        below.legend(frameon=False)
+    save(above, path)
+
+
 def draw_totals(title: str, time: str, series: Columns, species: list[str], path: Path) -> None:
     """The total and that of each species, and births and deaths per unit time."""
     above, below = new_panels(title, time, ["total", "individuals per unit time"])

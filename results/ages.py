@@ -41,6 +41,9 @@ def pictures(solution: AgeSolution) -> dict[str, Callable[[Path], object]]:
     last = {name: _curve(one.profile) for name, one in each.items()}
     histories = {name: one.history for name, one in each.items() if one.history}
     found: dict[str, Callable[[Path], object]] = {}
+    if columns := tables.get("sensitivity"):
+        words = "sensitivity of {of} to {to}".format(**solution.summary["sensitivity"])
+        found["sensitivity.png"] = drawing("age_charts.draw_sensitivity", f"{title}: {words}", columns)
     if len(each) == 2:
         first = {name: _curve(one.profiles[solution.case.start]) for name, one in histories.items()}
         found["pyramid.png"] = drawing("age_charts.draw_pyramid", title, last, first)
@@ -72,7 +75,9 @@ def densities(solution: AgeSolution, most: int, runs: int) -> Iterator[Frame]:
 
 
 def other_frames(solution: AgeSolution) -> Iterator[Frame]:
-    """Lexis diagrams: the density over time and age. Each cell is one rectangle of the grid that the history holds."""
+    """Any sensitivity by age, and Lexis diagrams: the density over time and age, on the grid of the history."""
+    for heading in list(columns := solution.tables.get("sensitivity", {}))[1:]:
+        yield graph_frame(heading, "", columns["age"], columns[heading], heading, "age")
     square = np.array([(0, 0), (1, 0), (0, 1), (1, 1)])
     for subject, one in (solution.species or {"density": solution}).items():
         if one.history:

@@ -39,7 +39,8 @@ def plan_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if found := summary.get("sensitivity"):
         total = _shown(summary, "sensitivity", "total")
         yield "Sensitivity", f"{found['of']} changes by {total} for each unit that {found['to']} rises everywhere"
-        labels = {"probes": "per area, at the probes", "habitats": "within", "zones": "within", "parameters": "to"}
+        per = "per area" if "area" in summary else "per unit age"
+        labels = {"probes": f"{per}, at the probes", "habitats": "within", "zones": "within", "parameters": "to"}
         yield from (
             ("", f"{words} {_listed(summary, 'sensitivity', key)}") for key, words in labels.items() if found.get(key)
         )

@@ -1,6 +1,7 @@
 """Short ways to write cases, files and commands."""
 
 import json
+import math
 import os
 import shutil
 import subprocess
@@ -125,3 +126,10 @@ def geojson(folder, features, name="map.geojson", encoding="utf-8"):
         folder / name,
         json.dumps({"type": "FeatureCollection", "features": listed}, ensure_ascii=False).encode(encoding),
     )
+
+
+def assert_taylor(figure_at, value, slope, step):
+    """The remainder is of order 2, and the slope is that of a difference of order 4."""
+    back, behind, ahead, far = (figure_at(one * step) for one in (-2, -1, 1, 2))
+    assert math.log2((far - value - 2 * step * slope) / (ahead - value - step * slope)) == pytest.approx(2, abs=0.15)
+    assert (8 * (ahead - behind) - far + back) / (12 * step) == pytest.approx(slope, rel=1e-3)

@@ -108,6 +108,17 @@ def test_mumps_gets_more_work_space_when_pivoting_needs_it():
         assert solver.ksp.getPC().getFactorMatrix().getMumpsIcntl(14) >= 100
 
 
+@pytest.mark.parallel
+def test_factors_are_freed_although_one_rank_still_refers_to_them():
+    matrix = PETSc.Mat().createAIJ((6, 6), nnz=1, comm=world())
+    matrix.assemblyBegin(), matrix.assemblyEnd(), matrix.shift(4.0)
+    with LinearSolver(matrix) as solver:
+        assert solver.solve(np.ones(matrix.getLocalSize()[0])) == pytest.approx(0.25)
+        garbage = world().rank or solver.ksp.getPC()
+    assert all(world().allgather(bool(garbage)))
+    matrix.destroy()
+
+
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK], ids=["ENOSYS", "ENOLCK"])
 def test_a_file_system_without_locks_serves_after_one_with_them(tmp_path, code):
     source = f"#include <errno.h>\nint flock(int file, int how) {{ errno = {code}; return -1; }}"

@@ -175,7 +175,7 @@ def test_a_sweep(folder, name):
 
 
 @pytest.mark.parallel(name="raster")
-@pytest.mark.parametrize("name", [one for one in MODELS if one != "ages"])
+@pytest.mark.parametrize("name", MODELS)
 def test_a_sensitivity(folder, name):
     case, size = case_with({name}, folder)
     check(summary := popfem.sensitivity(case, "total", "mortality").summary, {name}, size)

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 import popfem
 from popfem.runtime.progress import watched_by
-from support import LETHAL, aged, write
+from support import LETHAL, write
 
 COAST = {"model": "dispersal", "mesh": {"shape": "interval", "x": [0, 10]}}
 RESTORING = COAST | {
@@ -98,11 +98,12 @@ def test_a_plan_that_cannot_be_sought_is_refused(settings, words):
         popfem.optimise(RESTORING | {"boundary": LETHAL}, settings)
 
 
-def test_a_control_with_ages_is_refused():
-    case = aged(2, 8, {"diffusion": 2, "mortality": "0.3 + traps", "fertility": 2}, 1, 1) | COAST
-    case |= {"model": "age-dispersal", "control": {"traps": {}}, "optimise": {"minimise": "total"}}
-    with pytest.raises(popfem.InputError, match="stages of life as species"):
-        popfem.optimise(case)
+def test_ages_that_make_no_difference_have_the_same_plan():
+    case = RESTORING | {"model": "age-dispersal", "age": {"max": 1, "cells": 4, "open": True}}
+    case |= {"rates": {"diffusion": 0.5, "fertility": "2*restored", "mortality": "1 + P"}}
+    summary = popfem.optimise(case, {"control.restored.patch": 1, "method.quick": True}).summary
+    assert summary["growth_rate"] == pytest.approx(growth_at_an_end(3), rel=1e-2)
+    assert sorted(summary["plan"]["restored"]["probes"]) == pytest.approx([0, 0, 1], abs=0.01)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from rasters import geotiff, patches, steady_volumes
 import popfem
 from popfem.analyses.summary import address_of, value_at
 from popfem.problems.spatial import backward
-from support import ESTIMATED, LETHAL, aged, dispersal, interval
+from support import ESTIMATED, LETHAL, aged, assert_taylor, dispersal, interval
 
 RATES = {"diffusion": "D", "drift": 0.3, "growth": "1.2 + 0.3*cos(x)", "capacity": 7, "mortality": "0.2 + e*x/10"}
 RUN = {"time": {"end": 3, "tolerance": 1e-8}, "initial": {"u": "D*exp(-(x - 3)^2)"}}
@@ -48,12 +48,6 @@ KINDS = {
 
 def river(**tables):
     return dispersal(interval(10), RATES, parameters={"e": 0.0, "D": 1.3}) | tables
-
-
-def assert_taylor(figure_at, value, slope, step):
-    back, behind, ahead, far = (figure_at(one * step) for one in (-2, -1, 1, 2))
-    assert math.log2((far - value - 2 * step * slope) / (ahead - value - step * slope)) == pytest.approx(2, abs=0.15)
-    assert (8 * (ahead - behind) - far + back) / (12 * step) == pytest.approx(slope, rel=1e-3)
 
 
 @pytest.mark.parallel(kind="events")
@@ -112,13 +106,31 @@ def test_on_a_raster_the_map_is_that_of_finite_volumes(folder):
     assert result.tables["patches"]["area"].sum() == pytest.approx(0.01 * (cover == 1).sum(), rel=1e-3)
 
 
+def test_a_small_patch_is_worth_what_is_lost_without_it(folder):
+    """Most of that is those who gather in it."""
+
+    def case(name, cover):
+        rates = {"diffusion": 9, "diffusion_form": "ecological", "mortality": 0.8, "source": 2}
+        found = {"model": "dispersal", "raster": {"cover": {"file": geotiff(folder / name, cover, 100.0)}}}
+        found |= {"mesh": {"raster": "cover", "units": "km"}, "rates": rates}
+        return found | {"habitat": {"wood": {"where": "cover == 1", "diffusion": 3, "mortality": 0.1}}}
+
+    cover = np.full((24, 32), 2, np.uint8)
+    cover[4:12, 4:12] = 1
+    without = popfem.run(case("without.tif", cover)).summary["total"]
+    cover[18:20, 24:27] = 1
+    summary = popfem.sensitivity(case("with.tif", cover), "total", "mortality").summary
+    assert summary["patches"][1]["loss"] == pytest.approx(summary["total"] - without, rel=0.02)
+
+
 @pytest.mark.parametrize(
     ("case", "figure", "rate", "words"),
     [
         (river(), "totl", "mortality", "total"),
         (river(), "max", "mortality", "has no derivative"),
         (river(), "total", "mortalty", "there is no rate 'mortalty'"),
-        (aged(2, 8, {"mortality": 0.3, "fertility": 2}, 1, 1), "total", "mortality", "stages of life as species"),
+        (aged(2, 8, {"mortality": 0.3, "fertility": 2}, 1, 1), "max", "mortality", "has no derivative"),
+        (aged(2, 8, {"mortality": 0.3, "fertility": 2}, 1, 1), "total", "diffusion", "there is no rate"),
     ],
 )
 def test_what_cannot_be_differentiated_is_refused(case, figure, rate, words):

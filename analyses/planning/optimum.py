@@ -30,6 +30,7 @@ _WORK, _FEWEST, _MOST = 2.0, 15, 300
 _SHARPER = 0.05  # of the tolerance: that of the runs among which parameters are chosen
 _APART = 0.1  # of what either does: plans that differ by less are one
 _MISLED = 5  # times the tolerance: a search whose own figure is so far off is carried on at the answer's resolution
+_NO_FIGURE: Mapping[str, Any] = {"value": None, "error": None}
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ class _Search[S: Solution]:
             return self._planner.model(plans, parameters)
         return together(lambda: self._model.with_values(parameters))
 
-    def _figure_of(self, model: Model[S], purpose: str, share: float = 1.0) -> dict[str, float | None]:
+    def _figure_of(self, model: Model[S], purpose: str, share: float = 1.0) -> Mapping[str, Any]:
         """An ordinary run's ``value`` and ``error``; None if it fails."""
 
         def allowed(one: Figure) -> float:
@@ -98,7 +99,7 @@ class _Search[S: Solution]:
             summary = solve_accurately(model, allowed=allowed).summary
             address = address_of(self._aim.figure, summary, self._aim.key)
             return {"value": value_at(summary, address), "error": error_at(summary, address)}
-        return {"value": None, "error": None}
+        return _NO_FIGURE
 
     def answer(self, budgets: tuple[str, Sequence[float]] | None) -> S:
         space, aim, planner = self._space, self._aim, self._planner
@@ -288,7 +289,9 @@ class _Search[S: Solution]:
             runs["without"] = planner.model({name: 0 * one for name, one in plans.items()}, {})
             runs["even"] = planner.model({name: 0 * one + spent[name] for name, one in plans.items()}, parameters)
         for key, model in runs.items():
-            figure = self._figure_of(model, f"Running the plan '{key}'")
+            figure = _NO_FIGURE
+            with suppress(InputError):  # as where nobody breeds, and so there is no growth rate
+                figure = self._figure_of(model, f"Running the plan '{key}'")
             found |= {key: figure["value"], f"{key}_error": figure["error"]}
         if found["without"] == value == found.get("even", value) == 0:
             self._warnings.append(

@@ -21,13 +21,15 @@ class SiteAverages:
     The parts that change from pixel to pixel are averaged. Rasters that vary in time are taken at the sites themselves.
     """
 
-    def __init__(self, fields: PixelFields, parameters: list[str]) -> None:
+    def __init__(self, fields: PixelFields, parameters: list[str], controls: set[str]) -> None:
+        """The ``controls`` are averaged like rasters even as numbers, so that their maps show the pixels."""
+        self._controls = controls
         self._fields, self._parameters, self._rasters = fields, parameters, fields.mesh.rasters
         self._rules: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         self._found: dict[bytes, tuple[int, np.ndarray] | None] = {}
         self._separated: dict[Node, Terms] = {}
-        self._averages: dict[tuple[Node, int, tuple[bool, ...]], tuple[Any, np.ndarray]] = {}
-        self._disturbed: Node | None = None
+        self._averages: dict[tuple[Node, int], tuple[Any, np.ndarray]] = {}
+        self._disturbed: tuple[str, Node] | None = None
         self._samplers: dict[tuple[str, bytes], Callable[[float], np.ndarray]] = {}
 
     def add(self, reference: np.ndarray, points: np.ndarray, cells: np.ndarray) -> None:
@@ -41,12 +43,18 @@ class SiteAverages:
         self._averages = {key: one for key, one in self._averages.items() if name not in Formula("", key[0]).names}
 
     def disturbed(self, name: str) -> Iterator[Node]:
-        """Give a tangent to each average that has used a raster, in turn. Yields its formula's derivative by that."""
-        step: Node = Call("*", (_STEP, Call("max", (Call("abs", (name,)), 1.0))))
+        """Give a tangent to each average that has used a name, in turn, and yield its formula's derivative by that.
+
+        Last comes 1, for what is not averaged. The averages then ignore any tangent of the name.
+        """
+        step: Node = Call("*", (_STEP, Call("where", (Call("==", (name, 0.0)), 1.0, name))))
+        step = _STEP if name in self._controls else step
         trees = (as_tree(product) for terms in self._separated.values() for product in terms)
         for tree in sorted({tree for tree in trees if name in Formula("", tree).names}, key=repr):
-            self._disturbed = tree
+            self._disturbed = name, tree
             yield Call("/", (Call("-", (renamed(tree, {name: Call("+", (name, step))}), tree)), step))
+        self._disturbed = name, 1.0
+        yield 1.0
         self._disturbed = None
 
     def _among_sites(self, points: np.ndarray) -> tuple[int, np.ndarray] | None:
@@ -73,7 +81,7 @@ class SiteAverages:
                 return {(): node}
 
             steady = [name for name, raster in self._rasters.items() if not raster.varies]
-            separate = Separator(steady, self._parameters, PLACES, tangled)
+            separate = Separator([*steady, *self._controls], self._parameters, PLACES, tangled)
             self._separated[formula.tree] = separate(as_number(formula.tree))
         return self._separated[formula.tree]
 
@@ -89,6 +97,7 @@ class SiteAverages:
         for product, smooth in self.terms(key, formula).items():
             part, times = Formula("", smooth), np.real(known["t"])
             own = {name: self._sampled(name, points, label, times) for name in part.names & self._rasters.keys()}
+            own |= {name: one + 1j * TANGENT for name, one in own.items() if (name, 1.0) == self._disturbed}
             factor = self._averaged(as_tree(product), found[0])[found[1]] if product else 1.0
             with np.errstate(invalid="ignore"):
                 whole = whole + np.where(factor == 0, 0, factor * part({**known, **own}))
@@ -102,13 +111,17 @@ class SiteAverages:
         return np.asarray(rows[which.ravel()] if np.ndim(times) else rows[0])
 
     def _averaged(self, tree: Node, rule: int) -> np.ndarray:
-        formula, fields = Formula("", tree), self._fields
+        formula, fields, (reference, sites, cells) = Formula("", tree), self._fields, self._rules[rule]
         parameters = [fields.values[name] for name in self._parameters if name in formula.names]
-        if self._averages.get(key := (tree, rule, tuple(np.iscomplex(parameters))), [None])[0] != parameters:
-            reference, _, cells = self._rules[rule]
-            values = _limited(formula, fields, reference)[cells].ravel()
-            self._averages[key] = parameters, values if np.iscomplexobj(parameters) else values.real
-        return self._averages[key][1] + 1j * TANGENT if tree == self._disturbed else self._averages[key][1]
+        parameters = np.real(parameters).tolist() if self._disturbed else parameters
+        if self._averages.get((tree, rule), [None])[0] != parameters:
+            if formula.names <= {*self._parameters}:
+                values = np.full(len(sites), formula(fields.values))
+            else:
+                values = _limited(formula, fields, reference)[cells].ravel()
+            self._averages[tree, rule] = parameters, values if np.iscomplexobj(parameters) else values.real
+        found = self._averages[tree, rule][1]
+        return found + 1j * TANGENT if self._disturbed and tree == self._disturbed[1] else found
 
 
 def _limited(formula: Formula, fields: PixelFields, reference: np.ndarray) -> np.ndarray:

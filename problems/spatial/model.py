@@ -98,6 +98,12 @@ class MeshModel[C: DispersalCase, S: DispersalSolution](CaseModel[C, S]):
         ``changing`` names the controls and parameters that will be given other values.
         """
 
+    def conclude(self, answer: S, solved: Collection[S]) -> None:
+        if answer.losses:
+            from popfem.problems.spatial.adjoint.patches import rank_patches
+
+            rank_patches(answer)
+
     def with_probes(self, points: np.ndarray) -> Self:
         probes = tuple(map(tuple, self.case.mesh.to_plane(points).tolist()))
         output = self.case.output.model_copy(update={"probes": probes})
@@ -197,10 +203,7 @@ class DispersalModel(MeshModel[DispersalCase, DispersalSolution]):
         return Differentiated(case, solution.problem, address, wanted, changing, losses)
 
     def conclude(self, answer: DispersalSolution, solved: Collection[DispersalSolution]) -> None:
-        if answer.losses:
-            from popfem.problems.spatial.adjoint.patches import rank_patches
-
-            rank_patches(answer)
+        super().conclude(answer, solved)
         if not answer.problem.time:
             answer.summary["other_states"] = []
             if may_have_other_states(answer):

@@ -70,6 +70,15 @@ class Preference:
                 weights[holds] *= values if power > 0 else 1 / values
         return weights
 
+    def tree(self, mark: int) -> Node:
+        """Its formula in the cells with this mark of a habitat."""
+        tree: Node = 1.0
+        for given, power in self._factors:
+            key, rate = given[mark]
+            factor = rate if isinstance(rate, Formula) else scalar_formula(key, rate)
+            tree = Call("*" if power > 0 else "/", (tree, as_number(factor.tree)))
+        return tree
+
     def at_sites(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The same at the sites of cohorts, each of which has the mean of w over the pixels around it."""
         marks, weights = (
@@ -77,12 +86,8 @@ class Preference:
             np.ones(points.shape[:2], np.result_type(float, *self.parameters)),
         )
         for mark in np.unique(marks):
-            tree: Node = 1.0
-            for given, power in self._factors:
-                key, rate = given[mark]
-                factor = rate if isinstance(rate, Formula) else scalar_formula(key, rate)
-                tree = Call("*" if power > 0 else "/", (tree, as_number(factor.tree)))
-            values = self._scope.numbers(key, Formula("", tree), points[marks == mark].reshape(-1, points.shape[-1]))
+            own = points[marks == mark].reshape(-1, points.shape[-1])
+            values = self._scope.numbers(self._factors[-1][0][mark][0], Formula("", self.tree(mark)), own)
             weights[marks == mark] = values.reshape(-1, points.shape[1])
         return weights
 

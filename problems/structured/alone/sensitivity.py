@@ -13,6 +13,7 @@ from popfem.problems.structured.alone.characteristics import OnePlace
 from popfem.problems.structured.alone.solution import AgeSolution
 from popfem.problems.structured.alone.transfers import Transfers
 from popfem.problems.structured.cohorts.adjoint.figure import Differentiated
+from popfem.problems.structured.cohorts.adjoint.lagrangian import Outside
 from popfem.problems.structured.cohorts.adjoint.levels import Level
 
 
@@ -20,6 +21,7 @@ class _Alone:
     """The Medium of one place, where the only movement is from species to species."""
 
     weights = 1.0
+    outside: Outside | None = None
 
     def __init__(self, place: OnePlace) -> None:
         self.movement, self.probes = place.setting.movement, list[np.ndarray]()

@@ -50,7 +50,7 @@ class Event:
             return {kind: coefficient(gain, names, of) for kind, gain in gains.items()}
 
         self._slopes = [by_species(population, self._key, part(name)) for name in names]
-        self.added = by_species(population, self._key, {} if population.is_sparse else part(None))
+        self.added = by_species(population, self._key, {} if population.is_sparse else part(None), per_head=False)
         births = table.births and within(table.place and case.inside(table.place), table.births.tree)
         self.births = by_species(population, self._key, dict.fromkeys(filter(table.acts_on, case.kinds), births))
         self.names = {name for one in (*gains.values(), births) if one for name in one.names}

@@ -93,12 +93,14 @@ class Population:
                 key, value = case.rate_in(habitat, name, species)
                 return key, value or default
 
-            return self.rate(given)
+            return self.rate(given, per_head=name in ("mortality", "fertility"))
 
         end = math.inf if case.age.open else case.age.max * (1 + ROUNDING)
         self.fertility, self.recruits, self._source = local("fertility").ending(end), local("recruits"), local("source")
         #: What an individual counts for in each total, by name.
-        self.weights = {name: self.rate(partial(_weight, name, one)).ending(end) for name, one in case.counted.items()}
+        self.weights = {
+            name: self.rate(partial(_weight, name, one), True).ending(end) for name, one in case.counted.items()
+        }
         shares = [case.offspring_of(name) for name in case.species]
         #: The share of each species' young (rows) that each gets.
         self._offspring = np.array(
@@ -120,9 +122,9 @@ class Population:
         if self.movement:
             self.movement.forget()
 
-    def rate(self, given: Lookup) -> LocalRate:
+    def rate(self, given: Lookup, per_head: bool = False) -> LocalRate:
         """The rate that a lookup describes."""
-        return LocalRate.of(given, self.case, self.setting.scope, self.sites)
+        return LocalRate.of(given, self.case, self.setting.scope, self.sites, per_head)
 
     def _times(self, rates: list[AgeRate]) -> tuple[float, np.ndarray]:
         """The time from which the rates are held, and the earlier ones at which they may jump.

@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from popfem.cases.formulas import degree_in
 from popfem.cases.tallies import Tally
 from popfem.meshes.quadrature import gauss_on
 from popfem.problems.structured.cohorts.lattice import without_repeats
-from popfem.problems.structured.cohorts.per_head import by_species, coefficient, degree_in
+from popfem.problems.structured.cohorts.per_head import by_species, coefficient
 from popfem.problems.structured.cohorts.population import Population
 from popfem.problems.structured.cohorts.step import Census
 

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from popfem.cases.age import AgedCase
-from popfem.cases.formulas import Formula, PythonRate
+from popfem.cases.formulas import Formula, PythonRate, degree_in, renamed
 from popfem.cases.schedules import Schedule
+from popfem.cases.syntax import Call, Node, as_number, folded
 from popfem.elements.polynomials import legendre
 from popfem.problems.scope import Scope
 from popfem.problems.structured.rates import limit_of
@@ -36,6 +37,8 @@ class Sites:
     shared: bool = False
     cells: np.ndarray = field(default_factory=lambda: np.zeros(1, dtype=int))  # in the order of their sites
     species: int = 1
+    #: For those pairs whose density is a smooth function times one of the pixels: the formula of the latter.
+    preferences: Mapping[tuple[str | None, str | None], Node] = field(default_factory=dict)
 
     @property
     def count(self) -> int:
@@ -135,7 +138,11 @@ NOBODY = Totals([], np.zeros((0, 1, 1)))
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """One formula or life table, and the sites where it holds. A formula keeps its value past the age ``last``."""
+    """One formula or life table, and the sites where it holds. A formula keeps its value past the age ``last``.
+
+    A rate per head is a mean over the individuals round each site. So ``preferences`` has the weight by which they
+    gather on the pixels, under the name "", and that of each total.
+    """
 
     key: str
     given: Formula | Schedule
@@ -144,6 +151,7 @@ class Piece:
     points: np.ndarray | None
     last: float
     end: float = np.inf  # the age past which it is zero
+    preferences: tuple[tuple[str, Node], ...] = ()
 
     @functools.cached_property
     def names(self) -> frozenset[str]:
@@ -165,14 +173,39 @@ class Piece:
         if not isinstance(self.given, Schedule):
             given |= self.scope.tables_at(self.given.names, given["t"], given["a"])
             given["a"] = np.minimum(given["a"], self.last)
-        points = None if self.points is None or not self._place else self.points[self.index]
+        points = None if self.points is None or not (self._place or self.preferences) else self.points[self.index]
         return points, given | totals.at(times, self.names, self.index)
 
     def __call__(self, ages: np.ndarray, times: np.ndarray, totals: Totals = NOBODY) -> np.ndarray:
         """Its values at pairs of an age and a time: (pairs, its sites), or (pairs, 1) if they are the same at all."""
         points, given = self._given(ages, times, totals)
-        values = self.scope.numbers(self.key, self.given, points, **given)
+        rate = self.given
+        if self.preferences and not self.is_uniform:
+            rate, given = self._over_individuals(points, given)
+        values = self.scope.numbers(self.key, rate, points, **given)
         return np.where(ages[:, None] > self.end, 0, values) if ages.max(initial=0) > self.end else values
+
+    def _over_individuals(self, points: np.ndarray | None, given: dict[str, Any]) -> tuple[Formula, dict[str, Any]]:
+        """mean(w · rate)/mean(w), and the values of its names.
+
+        A total in a polynomial has its value on each pixel. In any other formula it has the mean that one meets.
+        """
+        assert isinstance(self.given, Formula)
+        weights, tree = dict(self.preferences), as_number(self.given.tree)
+        own, means = weights.pop(""), {}
+
+        def mean(*factors: Node) -> np.ndarray:
+            return self.scope.numbers(self.key, Formula("", folded("*", list(factors))), points)
+
+        for name in sorted(weights.keys() & given.keys()):
+            means[name] = given[name] / mean(weights[name])
+            if degree_in(self.given.tree, weights) < math.inf:
+                tree = renamed(tree, {name: Call("*", (name, weights[name]))})
+            else:
+                means[name] = means[name] * mean(own, weights[name]) / mean(own)
+        return Formula(self.given.text, Call("/", (Call("*", (own, tree)), "mean"))), given | means | {
+            "mean": mean(own)
+        }
 
     def check(self, ages: np.ndarray, times: np.ndarray, totals: Totals) -> None:
         """Raise an InputError if one of those values is not allowed."""
@@ -199,18 +232,20 @@ class LocalRate:
     count: int
 
     @classmethod
-    def of(cls, given: Lookup, case: AgedCase, scope: Scope, sites: Sites) -> "LocalRate":
+    def of(cls, given: Lookup, case: AgedCase, scope: Scope, sites: Sites, per_head: bool = False) -> "LocalRate":
         """The rate that a lookup describes."""
         last = case.age.max * (1 if case.age.open else 1 - 1e-15)  # where a mortality that blows up is still finite
-        by_key: dict[str, tuple[Any, list[slice]]] = {}
+        by_key: dict[tuple[str, Any], tuple[Any, list[slice]]] = {}
         for place, stretch in sites.habitats.items():
             key, value = given(*place)
             if value is not None:
-                by_key.setdefault(key, (case.schedules.get(key, value), []))[1].append(stretch)
+                value = _as_formula(key, case.schedules.get(key, value))
+                weights = _preferences(value, case, sites, *place) if per_head and sites.preferences else ()
+                by_key.setdefault((key, weights), (value, []))[1].append(stretch)
         return cls(
             [
-                Piece(key, _as_formula(key, value), _joined(stretches), scope, sites.points, last)
-                for key, (value, stretches) in by_key.items()
+                Piece(key, value, _joined(stretches), scope, sites.points, last, preferences=weights)
+                for (key, weights), (value, stretches) in by_key.items()
             ],
             sites.count,
         )
@@ -236,6 +271,19 @@ class LocalRate:
         for index, values in parts:
             found[:, index] = values
         return found
+
+
+def _preferences(
+    rate: Formula | Schedule, case: AgedCase, sites: Sites, kind: str | None, habitat: str | None
+) -> tuple[tuple[str, Node], ...]:
+    """Those of a Piece, if they bear on it. A total of species that gather differently has the sum of theirs."""
+    names = rate.names if isinstance(rate, Formula) else frozenset()
+    totals = sorted(names & case.counted.keys() - getattr(case, "nearby", {}).keys())
+    if not (totals or names & case.rasters.keys()):
+        return ()
+    each = {"": [kind]} | {name: [of] if (of := case.counted[name].of) else case.kinds for name in totals}
+    trees = ([*dict.fromkeys(sites.preferences.get((one, habitat), 1.0) for one in kinds)] for kinds in each.values())
+    return tuple((name, folded("+", own)) for name, own in zip(each, trees, strict=True))
 
 
 def _as_formula(key: str, rate: Any) -> Any:

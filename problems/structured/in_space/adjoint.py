@@ -11,35 +11,68 @@ import ufl
 from dolfinx import fem
 
 from popfem.analyses.summary import Address
+from popfem.cases.formulas import Formula
+from popfem.cases.syntax import as_number, folded
 from popfem.forms.adjoint import derivative_by, with_multipliers
-from popfem.forms.equation import Vital
+from popfem.forms.equation import Equation, Vital
+from popfem.problems.sensitivity import VITAL
+from popfem.problems.spatial.adjoint.figure import habitats_worth
 from popfem.problems.spatial.adjoint.lagrangian import Gradient, Lagrangian, Wanted, map_degree
 from popfem.problems.spatial.coverage import Layer, cellwise_projection, layers_of
 from popfem.problems.structured.cohorts.adjoint import figure
+from popfem.problems.structured.cohorts.adjoint.lagrangian import Outside
 from popfem.problems.structured.cohorts.adjoint.levels import Level
+from popfem.problems.structured.cohorts.population import Population
 from popfem.problems.structured.in_space.habitat import Habitat
 from popfem.problems.structured.in_space.movement import Dispersal
-from popfem.runtime.compiler import compile_form
+from popfem.runtime.compiler import compile_expression, compile_form
 from popfem.solvers.fields import Fields
 from popfem.solvers.linear import assemble_vector
 
 _NARROW = 1e-30  # of the largest number: the width of those who have none, beside whom no source counts
 
 
+def _without_vital(equation: Equation) -> Equation:
+    return replace(equation.keeping(lambda term: not isinstance(term, Vital)), supg={})
+
+
 class _Landscape:
     """The Medium of a habitat."""
 
-    def __init__(self, habitat: Habitat, wanted: Wanted) -> None:
+    def __init__(self, habitat: Habitat, wanted: Wanted, losses: bool) -> None:
         self._habitat, self._space, problem = habitat, habitat.space, habitat.problem
         self.movement = Dispersal(habitat.case, problem, habitat.space, adjoint=True)
         self.spread = self.movement.leaps.spread
         self._z, self._rate = fem.Function(problem.basis.space), fem.Function(problem.basis.space)
-        moving = replace(problem.equation.keeping(lambda term: not isinstance(term, Vital)), supg={})
-        self._problem = replace(problem, equation=moving)
+        self._problem = replace(problem, equation=_without_vital(problem.equation))
         self._wanted, self._own = wanted, Wanted(*(self._moving(one) for one in (wanted.parameters, wanted.fields)))
         self._plain = fem.Function(fem.functionspace(problem.domain.mesh, ("DG", problem.basis.degree)))
         self._fine = fem.functionspace(problem.domain.mesh, ("DG", map_degree(problem)))
         self._loads = compile_form(self._plain * ufl.TestFunction(self._fine) * ufl.dx)
+        self.probes = list(map(self._probe, np.array(habitat.case.output.probes)))
+        self.outside, self._integrals = self._outside() if losses else None, dict[str, Any]()
+        keys = (key for part in problem.parts for name in part.given.keys() - {*VITAL} for key, _ in part.given[name])
+        if losses and any("habitat" in key for key in keys):
+            self._integrals = habitats_worth(
+                lambda bare: _without_vital(problem.in_cells(bare)), ufl.Form([]), self._z, self._rate
+            )
+
+    def _outside(self) -> Outside:
+        case, sites, setting = self._habitat.case, self._space.sites, replace(self._habitat.setting, movement=None)
+        inside = Formula("", as_number(folded("or", list(map(case.inside, case.habitat)))))
+        shares = setting.scope.numbers("habitat", inside, sites.points) if self._problem.domain.patchwork else 1.0
+        areas = (shares * sites.weights).reshape(-1, count := len(self._space.reference)).sum(axis=1)
+        bare = Population(case.with_patches(lambda _, written: written(None)), setting, self._habitat.degree)
+        return Outside(bare, self._thinning(), areas, count)
+
+    def _thinning(self) -> np.ndarray | float:
+        """The density without the habitats over that with them, at the same unknowns."""
+        space, equation, mesh = self._space, self._problem.in_cells(True), self._problem.domain.mesh
+        if not space.is_weighted:
+            return 1.0
+        one, cells = self._problem.scope.constant(1), space.sites.cells.astype(np.int32)
+        each = (compile_expression(one * weight, space.reference) for weight in equation.weight.values())
+        return np.asarray(np.ravel([own.eval(mesh, cells) for own in each]) / self.weights)
 
     def _moving(self, names: Sequence[str]) -> list[str]:
         return [name for name in names if name in self._problem.scope.symbols and self._problem.uses(name)]
@@ -54,11 +87,9 @@ class _Landscape:
         unknowns = cellwise_projection(self._problem.domain, plain, loads[plain.dofmap.list])[space.sites.cells]
         return space.of_cells(np.tile(unknowns, (space.sites.species, 1))[None])[0]
 
-    @property
-    def probes(self) -> list[np.ndarray]:
-        parts, points = self._space.broken.parts, np.array(self._habitat.case.output.probes)
-        each = ([self._at_sites(one.load(one.evaluator(point[None]), np.ones(1))) for one in parts] for point in points)
-        return [np.choose(self._space.sites.kinds, loads) / self.weights for loads in each]
+    def _probe(self, point: np.ndarray) -> np.ndarray:
+        each = (one.load(one.evaluator(point[None]), np.ones(1)) for one in self._space.broken.parts)
+        return np.asarray(np.choose(self._space.sites.kinds, list(map(self._at_sites, each))) / self.weights)
 
     @cached_property
     def _form(self) -> tuple[Any, Fields]:
@@ -69,7 +100,9 @@ class _Landscape:
 
     @cached_property
     def _lagrangian(self) -> Lagrangian:
-        return Lagrangian(self._problem, self._own, *self._form, self._z, loads=self._problem.sources)
+        return Lagrangian(
+            self._problem, self._own, *self._form, self._z, loads=self._problem.sources, integrals=self._integrals
+        )
 
     @cached_property
     def _by_totals(self) -> dict[str, fem.Form]:
@@ -97,10 +130,11 @@ class _Landscape:
         for width in self._ages(level, z) if forms.keys() & {*names} else ():
             self._form[1].update()
             loads += [width * assemble_vector(forms[name]) if name in forms else 0 * loads[0] for name in names]
-        return np.array(list(map(self._at_sites, loads))) / sites.species if forms and names else 0.0
+        each = (self._at_sites(own) * self.movement.assembler.met(name) for name, own in zip(names, loads, strict=True))
+        return np.array(list(each)) / sites.species if forms and names else 0.0
 
     def gradient(self, level: Level, z: np.ndarray) -> Gradient:
-        if not (self._own.parameters or self._own.fields):
+        if not (self._own.parameters or self._own.fields or self._integrals):
             return Gradient()
         basis, summed = self._problem.basis, np.zeros(())
         for width in self._ages(level, z):
@@ -121,10 +155,10 @@ class _Landscape:
 class Differentiated(figure.Differentiated, ExitStack):
     """As that of dispersal alone. Use it in a ``with`` block."""
 
-    def __init__(self, habitat: Habitat, address: Address, wanted: Wanted, is_cycle: bool) -> None:
+    def __init__(self, habitat: Habitat, address: Address, wanted: Wanted, is_cycle: bool, losses: bool) -> None:
         ExitStack.__init__(self)
         self.problem, self._space = self.enter_context(habitat).problem, habitat.space
-        self.callback((landscape := _Landscape(habitat, wanted)).movement.destroy)
+        self.callback((landscape := _Landscape(habitat, wanted, losses)).movement.destroy)
         super().__init__(habitat, landscape, address, wanted, is_cycle)
 
     def values(self) -> list[Layer]:

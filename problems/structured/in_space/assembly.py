@@ -21,7 +21,7 @@ from popfem.forms.jumps import Landing
 from popfem.forms.tracing import traced
 from popfem.problems.scope import Scope
 from popfem.problems.spatial.problem import Problem
-from popfem.problems.structured.cohorts.vital import Totals
+from popfem.problems.structured.cohorts.vital import LocalRate, Totals
 from popfem.problems.structured.in_space.sites import SiteSpace
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.errors import InputError
@@ -86,6 +86,7 @@ class Assembler:
         )
         self._totals = {name: self.scope.symbols[name] for name in case.total_names}
         self._tangents = {name: fem.Function(total.function_space) for name, total in self._totals.items()}
+        self._case, self._met = case, dict[str, LocalRate]()
         self._changing: list[str] = []  # the totals that have tangents at present
         self._compiled: dict[Hashable, fem.Form | None] = {}
         self._rate = fem.Function(space.pointwise)
@@ -108,13 +109,23 @@ class Assembler:
             return None
         return -ufl.replace(equation.keeping(lambda one: one is term).residual(), nobody)
 
+    def met(self, name: str) -> np.ndarray | float:
+        """How many times its mean round each site a total is, where the individuals there meet it."""
+        if not (sites := self._space.sites).preferences:
+            return 1.0
+        if name not in self._met:
+            self._met[name] = LocalRate.of(lambda *_: (name, Formula(name, name)), self._case, self.scope, sites, True)
+        return np.asarray(
+            self._met[name](np.zeros(1), np.zeros(1), Totals([name], np.ones((1, 1, sites.count))))[0].real
+        )
+
     def set_clock(self, age: float, time: float, totals: Totals, names: Iterable[str]) -> None:
         """Give the forms this age and time, and those of these names that are totals."""
         self.scope.set({"a": min(age, self._last), "t": min(time, self.scope.horizon)})
         known = totals.at(np.array([time]), names)
         self._changing = [name for name in sorted(known) if np.iscomplexobj(known[name])]
         for name in self._totals.keys() & set(names):
-            values = known[name][0] if name in known else np.zeros(self._space.sites.count)
+            values = known[name][0] * self.met(name) if name in known else np.zeros(self._space.sites.count)
             self._space.fill(self._totals[name], values.real)
             if name in self._changing:
                 self._space.fill(self._tangents[name], values.imag)

@@ -39,7 +39,7 @@ class Leaps:
         def given(kind: str | None, _: str | None) -> tuple[str, Formula | None]:
             return (key, Formula(formula.text, as_number(formula.tree))) if not kinds or kind in kinds else ("", None)
 
-        return LocalRate.of(given, self._case, self._scope, self._space.sites)
+        return LocalRate.of(given, self._case, self._scope, self._space.sites, not key.endswith(".to"))
 
     def landings(self, ages: np.ndarray, times: np.ndarray, totals: Totals, stages: int) -> Landings | None:
         """For segments whose stages have these ages and times, stage by stage; None if there are no jumps."""

@@ -1,6 +1,6 @@
 """The model of ages and space together."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -42,13 +42,19 @@ class AgesInSpace(AgedModel[AgeDispersalCase, AgeDispersalSolution], MeshModel[A
     def _dynamics(self, solution: AgeDispersalSolution) -> Habitat:
         return Habitat(at_resolution(self.case, solution.resolution), solution.meshed)
 
+    def conclude(self, answer: AgeDispersalSolution, solved: Collection[AgeDispersalSolution]) -> None:
+        MeshModel.conclude(self, answer, solved)
+        super().conclude(answer, solved)
+
     def differentiated(
         self, solution: AgeDispersalSolution, address: Address, wanted: Any, changing: Sequence[str] = ()
     ) -> Any:
         from popfem.problems.structured.in_space.adjoint import Differentiated  # slow to import
 
         habitat = Habitat(at_resolution(self.case, solution.resolution).as_marched(), solution.meshed)
-        return Differentiated(habitat, address, wanted, bool(self.case.seasons and not self.in_time))
+        has_broods = any(len(table.brood_ages) for key, table in self.case.schedules.items() if "habitat" in key)
+        losses = bool(solution.basis.domain.habitat_names) and not (changing or has_broods)
+        return Differentiated(habitat, address, wanted, bool(self.case.seasons and not self.in_time), losses)
 
     @contextmanager
     def _predictor(

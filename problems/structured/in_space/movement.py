@@ -9,6 +9,7 @@ import numpy as np
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.formulas import Formula
 from popfem.forms.equation import EdgeGain, Flux
+from popfem.problems.sensitivity import VITAL
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.structured.cohorts.hazards import LETHAL, Mortality
 from popfem.problems.structured.cohorts.propagation import Propagator, Segments, Transport
@@ -40,7 +41,7 @@ _CROWDS = np.array([[1e-30], [1], [1e30]])  # totals at which rates are tried, t
 _DENSE, _KINDS = 450, 4
 _NEGLIGIBLE = 1e-14  # a hazard that is only rounding
 #: The rates that are given at the sites, or that are part of the weight. Any other belongs to a term of the forms.
-_ELSEWHERE = ("mortality", "fertility", "source", "recruits", "preference")
+_ELSEWHERE = (*VITAL, "preference")
 _MIDDLE = 2  # the stage at which SUPG is suited to a segment
 
 

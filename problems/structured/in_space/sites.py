@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -60,6 +61,14 @@ class SiteSpace:
             world().size > 1,
             cells,
         ).for_species(kinds)
+        preferences = {
+            (kind, habitat): part.preference.tree(mark)
+            for kind, part in zip(kinds, basis.parts, strict=True)
+            if part.preference and part.preference.is_rough
+            for mark, habitat in enumerate([None, *domain.habitat_names])
+            if (kind, habitat) in self.sites.habitats
+        }
+        self.sites = replace(self.sites, preferences=preferences)
         self._unknowns = self._by_species(basis.space)
         self._values = basis_values(basis.parts[0].space.element.basix_element, self.reference)
         roots = np.sqrt(np.abs(self._weights))
@@ -69,7 +78,7 @@ class SiteSpace:
         if (scope := problem.scope).pixels:  # then it gives any rasters as their averages round these sites
             from popfem.problems.pixels.sites import SiteAverages
 
-            scope.sites = scope.sites or SiteAverages(scope.pixels, scope.parameters)
+            scope.sites = scope.sites or SiteAverages(scope.pixels, scope.parameters, scope.controls)
             scope.sites.add(self.reference, self.points, cells)
 
     def _by_species(self, space: fem.FunctionSpace) -> np.ndarray:

@@ -9,6 +9,7 @@ each sub-step, which gives order 2. Arrays of z have a row for each age of a lev
 import itertools
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -45,20 +46,28 @@ class Backwards:
         return Transport(population.mortality, supplies, movement, self._sites, self._lattice, population.time_breaks)
 
     def _broods(
-        self, transport: Transport, stretches: Segments, totals: Totals, births: np.ndarray, discount: float = 0.0
+        self, transport: Transport, paths: Segments, widths: np.ndarray, totals: Totals, births: np.ndarray, rate: float
     ) -> np.ndarray:
-        """What the broods on each stretch add at its younger end, given ζ."""
-        found, slack = np.zeros((len(stretches), self._sites.count)), 2 * INSIDE * self._lattice.step
+        """What the broods add at the younger end of each path, given ζ and a rate of discount.
+
+        A path stands for those whose ages lie within its width, of whom only a share may pass the age of a brood.
+        """
+        found, slack = np.zeros((len(paths), self._sites.count)), 2 * INSIDE * self._lattice.step
+        middles, widths = (paths.ages + slack * (widths == 0))[:, None], np.maximum(widths, slack / 10)[:, None]
         for piece in filter(has_broods, self._population.fertility):
-            ages = piece.given.brood_ages  # type: ignore[union-attr]
-            ahead = ages[ages < piece.end + slack] - stretches.ages[:, None]
-            rows, broods = np.nonzero((slack < ahead) & (ahead <= stretches.lengths[:, None] + slack))
+            table: Any = piece.given
+            ages = table.brood_ages[table.brood_ages < piece.end + slack]
+            low, high = (
+                np.maximum(middles - widths / 2, ages - paths.lengths[:, None]),
+                np.minimum(middles + widths / 2, ages),
+            )
+            rows, broods = passing = np.nonzero((shares := (high - low) / widths) > 10 * INSIDE)
             if len(rows):
-                parts = replace(stretches[rows], lengths=ahead[rows, broods])
-                sizes = brood_sizes(piece.given, ages[broods], parts.times + parts.lengths - slack)  # type: ignore[arg-type]
-                values = np.zeros((len(rows), self._sites.count))
+                young, values = (low + high)[passing] / 2, np.zeros((len(rows), self._sites.count))
+                parts = replace(paths[rows], ages=young, lengths=ages[broods] - young)
+                sizes = shares[passing] * brood_sizes(table, ages[broods], parts.times + parts.lengths - slack)
                 worth = (self._medium.weights * births)[piece.index]
-                values[:, piece.index] = np.outer(sizes * np.exp(-discount * ages[broods]), worth)
+                values[:, piece.index] = np.outer(sizes * np.exp(-rate * ages[broods]), worth)
                 np.add.at(found, rows, _carried(transport.propagation(parts, totals, supplied=False), values))
         return found
 
@@ -88,7 +97,8 @@ class Backwards:
             inflow = weights * of.per_head(worth, share, *beyond.at(np.array([0.5])), level.totals)[0]
             z[0] = transport.settled(inflow, beyond, level.totals, discount) * np.exp(-discount * lattice.last)
         propagation = transport.propagation(stretches, level.totals)
-        for index, broods in enumerate(self._broods(transport, stretches, level.totals, worth[-1], discount)):
+        each = self._broods(transport, stretches, 0 * stretches.ages, level.totals, worth[-1], discount)
+        for index, broods in enumerate(each):
             z[index + 1] = _carried(propagation, z[index : index + 1].copy(), index)[0] + broods
         z *= np.exp(discount * ends)[:, None] / weights
         self.newborn, z = z[-1], z[::-1][1 : 1 + len(level.ages)]
@@ -99,7 +109,7 @@ class Backwards:
         """That of each unit of time at a level, with the figure's gain in it."""
         of = self.lagrangian
         found = of.gradient(partial(of.running, z, worth, share), level) + self._medium.gradient(level, z)
-        return replace(found, value=of.figure(level) if share else 0.0)
+        return replace(found + of.losses(z, worth, share, level), value=of.figure(level) if share else 0.0)
 
     def _step(self, earlier: Level, later: Level, length: float, z: np.ndarray) -> np.ndarray:
         """z at a level from that at the next. A sub-step that is cut short starts between two nodes."""
@@ -109,17 +119,18 @@ class Backwards:
         # The last row is the characteristic that reaches the age 0 halfway through.
         start = np.r_[(1 - part) * z[:count] + part * older, z[count:], z[:1]] * self._medium.weights
         young, times = np.r_[earlier.ages, 0], earlier.time + np.r_[np.zeros(len(z)), length / 2]
-        lengths = np.r_[np.full(len(z), length), length / 2]
-        lengths = lengths if lattice.is_open else np.minimum(lengths, lattice.last - young)
-        alive = np.flatnonzero(lengths > 2 * INSIDE * length)
-        stretches, found = Segments(young, times, lengths, backwards=True)[alive], np.zeros(start.shape)
+        paths, found = Segments(young, times, np.r_[np.full(len(z), length), length / 2], True), np.zeros(start.shape)
+        lengths = paths.lengths if lattice.is_open else np.minimum(paths.lengths, lattice.last - young)
+        stretches = replace(paths, lengths=lengths)[alive := np.flatnonzero(lengths > 2 * INSIDE * length)]
+        widths = np.pad(widths, (0, len(young) - count))
         first, last = earlier.totals.coefficients, later.totals.coefficients
         totals = Totals(later.totals.names, np.hstack([last + first, last - first]) / 2, earlier.time, length)
 
         def update(worth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             transport = self._transport(partial(of.per_head, worth, share))
-            carried = _carried(transport.propagation(stretches, totals), start[alive])
-            found[alive] = (carried + self._broods(transport, stretches, totals, worth[-1])) / self._medium.weights
+            found[:] = self._broods(transport, paths, widths, totals, worth[-1], 0.0)
+            found[alive] += _carried(transport.propagation(stretches, totals), start[alive])
+            found[:] /= self._medium.weights
             births = self._population.born(found[-1], transposed=True)
             self._worth = self._worth_of([earlier, later], [found[:-1], z], births, share)
             return self._worth, self._sites.peaks(self._worth)
@@ -130,16 +141,16 @@ class Backwards:
         return found[:-1]
 
     def _through_leg(self, leg: Leg, z: np.ndarray, measures: bool) -> tuple[np.ndarray, Gradient]:
-        """The gradient is summed by the trapezoidal rule."""
+        """z at its start, and the gradient over it if that ``measures``."""
         each, worths, found = [z], list[np.ndarray](), Gradient()
         for (earlier, later), length in reversed(list(zip(itertools.pairwise(leg.levels), leg.lengths, strict=True))):
             each.insert(0, self._step(earlier, later, length, each[0]))
             worths.insert(0, self._worth)
-        for index, level in enumerate(leg.levels if measures else ()):
-            lengths = leg.lengths[beside := slice(max(index - 1, 0), index + 1)]
-            worth = np.average(worths[beside], axis=0, weights=lengths)
-            own = self.gradient(level, each[index], worth, float(self.lagrangian.goal.over_time))
-            found += own.scaled(lengths.sum() / 2, own.value * lengths.sum() / 2)
+        for level, z, weights in zip(leg.levels, each, leg.weights, strict=True):
+            if measures and (duration := weights.sum()):
+                worth = np.average(worths, axis=0, weights=weights)
+                own = self.gradient(level, z, worth, float(self.lagrangian.goal.over_time))
+                found += own.scaled(duration, own.value * duration)
         return each[0], found
 
     def _through_event(self, event: Event, before: Level, after: Level, z: np.ndarray) -> tuple[np.ndarray, Gradient]:

@@ -72,7 +72,7 @@ class Differentiated:
             if cycles.is_linear and not cycles.is_fed:
                 raise self._lacking("nothing sets the size of the population")
             return self._periodic(cycles.periods.population, state)
-        return self._of_run() if case.time else self._at_rest(known and known.equilibrium)
+        return self._of_run() if case.time else self._at_rest(known.equilibrium if known else None)
 
     def _lacking(self, cause: str) -> SolverError:
         return SolverError(f"{name_of(self._address)} has no derivative, as {cause}. Choose another figure.")
@@ -139,8 +139,8 @@ class Differentiated:
         level, backwards = self._resting(census), self._backwards
         life_of, units = partial(backwards.life, level, share=0.0, discount=rate, divisor=divisor), self._units(births)
         units = units * dynamics.mode_scaling()
-        start = np.sqrt(sites.weights) * (np.arange(len(units)) == len(units) - 1)[:, None]
-        radius, mode, _ = dominant_mode(self._flat(lambda one: life_of(one)[1], units), start.ravel(), sites.shared)
+        start = np.tile(np.sqrt(sites.weights), len(units))
+        radius, mode, _ = dominant_mode(self._flat(lambda one: life_of(one)[1], units), start, sites.shared)
         self.z, worth = life_of(mode.reshape(units.shape) / units)
         if not abs(radius - 1) < 10 * NOTABLE:
             raise self._lacking("its mode is too rough, as where nobody moves")

@@ -1,14 +1,15 @@
 """A figure of the summary as an integral over the ages and the sites."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from popfem.analyses.summary import Address, name_of
-from popfem.cases.formulas import Formula
+from popfem.cases.formulas import Formula, degree_in
 from popfem.cases.syntax import as_number
 from popfem.problems.structured.cohorts.integrals import has_broods
-from popfem.problems.structured.cohorts.per_head import by_species, coefficient, degree_in
+from popfem.problems.structured.cohorts.per_head import by_species, coefficient
 from popfem.problems.structured.cohorts.population import Population
 from popfem.problems.structured.cohorts.vital import LocalRate
 from popfem.runtime.errors import InputError
@@ -38,7 +39,7 @@ def goal_of(population: Population, address: Address, probes: list[np.ndarray]) 
     case, sites, nothing = population.case, population.sites, LocalRate([], population.sites.count)
     species, path = (address[1], address[2:]) if address[0] == "species" else (None, address)
     whose = np.array([species in (None, kind) for kind in case.kinds], float)[sites.kinds]
-    tally, names = {one.address: one for one in case.tallies}.get(address), case.densities
+    tally, names = next((one for one in case.tallies if one.address == address), None), case.densities
 
     def counted(formula: Formula) -> LocalRate:
         return by_species(population, name_of(address), dict.fromkeys(case.kinds, formula))
@@ -62,8 +63,8 @@ def goal_of(population: Population, address: Address, probes: list[np.ndarray]) 
         case _ if is_sized and tally and degree_in(tally.formula.tree, names.values()) <= 1:
             slopes = {kind: coefficient(tally.formula, names.values(), name) for kind, name in names.items()}
             constant = {case.kinds[0]: coefficient(tally.formula, names.values(), None)}
-            each = (by_species(population, tally.key, one) for one in (slopes, constant))
-            return Goal(next(each), next(each), over_time=tally.over_time)
+            rates = partial(by_species, population, tally.key)
+            return Goal(rates(slopes), rates(constant, per_head=False), over_time=tally.over_time)
     raise InputError(
         f"{name_of(address)} has no derivative that popfem can find. With ages, choose growth_rate or "
         "net_reproduction; or, where the population has a size, a total, a removal or a figure that is linear in u."

@@ -9,15 +9,17 @@ of a level, and one more for the recruits. The ``worth`` has a row for each η, 
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from popfem.cases.formulas import Formula
 from popfem.cases.syntax import Node
 from popfem.problems.sensitivity import vital_rates
+from popfem.problems.spatial.adjoint.figure import LOSS
 from popfem.problems.spatial.adjoint.lagrangian import Gradient, Wanted
 from popfem.problems.structured.cohorts.adjoint.goals import Goal
 from popfem.problems.structured.cohorts.adjoint.levels import Level
@@ -31,12 +33,26 @@ from popfem.runtime.tangents import TANGENT
 type Density = Callable[[Level], np.ndarray]
 
 
-class Medium(Protocol):
-    """What the adjoint needs of a habitat, or of one place. Its ``movement`` is transposed, and carries weights · z."""
+@dataclass(frozen=True)
+class Outside:
+    """The ``population`` without the habitats. It is thinner by a factor at each site, where individuals gather."""
 
-    movement: Movement | None
+    population: Population
+    thinning: np.ndarray | float
+    areas: np.ndarray  # of the habitats in each cell, which holds so many sites:
+    points: int
+
+
+class Medium(Protocol):
+    """What the adjoint needs of a habitat, or of one place."""
+
     #: The weights of the sites in the local total at each probe.
     probes: list[np.ndarray]
+    outside: Outside | None  # if LOSS is wanted
+
+    @property
+    def movement(self) -> Movement | None:
+        """The transposed one, which carries weights · z."""
 
     @property
     def weights(self) -> np.ndarray | float:
@@ -68,14 +84,18 @@ class Lagrangian:
         self.names = [name for name in population.weights if name in {*population.crowding, *goal.names}]
         self._nudges: dict[str, np.ndarray] = {}
 
+    def _counted(self, worth: np.ndarray, ages: np.ndarray, times: np.ndarray, totals: Totals) -> np.ndarray | float:
+        """Σ η · weight."""
+        each = zip(totals.names, worth, strict=False)
+        return sum(self.population.weights[name](ages, times, totals) * own for name, own in each)
+
     def per_head(
         self, worth: np.ndarray, share: float, ages: np.ndarray, times: np.ndarray, totals: Totals
     ) -> np.ndarray:
         """What one individual gives in each unit of time: to the figure, the totals and the births, but for broods."""
         population, goal = self.population, self.goal
         found = (population.fertility(ages, times, totals) + self._nudges.get("fertility", 0)) * worth[-1]
-        for name, own in zip(totals.names, worth, strict=False):
-            found = found + population.weights[name](ages, times, totals) * own
+        found = found + self._counted(worth, ages, times, totals)
         return np.asarray(found + share * goal.weight * goal.per_head(ages, times, totals) if share else found)
 
     def given(self, worth: np.ndarray, share: float, level: Level) -> np.ndarray:
@@ -120,9 +140,7 @@ class Lagrangian:
         sites, lattice, worth = self._sites, self.population.lattice, self.by_totals(density, level)
 
         def whole(level: Level) -> np.ndarray:
-            each = zip(level.totals.names, worth, strict=True)
-            counted = sum(self.population.weights[name](*level.clocks) * own for name, own in each)
-            return density(level) + _with_recruits(counted * level.numbers)
+            return density(level) + _with_recruits(self._counted(worth, *level.clocks) * level.numbers)
 
         moved = (replace(level, numbers=level.numbers + 1j * (sites.kinds == kind)) for kind in range(sites.species))
         z = np.hstack([sites.by_species(_tangent(whole, one)[:-1]).sum(axis=1) for one in moved])
@@ -142,17 +160,43 @@ class Lagrangian:
     def gradient(self, density: Density, level: Level) -> Gradient:
         """The derivatives of a density's integral."""
         wanted, sites, found = self._wanted, self._sites, Gradient()
-        found.parameters = np.zeros(len(wanted.parameters))
-        density(level)  # so that the scope has seen all its formulas
+        parameters = np.zeros(len(wanted.parameters))
+        density(level)  # which shows the scope all its formulas
         for name in dict.fromkeys([*wanted.parameters, *wanted.fields]):
             for tree in self._disturbed(name):
                 slopes = _tangent(density, level) / TANGENT
                 if name in wanted.fields:
-                    found.loads[name, tree] = self.medium.mapped(level, slopes)
+                    found += Gradient(loads=self._loads(name, tree, density, level, slopes))
                 if name in wanted.parameters:
                     factor = self._scope.numbers(name, Formula("", tree), sites.points).real
-                    found.parameters[wanted.parameters.index(name)] += sites.total(factor * slopes.sum(axis=0))
-        return found
+                    parameters[wanted.parameters.index(name)] += sites.total(factor * slopes.sum(axis=0))
+        return replace(found, parameters=parameters)
+
+    def _loads(self, name: str, tree: Node, density: Density, level: Level, slopes: np.ndarray) -> dict[Any, Any]:
+        """Those of a map. What is per head follows the pixels as the individuals do, if they all gather alike."""
+        medium, weights = self.medium, {self._sites.preferences.get(place, 1.0) for place in self._sites.habitats}
+        if tree != 1.0 or len(weights) > 1 or (weight := weights.pop()) == 1.0:
+            return {(name, tree): medium.mapped(level, slopes)}
+        heads = _with_recruits(_tangent(density, replace(level, widths=0 * level.widths))[:-1] / TANGENT)
+        return {
+            (name, weight): medium.mapped(level, heads / medium.weights),
+            (name, 1.0): medium.mapped(level, slopes - heads),
+        }
+
+    def losses(self, z: np.ndarray, worth: np.ndarray, share: float, level: Level) -> Gradient:
+        """LOSS: what the habitats add at the same unknowns, per area of them. The medium's gradient has the rest."""
+        if not (outside := self.medium.outside):
+            return Gradient()
+        bare, fewer = copy(self), replace(level, numbers=level.numbers * outside.thinning)
+        bare.population, totals = (
+            outside.population,
+            replace(level.totals, coefficients=level.totals.coefficients * outside.thinning),
+        )
+        found = self.running(z, worth, share, fewer) - bare.running(z, worth, share, replace(fewer, totals=totals))
+        found -= _with_recruits(self._counted(worth, *level.clocks) * (level.numbers - fewer.numbers))
+        gains = (found.sum(axis=0) * self._sites.weights).reshape(-1, outside.points).sum(axis=1)
+        per_area = np.divide(gains, outside.areas, out=0 * gains, where=outside.areas > 0).repeat(outside.points)
+        return Gradient(loads={(LOSS, 1.0): self.medium.mapped(level, per_area[None])})
 
     def figure(self, level: Level) -> float:
         """The goal at a level, or its gain in each unit of time."""

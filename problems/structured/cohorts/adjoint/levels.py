@@ -16,6 +16,8 @@ from popfem.problems.structured.cohorts.vital import NOBODY, Totals
 #: Of a step: how far inside its ends a leg is looked at, as the rates may jump there.
 INSIDE = 1e-6
 _KEPT = 2**24  # numbers in the levels that a tape holds at once, unless the root of its steps asks for more
+#: Of a sub-step: the times before an instant at which there are levels, as a jump in z blurs like the root of time.
+_GRADED = 3.0 ** -np.arange(1, 5)
 
 #: Ages in order, and the widths that they stand for.
 type Nodes = tuple[np.ndarray, np.ndarray]
@@ -64,6 +66,14 @@ class Leg:
 
     levels: list[Level]
     lengths: np.ndarray
+    is_sharp: tuple[bool, bool]  # whether its start, and its end, may have features that dispersal blurs at once
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Each level's in the integral over each sub-step: the trapezoidal rule, which leaves out a sharp end."""
+        found = np.eye(*(shape := (len(self.levels), len(self.lengths)))) + np.eye(*shape, k=-1)
+        found[[0, -1]] *= np.logical_not(self.is_sharp)[:, None]
+        return np.asarray(found / found.sum(axis=0) * self.lengths)
 
 
 type Record = Leg | tuple[Event, Level]
@@ -112,11 +122,16 @@ class Tape:
     def _legs(self, end: Census) -> Iterator[Leg]:
         population, lattice = end.step.population, end.step.population.lattice
         cuts = without_repeats(np.minimum(population.time_cuts(end.step.start), end.share))
+        pauses = (np.array([population.start, *population.events, population.case.end]) - end.step.start) / lattice.step
         for low, high in itertools.pairwise(cuts):
-            inner = lattice.nodes[(low + 2 * INSIDE < lattice.nodes) & (lattice.nodes < high - 2 * INSIDE)]
-            inset = min(INSIDE, (high - low) / 3)
-            levels = [self._level(Census(end.step, share)) for share in (low + inset, *inner, high - inset)]
-            yield Leg(levels, lattice.step * np.diff([low, *inner, high]))
+            first, last = (
+                population.sites.points is not None and min(abs(pauses - one)) < INSIDE for one in (low, high)
+            )
+            shares = np.r_[low, lattice.nodes[(low + INSIDE < lattice.nodes) & (lattice.nodes < high - INSIDE)], high]
+            shares = np.r_[shares[:-1], high - (high - shares[-2]) * _GRADED[: None if last else 0], high]
+            inset = min(INSIDE, np.diff(shares).min() / 2)
+            levels = [self._level(Census(end.step, share)) for share in shares.clip(low + inset, high - inset)]
+            yield Leg(levels, lattice.step * np.diff(shares), (bool(first), bool(last)))
 
     def __reversed__(self) -> Iterator[Record]:
         yield from reversed(self._last)

@@ -29,7 +29,7 @@ CAMPAIGN = {
     "removal": {"c": {"rate": "0.1*D*(a > 2)", "weight": "a"}},
     "event": [
         {"every": 1, "first": 0.6, "multiply": "where(a > 2, 0.5*D/(1 + 0.1*P), 1)"},
-        {"times": [0.5], "births": "(a > 1)*D/(1 + P)", "add": "D*(a < 1)"},
+        {"times": [0.5], "births": "(a > 1)*D/(1 + P)", "add": "D*exp(-a)"},
     ],
 }
 STOCK = {"totals": {"S": "(a > 1)*a*D/2"}, "rates": RATES | {"fertility": 0, "recruits": "2*D*S/(1 + 0.2*S)"}}
@@ -40,7 +40,7 @@ AT_ONE_PLACE = {
     "recruits": (STOCK, "growth_rate"),
     "species": (SPECIES, "species.q.total"),
     "run": (RUN | SPECIES, "totals.I"),
-    "events": (RUN | CAMPAIGN, "removals.c"),
+    "events": (RUN | CAMPAIGN | {"age": {"max": 3, "cells": 48}}, "removals.c"),
     "cycle": (SEASONS, "total"),
     "Floquet": (SEASONS, "growth_rate"),
     "broods": ({}, "growth_rate"),
@@ -48,7 +48,7 @@ AT_ONE_PLACE = {
 }
 
 MOVING = {"mortality": "0.3 + 0.1*a + e*x/10 + 0.02*P", "fertility": "(a > 1)*D", "diffusion": "0.5*D", "drift": 0.3}
-FROM_LEFT = {"time": {"end": 1.5}, "initial": {"u": "D*exp(-a - (x - 3)^2/4)"}}
+FROM_LEFT = {"age": {"max": 2, "cells": 24}, "time": {"end": 1.5}, "initial": {"u": "D*exp(-a - (x - 3)^2/4)"}}
 WOOD = {"habitat": {"w": {"where": "x > 4", "diffusion": "D^2"}}, "rates": MOVING | {"diffusion_form": "ecological"}}
 MANAGED = {
     "zone": {"z": {"where": "x < 4"}},
@@ -58,9 +58,9 @@ MANAGED = {
 }
 CROWDED = {"rates": MOVING | {"diffusion": "0.2*D*(1 + 0.1*P)"}, "boundary": {"right": {"u": "D*a*t"}}}
 IN_SPACE = {
-    "crowded movement": (FROM_LEFT | CROWDED | {"age": {"max": 2, "cells": 16}}, "total"),
+    "crowded movement": (FROM_LEFT | CROWDED | {"figures": {"f": "u*x*(10 - x)^2"}}, "figures.f"),
     "jumps": (WOOD | {"jump": [{"rate": "0.2*D*(1 + x/10)", "kernel": "exp(-distance/D)"}]}, "growth_rate"),
-    "management": (FROM_LEFT | MANAGED | {"age": {"max": 2, "cells": 24}}, "probes.1"),
+    "management": (FROM_LEFT | MANAGED, "probes.1"),
 }
 
 

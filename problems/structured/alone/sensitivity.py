@@ -37,7 +37,7 @@ class _Alone:
     def by_totals(self, level: Level, z: np.ndarray) -> float:
         return 0.0
 
-    def gradient(self, level: Level, z: np.ndarray) -> Gradient:
+    def gradient(self, level: Level, z: np.ndarray, per_head: np.ndarray) -> Gradient:
         return Gradient()
 
     def mapped(self, level: Level, density: np.ndarray) -> np.ndarray:

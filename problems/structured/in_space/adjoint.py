@@ -133,14 +133,17 @@ class _Landscape:
         each = (self._at_sites(own) * self.movement.assembler.met(name) for name, own in zip(names, loads, strict=True))
         return np.array(list(each)) / sites.species if forms and names else 0.0
 
-    def gradient(self, level: Level, z: np.ndarray) -> Gradient:
+    def gradient(self, level: Level, z: np.ndarray, per_head: np.ndarray) -> Gradient:
         if not (self._own.parameters or self._own.fields or self._integrals):
             return Gradient()
-        basis, summed = self._problem.basis, np.zeros(())
-        for width in self._ages(level, z):
-            if self._space.is_weighted or not self._problem.edges.are_lethal:  # or else the rate does not count
+        basis, summed, movement = self._problem.basis, np.zeros(()), self.movement
+        # The rate counts only through the weights and the fixed unknowns. At those z is 0, which leaves what is given.
+        needs_rate = self._space.is_weighted or not self._problem.edges.are_lethal
+        rates = movement.unknowns(per_head * self.weights) if needs_rate else per_head
+        for index, width in enumerate(self._ages(level, z)):
+            if needs_rate:
                 basis.function(0.0, self._rate)
-                basis.function(self.movement.solve_mass(-self._lagrangian.by_state()), self._rate)
+                basis.function(movement.solve_mass(-self._lagrangian.by_state(), rates[index]), self._rate)
             summed = summed + width * self._lagrangian()
         found = self._lagrangian.gradient(summed)
         slopes = dict(zip(self._own.parameters, np.ravel(found.parameters), strict=True))

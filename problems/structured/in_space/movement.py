@@ -323,9 +323,9 @@ class Dispersal:
             [self._plain.mass] * len(values), self._space.loads(self._plain.loads, values), free=True
         )
 
-    def solve_mass(self, load: np.ndarray) -> np.ndarray:
-        """The unknowns that have this load, with zeros for the fixed ones."""
-        return np.asarray(self.batches.solve([self._plain.mass], load[None])[0])
+    def solve_mass(self, load: np.ndarray, given: np.ndarray) -> np.ndarray:
+        """The unknowns that have this load in the free rows. The fixed ones keep their ``given`` values."""
+        return np.asarray(self.batches.solve([self._plain.mass], load[None], given[None])[0])
 
     def next_round(self) -> None:
         self._memory.next_round()

@@ -108,7 +108,8 @@ class Backwards:
     def gradient(self, level: Level, z: np.ndarray, worth: np.ndarray, share: float) -> Gradient:
         """That of each unit of time at a level, with the figure's gain in it."""
         of = self.lagrangian
-        found = of.gradient(partial(of.running, z, worth, share), level) + self._medium.gradient(level, z)
+        found = of.gradient(partial(of.running, z, worth, share), level)
+        found += self._medium.gradient(level, z, of.per_head(worth, share, *level.clocks))
         return replace(found + of.losses(z, worth, share, level), value=of.figure(level) if share else 0.0)
 
     def _step(self, earlier: Level, later: Level, length: float, z: np.ndarray) -> np.ndarray:

@@ -67,8 +67,8 @@ class Medium(Protocol):
     def by_totals(self, level: Level, z: np.ndarray) -> np.ndarray | float:
         """The derivative of the rest by each total, at each site."""
 
-    def gradient(self, level: Level, z: np.ndarray) -> Gradient:
-        """Its other derivatives."""
+    def gradient(self, level: Level, z: np.ndarray, per_head: np.ndarray) -> Gradient:
+        """Its other derivatives, given what one individual gives in each unit of time."""
 
     def mapped(self, level: Level, density: np.ndarray) -> np.ndarray:
         """A density as the loads of a map."""

@@ -16,8 +16,8 @@ from popfem.problems.structured.cohorts.vital import NOBODY, Totals
 #: Of a step: how far inside its ends a leg is looked at, as the rates may jump there.
 INSIDE = 1e-6
 _KEPT = 2**24  # numbers in the levels that a tape holds at once, unless the root of its steps asks for more
-#: Of a sub-step: the times before an instant at which there are levels, as a jump in z blurs like the root of time.
-_GRADED = 3.0 ** -np.arange(1, 5)
+#: Of a sub-step: the times before an instant at which there are further levels.
+_GRADED = 4.0 ** -np.arange(1, 6)
 
 #: Ages in order, and the widths that they stand for.
 type Nodes = tuple[np.ndarray, np.ndarray]
@@ -62,18 +62,20 @@ class Level:
 
 @dataclass(frozen=True)
 class Leg:
-    """Some levels between which the rates are smooth in time, and the lengths from each to the next."""
+    """Some levels between which the rates are smooth in time, and the lengths from each to the next.
+
+    In the integral over each such sub-step, the ``earlier`` level has this share, and the later one the rest.
+    """
 
     levels: list[Level]
     lengths: np.ndarray
-    is_sharp: tuple[bool, bool]  # whether its start, and its end, may have features that dispersal blurs at once
+    earlier: np.ndarray
 
     @property
     def weights(self) -> np.ndarray:
-        """Each level's in the integral over each sub-step: the trapezoidal rule, which leaves out a sharp end."""
-        found = np.eye(*(shape := (len(self.levels), len(self.lengths)))) + np.eye(*shape, k=-1)
-        found[[0, -1]] *= np.logical_not(self.is_sharp)[:, None]
-        return np.asarray(found / found.sum(axis=0) * self.lengths)
+        """Those of each level in each sub-step."""
+        shape = len(self.levels), len(self.lengths)
+        return np.asarray((np.eye(*shape) * self.earlier + np.eye(*shape, k=-1) * (1 - self.earlier)) * self.lengths)
 
 
 type Record = Leg | tuple[Event, Level]
@@ -121,17 +123,23 @@ class Tape:
 
     def _legs(self, end: Census) -> Iterator[Leg]:
         population, lattice = end.step.population, end.step.population.lattice
-        cuts = without_repeats(np.minimum(population.time_cuts(end.step.start), end.share))
+        passing = (lattice.breaks - one.age / lattice.step for one in end.step.released)  # an age at which a rate jumps
+        cuts = np.concatenate([population.time_cuts(end.step.start), *passing]).round(8)
+        cuts = without_repeats(cuts.clip(0, end.share))
         pauses = (np.array([population.start, *population.events, population.case.end]) - end.step.start) / lattice.step
+        pause, has_space = pauses[pauses > INSIDE].min(), population.sites.points is not None
         for low, high in itertools.pairwise(cuts):
-            first, last = (
-                population.sites.points is not None and min(abs(pauses - one)) < INSIDE for one in (low, high)
-            )
             shares = np.r_[low, lattice.nodes[(low + INSIDE < lattice.nodes) & (lattice.nodes < high - INSIDE)], high]
-            shares = np.r_[shares[:-1], high - (high - shares[-2]) * _GRADED[: None if last else 0], high]
+            if has_space and pause - high < INSIDE:
+                shares = np.r_[shares[:-1], high - (high - shares[-2]) * _GRADED, high]
+            # An instant may leave jumps in space, which blur like the root of the time. So the rule is the trapezoidal
+            # one in that root for z, and leaves out the first level for u.
+            roots = np.sqrt(np.abs(pause - shares)) if has_space else 1 + 0 * shares
+            earlier = roots[:-1] / (roots[:-1] + roots[1:])
+            earlier[0] *= not (has_space and np.abs(pauses - low).min() < INSIDE)
             inset = min(INSIDE, np.diff(shares).min() / 2)
             levels = [self._level(Census(end.step, share)) for share in shares.clip(low + inset, high - inset)]
-            yield Leg(levels, lattice.step * np.diff(shares), (bool(first), bool(last)))
+            yield Leg(levels, lattice.step * np.diff(shares), earlier)
 
     def __reversed__(self) -> Iterator[Record]:
         yield from reversed(self._last)

@@ -2,6 +2,9 @@
 
 Mortality is log-linear in nine covariates. The same case is fitted for its intercept alone, and for all ten
 coefficients. An iteration is one solve with its derivatives, and it is timed by the processor's clock.
+
+Then, in time and with up to 40 coefficients, an iteration by the tangents is set beside one by the adjoint. The ratio
+should be near the predictor's ``advantage``, by which a fit chooses between them.
 """
 
 import sys
@@ -11,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from fit_work import case_of
 
 import popfem
 from popfem.problems.lowering import lower
@@ -43,6 +47,20 @@ def iteration_seconds(case: dict[str, Any], names: list[str], repeats: int) -> f
     return min(times[1:])
 
 
+def adjoint_ratio(count: int, cells: int, file: Path) -> str:
+    """The least times of an iteration by the tangents and of one by the adjoint, after those that compile."""
+    from popfem.analyses.fitting.estimate import open_misfit
+
+    times = np.zeros((2, 3))
+    with open_misfit(lower(case_of(count, True, file, cells=cells))) as misfit:
+        for route, step in np.ndindex(times.shape):
+            began = time.process_time()
+            (misfit, misfit.by_adjoint)[route](misfit.point(np.full(count, 0.01 * (1 + step))))
+            times[route, step] = time.process_time() - began
+    tangents, adjoint = times[:, 1:].min(axis=1)
+    return f"{tangents:.3f} s and {adjoint:.3f} s, ratio {tangents / adjoint:.2f}, expected {misfit.advantage:.2f}"
+
+
 def main(sizes: list[int]) -> None:
     """Print the times and their ratio, on squares with these numbers of cells a side."""
     load_dolfinx()
@@ -64,6 +82,9 @@ def main(sizes: list[int]) -> None:
                 }
                 one, ten = (iteration_seconds(case, names, 2 if span else 5) for names in (NAMES[:1], NAMES))
                 print(f"{cells} cells a side, {kind}: {one:.3f} s and {ten:.3f} s, ratio {ten / one:.2f}", flush=True)
+            for count in (4, 16, 40):
+                found = adjoint_ratio(count, cells, Path(scratch, "many.csv"))
+                print(f"{cells} cells a side, {count} parameters by tangents and by the adjoint: {found}", flush=True)
 
 
 if __name__ == "__main__":

@@ -50,26 +50,58 @@ def sampled(
     return traps.caught.reshape(rows, -1)
 
 
+def stops_of(samples: Samples) -> list[float]:
+    """The rising times at which a sample is taken or a trap is set."""
+    return [*np.union1d(samples.times, [] if samples.since is None else samples.since).tolist()]
+
+
+class WeightedSum:
+    """The sum of what ``sampled`` finds, times ``weights`` (nodes, samples), as weights of the densities in time."""
+
+    def __init__(self, samples: Samples, weights: np.ndarray) -> None:
+        self.stops, self._times, self._weights = stops_of(samples), samples.times, weights
+        self._traps = None if samples.since is None else _Traps(samples, samples.since, 0)
+
+    def at(self, stop: float) -> np.ndarray:
+        """The weight of each sample's density at the instant of one of the ``stops``."""
+        return np.where(self._times == stop, self._weights[0], 0)
+
+    def rates(self, time: float, inside: float) -> np.ndarray:
+        """The weight of each trap's density in a unit of time, between the two stops that lie round ``inside``."""
+        assert self._traps
+        found, chosen = np.zeros(len(self._times)), self._traps.open_at(inside)
+        found[chosen] = (self._weights[:, chosen] * self._traps.shapes(time, chosen)).sum(axis=0)
+        return found
+
+
 class _Traps:
     """The integrals so far: ``caught`` has the axes (rows, nodes, samples)."""
 
     def __init__(self, samples: Samples, since: np.ndarray, rows: int) -> None:
         self._since, self._until, self._degree = since, samples.times, samples.node_count - 1
-        self.stops = np.union1d(since, samples.times)
+        self.stops = np.array(stops_of(samples))
         self.caught = np.zeros((rows, samples.node_count, len(since)))
         self._to_nodes = np.linalg.inv(legendre.legvander(legendre.leggauss(samples.node_count)[0], self._degree)).T
         self._rule = legendre.leggauss(_POINTS + self._degree // 2)
+
+    def open_at(self, time: float) -> np.ndarray:
+        """Flags those that are open at a time which is none of the stops."""
+        return np.asarray((self._since < time) & (time < self._until))
+
+    def shapes(self, time: float, chosen: np.ndarray) -> np.ndarray:
+        """Lagrange's polynomials at a time, for the traps with these flags: (nodes, chosen)."""
+        since, until = self._since[chosen], self._until[chosen]
+        shapes = legendre.legvander(2 * (time - since) / (until - since) - 1, self._degree)
+        return np.asarray(self._to_nodes @ shapes.T)
 
     def add(self, start: float, end: float, measure: Measure) -> None:
         """Integrate over a time in which u is smooth."""
         for low, high in itertools.pairwise([start, *self.stops[(start < self.stops) & (self.stops < end)], end]):
             middle, half = (low + high) / 2, (high - low) / 2
-            if not (half > 0 and (chosen := (self._since < middle) & (middle < self._until)).any()):
+            if not (half > 0 and (chosen := self.open_at(middle)).any()):
                 continue
-            since, until = self._since[chosen], self._until[chosen]
             for time, weight in zip(middle + half * self._rule[0], half * self._rule[1], strict=True):
-                shapes = legendre.legvander(2 * (time - since) / (until - since) - 1, self._degree)
-                self.caught[..., chosen] += weight * measure(time, chosen)[:, None] * (self._to_nodes @ shapes.T)
+                self.caught[..., chosen] += weight * measure(time, chosen)[:, None] * self.shapes(time, chosen)
 
 
 class _History(Observer):

@@ -64,8 +64,8 @@ def from_root[T](work: Callable[[], T]) -> T:
     return outcome
 
 
-def _from_each(values: ArrayLike) -> np.ndarray:
-    """Every rank's numbers, along a new first axis. They travel as a buffer, which is quicker than pickling."""
+def from_each(values: ArrayLike) -> np.ndarray:
+    """Every rank's numbers, of one shape, along a new first axis. They travel as a buffer, and not pickled."""
     comm, mine = world(), np.asarray(values, dtype=float, order="C")[None]
     if comm.size == 1:
         return mine
@@ -75,12 +75,12 @@ def _from_each(values: ArrayLike) -> np.ndarray:
 
 def total(values: ArrayLike) -> np.ndarray:
     """The elementwise sum over ranks, the same to the last bit on each."""
-    return _from_each(values).sum(axis=0)
+    return from_each(values).sum(axis=0)
 
 
 def largest(values: ArrayLike) -> float:
     """The largest entry on any rank; NaN if any is NaN."""
-    return float(_from_each(np.asarray(values, dtype=float).max(initial=-np.inf)).max())
+    return float(from_each(np.asarray(values, dtype=float).max(initial=-np.inf)).max())
 
 
 def smallest(values: ArrayLike) -> float:
@@ -91,7 +91,7 @@ def smallest(values: ArrayLike) -> float:
 def anywhere(flags: ArrayLike) -> bool:
     """Whether any entry on any rank is true."""
     mine = np.asarray(flags).any()
-    return bool(mine if world().size == 1 else _from_each(mine).any())
+    return bool(mine if world().size == 1 else from_each(mine).any())
 
 
 def first_flagged(flags: np.ndarray, points: np.ndarray) -> tuple[float, ...] | None:

@@ -14,7 +14,7 @@ from popfem.analyses.accuracy.work import BUDGETS
 from popfem.analyses.figures import Figure
 from popfem.analyses.fitting import inference, reporting
 from popfem.analyses.fitting.misfit import Misfit
-from popfem.analyses.fitting.profiles import profile
+from popfem.analyses.fitting.profiles import adjoint_serves, profile
 from popfem.analyses.fitting.search import Search, bounded_step, minimise
 from popfem.analyses.fitting.thresholds import AcrossJumps
 from popfem.analyses.interfaces.model import Model
@@ -44,7 +44,9 @@ def open_misfit(
     fit = replace(model.calibration(), parameters=scanned, thresholds=set()) if scanned else model.calibration()
     resolution = resolution or first_resolution(model, model.error_sources())
     with model.predictor(list(fit.parameters), resolution, derivatives=not scanned) as predictor:
-        yield Misfit(fit, AcrossJumps(predictor, fit.thresholds, fit.parameters), model.parameters)
+        if fit.thresholds.intersection(predictor.names):  # which also hides an adjoint, as that sees no jump move
+            predictor = AcrossJumps(predictor, fit.thresholds, fit.parameters)
+        yield Misfit(fit, predictor, model.parameters)
 
 
 def estimate[S: Solution](model: Model[S], profiles: bool) -> S:
@@ -72,7 +74,8 @@ def estimate[S: Solution](model: Model[S], profiles: bool) -> S:
             solution.tables["samples"] = reporting.sample_table(misfit, best, known, in_time=model.in_time)
             preview(solution)
             wanted = profiles and not search.failure
-            curves = [profile(misfit, best, known, index) for index in range(len(names))] if wanted else []
+            by_adjoint = wanted and adjoint_serves(misfit, best, known)
+            curves = [profile(misfit, best, known, index, by_adjoint) for index in range(len(names))] if wanted else []
             break
 
     warnings = [*misfit.samples.warnings, *reporting.warnings(misfit, search, known, curves), *refined.doubts]

@@ -9,6 +9,7 @@ from popfem.analyses.fitting.misfit import Evaluation, Misfit
 from popfem.analyses.fitting.search import bounded_step, descend
 from popfem.runtime.errors import PopfemError
 
+_ADJOINT_PAYS = 3  # gradients for the work of a Jacobian: fewer than in a search, as each refit starts beside its end
 _MOST_POINTS = 14  # on each side; bisection alone would by then have found the end to four digits
 _NEAR = 0.02  # of the root of the threshold: from here Newton's step finds the end to about a thousandth of the width
 _NEGLIGIBLE = 0.02  # of a unit of the scaled deviance: a gain that the linearised model predicts well enough
@@ -28,10 +29,25 @@ class Profile:
     ends: list[float]
 
 
-def profile(misfit: Misfit, best: Evaluation, known: Uncertainty, index: int) -> Profile:
+def adjoint_serves(misfit: Misfit, best: Evaluation, known: Uncertainty) -> bool:
+    """Whether profiles are cheaper by the adjoint, and its gradient is true enough for them. Collective.
+
+    It is the gradient of the equations and not of their steps, so under long fixed steps it promises false gains.
+    """
+    if misfit.advantage < _ADJOINT_PAYS:
+        return False
+    try:
+        error = misfit.by_adjoint(best.point)[1] - best.gradient
+    except PopfemError:
+        return False
+    false_gain = np.sum(np.linalg.lstsq(best.jacobian.T, error, rcond=1e-7)[0] ** 2)
+    return bool(false_gain <= _NEGLIGIBLE / 10 * known.scale)
+
+
+def profile(misfit: Misfit, best: Evaluation, known: Uncertainty, index: int, by_adjoint: bool = False) -> Profile:
     """The profile of one parameter, out to where the rise reaches ``known.threshold`` on each side. Collective."""
     rises = {float(best.point[index]): 0.0}
-    ends = [_end(misfit, best, known, index, side, rises) for side in (-1, 1)]
+    ends = [_end(misfit, best, known, index, side, rises, by_adjoint) for side in (-1, 1)]
 
     def value(coordinate: float) -> float:
         return float(misfit.values(np.full(len(best.point), coordinate))[index])
@@ -40,7 +56,13 @@ def profile(misfit: Misfit, best: Evaluation, known: Uncertainty, index: int) ->
 
 
 def _end(
-    misfit: Misfit, best: Evaluation, known: Uncertainty, index: int, side: int, rises: dict[float, float]
+    misfit: Misfit,
+    best: Evaluation,
+    known: Uncertainty,
+    index: int,
+    side: int,
+    rises: dict[float, float],
+    by_adjoint: bool,
 ) -> float:
     """Newton's method on the root of the rise, which is nearly straight, within a bracket. It adds to ``rises``."""
     centre, others = float(best.point[index]), np.arange(len(best.point)) != index
@@ -52,7 +74,7 @@ def _end(
     for _ in range(_MOST_POINTS):
         target = centre + side * distance
         try:
-            here = _refitted(misfit, last, known, index, target)
+            here = _refitted(misfit, last, known, index, target, by_adjoint)
         except PopfemError:
             outside, distance, solvable = distance, (inside + distance) / 2, False
             continue
@@ -73,12 +95,14 @@ def _end(
     return centre + side * (inside + outside) / 2 if solvable and outside < np.inf else np.nan
 
 
-def _refitted(misfit: Misfit, near: Evaluation, known: Uncertainty, index: int, target: float) -> Evaluation:
+def _refitted(
+    misfit: Misfit, near: Evaluation, known: Uncertainty, index: int, target: float, by_adjoint: bool
+) -> Evaluation:
     """The best fit with one coordinate held at ``target``. The others start on their regression line from ``near``."""
     others, along = np.arange(len(near.point)) != index, np.ones(len(near.point))
     along[others] = -np.linalg.lstsq(near.jacobian[:, others], near.jacobian[:, index], rcond=1e-7)[0]
     origin = np.clip(near.point + (target - near.point[index]) * along, misfit.low, misfit.high)
-    return descend(misfit, origin, lambda _: _NEGLIGIBLE * known.scale, others)[0]
+    return descend(misfit, origin, lambda _: _NEGLIGIBLE * known.scale, others, near=near if by_adjoint else None)[0]
 
 
 def profile_doubts(name: str, found: Profile) -> list[str]:

@@ -1,7 +1,10 @@
-"""The search for the most likely parameters: bounded least squares on the residuals, from one start or several."""
+"""The search for the most likely parameters: bounded least squares on the residuals, from one start or several.
+
+With an adjoint it is a quasi-Newton search, by BFGS in factored form.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
@@ -12,6 +15,7 @@ from popfem.analyses.fitting.noise import Gaussian, Loss, Roots
 from popfem.runtime.errors import PopfemError, counted
 
 _MOST_SOLVES = 100
+_ADJOINT_PAYS = 7  # gradients for the work of a Jacobian: enough for a search that takes three times the steps
 _RESTARTS = 3  # further searches after one that ends badly, from the best of twice as many points
 _SETTLED = 1e-7  # of the deviance per sample: a gain that moves no estimate by a thousandth of its standard error
 _ROUGHLY = 0.05  # the same, for a search that only has to give the next one its start
@@ -41,10 +45,16 @@ def minimise(misfit: Misfit, start: np.ndarray) -> Search:
     found: list[tuple[Evaluation, bool]] = []
     failures: list[PopfemError] = []
 
+    def approach(origin: np.ndarray, share: float, loss: Loss | None = None) -> np.ndarray:
+        near = misfit(origin, loss) if misfit.advantage >= _ADJOINT_PAYS else None
+        return descend(misfit, origin, _per_sample(share), loss=loss, near=near)[0].point
+
     def search_from(origin: np.ndarray) -> None:
         try:
             if misfit.noise.stranded(misfit(origin).expected, _RIPPLE).any():
-                origin = descend(misfit, origin, _per_sample(_ROUGHLY), loss=Roots(misfit.samples.values))[0].point
+                origin = approach(origin, _ROUGHLY, Roots(misfit.samples.values))
+            if misfit.advantage >= _ADJOINT_PAYS:  # to within about a standard error, and on with a new Jacobian
+                origin = approach(approach(origin, len(origin)), _LOST)
             found.append(descend(misfit, origin, _per_sample(_SETTLED)))
         except PopfemError as error:
             failures.append(error)
@@ -80,18 +90,24 @@ def descend(
     negligible: Callable[[Evaluation], float],
     free: np.ndarray | slice = slice(None),
     loss: Loss | None = None,
+    near: Evaluation | None = None,
 ) -> tuple[Evaluation, bool]:
     """The nearest minimum over the ``free`` coordinates, and whether the search converged.
 
-    It stops when the linearised model promises a gain in deviance that is ``negligible``.
+    It stops when the linearised model promises a gain in deviance that is ``negligible``. Given an evaluation ``near``
+    the origin, it goes by the misfit's adjoint, and solves for no Jacobian. The result is then one of ``_updated``.
     """
-    best = last = misfit(origin, loss)
+
+    def evaluate(point: np.ndarray, known: Evaluation | None) -> Evaluation:
+        return _updated(misfit, known, point, loss) if near and known else misfit(point, loss)
+
+    best = last = evaluate(origin, near)
 
     def at(offset: np.ndarray) -> Evaluation:
         nonlocal last
         point = origin.copy()
         point[free] += offset
-        last = last if np.array_equal(point, last.point) else misfit(point, loss)
+        last = last if np.array_equal(point, last.point) else evaluate(point, best)
         return last
 
     def promised(here: Evaluation) -> float:
@@ -130,6 +146,22 @@ def descend(
     return best, outcome.status != 0
 
 
+def _updated(misfit: Misfit, known: Evaluation, point: np.ndarray, loss: Loss | None) -> Evaluation:
+    """The misfit at a point, with a Jacobian J that is made from a known one and the adjoint's gradient.
+
+    JᵀJ gets the update of BFGS, and then J the least change that makes Jᵀr the gradient. ``slopes`` do not hold.
+    """
+    if not (step := point - known.point).any():
+        return known
+    here, gradient = misfit.by_adjoint(point, loss)
+    jacobian, turn, image = known.jacobian, gradient - known.gradient, known.jacobian @ step
+    if turn @ step > 0 and image.any():
+        unit = image / np.linalg.norm(image)
+        jacobian = jacobian + np.outer(unit, turn / np.sqrt(turn @ step) - unit @ jacobian)
+    lacking = (gradient - here.residuals @ jacobian) / (here.deviance or 1)
+    return replace(here, jacobian=jacobian + np.outer(here.residuals, lacking))
+
+
 def bounded_step(misfit: Misfit, here: Evaluation, free: np.ndarray | slice = slice(None)) -> np.ndarray:
     """The step in the free coordinates, within the bounds, that the linearised model calls best."""
     step, jacobian = np.zeros(len(here.point)), here.jacobian[:, free]
@@ -153,11 +185,15 @@ def _spread(misfit: Misfit, count: int) -> list[np.ndarray]:
 
 def _promise(misfit: Misfit, point: np.ndarray) -> float:
     """Lower for a better start. One at which the parameters change nothing, or the solve fails, comes last."""
+    loss = None if misfit.fit.noise == "gaussian" else Roots(misfit.samples.values)
     try:
-        here = misfit(point, None if misfit.fit.noise == "gaussian" else Roots(misfit.samples.values))
+        if misfit.advantage >= _ADJOINT_PAYS:
+            here, slopes = misfit.by_adjoint(point, loss)
+        else:
+            slopes = (here := misfit(point, loss)).jacobian
     except PopfemError:
         return np.inf
-    return here.deviance if here.jacobian.any() else np.inf
+    return here.deviance if slopes.any() else np.inf
 
 
 def _failure(misfit: Misfit, end: Evaluation, converged: bool) -> str:

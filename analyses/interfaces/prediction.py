@@ -1,8 +1,8 @@
 """What a fit needs of a model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -36,4 +36,17 @@ class Predictor(Protocol):
         """u at the samples, then its derivative by each of ``names``: (1 + names, samples). Collective.
 
         For traps that sum their catch, the columns are those of ``problems.sampling.sampled``.
+        """
+
+
+@runtime_checkable
+class AdjointPredictor(Predictor, Protocol):
+    """One that can also find the gradient of a single number, at a cost that does not grow with the parameters."""
+
+    advantage: float  # how many such gradients take the work of one call; 0 if it cannot find them
+
+    def taped(self, parameters: Mapping[str, float]) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """u at the samples, and a function from weights to the gradient of their sum with u by ``names``. Collective.
+
+        The weights have the shape of ``samples.nodes``. The function holds only until the model is solved again.
         """

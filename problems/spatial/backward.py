@@ -61,15 +61,19 @@ class Tape(Observer):
     If they are too many, only every second, fourth… is kept, and the steps between are taken again as they are read.
     """
 
-    def __init__(self, evolution: Dispersal, end: float, observers: Sequence[Observer] = ()) -> None:
-        """It marches from the start to this time."""
-        self.end = end
+    def __init__(self, evolution: Dispersal, stops: Sequence[float]) -> None:
+        """It is to observe a march through these rising times."""
+        self.end, self._stops = stops[-1], [evolution.rule.start, *stops]
         self.evolution, self._marks, self._stride, self._count = evolution, list[Mark](), 1, 0
         self._room = _KEPT // evolution.problem.basis.count
+
+    @classmethod
+    def until(cls, evolution: Dispersal, end: float, observers: Sequence[Observer] = ()) -> "Tape":
+        """That of a march from the start to this time, with steps enough for a cubic between any two breaks."""
         cuts = np.unique(np.clip([evolution.rule.start, *evolution.breaks, end], None, end))
-        self._stops = np.unique(np.linspace(cuts[:-1], cuts[1:], _CUBIC + 1))
-        march(evolution, self._stops, [self, *observers])
-        self._marks += [self._mark()] * bool((self._count - 1) % self._stride)
+        stops = np.unique(np.linspace(cuts[:-1], cuts[1:], _CUBIC + 1)).tolist()
+        march(evolution, stops, [tape := cls(evolution, stops), *observers])
+        return tape
 
     def _mark(self) -> Mark:
         evolution = self.evolution
@@ -83,6 +87,10 @@ class Tape(Observer):
         self._count += 1
 
     started = stepped
+
+    def reached(self, stop: float) -> None:
+        if stop == self.end and (self._count - 1) % self._stride:
+            self._marks.append(self._mark())
 
     @property
     def ends(self) -> tuple[np.ndarray, np.ndarray]:

@@ -25,7 +25,7 @@ from popfem.problems.spatial.solution import DispersalSolution
 from popfem.problems.spatial.starts import balanced_density, highest_capacity, sampled
 from popfem.problems.spatial.transient import Dispersal
 from popfem.runtime.errors import SolverError
-from popfem.runtime.parallel import anywhere, total, world
+from popfem.runtime.parallel import anywhere, from_each, total
 from popfem.runtime.progress import quietly, report
 from popfem.runtime.thresholds import EXTINCT, SPARSE
 from popfem.solvers.anderson import fixed_point
@@ -235,7 +235,7 @@ class Shooting(PeriodMap[np.ndarray]):
                 return found[None] / units, np.ones(1)
 
             found = state.copy()
-            if fixed_point(update, (state / units)[None], tolerance, lambda x: np.array(world().allgather(x))) is None:
+            if fixed_point(update, (state / units)[None], tolerance, from_each) is None:
                 raise SolverError(f"No settled cycle was found: shooting did not converge. {IN_TIME}")
         return found
 

@@ -19,7 +19,7 @@ from popfem.problems.spatial.loads import PointLoads
 from popfem.problems.spatial.problem import Problem
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.errors import SolverError
-from popfem.runtime.parallel import anywhere, total, world
+from popfem.runtime.parallel import anywhere, from_each, total
 from popfem.runtime.progress import as_part_of
 from popfem.runtime.thresholds import SPARSE
 from popfem.solvers.anderson import fixed_point
@@ -81,9 +81,7 @@ class Lineages:
 
                 for _ in range(3):  # so that the iteration is not drawn to p = 0
                     update(system.state[None])
-                if not fixed_point(
-                    update, system.state[None], STEP_SHARE * tolerance, lambda x: np.array(world().allgather(x))
-                ):
+                if not fixed_point(update, system.state[None], STEP_SHARE * tolerance, from_each):
                     raise SolverError("it did not settle into a cycle")
             elif failure := newton(system, damped=False).failure:
                 raise SolverError(failure)

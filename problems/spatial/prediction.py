@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -16,13 +15,18 @@ from popfem.analyses.resolution import Resolution
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.samples import Samples
 from popfem.meshes.domain import Domain
-from popfem.problems.sampling import in_first_periods, sampled, samples_of
+from popfem.problems.sampling import WeightedSum, in_first_periods, sampled, samples_of, stops_of
+from popfem.problems.spatial.adjoint.derivatives import Derivatives
+from popfem.problems.spatial.adjoint.goals import Goal
+from popfem.problems.spatial.adjoint.lagrangian import Wanted
+from popfem.problems.spatial.backward import Tape
 from popfem.problems.spatial.builder import build
 from popfem.problems.spatial.community import settle_again
 from popfem.problems.spatial.cycle import FromState, Shooting, is_fed
 from popfem.problems.spatial.floquet import Seasons, floquet_growth
 from popfem.problems.spatial.long_run import SolveRecord
 from popfem.problems.spatial.meshing import meshed
+from popfem.problems.spatial.probes import Probes
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.sensitivities import ParameterLoads, Sensitivities
 from popfem.problems.spatial.transient import Dispersal
@@ -33,6 +37,7 @@ from popfem.solvers.system import STEADY, System, Tangent
 
 _LINEAR = 0.3  # of the density: the largest change that its derivatives are trusted to predict
 _MANY = 4  # parameters, from which a new factorisation at each stage costs less than iterating with an old one
+_ROUGH = 1.0  # the tolerance of an adjoint that keeps the steps of the run, which give its gradient three digits
 
 
 def samples_on(case: DispersalCase, domain: Domain) -> Samples:
@@ -48,13 +53,16 @@ def open_predictor(
     assert resolution.mesh
     domain = meshed(case.as_marched(), resolution.mesh).domain
     samples, problem = samples_on(case, domain), build(case.as_marched(), domain, varying=names)
-    at_samples = _evaluator(problem, case.mesh.to_plane(samples.points), samples.species)
+    at_samples = Probes(problem, case.mesh.to_plane(samples.points), samples.species)
     with problem.system() as system:
         if case.seasons and not case.time:
             yield Differenced(_OnCycle(case, problem, system, at_samples, samples), samples, names, derivatives)
         else:
-            yield (predictor := DispersalPredictor(problem, system, at_samples, samples, names, derivatives))
-            predictor.release()
+            goal = Goal("", probes=at_samples) if samples.since is None else Goal("", traps=at_samples)
+            with Derivatives(problem, system, goal, Wanted(names, ()), _ROUGH) as adjoint:
+                predictor = DispersalPredictor(problem, system, at_samples, samples, names, derivatives, adjoint)
+                yield predictor
+                predictor.release()
 
 
 class _OnCycle:
@@ -65,7 +73,7 @@ class _OnCycle:
         case: DispersalCase,
         problem: Problem,
         system: System,
-        at_samples: Callable[[Any], np.ndarray],
+        at_samples: Probes,
         samples: Samples,
     ) -> None:
         assert case.seasons and problem.time
@@ -94,24 +102,6 @@ class _OnCycle:
         return sampled(evolution, self._samples, 1, measure, kinks=self._kinks)[0]
 
 
-def _evaluator(problem: Problem, points: np.ndarray, species: np.ndarray | None) -> Callable[[Any], np.ndarray]:
-    """A function from the unknowns to the density of each sample's species at its point."""
-    if species is None:
-        return problem.basis.evaluator(points)
-    each = {
-        name: problem.basis.evaluator(points[species == name], species=name or None)
-        for name in np.unique(species).tolist()
-    }
-
-    def at_samples(function: Any) -> np.ndarray:
-        found = np.empty(len(points))
-        for name, evaluator in each.items():
-            found[species == name] = evaluator(function)
-        return found
-
-    return at_samples
-
-
 class DispersalPredictor:
     """Each tangent s = du/dp solves F_u s + F_p = 0, with the factors of the solve itself.
 
@@ -122,13 +112,15 @@ class DispersalPredictor:
         self,
         problem: Problem,
         system: System,
-        at_samples: Callable[[Any], np.ndarray],
+        at_samples: Probes,
         samples: Samples,
         names: list[str],
         derivatives: bool,
+        adjoint: Derivatives,
     ) -> None:
+        """The goal of ``adjoint`` is ``at_samples``."""
         self.names, self._problem, self._system, self.samples = names, problem, system, samples
-        self._at_samples, self.cost = at_samples, 1.0
+        self._at_samples, self._adjoint, self.cost = at_samples, adjoint, 1.0
         wanted, symbols = names if derivatives else [], problem.scope.symbols
         batch = [name for name in wanted if name not in problem.edges.names]
         is_plain = not (system.function.ufl_element().is_mixed or problem.events or problem.kernels)
@@ -138,6 +130,9 @@ class DispersalPredictor:
         self._loads = (
             ParameterLoads(system, [symbols[name] for name in batch], bool(problem.time)) if self._batch else None
         )
+        # A gradient takes two marches. A tangent takes one, or a third of one in the batch; at rest, only one solve.
+        marches = problem.time is not None and samples.times.max() > problem.time.start
+        self.advantage = (1 + len(self._tangents) + len(self._batch) / 3) / 2 if marches else 0.0
         self._source_slopes = np.zeros((len(self._batch), system.size))
         self._probe = fem.Function(system.function.function_space)
         self._scales: Mapping[str, float] = {}
@@ -148,13 +143,27 @@ class DispersalPredictor:
         """u at the samples, then its derivative by each parameter."""
         self._scales, before = scales, self._problem.scope.values
         self._moved = {name: parameters[name] - before[name] for name in self.names}
+        self._update(parameters)
+        return _finite(self._in_time() if self._problem.time else self._steady())
+
+    def taped(self, parameters: Mapping[str, float]) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """u at the samples of a run, and a function from weights to the gradient of their sum with u."""
+        self._update(parameters)
+        evolution = Dispersal(self._problem, self._system)
+        tape = Tape(evolution, stops_of(self.samples))
+
+        def measure(_: float, chosen: np.ndarray) -> np.ndarray:
+            return self._at_samples(self._system.function)[None, chosen]
+
+        def gradient(weights: np.ndarray) -> np.ndarray:
+            return _finite(np.asarray(self._adjoint.of_tape(tape, WeightedSum(self.samples, weights)).parameters))
+
+        return _finite(sampled(evolution, self.samples, 1, measure, [tape], evolution.rule.jumps)[0]), gradient
+
+    def _update(self, parameters: Mapping[str, float]) -> None:
         self._problem.update(self._system, {name: parameters[name] for name in self.names})
         self._system.forget_factors()
         self.release()
-        found = self._in_time() if self._problem.time else self._steady()
-        if not np.isfinite(found).all():
-            raise SolverError("The density or its derivative is not finite at these parameters. Narrow the bounds.")
-        return found
 
     def release(self) -> None:
         """Free the tangents' matrices, which hold for one set of parameters only."""
@@ -253,3 +262,9 @@ class DispersalPredictor:
 
         observers = [batch] if self._batch else []
         return sampled(evolution, self.samples, 1 + len(self.names), measure, observers, evolution.rule.jumps)
+
+
+def _finite(found: np.ndarray) -> np.ndarray:
+    if not np.isfinite(found).all():
+        raise SolverError("The density or its derivative is not finite at these parameters. Narrow the bounds.")
+    return found

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from dolfinx import fem
 from popfem.analyses.periodic import settled_cycle
 from popfem.analyses.summary import Address, name_of, value_at
 from popfem.cases.dispersal import DispersalCase
+from popfem.forms.equation import Equation
 from popfem.problems.spatial.adjoint.derivatives import Derivatives
 from popfem.problems.spatial.adjoint.goals import RATES, goal_of
 from popfem.problems.spatial.adjoint.lagrangian import Gradient, Wanted
@@ -29,6 +31,20 @@ from popfem.runtime.errors import InputError, SolverError
 #: The name of the map of what the habitats add to the figure.
 LOSS = "the loss of habitat"
 _SHARPER = 0.1  # of the tolerance: that of Floquet's rate, whose mode settles later
+
+
+def habitats_worth(in_cells: Callable[[bool], Equation], figure: Any, z: fem.Function, rate: fem.Function) -> Any:
+    """As LOSS: the Lagrangian less what it would be without the habitats, which is their worth to first order.
+
+    Where individuals gather in a habitat, the same unknowns stand for fewer without it, in the ``figure`` too.
+    """
+    own, bare = in_cells(False), in_cells(True)
+    kept, lost = (ufl.action(one.mass(one.densities.current), rate) - one.residual(test=z) for one in (own, bare))
+    fewer = [u * bare.weight[name] / own.weight[name] for name, u in own.named(own.unknowns, 1).items()]
+    if any(weight != 1 for weight in own.weight.values()) and (inside := figure.integrals_by_type("cell")):
+        kept += ufl.Form(inside)
+        lost += ufl.replace(ufl.Form(inside), {own.unknowns: ufl.as_vector(fewer) if len(fewer) > 1 else fewer[0]})
+    return {LOSS: kept - lost}
 
 
 class Differentiated(ExitStack):
@@ -53,18 +69,12 @@ class Differentiated(ExitStack):
             problem = build(case.as_marched(), problem.domain, changing)
         self._goal = goal_of(problem, address)
         self.problem, self._system = problem, self.enter_context(problem.system())
-        integrals: Callable[..., Mapping[str, Any]] = self._losses if losses else lambda *_: {}
+        figure = self._goal.over_time if problem.time else self._goal.at_end
+        integrals: Any = partial(habitats_worth, problem.in_cells, figure) if losses else lambda *_: {}
         self._derivatives = Derivatives(problem, self._system, self._goal, wanted, case.method.goal, integrals)
+        self.enter_context(self._derivatives)
         self._cycle: Shooting | None = None
         self._is_warm = False
-
-    def _losses(self, z: fem.Function, rate: fem.Function) -> dict[str, Any]:
-        """The Lagrangian less what it would be without the habitats, which is their worth to first order."""
-        own, bare = (
-            ufl.action(one.mass(one.densities.current), rate) - one.residual(test=z)
-            for one in map(self.problem.in_cells, (False, True))
-        )
-        return {LOSS: own - bare}
 
     def update(self, parameters: Mapping[str, float]) -> None:
         """Take up these parameters, and any new plans."""

@@ -10,6 +10,7 @@ from popfem.analyses.summary import Address, name_of
 from popfem.cases.formulas import Formula
 from popfem.forms.equation import Flux, Gain, Term
 from popfem.forms.formulas import Expr
+from popfem.problems.spatial.probes import Probes
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.rates import as_rate
 from popfem.runtime.errors import InputError
@@ -19,15 +20,16 @@ RATES = ("growth_rate", "invasion_rate")
 
 @dataclass(frozen=True)
 class Goal:
-    """A sum of a functional ``at_end``, one ``over_time``, and the density at a ``probe``; or else a ``rate``.
+    """A sum of a functional ``at_end``, one ``over_time``, ``probes`` at instants and ``traps``; or else a ``rate``.
 
-    ``species`` is empty for all together. The figure of an ``arrival`` is the time at which that probe is reached.
+    ``species`` is empty for all together. The figure of an ``arrival`` is the time at which its one probe is reached.
     """
 
     species: str
     at_end: Any = field(default_factory=lambda: ufl.Form([]))
     over_time: Any = field(default_factory=lambda: ufl.Form([]))
-    probe: np.ndarray | None = None
+    probes: Probes | None = None
+    traps: Probes | None = None  # which are summed over time
     rate: bool = False
     arrival: bool = False
 
@@ -82,7 +84,8 @@ def goal_of(problem: Problem, address: Address) -> Goal:
         case ("habitats" | "zones" as table, str(name), "total"):
             return counted(in_place(problem, str(table), name))
         case ("probes" | "arrivals" as key, int(index)):
-            return Goal(species, probe=np.array([problem.output.probes[index]]), arrival=key == "arrivals")
+            probes = Probes(problem, np.array([problem.output.probes[index]]), species)
+            return Goal(species, probes=probes, arrival=key == "arrivals")
         case ("removals" | "figures", _) if address in tallies:
             return of_terms([tallies[address][1]], tallies[address][0].over_time)
         case ("barriers", name, "crossings"):

@@ -14,6 +14,7 @@ from popfem.cases.syntax import Node
 from popfem.forms.adjoint import derivative_by
 from popfem.problems.spatial.coverage import Layer, layers_of
 from popfem.problems.spatial.loads import PointLoads
+from popfem.problems.spatial.probes import Probes
 from popfem.problems.spatial.problem import Problem
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import total
@@ -60,7 +61,7 @@ def map_degree(problem: Problem) -> int:
 
 
 class Lagrangian:
-    """A functional of a problem's unknowns and of the adjoint ``z``, plus z·``loads`` and the density at a ``probe``.
+    """A functional of a problem's unknowns and of the adjoint ``z``, plus z·``loads`` and the sum of ``probes``.
 
     ``fields`` are those of ``with_multipliers``. ``figure`` is its part that is the figure, and ``integrals`` are
     further functionals to be mapped as they stand.
@@ -75,11 +76,11 @@ class Lagrangian:
         z: fem.Function,
         figure: Any = None,
         loads: PointLoads | None = None,
-        probe: tuple[np.ndarray, str] | None = None,
+        probes: Probes | None = None,
         integrals: Mapping[str, Any] = {},
     ) -> None:
         self._problem, self._names, self._form, self._fields = problem, list(wanted.parameters), form, fields
-        self._z, self._loads, self._probe, symbols = z, loads, probe, problem.scope.symbols
+        self._z, self._loads, self._probes, symbols = z, loads, probes, problem.scope.symbols
         mesh, self._space = problem.domain.mesh, fem.functionspace(problem.domain.mesh, ("DG", map_degree(problem)))
         sums = [figure or ufl.Form([]), *(ufl.diff(form, symbols[name]) for name in self._names)]
         tests = ufl.TestFunction(fem.functionspace(mesh, ("DG", 0, (len(sums),))))
@@ -104,20 +105,10 @@ class Lagrangian:
     def _by_state(self) -> fem.Form:
         return compile_form(derivative_by(self._problem.equation.unknowns, self._form))
 
-    @cached_property
-    def _at_probe(self) -> tuple[Callable[[Any], np.ndarray], Callable[[], np.ndarray]]:
-        """The density there, and its derivative by the unknowns."""
-        assert self._probe
-        (point, species), problem = self._probe, self._problem
-        each = [(part.basis, part.basis.evaluator(point), species in ("", part.name)) for part in problem.parts]
-        return problem.basis.evaluator(point, species=species or None), lambda: problem.basis.joined(
-            [basis.load(at, np.array([float(counts)])) for basis, at, counts in each]
-        )
-
     def by_state(self) -> np.ndarray:
         """∂L/∂u in every row."""
         self._fields.update()
-        return assemble_vector(self._by_state) + (self._at_probe[1]() if self._probe else 0)
+        return assemble_vector(self._by_state) + (self._probes.load() if self._probes else 0)
 
     def __call__(self) -> np.ndarray:
         """The numbers that ``gradient`` reads, at the present u, z and time. They may be summed over times."""
@@ -133,9 +124,11 @@ class Lagrangian:
                 for back in (back for other, back in loads[place + 1 :] if other.of is one.of):
                     sums[index] += np.sum(back * one.operator.slope(load, scope.symbols[name]))
         sums = total(sums)
-        if self._probe:
-            changes = (Derivative(unknowns, scope.symbols[name]) for name in self._names)
-            sums += [self._at_probe[0](one)[0] for one in (unknowns, *changes)]
+        if probes := self._probes:
+            sums[0] += probes.weights @ probes(unknowns)
+            for index, name in enumerate(self._names, start=1):
+                if name in edges.names:  # which hold those of a density's weight
+                    sums[index] += probes.weights @ probes(Derivative(unknowns, scope.symbols[name]))
         return np.r_[sums, assemble_vector(self._maps) if self._maps else []]
 
     def _slope(self, name: str, array: Callable[[], np.ndarray]) -> np.ndarray:

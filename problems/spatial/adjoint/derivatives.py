@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy.interpolate import make_interp_spline
 
 from popfem.forms.adjoint import Adjoint, with_multipliers
 from popfem.problems.sampling import WeightedSum
@@ -233,6 +232,8 @@ class _Pass(Backwards):
 
     def __call__(self, z: np.ndarray) -> tuple[Gradient, np.ndarray]:
         """The gradient and z at the start, given z just after the end."""
+        from scipy.interpolate import make_interp_spline  # slow to import
+
         self._of.assign(z)
         found = self._instants()
         for leg in self._tape.legs():

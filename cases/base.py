@@ -341,7 +341,7 @@ class Case(Table):
                 raise Mistake(f"fit.parameters.{name}", f"cannot be fitted, as {key} shapes the mesh with it. Fix it.")
             self.parameters.setdefault(name, (low * high) ** 0.5 if low > 0 else (low + high) / 2)
         for name, (low, high) in self.optimise.parameters.items() if self.optimise else ():
-            if name in getattr(self, "control", ()) or not any(name in rate.names for _, rate in self.formulas()):
+            if name in self.control_names or not any(name in rate.names for _, rate in self.formulas()):
                 raise Mistake(f"optimise.parameters.{name}", "no formula uses such a parameter. Write it in a rate.")
             self.parameters.setdefault(name, (low + high) / 2)
         for key, value in self.formulas():

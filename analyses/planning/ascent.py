@@ -17,6 +17,7 @@ from popfem.runtime.errors import PopfemError
 _FIRST_STEP = 2.0  # of the range: how far a plot of typical slope would move at first
 _STIFFNESS = 3.0  # times the price of a budget: its rise when that is overspent by its whole amount
 _ROUND = 12  # evaluations, after which the prices are renewed
+_FREE = 100_000  # shares that a round may move, unless more are clear of their bounds
 _BAND = 0.4  # of the area that a plan acts on, or leaves: that of its soft borders
 _SOFTER = 0.3  # times the tolerance, while they are soft
 _ENOUGH = 0.05  # of the tolerance: a gain that is not worth going on for
@@ -106,15 +107,19 @@ class Ascent:
 
     def _round(self, length: int, negligible: float, caution: float) -> None:
         space, start, budgets = self._space, self.best, list(self._space.budgets.values())
-        roots, prices = np.sqrt(space.weights), [one.best(start.slopes)[1] * one.amount for one in budgets]
+        net, prices = self._net(start), [one.best(start.slopes)[1] * one.amount for one in budgets]
         moved = np.abs(space.best(start.slopes) - start.shares)
-        scale = caution * (np.abs(self._net(start)) @ moved) / (space.weights @ moved) / _FIRST_STEP
+        scale = caution * (np.abs(net) @ moved) / (space.weights @ moved) / _FIRST_STEP
         stiffness = [_STIFFNESS * max(price, self.promise) for price in prices]
+        held = np.select([start.shares <= 0, start.shares >= 1], [-net, net], 0) / space.weights  # how firmly
+        free = held <= max(np.partition(held, min(_FREE, len(held) - 1))[min(_FREE, len(held) - 1)], 0)
+        roots = np.sqrt(space.weights[free])
         count, least, reached = self.evaluations, np.inf, start
 
         def penalised(point: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal least, reached
-            shares = (point / roots).clip(0, 1)
+            shares = start.shares.copy()
+            shares[free] = (point / roots).clip(0, 1)
             if least < np.inf and self.evaluations - count >= length:
                 raise _RoundOver
             trial = self._tried(shares) if least < np.inf else start
@@ -124,13 +129,13 @@ class Ascent:
                 value += (charged**2 - price**2) / (2 * stiff)
                 slopes[one.part] += charged * one.costs / one.amount
             least, reached = (value, trial) if value < least else (least, reached)
-            return value / scale, slopes / roots / scale
+            return value / scale, slopes[free] / roots / scale
 
-        options = {"ftol": 0.1 * negligible / scale, "gtol": 0, "maxls": 5, "maxcor": 30 if len(roots) < 1e5 else 5}
+        options = {"ftol": 0.1 * negligible / scale, "gtol": 0, "maxls": 5, "maxcor": 30 if len(roots) < _FREE else 5}
         with suppress(_RoundOver, PopfemError):  # a plan for which the model has no solution ends the round
             bounds = optimize.Bounds(0 * roots, roots)
             optimize.minimize(
-                penalised, start.shares * roots, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+                penalised, start.shares[free] * roots, jac=True, method="L-BFGS-B", bounds=bounds, options=options
             )
         if reached is not self.best:
             with suppress(PopfemError):

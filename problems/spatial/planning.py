@@ -31,7 +31,9 @@ from popfem.runtime.parallel import together
 
 
 class _Held(Source):
-    """Pixels in memory, in the precision of a plan's file."""
+    """Pixels in memory, in the precision of a plan's file; or as they are, for a trial."""
+
+    is_trial = False
 
     def __init__(self, table: PlanTable, grid: Any, values: np.ndarray) -> None:
         super().__init__(table, table.file)
@@ -39,6 +41,9 @@ class _Held(Source):
 
     def stored(self, frame: int, rows: slice, columns: slice) -> np.ndarray:
         return self.values[rows, columns].astype(np.float32)
+
+    def read(self, frame: int, rows: slice, columns: slice) -> np.ndarray:
+        return self.values[rows, columns].copy() if self.is_trial else super().read(frame, rows, columns)
 
 
 class ControlPlanner:
@@ -123,8 +128,10 @@ class ControlPlanner:
             def objective(plans: Plans, values: Mapping[str, float]) -> tuple[float, Plans, Mapping[str, float]]:
                 for name, shares in plans.items():
                     if raster := case.rasters.get(name):
-                        raster.source.values[:] = self._values(name, shares).reshape(self._plots.shape)  # type: ignore[attr-defined]
-                        raster.tiles = Tiles(raster.source)
+                        held = raster.source
+                        assert isinstance(held, _Held)
+                        held.values[:], held.is_trial = self._values(name, shares).reshape(self._plots.shape), True
+                        raster.tiles = Tiles(held)
                     else:
                         case.mesh.areas[name].values = self._values(name, shares)
                     adjoint.problem.scope.replan(domain, name)

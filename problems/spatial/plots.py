@@ -16,7 +16,6 @@ from popfem.meshes.pixels.centres import centres_in
 from popfem.meshes.pixels.lattice import Lattice, Pieces, rasters_in
 from popfem.meshes.pixels.overlay import tiled
 from popfem.meshes.pixels.sweep import ranges
-from popfem.meshes.reference import basis_values
 from popfem.problems.spatial.coverage import Layer
 from popfem.runtime.parallel import total, world
 
@@ -117,15 +116,35 @@ class Samples:
         """The sum of some layers. What uses none of the ``changing`` names is kept for the next call."""
         found = np.zeros(len(self.cells))
         for basis, function in layers:
-            if basis.degree not in self._kept:
-                self._kept[basis.degree] = basis_values(basis.space.element.basix_element, self._reference)
-            own = np.einsum("sn,sn->s", self._kept[basis.degree], function.x.array[basis.space.dofmap.list][self.cells])
+            own = self._polynomials(basis.space.element, function.x.array[basis.space.dofmap.list])
             if rough := basis.preference:
                 if (key := rough.first[1].tree) not in self._kept or not rough.uses.isdisjoint(changing):
                     self._kept[key] = rough.on_pieces(self.pieces(rough.uses))
                 own *= self._kept[key]
             found += own
         return found
+
+    def _polynomials(self, element: Any, unknowns: np.ndarray) -> np.ndarray:
+        """Those of each cell, by Horner's rule, which is several times quicker than tabulating at so many points."""
+        nodes, degree, places = (
+            element.interpolation_points - 0.5,
+            element.basix_element.degree,
+            self._reference.T - 0.5,
+        )
+        powers = np.array(list(np.ndindex((degree + 1,) * nodes.shape[1])))
+        powers = powers if len(powers) == len(nodes) else powers[powers.sum(axis=1) <= degree]
+        coefficients = np.linalg.solve((nodes[:, None] ** powers).prod(axis=2), unknowns.T)
+
+        def horner(rows: np.ndarray, axis: int) -> np.ndarray:
+            if axis == len(places):
+                return np.asarray(coefficients[rows[0]].take(self.cells))
+            *lower, found = (horner(rows[powers[rows, axis] == one], axis + 1) for one in np.unique(powers[rows, axis]))
+            for one in reversed(lower):
+                found *= places[axis]
+                found += one
+            return found
+
+        return horner(np.arange(len(powers)), 0)
 
     def integrals(self, values: np.ndarray | float) -> np.ndarray:
         """By plot: that of a function with these values. Collective."""

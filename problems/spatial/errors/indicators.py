@@ -103,7 +103,7 @@ def _modes(solution: DispersalSolution, species: str, rate: Eigenvalue) -> tuple
     if is_skewed and not (solution.resolution.age_cells or problem.uses("t") or problem.events):
         with problem.system(whole=True) as system, suppress(SolverError):
             return both_modes(problem, system, rate, solution.residents.get(species, np.zeros(system.size)))
-    return rate.vector(), rate.vector()
+    return (mode := rate.vector()), mode
 
 
 def _tails(solution: DispersalSolution, excess: np.ndarray) -> Iterator[tuple[float, list[np.ndarray], np.ndarray]]:

@@ -134,7 +134,8 @@ class Refiner:
         if not self._free_degree or here.degree >= _HIGHEST_DEGREE or solution.basis.count > _MOST_UNKNOWNS:
             return by_cells
         by_degree = Refinement(higher, next_degree_cost(here.degree, domain.dimension))
-        if by_data > 0.5:
+        # Over pixels the density is rough, so that only the first rise of the degree pays.
+        if by_data > 0.5 or (solution.case.raster and not here.steps and here.degree > solution.case.method.degree):
             return [*by_cells, by_degree]
         if not (local or (interval and not blind)):  # a new degree must be compiled, and intervals are cheap
             return [by_degree, *by_cells]

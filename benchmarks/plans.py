@@ -51,6 +51,7 @@ def restoring(path: Path, folder: Path, with_plan: bool) -> None:
     run = min(timed(lambda: popfem.run(case))[1] for _ in range(2))
     mapped, seconds = timed(lambda: popfem.sensitivity(case, "total", "restored"))
     print(f"A run: {run:.1f} s. The map: {seconds / run:.2f} times that.", flush=True)
+    print(f"The map of mortality: {timed(lambda: popfem.sensitivity(case, 'total', 'mortality'))[1] / run:.2f} times.")
     if with_plan:
         mapped.save(folder, plots=False)
         with rasterio.open(folder / "sensitivity.tif") as file:

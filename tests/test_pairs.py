@@ -183,6 +183,15 @@ def test_a_sensitivity(folder, name):
     assert (found["total"], found["parameters"]["b"]) == pytest.approx((-size / CROWDING, size / CROWDING), rel=2e-3)
 
 
+@pytest.mark.parametrize("name", ["species", "preference", "zone", "barrier", "jump"])
+def test_a_plan(folder, name):
+    """More births anywhere raise the total, so a plan without a budget raises them everywhere."""
+    case, size = case_with({name}, folder)
+    case["rates"]["growth"] = "b*(1 + fed)/2"
+    case |= {"control": {"fed": {"patch": 2}}, "optimise": {"maximise": "total"}}
+    assert popfem.optimise(case).summary["total"] == pytest.approx(size * DENSITY, rel=2e-3)
+
+
 @pytest.mark.parametrize(
     ("rates", "density"),
     [

@@ -82,7 +82,7 @@ def add_sensitivity[S: CaseSolution](mapper: Mapper[S], figure: str, key: str, f
             f"{figure} is 0, and no small change of {key} alters that. If the population dies out, ask for growth_rate."
         )
     solution.derive(_figures(solution, size, max(abs(slopes[field]), _CANCELLED * mapped.mass, slight, 1e-250)))
-    solution.work *= 3 if case.as_marched().time else 1.5
+    solution.work *= (5 if case.last_age else 3) if case.as_marched().time else 1.5
 
 
 def _figures(solution: CaseSolution, of: float, whole: float) -> Iterator[Figure]:

@@ -24,13 +24,13 @@ from popfem.runtime.errors import SolverError
 from popfem.runtime.progress import report
 from popfem.solvers.anderson import fixed_point
 
-_SETTLED = 1e-3  # of the tolerance: how closely ζ and η are iterated in each sub-step
-
 
 class Backwards:
     """The adjoint of a Lagrangian. It leaves in ``newborn`` the last z that it found at the age 0."""
 
-    def __init__(self, lagrangian: Lagrangian) -> None:
+    def __init__(self, lagrangian: Lagrangian, tolerance: float) -> None:
+        """In each sub-step, ζ and η are iterated to this relative ``tolerance``."""
+        self._tolerance, self._trend = tolerance, np.zeros(())
         self.lagrangian, self._population, self._medium = lagrangian, lagrangian.population, lagrangian.medium
         self._lattice, self._sites = self._population.lattice, self._population.sites
         self.newborn, self._worth = (
@@ -136,9 +136,9 @@ class Backwards:
             self._worth = self._worth_of([earlier, later], [found[:-1], z], births, share)
             return self._worth, self._sites.peaks(self._worth)
 
-        if not fixed_point(update, self._worth, _SETTLED * self._population.case.method.goal, self._sites.gather):
+        if not fixed_point(update, (before := self._worth) + self._trend, self._tolerance, self._sites.gather):
             raise SolverError(f"The adjoint does not settle at t = {earlier.time:g}. Use more age.cells.")
-        self.newborn = found[-1]
+        self.newborn, self._trend = found[-1], (self._worth - before) * (part > 0.99)
         return found[:-1]
 
     def _through_leg(self, leg: Leg, z: np.ndarray, measures: bool) -> tuple[np.ndarray, Gradient]:

@@ -34,8 +34,8 @@ from popfem.runtime.thresholds import NOTABLE, SPARSE, TRACE
 from popfem.solvers.anderson import fixed_point
 from popfem.solvers.operators import dominant_mode, solve_roughly
 
-_SHARPER = 1e-3  # of the tolerance: that of an adjoint at rest, and of the totals in a step
-_PERIODIC = 0.05  # the same for an adjoint after a period
+_SHARPER = 1e-3  # of the tolerance: that of each solve that is repeated in a search
+_ENOUGH = 0.05  # the same for an adjoint after a period, or in a sub-step of a run
 _PRODUCTS = 150  # lives, at most, for an adjoint at rest
 _RATIOS = 6  # lives, in which the proportions of several vanishing totals settle
 
@@ -80,7 +80,9 @@ class Differentiated:
     def _begin(self, population: Population) -> Backwards:
         goal = goal_of(population, self._address, self._medium.probes)
         self._medium.movement.forget() if self._medium.movement else None
-        self._backwards = Backwards(Lagrangian(population, self._medium, goal, self._wanted, self._is_sparse))
+        share = _SHARPER if self._is_cycle or self._is_sparse else _ENOUGH
+        lagrangian = Lagrangian(population, self._medium, goal, self._wanted, self._is_sparse)
+        self._backwards = Backwards(lagrangian, share * self._tolerance)
         return self._backwards
 
     def _resting(self, census: Census) -> Level:
@@ -189,7 +191,7 @@ class Differentiated:
                 self.z *= worth(z[0]) / worth(self.z)
             return self.z[None].copy(), sites.peaks(self.z[None])
 
-        if not fixed_point(update, self.z[None], _PERIODIC * self._tolerance, sites.gather):
+        if not fixed_point(update, self.z[None], _ENOUGH * self._tolerance, sites.gather):
             raise self._lacking("its adjoint does not settle into a cycle")
         size, (self.z, found) = worth(self.z), self._backwards.run(tape, self.z)
         if rate is None:

@@ -114,8 +114,9 @@ def test_factors_are_freed_although_one_rank_still_refers_to_them():
     matrix.assemblyBegin(), matrix.assemblyEnd(), matrix.shift(4.0)
     with LinearSolver(matrix) as solver:
         assert solver.solve(np.ones(matrix.getLocalSize()[0])) == pytest.approx(0.25)
-        garbage = world().rank or solver.ksp.getPC()
-    assert all(world().allgather(bool(garbage)))
+        garbage = PETSc.PC() if world().rank else solver.ksp.getPC()
+    assert world().allgather(bool(garbage))[0]
+    garbage.destroy()
     matrix.destroy()
 
 

@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -47,11 +48,12 @@ def restoring(path: Path, folder: Path, with_plan: bool) -> None:
         "control": {"restored": {"budget": SHARE * area}},
         "optimise": {"maximise": "total"},
     }
-    popfem.sensitivity(case, "total", "restored", {"method.quick": True})  # which compiles the forms
     run = min(timed(lambda: popfem.run(case))[1] for _ in range(2))
-    mapped, seconds = timed(lambda: popfem.sensitivity(case, "total", "restored"))
-    print(f"A run: {run:.1f} s. The map: {seconds / run:.2f} times that.", flush=True)
-    print(f"The map of mortality: {timed(lambda: popfem.sensitivity(case, 'total', 'mortality'))[1] / run:.2f} times.")
+    print(f"A run: {run:.1f} s.")
+    for rate in ("mortality", "restored"):
+        popfem.sensitivity(case, "total", rate)  # which compiles the forms
+        mapped, seconds = timed(partial(popfem.sensitivity, case, "total", rate))
+        print(f"The map by {rate}: {seconds / run:.2f} times that.", flush=True)
     if with_plan:
         mapped.save(folder, plots=False)
         with rasterio.open(folder / "sensitivity.tif") as file:

@@ -88,8 +88,9 @@ class Lattice:
         """Arrays over a window, of which one changes wherever the raster may."""
         frames = raster.frames.around(0.0)
         by_value = not raster.varies and len(frames) == 1
-        if raster is self.lead and self.parts == 1 and by_value:
-            return [raster.tiles.window(frames[0][0], rows, columns)]
+        if self.parts == 1 and by_value and (shift := self._shift(raster, rows, columns)) is not None:
+            moved = (range(one.start + by, one.stop + by) for one, by in zip((rows, columns), shift[::-1], strict=True))
+            return [raster.tiles.window(frames[0][0], *moved)]
         if raster is self.lead:
             along, down = np.meshgrid(np.array(columns) // self.parts, np.array(rows) // self.parts)
         else:
@@ -97,6 +98,14 @@ class Lattice:
         if by_value:
             return [raster.tiles.at(frames[0][0], down.ravel(), along.ravel(), filled=False).reshape(down.shape)]
         return [along, down]
+
+    def _shift(self, raster: Raster, rows: range, columns: range) -> list[int] | None:
+        """By how many columns and rows a window lies further on in a raster of the same pixels; None for any other."""
+        if raster is self.lead:
+            return [0, 0]
+        corners = np.array([(column, row) for row in (rows[0], rows[-1]) for column in (columns[0], columns[-1])]) + 0.5
+        shifts = raster.to_pixels(self.lead.to_plane(corners)) - corners
+        return shifts[0].round().astype(int).tolist() if np.abs(shifts - shifts[0].round()).max() < 1e-3 else None
 
     def _pixels_across(self, raster: Raster, rows: range, columns: range) -> np.ndarray:
         """The pixel coordinates (2, rows, columns) in another raster of the centres of a window's pixels."""

@@ -7,6 +7,7 @@ Then, in time and with up to 40 coefficients, an iteration by the tangents is se
 should be near the predictor's ``advantage``, by which a fit chooses between them.
 """
 
+import itertools
 import sys
 import tempfile
 import time
@@ -14,7 +15,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from fit_work import case_of
 
 import popfem
 from popfem.problems.lowering import lower
@@ -22,6 +22,7 @@ from popfem.runtime.stack import load_dolfinx
 
 COVARIATES = ["1", "x", "y", "x*y", "x^2", "y^2", "sin(5*x)", "cos(4*y)", "sin(3*x*y)", "exp(-x)"]
 NAMES = [f"b{index}" for index in range(len(COVARIATES))]
+MODES = sorted(itertools.product(range(12), repeat=2), key=lambda mode: np.hypot(*mode))
 LOGISTIC = {"growth": 3, "capacity": 20}
 KINDS = {
     "steady, linear": ({}, None),
@@ -47,15 +48,33 @@ def iteration_seconds(case: dict[str, Any], names: list[str], repeats: int) -> f
     return min(times[1:])
 
 
-def adjoint_ratio(count: int, cells: int, file: Path) -> str:
+def case_of(count: int, file: Path, cells: int, events: list[dict[str, Any]]) -> Any:
+    """A run whose mortality is log-linear in so many cosines. Its samples are written to this file."""
+    x, y = np.random.default_rng(0).uniform(0.02, 0.98, (2, 400))
+    columns = {"x": x, "y": y, "value": 1 + 0 * x, "t": np.resize(np.arange(1, 6) * 0.3, len(x))}
+    np.savetxt(file, np.transpose(list(columns.values())), delimiter=",", header=",".join(columns), comments="")
+    terms = {f"b{index}": f"cos({i}*pi*x)*cos({j}*pi*y)" for index, (i, j) in enumerate(MODES[:count])}
+    mortality = "exp(" + " + ".join(f"{name}*{term}" for name, term in terms.items()) + ")"
+    case = {
+        "model": "dispersal",
+        "parameters": dict.fromkeys(terms, 0.0),
+        "mesh": {"shape": "rectangle", "x": [0, 1], "y": [0, 1], "cells": cells},
+        "rates": {"diffusion": 0.02, "mortality": mortality, "growth": 3, "capacity": 20},
+        "boundary": {"left": {"influx": 2}},
+        "fit": {"samples": {"file": file}, "parameters": {name: [-2, 2] for name in terms}},
+    }
+    return popfem.load(case | {"initial": {"u": "2 + 5*exp(-20*x^2)"}, "time": {"end": 1.5}, "event": events})
+
+
+def adjoint_ratio(case: Any) -> str:
     """The least times of an iteration by the tangents and of one by the adjoint, after those that compile."""
     from popfem.analyses.fitting.estimate import open_misfit
 
     times = np.zeros((2, 3))
-    with open_misfit(lower(case_of(count, True, file, cells=cells))) as misfit:
+    with open_misfit(lower(case)) as misfit:
         for route, step in np.ndindex(times.shape):
             began = time.process_time()
-            (misfit, misfit.by_adjoint)[route](misfit.point(np.full(count, 0.01 * (1 + step))))
+            (misfit, misfit.by_adjoint)[route](misfit.point(np.full(len(misfit.names), 0.01 * (1 + step))))
             times[route, step] = time.process_time() - began
     tangents, adjoint = times[:, 1:].min(axis=1)
     return f"{tangents:.3f} s and {adjoint:.3f} s, ratio {tangents / adjoint:.2f}, expected {misfit.advantage:.2f}"
@@ -82,9 +101,9 @@ def main(sizes: list[int]) -> None:
                 }
                 one, ten = (iteration_seconds(case, names, 2 if span else 5) for names in (NAMES[:1], NAMES))
                 print(f"{cells} cells a side, {kind}: {one:.3f} s and {ten:.3f} s, ratio {ten / one:.2f}", flush=True)
-            for count in (4, 16, 40):
-                found = adjoint_ratio(count, cells, Path(scratch, "many.csv"))
-                print(f"{cells} cells a side, {count} parameters by tangents and by the adjoint: {found}", flush=True)
+            for events, count in itertools.product(([], [{"times": [0.7], "multiply": 0.5}]), (4, 16, 40)):
+                found = adjoint_ratio(case_of(count, Path(scratch, "many.csv"), cells, events))
+                print(f"{cells} cells a side, {len(events)} events, {count} by tangents and by the adjoint: {found}")
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import popfem
-from popfem.analyses.fitting import profiles, search
+from popfem.analyses.fitting import profiles
 from popfem.analyses.fitting.estimate import open_misfit
 from popfem.problems.lowering import lower
 from popfem.problems.spatial import backward
@@ -33,11 +33,10 @@ def waves(folder, values, bounds=(), **keys):
 def by_both_routes(case, monkeypatch, **options):
     """The summaries by the tangents and by the adjoint, and how many Jacobians each took."""
     solve, found = DispersalPredictor.__call__, []
-    for pays in (np.inf, 1):
+    for pays in (np.inf, 0.1):
         calls = []
         with monkeypatch.context() as patch:
             patch.setattr(DispersalPredictor, "__call__", lambda *given, to=calls: to.append(1) or solve(*given))
-            patch.setattr(search, "_ADJOINT_PAYS", pays)
             patch.setattr(profiles, "_ADJOINT_PAYS", pays)
             found.append((popfem.fit(case, **options).summary, len(calls)))
     return zip(*found, strict=True)
@@ -86,21 +85,18 @@ def test_both_routes_recover_the_coefficients_and_their_intervals(folder, monkey
         assert other["value"] == pytest.approx(one["value"], rel=1e-3 * error)
         assert np.sqrt(adjoint["covariance"][name][name]) == pytest.approx(error, rel=1e-4)
         assert other["profile_ci95"] == pytest.approx(one["profile_ci95"], rel=0.01 * error)
-    assert few <= 5 and many > 20  # at the start, near the end, twice at the end, and on the finer mesh
+    assert few <= many - 2 * len(TRUTH)  # no end of a profile took one
 
 
 @pytest.mark.parametrize("noise", ["lognormal", "negative-binomial", "presence"])
-def test_both_routes_agree_on_a_bound_and_from_several_starts(folder, monkeypatch, noise):
+def test_both_routes_have_one_gradient_under_each_noise(folder, noise):
     random = np.random.default_rng(4)
     counts = random.negative_binomial(30, 1 / (1 + 20 * DENSITY / 30))
     values = (random.poisson(0.4 * DENSITY) > 0).astype(int) if noise == "presence" else counts
-    case = waves(folder, values, {"q": [0.05, 50], "c": [0.05, 0.1]}, noise=noise, catchability="q", starts=2)
-    (tangents, adjoint), _ = by_both_routes(case, monkeypatch, profiles=False)
-    assert adjoint["converged"] and adjoint["starts"] == 2
-    assert adjoint["log_likelihood"] == pytest.approx(tangents["log_likelihood"], abs=1e-4)
-    for name, one in tangents["fit"].items():
-        assert adjoint["fit"][name]["value"] == pytest.approx(one["value"], rel=2e-3)
-    assert adjoint["fit"]["c"]["value"] == pytest.approx(0.1)
+    case = waves(folder, values, {"q": [0.05, 50]}, noise=noise, catchability="q")
+    with open_misfit(lower(popfem.load(case, {"time.tolerance": 1e-7}))) as misfit:
+        point = misfit.point(np.array([*TRUTH.values(), 0.7]))
+        assert misfit.by_adjoint(point)[1] == pytest.approx(misfit(point).gradient, rel=1e-3)
 
 
 def test_profiles_keep_to_the_tangents_under_steps_too_long_for_the_adjoint(folder, monkeypatch):

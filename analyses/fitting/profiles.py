@@ -9,7 +9,7 @@ from popfem.analyses.fitting.misfit import Evaluation, Misfit
 from popfem.analyses.fitting.search import bounded_step, descend
 from popfem.runtime.errors import PopfemError
 
-_ADJOINT_PAYS = 3  # gradients for the work of a Jacobian: fewer than in a search, as each refit starts beside its end
+_ADJOINT_PAYS = 1.5  # gradients in the time of a Jacobian. A refit takes about as many steps by either
 _MOST_POINTS = 14  # on each side; bisection alone would by then have found the end to four digits
 _NEAR = 0.02  # of the root of the threshold: from here Newton's step finds the end to about a thousandth of the width
 _NEGLIGIBLE = 0.02  # of a unit of the scaled deviance: a gain that the linearised model predicts well enough

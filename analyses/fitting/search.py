@@ -1,6 +1,6 @@
 """The search for the most likely parameters: bounded least squares on the residuals, from one start or several.
 
-With an adjoint it is a quasi-Newton search, by BFGS in factored form.
+From near its end, it can go by an adjoint instead, as BFGS in factored form.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,6 @@ from popfem.analyses.fitting.noise import Gaussian, Loss, Roots
 from popfem.runtime.errors import PopfemError, counted
 
 _MOST_SOLVES = 100
-_ADJOINT_PAYS = 7  # gradients for the work of a Jacobian: enough for a search that takes three times the steps
 _RESTARTS = 3  # further searches after one that ends badly, from the best of twice as many points
 _SETTLED = 1e-7  # of the deviance per sample: a gain that moves no estimate by a thousandth of its standard error
 _ROUGHLY = 0.05  # the same, for a search that only has to give the next one its start
@@ -45,16 +44,10 @@ def minimise(misfit: Misfit, start: np.ndarray) -> Search:
     found: list[tuple[Evaluation, bool]] = []
     failures: list[PopfemError] = []
 
-    def approach(origin: np.ndarray, share: float, loss: Loss | None = None) -> np.ndarray:
-        near = misfit(origin, loss) if misfit.advantage >= _ADJOINT_PAYS else None
-        return descend(misfit, origin, _per_sample(share), loss=loss, near=near)[0].point
-
     def search_from(origin: np.ndarray) -> None:
         try:
             if misfit.noise.stranded(misfit(origin).expected, _RIPPLE).any():
-                origin = approach(origin, _ROUGHLY, Roots(misfit.samples.values))
-            if misfit.advantage >= _ADJOINT_PAYS:  # to within about a standard error, and on with a new Jacobian
-                origin = approach(approach(origin, len(origin)), _LOST)
+                origin = descend(misfit, origin, _per_sample(_ROUGHLY), loss=Roots(misfit.samples.values))[0].point
             found.append(descend(misfit, origin, _per_sample(_SETTLED)))
         except PopfemError as error:
             failures.append(error)
@@ -185,15 +178,11 @@ def _spread(misfit: Misfit, count: int) -> list[np.ndarray]:
 
 def _promise(misfit: Misfit, point: np.ndarray) -> float:
     """Lower for a better start. One at which the parameters change nothing, or the solve fails, comes last."""
-    loss = None if misfit.fit.noise == "gaussian" else Roots(misfit.samples.values)
     try:
-        if misfit.advantage >= _ADJOINT_PAYS:
-            here, slopes = misfit.by_adjoint(point, loss)
-        else:
-            slopes = (here := misfit(point, loss)).jacobian
+        here = misfit(point, None if misfit.fit.noise == "gaussian" else Roots(misfit.samples.values))
     except PopfemError:
         return np.inf
-    return here.deviance if slopes.any() else np.inf
+    return here.deviance if here.jacobian.any() else np.inf
 
 
 def _failure(misfit: Misfit, end: Evaluation, converged: bool) -> str:

@@ -41,7 +41,7 @@ class Predictor(Protocol):
 
 @runtime_checkable
 class AdjointPredictor(Predictor, Protocol):
-    """One that can also find the gradient of a single number, at a cost that does not grow with the parameters."""
+    """One that can also find the gradient of a single number, by one more march for all the parameters."""
 
     advantage: float  # how many such gradients take the work of one call; 0 if it cannot find them
 

@@ -130,9 +130,9 @@ class DispersalPredictor:
         self._loads = (
             ParameterLoads(system, [symbols[name] for name in batch], bool(problem.time)) if self._batch else None
         )
-        # A gradient takes two marches. A tangent takes one, or a third of one in the batch; at rest, only one solve.
+        # As timed by benchmarks/parameters.py. The tangents of a batch take no longer than a gradient, however many.
         marches = problem.time is not None and samples.times.max() > problem.time.start
-        self.advantage = (1 + len(self._tangents) + len(self._batch) / 3) / 2 if marches else 0.0
+        self.advantage = 0.7 * max(len(self._tangents), 1) ** 0.5 if marches else 0.0
         self._source_slopes = np.zeros((len(self._batch), system.size))
         self._probe = fem.Function(system.function.function_space)
         self._scales: Mapping[str, float] = {}

@@ -34,6 +34,7 @@ from popfem.solvers.marching import march
 from popfem.solvers.monodromy import MeanJacobian
 from popfem.solvers.system import System
 
+_MANY = 4  # parameters, from which it pays to keep a matrix for each
 _PERIODIC = 0.05  # of the tolerance: how closely an adjoint must return after a period
 
 
@@ -113,7 +114,11 @@ class Derivatives(ExitStack):
         """The Lagrangian of a unit of time."""
         fields = Fields(self.problem.equation, self._adjoint.fields)
         more = {"figure": self.goal.over_time, "loads": self.problem.sources, "integrals": self._integrals}
-        return self._lagrangian(self._adjoint.lagrangian, fields, probes=self.goal.traps, **more)
+        equation, form = self.problem.equation, self._adjoint.lagrangian
+        if len(self._wanted.parameters) >= _MANY and not equation.supg:
+            form, more["lasting"] = self._adjoint.parts[1] or ufl.Form([]), equation.split()[0]
+        self.callback((found := self._lagrangian(form, fields, probes=self.goal.traps, **more)).forget)
+        return found
 
     @cached_property
     def ending(self) -> Lagrangian:
@@ -141,6 +146,7 @@ class Derivatives(ExitStack):
 
     def _renewed(self) -> System:
         """The adjoint's system, without the matrices of earlier parameters."""
+        self.running.forget()
         self._backward.forget_mass()
         self._backward.forget_factors()
         return self._backward

@@ -19,6 +19,7 @@ from popfem.problems.spatial.problem import Problem
 from popfem.runtime.compiler import compile_form
 from popfem.runtime.parallel import total
 from popfem.runtime.tangents import TANGENT
+from popfem.solvers.affine import Affine
 from popfem.solvers.fields import Fields
 from popfem.solvers.linear import assemble_vector
 from popfem.solvers.system import Derivative
@@ -64,7 +65,8 @@ class Lagrangian:
     """A functional of a problem's unknowns and of the adjoint ``z``, plus z·``loads`` and the sum of ``probes``.
 
     ``fields`` are those of ``with_multipliers``. ``figure`` is its part that is the figure, and ``integrals`` are
-    further functionals to be mapped as they stand.
+    further functionals to be mapped as they stand. z times the affine form ``lasting`` is subtracted too. Its
+    derivatives are kept as matrices until ``forget``, as a product is quicker than assembling.
     """
 
     def __init__(
@@ -78,13 +80,17 @@ class Lagrangian:
         loads: PointLoads | None = None,
         probes: Probes | None = None,
         integrals: Mapping[str, Any] = {},
+        lasting: Any = None,
     ) -> None:
-        self._problem, self._names, self._form, self._fields = problem, list(wanted.parameters), form, fields
+        self._problem, self._names, self._fields = problem, list(wanted.parameters), fields
         self._z, self._loads, self._probes, symbols = z, loads, probes, problem.scope.symbols
         mesh, self._space = problem.domain.mesh, fem.functionspace(problem.domain.mesh, ("DG", map_degree(problem)))
         sums = [figure or ufl.Form([]), *(ufl.diff(form, symbols[name]) for name in self._names)]
         tests = ufl.TestFunction(fem.functionspace(mesh, ("DG", 0, (len(sums),))))
         self._sums = _compiled([_tested(one, test) for own, test in zip(sums, tests, strict=True) for one in _of(own)])
+        each = (ufl.diff(lasting, symbols[name]) for name in self._names if lasting)
+        self._lasting = [Affine(one, problem.equation.unknowns) for one in each]
+        self._form = form = form - ufl.action(lasting, z) if lasting else form
         maps = {name: ufl.diff(form, symbols[name]) for name in wanted.fields} | dict(integrals)
         terms = [(name, *term) for name, own in maps.items() for one in _of(own) for term in self._separated(one)]
         self._keys = list(dict.fromkeys((name, tree) for name, tree, _ in terms))
@@ -115,6 +121,8 @@ class Lagrangian:
         scope, edges, unknowns = self._problem.scope, self._problem.edges, self._problem.equation.unknowns
         loads, sums = list(zip(self._fields, self._fields.update(), strict=True)), np.zeros(1 + len(self._names))
         sums += assemble_vector(self._sums).reshape(-1, len(sums)).sum(axis=0) if self._sums else 0
+        for index, part in enumerate(self._lasting, start=1):
+            sums[index] -= np.sum(part.value() * self._z.x.array[: self._problem.basis.size])
         for index, name in enumerate(self._names, start=1):  # what the forms do not hold
             if self._loads and name in self._loads.names:
                 sums[index] += (own := self._slope(name, self._loads.load)) @ self._z.x.array[: len(own)]
@@ -130,6 +138,11 @@ class Lagrangian:
                 if name in edges.names:  # which hold those of a density's weight
                     sums[index] += probes.weights @ probes(Derivative(unknowns, scope.symbols[name]))
         return np.r_[sums, assemble_vector(self._maps) if self._maps else []]
+
+    def forget(self) -> None:
+        """Free the matrices, which hold for one set of parameters only."""
+        for part in self._lasting:
+            part.forget()
 
     def _slope(self, name: str, array: Callable[[], np.ndarray]) -> np.ndarray:
         """The derivative by a parameter of an array that is made from the scope's values, by a complex step."""

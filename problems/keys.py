@@ -82,6 +82,9 @@ def placing_jumps(case: Case) -> set[str]:
 
 def without_adjoint(case: Case) -> set[str]:
     """Those names; and with ages, those of what the cohorts take as it is given, such as a release."""
+    exact = (case.own("exact", kind)[1] for kind in case.kinds)
+    if case.last_age and any(one and one.manufacture for one in exact):  # any may be in the source that is made
+        return {*case.parameters, *case.control_names}
     given = (rate for key, rate in case.formulas() if case.last_age and not _AS_GIVEN.isdisjoint(key.split(".")))
     return placing_jumps(case).union(*(rate.names for rate in given))
 

@@ -112,6 +112,13 @@ def test_in_time_the_adjoint_is_of_second_order():
     assert np.log2(errors[:-1] / errors[1:]) == pytest.approx(2, abs=0.1) and errors[-1] < 1e-3
 
 
+def test_a_manufactured_density_does_not_depend_on_the_rates():
+    case = at_one_place(time={"end": 1}, exact={"u": "2*exp(t - a)", "manufacture": True})
+    case["rates"] = RATES | {"fertility": "1/(1 - exp(-3))"}  # which gives the births of that density
+    summary = popfem.sensitivity(case, "total", "mortality").summary
+    assert summary["sensitivity"]["parameters"]["e"] == pytest.approx(0, abs=1e-3 * summary["total"])
+
+
 def test_a_run_that_is_kept_only_in_part_has_the_same_gradient(monkeypatch):
     whole = popfem.sensitivity(case := at_one_place(**RUN, **CAMPAIGN), "total", "mortality").summary["sensitivity"]
     monkeypatch.setattr(levels, "_KEPT", 100)

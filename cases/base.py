@@ -291,6 +291,11 @@ class Case(Table):
         copy._is_cycle = True
         return copy
 
+    @property
+    def is_cycle(self) -> bool:
+        """Whether it is such a copy."""
+        return self._is_cycle
+
     def as_marched(self) -> Self:
         """The case itself; but one period of it, if its answer is the settled cycle."""
         return self.over_one_period() if self.seasons and not self.time else self

@@ -119,7 +119,8 @@ class Scope:
         self.plans += 1
         if self.pixels:
             self.pixels.replan(name)
-            self.sites.replan(name) if self.sites else None
+            if self.sites:
+                self.sites.replan(name)
         else:
             domain.cellwise(self._in_cells(domain, name), self.symbols[name].expression())
 

@@ -80,7 +80,7 @@ class Misfit:
                 self._solved[key] = self.predictor(parameters, self._scales(point))
         return self._compared(point, loss, self._solved[key])[0]
 
-    def by_adjoint(self, point: np.ndarray, loss: Loss | None = None) -> tuple[Evaluation, np.ndarray]:
+    def by_adjoint(self, point: np.ndarray) -> tuple[Evaluation, np.ndarray]:
         """An evaluation whose derivatives leave out the model's own, and the gradient of half the deviance. Collective.
 
         It takes one march forwards and one backwards, and needs an ``advantage``.
@@ -88,7 +88,7 @@ class Misfit:
         assert isinstance(self.predictor, AdjointPredictor)
         with self._solving(parameters := self.parameters(point)):
             density, pull_back = self.predictor.taped(parameters)
-            here, weights = self._compared(point, loss, density[None])
+            here, weights = self._compared(point, None, density[None])
             by_name = dict(zip(self.predictor.names, pull_back(weights), strict=True))
         return here, here.gradient + self._by_coordinates(point) * [by_name.get(name, 0) for name in self.names]
 

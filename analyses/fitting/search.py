@@ -88,11 +88,11 @@ def descend(
     """The nearest minimum over the ``free`` coordinates, and whether the search converged.
 
     It stops when the linearised model promises a gain in deviance that is ``negligible``. Given an evaluation ``near``
-    the origin, it goes by the misfit's adjoint, and solves for no Jacobian. The result is then one of ``_updated``.
+    the origin, it goes by the adjoint under the noise's own loss. The result is then one of ``_updated``.
     """
 
     def evaluate(point: np.ndarray, known: Evaluation | None) -> Evaluation:
-        return _updated(misfit, known, point, loss) if near and known else misfit(point, loss)
+        return _updated(misfit, known, point) if near and known else misfit(point, loss)
 
     best = last = evaluate(origin, near)
 
@@ -139,14 +139,14 @@ def descend(
     return best, outcome.status != 0
 
 
-def _updated(misfit: Misfit, known: Evaluation, point: np.ndarray, loss: Loss | None) -> Evaluation:
+def _updated(misfit: Misfit, known: Evaluation, point: np.ndarray) -> Evaluation:
     """The misfit at a point, with a Jacobian J that is made from a known one and the adjoint's gradient.
 
     JᵀJ gets the update of BFGS, and then J the least change that makes Jᵀr the gradient. ``slopes`` do not hold.
     """
     if not (step := point - known.point).any():
         return known
-    here, gradient = misfit.by_adjoint(point, loss)
+    here, gradient = misfit.by_adjoint(point)
     jacobian, turn, image = known.jacobian, gradient - known.gradient, known.jacobian @ step
     if turn @ step > 0 and image.any():
         unit = image / np.linalg.norm(image)

@@ -51,9 +51,7 @@ def map_by_age(solution: AgeSolution, figure: Address, parameters: Sequence[str]
     """The solution gets the table ``sensitivity``, with the map and each species' reproductive value."""
     case = solution.case
     place = OnePlace(at_resolution(case, solution.resolution).as_marched())
-    adjoint = Differentiated(
-        place, _Alone(place), figure, Wanted(parameters, [field]), bool(case.seasons and not case.time)
-    )
+    adjoint = Differentiated(place, _Alone(place), figure, Wanted(parameters, [field]))
     gradient, (ages, widths) = adjoint(solution), adjoint.level.nodes
     parts = gradient.loads[field, 1.0]
     headings = [f"reproductive value {kind or ''}".rstrip() for kind in case.kinds]

@@ -14,6 +14,7 @@ from popfem.cases.formulas import Formula
 from popfem.cases.loading import located
 from popfem.problems.structured.cohorts.per_head import by_species, coefficient
 from popfem.problems.structured.cohorts.population import WHOLE, Population
+from popfem.problems.structured.cohorts.released import exact_age
 from popfem.problems.structured.cohorts.state import State, hazards_of, projected
 from popfem.problems.structured.cohorts.step import Census
 from popfem.problems.structured.cohorts.stepper import Stepper
@@ -76,7 +77,7 @@ class Event:
         values = projected(population, density, hazards, _cuts(population, 0.0), lattice.degree + 3)
         if lattice.is_open:
             values[-1] = changed(np.full(lattice.degree + 1, last), state.values[-1])
-        ages = np.array([float(f"{age:.10g}") for age in state.ages])  # so that a test such as a <= 3 is exact
+        ages = np.array(list(map(exact_age, state.ages)))
         groups = list(zip(ages.tolist(), changed(ages, state.released), strict=True)) if len(ages) else []
         if self.births.pieces:
             young = replace(census, step=replace(census.step, released=[])).weighted(self.births)

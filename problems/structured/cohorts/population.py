@@ -178,6 +178,11 @@ class Population:
             return sums
         return np.array([*map(self.pooled, self.crowding, sums), self.born(sums[-1])])
 
+    @property
+    def periods_in_half_a_life(self) -> int:
+        """For a case of one period: how many of them last at least that long."""
+        return math.ceil(self.lattice.last / 2 / (self.case.end - self.start) - WHOLE)
+
     def pause_after(self, start: float) -> float:
         """The time of the next event, or else the end."""
         return float(np.r_[self._pauses[self._pauses > start], self.case.end][0])

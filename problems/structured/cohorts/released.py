@@ -107,3 +107,8 @@ class Path:
         left = len(self.cuts) > 1 and not self._is_alive(time)
         reached = np.searchsorted(self.cuts, time + WHOLE) - 1
         return self.flows[reached], self.population.sites.accounts(self.values[-1]) * left
+
+
+def exact_age(age: float) -> float:
+    """That of a release without the rounding of its steps, so that a test such as a <= 3 is exact."""
+    return float(f"{age:.10g}")

@@ -94,7 +94,7 @@ class _Generations:
 
     def euler_lotka(self, nodes: np.ndarray, rate: float, radius: float, test: np.ndarray) -> float:
         """The discount at which this life's offspring, as ``test`` weighs them, are fewer by the factor ``radius``."""
-        span = self.population.lattice.step * self.population.lattice.cells
+        span = self.population.lattice.last
 
         def logarithm(rate: float) -> float:
             total = float(self.population.sites.total(test * self.offspring(nodes, rate)))

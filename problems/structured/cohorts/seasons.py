@@ -64,7 +64,7 @@ class _Periods:
         self.population, self._purpose, self._calls = population, purpose, itertools.count(1)
         self.stepper = Stepper(population, tolerance)
         self._events, period = Events(self.stepper), population.case.end - population.start
-        self.count = math.ceil(population.lattice.cells * population.lattice.step / 2 / period - WHOLE)
+        self.count = population.periods_in_half_a_life
         self.length = self.count * period
 
     def __call__(self, state: State, count: int | None = None) -> State:

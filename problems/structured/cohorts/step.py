@@ -72,7 +72,7 @@ class Census:
         step, lattice = self.step, self._population.lattice
         band = (
             min(young / lattice.step, lattice.cells),
-            math.inf if old > lattice.step * lattice.cells * (1 + WHOLE) else old / lattice.step,
+            math.inf if old > lattice.last * (1 + WHOLE) else old / lattice.step,
         )
         weights = (
             self.node_weights

@@ -197,15 +197,14 @@ class Piece:
         def mean(*factors: Node) -> np.ndarray:
             return self.scope.numbers(self.key, Formula("", folded("*", list(factors))), points)
 
+        means["mean"], is_polynomial = mean(own), degree_in(self.given.tree, weights) < math.inf
         for name in sorted(weights.keys() & given.keys()):
             means[name] = given[name] / mean(weights[name])
-            if degree_in(self.given.tree, weights) < math.inf:
+            if is_polynomial:
                 tree = renamed(tree, {name: Call("*", (name, weights[name]))})
             else:
-                means[name] = means[name] * mean(own, weights[name]) / mean(own)
-        return Formula(self.given.text, Call("/", (Call("*", (own, tree)), "mean"))), given | means | {
-            "mean": mean(own)
-        }
+                means[name] = means[name] * mean(own, weights[name]) / means["mean"]
+        return Formula(self.given.text, Call("/", (Call("*", (own, tree)), "mean"))), given | means
 
     def check(self, ages: np.ndarray, times: np.ndarray, totals: Totals) -> None:
         """Raise an InputError if one of those values is not allowed."""

@@ -67,9 +67,9 @@ class _Landscape:
 
     def _thinning(self) -> np.ndarray | float:
         """The density without the habitats over that with them, at the same unknowns."""
-        space, equation, mesh = self._space, self._problem.in_cells(True), self._problem.domain.mesh
-        if not space.is_weighted:
+        if not (space := self._space).is_weighted:
             return 1.0
+        equation, mesh = self._problem.in_cells(True), self._problem.domain.mesh
         one, cells = self._problem.scope.constant(1), space.sites.cells.astype(np.int32)
         each = (compile_expression(one * weight, space.reference) for weight in equation.weight.values())
         return np.asarray(np.ravel([own.eval(mesh, cells) for own in each]) / self.weights)
@@ -158,11 +158,11 @@ class _Landscape:
 class Differentiated(figure.Differentiated, ExitStack):
     """As that of dispersal alone. Use it in a ``with`` block."""
 
-    def __init__(self, habitat: Habitat, address: Address, wanted: Wanted, is_cycle: bool, losses: bool) -> None:
+    def __init__(self, habitat: Habitat, address: Address, wanted: Wanted, losses: bool) -> None:
         ExitStack.__init__(self)
         self.problem, self._space = self.enter_context(habitat).problem, habitat.space
         self.callback((landscape := _Landscape(habitat, wanted, losses)).movement.destroy)
-        super().__init__(habitat, landscape, address, wanted, is_cycle)
+        super().__init__(habitat, landscape, address, wanted)
 
     def values(self) -> list[Layer]:
         """For each species: what one more newborn adds to the figure, at the start or in each unit of time."""

@@ -54,7 +54,7 @@ class AgesInSpace(AgedModel[AgeDispersalCase, AgeDispersalSolution], MeshModel[A
         habitat = Habitat(at_resolution(self.case, solution.resolution).as_marched(), solution.meshed)
         has_broods = any(len(table.brood_ages) for key, table in self.case.schedules.items() if "habitat" in key)
         losses = bool(solution.basis.domain.habitat_names) and not (changing or has_broods)
-        return Differentiated(habitat, address, wanted, bool(self.case.seasons and not self.in_time), losses)
+        return Differentiated(habitat, address, wanted, losses)
 
     @contextmanager
     def _predictor(

@@ -41,7 +41,8 @@ class Backwards:
     def _transport(self, gains: Supply) -> Transport:
         population, movement = self._population, self._medium.movement
         population.mortality.memory.next_round()
-        movement.next_round() if movement else None
+        if movement:
+            movement.next_round()
         supplies = {"source": lambda *clocks: self._medium.weights * gains(*clocks)}
         return Transport(population.mortality, supplies, movement, self._sites, self._lattice, population.time_breaks)
 
@@ -154,7 +155,9 @@ class Backwards:
                 found += own.scaled(duration, own.value * duration)
         return each[0], found
 
-    def _through_event(self, event: Event, before: Level, after: Level, z: np.ndarray) -> tuple[np.ndarray, Gradient]:
+    def _through_event(
+        self, event: Event, before: Level, after: Level, z: np.ndarray, measures: bool
+    ) -> tuple[np.ndarray, Gradient]:
         """The released, and those born in it, are found again by their exact ages."""
         lattice, z = self._lattice, self._medium.spread(event.index, z)
         count = len(before.nodes[0]) + lattice.is_open
@@ -164,21 +167,19 @@ class Backwards:
             return np.asarray(z[rows[0]] if len(rows) else z[count - 1] * lattice.is_open)
 
         kept, newborn = np.vstack([z[:count], *map(at, before.ages[count:])]), self._population.born(at(0.0), True)
-        return self.lagrangian.through(partial(self.lagrangian.of_event, event, kept, newborn), before)
+        return self.lagrangian.through(partial(self.lagrangian.of_event, event, kept, newborn), before, measures)
 
     def run(self, tape: Tape, z: np.ndarray, measures: bool = True) -> tuple[np.ndarray, Gradient]:
         """z at the start of a tape and the gradient through it, given z just after its end."""
         of, after, case = self.lagrangian, tape.last, self._population.case
-        worth = np.zeros_like(self._worth)
-        worth[-1] = of.goal.births
-        ending, found = of.through(partial(of.given, worth, float(not of.goal.over_time)), after)
+        ending, found = of.through(partial(of.of_goal, float(not of.goal.over_time)), after, measures)
         z, found.value = z + ending, 0.0 if of.goal.over_time else of.figure(after)
         for record in reversed(tape):
             report("Going back in time", (case.end - after.time) / (case.end - case.start))
             if isinstance(record, Leg):
                 (z, own), after = self._through_leg(record, z, measures), record.levels[0]
             else:
-                (z, own), after = self._through_event(*record, after, z), record[1]
+                (z, own), after = self._through_event(*record, after, z, measures), record[1]
             found += own
         return z, found
 

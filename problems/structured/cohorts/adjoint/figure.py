@@ -43,11 +43,9 @@ _RATIOS = 6  # lives, in which the proportions of several vanishing totals settl
 class Differentiated:
     """After each call, ``z`` is the adjoint of the ``level`` at the start or at rest, and ``newborn`` that at birth."""
 
-    def __init__(
-        self, dynamics: CohortDynamics, medium: Medium, address: Address, wanted: Wanted, is_cycle: bool
-    ) -> None:
+    def __init__(self, dynamics: CohortDynamics, medium: Medium, address: Address, wanted: Wanted) -> None:
         self._dynamics, self._medium, self._address, self._wanted = dynamics, medium, address, wanted
-        self._is_cycle, self._is_sparse, self._tolerance = is_cycle, address[-1] in RATES, dynamics.case.method.goal
+        self._is_sparse, self._tolerance = address[-1] in RATES, dynamics.case.method.goal
         self._last: tuple[Renewal, Equilibrium] | None = None
 
     def update(self, parameters: Mapping[str, float]) -> None:
@@ -65,7 +63,7 @@ class Differentiated:
         self._begin(dynamics.population())  # which refuses a figure before anything is solved
         if self._is_sparse:
             return self._of_floquet() if case.seasons else self._of_rate()
-        if self._is_cycle:
+        if case.is_cycle:
             sparse, mode = dynamics.growth()
             assert mode
             state = settled_cycle(cycles := dynamics.cycles(sparse, mode), sparse.growth_rate)
@@ -79,8 +77,9 @@ class Differentiated:
 
     def _begin(self, population: Population) -> Backwards:
         goal = goal_of(population, self._address, self._medium.probes)
-        self._medium.movement.forget() if self._medium.movement else None
-        share = _SHARPER if self._is_cycle or self._is_sparse else _ENOUGH
+        if self._medium.movement:
+            self._medium.movement.forget()
+        share = _SHARPER if self._dynamics.case.is_cycle or self._is_sparse else _ENOUGH
         lagrangian = Lagrangian(population, self._medium, goal, self._wanted, self._is_sparse)
         self._backwards = Backwards(lagrangian, share * self._tolerance)
         return self._backwards
@@ -186,7 +185,7 @@ class Differentiated:
 
         def update(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             self.z = z[0]
-            for _ in range(math.ceil(population.lattice.last / period / 2)):  # half a life
+            for _ in range(population.periods_in_half_a_life):
                 self.z = self._backwards.run(tape, self.z, measures=False)[0]
                 self.z *= worth(z[0]) / worth(self.z)
             return self.z[None].copy(), sites.peaks(self.z[None])

@@ -106,6 +106,12 @@ class Lagrangian:
         found = level.numbers * self.per_head(worth, share, *level.clocks)
         return np.r_[found + share * level.widths[:, None] * self.goal.constant(*level.clocks), recruits * worth[-1]]
 
+    def of_goal(self, share: float, level: Level) -> np.ndarray:
+        """The density of the goal alone."""
+        worth = np.zeros((len(level.totals.names) + 1, self._sites.count))
+        worth[-1] = self.goal.births
+        return self.given(worth, share, level)
+
     def running(self, z: np.ndarray, worth: np.ndarray, share: float, level: Level) -> np.ndarray:
         """The whole density."""
         population, nudge = self.population, self._nudges.get
@@ -135,8 +141,8 @@ class Lagrangian:
             found[index] = self.population.pooled(name, own + found[index])
         return found
 
-    def through(self, density: Density, level: Level) -> tuple[np.ndarray, Gradient]:
-        """z just before an instant, and the gradient there, given the density of what is left after it."""
+    def through(self, density: Density, level: Level, measures: bool) -> tuple[np.ndarray, Gradient]:
+        """z just before an instant, and if it ``measures`` the gradient, given the density of what is left."""
         sites, lattice, worth = self._sites, self.population.lattice, self.by_totals(density, level)
 
         def whole(level: Level) -> np.ndarray:
@@ -144,7 +150,8 @@ class Lagrangian:
 
         moved = (replace(level, numbers=level.numbers + 1j * (sites.kinds == kind)) for kind in range(sites.species))
         z = np.hstack([sites.by_species(_tangent(whole, one)[:-1]).sum(axis=1) for one in moved])
-        return z * (lattice.is_open | (level.ages < lattice.last))[:, None], self.gradient(whole, level)
+        is_alive = lattice.is_open | (level.ages < lattice.last)
+        return z * is_alive[:, None], self.gradient(whole, level) if measures else Gradient()
 
     def _disturbed(self, name: str) -> Iterator[Node]:
         """As the scope has it, and for a vital rate too."""
@@ -200,9 +207,7 @@ class Lagrangian:
 
     def figure(self, level: Level) -> float:
         """The goal at a level, or its gain in each unit of time."""
-        worth = np.zeros((len(level.totals.names) + 1, self._sites.count))
-        worth[-1] = self.goal.births
-        return float(self._sites.total(self.given(worth, 1, level).sum(axis=0)))
+        return float(self._sites.total(self.of_goal(1, level).sum(axis=0)))
 
 
 def _with_recruits(density: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from popfem.problems.structured.cohorts.events import Event, Events
 from popfem.problems.structured.cohorts.lattice import without_repeats
+from popfem.problems.structured.cohorts.released import exact_age
 from popfem.problems.structured.cohorts.state import State
 from popfem.problems.structured.cohorts.step import Census
 from popfem.problems.structured.cohorts.vital import NOBODY, Totals
@@ -43,7 +44,7 @@ class Level:
         (ages, widths), step, lattice = nodes, census.step, census.step.population.lattice
         others = [(lattice.last + lattice.step / 2, census.oldest())] if lattice.is_open else []
         others += [
-            (float(f"{one.age + lattice.step * census.share:.10g}"), one.number(census.share)) for one in step.released
+            (exact_age(one.age + lattice.step * census.share), one.number(census.share)) for one in step.released
         ]
         return cls(
             step.start + lattice.step * census.share,
@@ -103,10 +104,8 @@ class Tape:
         self.first, self.last = self._level(events.stepper.census(population.start, start)), self._level(census)
 
     def _level(self, census: Census, more: Collection[str] = ()) -> Level:
-        known = census.step.population.weights.keys()
-        return Level.of(
-            census, self._nodes, {*self._names, *known & ({*more} if not self._is_sparse else set())}, self._is_sparse
-        )
+        totals = set() if self._is_sparse else census.step.population.weights.keys() & {*more}
+        return Level.of(census, self._nodes, {*self._names, *totals}, self._is_sparse)
 
     def _marched(self, steps: tuple[int, ...], state: State, records: bool) -> tuple[list[Record], Census, State]:
         """Through these steps and the events at their ends. The step −1 ends at the start."""

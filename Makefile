@@ -44,5 +44,5 @@ setup:
 # The pins of the wheels and the tools. Needs uv. Run it after changing the dependencies in pyproject.toml.
 PIN := uv pip compile pyproject.toml --quiet --python-version 3.12 --no-annotate --custom-compile-command "make pins"
 pins:
-	$(PIN) --extra wheels --extra maps -o requirements/run.txt
-	$(PIN) --extra wheels --extra maps --extra dev -c requirements/run.txt -o requirements/dev.txt
+	$(PIN) --extra wheels --extra maps --extra xarray --extra app -o requirements/run.txt
+	$(PIN) --extra wheels --extra maps --extra xarray --extra app --extra dev -c requirements/run.txt -o requirements/dev.txt

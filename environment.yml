@@ -31,6 +31,11 @@ dependencies:
   - pyproj=3.8.0
   - rasterio=1.5.2
   - shapely=2.2.0
+  - xarray=2026.9.0
+  # The app
+  - starlette=1.6.0
+  - tomlkit=0.15.1
+  - uvicorn=0.54.0
   # Cases and the command line
   - click=8.5.0
   - filelock=4.2.0

@@ -26,6 +26,8 @@ _has_read_option_files = False
 EXTRAS = {
     "wheels": ("dolfinx-solver-real>=0.11.0.post0,<0.12", "gmsh>=4.13"),
     "maps": ("h5py>=3.11", "netCDF4>=1.7", "pyogrio>=0.10", "pyproj>=3.6", "rasterio>=1.4", "shapely>=2.2"),
+    "xarray": ("xarray>=2025.1",),
+    "app": ("starlette>=1", "tomlkit>=0.13", "uvicorn>=0.35"),
 }
 
 

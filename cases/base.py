@@ -12,6 +12,7 @@ from popfem.cases.events import Event, schedule
 from popfem.cases.fields import Count, Mistake, Number, RateField, Table, WrittenFormula, about, walk
 from popfem.cases.fitting import Fit
 from popfem.cases.formulas import Formula, PythonRate, Rate
+from popfem.cases.labels import Labels
 from popfem.cases.management import check_management
 from popfem.cases.syntax import FUNCTIONS, LOGIC, Node
 from popfem.cases.tallies import FigureField, Removal, Tally, tallies_of
@@ -102,6 +103,7 @@ class Case(Table):
     )
     time: Interval | None = None
     clock: Clock | None = None
+    labels: Labels = Field(default_factory=Labels)
     seasons: Seasons | None = None
     fit: Fit | None = None
     uncertain: dict[str, Distribution] = {}
@@ -179,7 +181,16 @@ class Case(Table):
         tables = {f"raster.{name}": table for name, table in getattr(self, "raster", {}).items()}
         clock = agreed(self.clock, tables | ({"fit.samples": self.fit.samples} if self.fit else {}))
         implied = {raster.frames.start for raster in self.rasters.values()} - {None}
-        return Clock(start=implied.pop(), unit=clock.unit) if not clock.start and len(implied) == 1 else clock
+        clock = Clock(start=implied.pop(), unit=clock.unit) if not clock.start and len(implied) == 1 else clock
+        clock._label = self.labels.times
+        return clock
+
+    @property
+    def units(self) -> Labels:
+        """Its labels, but with the units that a map or a clock sets."""
+        mesh = getattr(self, "mesh", None)
+        length = mesh.units if mesh and mesh.land else self.labels.length
+        return self.labels.model_copy(update={"length": length, "time": self.agreed_clock.unit or self.labels.time})
 
     def to_plane(self, points: "np.ndarray") -> "np.ndarray":
         """Points as the user gives them, in the coordinates that the case is solved in."""

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, PlainValidator
+from pydantic import Field, PlainValidator, PrivateAttr
 
 from popfem.cases.fields import Mistake, Table, about
 from popfem.cases.tables.dates import DAYS, read_start, times_since
@@ -54,13 +54,15 @@ class Clock(Table):
     start: Date | None = about("The date of t = 0. Default: the first date that all rasters cover.", None)
     unit: Unit | None = about("The unit of t.", None)
 
+    _label: str = PrivateAttr(default="")  # the case's word for a unit that the clock does not know, in the plural
+
     @property
     def words(self) -> str:
         """The label of an axis of time."""
         start = self.start and self.start.removesuffix(" 00:00:00")
-        if not self.unit:
+        if not (units := f"{self.unit}s" if self.unit else self._label):
             return f"time since {start}" if start else "time"
-        return f"{self.unit}s since {start}" if start else f"time in {self.unit}s"
+        return f"{units} since {start}" if start else f"time in {units}"
 
     def time_of(self, moment: float | str, key: str) -> float:
         """The t of a number or a date. Raises a Mistake at this key if the clock cannot tell."""

@@ -41,7 +41,7 @@ def fingerprint(case: Case) -> Fingerprint:
     values = {
         key: getattr(value, "__name__", _as_text(value))
         for key, value in walk(dict(case.given))
-        if not isinstance(value, dict | list) and key not in _WITHOUT_BEARING
+        if not isinstance(value, dict | list) and key not in _WITHOUT_BEARING and not key.startswith("labels.")
     }
     sources = {}
     for key, value in walk(case):

@@ -1,0 +1,43 @@
+"""The ``[labels]`` table: the names of a case's units, for its pictures, tables and sentences."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from popfem.cases.fields import Table, about
+
+Word = Annotated[str, Field(max_length=40)]
+
+
+class Labels(Table):
+    """The names of the units, for the report and the pictures. They are only text, and change no number."""
+
+    length: Word = about('The unit of length, such as `"km"`. A map or a raster has `mesh.units` in its place.', "")
+    time: Word = about('The unit of time and age, such as `"year"`. A `clock.unit` takes its place.', "")
+    individuals: Word = about('What is counted, in the plural, such as `"foxes"` or `"tonnes"`.', "")
+
+    @property
+    def times(self) -> str:
+        """The unit of time in the plural. An abbreviation such as "h" has none."""
+        return f"{self.time}s" if len(self.time) > 2 and not self.time.endswith("s") else self.time
+
+    @property
+    def per_time(self) -> str:
+        """Such as "per year"."""
+        return f"per {(self.time.removesuffix('s') if len(self.time) > 3 else self.time) or 'unit time'}"
+
+    def area(self, dimension: int) -> str:
+        """The unit of a habitat's size, such as "km²", or "km" on a line; nothing if it has no name."""
+        return f"{self.length}²" if self.length and dimension == 2 else self.length
+
+    def density(self, dimension: int) -> str:
+        """The unit of a density over a habitat, such as "foxes per km²"; nothing if no part of it has a name."""
+        if not (self.length or self.individuals):
+            return ""
+        area = self.area(dimension) or ("unit area" if dimension == 2 else "unit length")
+        return f"{self.individuals} per {area}".lstrip()
+
+
+def with_unit(quantity: str, unit: str) -> str:
+    """The label of an axis, such as "x (km)"."""
+    return f"{quantity} ({unit})" if unit else quantity

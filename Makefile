@@ -8,10 +8,13 @@ export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 RANKS ?= 2
 CASE ?=
 
-.PHONY: run test lint format setup pins docs gallery verify
+.PHONY: run app test lint format setup pins docs gallery verify
 
 run: setup
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/python scripts/run.py $(CASE)
+
+app: setup
+	$(BIN)/popfem app $(CASE)
 
 test: setup
 	$(BIN)/pytest -n 2
@@ -32,8 +35,11 @@ verify: setup
 	$(BIN)/python scripts/error_study.py --half tuning
 	$(BIN)/python scripts/error_study.py --picture docs/pictures/errors.png
 
+# Every page is read anew, so that a link to a heading that has gone fails too.
 docs: setup
 	$(BIN)/python scripts/reference.py
+	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs build/manual
+	@echo "Open build/manual/index.html"
 
 gallery: setup
 	$(BIN)/python scripts/gallery.py

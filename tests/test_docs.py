@@ -1,4 +1,4 @@
-"""The cases, programs and commands in the manual run as they are written, and print what it says."""
+"""The manual's cases, programs and commands run as they are written, and print what it says. Its site builds."""
 
 import json
 import re
@@ -51,14 +51,19 @@ def test_snippets(tmp_path, monkeypatch, capfd, page):
             run_command(line)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
-        target = page.parent / file if file else page
-        assert target.exists(), file
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+def test_every_page_is_in_exactly_one_group():
+    groups = runpy.run_path(ROOT / "docs/conf.py")["groups"]()
+    listed = [file for pages in groups.values() for _, file in pages]
+    assert sorted([*listed, "index.md"]) == sorted(page.name for page in ROOT.glob("docs/*.md")), "See the README."
+
+
+def test_the_site_builds_with_no_broken_link_and_loads_nothing_from_the_network(tmp_path):
+    build = [sys.executable, "-m", "sphinx", "--fail-on-warning", "--quiet", ROOT / "docs", tmp_path]
+    done = subprocess.run(build, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "make run" in re.sub("<.*?>", "", (tmp_path / "index.html").read_text())
+    for page in tmp_path.glob("*.html"):
+        assert not re.findall(r'<(?:script|link|img)[^>]*(?:src|href)="(?:https?:)?//', page.read_text()), page.name
 
 
 def test_the_generated_pages_are_current():

@@ -29,7 +29,7 @@ def test_the_wheel_runs_an_example(tmp_path):
     modules = [
         path
         for path in source.glob("*/**/*.py")
-        if path.relative_to(source).parts[0] not in ("build", "tests", "scripts", "benchmarks")
+        if path.relative_to(source).parts[0] not in ("build", "docs", "tests", "scripts", "benchmarks")
     ]
     assert len(list(site.rglob("*.py"))) == len(modules)
     assert len(list(site.glob("popfem/examples/**/*.toml"))) == len(list(source.glob("examples/**/*.toml")))

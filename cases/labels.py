@@ -27,14 +27,14 @@ class Labels(Table):
         return f"per {(self.time.removesuffix('s') if len(self.time) > 3 else self.time) or 'unit time'}"
 
     def area(self, dimension: int) -> str:
-        """The unit of a habitat's size, such as "km²", or "km" on a line; nothing if it has no name."""
-        return f"{self.length}²" if self.length and dimension == 2 else self.length
+        """The unit of a habitat's size, such as "km²", or "km" on a line; nothing if it is not known."""
+        return {1: self.length, 2: f"{self.length}²"}.get(dimension, "") if self.length else ""
 
     def density(self, dimension: int) -> str:
         """The unit of a density over a habitat, such as "foxes per km²"; nothing if no part of it has a name."""
         if not (self.length or self.individuals):
             return ""
-        area = self.area(dimension) or ("unit area" if dimension == 2 else "unit length")
+        area = self.area(dimension) or ("unit length" if dimension == 1 else "unit area")
         return f"{self.individuals} per {area}".lstrip()
 
 

@@ -1,9 +1,16 @@
 """Numbers with only the digits that hold."""
 
 import math
+import re
+from decimal import Decimal
 
 _MOST_DIGITS = 7
 _NOTHING = 1e-30  # in any units: the error of an exact zero, left over from a population that stands for a sparse one
+_NUMBER = re.compile(
+    r"(?<![\w.,:/'\"=-])(?<!seed )"  # not the end of a name, a date or a setting
+    r"-?(?:[1-9]\d{0,2}(?:,\d{3})+(?![\])])|[1-9]\d*|0)(?:\.\d+)?(?:e[-+]?\d{1,3})?(?![\w/]|[-.,:]\d)"
+)
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def _last_place(value: float, error: float) -> int:
@@ -45,3 +52,26 @@ def with_bound(value: float, error: float | None) -> str:
     bound = abs(value) + error
     decade = 10.0 ** math.floor(math.log10(bound))
     return f"under {math.ceil(bound / decade) * decade:.1g}"
+
+
+def typeset(text: str) -> str:
+    """The text with its numbers in the style of a report: 1156, 20 126, −0.0003 and 3 × 10⁻⁷.
+
+    Four digits are not grouped, so that years stay as they are. Nor are dates, seeds and parts of names touched.
+    """
+
+    def styled(found: re.Match[str]) -> str:
+        number, power = Decimal(found[0].replace(",", "")), ""
+        if "e" in found[0] and not 1e-4 <= abs(float(number)) < 1e9 and number:
+            number, power = number.scaleb(-number.adjusted()), f" × 10{str(number.adjusted()).translate(_RAISED)}"
+        digits = f"{number:{',' if abs(number) >= 10_000 else ''}f}"
+        return (digits.replace(",", "\N{NARROW NO-BREAK SPACE}") + power.replace(" ", "\xa0")).replace("-", "−")
+
+    return _NUMBER.sub(styled, text)
+
+
+def about(value: float, error: float | None) -> str:
+    """For a sentence: typeset to three digits; or with its error, if that touches the second."""
+    if (error or 0) > 0.03 * abs(value):
+        return typeset(with_error(value, error))
+    return typeset(f"{float(rounded(value, error)) if error and error > 1e-3 * abs(value) else value:.3g}")

@@ -36,7 +36,8 @@ def question_tables(summary: dict[str, Any]) -> Iterator[tuple[str, list[list[st
         yield from tables(summary) if key in summary else ()
 
 
-def _meaning(point: dict[str, Any]) -> str:
+def meaning_of(point: dict[str, Any]) -> str:
+    """What happens at a special point of a branch."""
     if point["kind"] == "fold":
         return "two steady states meet and vanish"
     if frequency := point["frequency"]:
@@ -62,7 +63,7 @@ def _branch_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         total = with_error(point["total"], (point["total_error"] or 0) * abs(point["total"]))
         yield (
             KINDS[point["kind"]],
-            f"{key} = {with_error(point['value'], point['error'])}, total {total}: {_meaning(point)}",
+            f"{key} = {with_error(point['value'], point['error'])}, total {total}: {meaning_of(point)}",
         )
     if not summary["points"]:
         yield "Points", "no fold, branch point or Hopf point was met"
@@ -139,10 +140,15 @@ def _change_over_draws(own: dict[str, Any], address: Address) -> list[str]:
     return [_signed(with_error(mean, error)), " to ".join(_signed(rounded(quantiles[i], errors[i])) for i in (0, -1))]
 
 
-def _scenario_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    """What each scenario does to the first chosen figure, or else to the total."""
+def leading_figure(summary: dict[str, Any]) -> Address:
+    """The first chosen figure, or else the total."""
     figures = shown_figures(summary)
-    address = figures[0] if figures and ("shown" in summary or ("total",) not in figures) else ("total",)
+    return figures[0] if figures and ("shown" in summary or ("total",) not in figures) else ("total",)
+
+
+def _scenario_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """What each scenario does to the leading figure."""
+    address = leading_figure(summary)
     for name, own in list(summary["scenarios"].items())[1:]:
         words = (
             "{}, 95% interval {}".format(*_change_over_draws(own, address)) if "draws" in own else _change(own, address)

@@ -31,9 +31,13 @@ if TYPE_CHECKING:
         sweep,
         threshold,
     )
+    from popfem.terms import Figure, Flux, Gain
 
 __all__ = [
     "Case",
+    "Figure",
+    "Flux",
+    "Gain",
     "InputError",
     "PopfemError",
     "Result",
@@ -64,6 +68,7 @@ _HOMES = {
     "load": "cases.loading",
     "Result": "results.result",
     **dict.fromkeys(("InputError", "PopfemError", "SolverError"), "runtime.errors"),
+    **dict.fromkeys(("Figure", "Flux", "Gain"), "terms"),
 }
 
 

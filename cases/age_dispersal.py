@@ -33,6 +33,7 @@ _OF_NAMES = {
     "raster",
     "removal",
     "figures",
+    "terms",
     "zone",
     "barrier",
     "scenario",
@@ -175,7 +176,7 @@ class AgeDispersalCase(AgedCase, DispersalCase):
             or own_key(key).startswith(("fit", "release", "control"))
         ):
             return spatial
-        if key.startswith("figures."):
+        if key.startswith(("figures.", "terms.")):
             return ["a", *spatial, *self.total_names]
         totals = [name for name in self.total_names if name not in spatial] if "u" in spatial else []
         return [*["a"] * (not key.endswith("recruits")), *(name for name in spatial if name != "u"), *totals]

@@ -4,7 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
-from pydantic import Field, PrivateAttr, StrictBool, field_validator, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, StrictBool, field_validator, model_validator
+from pydantic.json_schema import SkipJsonSchema
 
 from popfem.cases.clock import Clock, agreed
 from popfem.cases.controls import Optimise
@@ -16,6 +17,7 @@ from popfem.cases.labels import Labels
 from popfem.cases.management import check_management
 from popfem.cases.syntax import FUNCTIONS, LOGIC, Node
 from popfem.cases.tallies import FigureField, Removal, Tally, tallies_of
+from popfem.cases.terms import OwnTerm, as_term, read_functions
 from popfem.cases.timing import MAX_LIVES, MAX_PERIODS, Interval, Seasons, Stepping
 from popfem.cases.uncertain import Distribution
 from popfem.cases.zones import Change
@@ -97,6 +99,7 @@ class Case(Table):
     define: dict[str, WrittenFormula] = about("Named formulas, for use in any other.", {})
     removal: dict[str, Removal] = {}
     figures: dict[str, FigureField] = {}
+    terms: SkipJsonSchema[dict[str, Annotated[OwnTerm, BeforeValidator(as_term)]]] = {}  # no file can hold them
     event: tuple[Event, ...] = ()
     scenario: dict[str, dict[str, Any]] = about(
         "For each NAME, keys to lay over the case. `false` removes a table.", {}
@@ -335,6 +338,7 @@ class Case(Table):
 
     @model_validator(mode="after")
     def _known_names(self) -> Self:
+        read_functions(self)
         self.check_names()
         _ = self.agreed_clock  # which refuses two units
         if self.seasons and self.end - self.start > MAX_PERIODS * self.seasons.period:

@@ -30,7 +30,7 @@ from popfem.cases.fields import (
     entries_of,
     walk,
 )
-from popfem.cases.formulas import Formula, PythonRate
+from popfem.cases.formulas import SLOPES, Formula, PythonRate
 from popfem.cases.geometry import MeshTable
 from popfem.cases.kernels import Jump, Kernel, Nearby, is_kernel
 from popfem.cases.management import require_species
@@ -38,12 +38,25 @@ from popfem.cases.plan_files import check_plans, take_controls
 from popfem.cases.rasters.table import RasterTable
 from popfem.cases.species import Transfer, check_species
 from popfem.cases.syntax import Node
+from popfem.cases.terms import OwnTerm, sloped
 from popfem.cases.timing import Stepping
 from popfem.cases.zones import Barrier, Change, Zone, overlaid
 from popfem.runtime.errors import counted, suggest
 
 _CHOICES = ("drift_form", "diffusion_form", "taxis", "preference")  # keys of [rates] that are not plain coefficients
-_CROWDED = ("rates", "habitat", "boundary", "transfer", "zone", "barrier", "removal", "event", "figures", "jump")
+_CROWDED: tuple[str, ...] = (
+    "rates",
+    "habitat",
+    "boundary",
+    "transfer",
+    "zone",
+    "barrier",
+    "removal",
+    "event",
+    "figures",
+    "jump",
+)
+_CROWDED += ("terms",)
 
 if TYPE_CHECKING:
     import numpy as np
@@ -199,11 +212,26 @@ class DispersalCase(Case):
         """The species and rasters up or down whose gradients this one moves."""
         return [name for name in (*self.crowds, *self.raster) if self.values_of(f"taxis.{name}", species)]
 
+    def terms_of(self, species: str | None) -> dict[str, OwnTerm]:
+        """The user's own terms that change a species, by key."""
+        return {f"terms.{name}": term for name, term in self.terms.items() if term.acts_on(species)}
+
+    def sloping(self, species: str | None) -> list[str]:
+        """The keys of the user's own terms and figures that take the gradient of a species' density."""
+        figures = [f"figures.{name}" for name, one in self.figures.items() if sloped(one.value) & {"u", species}]
+        return figures + [
+            f"terms.{name}"
+            for name, one in self.terms.items()
+            if sloped(one.value) & {species, *["u"] * one.acts_on(species)}
+        ]
+
     def moves(self, species: str | None) -> bool:
-        """Whether anything but the number 0 is given for its diffusion, drift or taxis.
+        """Whether anything but the number 0 is given for its diffusion, drift or taxis, or a user's term moves it.
 
         A lone species counts as moving, unless events or jumps can leave its density uneven.
         """
+        if any(one.flux or sloped(one.gain) & {"u", species} for one in self.terms_of(species).values()):
+            return True
         names = ["diffusion", "drift", *(f"taxis.{name}" for name in self.followed_by(species))]
         entries = (entry for name in names for value in self.values_of(name, species) for _, entry in entries_of(value))
         return not (species or self.event or self.jump) or any(getattr(entry, "tree", None) != 0 for entry in entries)
@@ -282,6 +310,8 @@ class DispersalCase(Case):
         words += ["− m u + k ∗ (m u)" for one in self.jump if not one.species or species in one.species]
         words += [f"− (to {one.to})" for one in self.transfer if one.origin == species]
         words += [f"+ (from {one.origin})" for one in self.transfer if one.to == species]
+        own = {key.removeprefix("terms."): one for key, one in self.terms_of(species).items()}
+        words += [f"− div({name})" if one.flux else f"+ ({name})" for name, one in own.items()]
         change = " ".join(words).removeprefix("+ ") or "0"
         return f"{species}: " * bool(species) + f"{'∂u/∂t' if self.time or self.seasons else 0} = {change}"
 
@@ -337,6 +367,9 @@ class DispersalCase(Case):
             *parents, last = key.split(".")
             if isinstance(value, Formula | PythonRate) and "y" in value.names and dimension == 1:
                 raise Mistake(key, "cannot depend on y, as the mesh is one-dimensional.")
+            is_planar = isinstance(value, Formula) and value.turning_on(SLOPES[1])
+            if dimension == 1 and (is_planar or (parents[-1:] == ["flux"] and last == "2" and parents[0] == "terms")):
+                raise Mistake(key, 'cannot have a vector on a Gmsh file of one dimension. Use mesh.shape = "interval".')
             if not isinstance(value, tuple):
                 continue
             if dimension == 1 and value and last in ("diffusion", "polygon", "line_source"):
@@ -366,6 +399,7 @@ class DispersalCase(Case):
                 self.values_of(name, species)  # which refuses a rate that a zone or a removal cannot change
             self._check_sources(species)
             self._check_movement(species)
+            self._check_terms(species)
         if self.species:
             self._check_together()
         if self.mesh.dimension:
@@ -452,6 +486,27 @@ class DispersalCase(Case):
                     f"species.{species}.boundary.{name}",
                     f"{species} does not move, so it cannot cross an edge. Remove this, or give it a diffusion.",
                 )
+
+    def _check_terms(self, species: str | None) -> None:
+        for key in self.sloping(species):
+            if self._jumps(species):
+                remedy = "Make its preference or its ecological diffusion smooth."
+                raise Mistake(key, f"takes the gradient of {species or 'u'}, which jumps at borders. {remedy}")
+        for key, term in self.terms_of(species).items():
+            # The error that rough diffusion leaves within a cell is bounded only for that of the rates.
+            for one in (one for one in term.flux or () if sloped(one) & {"u", species}):
+                for name in sorted(one.names & {*self.raster, *self.control}):
+                    raise Mistake(key, f"cannot use both {name} and the gradient of u. Give that in rates.diffusion.")
+        if self.output.establishment:
+            self.require_individuals("output.establishment")
+
+    def require_individuals(self, question: str) -> None:
+        """Raise a Mistake at a term of the user's that does not say what becomes of one individual."""
+        for kind in self.kinds:
+            for key, term in self.terms_of(kind).items():
+                if sloped(term.gain) or sloped(term.flux) - {"u", kind}:
+                    remedy = "Give it as rates.drift or rates.taxis."
+                    raise Mistake(key, f"has a gradient that {question} cannot follow for one individual. {remedy}")
 
     def _jumps(self, species: str | None) -> bool:
         """Whether its preference or its ecological diffusion can make its density jump."""

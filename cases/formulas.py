@@ -21,6 +21,9 @@ type Algebra = Mapping[str, Callable[..., Any]]
 #: What the names in a text stand for, while a case with definitions is read. Any other name stands for itself.
 MEANING: ContextVar[Callable[[str], Node]] = ContextVar("meaning", default=str)
 
+#: The derivatives by x and by y. Only formulas that were read from users' functions have them.
+SLOPES = ("d/dx", "d/dy")
+
 ARITHMETIC: Algebra = {
     "+": operator.add,
     "-": operator.sub,
@@ -56,6 +59,8 @@ NUMPY: Algebra = {
         "besselk": _special("kv"),
     },
     **{"min": np.minimum, "max": np.maximum, "number": np.float64},
+    # Values at points have no gradient. These stand-ins serve to sample a formula's sign or period, and for no figure.
+    **dict(zip(SLOPES, (lambda u: 0.7 * u, lambda u: 0.4 * u), strict=True)),
 }
 _WITH_TANGENTS: Algebra = with_tangents(NUMPY)
 
@@ -68,7 +73,7 @@ def evaluate(node: Node, values: Mapping[str, Any], algebra: Algebra) -> Any:
         return algebra["number"](node)
     # Orders and small whole powers decide what kind of function this is, so they stay literal.
     match node:
-        case Call("besselj" | "bessely", (float(order), argument)):
+        case Call("besselj" | "bessely" | "besseli" | "besselk", (float(order), argument)):
             return algebra[node.name](int(order), evaluate(argument, values, algebra))
         case Call("^", (base, float(power))) if power in (2, 3, 4):
             return algebra["^"](evaluate(base, values, algebra), int(power))
@@ -127,6 +132,8 @@ class Formula:
     @classmethod
     def of(cls, given: object) -> "Formula":
         """Read a number or a formula; raises ValueError with the reason."""
+        if isinstance(given, str) and given.startswith("[the Python function"):  # as a saved case has it
+            raise ValueError("was a Python function, which a file cannot hold. Give it again from Python, with set=.")
         if isinstance(given, str):
             return cls(given, parse(given, MEANING.get()))
         if isinstance(given, bool) or not isinstance(given, numbers.Real):

@@ -93,6 +93,8 @@ def located(path: Path | None, key: str, message: str) -> str:
 
 def _plain(value: Any) -> Any:
     """A deep copy made of dicts, lists and Python scalars."""
+    if hasattr(type(value), "_as_table"):  # a Gain, a Flux or a Figure
+        value = value._as_table()
     if isinstance(value, Mapping):
         return {str(key): _plain(inner) for key, inner in value.items() if inner is not None}
     if isinstance(value, np.ndarray | np.generic):

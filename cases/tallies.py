@@ -4,11 +4,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, StrictBool
+from pydantic import BeforeValidator, PlainValidator, StrictBool
 
 from popfem.cases.fields import FormulaField, Names, Table, WrittenFormula, about
 from popfem.cases.formulas import Formula, renamed
 from popfem.cases.syntax import Call, Node, as_number, folded
+from popfem.cases.terms import OwnFunction
 
 
 class Removal(Table):
@@ -23,14 +24,24 @@ class Removal(Table):
         return not self.species or kind in self.species
 
 
+def _integrand(given: Any) -> Any:
+    if callable(given) and not isinstance(given, OwnFunction):
+        raise ValueError("is a bare function. Give it as popfem.Figure(function).")
+    return given if isinstance(given, OwnFunction) else Formula.of(given)
+
+
 class OwnFigure(Table):
     """An integral over the domain and the ages. `NAME = formula` is short for `NAME = { value = formula }`."""
 
-    value: FormulaField = about("What is integrated. `u` is the density of all, and a species' name is its own.")
+    value: Annotated[Formula, PlainValidator(_integrand, WrittenFormula)] = about(
+        "What is integrated. `u` is the density of all, and a species' name is its own."
+    )
     over_time: StrictBool = about("Integrate over the run or the period too. Otherwise it is taken at the end.", False)
 
 
 def _as_table(given: Any) -> Any:
+    if isinstance(given, dict) and given.keys() & {"gain", "flux"}:
+        raise ValueError("is a gain or a flux, which belongs in terms. For a figure, use popfem.Figure.")
     return given if isinstance(given, dict) else {"value": given}
 
 

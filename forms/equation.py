@@ -67,6 +67,10 @@ class Gain(Term):
     """The individuals gained per unit area and time. A loss is a negative gain."""
 
 
+class OwnGain(Gain):
+    """A user's own. As in a source, what it adds per head counts as births, and what it takes as deaths."""
+
+
 class Vital(Gain):
     """Deaths or a source. Cohorts take these along their characteristics, and so leave them out of their forms."""
 

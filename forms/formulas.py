@@ -8,7 +8,7 @@ from typing import Any
 import ufl
 from ffcx.codegeneration import lnodes
 
-from popfem.cases.formulas import ARITHMETIC, Algebra, PythonRate, Rate, evaluate
+from popfem.cases.formulas import ARITHMETIC, SLOPES, Algebra, PythonRate, Rate, evaluate
 from popfem.cases.syntax import as_number
 from popfem.runtime.errors import InputError
 
@@ -41,6 +41,7 @@ _UFL: Algebra = {
     **{"besseli": ufl.bessel_I, "besselk": ufl.bessel_K},  # from Python functions that were read as formulas
     "abs": lambda x: x if isinstance(x, ufl.classes.Abs) else abs(x),  # UFL would make it its own operand
     "floor": lambda x: Floor(ufl.as_ufl(x)),
+    **dict(zip(SLOPES, (lambda u: u.dx(0), lambda u: u.dx(1)), strict=True)),
     "log": ufl.ln,
     "log10": lambda x: ufl.ln(x) / math.log(10),
     "erfc": lambda x: 1 - ufl.erf(x),

@@ -20,7 +20,7 @@ from popfem.forms.coefficients import reaction_jacobian, transport_coefficients
 from popfem.forms.equation import Densities, Equation, Flux, Gain, Term, sum_of
 from popfem.forms.formulas import Expr
 from popfem.forms.interactions import TRANSFERS
-from popfem.forms.lineages import BIRTHS
+from popfem.forms.lineages import may_be_births
 
 
 def without_births(equation: Equation, sparse: Expr, scalar: Any) -> Equation:
@@ -37,7 +37,7 @@ def without_births(equation: Equation, sparse: Expr, scalar: Any) -> Equation:
     def per_head(term: Term, rate: Expr, of: str) -> Term:
         return Gain(term.name, term.component, lambda u: rate * u[of])
 
-    born = [term for term in equation.terms if isinstance(term, Gain) and term.name in BIRTHS]
+    born = list(filter(may_be_births, equation.terms))
     arriving, leaving = ([term for term in equation.terms if term.name == name] for name in TRANSFERS)
     terms = [term for term in equation.terms if term not in (*born, *arriving)]
     terms += [per_head(term, ufl.min_value(slope(term, term.component), 0), term.component) for term in born]

@@ -17,11 +17,14 @@ import ufl
 
 from popfem.forms.adjoint import derivative_by
 from popfem.forms.coefficients import reaction_jacobian
-from popfem.forms.equation import Densities, Equation, Gain, Nonlocal, Term
+from popfem.forms.equation import Densities, Equation, Gain, Nonlocal, OwnGain, Term
 from popfem.forms.formulas import Expr
 from popfem.forms.interactions import TRANSFERS
 
-BIRTHS = ("growth", "source")
+
+def may_be_births(term: Term) -> bool:
+    """Whether what a term adds per head are young, and not individuals from elsewhere."""
+    return isinstance(term, OwnGain) or (isinstance(term, Gain) and term.name in ("growth", "source"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +106,7 @@ class Backward:
     def lineage(self) -> Lineage:
         """The equation between events. A transfer's yield above 1 is Poisson's number of young besides the one."""
         terms = [term for term in self._whole.terms if isinstance(term, Gain)]
-        births = self.of([term for term in terms if term.name in BIRTHS], lambda slope: ufl.max_value(slope, 0))
+        births = self.of([term for term in terms if may_be_births(term)], lambda slope: ufl.max_value(slope, 0))
         gains = {
             name: gain - self.p[name] * births[name] for name, gain in self._afar(terms, lambda slope: slope).items()
         }

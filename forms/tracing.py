@@ -1,6 +1,6 @@
 """Users' Python functions as formulas, read from the UFL that they return."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import basix.ufl
@@ -11,11 +11,14 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.expand_indices import expand_indices
 
-from popfem.cases.formulas import Formula, PythonRate
+from popfem.cases.fields import Mistake
+from popfem.cases.formulas import MEANING, SLOPES, Formula, PythonRate
 from popfem.cases.syntax import Call, Node
 from popfem.forms.formulas import Expr, Floor, to_ufl
 from popfem.runtime.errors import InputError
 
+#: The text of a formula that was read from a function.
+TRACED = "a function"
 #: The name in formulas of each operator of UFL.
 CALLS = {
     **{classes.Sum: "+", classes.Product: "*", classes.Division: "/", classes.Power: "^", classes.Abs: "abs"},
@@ -35,12 +38,51 @@ def traced(key: str, rate: PythonRate) -> np.ndarray:
     names = sorted(rate.names)
     symbols = ufl.SpatialCoordinate(ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(len(names) + 1,))))
     expression = to_ufl(key, rate, dict(zip(names, symbols, strict=False)), ufl.as_ufl)
+    return _formulas(key, expression, lambda whole, index: names[index[0]] if whole == symbols else None)
+
+
+def with_slopes(key: str, rate: PythonRate, axes: str, uniform: Collection[str]) -> np.ndarray:
+    """The same for a function that may take gradients along these ``axes``. Raises a Mistake at the key.
+
+    The names in ``uniform`` have no gradient. Definitions are written out first, so the chain rule reaches them.
+    """
+    try:
+        meanings = {name: Formula(name, MEANING.get()(name)) for name in rate.names}
+    except (TypeError, ValueError):
+        raise Mistake(key, f"needs a function such as lambda u: -u, not {rate.function!r}.") from None
+    used = sorted({name for one in meanings.values() for name in one.names} - {*axes})
+    cell = "triangle" if len(axes) == 2 else "interval"
+    mesh = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(len(axes) or 1,)))
+    # Entries of one vector have a fixed order in UFL, so every rank and every run reads the same formula.
+    fields = ufl.Coefficient(ufl.FunctionSpace(mesh, basix.ufl.element("Lagrange", cell, 2, shape=(len(used) + 1,))))
+    numbers, place = ufl.Constant(mesh, (len(used) + 1,)), ufl.SpatialCoordinate(mesh)
+    symbols = {name: (numbers if name in uniform else fields)[index] for index, name in enumerate(used)}
+    symbols |= zip(axes, place, strict=False)
+
+    def leaf(whole: Expr, index: tuple[int, ...]) -> Node | None:
+        if whole == ufl.grad(fields):
+            return Call(SLOPES[index[1]], (used[index[0]],))
+        if isinstance(whole, classes.Grad) and len(index) > 2:
+            raise Mistake(key, "takes a second derivative, which the elements lack. Give −div(q) as popfem.Flux(q).")
+        return axes[index[0]] if whole == place else used[index[0]] if whole in (fields, numbers) else None
+
+    try:
+        values = {name: to_ufl(key, one, symbols, ufl.as_ufl) for name, one in meanings.items()}
+        return _formulas(key, to_ufl(key, rate, values, ufl.as_ufl), leaf)
+    except InputError as error:
+        raise Mistake(key, str(error).removeprefix(f"{key}: ")) from error
+
+
+def _formulas(key: str, expression: Expr, leaf: Callable[[Expr, tuple[int, ...]], Node | None]) -> np.ndarray:
+    """``leaf`` gives the tree of an entry of a tensor, if that is one of the symbols."""
 
     def tree(node: Expr) -> Node:
         if isinstance(node, classes.ScalarValue | classes.Zero):
             return float(node)
-        if isinstance(node, classes.Indexed) and isinstance(node.ufl_operands[0], classes.SpatialCoordinate):
-            return names[int(node.ufl_operands[1][0])]
+        if isinstance(node, classes.Indexed):
+            node, index = node.ufl_operands
+            if found := leaf(node, tuple(map(int, index))):
+                return found
         if isinstance(node, classes.Conj | classes.Real | classes.Variable):
             return tree(node.ufl_operands[0])
         if type(node) not in CALLS:
@@ -49,10 +91,12 @@ def traced(key: str, rate: PythonRate) -> np.ndarray:
             )
         return Call(CALLS[type(node)], tuple(map(tree, node.ufl_operands)))
 
+    if not isinstance(expression, classes.Expr) or expression.ufl_free_indices:
+        raise InputError(f"{key}: the function must return an integrand, with no dx and no free index.")
     formulas = np.empty(expression.ufl_shape, dtype=object)
     for index in np.ndindex(formulas.shape):
         entry = apply_derivatives(apply_algebra_lowering(expression[index] if index else expression))
-        formulas[index] = Formula("a function", tree(expand_indices(entry)))
+        formulas[index] = Formula(TRACED, tree(expand_indices(entry)))
     return formulas
 
 

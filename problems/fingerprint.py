@@ -15,9 +15,10 @@ from ufl.corealg.traversal import unique_post_traversal
 from popfem.cases.archives import archive_of
 from popfem.cases.base import Case
 from popfem.cases.fields import walk
-from popfem.cases.formulas import PythonRate
+from popfem.cases.formulas import Formula, PythonRate
 from popfem.cases.rasters.companions import companions
 from popfem.forms.formulas import to_ufl
+from popfem.forms.tracing import TRACED
 from popfem.meshes.dependencies import files_of
 from popfem.runtime.errors import InputError, about_file
 
@@ -57,6 +58,8 @@ def fingerprint(case: Case) -> Fingerprint:
                 sources[f"a file that is read with {key}"] = _digest(others)
         elif isinstance(value, PythonRate):
             sources[f"the Python function of {key}"] = _function_digest(key, value)
+        elif isinstance(value, Formula) and value.text == TRACED:
+            sources[f"the Python function of {key}"] = _digest([repr(value.tree)])
     return Fingerprint(values, sources)
 
 

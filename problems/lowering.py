@@ -9,6 +9,7 @@ from popfem.cases.age import AgeCase
 from popfem.cases.age_dispersal import AgeDispersalCase
 from popfem.cases.base import Case
 from popfem.cases.dispersal import DispersalCase
+from popfem.cases.fields import Mistake
 from popfem.cases.loading import located
 from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import alone
@@ -40,6 +41,10 @@ def journeys(case: Case, targets: list[str]) -> "CaseModel":
     if case.last_age or not isinstance(case, DispersalCase):
         message = 'must be "dispersal" for journeys. Write the stages of life as species, joined by transfers.'
         raise InputError(located(case.path, "model", message))
+    try:
+        case.require_individuals("a journey")
+    except Mistake as mistake:
+        raise InputError(located(case.path, mistake.key, str(mistake))) from None
     from popfem.problems.spatial.connectivity import Connectivity
 
     return Connectivity(case, targets)

@@ -23,9 +23,13 @@ def _less(flow: float, part: float) -> float:
 def add_tallies(summary: dict[str, Any], values: Mapping[Tally, float], barriers: Iterable[str] = ()) -> None:
     """Put these into a summary that has its species. In its balance sheets, removals leave the deaths.
 
-    The flows that leave and that cross a barrier become one entry there, which is those who are killed.
+    The flows that leave and that cross a barrier become one entry there, which is those who are killed. The user's own
+    gains go into a table, so that their names are free.
     """
     each = summary.get("species", {})
+    for sheet in filter(None, (own.get("balance") for own in (summary, *each.values()))):
+        for key in [key for key in sheet if key.startswith("terms.")]:
+            sheet.setdefault("terms", {})[key.removeprefix("terms.")] = sheet.pop(key)
     for tally, value in values.items():
         table, name = tally.address[-2:]
         if tally.is_figure:

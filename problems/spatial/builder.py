@@ -11,9 +11,22 @@ import ufl
 from dolfinx import fem
 
 from popfem.cases.dispersal import DispersalCase
-from popfem.cases.formulas import Formula, has_moving_jump
+from popfem.cases.fields import entries_of
+from popfem.cases.formulas import Formula, has_moving_jump, renamed
+from popfem.cases.syntax import Call
+from popfem.cases.terms import sloped
 from popfem.cases.zones import overlaid
-from popfem.forms.equation import Densities, Equation, Gain, MissingSource, Nonlocal, Term, rate_of_change
+from popfem.forms.equation import (
+    Densities,
+    Equation,
+    Flux,
+    Gain,
+    MissingSource,
+    Nonlocal,
+    OwnGain,
+    Term,
+    rate_of_change,
+)
 from popfem.forms.interactions import coupled, transfer
 from popfem.forms.parabolic import OpenEdge, barrier
 from popfem.forms.verhulst import Rates, verhulst
@@ -74,6 +87,7 @@ def build(
         lost, gained = (readers[one.origin].transfer_rate(index, key, positive) for key in ("rate", "yield"))
         terms += transfer(one.origin, one.to, lost, gained)
     terms += [term for name, one in readers.items() for term in one.barriers(positive)]
+    terms += [term for one in readers.values() for term in one.own_terms(positive)]
     terms = [coupled(term, symbols) for term in terms] if symbols else terms
 
     def integrand(key: str, formula: Formula, kind: str | None) -> Term:
@@ -143,7 +157,8 @@ def build(
     def in_cells(without_habitats: bool) -> Equation:
         each = {name: one.outside() if without_habitats else one for name, one in readers.items()}
         own = {name: replace(one.rates(positive), edges={}) for name, one in each.items()}
-        terms = [coupled(term, symbols) for name in each for term in verhulst(own[name], name)]
+        terms = [term for name, one in each.items() for term in (*verhulst(own[name], name), *one.own_terms(positive))]
+        terms = [coupled(term, symbols) for term in terms]
         weight = {name: one.weight(own[name]) * layer for name, one in each.items()}
         return replace(equation, terms=terms, weight=weight, supg={})
 
@@ -229,6 +244,10 @@ class _Reader:
             for key in ("rate", "yield") if one.origin == kind else ():
                 everywhere = [(f"transfer.{index}.{key}", getattr(one, key))] * len(self._habitats)
                 self.given[f"transfer.{index}.{key}"] = everywhere
+        for key, term in case.terms_of(kind).items():
+            for inner, entry in entries_of(term.value, f"{key}.{'flux' if term.flux else 'gain'}"):
+                as_own = Formula(entry.text, renamed(entry.tree, {} if scope.totals else {self._name: "u"}))
+                self.given[inner] = [(inner, as_own)] * len(self._habitats)
         if case.moves(kind) and case.values_of("preference", kind):
             self.given["preference"] = [(key, one or Formula.of(1)) for key, one in self._by_habitat("preference")]
         self.conditions = case.conditions(kind)
@@ -241,7 +260,7 @@ class _Reader:
         factors = [(self.given["preference"], 1)] if "preference" in self.given else []
         factors += [(self._held("diffusion"), -1)] if self._over_diffusion else []
         # Those who stay put have no reason to be continuous, unless others need their gradient.
-        needed = any(kind in self._differentiated_by(other) for other in case.species)
+        needed = any(kind in self._differentiated_by(other) for other in case.species) or bool(case.sloping(kind))
         preference = Preference(factors, domain, scope) if factors else None
         self.basis = DensitySpace(domain, case.method.degree, not (case.moves(kind) or needed), preference)
 
@@ -249,7 +268,7 @@ class _Reader:
         """The same with the rates of no habitat everywhere. Movement that only the habitats give stays as it is."""
         other = copy(self)
         other.given = dict(self.given)
-        for name in (name for name in self.given if not name.startswith("transfer.")):
+        for name in (name for name in self.given if not name.startswith(("transfer.", "terms."))):
             key, value = self._case.rate_in(None, name, self._kind)
             if value is not None or name != "diffusion":
                 other.given[name] = [(key, value or (Formula.of(1) if name == "preference" else None))] * len(
@@ -289,6 +308,18 @@ class _Reader:
             permeability, survival = (self.everywhere(*one, positive) for one in given)
             terms += barrier(name, mark, permeability, survival, self._name)
         return terms
+
+    def own_terms(self, positive: bool) -> list[Term]:
+        """The user's terms that change it."""
+
+        def term(key: str, is_flux: bool) -> Term:
+            of, names = self._name, (name for name in self.given if name.startswith(f"{key}."))
+            entries = [self._rate("term", self.given[name], positive) for name in names]
+            if is_flux:
+                return Flux(key, of, lambda u: ufl.as_vector([entry(u[of]) for entry in entries]))
+            return OwnGain(key, of, lambda u: entries[0](u[of]))
+
+        return [term(key, bool(one.flux)) for key, one in self._case.terms_of(self._kind).items()]
 
     def transfer_rate(self, index: int, key: str, positive: bool) -> Any:
         """The rate or the yield of a transfer that starts from this species."""
@@ -365,6 +396,10 @@ class _Reader:
         gains = (self._case.gains(index).get(self._kind) for index in range(len(self._case.event)))
         found += [("event", gain, centres) for gain in gains]
         found += [(one.key, one.rate, one.points) for one in domain.sources if one.key.startswith(self._prefix)]
+        for key, formula in (pairs[0] for name, pairs in self.given.items() if name.startswith("terms.")):
+            found.append((key, formula, centres))
+            if not key.endswith(".gain") or sloped(formula):  # it takes from an empty place, whichever its sign
+                found.append((key, Formula("", Call("negative", (Call("abs", (formula.tree,)),))), centres))
         for name, (table, edge) in self.conditions.items():
             found.append((f"{table}.{'u' if edge.u else 'influx'}", edge.u or edge.influx, domain.edge_middles(name)))
         supplies = [supply for supply in found if supply[1] is not None]

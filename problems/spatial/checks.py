@@ -13,6 +13,7 @@ from popfem.cases.dispersal_tables import SOURCES, LocalRates, own_key
 from popfem.cases.fields import entries_of, walk
 from popfem.cases.formulas import Formula
 from popfem.cases.loading import located
+from popfem.cases.terms import sloped, without_slopes
 from popfem.meshes.barriers import barrier_pairs, cut_corners
 from popfem.meshes.grid import Grid, TooCoarseError
 from popfem.meshes.landscape import MAX_HALVINGS, Landscape, build_landscape, worthwhile_halvings
@@ -107,7 +108,12 @@ def _check_rates(case: DispersalCase, landscape: Landscape, species: str | None)
         responds = ((values["growth"] != values["mortality"]) | crowded | feedback).any(axis=1)
         for name in values.keys() - {"diffusion", "drift", "preference", "growth", "capacity", "mortality", "source"}:
             responds |= values[name].any(axis=1)  # any further term is taken to respond to u
+        own = case.terms_of(species)
+        for key, term in own.items():
+            _checked(case, grid, f"{key}.{'flux' if term.flux else 'gain'}", term.value, points)
+            responds |= bool(term.gain and "u" in Formula("", without_slopes(term.gain.tree)).names)
         is_still = (values["diffusion"] == 0).all(axis=1) & ~responds & (rates["drift"][1] is None)
+        is_still &= not any(term.flux or sloped(term.gain) for term in own.values())
         is_steady = not (case.time or case.seasons or case.last_age or case.species or case.jump)
         if is_steady and is_still.any() and not isinstance(rates["diffusion"][1], tuple):
             place = at_point(case.mesh.as_given(points[is_still][0, 0]))

@@ -7,6 +7,7 @@ import numpy as np
 
 from popfem.cases.dispersal import DispersalCase
 from popfem.cases.fields import walk
+from popfem.cases.terms import sloped
 from popfem.meshes import layers
 from popfem.meshes.landscape import Landscape, curved_order
 from popfem.meshes.layers import Singularities, UnsuitableError
@@ -106,6 +107,7 @@ def _vanishing_power(case: DispersalCase, landscape: Landscape, name: str) -> fl
     grid = landscape.grid
     facets, points = _samples(landscape, name)
     crowded = any("u" in getattr(entry, "names", ()) for _, entry in walk(case.values_of("diffusion")))
+    crowded &= not any(sloped(term.flux) for term in case.terms.values())  # which may diffuse there
     if len(facets) == 0 or not crowded or not _is_lethal(case, landscape, name):
         return 0.0
     ends = grid.points[grid.facet_vertices(facets)]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from popfem.analyses.other_states import Candidate
+from popfem.cases.terms import sloped
 from popfem.forms.equation import EdgeGain
 from popfem.problems.spatial.census import Census
 from popfem.problems.spatial.coarse import carried, coarse_problem, has_coarse
@@ -49,6 +50,8 @@ def _is_concave(problem: Problem, scale: float) -> bool:
     One species then has one stable state, by the maximum principle.
     """
     if not problem.equation.keeping(lambda term: isinstance(term, EdgeGain)).is_linear:
+        return False
+    if any(sloped(value) for pairs in problem.given.values() for _, value in pairs):  # uniform states hide gradients
         return False
     lower = problem.survey(_SPARSE * scale)
     for density in scale * np.geomspace(_SPARSE, _DENSE, 55)[1:]:

@@ -35,6 +35,7 @@ def as_rate(
 
     It is evaluated at |u| where an undershoot would leave it undefined at any of the ``times``. If the true density is
     ``positive`` it always is, and a source is continued as an odd function, so that no undershoot can run away.
+    A "term" of the user's is always continued in that way, which keeps the direction of its gradients.
 
     ``own`` is the species whose density it is given. The others appear as the scope's symbols, and as their magnitudes
     only where that is needed: a ripple that is turned positive would seed a false front.
@@ -64,9 +65,9 @@ def as_rate(
     def translated(key: str, value: Any, u: Expr) -> Expr:
         if key not in guarded:
             return plain(key, value, u)
-        if not (positive and name in ("source", "influx")):
+        if not (name == "term" or (positive and name in ("source", "influx"))):
             return plain(key, value, abs(u))
-        if degree_in(plain(key, value, marker := ufl.Constant(domain.mesh)), marker) <= 1:
+        if degree_in(plain(key, value, marker := ufl.variable(scope.symbols["x"])), marker) <= 1:
             return plain(key, value, u)
         mirrored = plain(key, value, ufl.conditional(ufl.lt(u, 0), -u, u))
         return ufl.conditional(ufl.lt(u, 0), 2 * plain(key, value, scope.constant(1e-100)) - mirrored, mirrored)

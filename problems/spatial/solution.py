@@ -1,6 +1,6 @@
 """A density over a domain, as the results and the estimate of its error need it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -13,6 +13,7 @@ from popfem.analyses.figures import Figure
 from popfem.analyses.solution import Scales
 from popfem.analyses.summary import Address
 from popfem.cases.dispersal import DispersalCase
+from popfem.cases.tallies import Tally
 from popfem.meshes.evaluation import in_cells
 from popfem.meshes.reference import CellMap
 from popfem.problems.solution import CaseSolution
@@ -213,17 +214,24 @@ class DispersalSolution(CaseSolution[DispersalCase]):
         """What each removal and figure integrates, at the end and at the same reference points of each cell."""
         domain, scope = self.basis.domain, self.problem.scope
         reference = reference + 1e-7 * (domain.cell_map.centre - reference)  # so as to take that cell's side of a jump
-        each = (self.species or {"u": self}).items()
-        given = {name: np.maximum(one.basis.sample(one.unknowns(), reference), 0) for name, one in each}
-        given |= {name: in_cells(scope.symbols[name], reference) for name in scope.nearby}
+        densities = [one.basis.sample(one.unknowns(), reference) for one in self.species.values() or [self]]
+        nearby = {name: in_cells(scope.symbols[name], reference) for name in scope.nearby}
         points, tallies = domain.cell_map.push_forward(domain.nodes, reference), self.problem.tallies
         return together(
-            lambda: {
-                one.heading: np.nan_to_num(scope.numbers(one.key, one.formula, points, **given), posinf=0, neginf=0)
-                for one in tallies
-                if one.is_figure
-            }
+            lambda: {one.heading: self.integrand(one, points, densities, nearby) for one in tallies if one.is_figure}
         )
+
+    def integrand(
+        self, tally: Tally, points: np.ndarray, densities: Sequence[np.ndarray], nearby: Mapping[str, np.ndarray]
+    ) -> np.ndarray:
+        """A tally's formula at the end, given each species' density and the nearby densities at some points."""
+        given = dict(zip(self.case.densities.values(), np.maximum(densities, 0), strict=True))
+        values = self.problem.scope.numbers(tally.key, tally.formula, points, t=max(self.frames), **given, **nearby)
+        return np.asarray(np.nan_to_num(values, posinf=0, neginf=0))
+
+    @property
+    def times(self) -> list[float]:
+        return list(self.frames) if len(self.frames) > 1 else []
 
     def unknowns(self, time: float | None = None) -> fem.Function:
         """The function of the basis at a saved time, or at the end."""
@@ -232,24 +240,31 @@ class DispersalSolution(CaseSolution[DispersalCase]):
         function.x.array[:] = frame if self.index is None else self.problem.basis.split(frame)[self.index]
         return function
 
-    def at(self, points: np.ndarray) -> np.ndarray:
-        values = self.basis.evaluator(points)(self.unknowns())
-        return np.maximum(values, 0) if self.summary["min"] >= 0 else values
+    def at(self, points: np.ndarray, time: float | None = None) -> np.ndarray:
+        values = self.basis.evaluator(points)(self.unknowns(time))
+        return np.maximum(values, 0) if self.summary["min"] >= 0 and time in (None, max(self.frames)) else values
 
-    def stored(self) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]:
+    def stored(self, time: float | None = None) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]:
         basis, domain, cell = self.basis, self.basis.domain, self.basis.domain.cell_map.cell
         # Under a preference the density is no polynomial of the elements' degree.
         degree = basis.degree + 2 * any(part.preference is not None for part in basis.parts)
-        points, arrays = CellMap(cell, degree).points, {"nodes": domain.nodes}
-        if basis.distance is None:
-            arrays["values"] = basis.sample(self.unknowns(), points)
-        else:
-            arrays["values"] = in_cells(self.unknowns(), points) * (
-                basis.preference.in_cells(points) if basis.preference else 1
-            )
+        points = CellMap(cell, degree).points
+
+        def values(one: Self) -> np.ndarray:
+            """Without the factors that are kept apart: d^α, and a weight that changes from pixel to pixel."""
+            own, unknowns = one.basis, one.unknowns(time)
+            if own.distance is None and not own.is_rough:
+                return own.sample(unknowns, points)
+            smooth = None if own.is_rough else own.preference
+            return in_cells(unknowns, points) * (smooth.in_cells(points) if smooth else 1)
+
+        arrays = {f"species{index}": values(one) for index, one in enumerate(self.species.values())}
+        if time is None or not arrays:
+            arrays["values"] = values(self)
+        if time is None:
+            arrays["nodes"] = domain.nodes
+        if time is None and basis.distance is not None:
             arrays["distance"] = in_cells(basis.distance, CellMap(cell, max(degree, 2)).points)
-        for index, one in enumerate(self.species.values()):
-            arrays[f"species{index}"] = one.basis.sample(one.unknowns(), points)
         layout = {"cell": cell, "order": domain.cell_map.order, "degree": degree, "exponent": basis.exponent}
         return domain.original_cells, arrays, layout | ({"species": list(self.species)} if self.species else {})
 

@@ -94,6 +94,8 @@ def goal_of(problem: Problem, address: Address) -> Goal:
             return of_terms(named(f"crossing {name}", f"leaving {name}"), in_time, -1)
         case ("balance", "edges", name):
             return of_terms(named(f"edge {name}"), in_time)
+        case ("balance", "terms", name):
+            return of_terms(named(f"terms.{name}"), in_time)
         case ("balance", str(name)):  # removals are counted apart from the deaths
             removed = [term for at, (_, term) in tallies.items() if "balance" in at and species in ("", at[1])]
             return of_terms(named(name) + (removed if name == "deaths" else []), in_time)

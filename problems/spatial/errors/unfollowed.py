@@ -13,6 +13,7 @@ from popfem.runtime.parallel import total
 from popfem.runtime.thresholds import SPARSE
 
 _REACTIONS = ("growth", "mortality", "source")
+_FEW = 1e-6  # of a cell's density: a gain up to there shows its rate per head, above the rounding of its source
 
 
 @dataclass(frozen=True)
@@ -24,11 +25,15 @@ class Unfollowed:
     in_rate: np.ndarray
 
 
+def _own_gains(problem: Problem) -> list[str]:
+    return [name for name in problem.given if name.startswith("terms.") and name.endswith(".gain")]
+
+
 def rough_names(problem: Problem) -> set[str]:
     """The rasters in the rates that act on a density within a cell."""
     given, rasters = problem.given, problem.scope.rasters
     followed = {name.removeprefix("taxis.") for name in given if name.startswith("taxis.")}
-    return (names_in(problem.scope, *map(given.get, _REACTIONS)) | followed) & {*rasters}
+    return (names_in(problem.scope, *map(given.get, (*_REACTIONS, *_own_gains(problem)))) | followed) & {*rasters}
 
 
 def unfollowed(problem: Problem, densities: np.ndarray, span: float) -> Unfollowed:
@@ -52,10 +57,14 @@ def unfollowed(problem: Problem, densities: np.ndarray, span: float) -> Unfollow
         variances = found[1::2, :, 0] - (found[::2] ** 2).sum(axis=2)
         return np.sqrt(np.maximum(variances - 1e-9 * found[1::2, :, 0], 0))
 
-    if names := names_in(scope, *map(given.get, _REACTIONS)):
+    if names := names_in(scope, *map(given.get, (*_REACTIONS, *_own_gains(problem)))):
 
         def reactions(pieces: Pieces) -> list[np.ndarray]:
             growth, deaths, source = (on_pieces(scope, given.get(one), pieces, SPARSE) for one in _REACTIONS)
+            few: Any = _FEW * np.abs(densities[pieces.cells]) + SPARSE
+            for name in _own_gains(problem):
+                empty, some = (on_pieces(scope, given[name], pieces, u) for u in (SPARSE / 2, few))
+                growth, source = growth + (some - empty) / (few - SPARSE / 2), source + empty
             return [growth - deaths, source]
 
         of_rate, of_source = spreads(names, reactions, 2)

@@ -121,7 +121,7 @@ class Dispersal:
 
         def anybody(index: int) -> bool:
             given = {"a": min(ages[index], self._case.age.max), "t": min(times[index], scope.horizon)}
-            given |= dict.fromkeys(self._case.total_names, _CROWDS)
+            given |= dict.fromkeys(self._case.total_names, _CROWDS) | {"u": 1.0}
             points = self._space.sites.points
             formulas = self._moving.formulas
             if anywhere(

@@ -26,6 +26,26 @@ class Labels(Table):
         """Such as "per year"."""
         return f"per {(self.time.removesuffix('s') if len(self.time) > 3 else self.time) or 'unit time'}"
 
+    def moment(self, number: str) -> str:
+        """Such as "day 40", or else "t = 40"."""
+        unit = self.time and self.per_time.removeprefix("per ")
+        return f"{unit} {number}" if len(unit) > 2 else f"t = {number} {unit}".rstrip()
+
+    @property
+    def axes(self) -> tuple[str, str]:
+        """The labels of x and y."""
+        return with_unit("x", self.length), with_unit("y", self.length)
+
+    @property
+    def age_axis(self) -> str:
+        """The label of an axis of age."""
+        return with_unit("age", self.times)
+
+    @property
+    def by_age(self) -> str:
+        """The unit of a density over age, such as "flies per day of age"."""
+        return f"{self.individuals or 'individuals'} " + (f"{self.per_time} of age" if self.time else "per unit age")
+
     def area(self, dimension: int) -> str:
         """The unit of a habitat's size, such as "km²", or "km" on a line; nothing if it is not known."""
         return {1: self.length, 2: f"{self.length}²"}.get(dimension, "") if self.length else ""

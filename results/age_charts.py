@@ -1,22 +1,27 @@
 """Pictures of an age-structured population."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from popfem.results.figures import colour_limits, mark_events, new_axes, new_panels, paint, save
-from popfem.results.raster import Surface
+from popfem.cases.labels import Labels, with_unit
+from popfem.results.digits import typeset
+from popfem.results.explorer.frames import Frame, curve_of
+from popfem.results.figures import colour_limits, literal, mark_events, new_axes, new_panels, paint, save
+from popfem.results.scene import lattice_surface
 
 if TYPE_CHECKING:
     from popfem.meshes.grid import Grid
 
 type Columns = Mapping[str, np.ndarray]
-type Curve = tuple[np.ndarray, np.ndarray]  # ages, and the density at each
-type Lexis = tuple[np.ndarray, Mapping[float, np.ndarray]]  # ages, and the densities at each time
+
+_NOBODY = 1e-14  # of a peak
 
 
 def _spans_decades(peaks: np.ndarray) -> bool:
@@ -24,54 +29,69 @@ def _spans_decades(peaks: np.ndarray) -> bool:
     return bool(peaks.min() > 0 and peaks.max() > 300 * peaks.min())
 
 
-def draw_surface(title: str, histories: Mapping[str, Lexis], path: Path) -> None:
-    """u over time and age, in a panel for each species: a Lexis diagram, on which cohorts run diagonally."""
-    alone = len(histories) == 1
-    panels = (
-        [new_axes(title, "time", "age")] if alone else new_panels(title, "time", [f"age, {name}" for name in histories])
-    )
-    for axes, (ages, by_time) in zip(panels, histories.values(), strict=True):
-        values, label = np.array(list(by_time.values())), "individuals per unit age"
-        if _spans_decades(peaks := values.max(axis=1)):
-            values, label = np.log10(np.maximum(values, peaks.min() / 10)), f"log₁₀ of {label}"
-        elif _spans_decades(extremes := np.array([np.median(values), values.max()])):  # the young outnumber the rest
-            values, label = np.log10(np.maximum(values, extremes[0] / 100)), f"log₁₀ of {label}"
-        points = np.stack(np.meshgrid(list(by_time), ages, indexing="ij"), axis=-1)
-        index = np.arange(values.size).reshape(values.shape)
-        low, high = index[:-1, :-1], index[1:, 1:]
-        triangles = np.stack([low, index[1:, :-1], high, low, high, index[:-1, 1:]], axis=-1).reshape(-1, 3)
-        surface = Surface(points.reshape(-1, 2), triangles, values.ravel(), "viridis", colour_limits(values))
-        paint(axes, surface, label if alone else label.replace("individuals per unit age", "density"))
+def _log_limits(profiles: Sequence[np.ndarray]) -> tuple[float, float] | None:
+    """The range of a logarithmic scale, if a linear one would hide a whole profile, or most of the ages in one.
+
+    Each profile has values at evenly spread ages. The ages that nobody has do not count.
+    """
+    typical = [np.median(one[one > _NOBODY * one.max()]) for one in profiles if one.max() > 0]
+    if not typical or not _spans_decades(extremes := np.array([min(typical), max(one.max() for one in profiles)])):
+        return None
+    return extremes[0] / 100, extremes[1]
+
+
+def _oldest(curves: Sequence[tuple[np.ndarray, np.ndarray]]) -> float:
+    """Where an axis of age should end: a little beyond the oldest age that anyone has."""
+    held = max(ages[values > _NOBODY * values.max()].max(initial=0) for ages, values in curves)
+    return float(min(1.1 * held or np.inf, max(ages.max() for ages, _ in curves)))
+
+
+def _fit_to(axes: Axes, curves: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
+    """Choose the scale of some curves of densities by age, so that each of them shows."""
+    if limits := _log_limits([np.interp(np.linspace(0, ages[-1], 999), ages, values) for ages, values in curves]):
+        axes.set(yscale="log", ylim=(limits[0], 2 * limits[1]))
+    else:
+        axes.set_ylim(bottom=min(axes.dataLim.ymin, 0))
+
+
+def draw_surface(title: str, frames: Sequence[Frame], path: Path) -> None:
+    """u over time and age, in a panel for each species."""
+    time, age = frames[0].axes
+    labels = [f"{one.subject}: {age}" for one in frames]
+    panels = [new_axes(title, time, age)] if len(frames) == 1 else new_panels(title, time, labels)
+    for axes, one in zip(panels, frames, strict=True):
+        surface = lattice_surface(one.reference, one.points, one.values, "viridis", colour_limits(one.values))
+        times = one.points[:, 0, 0]
+        if limits := _log_limits(np.split(one.values, np.flatnonzero(np.diff(times)) + 1)):
+            surface = replace(surface, limits=limits, is_log=True)
+        paint(axes, surface, one.quantity if len(frames) == 1 else one.quantity.replace(" per", "\nper", 1))
     save(panels[0], path)
 
 
-def draw_profiles(title: str, profiles: Mapping[float, Curve], path: Path) -> None:
-    """u against age at each saved time."""
-    axes, peaks = new_axes(title, "age", "individuals per unit age"), []
-    for index, (time, (ages, values)) in enumerate(profiles.items()):
-        named = index % -(-len(profiles) // 10) == 0 or index == len(profiles) - 1
-        colour = colormaps["viridis"](0.9 * index / (len(profiles) - 1))
-        axes.plot(ages, values, color=colour, label=f"t = {time:.6g}" if named else None)
-        peaks.append(values.max())
-    if _spans_decades(np.array(peaks)):
-        axes.set(yscale="log", ylim=(min(peaks) / 100, 2 * max(peaks)))
-    axes.legend(frameon=False)
+def draw_profiles(title: str, frames: Sequence[Frame], path: Path) -> None:
+    """u against age at each saved time, of which about ten are named."""
+    every = -(-len(frames) // 10)
+    named = [
+        one if index % every == 0 or one is frames[-1] else replace(one, name="") for index, one in enumerate(frames)
+    ]
+    draw_curves(title, named, path, colormaps["viridis"](np.linspace(0, 0.9, len(frames))).tolist())
+
+
+def draw_curves(title: str, frames: Sequence[Frame], path: Path, colours: list[list[float]] | None = None) -> None:
+    """u against age, for each of some species, places or times."""
+    axes, curves = new_axes(title, frames[0].axes[0], frames[0].quantity), list(map(curve_of, frames))
+    for index, (frame, curve) in enumerate(zip(frames, curves, strict=True)):
+        axes.plot(*curve, color=colours[index] if colours else None, label=literal(frame.name))
+    axes.set_xlim(np.array([-0.02, 1.02]) * _oldest(curves))
+    _fit_to(axes, curves)
+    if frames[0].name:
+        axes.legend(frameon=False)
     save(axes, path)
 
 
-def draw_local_profiles(title: str, columns: Columns, path: Path) -> None:
-    """u against age at each of some places."""
-    axes = new_axes(title, "age", "individuals per area and unit age")
-    for name in list(columns)[1:]:
-        axes.plot(columns["age"], columns[name], label=name)
-    axes.update_datalim(np.zeros((1, 2)))
-    axes.legend(frameon=False)
-    save(axes, path)
-
-
-def draw_sensitivity(title: str, columns: Columns, path: Path) -> None:
+def draw_sensitivity(title: str, units: Labels, columns: Columns, path: Path) -> None:
     """A sensitivity against age, above the reproductive value of each species."""
-    above, below = new_panels(title, "age", ["per unit age", "reproductive value"])
+    above, below = new_panels(title, units.age_axis, ["per unit age", "reproductive value"])
     above.plot(columns["age"], columns["sensitivity"])
     for name in list(columns)[2:]:
         below.plot(columns["age"], columns[name], label=name.removeprefix("reproductive value"))
@@ -80,9 +100,10 @@ def draw_sensitivity(title: str, columns: Columns, path: Path) -> None:
     save(above, path)
 
 
-def draw_totals(title: str, time: str, series: Columns, species: list[str], path: Path) -> None:
+def draw_totals(title: str, time: str, units: Labels, series: Columns, species: list[str], path: Path) -> None:
     """The total and that of each species, and births and deaths per unit time."""
-    above, below = new_panels(title, time, ["total", "individuals per unit time"])
+    flows = f"{units.individuals or 'individuals'} {units.per_time}"
+    above, below = new_panels(title, time, [with_unit("total", units.individuals), flows])
     times, steps = series["t"], np.diff(series["t"]) > 0
     above.plot(times, series["total"], color="black", label="all")
     for name in species:
@@ -101,41 +122,29 @@ def draw_totals(title: str, time: str, series: Columns, species: list[str], path
     save(above, path)
 
 
-def draw_density(title: str, profiles: Mapping[str, Curve], path: Path) -> None:
-    """u against age, for each of some species."""
-    axes, lowest = new_axes(title, "age", "individuals per unit age"), np.inf
-    for name, (ages, values) in profiles.items():
-        axes.plot(ages, values, label=name)
-        lowest = min(lowest, np.median(np.interp(np.linspace(0, ages[-1], 99), ages, values)) or np.inf)
-    if _spans_decades(np.array([lowest, axes.dataLim.ymax])):
-        axes.set(yscale="log", ylim=(lowest / 300, 2 * axes.dataLim.ymax))
-    else:
-        axes.set_ylim(bottom=0)
-    if len(profiles) > 1:
-        axes.legend(frameon=False)
-    save(axes, path)
-
-
-def draw_pyramid(title: str, last: Mapping[str, Curve], first: Mapping[str, Curve], path: Path) -> None:
+def draw_pyramid(title: str, last: Sequence[Frame], first: Sequence[Frame], path: Path) -> None:
     """Two species back to back at the end, with age upward, over the outlines of those at the start, if any."""
-    axes = new_axes(title, "individuals per unit age", "age")
-    for side, colour, (name, (ages, values)) in zip((-1, 1), ("C0", "C1"), last.items(), strict=True):
-        axes.fill_betweenx(ages, side * values, color=colour, alpha=0.7, linewidth=0, label=name)
-    for side, (ages, values) in zip((-1, 1), first.values(), strict=False):
+    axes, curves = new_axes(title, last[0].quantity, last[0].axes[0]), list(map(curve_of, [*last, *first]))
+    for side, colour, frame, (ages, values) in zip((-1, 1), ("C0", "C1"), last, curves, strict=False):
+        axes.fill_betweenx(ages, side * values, color=colour, alpha=0.7, linewidth=0, label=literal(frame.name))
+    for side, (ages, values) in zip((-1, 1), curves[2:], strict=False):
         axes.plot(side * values, ages, "k", linewidth=0.8, label="at the start" if side > 0 else None)
     widest = 1.05 * np.abs(axes.dataLim.intervalx).max() or 1
-    axes.set(xlim=(-widest, widest), ylim=(0, ages.max()))
-    axes.xaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
+    axes.set(xlim=(-widest, widest), ylim=(0, _oldest(curves)))
+    axes.xaxis.set_major_formatter(lambda value, _: typeset(f"{abs(value):g}"))
     axes.legend(frameon=False)
     save(axes, path)
 
 
-def draw_demography(title: str, columns: Columns, path: Path) -> None:
+def draw_demography(title: str, units: Labels, columns: Columns, path: Path) -> None:
     """Survival, the stable distribution, reproductive value and sensitivities, against age."""
     names = [name for name in columns if name != "age"]
-    panels = new_panels(title, "age", [name.replace("_", " ").replace(" to ", " of r\nto ") for name in names], 2)
+    labels = [name.replace("_", " ").replace(" to ", " of r\nto ") for name in names]
+    panels = new_panels(title, units.age_axis, labels, 2)
     for axes, name in zip(panels, names, strict=True):
         axes.plot(columns["age"], columns[name])
+        if name.endswith(("survival", "distribution")):
+            _fit_to(axes, [(columns["age"], columns[name])])
     save(panels[0], path)
 
 

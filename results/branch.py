@@ -22,6 +22,6 @@ def save_branch(case: Case, followed: "Followed", folder: Path, plots: bool) -> 
         if plots:
             from popfem.results.branch_chart import draw_branch
 
-            draw_branch(summary, table, into / "branch.png")
+            draw_branch(case, summary, table, into / "branch.png")
 
     save_folder(folder, case, summary, [lambda into: on_root(lambda: write(into))])

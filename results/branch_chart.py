@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from popfem.results.figures import literal, new_axes, new_panels, save
+from popfem.cases.base import Case
+from popfem.cases.labels import with_unit
+from popfem.results.figures import new_axes, new_panels, save
 from popfem.results.question_wording import KINDS
 
 _LINES = {"stable": ("-", "C0", 2.2), "unstable": ("--", "C3", 1.4), "stability unknown": (":", "0.4", 1.4)}
@@ -15,13 +17,14 @@ _MARKERS = {"fold": "o", "branch": "s", "hopf": "D"}
 _MOST_LABELS = 8  # points whose values are written beside them
 
 
-def draw_branch(summary: dict[str, Any], table: dict[str, list[Any]], path: Path) -> None:
+def draw_branch(case: Case, summary: dict[str, Any], table: dict[str, list[Any]], path: Path) -> None:
     """One panel, or one for each species. Stable parts are solid, and unstable ones dashed."""
     columns, key = [name for name in table if name.endswith(" total")], summary["parameter"]
+    unit = case.units.individuals
     if columns:
-        panels = new_panels(summary["title"], key, columns)
+        panels = new_panels(summary["title"], key, [with_unit(one, unit) for one in columns])
     else:
-        columns, panels = ["total"], [new_axes(summary["title"], literal(key), "total")]
+        columns, panels = ["total"], [new_axes(summary["title"], key, with_unit("total", unit))]
     for axes, column in zip(panels, columns, strict=True):
         _draw_lines(axes, table, column)
         marked = sorted({one for one in zip(table["point"], table["value"], table[column], strict=True) if one[0]})

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from popfem.cases.labels import with_unit
 from popfem.problems.spatial.solution import DispersalSolution
 from popfem.results import fields, spread
 from popfem.results.explorer.frames import Frame, curve_of, moment
@@ -33,7 +34,7 @@ def write_fields(solution: DispersalSolution, folder: Path) -> None:
     if any(part.is_rough for part in solution.basis.parts):
         from popfem.results.weights import write_weights
 
-        description["weights"] = write_weights(solution, folder / "state", arrays, description["degree"])
+        description["weights"] = write_weights(solution, folder / "state")
     if land := solution.case.mesh.land:
         description |= {"projection": land.projection.described(), "points": solution.case.mesh.points}
     write_state(folder, cells, arrays, description)
@@ -78,6 +79,10 @@ def write_other_maps(solution: DispersalSolution, folder: Path) -> None:
         write_coverages(solution, folder)
 
 
+def _setting(solution: DispersalSolution) -> Setting:
+    return Setting.of(solution.case, solution.basis.domain.dimension)
+
+
 def _of_one(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]:
     def of_scene(function: str, most: int) -> Callable[[Path], object]:
         return lambda path: draw(function, gathered(solution, most), path)
@@ -86,9 +91,7 @@ def _of_one(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]:
     if series := solution.tables.get("series"):
         found["snapshots.png"] = of_scene("motion.draw_snapshots", 6)
         found["animation.gif"] = of_scene("motion.draw_animation", 60)
-        found["totals.png"] = drawing(
-            "motion.draw_series", solution.summary["title"], solution.case.agreed_clock.words, series
-        )
+        found["totals.png"] = drawing("motion.draw_series", _setting(solution), series)
     return found
 
 
@@ -103,13 +106,7 @@ def _of_species(solution: DispersalSolution) -> dict[str, Callable[[Path], objec
     if series := solution.tables.get("series"):
         found["snapshots.png"] = of_scenes("species.draw_snapshots", 4)
         found["animation.gif"] = of_scenes("species.draw_animation", 60)
-        found["totals.png"] = drawing(
-            "species.draw_series",
-            solution.summary["title"],
-            solution.case.agreed_clock.words,
-            list(solution.species),
-            series,
-        )
+        found["totals.png"] = drawing("species.draw_series", _setting(solution), list(solution.species), series)
     return found
 
 
@@ -125,7 +122,7 @@ def gathered(solution: DispersalSolution, most: int, panels: int = 1) -> Scene:
 
     It is sampled more coarsely if it is to be one of several ``panels``.
     """
-    case, basis, domain = solution.case, solution.basis, solution.basis.domain
+    basis, domain = solution.basis, solution.basis.domain
     saved = list(solution.frames)
     times = [saved[i] for i in np.unique(np.linspace(len(saved) - 1, 0, most).round().astype(int))]
     drawn = next((each for each in domain.hierarchy if each.cell_count <= _MOST_CELLS), domain.hierarchy[-1])
@@ -142,25 +139,23 @@ def gathered(solution: DispersalSolution, most: int, panels: int = 1) -> Scene:
         values = np.moveaxis(by_ancestor[:, vertex * (descendants - 1) // 3, :, vertex], 0, -1)
     shares = world().gather((domain.cell_map.push_forward(drawn.nodes, reference), values)) or [(values, values)]
     points, values = (np.concatenate(parts) for parts in zip(*shares, strict=True))
-    return Scene(Setting.of(case), reference, points, times, values.swapaxes(0, 1), domain.borders)
+    return Scene(_setting(solution), reference, points, times, values.swapaxes(0, 1), domain.borders)
 
 
 def sampled_frames(solution: DispersalSolution, most: int, shares: float) -> Iterator[tuple[float, Frame]]:
     """Up to ``most`` saved times, and a nameless frame at each, on a lattice that is coarser for more ``shares``."""
-    scene, mesh = gathered(solution, most, math.ceil(2 * math.sqrt(shares))), solution.case.mesh
-    axes = (f"x ({mesh.units})", f"y ({mesh.units})") if mesh.land else ("x", "y")
+    scene, axes = gathered(solution, most, math.ceil(2 * math.sqrt(shares))), solution.case.units.axes
     for time, values in zip(scene.times, scene.values, strict=True):
-        yield time, Frame("", "", scene.reference, scene.points, values, axes=axes, borders=scene.borders)
+        yield time, Frame("", "", scene.reference, scene.points, values, scene.label, axes, borders=scene.borders)
 
 
 def densities(solution: DispersalSolution, most: int, runs: int) -> Iterator[Frame]:
     """The density of each species at up to ``most`` saved times, more coarsely for more ``runs``."""
     subjects = solution.species or {"density": solution}
-    quantity = "density of all ages" if solution.case.last_age else "density"
     affordable = max(_CELLS_BY_TIMES // (solution.basis.domain.cell_count * len(subjects)), _FEWEST_TIMES)
     for subject, one in subjects.items():
         for time, frame in sampled_frames(one, min(most, affordable), len(subjects) * math.sqrt(runs)):
-            yield replace(frame, subject=subject, name=moment(solution.case, time), quantity=quantity)
+            yield replace(frame, subject=subject, name=moment(solution.case, time))
 
 
 def other_frames(solution: DispersalSolution) -> list[Frame]:
@@ -170,10 +165,12 @@ def other_frames(solution: DispersalSolution) -> list[Frame]:
 
 def _tally_frames(solution: DispersalSolution) -> list[Frame]:
     """Where the first few removals and figures come from, at the end."""
+    units = solution.case.units
+    per_area = f"per {units.area(solution.basis.domain.dimension) or 'area'}"
 
     def sampled(reference: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:
         for heading, values in itertools.islice(solution.tally_densities(reference).items(), _MOST_TALLIES):
-            yield heading, "per area and time" if heading.startswith("removals") else "per area", values
+            yield heading, f"{per_area} {units.per_time}" if heading.startswith("removals") else per_area, values
 
     return _frames(solution, sampled) if solution.case.tallies else []
 
@@ -185,7 +182,9 @@ def coverage_frames(solution: DispersalSolution, picture: str = "") -> list[Fram
     )
 
     def sampled(reference: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:
-        return ((one.subject, one.quantity, one.sample(reference)) for one in chosen)
+        for one in chosen:
+            unit = solution.case.units.times if one.picture == "times" else ""
+            yield one.subject, with_unit(one.quantity, unit), one.sample(reference)
 
     return _frames(solution, sampled, len(chosen) if picture else _SHARES) if chosen else []
 
@@ -196,12 +195,11 @@ def _frames(
     shares: int = _SHARES,
 ) -> list[Frame]:
     """Given each one's subject, its quantity, and its values at the same reference points of this rank's cells."""
-    domain, mesh = solution.basis.domain, solution.case.mesh
+    domain, axes = solution.basis.domain, solution.case.units.axes
     reference = drawing_lattice(domain.cell_map, solution.basis.degree, shares * domain.cell_count)
     subjects, quantities, found = zip(*sampled(reference), strict=True)
     mine = [domain.cell_map.push_forward(domain.nodes, reference), *found]
     points, *values = (np.concatenate(parts) for parts in zip(*world().gather(mine) or [mine], strict=True))
-    axes = (f"x ({mesh.units})", f"y ({mesh.units})") if mesh.land else ("x", "y")
     each = zip(subjects, values, quantities, strict=True)
     return [
         Frame(one, "", reference, points, own, quantity, axes, borders=domain.borders) for one, own, quantity in each

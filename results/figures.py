@@ -1,5 +1,6 @@
 """The frame that all pictures share: axes, titles, colour bars and saving."""
 
+import textwrap
 import warnings
 from pathlib import Path
 
@@ -7,26 +8,29 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 from PIL import Image
 
+from popfem.results.digits import about
 from popfem.results.raster import Surface, render
 
 _DPI, _MARGIN = 140, 14  # pixels in an inch, and round a picture
 _MOST_EVENTS = 60
+_MOST_LETTERS = 26  # in a line of the label beside a panel
 
 
 def literal(text: str) -> str:
     """A user's words, kept from being read as mathematics."""
-    return text.replace("$", r"\$")
+    return text.replace(r"\$", "$").replace("$", r"\$")
 
 
 def new_axes(title: str, x_label: str, y_label: str, height: float = 4.8) -> Axes:
     """Empty axes in a figure of their own; no window is opened."""
     axes = Figure(figsize=(8, height), layout="compressed").add_subplot()
     axes.set_title(literal(title), wrap=True)
-    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.set(xlabel=literal(x_label), ylabel=literal(y_label))
     return axes
 
 
@@ -37,7 +41,7 @@ def new_panels(title: str, x_label: str, y_labels: list[str], columns: int = 1) 
     figure.suptitle(literal(title), wrap=True)
     panels = list(figure.subplots(rows, columns, sharex=True, squeeze=False).flat)
     for axes, label in zip(panels, y_labels, strict=False):
-        axes.set_ylabel(literal(label))
+        axes.set_ylabel(literal(label if len(label) <= _MOST_LETTERS else textwrap.fill(label, _MOST_LETTERS)))
         axes.grid(alpha=0.3)
     for axes in panels[-columns:]:
         axes.set_xlabel(literal(x_label))
@@ -93,18 +97,22 @@ def frame_map(axes: Axes, surface: Surface) -> None:
 
 def add_colour_bar(panels: list[Axes], surface: Surface, label: str) -> None:
     """One bar beside these axes. If the colours leave out a peak, it gives the peak's height."""
-    scale = ScalarMappable(Normalize(*surface.limits), surface.colours)
+    scale = ScalarMappable((LogNorm if surface.is_log else Normalize)(*surface.limits), surface.colours)
     low, high = (end.reduce(surface.values, axis=None) for end in (np.fmin, np.fmax))
     top, end = (low, "min") if -low > high and surface.limits[0] == -surface.limits[1] else (high, "max")
     clipped = not surface.limits[0] <= top <= surface.limits[1]
-    label += f" (peak {top:.3g})" if clipped else ""
-    panels[0].figure.colorbar(scale, ax=panels, label=label, extend=end if clipped else "neither")
+    label += f" (peak {about(top, None)})" if clipped else ""
+    panels[0].figure.colorbar(scale, ax=panels, label=literal(label), extend=end if clipped else "neither")
 
 
 def save(axes: Axes, path: Path) -> None:
     """Write the figure in the format that the path's ending names."""
     figure = axes.get_figure(root=True)
     assert figure is not None
+    for axis in (axis for one in figure.axes for axis in (one.xaxis, one.yaxis)):
+        is_far = not 1e-4 <= np.abs(axis.get_view_interval()).max() < 1e6
+        if is_far and isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
+            formatter.set_useMathText(True)  # ×10⁷, and not 1e7
     with warnings.catch_warnings(action="ignore"):  # about letters in a title that the font lacks
         if path.suffix.lower() == ".png":
             _save_cropped(figure, path)

@@ -9,6 +9,7 @@ from matplotlib.patches import Patch
 
 from popfem.cases.dispersal import DispersalCase
 from popfem.meshes.landscape import Landscape
+from popfem.results.digits import typeset
 from popfem.results.figures import literal, map_axes, new_axes, paint, save
 from popfem.results.maps import mark_places
 from popfem.results.scene import lattice_surface
@@ -19,10 +20,10 @@ _EDGE_COLOURS = [f"tab:{name}" for name in ("red", "blue", "green", "purple", "o
 def draw_mesh(case: DispersalCase, landscape: Landscape, path: Path) -> None:
     """The cells, tinted by habitat, with each named edge in its own colour."""
     grid, habitats, edges = landscape.grid, landscape.habitats, landscape.edges
-    title = f"{case.title or case.name}: {len(grid.cells):,} {grid.cell_map.cell}s"
+    title = f"{case.title or case.name}: {typeset(str(len(grid.cells)))} {grid.cell_map.cell}s"
     tints = colormaps["Set3"]
     if grid.dimension == 1:
-        axes = new_axes(title, "x", "", 2)
+        axes = new_axes(title, case.units.axes[0], "", 2)
         spans = np.pad(grid.nodes[:, :2], ((0, 0), (0, 0), (0, 1)))
         axes.add_collection(LineCollection(list(spans), colors=tints(habitats.marks % tints.N), linewidths=14))
         axes.plot(spans[..., 0].ravel(), spans[..., 1].ravel(), "k|", markersize=14, markeredgewidth=0.6)

@@ -12,7 +12,7 @@ _PLAIN = {
     "occupied": "occupied range",
     "chance_extinct": "chance of extinction",
 }
-_AT_PROBES = {"probes": "density", "arrivals": "time of arrival", "establishment": "chance of establishment"}
+AT_PROBES = {"probes": "density", "arrivals": "time of arrival", "establishment": "chance of establishment"}
 
 
 def given_probes(case: Case) -> dict[str, list[float]]:
@@ -22,26 +22,10 @@ def given_probes(case: Case) -> dict[str, list[float]]:
     return {name: place if isinstance(place, list) else [place] for name, place in named.items()}
 
 
-def axes_of(case: Case) -> tuple[str, str]:
-    """The labels of x and y."""
-    return with_unit("x", case.units.length), with_unit("y", case.units.length)
-
-
-def age_axis(case: Case) -> str:
-    """The label of an axis of age."""
-    return with_unit("age", case.units.times)
-
-
-def by_age(case: Case) -> str:
-    """The unit of a density over age, such as "flies per day of age"."""
-    units = case.units
-    return f"{units.individuals or 'individuals'} " + (f"{units.per_time} of age" if units.time else "per unit age")
-
-
 def density_unit(case: Case, dimension: int | None = None) -> str:
     """Such as "foxes per km²"; nothing if the case has no labels for it."""
     if case.model == "age":
-        return by_age(case) if case.units.individuals or case.units.time else ""
+        return case.units.by_age if case.units.individuals or case.units.time else ""
     return case.units.density(dimension or _dimension(case))
 
 
@@ -91,8 +75,8 @@ def words_for(case: Case, figure: str) -> str:
             return "growth rate with every species sparse"
         case [key]:
             return _PLAIN.get(key, key.replace("_", " ")) + whose
-        case [key, number] if key in _AT_PROBES and number.isdecimal() and int(number) <= len(probes):
-            return f"{_AT_PROBES[key]}{whose} at {probes[int(number) - 1]}"
+        case [key, number] if key in AT_PROBES and number.isdecimal() and int(number) <= len(probes):
+            return f"{AT_PROBES[key]}{whose} at {probes[int(number) - 1]}"
         case ["habitats" | "zones", name, key]:
             return f"{key}{whose} in {name}"
         case ["barriers", name, key]:

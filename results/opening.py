@@ -60,8 +60,7 @@ def _listed(items: Sequence[str]) -> str:
 def _when(case: Case, time: float, error: float | None = None) -> str:
     """Such as "day 40" or "t = 40", with any date."""
     number = typeset(f"{float(rounded(time, max(error, 1e-3 * (case.end - case.start)))) if error else time:.7g}")
-    unit = case.units.time and case.units.per_time.removeprefix("per ")
-    return (f"{unit} {number}" if len(unit) > 2 else f"t = {number} {unit}".rstrip()) + case.agreed_clock.date_at(time)
+    return case.units.moment(number) + case.agreed_clock.date_at(time)
 
 
 def _run(case: Case, summary: Summary) -> Iterator[str]:

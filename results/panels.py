@@ -17,6 +17,10 @@ from popfem.runtime.thresholds import NEGATIVE
 _DIVERGING = "RdBu"
 
 
+def _label(frame: Frame) -> str:
+    return frame.quantity if frame.quantity.startswith(frame.subject) else f"{frame.subject}: {frame.quantity}"
+
+
 def draw_frames(title: str, frames: Sequence[Frame], colours: str, path: Path) -> None:
     """A map of each, or in one dimension a graph for each subject. The colours "RdBu" are centred on zero.
 
@@ -28,7 +32,7 @@ def draw_frames(title: str, frames: Sequence[Frame], colours: str, path: Path) -
     for frame in frames:
         subjects[frame.subject].append(frame)
     if first.points.shape[-1] == 1:
-        panels = new_panels(title, first.axes[0], list(subjects))
+        panels = new_panels(title, first.axes[0], [_label(own[0]) for own in subjects.values()])
         for axes, own in zip(panels, subjects.values(), strict=True):
             for index, frame in enumerate(own, start=colours == _DIVERGING):  # the base has the first colour
                 axes.plot(*curve_of(frame), color=f"C{index}", label=literal(frame.name))
@@ -50,16 +54,16 @@ def draw_frames(title: str, frames: Sequence[Frame], colours: str, path: Path) -
         is_signed = colours == _DIVERGING or known.min() < -NEGATIVE * known.max()
         limits = colour_limits(np.abs(known) if is_signed else known)
         limits, shades = ((-limits[1], limits[1]), _DIVERGING) if is_signed else (limits, colours)
-        surface = lattice_surface(own[0].reference, own[0].points, values, shades, limits)
+        surface = lattice_surface(own[0].reference, own[0].points, values, shades, limits).legible()
         for axes, frame, image in zip(panels, own, render(surface, 800), strict=True):
             words = frame.name if len(subjects) == 1 else ": ".join(filter(None, (subject, frame.name)))
-            axes.set(title=literal(words or subject), xlabel=frame.axes[0], ylabel=frame.axes[1])
+            axes.set(title=literal(words or subject), xlabel=literal(frame.axes[0]), ylabel=literal(frame.axes[1]))
             axes.set_aspect("equal" if 1 / 12 < height / width < 12 else "auto")
             axes.label_outer()
             show_image(axes, surface, image)
             ink = "0.3" if is_signed else "white"
             axes.add_collection(LineCollection(list(frame.borders), colors=ink, linewidths=0.8), autolim=False)
-        add_colour_bar(panels, surface, literal(own[0].quantity))
+        add_colour_bar(panels, surface, own[0].quantity)
     for axes in free:
         axes.set_visible(False)
     save(panels[0], path)

@@ -1,5 +1,6 @@
 """The pictures of a threshold and of a sweep."""
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,10 +13,13 @@ from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 
 from popfem.analyses.summary import Address, error_at, name_of, value_at
-from popfem.results.digits import with_error
+from popfem.cases.base import Case
+from popfem.results.digits import typeset, with_error
 from popfem.results.explorer.frames import Frame, curve_of
 from popfem.results.figures import literal, new_axes, new_panels, save
+from popfem.results.naming import label_for
 from popfem.results.panels import draw_frames
+from popfem.runtime.errors import counted
 
 _MOST_FIGURES, _MOST_KEYS = 4, 4  # that have panels
 _MOST_CURVES = 5  # with more values of the second key, a grid is a heat map
@@ -40,14 +44,14 @@ def _is_geometric(values: np.ndarray) -> bool:
     return bool(values[0] > 0 and values[-1] > _WIDE * values[0] and np.median(values) < values[-1] / 4)
 
 
-def draw_threshold(summary: dict[str, Any], path: Path) -> None:
+def draw_threshold(case: Case, summary: dict[str, Any], path: Path) -> None:
     """The figure at each value that was tried. Values that lie far from the target are drawn closer to it."""
     found, trials = summary["threshold"], sorted(summary["trials"], key=lambda one: one["value"])
     values, figures, errors = (_column(trials, (key,)) for key in ("value", "figure", "error"))
-    axes = new_axes(summary["title"], literal(found["key"]), literal(found["figure"]))
+    axes = new_axes(summary["title"], found["key"], label_for(case, found["figure"]))
     axes.errorbar(values, figures, np.nan_to_num(errors), fmt="o:", capsize=3, label="runs")
     axes.axhline(found["target"], color="0.4", linewidth=0.8)
-    label = literal(f"{found['key']} = {with_error(found['value'], found['error'])}")
+    label = literal(f"{found['key']} = {typeset(with_error(found['value'], found['error']))}")
     axes.axvline(found["value"], color="tab:red", linewidth=1.2, label=label)
     if error := found["error"]:
         axes.axvspan(found["value"] - error, found["value"] + error, color="tab:red", alpha=0.15, linewidth=0)
@@ -62,19 +66,24 @@ def draw_threshold(summary: dict[str, Any], path: Path) -> None:
     save(axes, path)
 
 
-def draw_grid(summary: dict[str, Any], figures: list[Address], path: Path) -> None:
+def _title(summary: dict[str, Any]) -> str:
+    failures = summary["failures"]
+    return f"{summary['title']}\nwithout {counted(failures, 'run')} that failed" if failures else str(summary["title"])
+
+
+def draw_grid(summary: dict[str, Any], figures: list[Address], path: Path, case: Case | None = None) -> None:
     """Curves over the key with the most values, one for each combination of the others; or a heat map of two."""
     rows, figures = summary["rows"], figures[:_MOST_FIGURES]
     counts = {key: len({row[key] for row in rows}) for key in summary["varied"]}
     keys = [key for key in counts if counts[key] > 1] or list(counts)[:1]
     if len(keys) == 2 and min(counts[key] for key in keys) >= _MOST_CURVES:
-        save(_heat_maps(summary["title"], rows, keys, figures), path)
+        save(_heat_maps(_title(summary), rows, keys, figures, case), path)
         return
     along = max(keys, key=counts.__getitem__)
     curves: dict[str, list[dict[str, Any]]] = {}
     for row in sorted(rows, key=lambda row: row[along]):
         curves.setdefault(", ".join(f"{key} = {row[key]:.6g}" for key in keys if key != along), []).append(row)
-    panels = new_panels(summary["title"], along, list(map(name_of, figures)))
+    panels = new_panels(_title(summary), along, [label_for(case, name_of(one)) for one in figures])
     for axes, address in zip(panels, figures, strict=True):
         for index, (label, curve) in enumerate(curves.items()):
             colour = colormaps["viridis"](0.85 * index / (len(curves) - 1)) if len(curves) > 1 else "tab:blue"
@@ -82,25 +91,23 @@ def draw_grid(summary: dict[str, Any], figures: list[Address], path: Path) -> No
             axes.errorbar(
                 x, _column(curve, address), errors, fmt="o-", markersize=3, color=colour, label=literal(label)
             )
-            failed = x[[bool(row["failed"]) for row in curve]]
-            axes.plot(failed, 0 * failed + 0.05, "x", color="tab:red", transform=axes.get_xaxis_transform())
         values = _column(rows, address)
         if address == ("growth_rate",) and np.nanmin(values) < 0 < np.nanmax(values):
             axes.axhline(0, color="0.4", linewidth=0.8)
         elif np.nanmax(values) > _WIDE**2 * np.nanmin(values) > 0:
             axes.set_yscale("log")
-    if _is_geometric(_column(rows, (along,))):
+    if _is_geometric(_column([row for row in rows if not row["failed"]], (along,))):
         panels[0].set_xscale("log")
     if 1 < len(curves) <= 4 * _MOST_CURVES:
         panels[0].figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     save(panels[0], path)
 
 
-def _heat_maps(title: str, rows: Rows, keys: list[str], figures: list[Address]) -> Axes:
+def _heat_maps(title: str, rows: Rows, keys: list[str], figures: list[Address], case: Case | None) -> Axes:
     """A panel for each figure. A line on each divides growth from decline."""
     rows = sorted(rows, key=lambda row: (row[keys[1]], row[keys[0]]))
     x, y = (np.unique(_column(rows, (key,))) for key in keys)
-    rates, failed = _column(rows, ("growth_rate",)).reshape(len(y), -1), [row for row in rows if row["failed"]]
+    rates = _column(rows, ("growth_rate",)).reshape(len(y), -1)
     columns = min(len(figures), 2)
     panels: list[Axes] = list(_panels(title, -(-len(figures) // columns), columns, (5 * columns + 0.5, 3.8)).flat)
 
@@ -114,10 +121,10 @@ def _heat_maps(title: str, rows: Rows, keys: list[str], figures: list[Address]) 
         signed = address == ("growth_rate",) and np.nanmin(values) < 0 < np.nanmax(values)
         colours, norm = ("BrBG", TwoSlopeNorm(0)) if signed else ("viridis", Normalize())
         cells = axes.pcolormesh(edges(x), edges(y), values, cmap=colours, norm=norm)
-        axes.figure.colorbar(cells, ax=axes, label=literal(name_of(address)))
+        axes.figure.colorbar(cells, ax=axes, label=literal(label_for(case, name_of(address))))
         if (rates > 0).any() and (rates < 0).any():
             axes.contour(x, y, rates, [0], colors="tab:red", linewidths=1.2)
-        axes.plot(*(_column(failed, (key,)) for key in keys), "x", color="tab:red")
+        axes.patch.set(hatch="xx", edgecolor="0.7")  # shows where a run has no figure
         axes.set(xlabel=literal(keys[0]), ylabel=literal(keys[1]))
         axes.set(**{f"{axis}scale": "log" for axis, along in (("x", x), ("y", y)) if _is_geometric(along)})
     for axes in panels[len(figures) :]:
@@ -125,21 +132,19 @@ def _heat_maps(title: str, rows: Rows, keys: list[str], figures: list[Address]) 
     return panels[0]
 
 
-def draw_draws(summary: dict[str, Any], figures: list[Address], path: Path) -> None:
+def draw_draws(summary: dict[str, Any], figures: list[Address], path: Path, case: Case | None = None) -> None:
     """For each figure: how it depends on the parameters that matter most, and its histogram with the quantiles."""
     rows, influences = summary["rows"], summary.get("influences", {})
     figures = [one for one in figures if value_at(summary["mean"], one) is not None][:_MOST_FIGURES]
     keys = sorted(summary["varied"], key=lambda key: -max((one.get(key, 0) for one in influences.values()), default=0))
     keys = keys[:_MOST_KEYS]
     size = (min(3.2 * len(keys) + 4, 12), 2.5)
-    panels = _panels(summary["title"], len(figures), len(keys) + 1, size, sharey="row")
+    panels = _panels(_title(summary), len(figures), len(keys) + 1, size, sharey="row")
     for (*scatters, histogram), address in zip(panels, figures, strict=True):
         values, name = _column(rows, address), name_of(address)
         for axes, key in zip(scatters, keys, strict=True):
             drawn = _column(rows, (key,))
             axes.plot(drawn, values, ".", markersize=4, alpha=0.7)
-            failed = drawn[np.isnan(values)]
-            axes.plot(failed, 0 * failed + 0.05, "x", color="tab:red", transform=axes.get_xaxis_transform())
             share = influences.get(name, {}).get(key) if len(summary["varied"]) > 1 else None
             axes.set_xlabel(literal(key) + ("" if share is None else f": {share:.0%} of the variance"))
             axes.grid(alpha=0.3)
@@ -154,7 +159,7 @@ def draw_draws(summary: dict[str, Any], figures: list[Address], path: Path) -> N
         histogram.axhspan(low, high, color="tab:blue", alpha=0.12, linewidth=0, label="95% of draws")
         histogram.axhline(middle, color="tab:blue", label="median")
         histogram.set_xlabel("draws")
-        scatters[0].set_ylabel(literal(name))
+        scatters[0].set_ylabel(literal(textwrap.fill(label_for(case, name), 26)))
         for axes in (*scatters, histogram) if name == "growth_rate" and known.min() < 0 < known.max() else ():
             axes.axhline(0, color="tab:red", linewidth=0.8)
     panels[0, -1].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small")

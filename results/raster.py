@@ -6,7 +6,7 @@ It finds once which triangle each pixel shows. Every frame is then a matter of i
 import os
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -14,6 +14,9 @@ import numpy as np
 
 from popfem.results import painters
 from popfem.runtime.errors import RenderingError
+
+_DARK = 0.05  # of a colour map: what looks like nothing
+_DEPTH = 1e-4  # of a logarithmic scale
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,16 @@ class Surface:
     values: np.ndarray
     colours: str
     limits: tuple[float, float]
+    is_log: bool = False
+
+    def legible(self) -> "Surface":
+        """On a logarithmic scale, if nine tenths of every frame would be dark and that would light twice as much."""
+        (low, high), sides = self.limits, np.diff(self.points[self.triangles], axis=1)
+        areas = np.abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0])
+        samples = np.atleast_2d(self.values)[:, self.triangles[:, 0]]
+        linear, log = (((samples > level * high) @ areas).max() for level in (_DARK, _DEPTH ** (1 - _DARK)))
+        is_dark = abs(low) < _DARK * high and linear < 0.1 * areas.sum() and log > 2 * linear
+        return replace(self, limits=(_DEPTH * high, high), is_log=True) if is_dark else self
 
     @cached_property
     def box(self) -> tuple[float, float, float, float]:
@@ -64,8 +77,10 @@ class Raster:
 
         A value that is not a number has the number ``count``.
         """
-        low, high = self._surface.limits
-        for values in np.atleast_2d(self._surface.values):
+        surface = self._surface
+        low, high = np.log(surface.limits) if surface.is_log else surface.limits
+        for given in np.atleast_2d(surface.values):
+            values = np.log(np.maximum(given, surface.limits[0] / 10)) if surface.is_log else given
             first, second, third = ((values - low) * (count / (high - low))).astype(np.float32)[self._corners]
             shades = first + self._weights[0] * (second - first) + self._weights[1] * (third - first)
             yield np.nan_to_num(np.clip(shades, 0, count - 1), nan=count).astype(np.uint16)

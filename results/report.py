@@ -4,20 +4,27 @@ import base64
 import hashlib
 import io
 import itertools
+import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
 
 from popfem.cases.base import Case
+from popfem.results.digits import typeset
 from popfem.results.explorer import section
 from popfem.results.explorer.frames import Frame
-from popfem.results.wording import case_rows, equations, summary_rows, summary_tables
+from popfem.results.opening import opening
+from popfem.results.page_tables import rows_of, tables_of, units_note
+from popfem.results.wording import case_rows, equations
 from popfem.runtime.errors import counted
 
 _MOST_BYTES = 4_900_000  # of the page, so that it can be sent by email
 _MOST_TEXT = 150_000  # letters in one table, in the warnings, or of the case file
 _MOST_IN_CELL = 4_000
+_ROOT = re.compile(r"(?<![\w)\]./])/(?=[^\s/])")  # where an absolute path may begin
+_TYPED = re.compile(r"(`[^`]*`|\w[.]\w+ = \S+)")  # a part of a warning that its reader may have to type
 _CAPTIONS = {
     "agreement": "Each sample against what the fitted model expects. A perfect fit lies on the line.",
     "residuals": "What the model leaves unexplained. A pattern here means that it lacks something. Counts and "
@@ -27,7 +34,7 @@ _CAPTIONS = {
     "scan": "The deviation from the samples at each value.",
     "branch": "The steady states along the parameter. Stable ones are solid, and unstable ones dashed.",
     "threshold": "The figure at each value that was tried, and where it meets the target.",
-    "sweep": "Each figure over the values. Bars are estimated errors, and crosses mark runs that failed.",
+    "sweep": "Each figure over the values. Bars are estimated errors.",
     "draws": "How each figure is distributed over the draws, and how it depends on each parameter.",
     "uncertainty": "The mean of the density over the draws, and its standard deviation.",
     "scenarios": "The density at the end under each scenario, on one scale.",
@@ -40,7 +47,7 @@ _CAPTIONS = {
     "flux": "The flux of those who arrive. Bright lines are corridors, and narrow ones bottlenecks.",
     "chances": "The chance of arriving, by the place of setting out.",
     "times": "The mean time that it takes those who arrive.",
-    "density": "The density at the end. Numbered points are probes.",
+    "density": "The density at the end. Numbered points are the probes of the table above.",
     "surface": "The density over time and age. Cohorts run diagonally.",
     "snapshots": "The density at some of the saved times.",
     "animation": "Every saved time in turn.",
@@ -62,7 +69,8 @@ _CAPTIONS = {
 }
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d2327; background: #fff }
-body { max-width: 56rem; margin: 2rem auto; padding: 0 1rem }
+body { max-width: 56rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
+.answer { font-size: 1.15rem } .wide { overflow-x: auto } .wide + p { color: #59636a; font-size: .9rem }
 h1 { line-height: 1.2 } h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5d9dc }
 table { border-collapse: collapse; margin: .8rem 0; font-variant-numeric: tabular-nums }
 th, td { text-align: left; vertical-align: top; padding: .25rem 1.2rem .25rem 0 }
@@ -76,7 +84,19 @@ pre { background: #f4f5f6; padding: .8rem; overflow-x: auto } footer { margin-to
 
 
 def _cut(text: str, most: int) -> str:
-    return escape(text[:most] + "…" * (len(text) > most))
+    """Any text as HTML, of at most so many letters and without this computer's folders."""
+    return escape(_without_folders(text[:most]) + "…" * (len(text) > most))
+
+
+def _without_folders(text: str) -> str:
+    """Each absolute path is cut down to what follows the last of its folders that exists."""
+    kept, at = "", 0
+    while root := _ROOT.search(text, at):
+        start = end = root.start()
+        while (slash := text.find("/", end + 1)) > 0 and os.path.isdir(text[start:slash]):  # noqa: PTH112  Path's raises
+            end = slash
+        kept, at = kept + text[at : start if end > start else start + 1], end + 1
+    return kept + text[at:]
 
 
 def _table(rows: Iterable[Sequence[str]], headed: bool = False) -> str:
@@ -87,7 +107,7 @@ def _table(rows: Iterable[Sequence[str]], headed: bool = False) -> str:
         return f"<{tag}>{_cut(text, _MOST_IN_CELL)}</{tag}>"
 
     lines = [f"<tr>{''.join(cell(i, j, text) for j, text in enumerate(row))}</tr>" for i, row in enumerate(rows)]
-    return "<table>" + _first(lines, "</table>", "row")
+    return '<div class="wide"><table>' + _first(lines, "</table></div>", "row")
 
 
 def _first(parts: list[str], closing: str, noun: str) -> str:
@@ -98,18 +118,25 @@ def _first(parts: list[str], closing: str, noun: str) -> str:
 
 
 def _warnings(summary: dict[str, Any]) -> str:
-    lines = [f'<p class="warning"><b>Warning.</b> {_cut(text, _MOST_IN_CELL)}</p>' for text in summary["warnings"]]
+    def styled(text: str) -> str:
+        return "".join(part if index % 2 else typeset(part) for index, part in enumerate(_TYPED.split(text)))
+
+    texts = (styled(_without_folders(text)) for text in summary["warnings"])
+    lines = [f'<p class="warning"><b>Warning.</b> {_cut(text, _MOST_IN_CELL)}</p>' for text in texts]
     return _first(lines, "", "warning")
 
 
-def _results(summary: dict[str, Any]) -> str:
-    tables = (f"<h3>{escape(heading)}</h3>{_table(rows, headed=True)}" for heading, rows in summary_tables(summary))
-    return "\n".join([_table(summary_rows(summary)), *tables])
+def _results(summary: dict[str, Any], case: Case | None) -> tuple[str, str]:
+    """The findings, and how they were computed."""
+    findings, method = rows_of(summary, case)
+    note = f"<p>{escape(words)}</p>" if case and (words := units_note(case)) else ""
+    tables = (f"<h3>{escape(title)}</h3>{_table(rows, headed=True)}" for title, rows in tables_of(summary, case))
+    return "\n".join([_table(findings) + note, *tables]), _table(method) if method else ""
 
 
-def figures_html(summary: dict[str, Any]) -> str:
-    """A summary's warnings, key figures and tables."""
-    return _warnings(summary) + _results(summary)
+def figures_html(summary: dict[str, Any], case: Case | None = None) -> str:
+    """A summary's warnings, key figures and tables. Its case gives them units, and the probes their places."""
+    return _warnings(summary) + "".join(_results(summary, case))
 
 
 def as_image(content: bytes, kind: str, description: str) -> str:
@@ -151,11 +178,11 @@ def _as_jpeg(path: Path, most: int) -> bytes:
 
 def _case(case: Case, folder: Path) -> Iterator[str]:
     words, lines = equations(case)
-    yield f"<h2>The case</h2>\n<p>{escape(words)}</p>"
+    yield f"<h2>The case</h2>\n<p>{escape(typeset(words))}</p>"
     yield from (f'<p class="equation">{escape(line)}</p>' for line in lines)
     yield _table(case_rows(case))
     written = _cut((folder / "case.toml").read_text(encoding="utf-8"), _MOST_TEXT)
-    yield f"<details><summary>The case file as it was run</summary><pre>{written}</pre></details>"
+    yield f"<details><summary>The case file as it was run, without its folders</summary><pre>{written}</pre></details>"
 
 
 def _hashed(text: str) -> str:
@@ -170,16 +197,18 @@ def write_report(case: Case, summary: dict[str, Any], folder: Path, frames: Sequ
     policy = f"default-src 'none'; base-uri 'none'; form-action 'none'; img-src data:; style-src {_hashed(style)}"
     policy += f"; script-src {_hashed(script)}" if script else ""
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
+    answer, (findings, method) = _cut(" ".join(opening(case, summary)), _MOST_TEXT), _results(summary, case)
     before = [
         '<!doctype html>\n<html lang="en"><head>'
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
         f"<title>{title}</title><style>{style}</style></head><body>",
-        f"<h1>{title}</h1>{_warnings(summary)}",
-        f"<h2>Results</h2>{_results(summary)}",
+        f'<h1>{title}</h1><p class="answer">{answer}</p>{_warnings(summary)}',
+        f"<h2>Results</h2>{findings}",
         explorer,
     ]
-    after = [*_case(case, folder), f"<footer>{escape(versions)}</footer>"]
+    after = [*_case(case, folder), method and f"<h2>How it was solved</h2>{method}"]
+    after.append(f"<footer>{escape(versions)}</footer>")
     after.append((f"<script>{script}</script>" if script else "") + "</body></html>\n")
     pictures = list(_pictures(folder, _MOST_BYTES - sum(len(part.encode()) for part in before + after)))
     page = "\n".join([*before, *["<h2>Pictures</h2>"] * bool(pictures), *pictures, *after])

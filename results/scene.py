@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from popfem.cases.clock import Clock
+from popfem.cases.labels import Labels, with_unit
 from popfem.results.raster import Surface
 
 if TYPE_CHECKING:
@@ -43,20 +44,27 @@ class Setting:
     spots: np.ndarray
     probes: np.ndarray
     clock: Clock = field(default_factory=Clock)
+    labels: Labels = field(default_factory=Labels)
+    probe_names: list[str] = field(default_factory=list)  # if the case names them
 
     def when(self, time: float) -> str:
         """A time in words, with its date if that is known."""
-        return f"t = {time:.6g}{self.clock.date_at(time)}"
+        return self.labels.moment(f"{time:.6g}") + self.clock.date_at(time)
+
+    def probe(self, number: int) -> str:
+        """The name of a probe for a legend, with its number on the maps. They count from 1."""
+        return f"{number}. {self.probe_names[number - 1]}" if self.probe_names else f"probe {number}"
 
     @classmethod
-    def of(cls, case: "DispersalCase") -> Self:
+    def of(cls, case: "DispersalCase", dimension: int | None = None) -> Self:
         """That of a case with a mesh."""
         from popfem.cases.projection import METRES
+        from popfem.results.naming import density_unit
 
         units = case.mesh.units if case.mesh.land else None
         return cls(
             case.title or case.name,
-            "density u" if case.model == "dispersal" else "density P of all ages",
+            with_unit("density of all ages" if case.last_age else "density", density_unit(case, dimension)),
             bool(case.time),
             units,
             METRES[units] if units else 1.0,
@@ -64,6 +72,8 @@ class Setting:
             np.array(list(case.spots)),
             np.array(case.output.probes),
             case.agreed_clock,
+            case.units,
+            case.probe_names,
         )
 
 
@@ -96,4 +106,4 @@ class Scene:
 
     def surface(self, limits: tuple[float, float]) -> Surface:
         """In two: a frame for each time."""
-        return lattice_surface(self.reference, self.points, self.values, "viridis", limits)
+        return lattice_surface(self.reference, self.points, self.values, "viridis", limits).legible()

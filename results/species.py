@@ -4,17 +4,17 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from popfem.cases.labels import with_unit
 from popfem.results.animation import animate
 from popfem.results.figures import add_colour_bar, frame_map, literal, mark_events, new_panels, save, show_image
 from popfem.results.maps import draw_setting, outline
-from popfem.results.motion import heights, shared_limits
+from popfem.results.motion import draw_curves, heights, on_own_peaks, shared_limits
 from popfem.results.raster import Surface, render
-from popfem.results.scene import Scene
+from popfem.results.scene import Scene, Setting
 
 type Scenes = Mapping[str, Scene]
 
@@ -27,7 +27,8 @@ def _first(scenes: Scenes) -> Scene:
 
 def _graphs(scenes: Scenes) -> list[Axes]:
     """On an interval: empty axes for each species, with the borders of habitats."""
-    panels = new_panels(_first(scenes).title, "x", list(scenes))
+    setting = _first(scenes).setting
+    panels = new_panels(setting.title, setting.labels.axes[0], [f"{name}: {setting.label}" for name in scenes])
     for axes, scene in zip(panels, scenes.values(), strict=True):
         axes.set_ylim(heights(scene, (scene.values.min(), shared_limits(scene)[1])))
         for border in np.unique(scene.borders):
@@ -61,14 +62,14 @@ def _panels(scenes: Scenes) -> tuple[list[Axes], list[Artist], list[tuple[Axes, 
         maps.append((axes, surface := scene.surface(shared_limits(scene))))
         axes.set_title(literal(name))
         frame_map(axes, surface)
-        add_colour_bar([axes], surface, "density")
+        add_colour_bar([axes], surface, scene.label)
         outline(axes, scene)
         draw_setting(axes, scene.setting)
     title = panels[0].figure.suptitle("", wrap=True)
 
     def show(index: int) -> None:
         title.set_text(
-            literal(first.title) + (f": {first.setting.when(first.times[index])}" if first.setting.has_time else "")
+            literal(first.title + (f": {first.setting.when(first.times[index])}" if first.setting.has_time else ""))
         )
         for line, scene in zip(lines, scenes.values(), strict=False):
             line.set_data(*scene.graph(index))
@@ -94,37 +95,41 @@ def draw_animation(scenes: Scenes, path: Path) -> None:
 def draw_snapshots(scenes: Scenes, path: Path) -> None:
     """A row of maps for each species, at a few saved times; on an interval, a curve for each time."""
     first = _first(scenes)
-    names = [first.setting.when(time) for time in first.times]
+    count = len(first.times)
     if first.points.shape[-1] == 1:
         panels = _graphs(scenes)
         for axes, scene in zip(panels, scenes.values(), strict=True):
-            for index, name in enumerate(names):
-                axes.plot(*scene.graph(index), color=colormaps["viridis"](0.9 * index / len(names)), label=name)
+            draw_curves(axes, scene)
         panels[0].legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
         save(panels[0], path)
         return
-    panels = _maps(first, len(scenes) * len(names), len(names))
+    panels = _maps(first, len(scenes) * count, count)
     for row, (species, scene) in enumerate(scenes.items()):
-        surface, own = scene.surface(shared_limits(scene)), panels[row * len(names) : (row + 1) * len(names)]
+        scaled, names, label, limits = on_own_peaks(scene)
+        surface, own = scaled.surface(limits), panels[row * count : (row + 1) * count]
         for axes, name, image in zip(own, names, render(surface, 500), strict=True):
-            axes.set_title(name if row == 0 else "")
+            axes.set_title(literal(name), fontsize="medium")
             show_image(axes, surface, image)
             outline(axes, scene)
-        add_colour_bar(own, surface, literal(species))
+        add_colour_bar(own, surface, f"{species}\n" + label.replace(" (", "\n(", 1))
     save(panels[0], path)
 
 
-def draw_series(title: str, time: str, species: Sequence[str], series: Mapping[str, np.ndarray], path: Path) -> None:
+def draw_series(setting: Setting, species: Sequence[str], series: Mapping[str, np.ndarray], path: Path) -> None:
     """Each species' total against time, and beside it the density at each probe."""
     probes = [name for name in series if name.startswith("probe ") and name.removeprefix("probe ").isdigit()]
-    kinds = ["total", *["density"] * bool(probes)]
-    panels = new_panels(title, time, [f"{name}: {kind}" for name in species for kind in kinds], len(kinds))
+    kinds = [with_unit("total", setting.labels.individuals), *[setting.label] * bool(probes)]
+    panels = new_panels(
+        setting.title, setting.clock.words, [f"{name}: {kind}" for name in species for kind in kinds], len(kinds)
+    )
     for row, name in enumerate(species):
         panels[row * len(kinds)].plot(series["t"], series[f"{name} total"], color="black")
         panels[row * len(kinds)].update_datalim([(series["t"][0], 0)])
-        for probe in probes:
-            panels[2 * row + 1].plot(series["t"], series[f"{name} {probe}"], label=probe)
+        for number, probe in enumerate(probes, start=1):
+            panels[2 * row + 1].plot(series["t"], series[f"{name} {probe}"], label=literal(setting.probe(number)))
     mark_events(panels, series["t"])
     if 0 < len(probes) <= _MOST_LABELS:
-        panels[1].legend(frameon=False, ncols=2)
+        panels[0].figure.legend(
+            *panels[1].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+        )
     save(panels[0], path)

@@ -14,7 +14,7 @@ from popfem.results.maps import draw_setting
 from popfem.results.scene import lattice_surface
 from popfem.results.spread import Arrivals
 
-_NEVER = "0.85"  # the grey of places that are never occupied
+_NOT_YET = "0.85"  # the grey of places that are not occupied by the end
 
 
 def draw_growth(
@@ -33,9 +33,14 @@ def draw_growth(
     save(panels[0], path)
 
 
+def _label(arrivals: Arrivals, absent: str) -> str:
+    return f"arrival, {arrivals.setting.clock.words}\n{absent}: not by {arrivals.setting.when(arrivals.span[1])}"
+
+
 def draw_arrivals_on_line(arrivals: Arrivals, path: Path) -> None:
     """A curve for each species."""
-    axes, x = new_axes(arrivals.title, "x", "time of arrival"), arrivals.points.ravel()
+    setting, x = arrivals.setting, arrivals.points.ravel()
+    axes = new_axes(arrivals.title, setting.labels.axes[0], _label(arrivals, "no curve"))
     order = np.argsort(x)
     for name, own in arrivals.times.items():
         axes.plot(x[order], np.where(np.isinf(own), np.nan, own).ravel()[order], label=literal(name))
@@ -43,7 +48,7 @@ def draw_arrivals_on_line(arrivals: Arrivals, path: Path) -> None:
         for index, ((probe,), time) in enumerate(probes, start=1):
             if time is not None:
                 axes.plot(probe, time, "ko", markersize=4)
-                axes.annotate(str(index), (probe, time), xytext=(4, -10), textcoords="offset points")
+                axes.annotate(literal(setting.probe(index)), (probe, time), xytext=(4, -10), textcoords="offset points")
     for border in np.unique(arrivals.borders):
         axes.axvline(border, color="0.5", linewidth=0.8, linestyle="--")
     axes.set_xlim(x.min(), x.max())
@@ -67,12 +72,12 @@ def draw_arrivals_on_maps(arrivals: Arrivals, path: Path) -> None:
         last_in_cell = np.where(np.isfinite(own), own, start).max(axis=1, keepdims=True)
         bands = axes.tricontourf(mesh, np.minimum(own, last_in_cell).ravel(), levels, cmap="viridis")
         beyond = [levels[-1] + 1e-9 * span, end + span]
-        axes.tricontourf(mesh, np.minimum(own, end + 0.02 * span).ravel(), beyond, colors=_NEVER)
+        axes.tricontourf(mesh, np.minimum(own, end + 0.02 * span).ravel(), beyond, colors=_NOT_YET)
         axes.add_collection(LineCollection(list(arrivals.borders), colors="w", lw=0.8), autolim=False)
         draw_setting(axes, arrivals.setting)
         if name:
             axes.set_title(literal(name))
-    panels[0].figure.colorbar(bands, ax=panels, label="time of arrival (grey: never)")
+    panels[0].figure.colorbar(bands, ax=panels, label=literal(_label(arrivals, "grey")))
     save(panels[0], path)
 
 

@@ -18,6 +18,6 @@ def save_threshold(case: Case, summary: dict[str, Any], folder: Path, plots: boo
         if plots:
             from popfem.results.question_charts import draw_threshold
 
-            draw_threshold(summary, into / "threshold.png")
+            draw_threshold(case, summary, into / "threshold.png")
 
     save_folder(folder, case, summary, [lambda into: on_root(lambda: write(into))])

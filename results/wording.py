@@ -36,6 +36,7 @@ _NAMED = ("habitat", "zone", "boundary", "barrier", "nearby", "removal", "contro
 _TABLES = {
     "parameters": "Parameters",
     "define": "Definitions",
+    "labels": "Labels",
     "mesh": "Domain",
     "age": "Ages",
     "totals": "Totals",
@@ -94,7 +95,7 @@ def summary_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield from _method_rows(summary)
 
 
-def _shown(summary: dict[str, Any], *address: str | int) -> str:
+def shown(summary: dict[str, Any], *address: str | int) -> str:
     """A figure with its error."""
     return with_bound(value_at(summary, address), error_at(summary, address))
 
@@ -107,7 +108,7 @@ def _briefly(summary: dict[str, Any], *address: str | int, size: Callable[[float
 
 def _chance_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if "chance_extinct" in summary:
-        yield "Chance extinct", f"{_shown(summary, 'chance_extinct')} by the end"
+        yield "Chance extinct", f"{shown(summary, 'chance_extinct')} by the end"
     for name, own in (summary.get("species") or {"": summary}).items():
         if own.get("establishment"):
             yield f"Establishment {name}".strip(), _probes(own, summary.get("probe_names", ()), "establishment")
@@ -116,11 +117,11 @@ def _chance_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def _probes(summary: dict[str, Any], names: Sequence[str] = (), key: str = "probes") -> str:
-    shown = (
-        " ".join([*names[index : index + 1], _shown(summary, key, index)])
+    each = (
+        " ".join([*names[index : index + 1], shown(summary, key, index)])
         for index in range(len(summary["probes"]))[:_MOST_ROWS]
     )
-    return ", ".join(shown) + (", …" if len(summary["probes"]) > _MOST_ROWS else "")
+    return ", ".join(each) + (", …" if len(summary["probes"]) > _MOST_ROWS else "")
 
 
 def _extremes(summary: dict[str, Any]) -> str:
@@ -130,7 +131,7 @@ def _extremes(summary: dict[str, Any]) -> str:
 
 def _area(summary: dict[str, Any]) -> str:
     return (
-        _shown(summary, "area")
+        shown(summary, "area")
         if (summary.get("area_error") or 0) > 1e-6 * summary["area"]
         else f"{summary['area']:.6g}"
     )
@@ -138,7 +139,7 @@ def _area(summary: dict[str, Any]) -> str:
 
 def _species_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for name, own in summary.get("species", {}).items():
-        yield f"Species {name}", f"total {_shown(own, 'total')}, density {_extremes(own)}" if own["total"] else "absent"
+        yield f"Species {name}", f"total {shown(own, 'total')}, density {_extremes(own)}" if own["total"] else "absent"
         if (rate := own.get("invasion_rate")) is not None:
             fate = "can" if rate > 0 else "cannot"
             yield "", f"invasion rate {with_error(rate, own.get('invasion_rate_error'))}: it {fate} invade the others"
@@ -156,8 +157,10 @@ def _population_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         if (summary.get("total_error") or 0) >= 1:
             words = f"about {summary['total']:.1g}, of which no digit holds,"
         words += f" at t = {summary['time']:g}" if "time" in summary else ""
-        yield "Total", words + (f" on an area of {_area(summary)}" if "area" in summary else "")
-        yield "Density", _extremes(summary)
+        words += f" on an area of {_area(summary)}" if "area" in summary else ""
+        together = ", for all species together" if len(summary.get("species", ())) > 1 else ""
+        yield "Total", words + together
+        yield "Density", _extremes(summary) + together
     elif "area" in summary:
         yield "Area", _area(summary)
     if "initial_total" in summary:
@@ -170,18 +173,25 @@ def _population_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for noun in ("habitat", "zone"):
         places = summary.get(f"{noun}s", {})
         for name, figures in itertools.islice(places.items(), _MOST_ROWS):
-            number = f"total {_briefly(figures, 'total')}, " if "total" in figures else ""
+            each = _by_species(summary, f"{noun}s", name, "total")
+            number = f"total {_briefly(figures, 'total')}{each}, " if "total" in figures else ""
             yield f"{noun.title()} {name}", f"{number}area {_area(figures)}"
         if len(places) > _MOST_ROWS:
             yield "", f"and {counted(len(places) - _MOST_ROWS, f'more {noun}')}"
 
 
+def _by_species(summary: dict[str, Any], *address: str) -> str:
+    """The part that each species has in a figure of their sum, in brackets after a space."""
+    having = [(name, own) for name, own in summary.get("species", {}).items() if value_at(own, address) is not None]
+    return f" ({', '.join(f'{name} {_briefly(own, *address)}' for name, own in having)})" if having else ""
+
+
 def _tally_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     span = "per unit time" if "time" not in summary else "in a period" if "shooting" in summary["route"] else "in all"
     for name in summary.get("removals", {}):
-        yield f"Removal {name}", f"{_shown(summary, 'removals', name)} {span}"
+        yield f"Removal {name}", f"{shown(summary, 'removals', name)} {span}"
     for name in summary.get("figures", {}):
-        yield f"Figure {name}", _shown(summary, "figures", name)
+        yield f"Figure {name}", shown(summary, "figures", name)
     for name in summary.get("barriers", {}):
         crossings, killed = (_briefly(summary, "barriers", name, key) for key in ("crossings", "killed"))
         yield f"Barrier {name}", f"{crossings} cross and {killed} are killed {span}"
@@ -197,9 +207,12 @@ def _growth_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if rate is not None and frozen:
         yield "Growth rate", f"{with_error(rate, error)}{frozen}; they change, so this is not the long run"
     elif rate is not None:
-        fate = "grows" if summary["persists"] else "does not grow"
+        fate = "a sparse population grows" if summary["persists"] else "a sparse population does not grow"
+        if len(summary.get("species", ())) > 1:
+            sum_does = "grows" if summary["persists"] else "does not grow, though one may grow among the others"
+            fate = f"with every species sparse at once, their sum {sum_does}"
         when = f", over periods of {summary['period']:g}" if "period" in summary else ""
-        yield "Growth rate", f"{with_error(rate, error)}: a sparse population {fate}{when}"
+        yield "Growth rate", f"{with_error(rate, error)}: {fate}{when}"
     if "period" in summary and "stable" in summary:
         yield "Cycle", "stable" if summary["stable"] else "unstable"
     if "disturbance_rate" in summary:
@@ -210,9 +223,7 @@ def _growth_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 def _other_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for state in summary.get("other_states", ()):
-        words = f"total {_shown(state, 'total')}"
-        if each := [f"{name} {_briefly(own, 'total')}" for name, own in state.get("species", {}).items()]:
-            words += f" ({', '.join(each)})"
+        words = f"total {shown(state, 'total')}{_by_species(state, 'total')}"
         yield "Also stable", f"{words if state['total'] else 'extinction'}, from {state['from']}"
 
 
@@ -222,8 +233,8 @@ def _spread_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
             yield label, with_error(summary[key], summary.get(f"{key}_error"))
     if times := summary.get("arrivals"):
         each = zip(times[:_MOST_ROWS], summary.get("arrival_errors") or itertools.repeat(None), strict=False)
-        shown = ("not by the end" if time is None else f"t = {with_error(time, error)}" for time, error in each)
-        yield "Arrivals", ", ".join(shown) + (", …" if len(times) > _MOST_ROWS else "")
+        words = ("not by the end" if time is None else f"t = {with_error(time, error)}" for time, error in each)
+        yield "Arrivals", ", ".join(words) + (", …" if len(times) > _MOST_ROWS else "")
 
 
 def _balance_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:

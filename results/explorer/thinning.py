@@ -29,12 +29,18 @@ def in_steps(points: np.ndarray, low: np.ndarray, span: np.ndarray) -> np.ndarra
 
 
 def thinned_line(frames: Sequence[Frame], most: int) -> Outline:
-    """The points of graphs on one mesh, in rising order. Every so many stay, so a graded mesh stays graded."""
+    """The points of graphs on one mesh, in rising order.
+
+    Every so many stay, so a graded mesh stays graded. So do the sharpest bends: both sides of a jump, and narrow peaks.
+    """
     x = frames[0].points[..., 0]
     order = np.lexsort((x.ravel(), np.repeat(x.mean(axis=1), x.shape[1])))  # cell by cell, as u may jump between them
     if is_thinned := len(order) > most:
-        peaks = [frame.values.ravel()[order].argmax() for frame in evenly(list(frames), 10)]
-        order = order[np.union1d(np.linspace(0, len(order) - 1, most).round().astype(int), peaks)]
+        values = np.nan_to_num([frame.values.ravel()[order] for frame in evenly(list(frames), 10)], posinf=0, neginf=0)
+        sizes = np.abs(values[:, 2:]) + np.abs(values[:, :-2]) + _ROUNDING * np.abs(values).max() + 1e-300
+        bends = (np.abs(np.diff(values, 2)) / sizes).max(axis=0)  # relative, as a log scale shows small jumps too
+        kept = np.r_[np.linspace(0, len(order) - 1, most * 3 // 4).round(), 1 + np.argsort(-bends)[: most // 4]]
+        order = order[np.union1d(kept, values.argmax(axis=1)).astype(int)]
     return Outline(order, np.zeros((0, 3), dtype=int), is_thinned)
 
 

@@ -1,7 +1,7 @@
 """Ages alone as cohorts at one place, whose survival is exact however fast they die. Each species is one site."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -141,6 +141,11 @@ class CohortProjection:
     def densities(self, ages: np.ndarray) -> np.ndarray:
         """u at these ages."""
         return np.asarray(_shown(self._census, ages) @ self._weights)
+
+    def last_step(self) -> Callable[[float, np.ndarray], np.ndarray]:
+        """u in the last step, as a function of a time and some ages. Later steps do not change it."""
+        step, weights = self._census.step, self._weights
+        return lambda time, ages: _shown(step.at(time), ages) @ weights
 
     def squared_error(self) -> float:
         """∫∫ (u − exact)² over the last step."""

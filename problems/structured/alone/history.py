@@ -1,5 +1,7 @@
 """What is kept of a projection: a row for each step, the saved profiles, and a picture's worth of the rest."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from popfem.problems.checkpoints import Snapshot
@@ -10,6 +12,7 @@ from popfem.solvers.marching import Observer
 
 _LOSSES = ("deaths", "aged_out", "transfer_out")
 _PIXELS = 400
+_MOST_STEPS, _MOST_CELLS = 1000, 60_000  # that are kept whole; beyond these, a cohort is about as thin as a pixel
 
 
 class History(Observer):
@@ -25,6 +28,9 @@ class History(Observer):
         self.squared_error = 0.0
         self.surface_ages = np.linspace(0, projection.case.age.max, _PIXELS + 1)
         self.surface: dict[float, np.ndarray] = {}
+        #: The start and the end of each step, and u in it by time and age; nothing for a long or a resumed run.
+        self.steps: list[tuple[float, float, Callable[[float, np.ndarray], np.ndarray]]] = []
+        self._keeps_steps = False
         self._headings = [
             "t",
             "total",
@@ -36,9 +42,12 @@ class History(Observer):
         self._count, self._stride = 0, -(-projection.count // _PIXELS)
 
     def started(self) -> None:
+        self._keeps_steps = self._projection.count <= min(_MOST_STEPS, _MOST_CELLS / self._projection.cells)
         self._add((0,) * len(self._projection.flow_names))
 
     def stepped(self) -> None:
+        if self._keeps_steps and (began := self._rows[self._count - 1, 0]) < self._projection.time:
+            self.steps.append((began, self._projection.time, self._projection.last_step()))
         self._add(self._projection.flows)
         self.squared_error += self._projection.squared_error() if self._projection.is_known else 0
 

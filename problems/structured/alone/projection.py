@@ -1,6 +1,8 @@
 """The steps of a projection, one after another."""
 
+import copy
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -108,6 +110,11 @@ class Projection:
         if self.profile.edges is not self._sampled[0]:
             self._sampled = (self.profile.edges, *self.profile.basis_at(ages))
         return np.asarray((self.profile.coefficients[self._sampled[1]] * self._sampled[2]).sum(axis=1))
+
+    def last_step(self) -> Callable[[float, np.ndarray], np.ndarray]:
+        """u in the last step, as a function of a time and some ages. Later steps do not change it."""
+        now = copy.copy(self)
+        return lambda time, ages: now.state(time)(ages)
 
     def squared_error(self) -> float:
         """∫∫ (u − exact)² over the last step."""

@@ -55,7 +55,7 @@ def _map_frames(solution: AgeDispersalSolution, names: list[str]) -> Iterator[Fr
 
 
 def _profile_frames(solution: AgeDispersalSolution) -> list[Frame]:
-    """The density by age: its mean over the habitat, and its value at each probe."""
+    """The density by age at each probe."""
     units, columns = solution.case.units, solution.tables.get("profiles", {})
     quantity = f"{units.by_age}, per {units.area(solution.basis.domain.dimension) or 'area'}"
     probes = {f"probe {number}": name for number, name in enumerate(solution.case.probe_names, start=1)}

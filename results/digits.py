@@ -67,7 +67,7 @@ def typeset(text: str) -> str:
         digits = f"{number:{',' if abs(number) >= 10_000 else ''}f}"
         return (digits.replace(",", "\N{NARROW NO-BREAK SPACE}") + power.replace(" ", "\xa0")).replace("-", "−")
 
-    return _NUMBER.sub(styled, text)
+    return _NUMBER.sub(styled, text).replace(" ± ", "\xa0±\xa0")
 
 
 def about(value: float, error: float | None) -> str:

@@ -45,7 +45,9 @@ def _amount(case: Case, figure: str, value: float, error: float | None) -> str:
 
 
 def _figure(case: Case, summary: Summary, *address: str | int) -> str:
-    return _amount(case, name_of(address), value_at(summary, address), error_at(summary, address))
+    """Such as "about 72.1 insects"."""
+    value, error = value_at(summary, address), error_at(summary, address)
+    return ("about " if value or error else "") + _amount(case, name_of(address), value, error)
 
 
 def _sign(value: float, error: float | None) -> int:
@@ -85,7 +87,7 @@ def _run(case: Case, summary: Summary) -> Iterator[str]:
     ]
     own += [("barriers", name, "killed") for name, one in summary.get("barriers", {}).items() if one["killed"]]
     for address in own[:_MOST]:
-        yield f"The {words_for(case, name_of(address))} comes to about {_figure(case, summary, *address)}."
+        yield f"The {words_for(case, name_of(address))} comes to {_figure(case, summary, *address)}."
 
 
 def _population(case: Case, summary: Summary) -> Iterator[str]:
@@ -104,7 +106,7 @@ def _population(case: Case, summary: Summary) -> Iterator[str]:
 
 
 def _course(case: Case, own: Summary) -> str:
-    end = f"about {_figure(case, own, 'total')}" if own["total"] else _amount(case, "total", 0, None)
+    end = _figure(case, own, "total")
     if not case.time or (change := value_at(own, ("balance", "change"))) is None:
         return f"to {end}" if case.time else end
     # The start is a difference. Its terms share most of their error, so only rounding can spoil it.
@@ -129,7 +131,7 @@ def _growth(case: Case, summary: Summary) -> Iterator[str]:
 def _study(case: Case, summary: Summary) -> Iterator[str]:
     yield "This study solves the case at ever finer resolutions, to show how fast the numerical error falls."
     if "total" in summary:
-        yield f"At the finest, the {words_for(case, 'total')} is about {_figure(case, summary, 'total')}."
+        yield f"At the finest, the {words_for(case, 'total')} is {_figure(case, summary, 'total')}."
 
 
 def _fit(case: Case, summary: Summary) -> Iterator[str]:
@@ -187,7 +189,7 @@ def _scenarios(case: Case, summary: Summary) -> Iterator[str]:
     figure = name_of(address := leading_figure(summary))
     words = words_for(case, figure)
     if value_at(base, address) is not None:
-        yield f"In the base case, the {words} is about {_figure(case, base, *address)}."
+        yield f"In the base case, the {words} is {_figure(case, base, *address)}."
     for name, own in others[: 2 * _MOST]:
         change, error = (value_at(own.get(key), address) for key in ("change", "change_errors"))
         if value_at(own, ("draws", "change", "mean", *address)) is not None:
@@ -212,7 +214,7 @@ def _sweep(case: Case, summary: Summary) -> Iterator[str]:
             f"{_figure(case, row, *address)} with {_listed([f'{key} = {_exactly(row[key])}' for key in keys])}"
             for row in (pick(rows, key=lambda row: value_at(row, address)) for pick in (min, max))
         )
-        yield f"Among the values tried, the {words} ranges from about {low} to about {high}."
+        yield f"Among the values tried, the {words} ranges from {low} to {high}."
     rated = [row for row in solved if row.get("growth_rate") is not None and not row.get("rates_vary")]
     if rated and not case.species:
         signs = [_sign(row["growth_rate"], row.get("growth_rate_error")) for row in rated]

@@ -68,19 +68,19 @@ def _probe_rows(summary: dict[str, Any], case: Case) -> Rows:
         if own.get(key)
     }
     rows = [["probe", case.units.age_axis if case.model == "age" else "place", *columns]]
-    for index, (name, place) in enumerate(given_probes(case).items() if columns or "targets" in summary else ()):
+    for index, (name, place) in enumerate(given_probes(case).items()):
         found = [
             f"not by {case.end:.7g}" if value_at(own, (key, index)) is None else shown(own, key, index)
             for own, key in columns.values()
         ]
         cells = [", ".join(f"{one:.10g}" for one in place), *found]
-        rows.append([f"{index + 1}. {name}" if case.probe_names else str(index + 1), *map(typeset, cells)])
+        rows.append([f"{index + 1}.\xa0{name}" if case.probe_names else str(index + 1), *map(typeset, cells)])
     return rows
 
 
 def units_note(case: Case) -> str:
     """A sentence for the rows whose labels have no room for a unit; nothing if the case has no labels."""
-    kinds = {"totals": "total", "densities": "max", "areas": "area"}
+    kinds = {"unweighted totals" if "totals" in case.given else "totals": "total", "densities": "max", "areas": "area"}
     units = {kind: unit_of(case, figure) for kind, figure in kinds.items()} | {"times": case.units.times}
     named = [f"{kind} in {unit}" for kind, unit in units.items() if unit]
     return f"The tables give {', '.join(named)}." if named else ""

@@ -34,7 +34,7 @@ def draw_growth(
 
 
 def _label(arrivals: Arrivals, absent: str) -> str:
-    return f"arrival, {arrivals.setting.clock.words}\n{absent}: not by {arrivals.setting.when(arrivals.span[1])}"
+    return f"{arrivals.setting.clock.words} at arrival\n{absent}: not by {arrivals.setting.when(arrivals.span[1])}"
 
 
 def draw_arrivals_on_line(arrivals: Arrivals, path: Path) -> None:

@@ -30,7 +30,7 @@ class History(Observer):
         self.surface: dict[float, np.ndarray] = {}
         #: The start and the end of each step, and u in it by time and age; nothing for a long or a resumed run.
         self.steps: list[tuple[float, float, Callable[[float, np.ndarray], np.ndarray]]] = []
-        self._keeps_steps = False
+        self.cells, self._keeps_steps = projection.cells, False
         self._headings = [
             "t",
             "total",
@@ -42,7 +42,7 @@ class History(Observer):
         self._count, self._stride = 0, -(-projection.count // _PIXELS)
 
     def started(self) -> None:
-        self._keeps_steps = self._projection.count <= min(_MOST_STEPS, _MOST_CELLS / self._projection.cells)
+        self._keeps_steps = self._projection.count <= min(_MOST_STEPS, _MOST_CELLS / self.cells)
         self._add((0,) * len(self._projection.flow_names))
 
     def stepped(self) -> None:

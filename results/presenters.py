@@ -8,6 +8,7 @@ from typing import Protocol, cast
 
 from popfem.problems.solution import CaseSolution
 from popfem.results.explorer.frames import MOST_TIMES, Frame
+from popfem.results.explorer.places import HabitatMap
 
 _MODULES = {"dispersal": "dispersal", "age": "ages", "age-dispersal": "age_dispersal"}
 
@@ -37,7 +38,8 @@ def presenter_of[S: CaseSolution](solution: S) -> Presenter[S]:
 def frames_of(solution: CaseSolution) -> list[Frame]:
     """All that there is to explore of one run."""
     presenter = presenter_of(solution)
-    return [*presenter.densities(solution, MOST_TIMES, 1), *presenter.other_frames(solution)]
+    first, *rest = *presenter.densities(solution, MOST_TIMES, 1), *presenter.other_frames(solution)
+    return [replace(first, habitats=HabitatMap.of_solution(solution) if solution.case.space_dimension else None), *rest]
 
 
 def final_frames(solution: CaseSolution, name: str, runs: int = 1) -> list[Frame]:

@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 
 from popfem.cases.dispersal import DispersalCase
 from popfem.meshes.landscape import Landscape
-from popfem.meshes.pixels.centres import centres_in
-from popfem.meshes.pixels.overlay import tiled
+from popfem.meshes.pixels.centres import pixels_over
 from popfem.results.figures import literal, save
 from popfem.results.maps import mark_places
 
@@ -23,11 +22,7 @@ _MOST_CLASSES = 20  # that get a colour each
 def draw_rasters(case: DispersalCase, landscape: Landscape, path: Path) -> None:
     """A panel for each raster at the start, projected and with its gaps filled; and one for any habitats of pixels."""
     grid, patchwork = landscape.grid, landscape.habitats.patchwork
-    low, extent = grid.points.min(axis=0), np.ptp(grid.points, axis=0)
-    counts = np.maximum(np.rint(_ACROSS * extent / extent.max()), _ACROSS // 10).astype(int)
-    batches = tiled(grid.cell_map, grid.nodes, lambda points: (points - low) / extent * counts)
-    pixels, cells, _ = centres_in(batches, grid.cell_map.cell, range(counts[1]))
-    pixels = np.clip(pixels, 0, counts - 1)
+    low, extent, counts, pixels, cells = pixels_over(grid.cell_map, grid.nodes, _ACROSS)
     used = {name for _, formula in case.formulas() for name in formula.names} | {case.mesh.raster or "x"}
     used |= {name for kind in case.kinds for name in case.followed_by(kind)}
     names = [name for name in case.raster if name in used]

@@ -3,7 +3,6 @@
 import base64
 import json
 import re
-import shutil
 import zlib
 from dataclasses import replace
 
@@ -11,7 +10,6 @@ import numpy as np
 import pytest
 import shapely
 from PIL import Image
-from playwright.sync_api import sync_playwright
 from scipy.special import k0
 
 import popfem
@@ -31,14 +29,6 @@ def faded(x, t):
     return (3 + np.cos(np.pi * x / 2) * np.exp(-(np.pi**2) / 2 * t)) * np.exp(-3 * t)
 
 
-@pytest.fixture(scope="module")
-def browser():
-    if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("there is no chromium on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=["--disable-gpu", "--disable-quic"])
-
-
 class Reader:
     """Someone who has a report open."""
 
@@ -56,7 +46,17 @@ class Reader:
 
     def read(self, across=0.4, down=0.4):
         """The value and the coordinates at these shares of the canvas."""
-        return [float(n) for n in re.findall(r"(?:[≈=]|itude) (-?[\d.]+(?:e-?\d+)?)", self.words(across, down))]
+        self.words(across, down)
+        return self.numbers()
+
+    def numbers(self):
+        words = self.page.text_content("#reading")
+        return [float(n) for n in re.findall(r"(?:[≈=]|itude) (-?[\d.]+(?:e-?\d+)?)", words)]
+
+    def press(self, key, times=1):
+        for _ in range(times):
+            self.page.press("#plot", key)
+        return self.numbers()
 
     def slide(self, index):
         self.page.fill("#slider", str(index))
@@ -80,8 +80,8 @@ def opened(browser):
     """Opens a folder's report with no network. The page must ask for nothing, and complain of nothing."""
     contexts, faults = [], []
 
-    def open_report(folder, scripts=True):
-        contexts.append(browser.new_context(offline=True, java_script_enabled=scripts))
+    def open_report(folder, scripts=True, **device):
+        contexts.append(browser.new_context(offline=True, java_script_enabled=scripts, **device))
         page, address = contexts[-1].new_page(), (folder / "report.html").as_uri()
         page.on("request", lambda request: request.url == address or faults.append(request.url))
         page.on("console", lambda message: faults.append(message.text))
@@ -148,17 +148,81 @@ def test_a_plume_opens_on_a_log_scale_and_can_be_zoomed_and_dragged(opened, tmp_
         return reader.read(0.7)[1] - reader.read(0.3)[1]
 
     whole, held = width(), reader.read(0.6, 0.3)[1:]
+    page.keyboard.down("Control")
     page.mouse.wheel(0, -300)
+    page.keyboard.up("Control")
     page.wait_for_selector("#plot.zoomed")
     assert reader.read(0.6, 0.3)[1:] == pytest.approx(held, abs=0.02)
     page.mouse.down()
     reader.read(0.5, 0.5)
     page.mouse.up()
     assert reader.read(0.5, 0.5)[1:] == pytest.approx(held, abs=0.02)
-    assert width() < whole / 2
+    assert width() == pytest.approx(whole * np.exp(-0.7), rel=0.01)
     page.click("#whole")
     page.click("#closer")
     assert width() == pytest.approx(whole / 2, rel=0.01)
+
+
+def test_the_keyboard_reads_and_zooms_and_the_wheel_scrolls_the_page(plain, opened, tmp_path):
+    reader = opened(explored(plain, tmp_path, [grid_frame("u", "", 4, lambda x, y: 3 + 2 * x - y, width=2)]))
+    reader.press("ArrowRight", 10)
+    value, x, y = reader.press("ArrowUp", 4)
+    assert [value, x, y] == pytest.approx([5.3, 1.5, 0.7], abs=0.01)
+    assert reader.press("+") == pytest.approx([value, x, y], abs=0.01)
+    assert reader.press("ArrowLeft", 4)[1] == pytest.approx(1.4, abs=0.01)
+    assert reader.press("ArrowLeft", 60)[1] == pytest.approx(0, abs=0.01)  # the map has moved under the cursor
+    reader.words(0.5, 0.5)
+    scrolled = reader.page.evaluate("scrollY")
+    reader.page.mouse.wheel(0, 100)
+    reader.page.wait_for_function("before => scrollY > before", arg=scrolled)
+    reader.press("-")
+    assert reader.page.locator("#plot.zoomed").count() == 0
+
+
+def test_a_phone_has_a_wide_map_and_pinches_it(plain, opened, tmp_path):
+    frame = grid_frame("u", "", 4, lambda x, y: 3 + 2 * x - y)
+    reader = opened(explored(plain, tmp_path, [frame]), viewport={"width": 390, "height": 800}, has_touch=True)
+    (left, y), (right, _) = reader.place(0.4, 0.4), reader.place(0.6, 0.4)
+
+    def pixels_across():
+        return (right - left) / (reader.read(0.6)[1] - reader.read(0.4)[1])
+
+    assert (whole := pixels_across()) > 300
+    touch = reader.page.context.new_cdp_session(reader.page)
+    for kind, half in (("touchStart", 20), ("touchMove", 40), ("touchMove", 60), ("touchEnd", 0)):
+        fingers = [{"x": 200 + side * half, "y": y, "id": side + 1} for side in (-1, 1) if half]
+        touch.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": fingers})
+    assert pixels_across() == pytest.approx(3 * whole, rel=0.03)
+
+
+def test_what_would_look_empty_opens_on_a_scale_that_shows_it(plain, opened, tmp_path):
+    ages = np.linspace(0, 150, 301)
+    frames = [graph_frame("steep", "", ages, 1e6 * np.exp(-0.4 * ages), "u", "age")]
+    frames += [graph_frame("growing", f"t = {t}", ages, 30.0**t * (1 + ages), "u", "age") for t in range(3)]
+    page = opened(explored(plain, tmp_path, frames)).page
+    assert page.is_checked("#log")
+    page.select_option("#subject", "growing")
+    assert not page.is_checked("#log")
+    assert not page.is_checked("#shared")
+
+
+def test_probes_samples_and_habitats_are_named_where_they_lie(opened, tmp_path):
+    (tmp_path / "traps.csv").write_text("x,y,value\n0.2,0.3,2\n1.8,0.6,2\n0.2,0.3,3\n")
+    fit = {"parameters": {"D": [1, 3]}, "samples": {"file": str(tmp_path / "traps.csv"), "value": "value"}}
+    places = {"habitat": {HOSTILE: {"where": "x > 1.5"}}, "output": {"probes": {"nest": [0.5, 0.25]}, "error": False}}
+    case = dispersal(rectangle(cells=8), {"diffusion": "D", "mortality": 3, "source": 6}, fit=fit) | places
+    reader = opened(explored(popfem.run(case), tmp_path / "out"))
+    marks = json.loads(reader.page.text_content("#places"))["marks"]
+    assert [(mark["name"], mark["points"]) for mark in marks[:3]] == [
+        ("nest", [[0.5, 0.25]]),
+        ("", [[0.2, 0.3]]),
+        ("", [[1.8, 0.6]]),
+    ]
+    assert (marks[3]["name"], marks[3]["points"][0][0]) == (HOSTILE, pytest.approx(1.75, abs=0.01))
+    assert reader.words(0.8, 0.4).endswith(f", in {HOSTILE}")
+    assert ", in" not in reader.words(0.3, 0.4)
+    reader.page.select_option("#subject", "habitats")
+    assert reader.page.inner_text("#legend") == HOSTILE
 
 
 def test_each_species_can_be_chosen(opened, tmp_path):
@@ -282,8 +346,12 @@ def test_without_plots_there_is_no_script(plain, tmp_path):
 
 @pytest.mark.parallel
 def test_the_frames_hold_the_cells_of_every_rank(folder):
-    result = popfem.run(dispersal(rectangle(cells=8), **FADING, time={"end": 0.4}))
-    explored(result, folder)
+    result = popfem.run(
+        dispersal(rectangle(cells=8), **FADING, time={"end": 0.4}, habitat={"east": {"where": "x > 1.5"}})
+    )
+    explored(result, folder, frames := frames_of(result._solution))
+    shares = from_root(lambda: np.bincount(frames[0].habitats.codes.ravel()) / frames[0].habitats.codes.size)
+    assert shares == pytest.approx([0, 0.75, 0.25])
 
     def check():
         data = json.loads(re.search(r'id="frames">(.*?)</script>', (folder / "report.html").read_text())[1])

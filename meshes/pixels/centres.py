@@ -4,9 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from popfem.meshes.pixels.overlay import Tiled
+from popfem.meshes.pixels.overlay import Tiled, tiled
 from popfem.meshes.pixels.polynomials import tiling
 from popfem.meshes.pixels.sweep import ranges
+from popfem.meshes.reference import CellMap
+
+_FINEST = 2.0**24  # parts of a pixel. Cells must agree on their shared corners, which rounding has left a little apart
 
 
 def centres_in(batches: Sequence[Tiled], cell: str, rows: range) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -16,7 +19,7 @@ def centres_in(batches: Sequence[Tiled], cell: str, rows: range) -> tuple[np.nda
     """
     found = [(np.zeros((0, 2), dtype=int), np.zeros(0, dtype=int), np.zeros((0, 2)))]
     for batch in batches:
-        corners = batch.triangles.corners
+        corners = np.rint(batch.triangles.corners * _FINEST) / _FINEST
         top, bottom = (
             np.clip(np.ceil(ends - 0.5), rows.start, rows.stop).astype(int)
             for ends in (corners[..., 1].min(axis=1), corners[..., 1].max(axis=1))
@@ -32,10 +35,26 @@ def centres_in(batches: Sequence[Tiled], cell: str, rows: range) -> tuple[np.nda
         strip, column = ranges(left, right - left)
 
         tiles = tiling(cell, batch.halvings)
-        tiles, own = tiles[triangle % len(tiles)], corners[triangle]
+        tiles, own = tiles[triangle % len(tiles)], batch.triangles.corners[triangle]
         to_reference = np.linalg.solve(own[:, 1:] - own[:, :1], tiles[:, 1:] - tiles[:, :1])
         first = tiles[:, 0] + np.einsum("sd,sdr->sr", np.c_[left + 0.5, level] - own[:, 0], to_reference)
         reference = first[strip] + (column - left[strip])[:, None] * to_reference[:, 0][strip]
         found.append((np.c_[column, row[strip]], batch.owners[triangle][strip], reference))
     pixels, cells, reference = (np.concatenate(parts) for parts in zip(*found, strict=True))
     return pixels, cells, reference
+
+
+def pixels_over(cell_map: CellMap, nodes: np.ndarray, across: int) -> tuple[np.ndarray, ...]:
+    """An image of some cells, with ``across`` pixels along its longer side.
+
+    It gives the image's low corner, size and counts, then the pixels whose centres lie in a cell, and those cells.
+    """
+    low, span = nodes.min(axis=(0, 1)), np.ptp(nodes, axis=(0, 1))
+    counts = np.maximum(np.rint(across * span / span.max()), across // 10).astype(int)
+    if len(low) == 1:
+        order, pixels = np.argsort(starts := nodes.min(axis=1)[:, 0]), np.arange(across)
+        cells = order[np.searchsorted(starts[order], low + (pixels + 0.5) / across * span) - 1]
+        return low, span, counts, pixels[:, None], cells
+    batches = tiled(cell_map, nodes, lambda points: (points - low) / span * counts)
+    pixels, cells, _ = centres_in(batches, cell_map.cell, range(counts[1]))
+    return low, span, counts, np.clip(pixels, 0, counts - 1), cells

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from popfem.cases.base import Case
+from popfem.results.explorer.places import HabitatMap
 
 MOST_TIMES = 101
 
@@ -26,6 +27,7 @@ class Frame:
     axes: tuple[str, ...] = ("x", "y")
     to_scale: bool = True  # whether the two axes of a map are in one unit
     borders: np.ndarray = field(default_factory=lambda: np.zeros((0, 2, 2)))  # (lines, points, dimension)
+    habitats: HabitatMap | None = None  # the first frame of a run has those of all
 
 
 def graph_frame(subject: str, name: str, x: np.ndarray, values: np.ndarray, quantity: str, axis: str) -> Frame:
@@ -47,4 +49,4 @@ def evenly[T](items: list[T], most: int) -> list[T]:
 
 def moment(case: Case, time: float) -> str:
     """The name of a saved time on the slider."""
-    return f"t = {time:.6g}" if case.time or case.seasons else "steady state"
+    return case.units.moment(f"{time:.6g}") if case.time or case.seasons else "steady state"

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from popfem.cases.base import Case
 from popfem.cases.loading import CaseSource, load, located
 from popfem.cases.scenarios import BASE, scenario_of
-from popfem.examples import CATALOGUE, EXAMPLES
+from popfem.examples import CATALOGUE, EXAMPLES, files_of
 from popfem.options import solving
 from popfem.problems.lowering import describe, lower
 from popfem.runtime.errors import InputError, SolverError, suggest
@@ -473,8 +473,7 @@ def new(example: str, out: Folder = ".") -> Path:
     cases = EXAMPLES | CATALOGUE
     if example not in cases:
         raise InputError(f"There is no example '{example}'. {suggest(example, cases)}")
-    text = cases[example].read_text(encoding="utf-8")
-    originals = [cases[example], *(one for one in cases[example].parent.iterdir() if f'"{one.name}"' in text)]
+    originals = files_of(cases[example])
 
     def copy() -> None:
         for original in originals:

@@ -49,17 +49,23 @@ class LocalRates(Table):
     """The coefficients of u_t = div(D grad u) − div(V u) + λ u (1 − u/K) − b u + f."""
 
     diffusion: Annotated[Any, PlainValidator(_read_diffusion, WrittenFormula | list[list[WrittenFormula]])] = about(
-        "D, in length² per time: a scalar, or a tensor `[[Dxx, Dxy], [Dyx, Dyy]]`. Every cell needs one.", None
+        "How fast individuals wander, in length² per time. This is D: a scalar, or a tensor "
+        "`[[Dxx, Dxy], [Dyx, Dyy]]`. Every cell needs one.",
+        None,
     )
     drift: Annotated[tuple[RateField, ...], BeforeValidator(listed)] | None = about(
-        "V, in length per time: `[Vx, Vy]`, or one value on an interval.", None
+        "The wind or the current, in length per time. This is V: `[Vx, Vy]`, or one value on an interval.", None
     )
-    growth: RateField | None = about("λ, the growth per head and time at low density.", None)
-    capacity: RateField | None = about("K, a positive density. Where there is none, growth is exponential.", None)
+    growth: RateField | None = about("The growth per head and time at low density. This is λ.", None)
+    capacity: RateField | None = about(
+        "The density at which growth stops. This is K > 0. Where there is none, growth is exponential.", None
+    )
     mortality: RateField | None = about(
-        "b, deaths per head and time. A negative number is an error, and a formula that turns negative a warning.", None
+        "Deaths per head and time. This is b. A negative number is an error, and a formula that turns negative a "
+        "warning.",
+        None,
     )
-    source: RateField | None = about("f, individuals added per area and time; negative for a harvest.", None)
+    source: RateField | None = about("Individuals added per area and time; negative for a harvest. This is f.", None)
     preference: RateField | None = about(
         "w > 0, which may vary with the place. The diffusive flux is −D w grad(u/w), so u/w is continuous at borders. "
         "Default: 1.",
@@ -79,7 +85,7 @@ class Rates(LocalRates):
         '`"advective"` has V·grad u in place of div(V u).', "conservative"
     )
     diffusion_form: Literal["fick", "ecological"] = about(
-        '`"ecological"` has the flux −grad(D u), so that individuals gather where they move slowly.', "fick"
+        'With `"ecological"`, individuals gather where they move slowly. The flux is then −grad(D u).', "fick"
     )
 
 

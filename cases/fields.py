@@ -24,6 +24,7 @@ from pydantic import (
 from popfem.cases.archives import archive_of
 from popfem.cases.formulas import Formula, PythonRate, Rate
 from popfem.cases.syntax import is_test
+from popfem.runtime.confinement import is_allowed
 from popfem.runtime.errors import suggest
 
 
@@ -111,6 +112,8 @@ def existing_file(given: object, info: ValidationInfo) -> Path:
     if not isinstance(given, str | Path):
         raise ValueError(f"must be a path in quotes, not {given!r}.")
     path = Path((info.context or {}).get("folder", "."), os.path.expanduser(given))  # noqa: PTH111  Path's own raises
+    if not is_allowed(path):
+        raise ValueError(f"{given} lies outside the folder where the app was started. Copy it there.")
     if not (os.path.isfile(path) or archive_of(path)):  # noqa: PTH113  likewise, on a name that is too long
         raise ValueError(f"there is no file {path}. Paths are relative to the case file.")
     return path.absolute()

@@ -14,8 +14,10 @@ from popfem.cli.elements import elements
 from popfem.cli.petsc import petsc_options
 from popfem.cli.values import budgeted, key_range, scanned, swept, target_figure
 from popfem.examples import CATALOGUE, EXAMPLES
+from popfem.runtime.errors import InputError
 from popfem.runtime.progress import previewed_by
-from popfem.runtime.stack import launched_rank
+from popfem.runtime.stack import install_command, launched_rank, launched_ranks
+from popfem.runtime.watchdog import dismiss_watchdog
 
 if TYPE_CHECKING:
     from popfem.problems.solution import CaseSolution
@@ -342,6 +344,31 @@ def check(job: Job) -> Summary:
 def mesh(job: Job) -> Summary:
     """Write and draw the mesh of a case."""
     return popfem.mesh(job.case, out=job.out, plots=job.plots)
+
+
+@commands.command()
+@click.argument("case", type=click.Path(path_type=Path), required=False)
+@click.option("--port", type=click.IntRange(0, 65535), default=0, metavar="N", help="The port to use [any free one].")
+@click.option("--no-browser", is_flag=True, help="Only print the page's address.")
+def app(case: Path | None, port: int, no_browser: bool) -> None:
+    """Edit and solve the cases of this folder in a browser."""
+    import threading
+    import webbrowser
+
+    if launched_ranks() > 1:
+        raise InputError("The app runs on one rank. Start it without mpirun.")
+    try:
+        from popfem.app.server import serve
+    except ModuleNotFoundError as error:
+        raise InputError(f"The app needs {error.name}. Install it:\n\n    {install_command('app')}") from None
+
+    def announce(address: str) -> None:
+        click.echo(f"The app is at {address}\nPress Ctrl-C to stop it. Your work is kept.")
+        if not no_browser:
+            threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
+
+    dismiss_watchdog()  # it solves nothing itself
+    serve(case, port, announce)
 
 
 @commands.command()

@@ -16,7 +16,7 @@ import click
 from popfem.cli.commands import Invocation, commands
 from popfem.cli.petsc import split_petsc_options
 from popfem.runtime.abort import abort_all_ranks
-from popfem.runtime.errors import PopfemError, about_file
+from popfem.runtime.errors import PopfemError, for_the_user
 from popfem.runtime.heap import tune_heap
 from popfem.runtime.interruption import ask_to_stop
 from popfem.runtime.scratch import remove_scratch
@@ -84,14 +84,8 @@ def _crash(error: Exception) -> NoReturn:
     """An unforeseen failure, which other ranks may know nothing of."""
     if os.environ.get("POPFEM_DEBUG"):
         traceback.print_exception(error)
-    if isinstance(error, MemoryError):
-        message, status = "Out of memory. Use fewer cells or a lower degree.", 3
-    elif isinstance(error, OSError):
-        message, status = about_file(error), 2
-    else:
-        message = f"popfem failed unexpectedly ({type(error).__name__}: {error}). Set POPFEM_DEBUG=1 to see where."
-        status = 1
-    click.echo(f"Error: {message}", err=True)
+    failure = for_the_user(error)
+    click.echo(f"Error: {failure}", err=True)
     dismiss_watchdog()
-    abort_all_ranks(status)
-    sys.exit(status)
+    abort_all_ranks(failure.exit_status)
+    sys.exit(failure.exit_status)

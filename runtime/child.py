@@ -14,13 +14,19 @@ from typing import Any, Self
 
 from popfem.runtime.errors import PopfemError
 
+_ends: list[Any] = []  # in a child: the files of its line, for the calls and for the replies
+
+
+class _Told(tuple[Any, ...]):
+    """What a child says before its function returns."""
+
 
 class Child:
     """A process that starts at the first call, and stays for more until it is closed or this one ends."""
 
-    def __init__(self, folder: str | None = None) -> None:
-        """``folder`` is where it works."""
-        self._folder, self._turn = folder, threading.Lock()
+    def __init__(self, folder: str | None = None, listener: Callable[..., object] = lambda *_: None) -> None:
+        """``folder`` is where it works. ``listener`` answers what a function there passes to ``tell_parent``."""
+        self._folder, self._listener, self._turn = folder, listener, threading.Lock()
         self._process: Any = None
         self._line: Any = None
         self._parent = 0
@@ -43,16 +49,21 @@ class Child:
                 self._start()
             outcome = None
             try:
-                with suppress(ConnectionError, EOFError, pickle.UnpicklingError), self._line.makefile("rb") as replies:
-                    # Not a pipe: PETSc and Gmsh make the signal of a broken one fatal.
-                    self._line.sendall(pickle.dumps((function, arguments)), getattr(socket, "MSG_NOSIGNAL", 0))
-                    outcome = pickle.load(replies)
+                with suppress(OSError, EOFError, pickle.UnpicklingError), self._line.makefile("rb") as replies:
+                    self._send((function, arguments))
+                    while isinstance(heard := pickle.load(replies), _Told):
+                        self._send(self._listener(*heard))
+                    outcome = heard
             finally:
                 if outcome is None:  # a reply that is still to come must not answer the next call
                     self.close()
         if isinstance(outcome, PopfemError):
             raise outcome
         return outcome
+
+    def _send(self, message: object) -> None:
+        # Not a pipe: PETSc and Gmsh make the signal of a broken one fatal.
+        self._line.sendall(pickle.dumps(message), getattr(socket, "MSG_NOSIGNAL", 0))
 
     def _start(self, forks: Sequence[Self] = (), modules: Sequence[str] = ()) -> None:
         self.close()
@@ -83,6 +94,17 @@ class Child:
                 self._process.wait()
 
 
+def tell_parent(*words: Any) -> Any:
+    """In a child: what its parent's listener answers. The child ends here if its parent has gone."""
+    calls, replies = _ends
+    try:
+        pickle.dump(_Told(words), replies)
+        replies.flush()
+        return pickle.load(calls)
+    except (OSError, EOFError):
+        os._exit(0)
+
+
 def serve(lines: list[int], modules: list[str]) -> None:
     """The children's part: one process for each line, which answers calls until there are no more."""
     gc.set_threshold(100_000)  # importing makes many objects, and no garbage
@@ -92,7 +114,7 @@ def serve(lines: list[int], modules: list[str]) -> None:
     own = next((line for line in lines[1:] if not os.fork()), lines[0])
     for other in set(lines) - {own}:
         os.close(other)
-    calls, replies = os.fdopen(own, "rb"), os.fdopen(os.dup(own), "wb")
+    _ends[:] = calls, replies = os.fdopen(own, "rb"), os.fdopen(os.dup(own), "wb")
     while calls.peek():
         function, arguments = pickle.load(calls)
         try:

@@ -44,6 +44,19 @@ def about_file(error: OSError) -> str:
     )
 
 
+def for_the_user(error: Exception) -> PopfemError:
+    """Any failure, as one with a message for the user."""
+    if isinstance(error, PopfemError):
+        return error
+    if isinstance(error, MemoryError):
+        return SolverError("Out of memory. Use fewer cells or a lower degree.")
+    if isinstance(error, OSError):
+        return InputError(about_file(error))
+    return PopfemError(
+        f"popfem failed unexpectedly ({type(error).__name__}: {error}). Set POPFEM_DEBUG=1 to see where."
+    )
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the choice nearest to ``word``, or else lists the choices."""
     by_folded = {choice.casefold(): choice for choice in choices}

@@ -17,7 +17,7 @@ from popfem.cases.labels import Labels
 from popfem.cases.management import check_management
 from popfem.cases.syntax import FUNCTIONS, LOGIC, Node
 from popfem.cases.tallies import FigureField, Removal, Tally, tallies_of
-from popfem.cases.terms import OwnTerm, as_term, read_functions
+from popfem.cases.terms import OwnTerm, as_terms, read_functions
 from popfem.cases.timing import MAX_LIVES, MAX_PERIODS, Interval, Seasons, Stepping
 from popfem.cases.uncertain import Distribution
 from popfem.cases.zones import Change
@@ -99,7 +99,7 @@ class Case(Table):
     define: dict[str, WrittenFormula] = about("Named formulas, for use in any other.", {})
     removal: dict[str, Removal] = {}
     figures: dict[str, FigureField] = {}
-    terms: SkipJsonSchema[dict[str, Annotated[OwnTerm, BeforeValidator(as_term)]]] = {}  # no file can hold them
+    terms: SkipJsonSchema[Annotated[dict[str, OwnTerm], BeforeValidator(as_terms)]] = {}  # only from Python
     event: tuple[Event, ...] = ()
     scenario: dict[str, dict[str, Any]] = about(
         "For each NAME, keys to lay over the case. `false` removes a table.", {}

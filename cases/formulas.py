@@ -73,7 +73,7 @@ def evaluate(node: Node, values: Mapping[str, Any], algebra: Algebra) -> Any:
         return algebra["number"](node)
     # Orders and small whole powers decide what kind of function this is, so they stay literal.
     match node:
-        case Call("besselj" | "bessely" | "besseli" | "besselk", (float(order), argument)):
+        case Call("besselj" | "bessely", (float(order), argument)):
             return algebra[node.name](int(order), evaluate(argument, values, algebra))
         case Call("^", (base, float(power))) if power in (2, 3, 4):
             return algebra["^"](evaluate(base, values, algebra), int(power))

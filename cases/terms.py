@@ -29,6 +29,9 @@ class OwnFunction:
     def __name__(self) -> str:
         return getattr(self.function, "__name__", "")
 
+    def __repr__(self) -> str:
+        return "a Python function"
+
     def __call__(self, key: str, case: Any) -> np.ndarray:
         """The formula of each entry of what it returns. Raises a Mistake at the key."""
         chosen = (name for table in (case.fit, case.optimise) if table for name in table.parameters)
@@ -59,10 +62,18 @@ class OwnTerm(Table):
         return self.gain or self.flux
 
 
-def as_term(given: object) -> object:
-    """Refuses what is not the table of a gain or of a flux."""
-    if not (isinstance(given, Mapping) and len(given.keys() & {"gain", "flux"}) == 1):
-        raise ValueError(f"must be {_HOW}. A popfem.Figure belongs in figures.")
+def holds_function(table: object) -> bool:
+    """Whether a table is that of a user's term or figure."""
+    return isinstance(table, Mapping) and any(isinstance(one, OwnFunction) for one in table.values())
+
+
+def as_terms(given: object) -> object:
+    """Refuses what is not a table of gains and fluxes by name."""
+    if not isinstance(given, Mapping) or holds_function(given):
+        raise ValueError('must give each term a name, as in {"harvest": popfem.Gain(function)}.')
+    for name, table in given.items():
+        if not (isinstance(table, Mapping) and len(table.keys() & {"gain", "flux"}) == 1):
+            raise Mistake(name, f"must be {_HOW}. A popfem.Figure belongs in figures.")
     return given
 
 

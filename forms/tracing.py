@@ -13,12 +13,13 @@ from ufl.algorithms.expand_indices import expand_indices
 
 from popfem.cases.fields import Mistake
 from popfem.cases.formulas import MEANING, SLOPES, Formula, PythonRate
-from popfem.cases.syntax import Call, Node
+from popfem.cases.syntax import MAX_DEPTH, Call, Node
 from popfem.forms.formulas import Expr, Floor, to_ufl
 from popfem.runtime.errors import InputError
 
 #: The text of a formula that was read from a function.
 TRACED = "a function"
+_TOO_DEEP = f"the function may nest at most {MAX_DEPTH} operations. Simplify it, or divide it among several."
 #: The name in formulas of each operator of UFL.
 CALLS = {
     **{classes.Sum: "+", classes.Product: "*", classes.Division: "/", classes.Power: "^", classes.Abs: "abs"},
@@ -68,16 +69,31 @@ def with_slopes(key: str, rate: PythonRate, axes: str, uniform: Collection[str])
 
     try:
         values = {name: to_ufl(key, one, symbols, ufl.as_ufl) for name, one in meanings.items()}
-        return _formulas(key, to_ufl(key, rate, values, ufl.as_ufl), leaf)
+        formulas = _formulas(key, to_ufl(key, rate, values, ufl.as_ufl), leaf)
+        for formula in formulas.ravel():
+            _require_compilable(key, formula.tree)
     except InputError as error:
         raise Mistake(key, str(error).removeprefix(f"{key}: ")) from error
+    except RecursionError:
+        raise Mistake(key, _TOO_DEEP) from None
+    return formulas
+
+
+def _require_compilable(key: str, node: Node, depth: int = 0) -> None:
+    if depth > MAX_DEPTH:
+        raise Mistake(key, _TOO_DEEP)
+    if isinstance(node, Call):
+        if node.name.startswith("bessel") and (node.name[-1] in "ik" or node.arguments[0] not in range(100)):
+            raise Mistake(key, "has a Bessel function that cannot be compiled. Use J or Y, of an order from 0 to 99.")
+        for argument in node.arguments:
+            _require_compilable(key, argument, depth + 1)
 
 
 def _formulas(key: str, expression: Expr, leaf: Callable[[Expr, tuple[int, ...]], Node | None]) -> np.ndarray:
     """``leaf`` gives the tree of an entry of a tensor, if that is one of the symbols."""
 
     def tree(node: Expr) -> Node:
-        if isinstance(node, classes.ScalarValue | classes.Zero):
+        if isinstance(node, classes.RealValue | classes.Zero):
             return float(node)
         if isinstance(node, classes.Indexed):
             node, index = node.ufl_operands

@@ -13,7 +13,7 @@ import pytest
 import popfem
 from support import with_samples, write
 
-BIRTHS, DEATHS, CROWDING = 1.3, 0.4, 0.3
+BIRTHS, DEATHS, CROWDING, TAKEN = 1.3, 0.4, 0.3, 0.2
 DENSITY, AREA = (BIRTHS - DEATHS) / CROWDING, 6.0
 MODELS = (
     "species",
@@ -37,9 +37,7 @@ def is_planar(features):
 def case_with(features, folder):
     """Without ages there is always space. Ages have it if it is a feature, or if one needs it."""
     aged = "ages" in features
-    spatial = not aged or not {"space", "raster", "threshold", "preference", "zone", "barrier", "jump"}.isdisjoint(
-        features
-    )
+    spatial = not aged or not features <= {"ages", "species", "seasons", "event"}
     crowd = "P" if aged else "(first + second)" if "species" in features else "u"
     births = "b*(1 + 0*sin(2*pi*t))" if "seasons" in features else "b"
     rates = {"fertility" if aged else "growth": births, "mortality": f"{DEATHS} + {CROWDING}*{crowd}"}
@@ -84,6 +82,9 @@ def case_with(features, folder):
         rates["mortality"] = (
             f"{DEATHS} + {CROWDING / 2}*({crowd} + near*{(2500 * math.pi if is_plane else 100) / AREA})"
         )
+    if "term" in features:  # a loss of one's own, which more births make up for
+        case["terms"] = {"taken": popfem.Gain(lambda u: -TAKEN * u)}
+        rates["fertility" if aged else "growth"] += f" + {TAKEN}"
     if features & {"seasons", "event"}:
         case["seasons"] = {"period": 1}
     return case, AREA if spatial else 1.0
@@ -105,6 +106,8 @@ def check(summary, features, size, births=BIRTHS):
         length = 2 if is_planar(features) else 1
         road = summary["barriers"]["road"]
         assert (road["crossings"], road["killed"]) == pytest.approx((0.4 * length * total / size, 0), rel=2e-3)
+    if "term" in features:
+        assert summary["balance"]["terms"]["taken"] == pytest.approx(-TAKEN * total, rel=2e-3)
     if "threshold" in features:
         assert summary["occupied"] == pytest.approx(size)
         assert summary["occupied_error"] < 1e-2 * size
@@ -125,6 +128,12 @@ def test_two_features_of_a_model(folder, first, second):
 @pytest.mark.parametrize("third", ["raster", "threshold", "seasons", "preference", "space"])
 def test_species_with_ages_and_a_third(folder, third):
     case, size = case_with(features := {"species", "ages", third}, folder)
+    check(popfem.run(case).summary, features, size)
+
+
+@pytest.mark.parametrize("others", ["species+event+barrier+zone", "raster+seasons"])
+def test_an_own_term_with_others(folder, others):
+    case, size = case_with(features := {"term", *_features(others)}, folder)
     check(popfem.run(case).summary, features, size)
 
 

@@ -12,7 +12,7 @@ from popfem.problems.spatial.roughness import names_in, on_pieces
 from popfem.runtime.parallel import total
 from popfem.runtime.thresholds import SPARSE
 
-_REACTIONS = ("growth", "mortality", "source")
+_PER_HEAD = ("growth", "mortality")
 _FEW = 1e-6  # of a cell's density: a gain up to there shows its rate per head, above the rounding of its source
 
 
@@ -25,15 +25,16 @@ class Unfollowed:
     in_rate: np.ndarray
 
 
-def _own_gains(problem: Problem) -> list[str]:
-    return [name for name in problem.given if name.startswith("terms.") and name.endswith(".gain")]
+def _gains(problem: Problem) -> list[str]:
+    """The source and the user's own gains, each of which may hold a rate per head too."""
+    return ["source", *(name for name in problem.given if name.startswith("terms.") and name.endswith(".gain"))]
 
 
 def rough_names(problem: Problem) -> set[str]:
     """The rasters in the rates that act on a density within a cell."""
     given, rasters = problem.given, problem.scope.rasters
     followed = {name.removeprefix("taxis.") for name in given if name.startswith("taxis.")}
-    return (names_in(problem.scope, *map(given.get, (*_REACTIONS, *_own_gains(problem)))) | followed) & {*rasters}
+    return (names_in(problem.scope, *map(given.get, (*_PER_HEAD, *_gains(problem)))) | followed) & {*rasters}
 
 
 def unfollowed(problem: Problem, densities: np.ndarray, span: float) -> Unfollowed:
@@ -57,15 +58,16 @@ def unfollowed(problem: Problem, densities: np.ndarray, span: float) -> Unfollow
         variances = found[1::2, :, 0] - (found[::2] ** 2).sum(axis=2)
         return np.sqrt(np.maximum(variances - 1e-9 * found[1::2, :, 0], 0))
 
-    if names := names_in(scope, *map(given.get, (*_REACTIONS, *_own_gains(problem)))):
+    if names := names_in(scope, *map(given.get, (*_PER_HEAD, *_gains(problem)))):
 
         def reactions(pieces: Pieces) -> list[np.ndarray]:
-            growth, deaths, source = (on_pieces(scope, given.get(one), pieces, SPARSE) for one in _REACTIONS)
+            growth, deaths = (on_pieces(scope, given.get(one), pieces, SPARSE) for one in _PER_HEAD)
             few: Any = _FEW * np.abs(densities[pieces.cells]) + SPARSE
-            for name in _own_gains(problem):
-                empty, some = (on_pieces(scope, given[name], pieces, u) for u in (SPARSE / 2, few))
-                growth, source = growth + (some - empty) / (few - SPARSE / 2), source + empty
-            return [growth - deaths, source]
+            source, more = (
+                sum(on_pieces(scope, given.get(one), pieces, u) for one in _gains(problem))
+                for u in (SPARSE, SPARSE + few)
+            )
+            return [growth - deaths + (more - source) / few, np.asarray(source)]
 
         of_rate, of_source = spreads(names, reactions, 2)
         pace = (

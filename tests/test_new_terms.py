@@ -109,7 +109,7 @@ def test_no_step_passes_over_a_brief_gain():
 def test_a_checkpoint_knows_what_a_function_returns(tmp_path):
     often = {"output": {"error": False, "checkpoint_seconds": 0}}
     interrupt(pulsed(700) | often, kept := tmp_path / "checkpoint")
-    with pytest.raises(popfem.InputError, match=r"the Python function of terms\.cull"):
+    with pytest.raises(popfem.InputError, match=r"The Python function of terms\.cull"):
         popfem.run(pulsed(300) | often, checkpoint=kept, resume=True)
     resumed = popfem.run(pulsed(700) | often, checkpoint=kept, resume=True).summary
     assert resumed["total"] == pytest.approx(9 * math.exp(-0.7), rel=1e-3)

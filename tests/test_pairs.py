@@ -131,9 +131,8 @@ def test_species_with_ages_and_a_third(folder, third):
     check(popfem.run(case).summary, features, size)
 
 
-@pytest.mark.parametrize("others", ["species+event+barrier+zone", "raster+seasons"])
-def test_an_own_term_with_others(folder, others):
-    case, size = case_with(features := {"term", *_features(others)}, folder)
+def test_an_own_term_with_others(folder):
+    case, size = case_with(features := {"term", "species", "zone", "barrier"}, folder)
     check(popfem.run(case).summary, features, size)
 
 

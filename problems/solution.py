@@ -21,10 +21,22 @@ class CaseSolution[C: Case](Solution):
         """Those besides the density. Each has a ``name``, and gives its values ``at`` points."""
         return []
 
+    @property
+    def times(self) -> list[float]:
+        """Those at which the density was saved, the end last; none if it does not change in time."""
+        return []
+
+    def at_time(self, points: np.ndarray, time: float) -> np.ndarray:
+        """The same as ``at``, at one of the ``times``. Collective."""
+        raise NotImplementedError
+
     def presented(self) -> Self:
         """The same, in the form that a user is to see. Collective."""
         return self
 
-    def stored(self) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]:
-        """What gives u again without DOLFINx: this rank's cells, arrays with a row for each, and how to read them."""
+    def stored(self, time: float | None = None) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]:
+        """What gives u again without DOLFINx: this rank's cells, arrays with a row for each, and how to read them.
+
+        For one of the ``times`` it has only the arrays that change in time.
+        """
         raise NotImplementedError

@@ -1,7 +1,6 @@
 """The files and the frames of maps that have a value on each plot: plans, and the worth of patches."""
 
 import math
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +43,7 @@ def _write_polygons(plan: Any, values: np.ndarray, transform: Any, path: Path) -
     import shapely
     from rasterio.features import shapes
 
-    from popfem.cases.projection import map_library
+    from popfem.results.ranges import write_polygons
 
     (low, high), crs = plan.range, plan.plots.canvas.grid.crs
     levels = np.nan_to_num(np.rint(_LEVELS * (values - low) / (high - low))).astype(np.uint8)
@@ -52,11 +51,7 @@ def _write_polygons(plan: Any, values: np.ndarray, transform: Any, path: Path) -
     found = [
         (shapely.geometry.shape(one), means[int(level)]) for one, level in shapes(levels, levels > 0, 4, transform)
     ]
-    polygons, numbers = shapely.to_wkb([one for one, _ in found]), np.array([mean for _, mean in found])
-    with warnings.catch_warnings(action="ignore"):  # about a plain shape, which has no coordinate system
-        map_library("pyogrio").raw.write(
-            path, polygons, [numbers], ["value"], driver="GPKG", geometry_type="Polygon", crs=crs and crs.to_wkt()
-        )
+    write_polygons(path, [one for one, _ in found], {"value": np.array([mean for _, mean in found])}, crs, "Polygon")
 
 
 def plot_frames(solution: DispersalSolution, picture: str = "") -> list[Frame]:

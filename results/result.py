@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,12 +16,16 @@ from popfem.results.notebook import notebook_html
 from popfem.results.painters import ahead, drawing
 from popfem.results.presenters import frames_of, presenter_of
 from popfem.results.saving import save_folder
-from popfem.results.stored import all_inside, as_points, known
+from popfem.results.stored import all_inside, as_points, known, write_times
 from popfem.results.tables import write_csv
+from popfem.results.times import Times, at_times
 from popfem.runtime.errors import InputError, counted, suggest
 from popfem.runtime.parallel import on_root, world
 from popfem.runtime.progress import report
 from popfem.runtime.workers import cores
+
+if TYPE_CHECKING:
+    import xarray
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _MOST_PANELS = 8
@@ -69,14 +73,31 @@ class Result:
         """The density of each named species, as a DOLFINx function."""
         return {name: one.u for name, one in self._solution.species.items()}
 
-    def at(self, points: ArrayLike, species: str | None = None) -> np.ndarray:
+    @property
+    def times(self) -> list[float]:
+        """Those at which the density was saved; none if it does not change in time."""
+        return self._solution.times
+
+    def at(self, points: ArrayLike, species: str | None = None, *, t: Times | None = None) -> np.ndarray:
         """The density at each point, given as [[x, y], ...] or, in one dimension, as [x, ...].
 
-        With several species it is their sum, unless one is named.
+        With several species it is their sum, unless one is named. It is that at the end, or at ``t``: one of the saved
+        ``times``, or its date. A list of them gives a row for each.
         """
         solution = self._solution if species is None else self._solution.species[known(species, self._solution.species)]
         given = as_points(points, self.u.function_space.mesh.geometry.dim)
-        return all_inside(given, solution.at(self.case.to_plane(given)))
+        plane, times = self.case.to_plane(given), self.times
+        if t is None:
+            return all_inside(given, solution.at(plane))
+        return at_times(
+            t, times, self.case.agreed_clock, lambda n: all_inside(given, solution.at_time(plane, times[n]))
+        )
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The density and the other maps on an even grid, with the tables, and with the figures as attributes."""
+        from popfem.results.dataset import dataset_of
+
+        return dataset_of(self._solution)
 
     @property
     def maps(self) -> dict[str, Callable[[ArrayLike], np.ndarray]]:
@@ -116,6 +137,8 @@ class Result:
             writers.append(functools.partial(write_plot_maps, self._solution))  # type: ignore[arg-type]
         if self.case.given.get("output", {}).get("fields", True):
             writers.append(functools.partial(self._presenter.write_fields, self._solution))
+            if self._solution.has_density:
+                writers.append(functools.partial(write_times, self._solution))
         save_folder(Path(folder), self.case, self.summary, writers, frames_of(self._solution) if plots else ())
         self._on_saved()
         return Path(folder)

@@ -34,13 +34,15 @@ def _write_table(summary: dict[str, Any], path: Path) -> None:
 
 
 def save_scenarios(case: Case, summary: dict[str, Any], folder: Path, viewer: Differences | None) -> None:
-    """The summary, ``scenarios.csv``, and the pictures if there is a viewer. Collective."""
+    """The summary, ``scenarios.csv``, and the pictures and GeoTIFFs if there is a viewer. Collective."""
     frames = viewer.gathered() if viewer else []
     title, changes = summary["title"], [frame for frame in frames if frame.subject.startswith(CHANGE)]
     densities = frames[: len(frames) - len(changes)]
     writers = [lambda into: on_root(lambda: _write_table(summary, into / "scenarios.csv"))]
     if viewer:
+        summary["warnings"] += viewer.warnings
         writers += [
+            lambda into: on_root(lambda: viewer.write_geotiffs(into)),
             lambda into: draw("panels.draw_frames", title, densities, "viridis", into / "scenarios.png"),
             lambda into: draw("panels.draw_frames", f"{title}: changes", changes, "RdBu", into / "differences.png"),
         ]

@@ -5,6 +5,7 @@ are each cell's ``nodes``, and the ``values`` (and for the special basis the ``d
 Lagrange nodes; each named species has such values too, as ``species0`` and so on. Values whose weight changes
 from pixel to pixel leave it out, and have it in a GeoTIFF of the same name.
 With ages alone they are each cell's Legendre ``coefficients`` and its two ``nodes``.
+``state/times.json`` has the saved times and the clock, and for each time before the end names the arrays that differ.
 """
 
 import csv
@@ -14,19 +15,24 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from popfem.analyses.summary import FORMAT
+from popfem.cases.clock import Clock
 from popfem.meshes.locate import locate
 from popfem.meshes.reference import CellMap, basis_values
 from popfem.problems.structured.alone.profile import Profile
 from popfem.results.folder import SUMMARY, finish_saving
+from popfem.results.times import Times, at_times
 from popfem.runtime.cellwise import read_cellwise, write_cellwise
 from popfem.runtime.errors import InputError, at_point, suggest
 from popfem.runtime.parallel import on_root
+
+if TYPE_CHECKING:
+    from popfem.problems.solution import CaseSolution
 
 
 def write_state(folder: Path, cells: np.ndarray, arrays: dict[str, np.ndarray], description: dict[str, Any]) -> None:
@@ -34,6 +40,18 @@ def write_state(folder: Path, cells: np.ndarray, arrays: dict[str, np.ndarray], 
     on_root(lambda: (folder / "state").mkdir(exist_ok=True))
     files = {name: write_cellwise(folder / "state", name, cells, rows) for name, rows in arrays.items()}
     on_root(lambda: (folder / "state" / "index.json").write_text(json.dumps({**description, "arrays": files})))
+
+
+def write_times(solution: "CaseSolution[Any]", folder: Path) -> None:
+    """Keep the density at the earlier saved times too. Collective."""
+    earlier, clock = [], solution.case.agreed_clock.model_dump()
+    for index, time in enumerate(solution.times[:-1]):
+        cells, arrays, _ = solution.stored(time)
+        earlier.append(
+            {name: write_cellwise(folder / "state", f"t{index}-{name}", cells, rows) for name, rows in arrays.items()}
+        )
+    text = json.dumps({"times": solution.times, "clock": clock, "arrays": earlier})
+    on_root(lambda: (folder / "state" / "times.json").write_text(text))
 
 
 def as_points(points: ArrayLike, dimension: int) -> np.ndarray:
@@ -102,14 +120,29 @@ class SavedResult:
 
         return load(self.folder / "case.toml").to_plane(points)
 
-    def at(self, points: ArrayLike, species: str | None = None) -> np.ndarray:
-        """The density at the end, at each point or age. Points are given as the probes of its case are.
+    def at(self, points: ArrayLike, species: str | None = None, *, t: Times | None = None) -> np.ndarray:
+        """The density at each point or age, as ``Result.at`` gives it. Points are given as the probes of its case are.
 
         If none of them is then inside a map, and all are inside as points of its plane, they are taken as those.
-
-        With several species it is their sum, unless one is named.
         """
-        index, arrays = self._state
+        last, state = self._state[1], self.folder / "state"
+        if t is None:
+            return self._evaluated(last, points, species)
+        try:
+            saved = json.loads((state / "times.json").read_text())
+        except (OSError, ValueError):
+            raise InputError(
+                f"{self.folder} holds the density at the end only. Leave t out, or run the case again."
+            ) from None
+
+        def at_saved(index: int) -> np.ndarray:
+            earlier = {name: read_cellwise(state, files) for name, files in [*saved["arrays"], {}][index].items()}
+            return self._evaluated(last | earlier, points, species)
+
+        return at_times(t, saved["times"], Clock(**saved["clock"]), at_saved)
+
+    def _evaluated(self, arrays: dict[str, np.ndarray], points: ArrayLike, species: str | None) -> np.ndarray:
+        index = self._state[0]
         names = index.get("species", [])
         wanted = "values" if species is None else f"species{names.index(known(species, names))}"
         nodes = arrays["nodes"]
@@ -131,15 +164,15 @@ class SavedResult:
                 )
             )
 
-        values = field_of(wanted, index["degree"])
-        if "weights" in index and len(given) and place.found.all():
+        def weight_of(name: str) -> np.ndarray | float:
+            if not ("weights" in index and len(given) and place.found.all()):
+                return 1.0
             from popfem.results.weights import weights_at
 
-            parts = [f"species{number}" for number in range(len(names))] if names and species is None else [wanted]
-            weights = (weights_at(self.folder / "state", index["weights"], part, planar) for part in parts)
-            values = np.sum(
-                [weight * field_of(part, index["degree"]) for part, weight in zip(parts, weights, strict=True)], axis=0
-            )
+            return weights_at(self.folder / "state", index["weights"], name, planar)
+
+        parts = [f"species{number}" for number in range(len(names))] if names and species is None else [wanted]
+        values = np.sum([weight_of(part) * field_of(part, index["degree"]) for part in parts], axis=0)
         if "distance" in arrays:
             values *= np.abs(field_of("distance", max(index["degree"], 2))) ** index["exponent"]
         return all_inside(given, np.where(place.found, values, np.nan))

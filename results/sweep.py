@@ -1,17 +1,15 @@
 """The files of ``popfem sweep``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from popfem.analyses.summary import error_at, figures_in, name_of, value_at
 from popfem.cases.base import Case
 from popfem.results.question_wording import shown_figures
 from popfem.results.saving import save_folder
+from popfem.results.sweep_maps import Moments, Slides, write_moments
 from popfem.results.tables import write_csv
 from popfem.runtime.parallel import on_root
-
-if TYPE_CHECKING:
-    from popfem.results.sweep_maps import Moments, Slides
 
 
 def _write_table(summary: dict[str, Any], path: Path) -> None:
@@ -36,7 +34,7 @@ def _write_table(summary: dict[str, Any], path: Path) -> None:
 
 
 def save_sweep(
-    case: Case, summary: dict[str, Any], folder: Path, plots: bool, viewer: "Moments | Slides | None" = None
+    case: Case, summary: dict[str, Any], folder: Path, plots: bool, viewer: Moments | Slides | None = None
 ) -> None:
     """The summary, ``sweep.csv``, and the pictures of a grid or of draws. Collective."""
 
@@ -50,8 +48,8 @@ def save_sweep(
 
     frames = viewer.gathered() if viewer else []
     writers = [lambda into: on_root(lambda: write(into))]
-    if viewer and "draws" in summary:
-        from popfem.results.sweep_maps import write_moments
-
+    if isinstance(viewer, Moments):
+        summary["warnings"] += viewer.warnings
+        writers.append(lambda into: on_root(lambda: viewer.write_geotiffs(into)))
         writers.append(lambda into: on_root(lambda: write_moments(case, frames, into, plots)))
     save_folder(folder, case, summary, writers, frames if plots else [])

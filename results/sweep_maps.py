@@ -11,15 +11,21 @@ from popfem.analyses.questions.plan import Plan, in_words
 from popfem.cases.base import Case
 from popfem.cases.dispersal import DispersalCase
 from popfem.meshes.landscape import Landscape
+from popfem.meshes.pixels.canvas import Canvas, canvas_for
 from popfem.problems.solution import CaseSolution
 from popfem.problems.spatial.solution import DispersalSolution
 from popfem.results.explorer.frames import Frame, evenly
+from popfem.results.geotiff import MOST_PIXELS, SAMPLES, Painter, created, regridded, without_rasterio
 from popfem.results.presenters import final_frames
+from popfem.results.sampling import density_map
 from popfem.results.tables import write_csv
-from popfem.runtime.parallel import from_root, world
+from popfem.runtime.errors import counted
+from popfem.runtime.parallel import from_root, together, total, world
 
 _MOST_SLIDES = 41
-_POINTS = {1: 400, 2: 6000}  # at which the draws are sampled, by dimension, unless the cells have more corners
+_POINTS = {1: 2000, 2: 60_000}  # at which the runs are sampled, by dimension, unless the cells have more corners
+_AGE_CELLS, _ACROSS = 200, 200  # the latter are pairs of pixels, where no raster gives them
+_KEPT = [field.name for field in fields(Frame) if field.name != "habitats"]  # which arrays can hold
 _INSIDE = 1e-7  # of a cell: how far its points move inwards, as a density may jump between cells
 #: What the subject of a frame of differences starts with.
 CHANGE = "change in "
@@ -40,9 +46,7 @@ class Slides:
         """Each field of each of a run's frames."""
         frames = final_frames(solution, in_words(self._plan[run]), len(self._shown)) if run in self._shown else []
         return {
-            f"{index} {field.name}": np.asarray(getattr(frame, field.name))
-            for index, frame in enumerate(frames)
-            for field in fields(frame)
+            f"{index} {name}": np.asarray(getattr(frame, name)) for index, frame in enumerate(frames) for name in _KEPT
         }
 
     def take(self, run: int, arrays: dict[str, np.ndarray]) -> None:
@@ -52,8 +56,8 @@ class Slides:
             return array.item() if array.ndim == 0 else tuple(array.tolist()) if array.dtype.kind == "U" else array
 
         self._frames[run] = [
-            Frame(*(restored(arrays[f"{index} {field.name}"]) for field in fields(Frame)))
-            for index in range(len(arrays) // len(fields(Frame)))
+            Frame(**{name: restored(arrays[f"{index} {name}"]) for name in _KEPT})
+            for index in range(len(arrays) // len(_KEPT))
         ]
 
     def gathered(self) -> list[Frame]:
@@ -63,62 +67,122 @@ class Slides:
 
 
 class Moments:
-    """The mean and the standard deviation of each species' density, at the same points in every run.
+    """The mean and the standard deviation of each species' density, at the same points and pixels in every run.
 
     If the domain changes, the points cover the largest of the extreme draws, and a run counts as 0 outside its own.
     """
 
-    def __init__(self, case: Case, widest: Widest, detail: int = 1) -> None:
-        """It has ``detail`` times the usual number of points. Collective."""
-        self._canvas = from_root(lambda: _canvas(case, widest(), detail))
-        self._sums: dict[str, np.ndarray] = {}  # of 1, u and u²
-        self._evaluator: tuple[Any, Any] = None, None
+    _samples = 2**16  # for the pixels of one run
+
+    def __init__(self, case: Case, widest: Widest) -> None:
+        """Collective."""
+        self._canvas = from_root(lambda: _canvas(case, widest()))
+        self._sums: dict[str, np.ndarray] = {}  # of 1, u and u², and the number of runs that have a value
+        self._evaluators: dict[str, tuple[Any, Any]] = {}
+        self._runs, self._unit, self._grid = 0, case.units.density(2), None
+        if isinstance(case, DispersalCase) and (case.mesh.land or case.rasters) and self._canvas:
+            is_wanted = case.given.get("output", {}).get("fields", True) and not from_root(without_rasterio)
+            self._grid = together(lambda: self._pixels_for(case)) if is_wanted else None
+        #: On the first rank, once they are gathered: for the stem of each GeoTIFF, its bands by their labels.
+        self.bands: dict[str, dict[str, np.ndarray]] = {}
+        self.warnings: list[str] = []
+
+    def _pixels_for(self, case: DispersalCase) -> Canvas:
+        """Those of a run's own GeoTIFF, unless they are too many to keep on disk for every run."""
+        assert self._canvas
+        points = self._canvas.points.reshape(-1, 2)
+        canvas = canvas_for(case.mesh, points, np.ptp(points, axis=0).max() / _ACROSS)
+        is_small = len(canvas.rows) * len(canvas.columns) <= MOST_PIXELS
+        return canvas if is_small else regridded(canvas, points)
 
     def sample(self, run: int, solution: CaseSolution) -> dict[str, np.ndarray]:
-        """The density at the points, under each species' name with a "u" before it."""
+        """The density at the points, under each species' name with a "u" before it; and on the pixels, with a "p"."""
         if self._canvas is None:
             return {}
-        cells = self._canvas.points
-        points = (cells + _INSIDE * (cells.mean(axis=1, keepdims=True) - cells)).reshape(-1, cells.shape[-1])
-
-        def density(one: CaseSolution) -> np.ndarray:
-            if not isinstance(one, DispersalSolution):
-                return np.asarray(one.at(points))
-            if solution.species or self._evaluator[0] is not one.basis:  # runs that share a basis locate them once
-                self._evaluator = one.basis, one.basis.evaluator(points)
-            return np.asarray(self._evaluator[1](one.unknowns()))
-
-        found = {}
-        for name, one in ((shown := solution.presented()).species or {"": shown}).items():
-            values = density(one).reshape(cells.shape[:2])
-            # Two meshes of a curved edge differ, so that a point on it may be just outside.
-            inner = np.nansum(values, axis=1) / np.maximum(np.isfinite(values).sum(axis=1), 1)
-            found[f"u{name}"] = np.where(np.isfinite(values), values, inner[:, None])
+        shown = solution.presented()
+        found = {f"u{name}": self._at_points(name, one) for name, one in (shown.species or {"": shown}).items()}
+        if (
+            self._grid
+            and isinstance(shown, DispersalSolution)
+            and _are_alike(own := self._pixels_for(shown.case), self._grid)
+        ):
+            samples = self._samples if own.raster or not shown.case.rasters else MOST_PIXELS
+            painter, end = Painter(shown, canvas=own, samples=samples), [max(shown.frames)]
+            found |= {f"p{name}": painter.array(density_map(shown, name, end))[0] for name in shown.species or [""]}
         return found
+
+    def _at_points(self, name: str, one: CaseSolution) -> np.ndarray:
+        assert self._canvas
+        cells, reference = self._canvas.points, self._canvas.reference
+        points = (cells + _INSIDE * (cells.mean(axis=1, keepdims=True) - cells)).reshape(-1, cells.shape[-1])
+        if not isinstance(one, DispersalSolution):
+            values = one.at(points).reshape(cells.shape[:2])
+        else:
+            if self._evaluators.get(name, [None])[0] is not one.basis:  # runs that share a basis locate them once
+                self._evaluators[name] = one.basis, one.basis.evaluator(points)
+            values = self._evaluators[name][1](one.unknowns()).reshape(cells.shape[:2])
+        # Two meshes of an edge differ, so a point just outside takes its neighbours' value. A coast may move by a cell.
+        apart, rim = np.abs(reference[:, None] - reference).max(axis=-1), np.isnan(values).any(axis=1)
+        steps = np.maximum(apart / apart[apart > 0].min(), 1)
+        near = steps**-8 if isinstance(one, DispersalSolution) and one.case.mesh.land else 1.0 * (steps < 1.5)
+        around = np.nan_to_num(values[rim]) @ near / np.maximum(np.isfinite(values[rim]) @ near, 1e-300)
+        values[rim] = np.where(np.isnan(values[rim]), around, values[rim])
+        return np.asarray(values)
+
+    def _fitting(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Without those that an earlier release sampled at other points, before an interruption."""
+        shape = self._canvas and self._canvas.points.shape[:2]
+        return {name: values for name, values in arrays.items() if name[0] != "u" or values.shape == shape}
 
     def take(self, run: int, arrays: dict[str, np.ndarray]) -> None:
         """Add them to the sums."""
-        for name, values in arrays.items():
-            self._sums[name] = self._sums.get(name, 0) + np.stack([np.ones_like(values), values, values**2])
+        self._runs += 1
+        for name, given in self._fitting(arrays).items():
+            values = np.nan_to_num(given.astype(float))
+            self._sums[name] = self._sums.get(name, 0) + np.stack(
+                [np.ones_like(values), values, values**2, ~np.isnan(given)]
+            )
 
     def gathered(self) -> list[Frame]:
         """On the first rank, the mean and then the deviation of each species. Collective."""
-        shares, frames = world().gather(self._sums) or [], []
+        shares, frames, runs = world().gather(self._sums) or [], [], int(total(self._runs))
+        counts = dict.fromkeys("up"[: 2 if self._grid else 1], 0.0)
         for name in dict.fromkeys(name for share in shares for name in share):
             assert self._canvas
-            count, first, second = np.sum([share[name] for share in shares if name in share], axis=0)
-            mean = first / count
+            count, first, second, covered = np.sum([share[name] for share in shares if name in share], axis=0)
+            mean, counts[name[0]] = np.where(covered, first / count, np.nan), count.max()
             for moment, values in zip(_MOMENTS, (mean, np.sqrt((second / count - mean**2).clip(0))), strict=True):
                 subject = f"{moment} of {name[1:] or 'the density'}"
-                frames.append(replace(self._canvas, subject=subject, values=values))
+                if name[0] == "p":
+                    self.bands.setdefault("uncertainty", {})[subject] = values
+                else:
+                    frames.append(replace(self._canvas, subject=subject, values=values))
+        self._warn(runs, min(counts.values()))
         return frames
+
+    def _warn(self, runs: int, mapped: float) -> None:
+        """Collective."""
+        if missing := from_root(lambda: runs - int(mapped)):
+            self.warnings.append(
+                f"Some maps leave out {counted(missing, 'run')}, which had another grid of pixels or points. The "
+                "figures include them."
+            )
+
+    def write_geotiffs(self, folder: Path) -> None:
+        """The ``bands``. For the first rank."""
+        for stem, bands in self.bands.items():
+            assert self._grid
+            with created(folder / f"{stem}.tif", self._grid, list(bands), self._unit) as file:
+                file.write(np.array(list(bands.values()), np.float32))
 
 
 class Differences(Moments):
     """The density under each scenario, and its difference from that under the first."""
 
+    _samples = SAMPLES
+
     def __init__(self, case: Case, widest: Widest, names: list[str]) -> None:
-        super().__init__(case, widest, 5)
+        super().__init__(case, widest)
         self._names, self._taken = names, dict[int, dict[str, np.ndarray]]()
 
     def sample(self, run: int, solution: CaseSolution) -> dict[str, np.ndarray]:
@@ -127,20 +191,38 @@ class Differences(Moments):
         return super().sample(run, solution) | own
 
     def take(self, run: int, arrays: dict[str, np.ndarray]) -> None:
-        self._taken[run] = arrays
+        self._taken[run] = self._fitting(arrays)
 
     def gathered(self) -> list[Frame]:
         """On the first rank, the densities and then the differences. Collective."""
         taken = dict(sorted((run, own) for share in world().gather(self._taken) or () for run, own in share.items()))
         densities, changes = [], []
-        for run, key in ((run, key) for run, own in taken.items() for key in own if key != "borders"):
+        for run, key, values in (
+            (run, *one) for run, own in taken.items() for one in own.items() if one[0] != "borders"
+        ):
             assert self._canvas
-            frame = replace(self._canvas, subject=key[1:] or "density", name=self._names[run], values=taken[run][key])
+            base, change = taken[0].get(key) if run else None, None
+            if base is not None:
+                change = np.where(
+                    np.isnan(values) & np.isnan(base), np.nan, np.nan_to_num(values) - np.nan_to_num(base)
+                )
+            if key[0] == "p":
+                for stem, band in (("scenarios", values), ("differences", change))[: 1 if change is None else 2]:
+                    self.bands.setdefault(stem, {})[f"{self._names[run]}: {key[1:] or 'density'}"] = band  # type: ignore[assignment]
+                continue
+            frame = replace(self._canvas, subject=key[1:] or "density", name=self._names[run], values=values)
             densities.append(replace(frame, borders=taken[run].get("borders", frame.borders)))
-            if run and key in taken[0]:
+            if change is not None:
                 subject, quantity = (f"{CHANGE}{words}" for words in (frame.subject, frame.quantity))
-                changes.append(replace(frame, subject=subject, quantity=quantity, values=frame.values - taken[0][key]))
+                changes.append(replace(frame, subject=subject, quantity=quantity, values=change))
+        kinds = {*"up"[: 2 if self._grid else 1]}
+        self._warn(len(taken), sum(kinds <= {key[0] for key in own} for own in taken.values()))
         return densities + changes
+
+
+def _are_alike(one: Canvas, other: Canvas) -> bool:
+    shapes = {(len(each.rows), len(each.columns)) for each in (one, other)}
+    return len(shapes) == 1 and one.grid.crs == other.grid.crs and np.array_equal(one.transform, other.transform)
 
 
 def viewer_for(case: Case, plan: Plan, plots: bool, widest: Widest) -> Moments | Slides | None:
@@ -150,18 +232,18 @@ def viewer_for(case: Case, plan: Plan, plots: bool, widest: Widest) -> Moments |
     return Slides(plan) if plots and len(plan.keys) == 1 else None
 
 
-def _canvas(case: Case, landscape: Landscape | float | None, detail: int) -> Frame | None:
+def _canvas(case: Case, landscape: Landscape | float | None) -> Frame | None:
     """A frame without values, over a landscape or up to a last age."""
     if landscape is None:
         return None
     if not isinstance(landscape, Landscape):
-        ages = np.linspace(0, landscape, _POINTS[1] // 2 + 1)
+        ages = np.linspace(0, landscape, _AGE_CELLS + 1)
         points = np.c_[ages[:-1], ages[1:]][..., None]
         return Frame("", "over the draws", np.array([[0.0], [1.0]]), points, ages, "individuals per unit age", ("age",))
     assert isinstance(case, DispersalCase)
     grid = landscape.grid
     reference = grid.cell_map.lattice(
-        max(round((detail * _POINTS[grid.dimension] / len(grid.cells)) ** (1 / grid.dimension)), 1)
+        max(round((_POINTS[grid.dimension] / len(grid.cells)) ** (1 / grid.dimension)), 1)
     )
     points = grid.cell_map.push_forward(grid.nodes, reference)
     borders = landscape.borders()

@@ -1,5 +1,6 @@
 """The weight of a stored density that changes from pixel to pixel, kept as a GeoTIFF beside its smooth unknowns."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,32 +11,27 @@ from popfem.cases.rasters.frames import Frames
 from popfem.cases.rasters.opening import open_source
 from popfem.cases.rasters.raster import Raster
 from popfem.cases.rasters.table import RasterTable
-from popfem.meshes.reference import CellMap
 from popfem.runtime.parallel import on_root
 
 if TYPE_CHECKING:
     from popfem.problems.spatial.solution import DispersalSolution
 
 
-def write_weights(
-    solution: "DispersalSolution", folder: Path, arrays: dict[str, np.ndarray], degree: int
-) -> dict[str, Any]:
+def write_weights(solution: "DispersalSolution", folder: Path) -> dict[str, Any]:
     """Write ``NAME.tif`` for each stored array with a rough weight, and return what ``weights_at`` needs.
 
-    Those ``arrays``, whose nodes are of this degree, lose their weight. Collective.
+    Collective.
     """
     # These need DOLFINx, and opening a result does not.
-    from popfem.meshes.evaluation import in_cells
     from popfem.results.geotiff import Painter
+    from popfem.results.sampling import Map, Samples
 
     named = {f"species{index}": one for index, one in enumerate(solution.species.values())} or {"values": solution}
     rough = {name: one for name, one in named.items() if one.basis.is_rough}
-    painter, land = Painter(solution, finest=True, counts=False), solution.case.mesh.land
+    painter, land = Painter(solution, finest=True), solution.case.mesh.land
     on_root(folder.mkdir)
     for name, one in rough.items():
-        basis = one.basis
-        arrays[name] = in_cells(one.unknowns(), CellMap(basis.domain.cell_map.cell, degree).points)
-        painter.write(folder / f"{name}.tif", [(basis, None)], ["weight"])
+        painter.write(folder, Map(name, ["weight"], "", partial(Samples.density, layers=[(one.basis, None)]), "mean"))
     crs, scale = (land.projection.target, land.projection.scale) if land else (None, 1.0)
     return {"arrays": list(rough), "crs": crs and crs.to_wkt(), "scale": scale}
 

@@ -240,9 +240,12 @@ class DispersalSolution(CaseSolution[DispersalCase]):
         function.x.array[:] = frame if self.index is None else self.problem.basis.split(frame)[self.index]
         return function
 
-    def at(self, points: np.ndarray, time: float | None = None) -> np.ndarray:
-        values = self.basis.evaluator(points)(self.unknowns(time))
-        return np.maximum(values, 0) if self.summary["min"] >= 0 and time in (None, max(self.frames)) else values
+    def at(self, points: np.ndarray) -> np.ndarray:
+        values = self.basis.evaluator(points)(self.unknowns())
+        return np.maximum(values, 0) if self.summary["min"] >= 0 else values
+
+    def at_time(self, points: np.ndarray, time: float) -> np.ndarray:
+        return self.at(points) if time == max(self.frames) else self.basis.evaluator(points)(self.unknowns(time))
 
     def stored(self, time: float | None = None) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]:
         basis, domain, cell = self.basis, self.basis.domain, self.basis.domain.cell_map.cell

@@ -75,8 +75,19 @@ class AgeSolution(AgedSolution[AgeCase]):
     def measure(self) -> float:
         return self.case.age.max
 
+    @property
+    def times(self) -> list[float]:
+        return list(self.history.profiles) if self.history else []
+
+    def profile_at(self, time: float | None) -> Profile:
+        """That at one of the ``times``, or at the end."""
+        return self.history.profiles[time] if self.history and time is not None else self.profile
+
     def at(self, points: np.ndarray) -> np.ndarray:
         return self.profile.inside(points[:, 0])
+
+    def at_time(self, points: np.ndarray, time: float) -> np.ndarray:
+        return self.profile_at(time).inside(points[:, 0])
 
     @cached_property
     def around_probes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -85,13 +96,11 @@ class AgeSolution(AgedSolution[AgeCase]):
         ages = (probes[:, None] + edges[cells, None] + np.diff(edges)[cells, None] * np.array([0.05, 0.5, 0.95])) / 2
         return ages[..., None], self.profile(ages)
 
-    def stored(self) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]:
-        edges, mine = self.profile.edges, np.arange(len(self.profile.coefficients))[world().rank :: world().size]
-        arrays = {
-            "nodes": np.c_[edges[mine], edges[mine + 1]][..., None],
-            "coefficients": self.profile.coefficients[mine],
-        }
-        arrays |= {f"species{index}": one.profile.coefficients[mine] for index, one in enumerate(self.parts.values())}
+    def stored(self, time: float | None = None) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]:
+        whole, parts = self.profile_at(time), [one.profile_at(time) for one in self.parts.values()]
+        edges, mine = whole.edges, np.arange(len(whole.coefficients))[world().rank :: world().size]
+        arrays = {"nodes": np.c_[edges[mine], edges[mine + 1]][..., None], "coefficients": whole.coefficients[mine]}
+        arrays |= {f"species{index}": one.coefficients[mine] for index, one in enumerate(parts)}
         return mine, arrays, {"species": list(self.parts)} if self.parts else {}
 
     def distance(self, finer: Self) -> float:

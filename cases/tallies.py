@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, PlainValidator, StrictBool
 from popfem.cases.fields import FormulaField, Names, Table, WrittenFormula, about
 from popfem.cases.formulas import Formula, renamed
 from popfem.cases.syntax import Call, Node, as_number, folded
-from popfem.cases.terms import OwnFunction
+from popfem.cases.terms import OwnFunction, sloped
 
 
 class Removal(Table):
@@ -61,6 +61,11 @@ class Tally:
     def is_figure(self) -> bool:
         """Whether it is one of ``removals`` or ``figures``, and not an entry of a balance sheet."""
         return len(self.address) == 2
+
+    @property
+    def is_pointwise(self) -> bool:
+        """Whether the densities at a point give its formula there, as they do unless it has a gradient."""
+        return not sloped(self.formula)
 
     @property
     def heading(self) -> str:

@@ -123,7 +123,7 @@ def tally_maps(solution: DispersalSolution) -> Iterator[Map]:
     units = solution.case.units
     area = f"per {units.area(solution.basis.domain.dimension) or 'unit area'}"
     for name, unit in (("removals", f"{area} {units.per_time}"), ("figures", area)):
-        if tallies := [one for one in solution.case.tallies if one.is_figure and one.address[0] == name]:
+        if tallies := [one for one in solution.case.tallies if one.is_pointwise and one.address[:-1] == (name,)]:
             yield Map(name, [one.address[1] for one in tallies], unit, partial(values, tallies))
 
 

@@ -49,6 +49,7 @@ _TABLES = {
     "jump": "Jump",
     "nearby": "Nearby",
     "removal": "Removal",
+    "terms": "Terms",
     "control": "Control",
     "optimise": "Aim",
     "event": "Event",

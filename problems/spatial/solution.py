@@ -27,6 +27,7 @@ from popfem.problems.spatial.misintegration import Misintegration, misintegratio
 from popfem.problems.spatial.plots import PlotMap
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.spread import presences
+from popfem.runtime.compiler import compile_expression
 from popfem.runtime.parallel import at_own_points, largest, smallest, together, total
 from popfem.solvers.eigenvalues import Eigenvalue
 
@@ -217,14 +218,23 @@ class DispersalSolution(CaseSolution[DispersalCase]):
         densities = [one.basis.sample(one.unknowns(), reference) for one in self.species.values() or [self]]
         nearby = {name: in_cells(scope.symbols[name], reference) for name in scope.nearby}
         points, tallies = domain.cell_map.push_forward(domain.nodes, reference), self.problem.tallies
-        return together(
-            lambda: {one.heading: self.integrand(one, points, densities, nearby) for one in tallies if one.is_figure}
-        )
+        u = replace(self.problem.equation, unknowns=self.unknowns()).densities
+        compiled = {
+            one: compile_expression(tallies[one].value(u), reference) for one in tallies if not one.is_pointwise
+        }
+
+        def values(one: Tally) -> np.ndarray:
+            if one.is_pointwise:
+                return self.integrand(one, points, densities, nearby)
+            return np.asarray(compiled[one].eval(domain.mesh, domain.cells).reshape(points.shape[:2]))
+
+        return together(lambda: {one.heading: values(one) for one in tallies if one.is_figure})
 
     def integrand(
         self, tally: Tally, points: np.ndarray, densities: Sequence[np.ndarray], nearby: Mapping[str, np.ndarray]
     ) -> np.ndarray:
         """A tally's formula at the end, given each species' density and the nearby densities at some points."""
+        assert tally.is_pointwise
         given = dict(zip(self.case.densities.values(), np.maximum(densities, 0), strict=True))
         values = self.problem.scope.numbers(tally.key, tally.formula, points, t=max(self.frames), **given, **nearby)
         return np.asarray(np.nan_to_num(values, posinf=0, neginf=0))

@@ -67,6 +67,14 @@ def test_the_adjoint_agrees_with_differences(of):
         assert slopes[name] == pytest.approx((figure(name, value + 1e-4) - figure(name, value - 1e-4)) / 2e-4, rel=1e-5)
 
 
+@pytest.mark.parallel
+def test_the_map_of_a_figure_has_the_true_gradient():
+    solution = popfem.run(
+        DECAY, {"boundary.rest.u": "1 + 2*x", "b": 0, "terms.moving": None, "rates.diffusion": 2}
+    )._solution
+    assert solution.tally_densities(np.array([[0.2], [0.9]]))["figures.rough"] == pytest.approx(4)
+
+
 def test_a_figure_is_the_target_of_a_threshold():
     found = popfem.threshold(DECAY, "b", 1, 6, target={"figures.rough": -math.expm1(-4) / 2})
     assert found["threshold"]["value"] == pytest.approx(3, rel=2e-3)

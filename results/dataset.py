@@ -18,6 +18,7 @@ from popfem.problems.spatial.solution import DispersalSolution
 from popfem.problems.structured.alone.profile import Profile
 from popfem.problems.structured.alone.solution import AgeSolution
 from popfem.results.geotiff import Painter
+from popfem.results.naming import density_unit
 from popfem.results.sampling import Map, Samples, arrival_maps, coverage_maps, density_map, layers_of, tally_maps
 from popfem.runtime.errors import InputError
 from popfem.runtime.parallel import anywhere, largest, smallest, together, total
@@ -31,7 +32,7 @@ type Variables = dict[str, tuple[Sequence[str], Any, dict[str, Any]]]
 
 _STRETCHES = 200  # at least, of an interval or of the ages
 _SAMPLES = 2**15  # at least, along an interval
-_BANDS = {"removals": "removal", "figures": "figure", "density_by_age": "age_band", "totals": "total"}
+_BANDS = {"removals": "removal", "figures": "figure", "density_by_age": "age_band", "totals": "weighting"}
 
 
 def dataset_of(solution: CaseSolution[Any]) -> "xarray.Dataset":
@@ -112,9 +113,7 @@ def _by_age(solution: AgeSolution, coordinates: Variables) -> Variables:
     times: Sequence[float | None] = solution.times or [None]
     each = [[one.profile_at(time) for time in times] for one in solution.species.values() or [solution]]
     means = [[Profile.projected(one, edges, 0, one.edges.tolist()).coefficients[:, 0] for one in own] for own in each]
-    found: Variables = {
-        "density": (["age"], np.array(means), {"units": units.time and f"{units.individuals} {units.per_time}".strip()})
-    }
+    found: Variables = {"density": (["age"], np.array(means), {"units": density_unit(case)})}
     if case.age.open:
         oldest = np.array([[one.oldest for one in own] for own in each])
         found["open_class"] = [], oldest, {"long_name": "those older than age.max", "units": units.individuals}
@@ -131,7 +130,11 @@ def _in_space(solution: DispersalSolution, coordinates: Variables) -> Variables:
     for one in _other_maps(solution):
         if band := _BANDS.get(one.name):
             coordinates[band] = [band], one.labels, {}
-            found[one.name] = [band, *axes], array(one), {"units": one.unit}
+            found[one.name] = (
+                [band, *axes],
+                array(one),
+                {"long_name": f"{one.name} {one.when}".strip(), "units": one.unit},
+            )
         else:
             found[_identifier(one.name)] = axes, array(one)[0], {"long_name": one.labels[0], "units": one.unit}
     return found

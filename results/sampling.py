@@ -76,6 +76,7 @@ class Map:
     unit: str
     values: Callable[[Samples], np.ndarray]
     pixel: Literal["count", "mean", "centre"] = "count"
+    when: str = ""  # words for its time, if the labels do not tell it
 
 
 def layers_of(solution: DispersalSolution, arrays: Sequence[np.ndarray], species: str = "") -> Layers:
@@ -122,9 +123,10 @@ def tally_maps(solution: DispersalSolution) -> Iterator[Map]:
 
     units = solution.case.units
     area = f"per {units.area(solution.basis.domain.dimension) or 'unit area'}"
+    when = f"at the end, t = {solution.times[-1]:.10g}" if solution.times else ""
     for name, unit in (("removals", f"{area} {units.per_time}"), ("figures", area)):
         if tallies := [one for one in solution.case.tallies if one.is_pointwise and one.address[:-1] == (name,)]:
-            yield Map(name, [one.address[1] for one in tallies], unit, partial(values, tallies))
+            yield Map(name, [one.address[1] for one in tallies], unit, partial(values, tallies), when=when)
 
 
 def arrival_maps(solution: DispersalSolution) -> Iterator[Map]:

@@ -101,7 +101,7 @@ def add_colour_bar(panels: list[Axes], surface: Surface, label: str) -> None:
     low, high = (end.reduce(surface.values, axis=None) for end in (np.fmin, np.fmax))
     top, end = (low, "min") if -low > high and surface.limits[0] == -surface.limits[1] else (high, "max")
     clipped = not surface.limits[0] <= top <= surface.limits[1]
-    label += f" (peak {about(top, None)})" if clipped else ""
+    label += f", peak {about(top, None)}" if clipped else ""
     panels[0].figure.colorbar(scale, ax=panels, label=literal(label), extend=end if clipped else "neither")
 
 

@@ -82,7 +82,7 @@ def words_for(case: Case, figure: str) -> str:
         case ["barriers", name, key]:
             return f"number{whose} {'killed at' if key == 'killed' else 'that cross'} {name}"
         case ["removals" | "figures" | "totals" as table, name]:
-            return f"{table[:-1]} {name}{whose}"
+            return f"{table[:-1]} “{name}”{whose}"
     return figure
 
 

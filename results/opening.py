@@ -59,25 +59,33 @@ def _listed(items: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def _when(case: Case, time: float, error: float | None = None) -> str:
+def _when(case: Case, time: float, error: float = 0.0) -> str:
     """Such as "day 40" or "t = 40", with any date."""
-    number = typeset(f"{float(rounded(time, max(error, 1e-3 * (case.end - case.start)))) if error else time:.7g}")
-    return case.units.moment(number) + case.agreed_clock.date_at(time)
+    return case.units.moment(_exactly(float(rounded(time, error)))) + case.agreed_clock.date_at(time)
+
+
+def _is_sized(case: Case) -> bool:
+    """Whether anything sets the total, which is otherwise only a choice of scale."""
+    return bool(case.time or getattr(case, "has_equilibrium", True))
+
+
+def _leading(case: Case, summary: Summary) -> Address:
+    return leading_figure(summary) if _is_sized(case) or "shown" in summary else ("growth_rate",)
 
 
 def _run(case: Case, summary: Summary) -> Iterator[str]:
-    is_sized = case.time or getattr(case, "has_equilibrium", True)  # or else the total is only a choice of scale
-    yield from _population(case, summary) if is_sized else ()
+    yield from _population(case, summary) if _is_sized(case) else ()
     yield from _growth(case, summary) if summary.get("growth_rate") is not None else ()
-    if not is_sized:
+    if not _is_sized(case):
         yield "Nothing in the case sets the size of the population, so the results show only its make-up."
         return
     if summary.get("arrivals") and not case.species:
+        fine = (case.end - case.start) / 200
         times = zip(given_probes(case), summary["arrivals"], range(_MOST), strict=False)
         events = [
             f"has not reached {name} by {_when(case, case.end)}"
             if time is None
-            else f"reaches {name} at about {_when(case, time, error_at(summary, ('arrivals', index)))}"
+            else f"reaches {name} at about {_when(case, time, max(error_at(summary, ('arrivals', index)) or 0, fine))}"
             for name, time, index in times
         ]
         level = f"{_exactly(case.given['output']['threshold'])} {unit_of(case, 'max')}".rstrip()
@@ -91,8 +99,9 @@ def _run(case: Case, summary: Summary) -> Iterator[str]:
 
 
 def _population(case: Case, summary: Summary) -> Iterator[str]:
-    each = summary.get("species") or {"the population": summary}
-    totals = [f"{name} {'goes' if case.time else 'numbers'} {_course(case, own)}" for name, own in each.items()]
+    each = {f"the number of {name}": own for name, own in summary.get("species", {}).items()}
+    each = each or {"the population": summary}
+    totals = [f"{name} {'goes' if case.time else 'is'} {_course(case, own)}" for name, own in each.items()]
     totals[_MOST + 1 :] = ["the tables have the other species"] if len(totals) > _MOST + 1 else []
     if case.time:
         yield f"Between {_when(case, case.start)} and {_when(case, case.end)}, {_listed(totals)}."
@@ -155,6 +164,7 @@ def _ranking(case: Case, summary: Summary) -> Iterator[str]:
     yield f"Of {len(others) + 1} models, {best['case']} explains the samples best for its number of parameters."
     if alike := [one["case"] for one in others if one["delta_aic"] < _ALIKE]:
         yield f"The samples cannot tell it from {_listed(alike)}."
+    yield from _fit(case, summary) if "fit" in summary else ()
 
 
 def _scan(case: Case, summary: Summary) -> Iterator[str]:
@@ -186,7 +196,7 @@ def _interval(case: Case, figure: str, statistics: Summary, address: Address) ->
 
 def _scenarios(case: Case, summary: Summary) -> Iterator[str]:
     (_, base), *others = summary["scenarios"].items()
-    figure = name_of(address := leading_figure(summary))
+    figure = name_of(address := _leading(case, summary))
     words = words_for(case, figure)
     if value_at(base, address) is not None:
         yield f"In the base case, the {words} is {_figure(case, base, *address)}."
@@ -194,16 +204,16 @@ def _scenarios(case: Case, summary: Summary) -> Iterator[str]:
         change, error = (value_at(own.get(key), address) for key in ("change", "change_errors"))
         if value_at(own, ("draws", "change", "mean", *address)) is not None:
             interval = _interval(case, figure, own["draws"]["change"], address)
-            yield f"The scenario {name} changes the {words} by {interval}."
+            yield f"The scenario “{name}” changes the {words} by {interval}."
         elif change is not None and (sign := _sign(change, error)):
             verb = "raises" if sign > 0 else "lowers"
-            yield f"The scenario {name} {verb} the {words} by about {_amount(case, figure, abs(change), error)}."
+            yield f"The scenario “{name}” {verb} the {words} by about {_amount(case, figure, abs(change), error)}."
         elif change is not None:
-            yield f"The scenario {name} makes no difference to the {words} that exceeds the numerical error."
+            yield f"The scenario “{name}” makes no difference to the {words} that exceeds the numerical error."
 
 
 def _sweep(case: Case, summary: Summary) -> Iterator[str]:
-    figure, keys = name_of(address := leading_figure(summary)), summary["varied"]
+    figure, keys = name_of(address := _leading(case, summary)), summary["varied"]
     words, solved = words_for(case, figure), [row for row in summary["rows"] if not row["failed"]]
     if value_at(summary.get("mean"), address) is not None:
         mean = _amount(case, figure, *(value_at(summary[key], address) for key in ("mean", "mean_error")))
@@ -234,7 +244,7 @@ def _branch(case: Case, summary: Summary) -> Iterator[str]:
     met = counted(len(points), "critical point") if points else "no critical point"
     yield f"Following the steady states as {key} goes from {start} to {end} finds {met}."
     for point in points[:_MOST]:
-        yield f"One is where {key} is about {about(point['value'], point['error'])}: {typeset(meaning_of(point))}."
+        yield f"At {key} ≈ {about(point['value'], point['error'])}: {typeset(meaning_of(point))}."
 
 
 def _sensitivity(case: Case, summary: Summary) -> Iterator[str]:

@@ -72,8 +72,8 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1d2327; background: #fff }
 body { max-width: 56rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
 .answer { font-size: 1.15rem } .wide { overflow-x: auto } .wide + p { color: #59636a; font-size: .9rem }
 h1 { line-height: 1.2 } h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5d9dc }
-table { border-collapse: collapse; margin: .8rem 0; font-variant-numeric: tabular-nums }
-th, td { text-align: left; vertical-align: top; padding: .25rem 1.2rem .25rem 0 }
+table { border-collapse: collapse; margin: .8rem 0; font-size: .9rem; font-variant-numeric: tabular-nums }
+th, td { text-align: left; vertical-align: top; padding: .25rem 1rem .25rem 0 }
 th, td { border-bottom: 1px solid #eceef0; overflow-wrap: break-word }
 th { font-weight: 600 } img { max-width: 100% } figure { margin: 1.5rem 0 }
 figcaption, footer { color: #59636a; font-size: .9rem }

@@ -86,8 +86,9 @@ def epidemic():
 def test_an_epidemic_is_told_by_species(epidemic, folder):
     sick = 3 / (1 + 299 * np.exp(-4.2))
     assert said(epidemic.case, epidemic.summary) == (
-        f"Between year 0 and year 2, well goes from about 29.9 to about {30 - 10 * sick:.3g} foxes and sick goes from "
-        f"about 0.1 to about {10 * sick:.3g} foxes. The numerical error of these figures was not estimated."
+        f"Between year 0 and year 2, the number of well goes from about 29.9 to about {30 - 10 * sick:.3g} foxes and "
+        f"the number of sick goes from about 0.1 to about {10 * sick:.3g} foxes. "
+        "The numerical error of these figures was not estimated."
     )
     rows = dict(summary_rows(epidemic.summary))
     assert rows["Total"].endswith("for all species together")
@@ -113,7 +114,7 @@ def test_sentences_claim_no_more_than_the_errors_allow():
     changes = {"base": 0, "cull": -3, "fence": 0.01}
     each = {name: run | {"change": {"total": one}, "change_errors": {"total": 0.02}} for name, one in changes.items()}
     words = said(case, {"scenarios": each})
-    assert "cull lowers the total by about 3 foxes. The scenario fence makes no difference" in words
+    assert "“cull” lowers the total by about 3 foxes. The scenario “fence” makes no difference" in words
 
     estimate = {"value": 3.41, "ci95": [3.04, 3.83], "bounds": [0.5, 100], "profile_ci95": [3.07, 3.82]}
     fit = run | {"samples": 16, "fit": {"D": estimate}}

@@ -67,10 +67,11 @@ async def open_example(study: Study, name: str) -> None:
 
 
 @_action
-async def open_map(study: Study, name: str, units: Literal["m", "km"], crs: str = "", classes_in: str = "") -> None:
+async def open_map(study: Study, name: str, units: Literal["m", "km"], **keys: str) -> None:
     """A new case for a raster or a map of the folder, saved beside it."""
     path = study.folder.at(name)
-    text = await study.quick.call(starting_case, path, units, crs.strip(), classes_in.strip())
+    study.cancel("solving")
+    text = await study.quick.call(starting_case, path, units, {key: one.strip() for key, one in keys.items() if one})
     names = (path.with_name(f"{path.stem}{f'-{number}' if number > 1 else ''}.toml") for number in itertools.count(1))
     study.folder.write(free := str(next(one for one in names if not one.exists())), text.encode())
     study.open(Draft.of(study.folder, free))

@@ -132,10 +132,18 @@ def _inline(value: Any) -> Any:
     return tomlkit.item(value)
 
 
-def _block(key: Address, value: dict[str, Any], brackets: int = 1) -> str:
+def _block(key: Address, table: dict[str, Any], brackets: int = 1) -> str:
+    """A table under its heading, with dotted keys for the tables within it."""
+
+    def lines(inner: dict[str, Any], above: list[str]) -> Iterator[str]:
+        for name, one in inner.items():
+            if one and isinstance(one, dict):
+                yield from lines(one, [*above, name])
+            else:
+                yield f"{tomlkit.key([*above, name]).as_string()} = {_inline(one).as_string()}\n"
+
     heading = tomlkit.key([part for part in key if isinstance(part, str)]).as_string()
-    lines = (f"{tomlkit.key(name).as_string()} = {_inline(one).as_string()}\n" for name, one in value.items())
-    return f"\n{'[' * brackets}{heading}{']' * brackets}\n{''.join(lines)}"
+    return f"\n{'[' * brackets}{heading}{']' * brackets}\n{''.join(lines(table, []))}"
 
 
 def _rewritings(text: str, key: Address, value: Any) -> Iterator[str]:

@@ -6,40 +6,40 @@ from typing import Any
 
 import numpy as np
 
-from popfem.app.editing import edited
+from popfem.app.editing import Change, edited
 from popfem.app.folder import RASTERS
 from popfem.app.work import Source
 from popfem.cases.map_files import read_layer
-from popfem.cases.numerals import spelled
+from popfem.cases.numerals import is_number, spelled
 
 _MOST_CLASSES = 60  # a raster with more values is no land cover
+_RATES = {"diffusion": 1, "growth": 1, "capacity": 10, "mortality": 0.2}
 _TEXT = """# The rates are placeholders, to be replaced by those of your species. A habitat's own rates come first.
 model = "dispersal"
 labels = { time = "year" }
 """
 
 
-def starting_case(path: Path, units: str, crs: str, classes_in: str) -> str:
-    """Its text, to be saved beside the file. ``classes_in`` is a map's property; by default the likeliest."""
-    file = {"file": path.name} | ({"crs": crs} if crs else {})
-    if is_raster := _is_raster(path):
-        tables = {"raster": {"cover": file}, "mesh": {"raster": "cover", "units": units}}
-    else:
-        by = classes_in or _likeliest_property(path)
-        tables = {"mesh": file | {"units": units} | ({"habitat_by": by} if by else {})}
-    text = edited(_TEXT, [(("title",), path.stem), *(((name,), table) for name, table in tables.items())])
-    case: Any = Source(text, path).load({"rates.diffusion": 1})
+def starting_case(path: Path, units: str, given: dict[str, str]) -> str:
+    """Its text, to be saved beside the file. Keys that are ``given`` go into the table that names the file.
+
+    Without habitat_by, the classes of a map are those of its likeliest property.
+    """
+    is_raster, file = _is_raster(path), {"file": path.name} | given
+    tables = {"raster": {"cover": file}, "mesh": {"raster": "cover"}} if is_raster else {"mesh": file}
+    changes: list[Change] = [
+        ((name,), table) for name, table in {"title": path.stem, **tables, "rates": _RATES}.items()
+    ]
+    text = edited(_TEXT, [*changes, (("mesh", "units"), units)])
+    case: Any = Source(text, path).load()
+    habitats: dict[str, Any] = {}
     if is_raster:
         habitats = {f"class {spelled(code)}": {"where": f"cover == {spelled(code)}"} for code in _codes(case)}
-    else:
-        habitats = {name: {} for name in dict.fromkeys(case.mesh.land.classes) if name}
-    rates = {
-        "diffusion": float(f"{(case.mesh.extent[0] / 20) ** 2:.1g}"),
-        "growth": 1,
-        "capacity": 10,
-        "mortality": 0.2,
-    }
-    return edited(text, [(("rates",), rates), *([(("habitat",), habitats)] if len(habitats) > 1 else [])])
+    elif by := given.get("habitat_by") or _likeliest_property(read_layer(path, given.get("map_layer")).columns):
+        case = Source(text := edited(text, [(("mesh", "habitat_by"), by)]), path).load()
+        habitats = {name: {} for name in case.mesh.land.classes if name}
+    diffusion = float(f"{(case.mesh.extent[0] / 20) ** 2:.1g}")
+    return edited(text, [(("rates", "diffusion"), diffusion), (("habitat",), habitats if len(habitats) > 1 else None)])
 
 
 def _is_raster(path: Path) -> bool:
@@ -59,9 +59,8 @@ def _codes(case: Any) -> list[float]:
     return list(found.tolist())
 
 
-def _likeliest_property(path: Path) -> str | None:
+def _likeliest_property(columns: dict[str, list[Any]]) -> str | None:
     """The one with the fewest values that tells features apart, and with words rather than numbers."""
-    columns = read_layer(path, None).columns
     counts = {name: len({*map(str, values)}) for name, values in columns.items()}
     likely = [name for name, count in counts.items() if 1 < count <= _MOST_CLASSES]
-    return min(likely, key=lambda name: (not isinstance(columns[name][0], str), counts[name]), default=None)
+    return min(likely, key=lambda name: (is_number(str(columns[name][0])), counts[name]), default=None)

@@ -9,14 +9,15 @@ let isLost = false; // whether the server has gone
 let sent = null; // the text that the server was last given from here, or has shown
 let typing = { gesture: null, timer: null };
 
+const isSettled = () => !isAhead() && !typing.timer;
+
 /** Say which answer is shown. One to another state of the case is faded and stamped. */
 function showStatus() {
   if (!state.case) return;
   const { answer, solving } = state;
-  const isSettled = !isAhead() && !typing.timer;
-  const isCurrent = isSettled && answer?.of === state.case.state && shownAnswer === answer;
-  const { mistake } = isSettled ? state.case : {};
-  const { status, message } = (isSettled && !mistake && solving) || {};
+  const isCurrent = isSettled() && answer?.of === state.case.state && shownAnswer === answer;
+  const { mistake } = isSettled() ? state.case : {};
+  const { status, message } = (isSettled() && !mistake && solving) || {};
   const warned = answer?.warnings.length ? `, with ${answer.warnings.length > 1 ? "warnings" : "a warning"}` : "";
   const lacking = { failed: "The solve failed", cancelled: "Cancelled" }[status] ?? "Solving";
   const words = isLost ? "No server" : mistake ? "The case has a mistake" : isCurrent ? QUALITIES[answer.quality] + warned : lacking;
@@ -34,7 +35,7 @@ function showStatus() {
 
 function showText() {
   const [area, { text, mistake }] = [byId("text"), state.case];
-  if (!typing.timer && !isAhead() && sent !== text) area.value = sent = text;
+  if (isSettled() && sent !== text) area.value = sent = text;
   area.rows = area.value.split("\n").length + 5;
   const note = byId("line-fault");
   note.hidden = !mistake?.line || area.value !== text;

@@ -213,7 +213,8 @@ function reveal(key) {
 }
 
 function showForm() {
-  const { groups } = state.case;
+  const { groups, text } = state.case;
+  byId("preface").textContent = text.match(/^(#.*\n)*/)[0].replace(/^#+/gm, "");
   const shape = (row) => [row.label, row.isNumber, isTimes(row) && [valueAt(row.key)].flat().map((one) => typeof one)];
   const model = groups.map(({ key, rows }) => [key, rows.filter((row) => !isInTable(row)).map(shape)]);
   rebuild(byId("groups"), [state.case.name, model, [...pending]], () => {

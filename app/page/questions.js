@@ -13,19 +13,19 @@ function effortChanges({ amount, rate, budget, aim, figure }) {
   ];
 }
 
-function answerOf(question, { status, message, files, serial, command, folder }, isOld) {
+function answerOf(question, { status, message, files, serial, command, folder }) {
   if (status === "cancelled") return [make("p", {}, "This was cancelled.")];
-  if (status === "failed") return isOld ? [] : [make("p", { className: "mistake" }, message)];
+  if (status === "failed") return [make("p", { className: "mistake" }, message)];
   if (status !== "done") return [];
   const address = (name) => `results/${question}/${encodeURIComponent(name)}?${serial}`;
-  const report = make("iframe", { src: address("report.html"), title: "The report", className: isOld ? "old" : "" });
+  const report = make("iframe", { src: address("report.html"), title: "The report" });
   report.onload = () => {
     const page = report.contentDocument.documentElement;
     new ResizeObserver(() => (report.height = page.offsetHeight + 4)).observe(page);
   };
   const links = files.filter((name) => DOWNLOADS.test(name)).sort((a, b) => b.endsWith("html") - a.endsWith("html"));
   return [
-    isOld && make("p", { className: "warning" }, "Out of date: the case has changed since this was asked. Ask again."),
+    make("p", { className: "warning" }, "Out of date: the case has changed since this was asked. Ask again."),
     make("p", {}, "Download ", links.flatMap((name) => [make("a", { href: address(name), download: name }, name), " "])),
     make("p", {}, make("small", {}, `These are in ${folder}. Once the case is saved, `, make("code", {}, command), " gives the same.")),
     report,
@@ -74,9 +74,9 @@ function showAnswers() {
   for (const question of QUESTIONS) {
     const [progress, outcome] = [...byId(question).children].slice(-2);
     const part = state[question] ?? {};
-    const isOld = part.of !== state.case.state || isAhead();
+    outcome.classList.toggle("outdated", part.of !== state.case.state || !isSettled());
     showProgress(progress, question);
-    rebuild(outcome, part.status === "working" || [part, isOld], () => answerOf(question, part, isOld));
+    rebuild(outcome, part.status === "working" || part, () => answerOf(question, part));
   }
 }
 

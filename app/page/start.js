@@ -35,9 +35,11 @@ byId("upload").onchange = async ({ target }) => {
   byId("importing").inert = false;
   target.value = "";
 };
-byId("importing").onsubmit = (event) => {
+byId("importing").onsubmit = async (event) => {
   event.preventDefault();
-  start("open_map", Object.fromEntries(new FormData(event.target)));
+  await start("open_map", Object.fromEntries(new FormData(event.target)));
+  byId("particulars").open = isChoosing;
+  if (!isChoosing) event.target.reset();
 };
 byId("open").onclick = () => {
   if (!(isChoosing = !isChoosing)) showAll();

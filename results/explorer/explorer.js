@@ -189,6 +189,7 @@ function explorer() {
   }
 
   function draw() {
+    if (!subject || !box || !canvas.clientWidth) return;
     pen.clearRect(0, 0, canvas.clientWidth, canvas.clientHeight);
     (isMap() ? drawMap : drawGraph)();
     pen.fillStyle = pen.strokeStyle = INK;
@@ -210,7 +211,7 @@ function explorer() {
 
   /** Draw the marks, and say what lies under the pointer. */
   function read() {
-    if (!subject) return;
+    if (!subject || !box) return;
     pen.putImageData(picture, 0, 0);
     element("naming").hidden = !isSpace() || !marks.length;
     if (isSpace() && element("named").checked) inPlot(() => drawMarks(pen, marks, toCanvas, box, isMap()));
@@ -267,6 +268,8 @@ function explorer() {
     slider.value = same < 0 ? slider.max : same;
     element("sliding").hidden = element("sharing").hidden = subject.frames.length === 1;
     element("logging").hidden = !(element("legend").hidden = !subject.isHabitats);
+    box = null;
+    if (!canvas.clientWidth) return; // it is hidden, and is chosen again once it is shown
     layOut();
     if (!isScaleChosen && !subject.isHabitats) {
       const peaks = subject.frames.map((one) => one.high).filter((peak) => peak > 0);
@@ -376,6 +379,7 @@ function explorer() {
   };
   new ResizeObserver(() => {
     if (!subject || !canvas.clientWidth) return; // it is hidden in print
+    if (!box) return choose();
     if (Math.round(canvas.clientWidth * Math.min(devicePixelRatio, 2)) === canvas.width) return;
     layOut();
     draw();

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 type Mark = dict[str, Any]
 
 _ACROSS = 500  # pixels along the longer side of the map of habitats
+_ROOM = 3  # pixels round the place of a habitat's name, which would otherwise seem to be a neighbour's
 _MOST_NAMED, _MOST_SAMPLES = 30, 2000
 _KINDS = {"probes": "probe", "point_source": "release", "line_source": "release"}
 
@@ -130,8 +131,10 @@ class HabitatMap:
         inner = ndimage.minimum_filter(self.codes, 3, mode="constant") == ndimage.maximum_filter(self.codes, 3)
         depth, sizes = ndimage.distance_transform_cdt(inner), np.bincount(self.codes.ravel(), minlength=2)
         marks = []
-        for code in (one for one in 2 + np.argsort(-sizes[2:])[:_MOST_NAMED] if sizes[one]):
+        for code in 2 + np.argsort(-sizes[2:])[:_MOST_NAMED]:
             own = np.where(self.codes == code, depth, -1)
+            if own.max() < _ROOM:
+                continue
             deepest = np.argwhere(own == own.max())[:, ::-1]
             pixel = deepest[np.abs(deepest - deepest.mean(axis=0)).sum(axis=1).argmin()]
             place = self.low + (pixel + 0.5) / self.codes.shape[::-1] * self.span

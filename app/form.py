@@ -28,7 +28,9 @@ def groups_of(tables: dict[str, Any]) -> list[dict[str, Any]]:
         else:
             continue
         for key, table in own.items():
-            rows = [_row(root, inner, one, len(key)) for inner, one in _within(table, key) if not _holds_keys(one)]
+            rows = [
+                _row(root, inner, one, len(key)) for inner, one in _within(table, key) if not _holds_keys(inner, one)
+            ]
             also = [_row(root, inner, None, len(key)) for inner in _possible(root, key)]
             also = [row for row in also if not any(one["key"][: len(row["key"])] == row["key"] for one in rows)]
             groups.append({"key": key, "rows": rows, "also": also, "isTechnical": name in _TECHNICAL})
@@ -51,25 +53,27 @@ def located(message: str, text: str, tables: dict[str, Any]) -> dict[str, Any]:
     return {"message": message, "key": key, "line": line_of(text, key) if key else None}
 
 
-def _holds_keys(value: Any) -> bool:
-    return isinstance(value, dict) or is_tables(value)
+def _holds_keys(key: Address, value: Any) -> bool:
+    """Whether it is a table, a list of tables or the drift. Other lists are single values."""
+    return isinstance(value, dict) or is_tables(value) or (isinstance(value, list) and key[-1] == "drift")
 
 
 def _within(value: Any, key: Address = ()) -> Iterator[tuple[Address, Any]]:
-    """Every key at any depth, with its value. Other lists than those of tables are single values."""
-    for name, inner in (value.items() if isinstance(value, dict) else enumerate(value)) if _holds_keys(value) else ():
-        yield (*key, name), inner
-        yield from _within(inner, (*key, name))
+    """Every key at any depth, with its value."""
+    if _holds_keys(key, value):
+        for name, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            yield (*key, name), inner
+            yield from _within(inner, (*key, name))
 
 
 def _row(root: Schema, key: Address, value: Any, depth: int) -> dict[str, Any]:
-    nodes = _nodes(root, key)
+    nodes = _nodes(root, key[:-1] if isinstance(key[-1], int) else key)
     about = next((node["description"] for node in nodes if "description" in node), "")
     return {
         "key": key,
         "label": name_of(key[depth:]),
         "text": "" if value is None else written(value),
-        "isNumber": isinstance(value, int | float) and not isinstance(value, bool),
+        "isNumber": type(value) in (int, float) and not any(node.get("type") == "integer" for node in nodes),
         "about": about.replace("`", ""),
         "choices": [choice for node in nodes for choice in node.get("enum", ())],
     }

@@ -199,10 +199,10 @@ def test_what_would_look_empty_opens_on_a_scale_that_shows_it(plain, opened, tmp
     ages = np.linspace(0, 150, 301)
     frames = [graph_frame("steep", "", ages, 1e6 * np.exp(-0.4 * ages), "u", "age")]
     frames += [graph_frame("growing", f"t = {t}", ages, 30.0**t * (1 + ages), "u", "age") for t in range(3)]
-    page = opened(explored(plain, tmp_path, frames)).page
-    assert page.is_checked("#log")
+    page = (reader := opened(explored(plain, tmp_path, frames))).page
+    assert 30 < reader.read(0.97)[1] < 40  # u falls to a millionth at the age of 34.5
     page.select_option("#subject", "growing")
-    assert not page.is_checked("#log")
+    assert reader.read(0.97)[1] > 145
     assert not page.is_checked("#shared")
 
 

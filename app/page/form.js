@@ -2,6 +2,7 @@
 
 const HABITAT_RATES = ["diffusion", "growth", "capacity", "mortality"];
 const NAMED = ["habitat", "zone", "barrier", "removal", "scenario"]; // tables whose names can be changed here
+const NEEDED = ["mesh", "age", "rates", "parameters", "define"]; // and those that cannot be removed as a whole
 const unfolded = new Map(); // by the dotted key of a group, where the user has chosen
 const pending = new Map(); // likewise, the rows that were added and have no value yet
 let slid = null; // the key of the habitat's rate that the slider beneath the table moves
@@ -125,7 +126,7 @@ function groupOf({ key, rows, also, isTechnical }) {
       { className: "more" },
       more.length > 1 && more,
       NAMED.includes(key[0]) && key.length > 1 && !isListed && make("label", {}, "Name ", nameField(key)),
-      key[0] !== "mesh" && button("Remove", () => edit([[key, null]]), `Remove ${name}`),
+      !NEEDED.includes(key[0]) && button("Remove all this", () => edit([[key, null]]), `Remove ${name}`),
       isPixels && button("Leave out of the domain", () => leaveOut(key)),
     ),
   );
@@ -214,7 +215,7 @@ function reveal(key) {
 
 function showForm() {
   const { groups, text } = state.case;
-  byId("preface").textContent = text.match(/^(#.*\n)*/)[0].replace(/^#+/gm, "");
+  byId("preface").textContent = text.match(/^(#.*\n)*/)[0].replace(/^#+|`/gm, "");
   const shape = (row) => [row.label, row.isNumber, isTimes(row) && [valueAt(row.key)].flat().map((one) => typeof one)];
   const model = groups.map(({ key, rows }) => [key, rows.filter((row) => !isInTable(row)).map(shape)]);
   rebuild(byId("groups"), [state.case.name, model, [...pending]], () => {

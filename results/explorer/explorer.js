@@ -14,6 +14,7 @@ function explorer() {
   let subject; // the entry of the menu
   let whole; // [low, high] along each axis, over all its frames
   let view; // the same, of the part that is shown
+  let opening; // the view before the reader had chosen one
   let box; // the plot's place on the canvas, in CSS pixels
   let pointer = null; // the last place pointed at, likewise
   let isKeyed = false; // whether the keyboard put it there
@@ -37,7 +38,7 @@ function explorer() {
     scaleOf(ranges, {
       decades: log.checked && Number(decades.value),
       isMap: isMap(),
-      fromZero: !isMap() && !isZoomed(),
+      fromZero: !isMap() && (view === opening || !isZoomed()),
       count: isMap() && isNarrow() ? 4 : clamp(Math.floor(box.height / 28), 3, 8),
     });
 
@@ -123,6 +124,17 @@ function explorer() {
     const inside = one.values().filter((_, i) => xs[i] >= view[0][0] && xs[i] <= view[0][1]);
     const seen = [...inside, ...view[0].map((x) => graphAt(one, x))].filter(Number.isFinite);
     return seen.length ? [Math.min, Math.max].map((pick) => seen.reduce((a, b) => pick(a, b))) : [one.low, one.high];
+  }
+
+  /** The part of the axis where the graphs have anything to see, if that is under half of it. */
+  function occupied() {
+    const ends = subject.frames.flatMap((one) => {
+      const seen = one.mesh.points[0].filter((_, i) => Math.abs(one.values()[i]) > 1e-6 * Math.max(one.high, -one.low));
+      return seen.length ? [seen[0], seen.at(-1)] : [];
+    });
+    const [low, high, [[first, last]]] = [Math.min(...ends), Math.max(...ends), whole];
+    const margin = (high - low) / 10;
+    return high > low && high - low < (last - first) / 2 && [[Math.max(low - margin, first), Math.min(high + margin, last)]];
   }
 
   function drawGraph() {
@@ -253,7 +265,7 @@ function explorer() {
 
   /** Show the chosen subject; at the same time and place as before, if it has them. */
   function choose() {
-    const [earlier, wasZoomed] = [whole, whole && isZoomed()];
+    const [earlier, wasZoomed] = [whole, view !== opening && whole && isZoomed()];
     const name = subject && slider.value !== slider.max && frame().name;
     subject = subjects[element("subject").selectedIndex];
     const meshes = subject.frames.map((one) => one.mesh);
@@ -262,7 +274,9 @@ function explorer() {
       Math.max(...meshes.map(({ low, span }) => low[axis] + span[axis])),
     ]);
     const isNear = (ends, axis) => ends.every((end, i) => Math.abs(end - earlier[axis][i]) < (ends[1] - ends[0]) / 20);
-    if (!(wasZoomed && earlier.length === whole.length && whole.every(isNear))) view = whole;
+    if (!(wasZoomed && earlier.length === whole.length && whole.every(isNear))) {
+      view = opening = (!isMap() && occupied()) || whole;
+    }
     const same = subject.frames.findIndex((one) => one.name === name);
     slider.max = subject.frames.length - 1;
     slider.value = same < 0 ? slider.max : same;

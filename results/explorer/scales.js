@@ -57,8 +57,8 @@ function scaleOf(ranges, { decades, isMap, fromZero, count }) {
 function decadesFor(values, { low, high }) {
   const inside = values.filter((value) => value > 0);
   const shareAbove = (level) => inside.filter((value) => value > level * high).length / inside.length;
-  if (low < -0.05 * high || !(shareAbove(0.1) < 0.2)) return 0;
-  return shareAbove(1e-3) > 0.5 ? 3 : 6;
+  if (low < -0.05 * high || !(shareAbove(0.1) < 0.1)) return 0;
+  return shareAbove(1e-3) > 0.4 ? 3 : 6;
 }
 
 const asPixels = (colours) => new Uint32Array(Uint8Array.from(colours.flatMap((one) => [...one, 255])).buffer);

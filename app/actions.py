@@ -22,7 +22,7 @@ ACTIONS: dict[str, Callable[..., Awaitable[Any]]] = {}
 
 
 def _action[F: Callable[..., Awaitable[Any]]](function: F) -> F:
-    ACTIONS[function.__name__] = validate_call(function, config=ConfigDict(arbitrary_types_allowed=True))
+    ACTIONS[function.__name__] = validate_call(config=ConfigDict(arbitrary_types_allowed=True))(function)
     return function
 
 
@@ -104,9 +104,7 @@ async def rename(study: Study, key: Address, name: str) -> None:
 async def rewrite(study: Study, before: str, text: str, gesture: str = "") -> None:
     """Replace the text, unless another page has changed it since it was ``before``."""
     if before != study.draft.text:
-        raise InputError(
-            "The case has changed meanwhile, perhaps in another tab. Copy your text, and reload this page."
-        )
+        raise InputError("Another tab has just changed the case, so your last keystrokes were not taken.")
     _take(study, text, gesture)
 
 

@@ -36,7 +36,7 @@ class Draft(BaseModel):
             return draft
         if not folder.at(name).is_file():
             raise InputError(f"There is no case file {name}. Check the path, or start the app without one.")
-        return cls(name=name, **dict.fromkeys(("text", "saved", "base"), read_text(folder.at(name))))
+        return cls(name=name, text=(text := read_text(folder.at(name))), saved=text, base=text)
 
     def keep(self, folder: Folder) -> None:
         """Write it where ``of`` finds it, and note that it was the last to be open."""

@@ -18,11 +18,11 @@ _schema = functools.cache(json_schema)
 
 def groups_of(tables: dict[str, Any]) -> list[dict[str, Any]]:
     """A group for each table, with a row for each value in it and the keys that it may ``also`` have."""
-    root = next((one["then"] for one in _schema()["allOf"] if _model_of(one) == tables.get("model")), {})
+    root: Schema = next((one["then"] for one in _schema()["allOf"] if _model_of(one) == tables.get("model")), {})
     groups = []
     for name, value in sorted(tables.items(), key=lambda one: (one[0] in _TECHNICAL, one[0] != "parameters")):
         if is_tables(value):
-            own = {(name, index): one for index, one in enumerate(value)}
+            own: dict[Address, Any] = {(name, index): one for index, one in enumerate(value)}
         elif isinstance(value, dict):
             own = {(name, one): value[one] for one in value} if is_tables([*value.values()]) else {(name,): value}
         else:

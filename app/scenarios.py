@@ -13,7 +13,7 @@ from popfem.runtime.errors import InputError
 
 def changes_since(base: dict[str, Any], tables: dict[str, Any]) -> list[Change]:
     """How a case differs from an earlier state, apart from its scenarios. Each named table is a change of its own."""
-    empty = {name: {} for name, value in (base | tables).items() if name in ("zone", "barrier", "habitat", "removal")}
+    empty: dict[str, Any] = {name: {} for name in ("zone", "barrier", "habitat", "removal")}
     return [(key, value) for key, value in differences(empty | base, empty | tables) if key[0] != "scenario"]
 
 

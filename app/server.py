@@ -24,6 +24,7 @@ from popfem.app.draft import DRAFTS, Draft, last_open
 from popfem.app.folder import MOST_TEXT, MOST_UPLOAD, Folder
 from popfem.app.study import Study
 from popfem.results.explorer import section
+from popfem.results.report import policy_source
 from popfem.runtime.errors import InputError, PopfemError, for_the_user
 
 _PATIENCE = 20.0  # seconds for which the page's question for news is left open
@@ -105,7 +106,7 @@ def application(study: Study, draft: Draft | None, token: str) -> Starlette:
         answer, name = study.draft.answers.get(request.path_params["question"], {}), request.path_params["name"]
         if name not in answer.get("files", ()) or not (path := study.folder.at(Path(answer["folder"], name))).is_file():
             return PlainTextResponse("This file is gone. Ask the question again.", 404)
-        return FileResponse(path, headers={"Content-Security-Policy": "connect-src 'none'; frame-ancestors 'self'"})
+        return FileResponse(path, headers={"Content-Security-Policy": for_reports})
 
     @asynccontextmanager
     async def lifespan(_: Starlette) -> AsyncIterator[None]:
@@ -115,6 +116,9 @@ def application(study: Study, draft: Draft | None, token: str) -> Starlette:
         yield
         study.close()
 
+    # A folder may have come from someone else, so its reports may run no script but popfem's.
+    for_reports = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; form-action 'none'; "
+    for_reports += f"frame-ancestors 'self'; script-src {policy_source(section.script())}"
     script = section.library() + "".join(own(f"{name}.js") for name in _SCRIPTS)
     routes = [
         Route("/", fixed(own("index.html").replace("<!-- explorer -->", section.MARKUP), "text/html")),

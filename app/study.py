@@ -137,8 +137,12 @@ class Study:
         changes = []
         with suppress(ValueError):  # the base may not be valid
             changes = changes_since(tomllib.loads(draft.base), tables) if tables else []
-        case = {"name": draft.name, "text": draft.text, "state": self._state, "tables": tables, "mistake": mistake}
-        case |= {
+        case = {
+            "name": draft.name,
+            "text": draft.text,
+            "state": self._state,
+            "tables": tables,
+            "mistake": mistake,
             "isSaved": draft.text == draft.saved and self.folder.at(draft.name).exists(),
             "isOvertaken": draft.is_overtaken(self.folder),
             "canUndo": bool(draft.past),

@@ -19,6 +19,8 @@ from popfem.meshes.barriers import barrier_lines
 from popfem.meshes.zones import drawn_zones
 from popfem.runtime.errors import InputError
 
+_TESTED = ("zone.", "removal.", "event.", "figures.", "jump.", "terms.")  # whose tests on the place the mesh follows
+
 
 @dataclass(frozen=True)
 class Features:
@@ -48,7 +50,7 @@ class Features:
         tests = [
             part
             for key, formula in case.formulas()
-            if isinstance(formula, Formula) and key.startswith(("zone.", "removal.", "event.", "figures.", "jump."))
+            if isinstance(formula, Formula) and key.startswith(_TESTED)
             for part in formula.parts_in("xy", case.parameters)
             if part.switches
         ]

@@ -56,8 +56,7 @@ def _write_polygons(plan: Any, values: np.ndarray, transform: Any, path: Path) -
 
 def plot_frames(solution: DispersalSolution, picture: str = "") -> list[Frame]:
     """Those of all a solution's such maps, or of one picture."""
-    mesh, frames = solution.case.mesh, []
-    axes = (f"x ({mesh.units})", f"y ({mesh.units})") if mesh.land else ("x", "y")
+    axes, frames = solution.case.units.axes, []
     for one in (one for one in solution.plot_maps if picture in ("", one.picture)):
         shape, borders = np.array(one.plots.shape), solution.basis.domain.borders
         side = math.ceil(shape.max() / _SHOWN)

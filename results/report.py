@@ -185,7 +185,7 @@ def _case(case: Case, folder: Path) -> Iterator[str]:
     yield f"<details><summary>The case file as it was run, without its folders</summary><pre>{written}</pre></details>"
 
 
-def _hashed(text: str) -> str:
+def policy_source(text: str) -> str:
     """The source by which a Content-Security-Policy allows an inline script or style."""
     return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
 
@@ -194,8 +194,8 @@ def write_report(case: Case, summary: dict[str, Any], folder: Path, frames: Sequ
     """The report on the files that are already in the folder, with an explorer of these frames."""
     title, explorer = _cut(summary["title"], _MOST_IN_CELL), section.explorer_html(case, frames)
     style, script = (_STYLE + section.STYLE, section.script()) if explorer else (_STYLE, "")
-    policy = f"default-src 'none'; base-uri 'none'; form-action 'none'; img-src data:; style-src {_hashed(style)}"
-    policy += f"; script-src {_hashed(script)}" if script else ""
+    policy = f"default-src 'none'; base-uri 'none'; form-action 'none'; img-src data:; style-src {policy_source(style)}"
+    policy += f"; script-src {policy_source(script)}" if script else ""
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
     answer, (findings, method) = _cut(" ".join(opening(case, summary)), _MOST_TEXT), _results(summary, case)
     before = [

@@ -40,7 +40,7 @@ def save_scenarios(case: Case, summary: dict[str, Any], folder: Path, viewer: Di
     densities = frames[: len(frames) - len(changes)]
     writers = [lambda into: on_root(lambda: _write_table(summary, into / "scenarios.csv"))]
     if viewer:
-        summary["warnings"] += viewer.warnings
+        summary["warnings"] += viewer.warnings()
         writers += [
             lambda into: on_root(lambda: viewer.write_geotiffs(into)),
             lambda into: draw("panels.draw_frames", title, densities, "viridis", into / "scenarios.png"),

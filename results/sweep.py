@@ -49,7 +49,7 @@ def save_sweep(
     frames = viewer.gathered() if viewer else []
     writers = [lambda into: on_root(lambda: write(into))]
     if isinstance(viewer, Moments):
-        summary["warnings"] += viewer.warnings
+        summary["warnings"] += viewer.warnings()
         writers.append(lambda into: on_root(lambda: viewer.write_geotiffs(into)))
         writers.append(lambda into: on_root(lambda: write_moments(case, frames, into, plots)))
     save_folder(folder, case, summary, writers, frames if plots else [])

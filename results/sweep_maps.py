@@ -10,6 +10,7 @@ import numpy as np
 from popfem.analyses.questions.plan import Plan, in_words
 from popfem.cases.base import Case
 from popfem.cases.dispersal import DispersalCase
+from popfem.cases.labels import with_unit
 from popfem.meshes.landscape import Landscape
 from popfem.meshes.pixels.canvas import Canvas, canvas_for
 from popfem.problems.solution import CaseSolution
@@ -79,13 +80,12 @@ class Moments:
         self._canvas = from_root(lambda: _canvas(case, widest()))
         self._sums: dict[str, np.ndarray] = {}  # of 1, u and u², and the number of runs that have a value
         self._evaluators: dict[str, tuple[Any, Any]] = {}
-        self._runs, self._unit, self._grid = 0, case.units.density(2), None
+        self._left_out, self._unit, self._grid = 0, case.units.density(2), None
         if isinstance(case, DispersalCase) and (case.mesh.land or case.rasters) and self._canvas:
             is_wanted = case.given.get("output", {}).get("fields", True) and not from_root(without_rasterio)
             self._grid = together(lambda: self._pixels_for(case)) if is_wanted else None
         #: On the first rank, once they are gathered: for the stem of each GeoTIFF, its bands by their labels.
         self.bands: dict[str, dict[str, np.ndarray]] = {}
-        self.warnings: list[str] = []
 
     def _pixels_for(self, case: DispersalCase) -> Canvas:
         """Those of a run's own GeoTIFF, unless they are too many to keep on disk for every run."""
@@ -130,13 +130,14 @@ class Moments:
         return np.asarray(values)
 
     def _fitting(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Without those that an earlier release sampled at other points, before an interruption."""
+        """Without those that an earlier release sampled at other points. A run that lacks any is counted."""
         shape = self._canvas and self._canvas.points.shape[:2]
-        return {name: values for name, values in arrays.items() if name[0] != "u" or values.shape == shape}
+        kept = {name: values for name, values in arrays.items() if name[0] != "u" or values.shape == shape}
+        self._left_out += not {name[0] for name in kept}.issuperset("up" if self._grid else "u")
+        return kept
 
     def take(self, run: int, arrays: dict[str, np.ndarray]) -> None:
         """Add them to the sums."""
-        self._runs += 1
         for name, given in self._fitting(arrays).items():
             values = np.nan_to_num(given.astype(float))
             self._sums[name] = self._sums.get(name, 0) + np.stack(
@@ -145,28 +146,23 @@ class Moments:
 
     def gathered(self) -> list[Frame]:
         """On the first rank, the mean and then the deviation of each species. Collective."""
-        shares, frames, runs = world().gather(self._sums) or [], [], int(total(self._runs))
-        counts = dict.fromkeys("up"[: 2 if self._grid else 1], 0.0)
+        shares, frames = world().gather(self._sums) or [], []
         for name in dict.fromkeys(name for share in shares for name in share):
             assert self._canvas
             count, first, second, covered = np.sum([share[name] for share in shares if name in share], axis=0)
-            mean, counts[name[0]] = np.where(covered, first / count, np.nan), count.max()
+            mean = np.where(covered, first / count, np.nan)
             for moment, values in zip(_MOMENTS, (mean, np.sqrt((second / count - mean**2).clip(0))), strict=True):
                 subject = f"{moment} of {name[1:] or 'the density'}"
                 if name[0] == "p":
                     self.bands.setdefault("uncertainty", {})[subject] = values
                 else:
                     frames.append(replace(self._canvas, subject=subject, values=values))
-        self._warn(runs, min(counts.values()))
         return frames
 
-    def _warn(self, runs: int, mapped: float) -> None:
-        """Collective."""
-        if missing := from_root(lambda: runs - int(mapped)):
-            self.warnings.append(
-                f"Some maps leave out {counted(missing, 'run')}, which had another grid of pixels or points. The "
-                "figures include them."
-            )
+    def warnings(self) -> list[str]:
+        """One if some runs could not be mapped. Collective."""
+        count = int(total(self._left_out))
+        return [f"Some maps leave out {counted(count, 'run')} on another grid. The figures have all."] if count else []
 
     def write_geotiffs(self, folder: Path) -> None:
         """The ``bands``. For the first rank."""
@@ -197,27 +193,26 @@ class Differences(Moments):
         """On the first rank, the densities and then the differences. Collective."""
         taken = dict(sorted((run, own) for share in world().gather(self._taken) or () for run, own in share.items()))
         densities, changes = [], []
-        for run, key, values in (
-            (run, *one) for run, own in taken.items() for one in own.items() if one[0] != "borders"
-        ):
+        for run, key in ((run, key) for run, own in taken.items() for key in own if key != "borders"):
             assert self._canvas
-            base, change = taken[0].get(key) if run else None, None
-            if base is not None:
-                change = np.where(
-                    np.isnan(values) & np.isnan(base), np.nan, np.nan_to_num(values) - np.nan_to_num(base)
-                )
+            values, subject, is_compared = taken[run][key], key[1:] or "density", run and key in taken[0]
+            change = _difference(values, taken[0][key]) if is_compared else values
             if key[0] == "p":
-                for stem, band in (("scenarios", values), ("differences", change))[: 1 if change is None else 2]:
-                    self.bands.setdefault(stem, {})[f"{self._names[run]}: {key[1:] or 'density'}"] = band  # type: ignore[assignment]
+                self.bands.setdefault("scenarios", {})[label := f"{self._names[run]}: {subject}"] = values
+                if is_compared:
+                    self.bands.setdefault("differences", {})[label] = change
                 continue
-            frame = replace(self._canvas, subject=key[1:] or "density", name=self._names[run], values=values)
+            frame = replace(self._canvas, subject=subject, name=self._names[run], values=values)
             densities.append(replace(frame, borders=taken[run].get("borders", frame.borders)))
-            if change is not None:
+            if is_compared:
                 subject, quantity = (f"{CHANGE}{words}" for words in (frame.subject, frame.quantity))
                 changes.append(replace(frame, subject=subject, quantity=quantity, values=change))
-        kinds = {*"up"[: 2 if self._grid else 1]}
-        self._warn(len(taken), sum(kinds <= {key[0] for key in own} for own in taken.values()))
         return densities + changes
+
+
+def _difference(values: np.ndarray, base: np.ndarray) -> np.ndarray:
+    """A pixel that only one of them has counts as 0 in the other."""
+    return np.where(np.isnan(values) & np.isnan(base), np.nan, np.nan_to_num(values) - np.nan_to_num(base))
 
 
 def _are_alike(one: Canvas, other: Canvas) -> bool:
@@ -239,16 +234,17 @@ def _canvas(case: Case, landscape: Landscape | float | None) -> Frame | None:
     if not isinstance(landscape, Landscape):
         ages = np.linspace(0, landscape, _AGE_CELLS + 1)
         points = np.c_[ages[:-1], ages[1:]][..., None]
-        return Frame("", "over the draws", np.array([[0.0], [1.0]]), points, ages, "individuals per unit age", ("age",))
+        return Frame(
+            "", "over the draws", np.array([[0.0], [1.0]]), points, ages, case.units.by_age, (case.units.age_axis,)
+        )
     assert isinstance(case, DispersalCase)
     grid = landscape.grid
     reference = grid.cell_map.lattice(
         max(round((_POINTS[grid.dimension] / len(grid.cells)) ** (1 / grid.dimension)), 1)
     )
     points = grid.cell_map.push_forward(grid.nodes, reference)
-    borders = landscape.borders()
-    axes = tuple(f"{axis} ({case.mesh.units})" if case.mesh.land else axis for axis in "xy")
-    return Frame("", "over the draws", reference, points, points[..., 0], axes=axes, borders=borders)
+    quantity, borders = with_unit("density", case.units.density(grid.dimension)), landscape.borders()
+    return Frame("", "over the draws", reference, points, points[..., 0], quantity, case.units.axes, borders=borders)
 
 
 def write_moments(case: Case, frames: list[Frame], folder: Path, plots: bool) -> None:

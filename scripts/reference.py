@@ -15,7 +15,19 @@ _OPENING = """# Case-file reference
 Every key of every model. [Case files](case-files.md) explains formulas, meshes and places. `make docs` writes this page
 and [the JSON Schema](case.schema.json) from the code that validates cases. A *formula* may be a plain number.
 "As above" lists keys or tables that have the same meaning as earlier on this page."""
-_LAST = ("[time", "[fit")
+_LAST = (
+    "[time",
+    "[seasons",
+    "[clock",
+    "[[event",
+    "[event",
+    "[removal",
+    "[figures",
+    "[labels",
+    "[uncertain",
+    "[optimise",
+    "[fit",
+)
 _WORDS = {"string": "text", "integer": "whole number", "boolean": "true or false", "object": "table"}
 _BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
 

@@ -125,6 +125,7 @@ def test_places_are_drawn_moved_and_deleted_and_scenarios_compared(using, server
     assert user.figure("Total") == pytest.approx(16)
     user.ask("Scenarios", "scenarios")
     assert HOSTILE in page.frame_locator("#scenarios iframe").locator("body").inner_text()
+    page.frame_locator("#scenarios iframe").locator("#plot").wait_for()
     summary = popfem.open_result(server.folder / "out" / "app" / f"{user.file.stem}-scenarios").summary
     assert summary["scenarios"][HOSTILE]["change"]["total"] == pytest.approx(4, rel=1e-3)
     assert page.locator("img").count() == 0

@@ -226,3 +226,8 @@ def test_a_mistake_is_named(case, settings, words):
 def test_a_journey_refuses_a_gain_with_a_gradient():
     with pytest.raises(popfem.InputError, match=r"terms\.mine: has a gradient that a journey cannot follow"):
         popfem.connect(LOGISTIC, "left", {"terms.mine": SLOPE})
+
+
+def test_the_mesh_follows_a_jump_within_a_term():
+    terms = {"fed": Gain(lambda x: ufl.conditional(x < 0.37, 6, 0))}
+    assert solve(interval(2, 5), {"diffusion": 2, "mortality": 3}, terms=terms)["total"] == pytest.approx(0.74)

@@ -73,7 +73,15 @@ async function showAnswer(answer) {
 async function listen() {
   for (;;) {
     const news = await request(`news/${state.version}`).catch(() => null);
-    if (!news) break;
+    if (isLost !== !news) {
+      isLost = byId("editing").inert = byId("asking").inert = byId("tools").inert = !news;
+      complain(isLost ? GONE : "");
+      showStatus();
+    }
+    if (isLost) {
+      await new Promise((again) => setTimeout(again, 2000)); // the machine may only have slept
+      continue;
+    }
     const isFirst = !state.version;
     Object.assign(state, news);
     if (isFirst && !state.case) showChoices();
@@ -82,9 +90,6 @@ async function listen() {
     if ("answer" in news) await showAnswer(news.answer);
     showStatus();
   }
-  isLost = byId("editing").inert = byId("asking").inert = byId("tools").inert = true;
-  complain(GONE);
-  showStatus();
 }
 
 function sendText() {

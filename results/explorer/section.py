@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from importlib import resources
+from typing import Any
 
 from popfem.cases.base import Case
 from popfem.results.explorer.frames import Frame
@@ -67,7 +68,7 @@ def explorer_html(case: Case, frames: Sequence[Frame]) -> str:
     """The controls and the data, for ``script`` to bring to life; nothing if there are no frames."""
     if not (data := frames_json(case, frames)):
         return ""
-    places = {"habitats": None, "marks": []}
+    places: dict[str, Any] = {"habitats": None, "marks": []}
     if dimension := case.space_dimension and frames[0].points.shape[-1]:
         places = places_of(case, dimension, frames[0].habitats)
         places["marks"] = marks_in(case.given, dimension, case.to_plane) + places["marks"]

@@ -4,6 +4,7 @@ import datetime
 import re
 import tomllib
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -16,7 +17,9 @@ from popfem.app.folder import Folder
 from popfem.app.form import groups_of, located
 from popfem.app.scenarios import as_scenario, changes_since, with_scenario
 from popfem.cases.scenarios import scenario_of
+from popfem.cases.settings import apply_setting
 from popfem.examples import EXAMPLES
+from popfem.results.explorer.places import marks_in
 
 TEXT = """# The wood. A wood = trees
 model = "dispersal"
@@ -58,6 +61,17 @@ def test_any_field_of_any_example_takes_any_value_and_keeps_the_comments(name, d
     changed = edited(text, [(key, value)])
     assert value_at(tomllib.loads(changed), key) == typed(written(value)) == value
     assert all(comment in changed for comment in re.findall("#.*", text))
+
+
+@settings(max_examples=60)
+@given(
+    st.sampled_from(["zone", "line", "event", "rates.drift", "output.probes", "zone.reserve.polygon", "event.1.at"]),
+    st.recursive(st.integers() | st.floats() | st.text(), lambda one: st.lists(one) | st.dictionaries(st.text(), one)),
+)
+def test_a_case_that_holds_nonsense_still_has_its_fields_and_places(key, value):
+    apply_setting(tables := tomllib.loads(TEXT + "[[release]]\nat = 0.5\n"), key, value)
+    assert ("time",) in [group["key"] for group in groups_of(tables)]
+    assert ("release 1", [[0.5]]) in [(mark["name"], mark["points"]) for mark in marks_in(tables, 1, np.asarray)]
 
 
 def test_renaming_leaves_the_same_word_in_comments_and_refuses_a_taken_name():

@@ -30,12 +30,11 @@ _KINDS = {"probes": "probe", "point_source": "release", "line_source": "release"
 def marks_in(tables: Mapping[str, Any], dimension: int, to_plane: Callable[[np.ndarray], np.ndarray]) -> list[Mark]:
     """The points, lines and polygons in a case's tables, which need not be valid."""
     marks = []
-    for key, table, given in _placed({name: one for name, one in tables.items() if name not in ("mesh", "scenario")}):
-        kind = next(part for part in reversed(table[:-1]) if isinstance(part, str)) if table[:-1] else ""
-        kind = "release" if "release" in table else _KINDS.get(kind, kind)
-        names = [part + 1 if isinstance(part, int) else part for part in table]
-        name = f"event {names[1]}" if table[0] == "event" else str(names[-1])
-        with suppress(ValueError, TypeError):
+    for key, table, given in _placed(dict(tables)):
+        *above, own = (str(part + 1) if isinstance(part, int) else part for part in table)
+        kind = "release" if "release" in table else _KINDS.get(above[-1], above[-1])
+        name = f"event {[*above, own][1]}" if table[0] == "event" else own
+        with suppress(ValueError, TypeError, OverflowError):
             points = to_plane(np.array(given, dtype=float).reshape(-1, dimension))
             if len(points) and np.isfinite(points).all():
                 mark = {
@@ -52,11 +51,11 @@ def _placed(value: Any, key: Address = ()) -> Iterator[tuple[Address, Address, A
     """The key of each place, that of what it places, and its value."""
     if key[:-1] == ("output", "probes"):
         yield key, key, value
-    elif isinstance(value, dict) or (isinstance(value, list) and key[-1] not in ("at", "points", "line", "polygon")):
+    elif len(key) > 2 and key[-1] in ("at", "points", "line", "polygon") and not isinstance(value, dict):
+        yield key, key[:-1], value
+    elif isinstance(value, dict | list) and key not in (("mesh",), ("scenario",)):
         for name, inner in value.items() if isinstance(value, dict) else enumerate(value):
             yield from _placed(inner, (*key, name))
-    elif key[-1] in ("at", "points", "line", "polygon") and key[0] not in ("parameters", "define"):
-        yield key, key[:-1], value
 
 
 def sample_marks(case: Case, dimension: int) -> list[Mark]:

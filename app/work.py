@@ -85,7 +85,7 @@ def answer(source: Source, quick: bool) -> dict[str, Any]:
         "quality": "quick" if quick else "checked" if case.output.error else "unchecked",
         "sentences": opening(case, summary),
         "warnings": summary["warnings"],
-        "table": figures_html(summary | {"warnings": []}),
+        "table": figures_html(summary | {"warnings": []}, case),
         "figures": [name_of(one) for one in (*main_figures(summary), *(at for at, _ in by_place if at[-1] == "total"))],
         "frames": frames_json(case, frames_of(result._solution)),
     }

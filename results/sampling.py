@@ -91,8 +91,9 @@ def density_map(solution: DispersalSolution, species: str = "", times: Sequence[
     """That of one species or of all together, at these saved times or at all."""
     case, times = solution.case, times or list(solution.frames)
     layers = layers_of(solution, [solution.frames[time] for time in times], species)
+    dates = [case.clock.date_at(time) if case.clock else "" for time in times]
     labels = [
-        f"t = {time:.10g}{case.agreed_clock.date_at(time)}" if solution.times else "steady state" for time in times
+        f"t = {time:.10g}{date}" if solution.times else "steady state" for time, date in zip(times, dates, strict=True)
     ]
     unit = case.units.density(solution.basis.domain.dimension)
     return Map(f"density-{species}".rstrip("-"), labels, unit, lambda at: at.density(layers))

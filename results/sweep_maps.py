@@ -25,7 +25,7 @@ from popfem.runtime.parallel import from_root, together, total, world
 
 _MOST_SLIDES = 41
 _POINTS = {1: 2000, 2: 60_000}  # at which the runs are sampled, by dimension, unless the cells have more corners
-_AGE_CELLS, _ACROSS = 200, 200  # the latter are pairs of pixels, where no raster gives them
+_AGE_CELLS = 200
 _KEPT = [field.name for field in fields(Frame) if field.name != "habitats"]  # which arrays can hold
 _INSIDE = 1e-7  # of a cell: how far its points move inwards, as a density may jump between cells
 #: What the subject of a frame of differences starts with.
@@ -91,7 +91,7 @@ class Moments:
         """Those of a run's own GeoTIFF, unless they are too many to keep on disk for every run."""
         assert self._canvas
         points = self._canvas.points.reshape(-1, 2)
-        canvas = canvas_for(case.mesh, points, np.ptp(points, axis=0).max() / _ACROSS)
+        canvas = canvas_for(case.mesh, points, (np.ptp(points, axis=0).prod() / len(self._canvas.points)) ** 0.5 / 2)
         is_small = len(canvas.rows) * len(canvas.columns) <= MOST_PIXELS
         return canvas if is_small else regridded(canvas, points)
 

@@ -142,11 +142,12 @@ def test_draws_and_scenarios_keep_the_pixels(folder):
     table = popfem.open_result(folder / "draws").tables["uncertainty"]  # whose points are those of the picture
     assert len({*zip(table["x"] // 250, table["y"] // 250, strict=True)}) >= 48**2
 
-    summary = popfem.scenarios(case, {"mesh.size": 2}, out=folder / "options")
+    other = {"scenario.other.raster.cover.file": geotiff(folder / "other.tif", cover[::2, ::2], 1000)}
+    summary = popfem.scenarios(case, {"mesh.size": 2} | other, out=folder / "options")
     assert read(folder / "options/scenarios.tif")[0] == pytest.approx(np.array([3 * cover, 5 * cover]), rel=1e-5)
     bands, labels = read(folder / "options/differences.tif")
     assert labels == ("fed: density",) and bands[0] == pytest.approx(2 * cover, rel=1e-5)
-    assert not warned(summary, "leave out")
+    assert warned(summary, "leave out 1 run on another grid")
 
 
 @functools.cache

@@ -414,12 +414,12 @@ def scenarios(
             for index, (name, plan) in enumerate(({"": each_once(len(cases))} | plans).items()):
                 journals[name] = Journal(Path(out), identity, plan, plots, f"-{index}")
                 on_root(partial(journals[name].open, resume))
-            viewer = Differences(loaded, lambda: widest, list(cases)) if plots else None
+            viewer = Differences(loaded, lambda: widest, list(cases))
         with solving() as record:
             summary = compare_scenarios({name: lower(one) for name, one in cases.items()}, plans, journals, viewer)
         record.add_to(_showing(summary, show))
-        if out is not None:
-            save_scenarios(loaded, summary, Path(out), viewer)
+        if out is not None and viewer:
+            save_scenarios(loaded, summary, Path(out), plots, viewer)
             for journal in journals.values():
                 on_root(journal.discard)
     return summary

@@ -31,7 +31,7 @@ class Study:
 
     def __init__(self, folder: Folder) -> None:
         self.folder, self.version, self.plane = folder, 0, Plane()
-        self.quick, self.checked, self.asked = (Worker(folder.root) for _ in range(3))
+        self.quick, self.checked, self.asked = (Worker(folder.root, niceness) for niceness in (0, 10, 10))
         self._draft: Draft | None = None
         self._parts: dict[str, tuple[int, Any]] = {}
         self._news = asyncio.Event()

@@ -1,6 +1,7 @@
 """A warm process that works for the server, tells its progress, and can be stopped or lost."""
 
 import asyncio
+import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -20,9 +21,9 @@ _LOST = "The process that solves the case has ended, perhaps for lack of memory.
 class Worker:
     """It does one thing at a time. Cancelling the task that awaits ``call`` stops the work."""
 
-    def __init__(self, folder: Path) -> None:
-        """It may read only the files under ``folder``."""
-        self._folder, self._child, self._turn = folder, Child(str(folder), self._heard), asyncio.Lock()
+    def __init__(self, folder: Path, niceness: int = 0) -> None:
+        """It may read only the files under ``folder``. With some ``niceness`` it leaves the cores to others."""
+        self._setting, self._child, self._turn = (folder, niceness), Child(str(folder), self._heard), asyncio.Lock()
         self._watcher: Watcher | None = None
 
     async def call[T](self, function: Callable[..., T], *arguments: Any, watcher: Watcher = lambda *_: None) -> T:
@@ -38,7 +39,7 @@ class Worker:
                 loop.call_soon_threadsafe(in_loop, activity, fraction)
 
             self._watcher = relay
-            work = loop.run_in_executor(None, self._child, _watched, self._folder, function, arguments)
+            work = loop.run_in_executor(None, self._child, _watched, *self._setting, function, arguments)
             try:
                 outcome: Any = await asyncio.shield(work)
             finally:
@@ -68,7 +69,7 @@ class _Unwanted(BaseException):
     """No search takes this for a solve that failed."""
 
 
-def _watched(folder: Path, function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any]:
+def _watched(folder: Path, niceness: int, function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any]:
     """In the process: what the function returns or raises. It is in a tuple, as None would mean a crash."""
     told = 0.0
 
@@ -80,6 +81,7 @@ def _watched(folder: Path, function: Callable[..., Any], arguments: tuple[Any, .
             told = time.monotonic()
 
     confine_to(folder)
+    os.nice(max(niceness - os.nice(0), 0))
     with suppress(_Unwanted), watched_by(watch):
         try:
             return (function(*arguments),)

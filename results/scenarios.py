@@ -33,16 +33,18 @@ def _write_table(summary: dict[str, Any], path: Path) -> None:
     write_csv(path, headings, lines)
 
 
-def save_scenarios(case: Case, summary: dict[str, Any], folder: Path, viewer: Differences | None) -> None:
-    """The summary, ``scenarios.csv``, and the pictures and GeoTIFFs if there is a viewer. Collective."""
-    frames = viewer.gathered() if viewer else []
+def save_scenarios(case: Case, summary: dict[str, Any], folder: Path, plots: bool, viewer: Differences) -> None:
+    """The summary, ``scenarios.csv``, any GeoTIFFs, and the pictures if they are wanted. Collective."""
+    frames = viewer.gathered() if plots else []
     title, changes = summary["title"], [frame for frame in frames if frame.subject.startswith(CHANGE)]
     densities = frames[: len(frames) - len(changes)]
-    writers = [lambda into: on_root(lambda: _write_table(summary, into / "scenarios.csv"))]
-    if viewer:
-        summary["warnings"] += viewer.warnings()
+    summary["warnings"] += viewer.warnings()
+    writers = [
+        lambda into: on_root(lambda: _write_table(summary, into / "scenarios.csv")),
+        lambda into: on_root(lambda: viewer.write_geotiffs(into)),
+    ]
+    if plots:
         writers += [
-            lambda into: on_root(lambda: viewer.write_geotiffs(into)),
             lambda into: draw("panels.draw_frames", title, densities, "viridis", into / "scenarios.png"),
             lambda into: draw("panels.draw_frames", f"{title}: changes", changes, "RdBu", into / "differences.png"),
         ]

@@ -42,7 +42,7 @@ def pictures(solution: "DispersalSolution") -> dict[str, Callable[[Path], object
         found["spread.png"] = drawing(
             "spread_charts.draw_growth",
             title,
-            solution.case.agreed_clock.words,
+            Setting.of(solution.case),
             series,
             list(solution.species),
             dimension,

@@ -9,21 +9,24 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
+from popfem.cases.labels import with_unit
 from popfem.results.figures import literal, map_axes, new_axes, new_panels, save
 from popfem.results.maps import draw_setting
-from popfem.results.scene import lattice_surface
+from popfem.results.scene import Setting, lattice_surface
 from popfem.results.spread import Arrivals
 
 _NOT_YET = "0.85"  # the grey of places that are not occupied by the end
 
 
 def draw_growth(
-    title: str, time: str, series: Mapping[str, np.ndarray], species: list[str], dimension: int, path: Path
+    title: str, setting: Setting, series: Mapping[str, np.ndarray], species: list[str], dimension: int, path: Path
 ) -> None:
     """The occupied length or area, and the reach, against time."""
-    labels = {"occupied": f"occupied {'length' if dimension == 1 else 'area'}"}
-    labels |= {"reach": "reach"} if "reach" in series else {}
-    panels = new_panels(title, time, list(labels.values()))
+    labels = {
+        "occupied": with_unit(f"occupied {'length' if dimension == 1 else 'area'}", setting.labels.area(dimension))
+    }
+    labels |= {"reach": with_unit("reach", setting.labels.length)} if "reach" in series else {}
+    panels = new_panels(title, setting.clock.words, list(labels.values()))
     for axes, key in zip(panels, labels, strict=True):
         for name in species or [""]:
             axes.plot(series["t"], series[f"{name} {key}".lstrip()], label=literal(name))

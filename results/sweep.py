@@ -44,7 +44,7 @@ def save_sweep(
             from popfem.results.question_charts import draw_draws, draw_grid
 
             draw, name = (draw_draws, "draws.png") if "draws" in summary else (draw_grid, "sweep.png")
-            draw(summary, shown_figures(summary), into / name)
+            draw(summary, shown_figures(summary), into / name, case)
 
     frames = viewer.gathered() if viewer else []
     writers = [lambda into: on_root(lambda: write(into))]

@@ -217,7 +217,7 @@ def test_the_report_is_whole_and_keeps_text_as_text(folder):
     result = popfem.fit(case)
     page = (result.save(folder / "out") / "report.html").read_text()
     assert "<script>alert" not in page
-    assert page.count("<script") == 2  # the explorer and its data
+    assert page.count("<script") == 3  # the explorer, its frames and its places
     assert page.count("src=") == page.count('src="data:image/png') == 4
     assert "href=" not in page
     assert all(words in page for words in ("&lt;script&gt;", "95% interval", "div(D grad u)", "Warning."))

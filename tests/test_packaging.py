@@ -84,5 +84,7 @@ def test_the_conda_environment_has_all_that_popfem_requires():
     lines = (ROOT / "environment.yml").read_text().split("dependencies:")[1].splitlines()
     pins = dict(line.split()[1].split("=")[:2] for line in lines if line.lstrip().startswith("-"))
     pins["matplotlib"] = pins["matplotlib-base"]
-    for wanted in map(Requirement, PROJECT["project"]["dependencies"] + [*EXTRAS["maps"], *EXTRAS["xarray"], *EXTRAS["app"]]):
+    for wanted in map(
+        Requirement, PROJECT["project"]["dependencies"] + [*EXTRAS["maps"], *EXTRAS["xarray"], *EXTRAS["app"]]
+    ):
         assert pins[wanted.name.lower()] in wanted.specifier

@@ -49,10 +49,13 @@ def _simplices(cell: str, divisions: int) -> tuple[np.ndarray, np.ndarray, np.nd
     return points, simplices, np.unique(np.sort(edges, axis=1), axis=0)
 
 
-def range_of(domain: Domain, areas: np.ndarray, samples: np.ndarray, excess: Excess, divisions: int) -> Range:
+def range_of(
+    domain: Domain, areas: np.ndarray, samples: np.ndarray, excess: Excess, divisions: int, is_rough: bool
+) -> Range:
     """Where the excess is not negative, given the cells' ``areas`` and some ``samples`` of it in each.
 
-    A cell on the border is cut so many times along each side.
+    A cell on the border is cut so many times along each side. If the excess ``is_rough``, it jumps from pixel to pixel,
+    and its size at two points does not tell where between them. A simplex then counts by the share of its corners.
     """
     low, high = bounds(samples)
     near = (low - _BULGE * (high - low) < 0) & (high + _BULGE * (high - low) >= 0)
@@ -64,7 +67,9 @@ def range_of(domain: Domain, areas: np.ndarray, samples: np.ndarray, excess: Exc
     values, points = excess(reference, cells), domain.cell_map.push_forward(domain.nodes[cells], reference)
     sides = points[:, simplices[:, 1:]] - points[:, simplices[:, :1]]
     sizes = np.abs(sides[..., 0, 0] if domain.dimension == 1 else cross(sides[..., 0, :], sides[..., 1, :]))
-    covered = (sizes * _shares_above(np.sort(values[:, simplices], axis=-1))).sum(axis=1) / sizes.sum(axis=1)
+    corners = values[:, simplices]
+    above = (corners >= 0).mean(axis=-1) if is_rough else _shares_above(np.sort(corners, axis=-1))
+    covered = (sizes * above).sum(axis=1) / sizes.sum(axis=1)
     inside = values[:, edges] >= 0
     cell, edge = np.nonzero(inside[..., 0] != inside[..., 1])
     inner, outer = np.where(inside[cell, edge, :1], edges[edge], edges[edge, ::-1]).T

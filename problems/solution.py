@@ -18,7 +18,7 @@ class CaseSolution[C: Case](Solution):
 
     @property
     def other_maps(self) -> list[Any]:
-        """Those besides the density. Each has a ``name``, and gives its values ``at`` points."""
+        """Those besides the density. Each has the names of a Coverage, and gives its values ``at`` points."""
         return []
 
     @property

@@ -12,7 +12,7 @@ import numpy as np
 from popfem.cases.labels import with_unit
 from popfem.problems.spatial.solution import DispersalSolution
 from popfem.results import fields, spread
-from popfem.results.explorer.frames import Frame, curve_of, moment
+from popfem.results.explorer.frames import LEADING, Frame, curve_of, moment
 from popfem.results.painters import draw, drawing
 from popfem.results.plot_maps import plot_frames
 from popfem.results.scene import Scene, Setting, drawing_lattice
@@ -23,7 +23,6 @@ from popfem.runtime.parallel import on_root, world
 _MOST_CELLS = 200_000  # beyond this they are smaller than pixels, and a coarser mesh is drawn
 _SHARES = 16  # a map of the report has so many times fewer points than a picture of its own
 _MOST_TALLIES = 6  # that are mapped
-_LEADING = ("plan.png", "sensitivity.png")  # which answer the question that was put
 _CELLS_BY_TIMES, _FEWEST_TIMES = 1_000_000, 6  # a larger mesh shows fewer times, so that sampling it stays quick
 
 
@@ -52,7 +51,7 @@ def pictures(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]
     if "y" in solution.tables.get("samples", ()):
         found["residuals.png"] = partial(_draw_residual_map, solution)
     others = other_pictures(solution)
-    return {name: others[name] for name in _LEADING if name in others} | found | others
+    return {file: others[file] for name in LEADING if (file := f"{name}.png") in others} | found | others
 
 
 def other_pictures(solution: DispersalSolution) -> dict[str, Callable[[Path], object]]:

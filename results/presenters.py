@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Protocol, cast
 
 from popfem.problems.solution import CaseSolution
-from popfem.results.explorer.frames import MOST_TIMES, Frame
+from popfem.results.explorer.frames import LEADING, MOST_TIMES, Frame
 from popfem.results.explorer.places import HabitatMap
 
 _MODULES = {"dispersal": "dispersal", "age": "ages", "age-dispersal": "age_dispersal"}
@@ -38,7 +38,9 @@ def presenter_of[S: CaseSolution](solution: S) -> Presenter[S]:
 def frames_of(solution: CaseSolution) -> list[Frame]:
     """All that there is to explore of one run."""
     presenter = presenter_of(solution)
-    first, *rest = *presenter.densities(solution, MOST_TIMES, 1), *presenter.other_frames(solution)
+    frames = *presenter.densities(solution, MOST_TIMES, 1), *presenter.other_frames(solution)
+    leading = {one.subject for one in solution.other_maps if one.picture in LEADING}
+    first, *rest = sorted(frames, key=lambda frame: frame.subject not in leading)
     return [replace(first, habitats=HabitatMap.of_solution(solution) if solution.case.space_dimension else None), *rest]
 
 

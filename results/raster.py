@@ -15,7 +15,7 @@ import numpy as np
 from popfem.results import painters
 from popfem.runtime.errors import RenderingError
 
-_DARK = 0.05  # of a colour map: what looks like nothing
+_DARK = 0.1  # of a colour map: what looks like nothing
 _DEPTH = 1e-4  # of a logarithmic scale
 
 

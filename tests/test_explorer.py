@@ -50,7 +50,8 @@ class Reader:
         return self.numbers()
 
     def numbers(self):
-        words = self.page.text_content("#reading")
+        words = self.page.text_content("#reading").replace("\u202f", "").replace("×10", "e")
+        words = re.sub("10(?=[⁻⁰¹²³⁴-⁹])", "1e", words).translate(str.maketrans("−⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "--0123456789"))
         return [float(n) for n in re.findall(r"(?:[≈=]|itude) (-?[\d.]+(?:e-?\d+)?)", words)]
 
     def press(self, key, times=1):

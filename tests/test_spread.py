@@ -114,3 +114,11 @@ def test_a_range_that_never_grew_has_no_fringe_of_late_arrivals(tmp_path):
     is_late, is_early = (green > 0.6) & (blue < 0.5), (green < 0.2) & (blue > red + 0.05)
     half = len(red) // 2
     assert (is_early[:half].any(), is_late[:half].any(), is_late[half:].any()) == (True, False, True)
+
+
+@pytest.mark.parametrize("threshold", [5, 10])
+def test_a_range_that_ends_at_the_sides_of_pixels_has_their_area(threshold, tmp_path):
+    """The woodland birds number over 10 a km² in all the woods, and under 5 everywhere else."""
+    settings = {"output.threshold": threshold, "output.error": False}
+    summary = popfem.run(popfem.new("woodland", tmp_path), settings).summary
+    assert summary["occupied"] == pytest.approx(summary["habitats"]["wood"]["area"], rel=1e-3)

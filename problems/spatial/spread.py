@@ -36,6 +36,7 @@ class Presence:
         self._chosen = range(len(problem.basis.parts)) if species is None else [species]
         self.parts = [problem.parts[index] for index in self._chosen]
         self._areas, self._degree = self.domain.areas(), problem.basis.degree
+        self._is_rough = any(part.basis.is_rough for part in self.parts)
         self.lattice = problem.basis.watched_points
 
     def excess(self, function: fem.Function) -> Callable[[np.ndarray, Any], np.ndarray]:
@@ -50,7 +51,7 @@ class Presence:
     def range(self, excess: Callable[[np.ndarray, Any], np.ndarray], fine: bool = True) -> tuple[Range, np.ndarray]:
         """Where an excess is not negative, and its values on the ``lattice``."""
         samples, cuts = excess(self.lattice, slice(None)), (_FINE_CUTS if fine else _CUTS)[self.domain.dimension]
-        return range_of(self.domain, self._areas, samples, excess, cuts * self._degree), samples
+        return range_of(self.domain, self._areas, samples, excess, cuts * self._degree, self._is_rough), samples
 
     def given_excess(self, points: np.ndarray) -> np.ndarray | None:
         """The start less the threshold, as the case gives it apart from releases; None if only elements know it."""

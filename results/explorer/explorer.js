@@ -184,7 +184,7 @@ function explorer() {
   /** Size the canvas. A map is true to scale, unless it is too slender to see. */
   function layOut() {
     const margin = isNarrow()
-      ? { left: 46, right: 8, top: 26, bottom: isMap() ? 104 : 46 }
+      ? { left: isMap() ? 46 : 62, right: 8, top: 26, bottom: isMap() ? 104 : 46 }
       : { left: 84, right: isMap() ? 106 : 24, top: 10, bottom: 46 };
     const room = Math.max(canvas.clientWidth - margin.left - margin.right, 60);
     const shape = isMap() && subject.toScale ? (whole[1][1] - whole[1][0]) / (whole[0][1] - whole[0][0]) : 0;
@@ -232,12 +232,12 @@ function explorer() {
     const place = placeAt(pointer);
     const value = isMap() ? readMap() : graphAt(frame(), place[0]);
     const pixel = view.map(([low, high], axis) => (high - low) / (axis ? box.height : box.width));
-    const where = place.map((coordinate, axis) => `${subject.axes[axis]} = ${toStep(coordinate, pixel[axis])}`);
+    const where = place.map((coordinate, axis) => `${subject.axes[axis]} = ${typeset(toStep(coordinate, pixel[axis]))}`);
     if (isMap() && isSpace() && degrees) where.push(inDegrees(degrees, place, degrees.span[1] / pixel[1]));
     const habitat = isSpace() && !Number.isNaN(value) && habitats?.names[habitats.at(place)];
     // A density that hardly varies needs more digits to show that it does.
     const digits = 3 + clamp(Math.floor(Math.log10(Math.abs(value) / (frame().high - frame().low))) || 0, 0, 3);
-    const what = scale ? `${subject.quantity} ≈ ${written(value, digits)}` : "The domain";
+    const what = scale ? `${subject.quantity} ≈ ${typeset(written(value, digits))}` : "The domain";
     element("reading").textContent =
       `${Number.isNaN(value) ? "Outside the domain" : what} at ${where.join(", ")}${habitat ? `, in ${habitat}` : ""}`;
     const ring = () => pen.arc(pointer[0], isMap() ? pointer[1] : heightOf(scale.share(value)), 5, 0, 2 * Math.PI);
@@ -289,7 +289,7 @@ function explorer() {
       const peaks = subject.frames.map((one) => one.high).filter((peak) => peak > 0);
       shared.checked = Math.min(...peaks) >= Math.max(...peaks) / 10;
       const along = (_, i) => graphAt(frame(), view[0][0] + ((i + 0.5) / 200) * (view[0][1] - view[0][0]));
-      const needed = decadesFor(isMap() ? shaded() : Array.from({ length: 200 }, along), frame());
+      const needed = decadesFor(isMap() ? shaded() : Array.from({ length: 200 }, along), frame(), isMap());
       [log.checked, decades.value] = [needed > 0, needed || 6];
     }
     draw();

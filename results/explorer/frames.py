@@ -8,6 +8,7 @@ from popfem.cases.base import Case
 from popfem.results.explorer.places import HabitatMap
 
 MOST_TIMES = 101
+LEADING = ("plan", "sensitivity")  # the maps that answer the question that was put, and so come first
 
 
 @dataclass(frozen=True, eq=False)

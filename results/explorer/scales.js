@@ -8,6 +8,14 @@ function written(value, digits, plainBelow = 1e6) {
   return (size && (size < 1e-3 || size >= plainBelow) ? rounded.toExponential() : String(rounded)).replace("e+", "e");
 }
 
+/** Such a number in the style of the report: 1156, 20 126, −0.003 and 3 × 10⁻⁷. */
+function typeset(number) {
+  const [digits, power] = number.split("e");
+  const raised = power?.replace(/./g, (one) => "⁰¹²³⁴⁵⁶⁷⁸⁹"[one] ?? "⁻");
+  if (power) return digits === "1" ? `10${raised}` : `${typeset(digits)}\u202f×\u202f10${raised}`;
+  return digits.replace(/(?<![.\d])\d{5,}/, (whole) => whole.replace(/\B(?=(\d{3})+$)/g, "\u202f")).replace("-", "−");
+}
+
 /** A number to the nearest power of ten below `step`. */
 function toStep(value, step) {
   const digits = Math.floor(Math.log10(Math.abs(value))) - Math.floor(Math.log10(step) + 1e-9) + 1;
@@ -19,7 +27,7 @@ function evenTicks(low, high, count) {
   const step = power * [1, 2, 5, 10].find((factor) => factor * power * 1.001 >= (high - low) / count);
   const first = Math.ceil(low / step - 1e-6);
   const length = clamp(Math.floor(high / step + 1e-6) - first + 1, 0, 2 * count);
-  return Array.from({ length }, (_, i) => (first + i) * step).map((value) => [value, toStep(value, step)]);
+  return Array.from({ length }, (_, i) => (first + i) * step).map((value) => [value, typeset(toStep(value, step))]);
 }
 
 function logTicks(low, high, count) {
@@ -28,7 +36,7 @@ function logTicks(low, high, count) {
   const stride = Math.ceil((last - first + 1) / (count + 1));
   const length = Math.floor((last - first) / stride) + 1;
   const words = (power) => (first < -3 || last > 4 ? `1e${power}` : written(10 ** power, 1));
-  return Array.from({ length }, (_, i) => first + i * stride).map((power) => [10 ** power, words(power)]);
+  return Array.from({ length }, (_, i) => first + i * stride).map((power) => [10 ** power, typeset(words(power))]);
 }
 
 /** The scale that holds these [low, high] ranges, whose `share` takes a value to between 0 and 1.
@@ -54,11 +62,11 @@ function scaleOf(ranges, { decades, isMap, fromZero, count }) {
 }
 
 /** The powers of ten that a log scale needs to show some values; 0 if a linear one shows enough of them. */
-function decadesFor(values, { low, high }) {
+function decadesFor(values, { low, high }, isMap) {
   const inside = values.filter((value) => value > 0);
   const shareAbove = (level) => inside.filter((value) => value > level * high).length / inside.length;
-  if (low < -0.05 * high || !(shareAbove(0.1) < 0.1)) return 0;
-  return shareAbove(1e-3) > 0.4 ? 3 : 6;
+  if (low < -0.05 * high || !(shareAbove(0.1) < (isMap ? 0.1 : 0.25))) return 0;
+  return isMap && shareAbove(1e-3) > 0.4 ? 3 : 6;
 }
 
 const asPixels = (colours) => new Uint32Array(Uint8Array.from(colours.flatMap((one) => [...one, 255])).buffer);

@@ -64,5 +64,5 @@ function inDegrees({ low, span, grid, decimals }, place, pixels) {
   const [near, far] = [i, i + 1].map((line) => between(grid[line][j], grid[line][j + 1], along[1] - j));
   const [east, north] = between(near, far, along[0] - i);
   const digits = clamp(Math.ceil(Math.log10(pixels / Math.abs(grid[i].at(-1)[1] - grid[i][0][1]))), 0, decimals);
-  return `longitude ${(((east + 540) % 360) - 180).toFixed(digits)}, latitude ${north.toFixed(digits)}`;
+  return `longitude ${typeset((((east + 540) % 360) - 180).toFixed(digits))}, latitude ${typeset(north.toFixed(digits))}`;
 }

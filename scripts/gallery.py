@@ -1,11 +1,14 @@
-"""Draws the pictures of docs/gallery.md from the examples. `make gallery` runs it, in a few minutes."""
+"""Draws the pictures of docs/gallery.md and docs/app.md. `make gallery` runs it, in a few minutes."""
 
+import shutil
 import tempfile
 from pathlib import Path
 
 from PIL import Image
+from playwright.sync_api import sync_playwright
 
 import popfem
+from app_user import User, served
 
 PICTURES = Path(__file__).resolve().parents[1] / "docs" / "pictures"
 #: For each example, the picture that shows it best.
@@ -52,5 +55,18 @@ def main() -> None:
                 picture.convert("RGB").save(PICTURES / f"{example}.png", optimize=True)
 
 
+def picture_of_app() -> None:
+    """The app on the woodland island, with some places drawn. It needs Chromium."""
+    with tempfile.TemporaryDirectory() as scratch, served(scratch, popfem.new("woodland", scratch)) as server:
+        with sync_playwright() as playwright:
+            user = User(playwright.chromium.launch(executable_path=shutil.which("chromium")), server.address)
+            user.status()
+            user.draw("probe", (408.8, 5506.2))
+            user.draw("barrier", (403.4, 5500.6), (404.6, 5503.2), (403.9, 5507.2))
+            user.draw("zone", (404.6, 5504.2), (406.2, 5504.0), (406.3, 5506.4), (404.8, 5506.2))
+            user.page.screenshot(path=PICTURES / "app.png")
+
+
 if __name__ == "__main__":
+    picture_of_app()
     main()

@@ -16,7 +16,7 @@ import shapely
 from scipy.special import jn_zeros
 
 import popfem
-from app_support import User, served, workers_of
+from app_user import User, served, workers_of
 from popfem.examples import EXAMPLES
 from support import assert_told, command, geojson
 

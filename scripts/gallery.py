@@ -57,14 +57,17 @@ def main() -> None:
 
 def picture_of_app() -> None:
     """The app on the woodland island, with some places drawn. It needs Chromium."""
-    with tempfile.TemporaryDirectory() as scratch, served(scratch, popfem.new("woodland", scratch)) as server:
-        with sync_playwright() as playwright:
-            user = User(playwright.chromium.launch(executable_path=shutil.which("chromium")), server.address)
-            user.status()
-            user.draw("probe", (408.8, 5506.2))
-            user.draw("barrier", (403.4, 5500.6), (404.6, 5503.2), (403.9, 5507.2))
-            user.draw("zone", (404.6, 5504.2), (406.2, 5504.0), (406.3, 5506.4), (404.8, 5506.2))
-            user.page.screenshot(path=PICTURES / "app.png")
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        served(scratch, popfem.new("woodland", scratch)) as server,
+        sync_playwright() as playwright,
+    ):
+        user = User(playwright.chromium.launch(executable_path=shutil.which("chromium")), server.address)
+        user.status()
+        user.draw("probe", (408.8, 5506.2))
+        user.draw("barrier", (403.6, 5501.2), (404.6, 5503.2), (403.9, 5507.2))
+        user.draw("zone", (404.6, 5504.2), (406.2, 5504.0), (406.3, 5506.4), (404.8, 5506.2))
+        user.page.screenshot(path=PICTURES / "app.png")
 
 
 if __name__ == "__main__":

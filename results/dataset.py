@@ -130,11 +130,7 @@ def _in_space(solution: DispersalSolution, coordinates: Variables) -> Variables:
     for one in _other_maps(solution):
         if band := _BANDS.get(one.name):
             coordinates[band] = [band], one.labels, {}
-            found[one.name] = (
-                [band, *axes],
-                array(one),
-                {"long_name": f"{one.name} {one.when}".strip(), "units": one.unit},
-            )
+            found[one.name] = [band, *axes], array(one), {"long_name": "; ".join(one.descriptions), "units": one.unit}
         else:
             found[_identifier(one.name)] = axes, array(one)[0], {"long_name": one.labels[0], "units": one.unit}
     return found

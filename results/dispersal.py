@@ -1,6 +1,5 @@
 """The files, pictures and frames of a density over a domain."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -15,10 +14,11 @@ from popfem.results import fields, spread
 from popfem.results.explorer.frames import LEADING, Frame, curve_of, moment
 from popfem.results.painters import draw, drawing
 from popfem.results.plot_maps import plot_frames
+from popfem.results.sampling import Samples, tally_density, tally_period, tally_unit
 from popfem.results.scene import Scene, Setting, drawing_lattice
 from popfem.results.stored import write_state
 from popfem.results.tables import write_csv
-from popfem.runtime.parallel import on_root, world
+from popfem.runtime.parallel import on_root, together, world
 
 _MOST_CELLS = 200_000  # beyond this they are smaller than pixels, and a coarser mesh is drawn
 _SHARES = 16  # a map of the report has so many times fewer points than a picture of its own
@@ -60,7 +60,7 @@ def other_pictures(solution: DispersalSolution) -> dict[str, Callable[[Path], ob
     def of_frames(frames: Callable[[DispersalSolution], list[Frame]], path: Path) -> None:
         draw("panels.draw_frames", solution.summary["title"], frames(solution), "magma", path)
 
-    each = {"figures": _tally_frames} if solution.has_density and solution.case.tallies else {}
+    each = {"figures": _tally_frames} if solution.has_density and solution.mapped_tallies else {}
     each |= {one.picture: partial(coverage_frames, picture=one.picture) for one in solution.coverages}
     each |= {one.picture: partial(plot_frames, picture=one.picture) for one in solution.plot_maps}
     return {f"{name}.png": partial(of_frames, frames) for name, frames in each.items()}
@@ -163,15 +163,20 @@ def other_frames(solution: DispersalSolution) -> list[Frame]:
 
 
 def _tally_frames(solution: DispersalSolution) -> list[Frame]:
-    """Where the first few removals and figures come from, at the end."""
-    units = solution.case.units
-    per_area = f"per {units.area(solution.basis.domain.dimension) or 'area'}"
+    """Where the first few removals and figures come from."""
+    domain, tallies = solution.basis.domain, list(solution.tally_maps)[:_MOST_TALLIES]
 
     def sampled(reference: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:
-        for heading, values in itertools.islice(solution.tally_densities(reference).items(), _MOST_TALLIES):
-            yield heading, f"{per_area} {units.per_time}" if heading.startswith("removals") else per_area, values
+        inner = reference + 1e-7 * (domain.cell_map.centre - reference)  # so as to take that cell's side of a jump
+        points = domain.cell_map.push_forward(domain.nodes, inner).reshape(-1, domain.dimension)
+        cells, inner = domain.cells.repeat(len(inner)), np.tile(inner, (len(domain.cells), 1))
+        at = Samples(solution.case.mesh, None, points, cells, inner)
+        for one in tallies:
+            quantity = f"{tally_unit(solution, one)} {tally_period(solution, one)}".rstrip()
+            values = together(partial(tally_density, solution, one, at))
+            yield one.heading, quantity, values.reshape(-1, len(reference))
 
-    return _frames(solution, sampled) if solution.case.tallies else []
+    return _frames(solution, sampled) if tallies else []
 
 
 def coverage_frames(solution: DispersalSolution, picture: str = "") -> list[Frame]:

@@ -196,9 +196,8 @@ class Painter:
     def write(self, folder: Path, one: Map) -> float:
         """Write a map into the file of its name, and return the integral of its last band."""
         canvas, integral, path = self.canvas, 0.0, folder / f"{re.sub(r'[^\w-]', '_', one.name)}.tif"
-        labels = [f"{label} {one.when}".strip() for label in one.labels]
         with ExitStack() as held:
-            file: Any = on_root(lambda: held.enter_context(created(path, canvas, labels, one.unit)))
+            file: Any = on_root(lambda: held.enter_context(created(path, canvas, one.descriptions, one.unit)))
             for rows, values in self._bands(one):
                 top = canvas.rows.stop - rows.stop if canvas.flipped else rows.start - canvas.rows.start
                 window = ((top, top + len(rows)), (0, len(canvas.columns)))

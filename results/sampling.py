@@ -3,12 +3,15 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import zip_longest
 from typing import Any, Literal, Self
 
 import numpy as np
+from dolfinx import fem
 from scipy import sparse
 
 from popfem.cases.geometry import MeshTable
+from popfem.cases.tallies import Tally
 from popfem.meshes.pixels.canvas import Canvas
 from popfem.meshes.pixels.lattice import Lattice, Pieces
 from popfem.meshes.reference import basis_values
@@ -76,7 +79,12 @@ class Map:
     unit: str
     values: Callable[[Samples], np.ndarray]
     pixel: Literal["count", "mean", "centre"] = "count"
-    when: str = ""  # words for its time, if the labels do not tell it
+    when: Sequence[str] = ()  # words for each band's time, if its label does not tell it
+
+    @property
+    def descriptions(self) -> list[str]:
+        """Each band's label with its time."""
+        return [f"{label} {when}".strip() for label, when in zip_longest(self.labels, self.when, fillvalue="")]
 
 
 def layers_of(solution: DispersalSolution, arrays: Sequence[np.ndarray], species: str = "") -> Layers:
@@ -109,25 +117,50 @@ def coverage_maps(solution: DispersalSolution) -> Iterator[Map]:
 
 
 def tally_maps(solution: DispersalSolution) -> Iterator[Map]:
-    """``removals`` and ``figures``, with a band for each: what it integrates over the domain, at the end."""
+    """``removals`` and ``figures``, with a band for each. Its integral is that figure of the summary. Collective."""
 
-    def values(tallies: Sequence[Any], at: Samples) -> np.ndarray:
-        if tallied := getattr(solution, "tallied", None):  # with ages, the solve has integrated over them
-            return at.density(layers_of(solution, [tallied[one.heading].x.array for one in tallies]))
-        scope, layers = solution.problem.scope, layers_of(solution, [solution.frames[max(solution.frames)]])
-        given = {
-            name: at.polynomial(scope.symbols[name].function_space, scope.symbols[name].x.array)
-            for name in scope.nearby
-        }
-        densities = [at.density([layer])[:, 0] for layer in layers]
-        return np.column_stack([solution.integrand(one, at.points, densities, given) for one in tallies])
+    def values(tallies: Sequence[Tally], at: Samples) -> np.ndarray:
+        return np.column_stack([tally_density(solution, one, at) for one in tallies])
 
+    for name in ("removals", "figures"):
+        if tallies := [one for one in solution.tally_maps if one.address[0] == name]:
+            labels = [one.address[1] for one in tallies]
+            when = [tally_period(solution, one) for one in tallies]
+            yield Map(name, labels, tally_unit(solution, tallies[0]), partial(values, tallies), when=when)
+
+
+def tally_unit(solution: DispersalSolution, tally: Tally) -> str:
+    """That of its map, without that of what it counts."""
     units = solution.case.units
-    area = f"per {units.area(solution.basis.domain.dimension) or 'unit area'}"
-    when = f"at the end, t = {solution.times[-1]:.10g}" if solution.times else ""
-    for name, unit in (("removals", f"{area} {units.per_time}"), ("figures", area)):
-        if tallies := [one for one in solution.case.tallies if one.is_pointwise and one.address[:-1] == (name,)]:
-            yield Map(name, [one.address[1] for one in tallies], unit, partial(values, tallies), when=when)
+    rate = f" {units.per_time}" if tally.address[0] == "removals" and not tally.over_time else ""
+    return f"per {units.area(solution.basis.domain.dimension) or 'unit area'}{rate}"
+
+
+def tally_period(solution: DispersalSolution, tally: Tally) -> str:
+    """Such as "from t = 0 to 2"; nothing in a steady state."""
+    if not (times := solution.times):
+        return ""
+    return f"from t = {times[0]:.10g} to {times[-1]:.10g}" if tally.over_time else f"at the end, t = {times[-1]:.10g}"
+
+
+def tally_density(solution: DispersalSolution, tally: Tally, at: Samples) -> np.ndarray:
+    """What it counts per area. The solution's ``tally_maps`` must have been found."""
+    one, scope = solution.tally_maps[tally], solution.problem.scope
+
+    def of(function: Any) -> np.ndarray:
+        return at.polynomial(function.function_space, function.x.array[:, None])
+
+    if isinstance(one, fem.Function):
+        return at.density(layers_of(solution, [one.x.array]))[:, 0]
+    if one.functions:
+        values = np.hstack(list(map(of, one.functions)))
+    else:
+        each = zip(solution.case.densities.values(), layers_of(solution, one.states), strict=True)
+        given = {name: np.maximum(at.density([layer]), 0) for name, layer in each}
+        given |= {name: of(scope.symbols[name]) for name in scope.nearby}
+        values = scope.numbers(tally.key, tally.formula, at.points[:, None], t=one.times, **given)
+    values = np.broadcast_to(np.nan_to_num(values, posinf=0, neginf=0), (len(at.cells), len(one.times)))
+    return np.asarray(one.factors[at.cells] * (values @ one.weights) + one.rests[at.cells])
 
 
 def arrival_maps(solution: DispersalSolution) -> Iterator[Map]:
@@ -142,9 +175,10 @@ def _arrivals(solution: DispersalSolution, species: str, at: Samples) -> np.ndar
     """The march timed the arrival at a lattice in each cell, and it is linear between those points.
 
     That does not hold where some of them were never reached, nor if the density changes from pixel to pixel. There it
-    is found between two saved times, as if the density grew exponentially.
+    is found between two states that were kept, as if the density grew exponentially.
     """
-    layers, threshold = layers_of(solution, list(solution.frames.values()), species), solution.case.output.threshold
+    states = dict(sorted({**solution.between, **solution.frames}.items()))
+    layers, threshold = layers_of(solution, list(states.values()), species), solution.case.output.threshold
     assert threshold
     corners, shares = _simplices_around(solution.basis.watched_points, at.reference)
     timed = solution.arrivals[species][at.cells[:, None], corners]
@@ -155,7 +189,7 @@ def _arrivals(solution: DispersalSolution, species: str, at: Samples) -> np.ndar
     logs = np.log(np.maximum(at.only(unsure).density(layers) / threshold, FAINT))
     after = (logs >= 0).argmax(axis=1)
     steps = np.c_[np.maximum(after - 1, 0), after]
-    (low, high), (early, late) = np.take_along_axis(logs, steps, axis=1).T, np.array(solution.times)[steps].T
+    (low, high), (early, late) = np.take_along_axis(logs, steps, axis=1).T, np.array(list(states))[steps].T
     between = late - (late - early) * high / np.where(high > low, high - low, np.inf)
     if not is_rough:  # no sooner than at its neighbours
         between = np.clip(timed[unsure].min(axis=1), between, late)

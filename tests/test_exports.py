@@ -4,6 +4,7 @@ import datetime
 import functools
 import json
 import math
+import shutil
 import sys
 
 import numpy as np
@@ -13,11 +14,12 @@ import rasterio
 import shapely
 import xarray
 from rasters import CORNER, UTM, geotiff
+from scipy.integrate import quad_vec
 from scipy.optimize import brentq
 
 import popfem
 from popfem.runtime.parallel import on_root
-from support import ROOT, aged, dispersal, interval, warned
+from support import ROOT, aged, dispersal, interrupt, interval, warned
 
 SIDE, PIXELS, MIDDLE = 12.0, 48, np.add(CORNER, 6000)  # in km, and the middle in metres
 
@@ -92,7 +94,9 @@ def test_a_spreading_gaussian_on_a_raster(folder):
         assert rasterio.CRS.from_wkt(again[again.density.grid_mapping].crs_wkt) == UTM
 
     (removed,), labels = read(out / "removals.tif")
-    assert labels == ("cull at the end, t = 2",) and np.nanmax(np.abs(removed - 0.15 * gaussian(r, 2))) < 0.01
+    culled = quad_vec(lambda t: 0.15 * gaussian(r, t), 0, 2)[0]
+    assert labels == ("cull from t = 0 to 2",) and np.nanmax(np.abs(removed - culled)) < 5e-3 * culled.max()
+    assert np.nansum(removed) / 16 == pytest.approx(summary["removals"]["cull"], 1e-4)
     assert np.nansum(read(out / "figures.tif")[0]) / 16 == pytest.approx(gaussian(0, 2) ** 2 * 2 * math.pi, 2e-3)
 
     (arrivals,), _ = read(out / "arrivals.tif")
@@ -126,6 +130,20 @@ def test_a_density_that_changes_from_pixel_to_pixel(folder):
     centres = np.c_[250 + 500 * np.arange(24), np.full(24, 250)] + CORNER
     assert shapely.contains_xy(ranges["shape"][0], centres).tolist() == (cover[-1] == 3).tolist()
     assert popfem.open_result(out).at(centres, t=1) == pytest.approx(cover[-1] * math.exp(0.4), rel=1e-3)
+
+
+@pytest.mark.parallel
+def test_what_happens_between_two_saved_times_is_mapped(folder):
+    """u = cover · f(t), with f′ = 2f until t = 1. Then growth makes good a season's cull of the pixels of 3."""
+    cover = np.where(np.random.default_rng(0).random((24, 24)) < 0.3, 3.0, 1.0)
+    cull = "0.7 * (cover > 2) * (1.2 < t < 1.5)"
+    rates = {"diffusion": 0.3, "preference": "cover", "growth": f"2 * (t < 1) - 3 * (t > 1.5) + {cull}"}
+    tables = {"removal": {"cull": {"rate": cull, "weight": 2}}, "output": {"threshold": 6, "checkpoint_seconds": 0}}
+    case = on_raster(folder, cover, rates, initial={"u": "cover"}, time={"end": 2.5, "save": []}, **tables)
+    interrupt(case, folder / "kept", 0.7)
+    out = popfem.run(case, checkpoint=folder / "kept", resume=True).save(folder / "out", plots=False)
+    assert read(out / "arrivals.tif")[0][0] == pytest.approx(np.log(6 / cover) / 2, abs=2e-3)
+    assert read(out / "removals.tif")[0][0] == pytest.approx((cover == 3) * 2 * 0.7 * 0.3 * 3 * math.e**2, rel=2e-3)
 
 
 @pytest.mark.parallel
@@ -231,4 +249,20 @@ def test_a_cohort_that_spreads():
     dataset = result.to_xarray()
     last = total(dataset.x.values, 2)
     assert dataset.density_by_age.sel(age_band="4 to 8").values == pytest.approx(last / 2, rel=2e-3)
-    assert dataset.removals.sel(removal="catch").values == pytest.approx(0.05 * last, rel=2e-3)
+    caught = quad_vec(lambda t: 0.05 * total(dataset.x.values, t), 0, 2)[0]
+    assert dataset.removals.sel(removal="catch").values == pytest.approx(caught, rel=2e-3)
+
+
+@pytest.mark.parametrize("ages", [{}, {"model": "age-dispersal", "age": {"max": 8, "cells": 32}}])
+def test_a_resumed_run_maps_all_its_removals_or_none(tmp_path, ages):
+    case = dispersal(interval(2, 10), {"diffusion": 0.3, "mortality": 0.15}, removal={"catch": {"rate": 0.05}}) | ages
+    case |= {"time": {"end": 2}, "initial": {"u": "7 + x"}}
+    case["output"]["checkpoint_seconds"] = 0
+    interrupt(case, tmp_path / "new")
+    index = json.loads((tmp_path / "new/checkpoint.json").read_text())
+    del index["arrays"]["summed"]  # as earlier releases wrote it
+    (shutil.copytree(tmp_path / "new", tmp_path / "old") / "checkpoint.json").write_text(json.dumps(index))
+    new, old = (popfem.run(case, checkpoint=tmp_path / name, resume=True) for name in ("new", "old"))
+    dataset = new.to_xarray()
+    assert (dataset.removals * dataset.cell_size).sum() == pytest.approx(old.summary["removals"]["catch"], rel=1e-6)
+    assert "removals" not in old.to_xarray()

@@ -69,10 +69,8 @@ def test_the_adjoint_agrees_with_differences(of):
 
 @pytest.mark.parallel
 def test_the_map_of_a_figure_has_the_true_gradient():
-    solution = popfem.run(
-        DECAY, {"boundary.rest.u": "1 + 2*x", "b": 0, "terms.moving": None, "rates.diffusion": 2}
-    )._solution
-    assert solution.tally_densities(np.array([[0.2], [0.9]]))["figures.rough"] == pytest.approx(4)
+    result = popfem.run(DECAY, {"boundary.rest.u": "1 + 2*x", "b": 0, "terms.moving": None, "rates.diffusion": 2})
+    assert result.to_xarray().figures.sel(figure="rough").values == pytest.approx(4)
 
 
 def test_a_figure_is_the_target_of_a_threshold():

@@ -37,11 +37,12 @@ class Balance:
             for part, accounts in zip(problem.parts, self._each, strict=True)
             for name in accounts.names
         ]
-        #: After those come the tallies that are summed over time.
+        #: After those come the tallies that are summed over time; and then, without names, their parts in each cell.
         self.summed = [tally for tally in problem.tallies if tally.over_time]
         self.names += [tally.heading for tally in self.summed]
         terms = [problem.tallies[tally] for tally in self.summed]
         self._summed, self._problem = Integrals(problem.equation, terms), problem
+        self.in_cells = len(problem.domain.cells), len(terms)
         self._instant = {one: term for one, term in problem.tallies.items() if not one.over_time}
         self._now = Integrals(problem.equation, [*self._instant.values()])
         self.averages = problem.basis.distance is None and "t" not in problem.sources.names
@@ -61,7 +62,7 @@ class Balance:
         return self._joined([part.total(own) * np.equal(one.names, "events") for one, part, own in each])
 
     def _joined(self, each: list[np.ndarray]) -> np.ndarray:
-        return np.concatenate([*each, np.zeros(len(self.summed))])
+        return np.concatenate([*each, np.zeros(len(self.summed)), np.zeros(self.in_cells).ravel()])
 
     def flows(self, full_residual: np.ndarray, reactions: np.ndarray | None = None) -> np.ndarray:
         """Individuals gained per unit time in each way, given F in every row.
@@ -72,7 +73,8 @@ class Balance:
         if reactions is not None:
             for one, flows, rows in zip(self._each, each, self._split(reactions), strict=True):
                 flows[one.reacting] = -total(rows.sum() + one.apart)
-        return np.concatenate([*each, total(self._summed()) if self.summed else []])
+        parts = self._summed.by_cell()
+        return np.concatenate([*each, total(parts.sum(axis=0)) if self.summed else [], parts.ravel()])
 
     def held(self, masses: np.ndarray) -> np.ndarray:
         """The individuals in the rows of each fixed edge, placed as in ``flows``, given M u in every row."""
@@ -94,14 +96,23 @@ class Integrals:
     """This rank's part in the integrals of some terms, with the quadrature of an equation and at its state."""
 
     def __init__(self, equation: Equation, terms: Sequence[Term]) -> None:
-        self._count, self._fields = len(terms), Fields(replace(equation, terms=terms))
+        mesh, self._fields = equation.unknowns.function_space.mesh, Fields(replace(equation, terms=terms))
+        self._shape = mesh.topology.index_map(mesh.topology.dim).size_local, len(terms)
         if terms:
-            each = ufl.TestFunction(fem.functionspace(equation.unknowns.function_space.mesh, ("DG", 0, (len(terms),))))
+            each = ufl.TestFunction(space := fem.functionspace(mesh, ("DG", 0, (len(terms),))))
+            self._rows = space.dofmap.list[: self._shape[0], 0]
             self._form = compile_form(sum(equation.integral(term, each[index]) for index, term in enumerate(terms)))
 
     def __call__(self) -> np.ndarray:
+        return np.asarray(self._assembled().sum(axis=0))
+
+    def by_cell(self) -> np.ndarray:
+        """The same in each cell: (cells, terms)."""
+        return self._assembled()[self._rows if self._shape[1] else slice(None)]
+
+    def _assembled(self) -> np.ndarray:
         self._fields.update()
-        return np.asarray(assemble_vector(self._form).reshape(-1, self._count).sum(0)) if self._count else np.zeros(0)
+        return assemble_vector(self._form).reshape(self._shape) if self._shape[1] else np.zeros(self._shape)
 
 
 def summed(sheets: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -201,14 +212,23 @@ class RunningBalance(Observer):
     """Sums the flows over the steps of a march, whose stepper has this balance as its accounts."""
 
     def __init__(self, balance: Balance, integrator: Integrator) -> None:
-        self._integrator = integrator
-        self.flows = np.zeros(len(balance.names))
+        self._integrator, self._tallies = integrator, balance.summed
+        self.flows, self._in_cells = np.zeros(len(balance.names)), np.zeros(balance.in_cells)
 
     def stepped(self) -> None:
-        self.flows = self.flows + self._integrator.taken.flows
+        flows, parts = np.split(self._integrator.taken.flows, [len(self.flows)])
+        self.flows = self.flows + flows
+        self._in_cells = self._in_cells + parts.reshape(self._in_cells.shape)
+
+    @property
+    def in_cells(self) -> dict[Tally, np.ndarray]:
+        """The sum of each tally in each cell; none if the march went on from a checkpoint that lacks them."""
+        return {} if anywhere(np.isnan(self._in_cells)) else dict(zip(self._tallies, self._in_cells.T, strict=True))
 
     def save(self, snapshot: Snapshot) -> None:
         snapshot.record["position"]["flows"] = self.flows.tolist()
+        snapshot.arrays |= {"summed": self._in_cells} if self._tallies else {}
 
     def load(self, snapshot: Snapshot) -> None:
         self.flows = np.array(snapshot.record["position"]["flows"])
+        self._in_cells = snapshot.arrays.get("summed", np.nan * self._in_cells)

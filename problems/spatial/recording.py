@@ -22,9 +22,8 @@ from popfem.solvers.marching import march
 
 def recorded_march(
     evolution: Dispersal, balance: Balance, record: SolveRecord, checkpoints: Checkpoints | None, period: float | None
-) -> tuple[dict[str, Any], dict[float, np.ndarray], dict[str, np.ndarray], Ranges, Problem | None]:
-    """The summary's figures, the unknowns at each saved time, the time series, the ranges, and any problem that
-    holds the state ``just_after`` a last event.
+) -> tuple[dict[str, Any], dict[float, np.ndarray], dict[str, np.ndarray], dict[str, Any]]:
+    """The summary's figures, the unknowns at each saved time, the time series, and other fields of the solution.
 
     It adds to the record. ``period`` is that of the seasons.
     """
@@ -41,13 +40,9 @@ def recorded_march(
     series = Series(["t", *census.headings, *ranges.headings, *balance.names, *instants], row)
     step = None if is_cycle else evolution.rule.step  # a cycle's steps end at the usual saved times
     frames = Frames(frame_times(problem.time, step), problem.basis.space, evolution.state)
-    checkpointer = Checkpointer(checkpoints, problem.domain, [evolution, gained, *ranges.observers, series, frames])
-    march(
-        evolution,
-        frames.times,
-        [gained, *ranges.observers, ranges.early, series, frames, checkpointer],
-        checkpointer.resume(),
-    )
+    observers: list[Any] = [gained, *ranges.observers, series, frames]
+    checkpointer = Checkpointer(checkpoints, problem.domain, [evolution, *observers])
+    march(evolution, frames.times, [*observers, checkpointer], checkpointer.resume())
     evolution.set_time(problem.time.end)
 
     at, columns = evolution.position, series.columns()
@@ -83,7 +78,7 @@ def recorded_march(
         record.warnings.append(
             f"The step was too long to solve, and was halved {counted(at.halved, 'time')}. Use a shorter one."
         )
-    return figures, frames.saved, columns, ranges, closing
+    return figures, frames.saved, columns, ranges.kept | {"closing": closing, "summed": gained.in_cells}
 
 
 def _limit_frames(problem: Problem, frames: dict[float, np.ndarray]) -> float:

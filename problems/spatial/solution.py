@@ -1,6 +1,6 @@
 """A density over a domain, as the results and the estimate of its error need it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -27,8 +27,8 @@ from popfem.problems.spatial.misintegration import Misintegration, misintegratio
 from popfem.problems.spatial.plots import PlotMap
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.spread import presences
-from popfem.runtime.compiler import compile_expression
-from popfem.runtime.parallel import at_own_points, largest, smallest, together, total
+from popfem.problems.spatial.tally_maps import TallyMap, tally_map
+from popfem.runtime.parallel import at_own_points, largest, smallest, total
 from popfem.solvers.eigenvalues import Eigenvalue
 
 #: A front forms where growth has time for this many e-folds, and is missed by nodes this many of its widths apart.
@@ -60,6 +60,8 @@ class DispersalSolution(CaseSolution[DispersalCase]):
     #: With a threshold: the time of arrival at each cell's watched points, of all together ("") and of each species.
     arrivals: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
     early: Mapping[float, np.ndarray] = field(default_factory=dict, repr=False)  # frames for the errors of arrivals
+    between: Mapping[float, np.ndarray] = field(default_factory=dict, repr=False)  # and for the arrivals at pixels
+    summed: Mapping[Tally, np.ndarray] = field(default_factory=dict, repr=False)  # over time, in each cell or site
     is_neutral: bool = field(default=False)  # whether a steady state is one of a family
     closing: Problem | None = field(default=None, repr=False)  # holds the state that an event at the end leaves
     coverages: list[Coverage] = field(default_factory=list, repr=False)  # the maps besides the density
@@ -82,9 +84,14 @@ class DispersalSolution(CaseSolution[DispersalCase]):
     def presented(self) -> Self:
         if not (closing := self.closing):
             return self
-        frames = {time: embedded(frame, self.basis, closing.basis) for time, frame in self.frames.items()}
+        frames, between = (
+            {time: embedded(state, self.basis, closing.basis) for time, state in states.items()}
+            for states in (self.frames, self.between)
+        )
         frames[max(frames)] = (last := closing.equation.unknowns).x.array
-        return replace(self, problem=closing, frames=frames, u=closing.basis.density(last), closing=None)
+        return replace(
+            self, problem=closing, frames=frames, between=between, u=closing.basis.density(last), closing=None
+        )
 
     def range_figures(self, species: str) -> list[Figure]:
         """An arrival that never happens counts as one at the end."""
@@ -211,33 +218,17 @@ class DispersalSolution(CaseSolution[DispersalCase]):
         """Whether a sparse population has time to multiply many times over somewhere. Collective."""
         return self._widths_between_nodes > 0
 
-    def tally_densities(self, reference: np.ndarray) -> dict[str, np.ndarray]:
-        """What each removal and figure integrates, at the end and at the same reference points of each cell."""
-        domain, scope = self.basis.domain, self.problem.scope
-        reference = reference + 1e-7 * (domain.cell_map.centre - reference)  # so as to take that cell's side of a jump
-        densities = [one.basis.sample(one.unknowns(), reference) for one in self.species.values() or [self]]
-        nearby = {name: in_cells(scope.symbols[name], reference) for name in scope.nearby}
-        points, tallies = domain.cell_map.push_forward(domain.nodes, reference), self.problem.tallies
-        u = replace(self.problem.equation, unknowns=self.unknowns()).densities
-        compiled = {
-            one: compile_expression(tallies[one].value(u), reference) for one in tallies if not one.is_pointwise
-        }
+    @property
+    def mapped_tallies(self) -> list[Tally]:
+        """The removals and figures, but for sums over time that began before a checkpoint without their maps."""
+        return [one for one in self.case.tallies if one.is_figure and (one in self.summed or not one.over_time)]
 
-        def values(one: Tally) -> np.ndarray:
-            if one.is_pointwise:
-                return self.integrand(one, points, densities, nearby)
-            return np.asarray(compiled[one].eval(domain.mesh, domain.cells).reshape(points.shape[:2]))
-
-        return together(lambda: {one.heading: values(one) for one in tallies if one.is_figure})
-
-    def integrand(
-        self, tally: Tally, points: np.ndarray, densities: Sequence[np.ndarray], nearby: Mapping[str, np.ndarray]
-    ) -> np.ndarray:
-        """A tally's formula at the end, given each species' density and the nearby densities at some points."""
-        assert tally.is_pointwise
-        given = dict(zip(self.case.densities.values(), np.maximum(densities, 0), strict=True))
-        values = self.problem.scope.numbers(tally.key, tally.formula, points, t=max(self.frames), **given, **nearby)
-        return np.asarray(np.nan_to_num(values, posinf=0, neginf=0))
+    @cached_property
+    def tally_maps(self) -> Mapping[Tally, TallyMap | fem.Function]:
+        """Where each of those comes from; with ages, as a function of the basis. Collective."""
+        series = self.tables.get("series", {})
+        each = ((one, self.summed.get(one)) for one in self.mapped_tallies)
+        return {one: tally_map(self.problem, one, self.frames, series, summed) for one, summed in each}
 
     @property
     def times(self) -> list[float]:

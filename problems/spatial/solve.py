@@ -62,24 +62,18 @@ def solve_dispersal(mesh: Meshed, request: Request[DispersalCase, DispersalSolut
             record.stability, doubts = judge_cycle(cycle, state, record.growth_rate)
             record.warnings += doubts
             evolution: Dispersal = FromState(problem, system, state, cycle.times, balance)
-            figures, frames, tables["series"], _, closing = recorded_march(evolution, balance, record, None, None)
-            record.route, extras = (
-                f"shooting, with {record.route}",
-                {"step_error": cycle.step_error, "closing": closing},
-            )
+            figures, frames, tables["series"], extras = recorded_march(evolution, balance, record, None, None)
+            record.route, extras["step_error"] = f"shooting, with {record.route}", cycle.step_error
             figures |= record.stability
         elif case.time and resolution.steps:
             balance, plan = Balance(problem), resolution.steps
             evolution = Dispersal(problem, system, balance, times=plan.times, slack=plan.slack)
             record = _growth_in_time(problem, system, seasons)
-            figures, frames, tables["series"], ranges, closing = recorded_march(
+            figures, frames, tables["series"], extras = recorded_march(
                 evolution, balance, record, request.checkpoints, case.rhythm
             )
             rule = evolution.rule
-            extras = {
-                "closing": closing,
-                "arrivals": ranges.arrivals,
-                "early": ranges.early.saved,
+            extras |= {
                 "turns": np.union1d(rule.jumps, evolution.turns),
                 "landmarks": np.union1d([*rule.jumps, *rule.landmarks], case.time.save or []),
                 "has_slack": rule.slack > 1,

@@ -25,6 +25,9 @@ _CUTS, _FINE_CUTS = {1: 32, 2: 3}, {1: 64, 2: 8}
 _SUMMIT = 0.999  # of the peak: where a population that starts below the threshold first passes it
 _BISECTIONS = 30
 _RIPPLE = 3.0  # times the deepest undershoot: a density that may be only a ripple
+_GLIMPSES = 30  # in a run, at most
+
+type Now = Callable[[], tuple[float, fem.Function]]  # the time that has been reached, and the unknowns then
 
 
 class Presence:
@@ -104,8 +107,7 @@ class Spread(Observer):
     ``arrivals`` has the time at which each cell's watched points were first occupied; infinite if they never were.
     """
 
-    def __init__(self, name: str, presence: Presence, now: Callable[[], tuple[float, fem.Function]]) -> None:
-        """``now`` gives the time that has been reached, and the unknowns then."""
+    def __init__(self, name: str, presence: Presence, now: Now) -> None:
         self.name, self._presence, self._now = name, presence, now
         self._prefix = f"{name} " * bool(name)
         self.headings = [f"{self._prefix}occupied", f"{self._prefix}reach"]
@@ -247,38 +249,52 @@ class Spread(Observer):
         return f"spread_{self.name}"
 
 
-class EarlyFrames(Observer):
-    """The unknowns at the start, and then whenever the run is three times older: an arrival may precede every frame."""
+class Glimpses(Observer):
+    """The unknowns at the start, and after each ``gap``, which is a function of the time that they span so far."""
 
-    def __init__(self, now: Callable[[], tuple[float, fem.Function]] | None) -> None:
-        self._now = now
+    def __init__(self, name: str, space: Any, now: Now, gap: Callable[[float], float]) -> None:
+        self.name, self._space, self._now, self._gap = name, space, now, gap
         self.saved: dict[float, np.ndarray] = {}
 
     def stepped(self) -> None:
-        if self._now:
-            time, function = self._now()
-            if not self.saved or time - min(self.saved) > 3 * (max(self.saved) - min(self.saved)):
-                self.saved[time] = function.x.array.copy()
+        time, function = self._now()
+        if not self.saved or time - max(self.saved) > self._gap(max(self.saved) - min(self.saved)):
+            self.saved[time] = function.x.array.copy()
 
     started = stepped
+
+    def save(self, snapshot: Snapshot) -> None:
+        snapshot.record[self.name], cells = list(self.saved), self._space.dofmap.list
+        snapshot.lasting |= {f"{self.name}{index}": one[cells] for index, one in enumerate(self.saved.values())}
+
+    def load(self, snapshot: Snapshot) -> None:
+        times = enumerate(snapshot.record.get(self.name, ()))
+        self.saved = {time: snapshot.unknowns(f"{self.name}{index}", self._space) for index, time in times}
 
 
 class Ranges:
     """What a march records for ``output.threshold``; nothing without one. A settled cycle has only its sizes."""
 
-    def __init__(self, problem: Problem, now: Callable[[], tuple[float, fem.Function]], settled: bool) -> None:
+    def __init__(self, problem: Problem, now: Now, settled: bool) -> None:
         each = presences(problem)
         self._now, self._sized = now, each if settled else {}
+        self._spreads = [] if settled else [Spread(name, one, now) for name, one in each.items()]
+        self._glimpses: list[Glimpses] = []
+        if self._spreads and (run := problem.time):
+            space, gap = problem.basis.space, (run.end - run.start) / _GLIMPSES
+            if problem.output.probes:  # an arrival may precede every frame
+                self._glimpses.append(Glimpses("early", space, now, lambda age: 2 * age))
+            if run.save is not None and any(part.is_rough for part in problem.basis.parts):
+                self._glimpses.append(Glimpses("between", space, now, lambda _: gap))
         #: To be given to the march before its series, and to its checkpoints.
-        self.observers = [] if settled else [Spread(name, one, now) for name, one in each.items()]
-        self.early = EarlyFrames(now if self.observers and problem.output.probes else None)
+        self.observers = [*self._spreads, *self._glimpses]
         self.headings = [f"{name} occupied".lstrip() for name in self._sized]
-        self.headings += [heading for one in self.observers for heading in one.headings]
+        self.headings += [heading for one in self._spreads for heading in one.headings]
 
     def row(self) -> list[float]:
         """The entries of the series under the ``headings``."""
         sizes = [one.occupied(self._now()[1]) for one in self._sized.values()]
-        return [*sizes, *(entry for one in self.observers for entry in one.row)]
+        return [*sizes, *(entry for one in self._spreads for entry in one.row)]
 
     def add_figures(
         self, figures: dict[str, Any], series: dict[str, np.ndarray], breaks: Sequence[float], period: float | None
@@ -286,14 +302,15 @@ class Ranges:
         """Write the summary's keys into these figures and those of their species, and return any warnings."""
         for name, heading in zip(self._sized, self.headings, strict=False):
             _own(figures, name)["occupied"] = float(series[heading][-1])
-        for one in self.observers:
+        for one in self._spreads:
             _own(figures, one.name).update(one.figures(series, breaks, period))
-        return [warning for one in self.observers for warning in one.warnings(series)]
+        return [warning for one in self._spreads for warning in one.warnings(series)]
 
     @property
-    def arrivals(self) -> dict[str, np.ndarray]:
-        """The maps of the time of arrival, by name."""
-        return {one.name: one.arrivals for one in self.observers}
+    def kept(self) -> dict[str, Any]:
+        """The fields of a solution that hold the times of arrival, and the states that were glimpsed for them."""
+        arrivals = {one.name: one.arrivals for one in self._spreads}
+        return {"arrivals": arrivals} | {one.name: one.saved for one in self._glimpses}
 
 
 def add_occupied(figures: dict[str, Any], problem: Problem, function: fem.Function) -> None:

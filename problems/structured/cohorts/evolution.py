@@ -65,6 +65,7 @@ class Cohorts:
     def resume(self, taken: int, state: State) -> None:
         """Take up the state after so many steps, and count the flows from there."""
         self.taken, self.flows, self._summed = taken, {}, np.zeros(len(self.tallies.summed))
+        self._by_site = np.zeros((len(self._summed), self.population.sites.count))
         self._is_due = self.time in self.population.events  # whether the events of this time are still to happen
         self._take_up(state)
         self._first_totals = self.population.sites.numbers(state.number)
@@ -96,7 +97,8 @@ class Cohorts:
             self._latest, self.now = self._events.step(self.taken, self.now)
             self.taken += 1
             self.gained, self._is_due = self._latest.flows(), self.time in self.population.events
-            self._summed = self._summed + self.tallies.until(self._latest)
+            if len(added := self.tallies.until(self._latest)):
+                self._summed, self._by_site = self._summed + sites.total(added), self._by_site + added
         self.flows |= {name: self.flows.get(name, 0.0) + flow for name, flow in self.gained.items()}
 
     def state(self, time: float) -> Census:
@@ -106,6 +108,12 @@ class Cohorts:
     def tallied(self) -> dict[Tally, float]:
         """The tallies of the run so far."""
         return self.tallies.at(self._latest, self._summed)
+
+    @property
+    def by_site(self) -> dict[Tally, np.ndarray]:
+        """Those that are summed, at each site; none if the run went on from a checkpoint that lacks them."""
+        is_known = not self.population.sites.gather(np.isnan(self._by_site).any()).any()
+        return dict(zip(self.tallies.summed, self._by_site, strict=True)) if is_known else {}
 
     def balances(self) -> list[dict[str, Any]]:
         """Each species' balance sheet of the run so far."""
@@ -119,6 +127,7 @@ class Cohorts:
     def save(self, snapshot: Snapshot) -> None:
         now, sites = self.now, self.population.sites
         arrays = {name: getattr(now, name) for name in ("values", "released", "guess")}
+        arrays |= {"summed": self._by_site} if len(self._summed) else {}
         snapshot.arrays |= {name: sites.by_cell(array) for name, array in arrays.items() if array is not None}
         shaped = np.flatnonzero(now.hazards.any(axis=1))
         snapshot.record["cohorts"] = {
@@ -146,6 +155,8 @@ class Cohorts:
             record["taken"], State(hazards=hazards, weights=weights, continuous=continuous, ages=ages, **arrays)
         )
         self._summed, self._is_due = np.array(record.get("summed", [])), record.get("due", False)
+        summed = snapshot.arrays.get("summed")
+        self._by_site = np.nan * self._by_site if summed is None else self.population.sites.of_cells(summed)
         if (rule := self.stepper.rule) and "sweeps" in snapshot.record:
             rule.contraction, rule.age, rule.error = snapshot.record["sweeps"]
         self.flows = {name: np.array(flow) for name, flow in record["flows"].items()}

@@ -63,11 +63,11 @@ class Tallies:
         return {one: sums[one] if one in sums else float(total(self.by_site(census, one))) for one in self._each}
 
     def until(self, census: Census) -> np.ndarray:
-        """The integrals of the ``summed`` from the beginning of a step until a census."""
+        """The integrals of the ``summed`` at each site, from the beginning of a step until a census."""
         population, step = self._population, census.step
         if not self.summed:
-            return np.zeros(0)
+            return np.zeros((0, population.sites.count))
         cuts = np.concatenate([population.time_cuts(step.start), *(path.cuts for path in step.released)])
         shares, weights = gauss_on(without_repeats(np.minimum(cuts, census.share)), population.lattice.degree + 1)
         rates = [[self.by_site(Census(step, share), one) for one in self.summed] for share in shares.ravel().tolist()]
-        return np.asarray(population.lattice.step * weights.ravel() @ population.sites.total(np.array(rates)))
+        return np.asarray(population.lattice.step * np.tensordot(weights.ravel(), np.array(rates), 1))

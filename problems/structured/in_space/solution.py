@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
 from dolfinx import fem
 
 from popfem.cases.dispersal import DispersalCase
+from popfem.cases.tallies import Tally
 from popfem.problems.spatial.solution import DispersalSolution
 from popfem.problems.structured.cohorts.steady import AgedSolution
 
@@ -15,7 +15,8 @@ class AgeDispersalSolution(DispersalSolution, AgedSolution[DispersalCase]):
     """``u`` and the frames are the local total. ``maps`` holds the births, the age bands and the totals at the end."""
 
     maps: dict[str, fem.Function] = field(repr=False)
-    tallied: dict[str, fem.Function] = field(default_factory=dict, repr=False)
+    tallied: dict[Tally, fem.Function] = field(default_factory=dict, repr=False)
 
-    def tally_densities(self, reference: np.ndarray) -> dict[str, np.ndarray]:
-        return {heading: self.basis.sample(function, reference) for heading, function in self.tallied.items()}
+    @property
+    def tally_maps(self) -> dict[Tally, fem.Function]:
+        return {one: self.tallied[one] for one in self.mapped_tallies}

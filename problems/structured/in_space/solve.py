@@ -54,6 +54,7 @@ class _Outcome:
     step_error: float = 0.0
     ranges: Ranges | None = None
     tallied: dict[Tally, float] = field(default_factory=dict)
+    summed: dict[Tally, np.ndarray] = field(default_factory=dict)  # over time, at each site
 
 
 def solve_age_dispersal(mesh: Meshed, request: Request[AgeDispersalCase, AgeDispersalSolution]) -> AgeDispersalSolution:
@@ -84,7 +85,8 @@ def solve_age_dispersal(mesh: Meshed, request: Request[AgeDispersalCase, AgeDisp
             }
             summary |= _figures(habitat, census, outcome, unknowns) | (sparse.figures() if sparse else {})
             tallies = Tallies(population)
-            tallied = {one.heading: space.function(tallies.by_site(last, one)) for one in case.tallies if one.is_figure}
+            by_site = {one: tallies.by_site(last, one) for one in case.tallies if not one.over_time} | outcome.summed
+            tallied = {one: space.function(values) for one, values in by_site.items() if one.is_figure}
             add_tallies(summary, outcome.tallied, case.barrier)
             tables = outcome.tables | _profiles(habitat, last) | probe_table(case, summary, "P")
 
@@ -119,12 +121,12 @@ def solve_age_dispersal(mesh: Meshed, request: Request[AgeDispersalCase, AgeDisp
         frames=outcome.frames,
         maps={name: space.function(one) for name, one in maps.items()},
         tallied=tallied,
+        summed=outcome.summed,
         equilibrium=outcome.equilibrium,
         mode=shape if shape is None else Eigenvalue(0.0, 0.0, True, space.function(shape).x.array[: space.broken.size]),
-        arrivals=outcome.ranges.arrivals if outcome.ranges else {},
-        early=outcome.ranges.early.saved if outcome.ranges else {},
         work=work + (habitat.problem.kernels.work if habitat.problem.kernels else 0),
         step_error=outcome.step_error,
+        **(outcome.ranges.kept if outcome.ranges else {}),
     )
 
 
@@ -188,7 +190,7 @@ def _project(
     frames = Frames(frame_times(case.time, cohorts.population.lattice.step), space.broken.space, local_total)
     parts = [CohortsFromMeans(habitat, cohorts), habitat.movement.references, *ranges.observers, series, frames]
     checkpointer = Checkpointer(checkpoints, space.basis.domain, parts)  # type: ignore[arg-type]
-    march(cohorts, frames.times, [*ranges.observers, ranges.early, series, frames, checkpointer], checkpointer.resume())
+    march(cohorts, frames.times, [*ranges.observers, series, frames, checkpointer], checkpointer.resume())
     steps, sweeps = cohorts.population.steps, cohorts.stepper.sweeps
     figures: dict[str, Any] = {"time": case.end, "steps": steps, "iterations": sweeps * cohorts.population.is_crowded}
     figures["route"] = f"{counted(steps, 'step')} of {counted(case.age_cells, 'cohort')}"
@@ -204,6 +206,7 @@ def _project(
         step_error=step_error,
         ranges=ranges,
         tallied=cohorts.tallied(),
+        summed=cohorts.by_site,
     )
 
 

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from popfem.cases.base import Case
+from popfem.cases.formulas import Formula, substituted
 from popfem.cases.loading import located
+from popfem.cases.syntax import Call, Node, is_test
 from popfem.meshes.courses import Course
 from popfem.problems.scope import Scope
 from popfem.runtime.errors import InputError
@@ -38,6 +40,18 @@ class _Varying:
         self._given = {name: values for name, values in self._given.items() if name not in case.parameters}
         if case.last_age:
             self._given["a"] = case.last_age * (random.permutation(_PLACES) + 0.5) / _PLACES
+
+        def at_random(node: Node) -> Node | None:
+            """A test, max or min may let the rate vary in one small zone only, where none of the places would be."""
+            if not (isinstance(node, Call) and (is_test(node) or node.name in ("max", "min"))):
+                return None
+            if "t" in (names := self._scope.names("", Formula("", node))) or names <= case.parameters.keys():
+                return None
+            self._given[name := f"part {len(self._given)}"] = 10 ** random.uniform(-1, 2, _PLACES)
+            return Call(">", (name, 3.0)) if is_test(node) else name
+
+        if isinstance(rate, Formula):
+            self._rate = Formula(rate.text, substituted(rate.tree, at_random))
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         """Its values, with a row for each time."""

@@ -62,6 +62,17 @@ def test_the_period_of_a_brief_pulse_is_found(name, end):
     assert judge_repetition(popfem.load(case))[1][0].endswith("set seasons.period = 1.")
 
 
+@pytest.mark.parametrize("place", ["(x == 0.3)", "(0.7 < x < 0.701)", "max(0, x - 0.999)"])
+def test_the_period_of_a_rate_in_one_small_place_is_found(place):
+    from popfem.problems.repetition import judge_repetition
+
+    rates, places = {"diffusion": 2, "mortality": f"3 * {place} * (0.5 < mod(t, 1) < 0.7)"}, np.c_[[0.25, 0.75]]
+    case = dispersal(interval(1, 2), rates, initial={"u": 1}, time={"end": 10})
+    assert judge_repetition(popfem.load(case), places)[1][0].endswith("set seasons.period = 1.")
+    with pytest.raises(popfem.InputError, match=r"does not repeat after 0\.4"):
+        judge_repetition(popfem.load(case, {"seasons.period": 0.4}), places)
+
+
 @pytest.mark.parametrize("tables", [{"time": {"end": 10}, "initial": {"u": 1}}, {}])
 def test_a_period_far_too_short_is_refused(tables):
     with pytest.raises(popfem.InputError, match=r"does not repeat after 0.0006. The rates seem to repeat after 1;"):

@@ -13,6 +13,8 @@ from popfem.solvers.marching import Observer
 
 _FRAMES = 20
 
+type Now = Callable[[], tuple[float, fem.Function]]  # the time that has been reached, and the unknowns then
+
 
 def frame_times(time: Interval, step: float | None) -> list[float]:
     """The times to save: those asked for, or else twenty that cost no extra step of this length."""
@@ -77,6 +79,35 @@ class Frames(Observer):
         self.saved = {
             time: snapshot.unknowns(name, self._space) for time, name in names.items() if name in snapshot.arrays
         }
+
+
+class Glimpses(Observer):
+    """The unknowns at the start, and after each ``gap``, which is a function of the time that they span so far."""
+
+    def __init__(self, name: str, space: fem.FunctionSpace, now: Now, gap: Callable[[float], float]) -> None:
+        self.name, self._space, self._now, self._gap = name, space, now, gap
+        self.saved: dict[float, np.ndarray] = {}
+
+    def stepped(self) -> None:
+        time, function = self._now()
+        if not self.saved or time - max(self.saved) > self._gap(max(self.saved) - min(self.saved)):
+            self.saved[time] = function.x.array.copy()
+
+    started = stepped
+
+    def save(self, snapshot: Snapshot) -> None:
+        snapshot.record[self.name], cells = list(self.saved), self._space.dofmap.list
+        snapshot.lasting |= {f"{self.name}{index}": one[cells] for index, one in enumerate(self.saved.values())}
+
+    def load(self, snapshot: Snapshot) -> None:
+        times = enumerate(snapshot.record.get(self.name, ()))
+        self.saved = {time: snapshot.unknowns(f"{self.name}{index}", self._space) for index, time in times}
+
+
+def between_frames(time: Interval, space: fem.FunctionSpace, now: Now, wanted: bool) -> list[Glimpses]:
+    """If they are wanted, those that make a run's states as close as the usual frames, whatever ``time.save`` is."""
+    gap = (time.end - time.start) / (1.5 * _FRAMES)
+    return [Glimpses("between", space, now, lambda _: gap)] if wanted and time.save is not None else []
 
 
 class Sampler(Observer):

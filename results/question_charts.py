@@ -180,10 +180,10 @@ def draw_moments(title: str, frames: Sequence[Frame], path: Path) -> None:
     save(panels[0], path)
 
 
-def draw_budgets(summary: dict[str, Any], path: Path) -> None:
+def draw_budgets(summary: dict[str, Any], label: str, path: Path) -> None:
     """The best figure against the budget, with what doing nothing and an even spread give."""
     found, rows = summary["optimum"], summary["optimum"]["budgets"]
-    axes = new_axes(summary["title"], literal(f"budget of {rows[0]['control']}"), literal(found["figure"]))
+    axes = new_axes(summary["title"], literal(f"budget of {rows[0]['control']}"), literal(label))
     budgets, values, errors = (np.array([row[key] for row in rows], float) for key in ("budget", "value", "error"))
     axes.errorbar(budgets, values, np.nan_to_num(errors), fmt="o-", label="the best plan")
     if found["without"] is not None:

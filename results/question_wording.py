@@ -83,7 +83,8 @@ def _threshold_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     found = summary["threshold"]
     yield "Threshold", f"{found['key']} = {with_error(found['value'], found['error'])}"
     if (found["figure"], found["target"]) == ("growth_rate", 0):
-        sides = ["a sparse population does not grow", "a sparse population grows"]
+        who = "with every species sparse at once, their sum" if found.get("of_species") else "a sparse population"
+        sides = [f"{who} does not grow", f"{who} grows"]
     else:
         sides = [f"{found['figure']} is {side} than {found['target']:.7g}" for side in ("less", "more")]
     yield from zip(("Below it", "Above it"), sides if found["rises"] else sides[::-1], strict=True)

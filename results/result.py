@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from popfem.cases.base import Case
 from popfem.problems.solution import CaseSolution
 from popfem.results.digits import with_error
+from popfem.results.naming import label_for
 from popfem.results.notebook import notebook_html
 from popfem.results.painters import ahead, drawing
 from popfem.results.presenters import frames_of, presenter_of
@@ -150,11 +151,12 @@ class Result:
         pictures = self._presenter.pictures(self._solution)
         series, headings = self.tables.get("series"), [one.heading for one in self.case.tallies if one.is_figure]
         if series and headings:
-            columns = {heading: series[heading] for heading in ("t", *headings[:_MOST_PANELS])}
+            columns = {"t": series["t"]} | {label_for(self.case, one): series[one] for one in headings[:_MOST_PANELS]}
             time = self.case.agreed_clock.words
             pictures["tallies.png"] = drawing("motion.draw_tallies", self.summary["title"], time, columns)
         if "budgets" in self.tables:
-            pictures["budgets.png"] = drawing("question_charts.draw_budgets", self.summary)
+            label = label_for(self.case, self.summary["optimum"]["figure"])
+            pictures["budgets.png"] = drawing("question_charts.draw_budgets", self.summary, label)
         if "levels" in self.summary:
             pictures["convergence.png"] = drawing("convergence.draw_convergence", self.summary)
         if "samples" in self.tables:

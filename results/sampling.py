@@ -177,7 +177,7 @@ def _arrivals(solution: DispersalSolution, species: str, at: Samples) -> np.ndar
     That does not hold where some of them were never reached, nor if the density changes from pixel to pixel. There it
     is found between two states that were kept, as if the density grew exponentially.
     """
-    states = dict(sorted({**solution.between, **solution.frames}.items()))
+    states = solution.states
     layers, threshold = layers_of(solution, list(states.values()), species), solution.case.output.threshold
     assert threshold
     corners, shares = _simplices_around(solution.basis.watched_points, at.reference)

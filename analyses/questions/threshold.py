@@ -140,6 +140,7 @@ class _Search:
                 "target": self._target,
                 "rises": crossing.above.excess > 0,
                 "jumps": crossing.jumps,
+                **({"of_species": list(below["species"])} if len(below.get("species", ())) > 1 else {}),
             },
             "solves": len(trials),
             "trials": trials,

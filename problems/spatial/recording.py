@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from popfem.problems.checkpoints import Checkpoints
-from popfem.problems.observers import Checkpointer, Frames, Series, frame_times
+from popfem.problems.observers import Checkpointer, Frames, Series, between_frames, frame_times
 from popfem.problems.spatial.balance import Balance, RunningBalance
 from popfem.problems.spatial.broken import just_after
 from popfem.problems.spatial.census import Censuses
@@ -31,7 +31,8 @@ def recorded_march(
     census = Censuses(problem)
     assert problem.time
     gained, is_cycle = RunningBalance(balance, evolution), isinstance(evolution, FromState)
-    ranges = Ranges(problem, lambda: (evolution.time, function), settled=is_cycle)
+    ranges = Ranges(problem, now := lambda: (evolution.time, function), settled=is_cycle)
+    between = between_frames(problem.time, problem.basis.space, now, ranges.need_states or bool(balance.summed))
 
     def row() -> list[float]:
         return [evolution.time, *census.row(function), *ranges.row(), *gained.flows, *balance.instants().values()]
@@ -40,7 +41,7 @@ def recorded_march(
     series = Series(["t", *census.headings, *ranges.headings, *balance.names, *instants], row)
     step = None if is_cycle else evolution.rule.step  # a cycle's steps end at the usual saved times
     frames = Frames(frame_times(problem.time, step), problem.basis.space, evolution.state)
-    observers: list[Any] = [gained, *ranges.observers, series, frames]
+    observers: list[Any] = [gained, *ranges.observers, *between, series, frames]
     checkpointer = Checkpointer(checkpoints, problem.domain, [evolution, *observers])
     march(evolution, frames.times, [*observers, checkpointer], checkpointer.resume())
     evolution.set_time(problem.time.end)
@@ -78,7 +79,8 @@ def recorded_march(
         record.warnings.append(
             f"The step was too long to solve, and was halved {counted(at.halved, 'time')}. Use a shorter one."
         )
-    return figures, frames.saved, columns, ranges.kept | {"closing": closing, "summed": gained.in_cells}
+    kept = ranges.kept | {one.name: one.saved for one in between}
+    return figures, frames.saved, columns, kept | {"closing": closing, "summed": gained.in_cells}
 
 
 def _limit_frames(problem: Problem, frames: dict[float, np.ndarray]) -> float:

@@ -60,7 +60,7 @@ class DispersalSolution(CaseSolution[DispersalCase]):
     #: With a threshold: the time of arrival at each cell's watched points, of all together ("") and of each species.
     arrivals: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
     early: Mapping[float, np.ndarray] = field(default_factory=dict, repr=False)  # frames for the errors of arrivals
-    between: Mapping[float, np.ndarray] = field(default_factory=dict, repr=False)  # and for the arrivals at pixels
+    between: Mapping[float, np.ndarray] = field(default_factory=dict, repr=False)  # more, where few are saved
     summed: Mapping[Tally, np.ndarray] = field(default_factory=dict, repr=False)  # over time, in each cell or site
     is_neutral: bool = field(default=False)  # whether a steady state is one of a family
     closing: Problem | None = field(default=None, repr=False)  # holds the state that an event at the end leaves
@@ -219,6 +219,11 @@ class DispersalSolution(CaseSolution[DispersalCase]):
         return self._widths_between_nodes > 0
 
     @property
+    def states(self) -> dict[float, np.ndarray]:
+        """The frames and those between them, in the order of time."""
+        return dict(sorted({**self.between, **self.frames}.items()))
+
+    @property
     def mapped_tallies(self) -> list[Tally]:
         """The removals and figures, but for sums over time that began before a checkpoint without their maps."""
         return [one for one in self.case.tallies if one.is_figure and (one in self.summed or not one.over_time)]
@@ -228,7 +233,7 @@ class DispersalSolution(CaseSolution[DispersalCase]):
         """Where each of those comes from; with ages, as a function of the basis. Collective."""
         series = self.tables.get("series", {})
         each = ((one, self.summed.get(one)) for one in self.mapped_tallies)
-        return {one: tally_map(self.problem, one, self.frames, series, summed) for one, summed in each}
+        return {one: tally_map(self.problem, one, self.states, series, summed) for one, summed in each}
 
     @property
     def times(self) -> list[float]:

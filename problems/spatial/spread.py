@@ -14,6 +14,7 @@ from popfem.cases.formulas import Formula
 from popfem.meshes.evaluation import in_cells
 from popfem.meshes.ranges import Range, range_of
 from popfem.problems.checkpoints import Snapshot
+from popfem.problems.observers import Glimpses, Now
 from popfem.problems.spatial.fronts import LATE, after_ripples, arrival_time, late_speed
 from popfem.problems.spatial.problem import Problem
 from popfem.runtime.parallel import anywhere, largest, smallest, total, world
@@ -25,9 +26,6 @@ _CUTS, _FINE_CUTS = {1: 32, 2: 3}, {1: 64, 2: 8}
 _SUMMIT = 0.999  # of the peak: where a population that starts below the threshold first passes it
 _BISECTIONS = 30
 _RIPPLE = 3.0  # times the deepest undershoot: a density that may be only a ripple
-_GLIMPSES = 30  # in a run, at most
-
-type Now = Callable[[], tuple[float, fem.Function]]  # the time that has been reached, and the unknowns then
 
 
 class Presence:
@@ -249,29 +247,6 @@ class Spread(Observer):
         return f"spread_{self.name}"
 
 
-class Glimpses(Observer):
-    """The unknowns at the start, and after each ``gap``, which is a function of the time that they span so far."""
-
-    def __init__(self, name: str, space: Any, now: Now, gap: Callable[[float], float]) -> None:
-        self.name, self._space, self._now, self._gap = name, space, now, gap
-        self.saved: dict[float, np.ndarray] = {}
-
-    def stepped(self) -> None:
-        time, function = self._now()
-        if not self.saved or time - max(self.saved) > self._gap(max(self.saved) - min(self.saved)):
-            self.saved[time] = function.x.array.copy()
-
-    started = stepped
-
-    def save(self, snapshot: Snapshot) -> None:
-        snapshot.record[self.name], cells = list(self.saved), self._space.dofmap.list
-        snapshot.lasting |= {f"{self.name}{index}": one[cells] for index, one in enumerate(self.saved.values())}
-
-    def load(self, snapshot: Snapshot) -> None:
-        times = enumerate(snapshot.record.get(self.name, ()))
-        self.saved = {time: snapshot.unknowns(f"{self.name}{index}", self._space) for index, time in times}
-
-
 class Ranges:
     """What a march records for ``output.threshold``; nothing without one. A settled cycle has only its sizes."""
 
@@ -279,15 +254,12 @@ class Ranges:
         each = presences(problem)
         self._now, self._sized = now, each if settled else {}
         self._spreads = [] if settled else [Spread(name, one, now) for name, one in each.items()]
-        self._glimpses: list[Glimpses] = []
-        if self._spreads and (run := problem.time):
-            space, gap = problem.basis.space, (run.end - run.start) / _GLIMPSES
-            if problem.output.probes:  # an arrival may precede every frame
-                self._glimpses.append(Glimpses("early", space, now, lambda age: 2 * age))
-            if run.save is not None and any(part.is_rough for part in problem.basis.parts):
-                self._glimpses.append(Glimpses("between", space, now, lambda _: gap))
+        is_probed = self._spreads and problem.output.probes  # then an arrival may precede every frame
+        self._early = [Glimpses("early", problem.basis.space, now, lambda age: 2 * age)] if is_probed else []
+        #: Whether the arrivals at pixels must be found from states of the run.
+        self.need_states = bool(self._spreads) and any(part.is_rough for part in problem.basis.parts)
         #: To be given to the march before its series, and to its checkpoints.
-        self.observers = [*self._spreads, *self._glimpses]
+        self.observers = [*self._spreads, *self._early]
         self.headings = [f"{name} occupied".lstrip() for name in self._sized]
         self.headings += [heading for one in self._spreads for heading in one.headings]
 
@@ -310,7 +282,7 @@ class Ranges:
     def kept(self) -> dict[str, Any]:
         """The fields of a solution that hold the times of arrival, and the states that were glimpsed for them."""
         arrivals = {one.name: one.arrivals for one in self._spreads}
-        return {"arrivals": arrivals} | {one.name: one.saved for one in self._glimpses}
+        return {"arrivals": arrivals} | {one.name: one.saved for one in self._early}
 
 
 def add_occupied(figures: dict[str, Any], problem: Problem, function: fem.Function) -> None:

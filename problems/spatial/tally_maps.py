@@ -1,5 +1,6 @@
 """Where in the domain a removal or a figure comes from."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -79,10 +80,11 @@ def _moments(
     """
     saved, lengths = list(frames), np.diff(times)
     rates = np.abs(np.diff(so_far)) / np.where(lengths > 0, lengths, np.inf)
-    ends, found = [*saved[: -1 : -(-len(saved) // (_MOMENTS + 1))], saved[-1]], []
-    for early, late in pairwise(ends):
+    found: list[tuple[float, float, np.ndarray]] = []
+    for early, late in pairwise([*saved[: -1 : math.ceil(len(saved) / (_MOMENTS + 1))], saved[-1]]):
         overlaps = (np.minimum(times[1:], late) - np.maximum(times[:-1], early)).clip(0)
         step = int(np.argmax(np.where(overlaps > 0, rates, -1)))
         weight = overlaps @ rates / rates[step] if rates[step] else 0.0
-        found.append((max(times[step], early) + overlaps[step] / 2, weight, (frames[early] + frames[late]) / 2))
+        state = (frames[early] + frames[late]) / 2 if found else frames[late]  # the start may be a point, with ripples
+        found.append((max(times[step], early) + overlaps[step] / 2, weight, state))
     return found

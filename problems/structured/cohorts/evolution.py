@@ -112,7 +112,7 @@ class Cohorts:
     @property
     def by_site(self) -> dict[Tally, np.ndarray]:
         """Those that are summed, at each site; none if the run went on from a checkpoint that lacks them."""
-        is_known = not self.population.sites.gather(np.isnan(self._by_site).any()).any()
+        is_known = not self.population.sites.gather(np.isnan(self._by_site).any(axis=1)).any()
         return dict(zip(self.tallies.summed, self._by_site, strict=True)) if is_known else {}
 
     def balances(self) -> list[dict[str, Any]]:

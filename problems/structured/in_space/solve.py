@@ -12,7 +12,7 @@ from popfem.cases.tallies import Tally
 from popfem.meshes.quadrature import gauss_on
 from popfem.problems.checkpoints import Checkpoints
 from popfem.problems.model import Request
-from popfem.problems.observers import Checkpointer, Frames, Series, frame_times
+from popfem.problems.observers import Checkpointer, Frames, Series, between_frames, frame_times
 from popfem.problems.spatial.broken import for_results
 from popfem.problems.spatial.census import Censuses, probe_table
 from popfem.problems.spatial.meshing import Meshed
@@ -54,7 +54,7 @@ class _Outcome:
     step_error: float = 0.0
     ranges: Ranges | None = None
     tallied: dict[Tally, float] = field(default_factory=dict)
-    summed: dict[Tally, np.ndarray] = field(default_factory=dict)  # over time, at each site
+    kept: dict[str, Any] = field(default_factory=dict)  # the fields of the solution that only a march has
 
 
 def solve_age_dispersal(mesh: Meshed, request: Request[AgeDispersalCase, AgeDispersalSolution]) -> AgeDispersalSolution:
@@ -85,7 +85,8 @@ def solve_age_dispersal(mesh: Meshed, request: Request[AgeDispersalCase, AgeDisp
             }
             summary |= _figures(habitat, census, outcome, unknowns) | (sparse.figures() if sparse else {})
             tallies = Tallies(population)
-            by_site = {one: tallies.by_site(last, one) for one in case.tallies if not one.over_time} | outcome.summed
+            by_site = {one: tallies.by_site(last, one) for one in case.tallies if not one.over_time}
+            by_site |= outcome.kept.get("summed", {})
             tallied = {one: space.function(values) for one, values in by_site.items() if one.is_figure}
             add_tallies(summary, outcome.tallied, case.barrier)
             tables = outcome.tables | _profiles(habitat, last) | probe_table(case, summary, "P")
@@ -121,12 +122,11 @@ def solve_age_dispersal(mesh: Meshed, request: Request[AgeDispersalCase, AgeDisp
         frames=outcome.frames,
         maps={name: space.function(one) for name, one in maps.items()},
         tallied=tallied,
-        summed=outcome.summed,
         equilibrium=outcome.equilibrium,
         mode=shape if shape is None else Eigenvalue(0.0, 0.0, True, space.function(shape).x.array[: space.broken.size]),
         work=work + (habitat.problem.kernels.work if habitat.problem.kernels else 0),
         step_error=outcome.step_error,
-        **(outcome.ranges.kept if outcome.ranges else {}),
+        **outcome.kept,
     )
 
 
@@ -172,7 +172,8 @@ def _project(
     def local_total(time: float) -> fem.Function:
         return space.function(cohorts.state(time).number())
 
-    ranges = Ranges(census.problem, lambda: (cohorts.time, local_total(cohorts.time)), settled)
+    ranges = Ranges(census.problem, now := lambda: (cohorts.time, local_total(cohorts.time)), settled)
+    between = between_frames(case.time, space.broken.space, now, ranges.need_states)
 
     def row() -> list[float]:
         now = cohorts.state(cohorts.time)
@@ -188,9 +189,10 @@ def _project(
     headings = ["t", *census.headings, "birth_rate", *(f"totals.{name}" for name in case.totals), *ranges.headings]
     series = Series([*headings, *(one.heading for one in case.tallies if one.is_figure)], row)
     frames = Frames(frame_times(case.time, cohorts.population.lattice.step), space.broken.space, local_total)
-    parts = [CohortsFromMeans(habitat, cohorts), habitat.movement.references, *ranges.observers, series, frames]
-    checkpointer = Checkpointer(checkpoints, space.basis.domain, parts)  # type: ignore[arg-type]
-    march(cohorts, frames.times, [*ranges.observers, series, frames, checkpointer], checkpointer.resume())
+    observers: list[Any] = [*ranges.observers, *between, series, frames]
+    parts: list[Any] = [CohortsFromMeans(habitat, cohorts), habitat.movement.references, *observers]
+    checkpointer = Checkpointer(checkpoints, space.basis.domain, parts)
+    march(cohorts, frames.times, [*observers, checkpointer], checkpointer.resume())
     steps, sweeps = cohorts.population.steps, cohorts.stepper.sweeps
     figures: dict[str, Any] = {"time": case.end, "steps": steps, "iterations": sweeps * cohorts.population.is_crowded}
     figures["route"] = f"{counted(steps, 'step')} of {counted(case.age_cells, 'cohort')}"
@@ -206,7 +208,7 @@ def _project(
         step_error=step_error,
         ranges=ranges,
         tallied=cohorts.tallied(),
-        summed=cohorts.by_site,
+        kept=ranges.kept | {one.name: one.saved for one in between} | {"summed": cohorts.by_site},
     )
 
 

@@ -39,7 +39,7 @@ def unit_of(case: Case, figure: str) -> str:
     """The unit of a figure with this dotted name; nothing if it has none, or if the labels do not tell."""
     units, parts = case.units, figure.split(".")
     rate = units.per_time if units.time else ""
-    flow = units.individuals if case.time or case.seasons else f"{units.individuals} {units.per_time}"
+    pace = "" if case.time or case.seasons else units.per_time if units.individuals else rate
     match parts[2:] if parts[0] == "species" else parts:
         case ["total" | "open_class"] | ["habitats" | "zones", _, "total"]:
             return units.individuals
@@ -55,12 +55,10 @@ def unit_of(case: Case, figure: str) -> str:
             return units.length
         case ["front_speed"] if units.length:
             return f"{units.length} {units.per_time}"
-        case ["balance" | "barriers", *_] if units.individuals:
-            return flow
-        case ["removals", name] if units.individuals and "weight" not in case.given.get("removal", {}).get(
-            name, {"weight"}
-        ):
-            return flow
+        case ["removals", name] if "weight" in case.given.get("removal", {}).get(name, {"weight"}):
+            return pace
+        case ["balance" | "barriers" | "removals", *_]:
+            return f"{units.individuals} {pace}".strip()
     return ""
 
 

@@ -95,7 +95,9 @@ def _run(case: Case, summary: Summary) -> Iterator[str]:
     ]
     own += [("barriers", name, "killed") for name, one in summary.get("barriers", {}).items() if one["killed"]]
     for address in own[:_MOST]:
-        yield f"The {words_for(case, name_of(address))} comes to {_figure(case, summary, *address)}."
+        span = " over the run" if case.time else " in each period" if case.seasons else ""
+        amount = _figure(case, summary, *address) + span * (address[0] in ("removals", "barriers"))
+        yield f"The {words_for(case, name_of(address))} comes to {amount}."
 
 
 def _population(case: Case, summary: Summary) -> Iterator[str]:

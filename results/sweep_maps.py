@@ -183,7 +183,8 @@ class Differences(Moments):
 
     def sample(self, run: int, solution: CaseSolution) -> dict[str, np.ndarray]:
         """With its own zones and barriers."""
-        own = {"borders": solution.basis.domain.borders} if isinstance(solution, DispersalSolution) else {}
+        shown = solution.presented()
+        own = {"borders": shown.basis.domain.borders} if isinstance(shown, DispersalSolution) else {}
         return super().sample(run, solution) | own
 
     def take(self, run: int, arrays: dict[str, np.ndarray]) -> None:
@@ -203,10 +204,12 @@ class Differences(Moments):
                     self.bands.setdefault("differences", {})[label] = change
                 continue
             frame = replace(self._canvas, subject=subject, name=self._names[run], values=values)
-            densities.append(replace(frame, borders=taken[run].get("borders", frame.borders)))
+            own, base = (taken[one].get("borders", frame.borders) for one in (run, 0))
+            densities.append(replace(frame, borders=own))
             if is_compared:
                 subject, quantity = (f"{CHANGE}{words}" for words in (frame.subject, frame.quantity))
-                changes.append(replace(frame, subject=subject, quantity=quantity, values=change))
+                borders = np.concatenate([own, base])
+                changes.append(replace(frame, subject=subject, quantity=quantity, values=change, borders=borders))
         return densities + changes
 
 

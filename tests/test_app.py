@@ -7,6 +7,7 @@ import signal
 import socket
 import tomllib
 from contextlib import ExitStack
+from datetime import date
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -56,13 +57,14 @@ def call(server, path, content=None, method="POST", **headers):
 
 
 @pytest.fixture
-def using(server, browser, request):
+def using(server, browser):
     """Opens the page, on a new case with this text if one is given."""
     users = []
 
     def use(text=None, **device):
         if text:
-            (server.folder / (name := f"{request.node.name[:24]}.toml")).write_text(text)
+            name = f"case-{len(list(server.folder.iterdir()))}.toml"  # a name used before would bring back its draft
+            (server.folder / name).write_text(text)
             assert call(server, "do/open_case", {"name": name})[0] == 200
         users.append(user := User(browser, server.address, **device))
         user.file = text and server.folder / name
@@ -151,6 +153,15 @@ def test_an_event_is_given_a_date(using):
     user.field("event.1.times.1").fill("2031-10-01")
     assert user.figure("Total") == pytest.approx(16 - 8 * np.exp(-3 * (1 - 273 / 365.25)), rel=2e-3)
     assert "times = [2031-10-01]" in page.input_value("#text")
+
+
+@pytest.mark.parametrize(("start", "first"), [(2025, "Between year 2025 and"), (40, f"({date.today().year}-01-01)")])
+def test_a_new_calendar_suits_a_run_that_starts_late(using, start, first):
+    timed = f"[time]\nstart = {start}\nend = {start + 1}\n[initial]\nu = 2\n[labels]\ntime = 'year'\n"
+    (user := using(FLAT + timed)).status()
+    user.page.select_option("#adding", "an event on a date")
+    assert user.figure("Total") == pytest.approx(16 - 8 * np.exp(-3 * 0.9), rel=2e-3)
+    assert first in user.page.text_content("#sentences")
 
 
 def test_mistakes_stand_beside_their_keys_and_no_file_outside_is_read(using, server):

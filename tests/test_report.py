@@ -111,6 +111,10 @@ def test_sentences_claim_no_more_than_the_errors_allow():
     assert "sparse" not in said(case, run | {"rates_vary": True})
     assert "unstable" in said(case, run | {"stable": False})
 
+    culled, taken = popfem.load(case, {"removal.pelts": {"rate": 1, "weight": 2}}), run | {"removals": {"pelts": 24}}
+    assert "“pelts” comes to about 24 per year." in said(culled, taken)
+    assert "about 24 over the run." in said(popfem.load(culled, {"time.end": 3, "initial.u": 1}), taken)
+
     changes = {"base": 0, "cull": -3, "fence": 0.01}
     each = {name: run | {"change": {"total": one}, "change_errors": {"total": 0.02}} for name, one in changes.items()}
     words = said(case, {"scenarios": each})

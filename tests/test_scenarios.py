@@ -2,6 +2,7 @@
 
 import csv
 
+import numpy as np
 import pytest
 import tomli_w
 
@@ -30,6 +31,15 @@ def test_figures_changes_and_pictures(folder):
     assert float(changes["heavy"]) == pytest.approx(-12)
     assert {"scenarios.png", "differences.png", "report.html"} <= {path.name for path in folder.iterdir()}
     assert popfem.run(CASE, {"r": 1.2}, scenario="heavy").summary["total"] == pytest.approx(15)
+
+
+def test_each_map_outlines_its_own_zone(tmp_path, monkeypatch):
+    drawn = []
+    monkeypatch.setattr("popfem.results.scenarios.draw", lambda _, title, frames, *rest: drawn.append(frames))
+    zones = {f"to {end}": {"zone": {"cull": {"where": f"x < {end}", "add": {"mortality": 1}}}} for end in (1, 2)}
+    popfem.scenarios(CASE | {"scenario": zones}, out=tmp_path)
+    outlines = [[np.unique(frame.borders).round(6).tolist() for frame in frames] for frames in drawn]
+    assert outlines == [[[], [1], [2]], [[1], [2]]]
 
 
 @pytest.mark.parallel

@@ -169,16 +169,20 @@ function inTime() {
   return [[["time", "end"], 10], ...(valueAt(["initial"]) ? [] : [[["initial", "u"], 1]])];
 }
 
+/** A clock by which the run starts this year. A run from t = 2025 years needs none, as its times are dates already. */
 function calendar() {
-  const unit = String(valueAt(["labels", "time"])).replace(/s$/, "");
-  return { start: `${new Date().getFullYear()}-01-01`, unit: unit in DAYS ? unit : "year", ...valueAt(["clock"]) };
+  const [label, first] = [String(valueAt(["labels", "time"])).replace(/s$/, ""), valueAt(["time", "start"]) ?? 0];
+  const unit = valueAt(["clock", "unit"]) ?? (label in DAYS ? label : "year");
+  const start = dateAfter(`${new Date().getFullYear()}-01-01`, -first * DAYS[unit]);
+  return { ...(unit === "year" && first > 1000 ? {} : { start, unit }), ...valueAt(["clock"]) };
 }
 
 const clockChanges = () => Object.entries(calendar()).map(([key, value]) => [["clock", key], { typed: value }]);
 const nextOf = (table) => [table, valueAt([table])?.length ?? 0];
 const ADDITIONS = {
   "an event on a date": () => {
-    const event = { times: [{ typed: later(undefined, { ...state.case.tables, clock: calendar() }) }], multiply: 0.5 };
+    const time = later(undefined, { ...state.case.tables, clock: calendar() });
+    const event = { times: [{ typed: String(time) }], multiply: 0.5 };
     return [...inTime(), ...clockChanges(), [nextOf("event"), { ...event, in: Object.keys(valueAt(["zone"]) ?? {}).at(-1) }]];
   },
   "a run through time": inTime,

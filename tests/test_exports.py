@@ -12,6 +12,7 @@ import pyogrio
 import pytest
 import rasterio
 import shapely
+import ufl
 import xarray
 from rasters import CORNER, UTM, geotiff
 from scipy.integrate import quad_vec
@@ -144,6 +145,15 @@ def test_what_happens_between_two_saved_times_is_mapped(folder):
     out = popfem.run(case, checkpoint=folder / "kept", resume=True).save(folder / "out", plots=False)
     assert read(out / "arrivals.tif")[0][0] == pytest.approx(np.log(6 / cover) / 2, abs=2e-3)
     assert read(out / "removals.tif")[0][0] == pytest.approx((cover == 3) * 2 * 0.7 * 0.3 * 3 * math.e**2, rel=2e-3)
+
+
+@pytest.mark.parallel
+def test_a_figure_with_a_gradient_has_its_band(folder):
+    """Between edges held at 1 and 25, the slope is 2 a km."""
+    edges = {"left": {"u": 1}, "right": {"u": 25}}
+    figures = {"steep": popfem.Figure(lambda u: ufl.grad(u)[0] ** 2)}
+    case = on_raster(folder, np.ones((24, 24)), {"diffusion": 0.3}, boundary=edges, figures=figures)
+    assert read(popfem.run(case).save(folder / "out", plots=False) / "figures.tif")[0] == pytest.approx(4, rel=1e-5)
 
 
 @pytest.mark.parallel

@@ -12,6 +12,8 @@ _PLAIN = {
     "occupied": "occupied range",
     "chance_extinct": "chance of extinction",
 }
+#: What a growth rate is of, if there are several species.
+ALL_SPARSE = "with every species sparse at once, their sum"
 AT_PROBES = {"probes": "density", "arrivals": "time of arrival", "establishment": "chance of establishment"}
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from popfem.analyses.summary import Address, error_at, name_of, value_at
 from popfem.cases.base import Case
 from popfem.results.digits import about, rounded, typeset
-from popfem.results.naming import given_probes, unit_of, words_for
+from popfem.results.naming import ALL_SPARSE, given_probes, unit_of, words_for
 from popfem.results.question_wording import leading_figure, meaning_of
 from popfem.runtime.errors import counted
 
@@ -94,8 +94,8 @@ def _run(case: Case, summary: Summary) -> Iterator[str]:
         (table, name) for table in ("removals", "figures", "totals") for name in summary.get(table, ())
     ]
     own += [("barriers", name, "killed") for name, one in summary.get("barriers", {}).items() if one["killed"]]
+    span = " over the run" if case.time else " in each period" if case.seasons else ""
     for address in own[:_MOST]:
-        span = " over the run" if case.time else " in each period" if case.seasons else ""
         amount = _figure(case, summary, *address) + span * (address[0] in ("removals", "barriers"))
         yield f"The {words_for(case, name_of(address))} comes to {amount}."
 
@@ -133,7 +133,7 @@ def _growth(case: Case, summary: Summary) -> Iterator[str]:
     if not _sign(rate, error):
         yield "The growth rate of a sparse population is too near zero to tell whether it grows or declines."
         return
-    who = "With every species sparse at once, their sum" if case.species else "Left to itself, a sparse population"
+    who = ALL_SPARSE.capitalize() if case.species else "Left to itself, a sparse population"
     span = about(math.log(2) / abs(rate), math.log(2) * (error or 0) / rate**2)
     fate = "grows, and in the long run doubles" if rate > 0 else "declines, and in the long run halves"
     yield f"{who} {fate} about every {span} {case.units.times or 'units of time'}."

@@ -6,6 +6,7 @@ from typing import Any
 
 from popfem.analyses.summary import Address, error_at, figures_in, main_figures, name_of, value_at
 from popfem.results.digits import rounded, with_error
+from popfem.results.naming import ALL_SPARSE
 from popfem.runtime.errors import InputError, counted, suggest
 
 KINDS = {"fold": "Fold", "branch": "Branch point", "hopf": "Hopf point"}
@@ -83,7 +84,7 @@ def _threshold_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     found = summary["threshold"]
     yield "Threshold", f"{found['key']} = {with_error(found['value'], found['error'])}"
     if (found["figure"], found["target"]) == ("growth_rate", 0):
-        who = "with every species sparse at once, their sum" if found.get("of_species") else "a sparse population"
+        who = ALL_SPARSE if found.get("of_species") else "a sparse population"
         sides = [f"{who} does not grow", f"{who} grows"]
     else:
         sides = [f"{found['figure']} is {side} than {found['target']:.7g}" for side in ("less", "more")]

@@ -9,6 +9,7 @@ from popfem.cases.base import Case
 from popfem.cases.fields import walk
 from popfem.results.digits import rounded, with_bound, with_error
 from popfem.results.fit_wording import fit_rows, fit_tables
+from popfem.results.naming import ALL_SPARSE
 from popfem.results.plan_wording import plan_rows, plan_tables
 from popfem.results.question_wording import question_rows, question_tables
 from popfem.runtime.errors import counted
@@ -211,7 +212,7 @@ def _growth_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         fate = "a sparse population grows" if summary["persists"] else "a sparse population does not grow"
         if len(summary.get("species", ())) > 1:
             sum_does = "grows" if summary["persists"] else "does not grow, though one may grow among the others"
-            fate = f"with every species sparse at once, their sum {sum_does}"
+            fate = f"{ALL_SPARSE} {sum_does}"
         when = f", over periods of {summary['period']:g}" if "period" in summary else ""
         yield "Growth rate", f"{with_error(rate, error)}: {fate}{when}"
     if "period" in summary and "stable" in summary:

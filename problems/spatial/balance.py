@@ -73,8 +73,10 @@ class Balance:
         if reactions is not None:
             for one, flows, rows in zip(self._each, each, self._split(reactions), strict=True):
                 flows[one.reacting] = -total(rows.sum() + one.apart)
-        parts = self._summed.by_cell()
-        return np.concatenate([*each, total(parts.sum(axis=0)) if self.summed else [], parts.ravel()])
+        if self.summed:
+            parts = self._summed.by_cell()
+            each += [total(parts.sum(axis=0)), parts.ravel()]
+        return np.concatenate(each)
 
     def held(self, masses: np.ndarray) -> np.ndarray:
         """The individuals in the rows of each fixed edge, placed as in ``flows``, given M u in every row."""
@@ -96,23 +98,22 @@ class Integrals:
     """This rank's part in the integrals of some terms, with the quadrature of an equation and at its state."""
 
     def __init__(self, equation: Equation, terms: Sequence[Term]) -> None:
-        mesh, self._fields = equation.unknowns.function_space.mesh, Fields(replace(equation, terms=terms))
-        self._shape = mesh.topology.index_map(mesh.topology.dim).size_local, len(terms)
+        self._count, self._fields = len(terms), Fields(replace(equation, terms=terms))
         if terms:
-            each = ufl.TestFunction(space := fem.functionspace(mesh, ("DG", 0, (len(terms),))))
-            self._rows = space.dofmap.list[: self._shape[0], 0]
+            space = fem.functionspace(equation.unknowns.function_space.mesh, ("DG", 0, (len(terms),)))
+            each, self._rows = ufl.TestFunction(space), space.dofmap.list[: space.dofmap.index_map.size_local, 0]
             self._form = compile_form(sum(equation.integral(term, each[index]) for index, term in enumerate(terms)))
 
     def __call__(self) -> np.ndarray:
-        return np.asarray(self._assembled().sum(axis=0))
+        return np.asarray(self._assembled().sum(axis=0)) if self._count else np.zeros(0)
 
     def by_cell(self) -> np.ndarray:
-        """The same in each cell: (cells, terms)."""
-        return self._assembled()[self._rows if self._shape[1] else slice(None)]
+        """The same in each cell, of one term or more: (cells, terms)."""
+        return np.asarray(self._assembled()[self._rows])
 
     def _assembled(self) -> np.ndarray:
         self._fields.update()
-        return assemble_vector(self._form).reshape(self._shape) if self._shape[1] else np.zeros(self._shape)
+        return assemble_vector(self._form).reshape(-1, self._count)
 
 
 def summed(sheets: Sequence[dict[str, Any]]) -> dict[str, Any]:

@@ -27,7 +27,7 @@ from popfem.problems.spatial.misintegration import Misintegration, misintegratio
 from popfem.problems.spatial.plots import PlotMap
 from popfem.problems.spatial.problem import Problem
 from popfem.problems.spatial.spread import presences
-from popfem.problems.spatial.tally_maps import TallyMap, tally_map
+from popfem.problems.spatial.tally_maps import TallyMap, map_at_end, map_over_run
 from popfem.runtime.parallel import at_own_points, largest, smallest, total
 from popfem.solvers.eigenvalues import Eigenvalue
 
@@ -231,9 +231,12 @@ class DispersalSolution(CaseSolution[DispersalCase]):
     @cached_property
     def tally_maps(self) -> Mapping[Tally, TallyMap | fem.Function]:
         """Where each of those comes from; with ages, as a function of the basis. Collective."""
-        series = self.tables.get("series", {})
-        each = ((one, self.summed.get(one)) for one in self.mapped_tallies)
-        return {one: tally_map(self.problem, one, self.states, series, summed) for one, summed in each}
+        return {
+            one: map_over_run(self.problem, one, self.states, self.tables["series"], self.summed[one])
+            if one.over_time
+            else map_at_end(self.problem, one, self.frames)
+            for one in self.mapped_tallies
+        }
 
     @property
     def times(self) -> list[float]:

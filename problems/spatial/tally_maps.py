@@ -1,7 +1,7 @@
 """Where in the domain a removal or a figure comes from."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from popfem.cases.tallies import Tally
+from popfem.forms.equation import Equation
 from popfem.problems.spatial.balance import Integrals
 from popfem.problems.spatial.problem import Problem
 from popfem.runtime.compiler import compile_expression
@@ -34,41 +35,61 @@ class TallyMap:
     rests: np.ndarray
 
 
-def tally_map(
+def map_at_end(problem: Problem, tally: Tally, frames: Mapping[float, np.ndarray]) -> TallyMap:
+    """At the last of the frames, whose time the problem must have. Collective."""
+    end, ones = max(frames), np.ones(len(problem.domain.cells))
+    equation = _equation_of(problem)
+    equation.unknowns.x.array[:] = frames[end]
+    functions = [] if tally.is_pointwise else [_interpolator(problem, tally, equation)()]
+    return TallyMap(np.array([end]), np.ones(1), [frames[end]], functions, ones, 0 * ones)
+
+
+def map_over_run(
     problem: Problem,
     tally: Tally,
     frames: Mapping[float, np.ndarray],
     series: Mapping[str, np.ndarray],
-    summed: np.ndarray | None,
+    summed: np.ndarray,
 ) -> TallyMap:
-    """At the last of the frames; or, given what the march has ``summed`` in each cell, over the run. Collective.
+    """Each cell has exactly what the march has ``summed`` in it. Collective.
 
-    Each cell then has exactly its sum, and some moments of the run only say how that lies within the cell.
+    Some moments of the run only say how that lies within the cell.
     """
-    end, ones = max(frames), np.ones(len(problem.domain.cells))
-    moments = [(end, 1.0, frames[end])] if summed is None else _moments(frames, series["t"], series[tally.heading])
-    equation = replace(problem.equation, unknowns=fem.Function(problem.basis.space), fields=())
-    term, scope, now = problem.tallies[tally], problem.scope, problem.scope.values["t"]
-    integrals, sampled, functions = Integrals(equation, [] if summed is None else [term]), 0 * ones, []
-    if not tally.is_pointwise:
-        space = fem.functionspace(problem.domain.mesh, ("DG", 2 * problem.basis.degree))
-        expression = compile_expression(term.value(equation.densities), space.element.interpolation_points)
-    for time, weight, state in moments:
-        scope.set({} if summed is None else {"t": time})
+    times, weights, states = zip(*_moments(frames, series["t"], series[tally.heading]), strict=True)
+    equation, scope, now = _equation_of(problem), problem.scope, problem.scope.values["t"]
+    integrals = Integrals(equation, [problem.tallies[tally]])
+    interpolate = None if tally.is_pointwise else _interpolator(problem, tally, equation)
+    sampled, factors, functions = np.zeros(len(summed)), np.ones(len(summed)), []
+    for time, weight, state in zip(times, weights, states, strict=True):
+        scope.set({"t": time})
         equation.unknowns.x.array[:] = state
-        sampled += weight * integrals.by_cell().sum(axis=1)
-        if not tally.is_pointwise:
-            functions.append(fem.Function(space))
-            functions[-1].interpolate(expression)
+        sampled += weight * integrals.by_cell()[:, 0]
+        if interpolate:
+            functions.append(interpolate())
     scope.set({"t": now})
-    times, weights, states = zip(*moments, strict=True)
-    found = TallyMap(np.array(times), np.array(weights), list(states), functions, ones, 0 * ones)
-    if summed is None:
-        return found
     # Gains and losses may cancel in a cell, and a ratio of what is left means nothing.
     if min(largest(summed), -smallest(summed)) <= _RIPPLE * largest(np.abs(summed)):
-        found = replace(found, factors=np.divide(summed, sampled, out=ones, where=sampled != 0).clip(0, _MOST_FACTOR))
-    return replace(found, rests=(summed - found.factors * sampled) / problem.domain.areas())
+        factors = np.divide(summed, sampled, out=factors, where=sampled != 0).clip(0, _MOST_FACTOR)
+    rests = (summed - factors * sampled) / problem.domain.areas()
+    return TallyMap(np.array(times), np.array(weights), list(states), functions, factors, rests)
+
+
+def _equation_of(problem: Problem) -> Equation:
+    """With unknowns of its own, so that the problem keeps its state."""
+    return replace(problem.equation, unknowns=fem.Function(problem.basis.space), fields=())
+
+
+def _interpolator(problem: Problem, tally: Tally, equation: Equation) -> Callable[[], fem.Function]:
+    """Gives the integrand in discontinuous elements, at the state that the equation then has."""
+    space = fem.functionspace(problem.domain.mesh, ("DG", 2 * problem.basis.degree))
+    integrand = problem.tallies[tally].value(equation.densities)
+    expression = compile_expression(integrand, space.element.interpolation_points)
+
+    def interpolate() -> fem.Function:
+        (function := fem.Function(space)).interpolate(expression)
+        return function
+
+    return interpolate
 
 
 def _moments(

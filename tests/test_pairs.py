@@ -27,6 +27,7 @@ MODELS = (
     "barrier",
     "event",
     "jump",
+    "term",
 )
 
 
@@ -113,6 +114,16 @@ def check(summary, features, size, births=BIRTHS):
         assert summary["occupied_error"] < 1e-2 * size
 
 
+def check_dataset(result):
+    """Its maps sum to the figures of the summary."""
+    dataset, summary = result.to_xarray(), result.summary
+    last = dataset.isel(time=-1, missing_dims="ignore")
+    total = (last.density * last.cell_size).sum() + last.get("open_class", np.zeros(1)).sum()
+    assert total == pytest.approx(summary["total"], rel=2e-3)
+    for name in summary.keys() & {"removals", "figures"}:
+        assert (dataset[name] * dataset.cell_size).sum() == pytest.approx(sum(summary[name].values()), rel=2e-3)
+
+
 @pytest.mark.parallel(first="species")
 @pytest.mark.parallel(first="raster", second="threshold")
 @pytest.mark.parallel(first="raster", second="barrier")
@@ -120,8 +131,10 @@ def check(summary, features, size, births=BIRTHS):
 @pytest.mark.parametrize(("first", "second"), list(itertools.combinations(MODELS, 2)))
 def test_two_features_of_a_model(folder, first, second):
     case, size = case_with({first, second}, folder)
-    check(summary := popfem.run(case).summary, {first, second}, size)
+    result = popfem.run(case)
+    check(summary := result.summary, {first, second}, size)
     assert summary["warnings"] == []
+    check_dataset(result)
 
 
 @pytest.mark.parallel(third="preference")

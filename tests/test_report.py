@@ -103,6 +103,14 @@ def test_an_epidemic_is_told_by_species(epidemic, folder):
     assert (frame.name, frame.quantity, frame.axes[0]) == ("year 2", "density (foxes per km)", "x (km)")
 
 
+def test_a_threshold_of_several_species_says_whose_growth_it_is():
+    species = {name: {"rates": {"mortality": deaths}} for name, deaths in (("fox", 0.7), ("hare", 0.4))}
+    rates = {"diffusion": 2, "growth": 1.3, "capacity": 5}
+    summary = popfem.threshold(dispersal(interval(), rates, species=species), "rates.growth", 0.1, 0.6)
+    assert summary["threshold"]["value"] == pytest.approx(0.4, rel=1e-3)
+    assert dict(summary_rows(summary))["Above it"] == "with every species sparse at once, their sum grows"
+
+
 def test_sentences_claim_no_more_than_the_errors_allow():
     case = popfem.load(dispersal(interval(), labels=LABELS), {"output.error": True})
     run = {"total": 12.0, "total_error": 1e-4, "growth_rate": -0.35, "growth_rate_error": 1e-4}
